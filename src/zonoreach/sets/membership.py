@@ -1,0 +1,142 @@
+"""Where a point lies relative to a zonotope: closed forms where they exist, LPs elsewhere.
+
+The closed forms run over facet normals. The normals are those of the set plus a box, which
+describe the set itself even when it is flat. Any other direction only gives a lower bound, so
+the arbitrary normals that parallel generators produce do no harm.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.sets.programs import distance_lp, gauge_lp
+
+_BOUNDARY = 1 + 1e-9
+_ULPS = 4 * np.finfo(np.float64).eps
+
+
+def axis_aligned(generators: Array) -> bool:
+    """Whether every set of the batch is a box."""
+    dim, count = generators.shape[-2:]
+    if dim == 1 or count == 0:
+        return True
+    nonzero = generators != 0
+    if nonzero.size and (nonzero[(0,) * (nonzero.ndim - 2)].sum(axis=0) > 1).any():
+        return False  # the first set usually settles it
+    return bool((nonzero.sum(axis=-2) <= 1).all())
+
+
+def gauge(center: Array, generators: Array, points: Array) -> Array:
+    """Smallest t with point - center = generators @ b and |b| <= t; infinite if there is none."""
+    offset = points - center
+    slack = _ULPS * np.abs(center)  # the rounding of the subtraction above
+    radius = np.einsum("...g->...", np.abs(generators))
+    if axis_aligned(generators):
+        return np.asarray(_ratio(np.abs(offset) - slack, radius).max(axis=-1, initial=0.0))
+    generators, offset = _without_unbounded_axes(generators, offset, radius)
+    unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
+    generators, offset = generators / unit[..., None], offset / unit
+    slack = slack / unit + 1e-13 * (radius > 0)
+    dim, count = generators.shape[-2:]
+    if dim == count > 2 and (np.abs(np.linalg.det(generators)) > 1e-6).all():
+        factors = np.linalg.solve(generators, offset[..., None])
+        return np.asarray(np.abs(factors).max(axis=(-2, -1)))
+    if not _few_facets(dim, count):
+        off_flat = ((radius == 0) & (np.abs(offset) > slack)).any(axis=-1)
+        return np.where(off_flat, np.inf, gauge_lp(generators, np.where(radius > 0, offset, 0.0)))
+    result = np.zeros(offset.shape[:-1])
+    for excess, reach, _ in _facets(generators, offset, slack):
+        result = np.maximum(result, _ratio(excess, reach))
+    return result
+
+
+def distance(center: Array, generators: Array, points: Array) -> Array:
+    """Smallest radius of a cube whose sum with the set holds the point."""
+    offset = points - center
+    radius = np.einsum("...g->...", np.abs(generators))
+    if axis_aligned(generators):
+        return np.asarray((np.abs(offset) - radius).max(axis=-1, initial=0.0))
+    generators, offset = _without_unbounded_axes(generators, offset, radius)
+    if not _few_facets(*generators.shape[-2:]):
+        return distance_lp(generators, offset)
+    result = np.zeros(offset.shape[:-1])
+    for along, reach, length in _facets(generators, offset, np.zeros_like(center)):
+        result = np.maximum(result, _ratio(along - reach, length))
+    return result
+
+
+def contains(center: Array, generators: Array, points: Array) -> Mask:
+    dim, count = generators.shape[-2:]
+    if dim == 2 or axis_aligned(generators):
+        return gauge(center, generators, points) <= _BOUNDARY
+    # Most points are settled by the hull (outside) or by the least-norm factors (inside).
+    offset = points - center
+    radius = np.abs(generators).sum(axis=-1)
+    near = (np.abs(offset) <= radius * _BOUNDARY + _ULPS * np.abs(center)).all(axis=-1)
+    bounded, offset = _without_unbounded_axes(generators, offset, radius)
+    unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
+    bounded, offset = bounded / unit[..., None], (offset / unit)[..., None]
+    weight = np.sqrt(np.abs(bounded).max(axis=-2, keepdims=True))  # spares the short generators
+    factors = (np.linalg.pinv(bounded * weight) * np.swapaxes(weight, -1, -2)) @ offset
+    exact = np.abs(bounded @ factors - offset).max(axis=(-2, -1)) <= 1e-13
+    inside = np.array(near & exact & (np.abs(factors).max(axis=(-2, -1)) <= 1))
+    unsettled = near & ~inside
+    if unsettled.any():
+        shape = (*inside.shape, dim)
+        exact_gauge = gauge(
+            np.broadcast_to(center, shape)[unsettled],
+            np.broadcast_to(generators, (*shape, count))[unsettled],
+            np.broadcast_to(points, shape)[unsettled],
+        )
+        inside[unsettled] = exact_gauge <= _BOUNDARY
+    return inside
+
+
+def _ratio(excess: Array, reach: Array) -> Array:
+    """excess / reach, zero where nothing exceeds. NaN stays NaN, so that it is never inside."""
+    with np.errstate(over="ignore"):
+        result = np.maximum(excess, 0.0) / np.maximum(reach, 1e-300)
+    return np.where(result > 1e250, np.inf, result)
+
+
+def _without_unbounded_axes(generators: Array, offset: Array, radius: Array) -> tuple[Array, Array]:
+    """An axis along which the set is unbounded constrains nothing."""
+    endless = np.isinf(radius)
+    if not endless.any():
+        return generators, offset
+    return np.where(endless[..., None], 0.0, generators), np.where(endless, 0.0, offset)
+
+
+def _few_facets(dim: int, count: int) -> bool:
+    return dim == 2 or comb(count + dim, dim - 1) <= (2000 if dim == 3 else 400)
+
+
+def _facets(generators: Array, offset: Array, slack: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For each normal n: |n · offset| less its slack, the set's reach along n, and |n|₁."""
+    dim, count = generators.shape[-2:]
+    # With the batch axes last, every operation below runs over long contiguous rows.
+    columns = np.ascontiguousarray(np.moveaxis(generators, (-2, -1), (0, 1)))
+    offsets = np.ascontiguousarray(np.moveaxis(offset, -1, 0))
+    slacks = np.ascontiguousarray(np.moveaxis(slack, -1, 0))
+    axes = np.eye(dim).reshape(dim, dim, *[1] * (columns.ndim - 2))
+    spanning = np.concatenate([columns, np.broadcast_to(axes, (dim, dim, *columns.shape[2:]))], 1)
+    for chosen in combinations(range(count + dim), dim - 1):
+        normal = _normal(spanning[:, chosen])
+        size = np.abs(normal)
+        along = np.abs(np.einsum("d...,d...->...", normal, offsets))
+        reach = np.abs(np.einsum("d...,dg...->g...", normal, columns)).sum(axis=0)
+        yield along - np.einsum("d...,d...->...", size, slacks), reach, size.sum(axis=0)
+
+
+def _normal(edges: Array) -> Array:
+    """A vector orthogonal to dim - 1 edges: (dim, dim - 1, ...) to (dim, ...)."""
+    dim = len(edges)
+    if dim == 2:
+        return np.stack([-edges[1, 0], edges[0, 0]])
+    if dim == 3:
+        return np.cross(edges[:, 0], edges[:, 1], axis=0)
+    matrix = np.moveaxis(edges, (0, 1), (-2, -1))
+    return np.stack([(-1) ** i * np.linalg.det(np.delete(matrix, i, -2)) for i in range(dim)])

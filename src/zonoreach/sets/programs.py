@@ -1,0 +1,71 @@
+"""The linear programs behind membership in many dimensions, solved a block of sets at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.errors import SolverError
+
+_BLOCK = 64
+
+
+def solve(cost: Array, **constraints: Any) -> Array:
+    """The minimiser of a linear program in SciPy's form. Any other ending is an error."""
+    from scipy.optimize import linprog  # half a second to import, and most queries need no LP
+
+    for method in ("highs-ds", "highs-ipm"):
+        result = linprog(cost, method=method, options={"presolve": False}, **constraints)
+        if result.status == 0:
+            return np.asarray(result.x)
+    raise SolverError(f"A linear program failed: {result.message}")
+
+
+def gauge_lp(generators: Array, offset: Array) -> Array:
+    """The gauge as 1 / max{m : generators @ b = m · offset, |b| <= 1}, which is always feasible."""
+    shape, matrices, offsets = _rows(generators, offset)
+    size = np.abs(offsets).max(axis=-1)
+    ray = offsets / np.where(size > 0, size, 1.0)[:, None]
+    longest = 2 * np.abs(matrices).sum(axis=-1).max(initial=1.0)
+    blocks = np.concatenate([matrices, -ray[..., None]], axis=-1)
+    reach = _optimise_last(blocks, np.zeros_like(ray), "eq", -1.0, longest)
+    result = np.divide(size, reach, out=np.full_like(size, np.inf), where=reach > 1e-12)
+    return np.where(size > 0, result, 0.0).reshape(shape)
+
+
+def distance_lp(generators: Array, offset: Array) -> Array:
+    """min t with |offset - generators @ b| <= t and |b| <= 1."""
+    shape, matrices, offsets = _rows(generators, offset)
+    unit = np.maximum(np.abs(matrices).sum(axis=-1), np.abs(offsets)).max(axis=-1, initial=1e-300)
+    matrices, offsets = matrices / unit[:, None, None], offsets / unit[:, None]
+    both = np.concatenate([matrices, -matrices], axis=-2)
+    blocks = np.concatenate([both, -np.ones((*both.shape[:-1], 1))], axis=-1)
+    limits = np.concatenate([offsets, -offsets], axis=-1)
+    return (_optimise_last(blocks, limits, "ub", 1.0, np.inf) * unit).reshape(shape)
+
+
+def _rows(generators: Array, offset: Array) -> tuple[tuple[int, ...], Array, Array]:
+    dim, count = generators.shape[-2:]
+    shape = np.broadcast_shapes(generators.shape[:-2], offset.shape[:-1])
+    return (
+        shape,
+        np.broadcast_to(generators, (*shape, dim, count)).reshape(-1, dim, count),
+        np.broadcast_to(offset, (*shape, dim)).reshape(-1, dim),
+    )
+
+
+def _optimise_last(blocks: Array, sides: Array, kind: str, sign: float, most: float) -> Array:
+    """Per block, the best last variable in [0, most], with the other variables in [-1, 1]."""
+    from scipy.sparse import block_diag
+
+    width = blocks.shape[-1]
+    cost = np.append(np.zeros(width - 1), sign)
+    bounds = np.array([(-1.0, 1.0)] * (width - 1) + [(0.0, most)])
+    result = np.empty(len(blocks))
+    for start in range(0, len(blocks), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        size = len(blocks[part])
+        system = {f"A_{kind}": block_diag(list(blocks[part])), f"b_{kind}": sides[part].ravel()}
+        solution = solve(np.tile(cost, size), bounds=np.tile(bounds, (size, 1)), **system)
+        result[part] = solution[width - 1 :: width]
+    return result
