@@ -1,0 +1,110 @@
+"""What the methods and guarantees mean, how they are drawn, and their figures in brief."""
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Metrics = Mapping[str, Any]
+Line = Literal["-", "--", "-.", ":"]
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a method is described and drawn."""
+
+    description: str
+    colour: str
+    line: Line = "-"
+
+
+METHODS = {
+    "monte_carlo": Method("Range of runs of the true plant", "#8a8f98", ":"),
+    "exact": Method("Reachable set of the true model", "#1c2430"),
+    "matrix_zonotope": Method("Algorithm 1: a propagated set of models", "#d55e00"),
+    "ho_kalman": Method("Identified state-space model", "#cc79a7", "--"),
+    "envelope": Method("Multi-step set-membership bound", "#009e73"),
+    "linear": Method("Least squares, calibrated", "#e69f00"),
+    "transformer_raw": Method("Transformer before calibration", "#56b4e9", "--"),
+    "transformer": Method("Transformer, calibrated", "#0072b2"),
+    "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),
+    "transformer_adaptive": Method("Transformer, calibrated online", "#6a3fb5", "-."),
+}
+SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "ho_kalman", "envelope")
+
+GUARANTEES = {  # weakest first
+    "none": "Nothing is promised. The method's note says why.",
+    "approximate": "Calibrated on windows of one log. They are not exchangeable, so coverage is "
+    "near its target only while the system behaves as it did.",
+    "long_run": "Adaptive calibration: the miss rate over time tends to δ, drift or not. "
+    "Nothing is promised for any one step.",
+    "conformal": "Coverage of at least 1 − δ over exchangeable runs, on average over "
+    "calibration sets.",
+    "pac": "Coverage of at least 1 − δ for this particular calibration set, with a stated "
+    "confidence.",
+    "deterministic": "Holds for every run, as long as the stated bounds on the noise or the "
+    "residuals do.",
+}
+
+
+def method(name: str) -> Method:
+    """The entry for `name`, or a neutral one for a method that a user has added."""
+    return METHODS.get(name, Method("", "#5b6675"))
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """The distinct `names` in the order of every table, unknown ones last."""
+    present = dict.fromkeys(names)
+    return [name for name in METHODS if name in present] + [
+        name for name in present if name not in METHODS
+    ]
+
+
+def weakest(guarantees: Iterable[str]) -> str:
+    """The guarantee that promises least. An unknown one ranks below all."""
+    ranks = {name: rank for rank, name in enumerate(GUARANTEES)}
+    return min(guarantees, key=lambda name: ranks.get(name, -1))
+
+
+def mean_width(widths: Iterable[float | None]) -> float:
+    """The mean, infinite if any width is unbounded. Exact sums cannot overflow."""
+    return float(statistics.mean(math.inf if width is None else width for width in widths))
+
+
+@dataclass(frozen=True)
+class Brief:
+    """One method's entry in metrics.json, with its figures over the whole horizon."""
+
+    name: str
+    entry: Metrics
+
+    @property
+    def width(self) -> float:
+        return mean_width(self.entry["width"])
+
+    @property
+    def output_widths(self) -> list[float]:
+        return [mean_width(steps) for steps in zip(*self.entry["width_per_output"], strict=True)]
+
+    @property
+    def coverage(self) -> float:
+        return float(statistics.mean(self.entry["coverage"]))
+
+    @property
+    def lowest(self) -> int:
+        """Index of the step with the lowest coverage."""
+        coverage = list(self.entry["coverage"])
+        return coverage.index(min(coverage))
+
+
+def briefs(metrics: Metrics) -> list[Brief]:
+    """The run's methods, in the order of every table."""
+    return [Brief(name, metrics["methods"][name]) for name in in_order(metrics["methods"])]
+
+
+def spaced(count: int, most: int) -> Sequence[int]:
+    """At most `most` (two or more) evenly spaced indices below `count`, both ends among them."""
+    if count <= most:
+        return range(count)
+    return [round(place * (count - 1) / (most - 1)) for place in range(most)]

@@ -1,0 +1,104 @@
+"""The paper's figures: predicted sets in the output plane, over sampled outputs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+
+from zonoreach.arrays import Array
+from zonoreach.report.bands import Band, View
+from zonoreach.report.canvas import INK, SAMPLE, dot, label, method_key, panels, remark
+from zonoreach.report.methods import Metrics, method, spaced
+from zonoreach.report.pictures import Pictures
+from zonoreach.report.text import number
+from zonoreach.sets import Zonotope
+
+MOST_OUTPUTS = 4
+
+
+def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> Figure:
+    """The named methods' sets at the first, a middle and the last step.
+
+    Outputs are paired, one row a pair. A single output has intervals in place of sets.
+    """
+    steps, outputs = metrics["steps"], metrics["outputs"][:MOST_OUTPUTS]
+    shown = spaced(len(steps), 3)
+    pairs = [(min(i, len(outputs) - 2), min(i + 1, len(outputs) - 1)) for i in (0, 2)]
+    pairs = pairs[: 1 + (len(outputs) > 2)]
+    outcomes = pictures.samples[:, -len(steps) :]
+    many = len(outcomes) > 1
+    key = method_key(names) | (
+        {"test runs": dot(SAMPLE)} if many else {"realised output": dot(INK, "X")}
+    )
+    height = 2.35 if len(outputs) > 1 else 0.6 + 0.3 * len(names)
+    figure, grid = panels(len(pairs), len(shown), key, height)
+    cells = [(pair, index) for pair in pairs for index in shown]
+    for axes, ((x, y), index) in zip(grid, cells, strict=True):
+        sets = {name: pictures.tubes[name][index] for name in names}
+        title = f"Step {steps[index]}"
+        if len(outputs) == 1:
+            _draw_intervals(axes, sets, outcomes[:, index, 0])
+            label(axes, outputs[0], title=title)
+        else:
+            flat = {name: zonotope.project([x, y]) for name, zonotope in sets.items()}
+            _draw_sets(axes, flat, outcomes[:, index][:, [x, y]])
+            label(axes, outputs[x], outputs[y], title)
+    return figure
+
+
+def _draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
+    bands = [{name: Band.of(zonotope, side) for name, zonotope in sets.items()} for side in (0, 1)]
+    across, up = (View.around(points[:, side], bands[side]) for side in (0, 1))
+    hidden = []
+    for name, zonotope in sets.items():
+        if not (across.holds(bands[0][name]) & up.holds(bands[1][name])).all():
+            hidden.append(_too_wide(name, [side[name] for side in bands]))
+            continue
+        look = method(name)
+        outline = Polygon(
+            zonotope.vertices(),
+            facecolor=to_rgba(look.colour, 0.05),
+            edgecolor=look.colour,
+            linestyle=look.line,
+            linewidth=1.4,
+            zorder=3,
+        )
+        axes.add_artist(outline)
+    _draw_points(axes, points[:, 0], points[:, 1])
+    room = 0.09 * len(hidden) * up.span  # for the remarks
+    axes.set(xlim=(across.low, across.high), ylim=(up.low - room, up.high))
+    remark(axes, hidden)
+
+
+def _draw_intervals(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
+    bands = {name: Band.of(zonotope, 0) for name, zonotope in sets.items()}
+    view = View.around(points, bands)
+    for row, (name, band) in enumerate(bands.items(), start=1):
+        colour = method(name).colour
+        if view.holds(band).all():
+            ends = [band.lower[0], band.upper[0]]
+            axes.plot(ends, [row, row], method(name).line, color=colour, marker="|", markersize=10)
+        else:
+            note = _too_wide(name, [band])
+            axes.text(view.low + 0.02 * view.span, row, note, va="center", size=7.5, color=colour)
+    _draw_points(axes, points, np.linspace(-0.3, 0.3, len(points) + 2)[1:-1])
+    if len(points) == 1:
+        axes.axvline(points[0], color=INK, linewidth=0.6)
+    axes.set(xlim=(view.low, view.high), ylim=(len(bands) + 0.6, -0.6), yticks=[])
+
+
+def _draw_points(axes: Axes, x: Array, y: Array) -> None:
+    if len(x) > 1:
+        axes.plot(x, y, "o", color=SAMPLE, markersize=2.2, markeredgewidth=0, zorder=2)
+    else:
+        axes.plot(x, y, "X", color=INK, markersize=7, markeredgewidth=0, zorder=5)
+
+
+def _too_wide(name: str, sides: Sequence[Band]) -> str:
+    width = max(float(side.width[0]) for side in sides)
+    if np.isfinite(width):
+        return f"{name}: off scale, {number(width, 2)} wide"
+    return f"{name}: unbounded"

@@ -1,0 +1,77 @@
+"""Numbers as people read them, and names that stay text wherever they are written."""
+
+import math
+
+_LATEX = str.maketrans(
+    {
+        **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+        # At the start of a row these would be read as arguments of the line break before them.
+        **{sign: f"{{{sign}}}" for sign in "[]*"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "±": r"$\pm$",
+    }
+)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """`value` to `digits` significant figures. None and infinity are "unbounded"."""
+    if value is None or not math.isfinite(value):
+        return "unbounded"
+    if value == 0:
+        return "0"
+    mantissa, power = f"{value:.{digits - 1}e}".split("e")
+    exponent = int(power)
+    if -3 <= exponent < 5:
+        return f"{value:.{max(digits - 1 - exponent, 0)}f}"
+    return f"{mantissa}e{exponent}"
+
+
+def percent(share: float | None) -> str:
+    """`share` as a percentage that reads 100% or 0% only if it is exactly that."""
+    if share is None or math.isnan(share):
+        return "n/a"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    if 0.999 < share < 1:
+        return f"{min(share, 0.9999):.2%}"
+    if 0 < share < 0.001:
+        return f"{share:.2%}" if share >= 0.0001 else "<0.01%"
+    return f"{share:.1%}"
+
+
+def level(delta: float) -> str:
+    """The nominal coverage 1 − δ, with as many digits as it has."""
+    return f"{100 * (1 - delta):.12g}%"
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with spaces for the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def shortened(text: str, length: int) -> str:
+    """`text` cut in the middle, since similar names tend to differ at one of their ends."""
+    text = printable(text)
+    if len(text) <= length:
+        return text
+    head = length // 2
+    return f"{text[:head]}…{text[head + 1 - length :]}"
+
+
+def csv_cell(text: str) -> str:
+    """`text`, behind an apostrophe if a spreadsheet would take it for a formula.
+
+    Quoting commas and quotation marks is left to the CSV writer.
+    """
+    formula = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@"))
+    return f"'{text}" if formula else text
+
+
+def latex_cell(text: str) -> str:
+    """`text` as LaTeX that typesets it literally."""
+    return printable(text).translate(_LATEX)
