@@ -1,0 +1,220 @@
+"""A table of text cells, from a text file or a worksheet."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.clock import StampReader, is_date, is_stamp, is_time_of_day
+from zonoreach.data.logs.header import Frame, Record, columns_of, filled, is_comment, kind
+from zonoreach.data.logs.names import counted, folded, matching, quoted, tidy
+from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, proven_marks
+from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.errors import InputError
+
+_NUMBER_STARTS = frozenset("0123456789+.") | {f"-{digit}" for digit in "0123456789."}
+_SUMMARY = re.compile(r"\s*(total|sum|mean|average|avg|min|max)s?:?\s*", re.IGNORECASE)
+
+
+class Grid(Table):
+    """`head` holds the first records and `rest` the others. A worksheet has no `delimiter`."""
+
+    def __init__(
+        self,
+        source: str,
+        options: ReadOptions,
+        frame: Frame,
+        head: Sequence[Record],
+        rest: Iterator[Record],
+        delimiter: str | None,
+    ) -> None:
+        self._frame, self._delimiter, self._rest = frame, delimiter, rest
+        self._body = [record for record in head if record[0] >= frame.start]
+        self._sample = [c for _, c in self._body if frame.numeric & columns_of(c, "value")]
+        self._sample = [c for c in self._sample if not is_comment(c)] or self._sample
+        self._preamble = {_signature(cells) for line, cells in head if line < frame.start}
+        labels = [tidy(cell) for cell in frame.header[1]] if frame.header else []
+        width = max(filled(labels), frame.width)
+        check_size(source, columns=width)
+        self._labels = (labels + [""] * width)[:width]
+        repeats = Counter(self._labels)
+        names = [
+            label if label and repeats[label] == 1 else f"{label or 'column'}_{i + 1}"
+            for i, label in enumerate(self._labels)
+        ]
+        super().__init__(source, options, names)
+        self.row_word = "row" if delimiter is None else "line"
+        self.named = frame.header is not None
+        self.skipped_text = frame.skipped_text
+        if frame.skipped_text:
+            self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
+        self._interruptions: set[int] = set()
+
+    def lookup(self, name: str) -> list[int]:
+        found = matching(name, self._labels) if self.named and name.strip() else []
+        return self._only(name, found) or super().lookup(name)
+
+    def time_column(self, beside: int) -> int | None:
+        column = super().time_column(beside)
+        if column is not None and not any(kind(c) == "value" for c in self._cells(column)):
+            self.warnings.append(
+                f"{self.source}: column {quoted(self.names[column])} holds no times that can be "
+                "read, so jumps in time go unnoticed."
+            )
+            return None
+        return column
+
+    def starts_with_numbers(self, columns: Sequence[int]) -> bool:
+        """Whether some row so far has a value in each of `columns`."""
+        return any(set(columns) <= columns_of(cells, "value") for cells in self._sample)
+
+    def _cells(self, column: int) -> list[str]:
+        return [cells[column] for cells in self._sample if column < len(cells)]
+
+    def _number_reader(self, column: int) -> NumberReader:
+        """A reader with the decimal mark that the column shows, or else the other columns."""
+        mark = self.options.decimal
+        if mark is None:
+            cells = self._cells(column)
+            marks = proven_marks(cells) - ({"."} if self._delimiter is None else set())
+            if not marks and self._delimiter is not None and re.search("[.,]", "".join(cells)):
+                others = sorted(self._frame.numeric)[:100]
+                marks = proven_marks(chain.from_iterable(map(self._cells, others)))
+                if not marks and self._delimiter == ";" and "," in "".join(cells):
+                    marks = {","}
+            mark = marks.pop() if len(marks) == 1 else None
+        return NumberReader(mark, self.options.prefix, workbook=self._delimiter is None)
+
+    def _date_column(self, time: int) -> int | None:
+        """The column of dates beside a column of times of day."""
+        if any(map(is_time_of_day, self._cells(time)[:5])):
+            for column in (time - 1, time + 1):
+                if column >= 0 and any(map(is_date, self._cells(column)[:5])):
+                    return column
+        return None
+
+    def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
+        readers = [self._number_reader(column) for column in selection.values]
+        time, run = selection.time, selection.run
+        clock: NumberReader | StampReader = StampReader(self.options.dayfirst, self.options.prefix)
+        if time is not None and not any(map(is_stamp, self._cells(time)[:20])):
+            clock = self._number_reader(time)
+        day = None if time is None else self._date_column(time)
+        codes: dict[str, int] = {}
+        rows = self._rows(timed=time is not None)
+        while batch := list(islice(rows, max(1, min(size, 200_000 // self.width)))):
+            lines = [line for line, _ in batch]
+            values = np.empty((len(batch), len(readers)))
+            for i, (column, reader) in enumerate(zip(selection.values, readers, strict=True)):
+                values[:, i] = self._convert(reader, [c[column] for _, c in batch], lines, column)
+            times: Array = np.full(len(batch), np.nan)
+            if time is not None:
+                stamps = [
+                    c[time] if day is None or is_missing(c[time]) else f"{c[day]} {c[time].strip()}"
+                    for _, c in batch
+                ]
+                times = self._convert(clock, stamps, lines, time)
+            runs = np.zeros(len(batch), dtype=np.int64)
+            if run is not None:
+                runs[:] = [
+                    -1 if is_missing(c[run]) else codes.setdefault(c[run].strip(), len(codes))
+                    for _, c in batch
+                ]
+            interrupted = np.array([line in self._interruptions for line in lines])
+            self._interruptions.clear()
+            yield Block(np.array(lines), values, times, runs, interrupted)
+
+    def _convert(
+        self, reader: NumberReader | StampReader, cells: list[str], lines: list[int], column: int
+    ) -> Array:
+        values = reader.whole(cells) if isinstance(reader, NumberReader) else None
+        if values is None:
+            values = np.empty(len(cells))
+            for i, cell in enumerate(cells):
+                try:
+                    values[i] = reader.one(cell)
+                except CellError as error:
+                    name = quoted(self.names[column]) if self.named else column + 1
+                    raise InputError(
+                        f"{self.where(lines[i])}: column {name} holds {quoted(cell)}, {error}"
+                    ) from None
+        return values
+
+    def _rows(self, *, timed: bool) -> Iterator[Record]:
+        """Rows of data, each with a cell for every column."""
+        width, numeric = self.width, self._frame.numeric
+        probe, last = min(numeric), max(numeric)
+        blanks, skipped, interrupted = 0, 0, False
+        for record in chain(self._body, self._rest):
+            line, cells = record
+            start = cells[probe].lstrip()[:2] if len(cells) > probe else ""
+            usual = (start[:1] in _NUMBER_STARTS or start in _NUMBER_STARTS) and not (
+                probe and (is_comment(cells) or _SUMMARY.fullmatch(cells[0]))
+            )
+            if not usual:
+                role = self._role(cells)
+                blanks += role == "blank"
+                interrupted |= role == "note"
+                if role == "summary":
+                    self.warnings[99:] = []
+                    self.warnings.append(f"{self.where(line)} is a summary, not a sample: skipped.")
+                    interrupted = True
+                if role != "data":
+                    continue
+            if blanks and width == 1:  # here a blank row is an empty cell
+                yield line - 1, [""]
+            elif blanks:
+                skipped += blanks
+            if interrupted:
+                self._interruptions.add(line)
+            blanks, interrupted = 0, False
+            if len(cells) != width:
+                record = line, self._fitted(line, cells, last)
+            yield record
+        if skipped and not timed:
+            self.warnings.append(
+                f"{self.source}: skipped {counted(skipped, 'blank row')} between samples. "
+                "If samples are missing there, write NaN in their cells."
+            )
+
+    def _role(self, cells: list[str]) -> str:
+        """What a row is that does not start like the others."""
+        count, numeric = filled(cells), self._frame.numeric
+        if not count:
+            return "blank"
+        if is_comment(cells):
+            labelled = 0 not in numeric and numeric <= columns_of(cells, "value")
+            return "data" if labelled and count == self._frame.width else "comment"
+        if kind(cells[0]) == "text" and _SUMMARY.fullmatch(cells[0]) and self.width > 1:
+            usual = sum(bool(_SUMMARY.fullmatch(cell)) for cell in self._cells(0)[:3])
+            return "data" if usual else "summary"
+        if columns_of(cells, "value") & numeric or not columns_of(cells, "text"):
+            return "data"
+        alone = count == 1 or (self._delimiter == " " and count != self.width)
+        return (
+            "note" if (alone and self.width > 1) or _signature(cells) in self._preamble else "data"
+        )
+
+    def _fitted(self, line: int, cells: list[str], last: int) -> list[str]:
+        """A row of another length than the others."""
+        if len(cells) > self.width:
+            extra = cells[self.width :]
+            # Extra text is a remark. An extra number means that the cells may have shifted.
+            if self._delimiter and not is_comment(extra) and columns_of(extra, "value"):
+                raise InputError(
+                    f"{self.where(line)} has {filled(cells)} cells where the table has "
+                    f"{counted(self.width, 'column')}. Fix the line, or set "
+                    f"{self.options.prefix}delimiter."
+                )
+            return cells
+        if self._delimiter and len(cells) <= last:  # cut short, so no cell of it can be trusted
+            return [""] * self.width
+        return cells + [""] * (self.width - len(cells))
+
+
+def _signature(cells: Sequence[str]) -> str:
+    return folded("".join(cells))

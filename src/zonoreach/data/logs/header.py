@@ -1,0 +1,202 @@
+"""Finding the names and the first row of data among titles, units and comments."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from zonoreach.data.logs.clock import is_stamp
+from zonoreach.data.logs.names import matching, quoted, tidy
+from zonoreach.data.logs.numbers import is_missing, is_number
+from zonoreach.data.logs.records import ReadOptions
+from zonoreach.errors import InputError
+
+Record = tuple[int, list[str]]  # a line number and its cells
+
+_COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|[A-Z/0]+[!?])\s*$)(?:#+|%+|//)\s*")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%/²³].*|[-=_ ]*|units?|[kmµμunchdM]?(?:[smgVAWNKJlLTCF]|Pa|Hz|Nm|bar|Ω|ohm)"
+    r"|deg ?[CF]?|sec(?:ond)?s?|min|h|rad|rpm|psi|ppm|pct|percent|volts?|amps?|watts?|celsius",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a table's parts are."""
+
+    header: Record | None
+    start: int  # line of the first row of data
+    numeric: frozenset[int]  # columns that usually hold numbers or times
+    width: int  # cells in a usual row, without empty ones at the end
+    skipped_text: int | None = None  # a line under the names that is not plainly units
+
+
+@lru_cache(maxsize=16384)
+def kind(cell: str) -> str:
+    """`value`, `text` or `empty`."""
+    if is_missing(cell):
+        return "empty"
+    return "value" if is_number(cell) or is_stamp(cell) else "text"
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """Whether a row starts with #, % or //, other than with a spreadsheet's error value."""
+    return bool(cells and _COMMENT.match(cells[0]))
+
+
+def filled(cells: Sequence[str]) -> int:
+    """Cells in a row, without empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
+
+
+def columns_of(cells: Sequence[str], wanted: str) -> frozenset[int]:
+    """Where a row has cells of one kind."""
+    return frozenset(i for i, cell in enumerate(cells) if kind(cell) == wanted)
+
+
+def name_count(cells: Sequence[str], wanted: Sequence[str]) -> int:
+    """How many of the wanted names a row holds."""
+    names = [cell for cell in cells if kind(cell) != "value"]
+    return sum(bool(matching(name, names)) for name in wanted) if names else 0
+
+
+def uncommented(cells: list[str]) -> list[str]:
+    """A row without its comment sign, unless the sign is a name of its own."""
+    if not is_comment(cells):
+        return cells
+    return [_COMMENT.sub("", cells[0], count=1) or cells[0], *cells[1:]]
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(tidy(cell)) for cell in cells)
+
+
+def find_frame(
+    records: Sequence[Record], source: str, options: ReadOptions, wanted: Sequence[str]
+) -> Frame:
+    """The frame of a table that begins with `records`."""
+    records = [record for record in records if filled(record[1])]
+    if not records:
+        raise InputError(f"{source} is empty. Check that it was saved completely.")
+    below = [record for record in records if record[0] > (options.header or 0)]
+    rows = [record for record in below if not is_comment(record[1])]
+    if not any(columns_of(cells, "value") for _, cells in rows):
+        rows = [record for record in below if record[1][0].lstrip("# ").isdecimal()] or rows
+    shapes = Counter(columns_of(cells, "value") for _, cells in reversed(rows))
+    numeric = max(shapes, key=lambda shape: shapes[shape] * len(shape), default=frozenset())
+    if not numeric:
+        raise InputError(
+            f"{source} has no rows of numbers; it starts with {quoted(' '.join(records[0][1]))}. "
+            f"Check that it is complete, or set {options.prefix}delimiter."
+        )
+    solid = [
+        not numeric & columns_of(cells, "text")
+        and 2 * len(numeric & columns_of(cells, "value")) >= len(numeric)
+        for _, cells in rows
+    ]
+    # A title may look like data, but hardly three lines in a row.
+    first = next((i for i in range(len(rows)) if solid[i] and all(solid[i : i + 3])), None)
+    first = solid.index(True) if first is None else first
+    widths = Counter(filled(row[1]) for row, fits in zip(rows, solid, strict=True) if fits)
+    width = widths.most_common(1)[0][0]
+    above = [record for record in records if record[0] < rows[first][0]]
+
+    if options.header:
+        header = next(((n, uncommented(c)) for n, c in records if n == options.header), None)
+        if header is None:
+            raise InputError(
+                f"{source} has no names on line {options.header}. "
+                f"Set {options.prefix}header to the line that holds them, or to 0 for none."
+            )
+    else:
+        header = None if options.header == 0 else _header(above, numeric, width, wanted)
+    if header is None:
+        start = _start_without_names(rows, first, numeric, width, source, options)
+        return Frame(None, start, numeric, width)
+
+    skipped = None
+    for line, cells in rows:
+        if line <= header[0]:
+            continue
+        if columns_of(cells, "value") or not (columns_of(cells, "text") or _is_rule(cells)):
+            break
+        if not _is_units(cells):
+            skipped = skipped or line
+    return Frame(header, line, numeric, width, skipped)
+
+
+def _is_rule(cells: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"\s*-{2,}\s*", cell) for cell in cells)
+
+
+def _header(
+    above: Sequence[Record], numeric: frozenset[int], width: int, wanted: Sequence[str]
+) -> Record | None:
+    """The row that holds most wanted names, or else the one that looks most like names."""
+
+    def labels(cells: list[str]) -> int:
+        return len(numeric & columns_of(cells, "text"))
+
+    def rank(record: Record) -> tuple[int, bool, int]:
+        cells = record[1]
+        return name_count(uncommented(cells), wanted), not is_comment(cells), labels(cells)
+
+    best = max(above, key=rank, default=None)
+    if best is not None and rank(best)[0]:
+        return best[0], uncommented(best[1])
+    plain = [
+        (line, cells)
+        for line, cells in above
+        if not is_comment(cells)
+        and not cells[0].lower().startswith("sep=")
+        and not numeric & columns_of(cells, "value")
+        and labels(cells) >= max(len(numeric) - 1, min(len(numeric), 1 + (filled(cells) < width)))
+    ]
+    if plain:
+        return max(plain, key=lambda r: (not _is_units(r[1]), labels(r[1]), r[0]))
+    # numpy.savetxt writes its header as a comment.
+    if above and is_comment(cells := above[-1][1]) and filled(cells) == width > 1:
+        names = uncommented(cells)
+        if labels(names) == len(numeric) and not any(" " in name.strip() for name in names):
+            return above[-1][0], names
+    return None
+
+
+def _start_without_names(
+    rows: Sequence[Record],
+    first: int,
+    numeric: frozenset[int],
+    width: int,
+    source: str,
+    options: ReadOptions,
+) -> int:
+    """The first line that is not a title. One that could be names as well as data is refused."""
+
+    def is_title(cells: list[str]) -> bool:
+        values = numeric & columns_of(cells, "value")
+        if not columns_of(cells, "text"):
+            return filled(cells) == 1 < width and is_stamp(cells[0])
+        return not values or (filled(cells) != width and kind(cells[0]) == "text")
+
+    start = next((i for i in range(first) if not is_title(rows[i][1])), first)
+    line, cells = rows[start]
+    if options.header == 0:
+        return rows[0][0] if filled(rows[0][1]) == width else line
+    names = [cell.strip() for cell in cells[: filled(cells)] if cell.strip()]
+    following = rows[start + 1][1][width - len(names) : width] if start + 1 < len(rows) else []
+    numbered = (  # the names that pandas gives to a bare array
+        len(following) > 1
+        and names == [str(i) for i in range(len(following))]
+        and all("." in cell for cell in following)
+    )
+    if numbered or numeric & columns_of(cells, "text"):
+        raise InputError(
+            f"{source}, line {line}: {quoted(' '.join(cells))} could be names or data. "
+            f"Set {options.prefix}header={line} for names or {options.prefix}header=0 for data."
+        )
+    return line

@@ -1,0 +1,69 @@
+"""Matching the names people type to the names files hold, and quoting both in messages."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+
+_UNIT = re.compile(r"(?<=\S)(\s?\([^()]*\)|\s?\[[^\[\]]*\]|\s/\s?\S+|/°\w|\s°\w|\s%)$")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
+
+
+def tidy(name: str) -> str:
+    """`name` on one line, without padding or invisible characters."""
+    name = " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
+    return name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name
+
+
+@lru_cache(maxsize=65536)
+def folded(name: str) -> str:
+    """`name` without letter case, spaces, underscores or the kind of bracket."""
+    name = unicodedata.normalize("NFKC", tidy(name)).casefold()
+    return re.sub(r"[\s_]", "", name).replace("[", "(").replace("]", ")")
+
+
+@lru_cache(maxsize=65536)
+def without_unit(name: str) -> str:
+    """`T1` for `T1 (°C)`, `T1 [K]` or `T1 / K`."""
+    return _UNIT.sub("", tidy(name))
+
+
+def matching(key: str, names: Sequence[str]) -> list[int]:
+    """Positions of the names that `key` means, by the strictest reading that finds any.
+
+    A unit may be left out on either side, but two different units never match.
+    """
+    if exact := [i for i, name in enumerate(names) if name == key]:
+        return exact
+    whole, bare = folded(key), folded(without_unit(key))
+    if loose := [i for i, name in enumerate(names) if folded(name) == whole]:
+        return loose
+    return [
+        i
+        for i, name in enumerate(names)
+        if folded(without_unit(name)) == whole or folded(name) == bare
+    ]
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a column is plainly named as the time."""
+    bare = re.sub(r"[/-]", "", folded(without_unit(name)))
+    return re.fullmatch(r"(time|timestamp|datetime)(s|sec|ms|min|h|utc)?", bare) is not None
+
+
+def quoted(text: object) -> str:
+    """`text` in quotes, short and printable enough for a one-line message."""
+    shown = str(text).strip()
+    shown = shown if len(shown) <= 60 else shown[:57] + "..."
+    return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
+
+
+def listed(names: Sequence[object], most: int = 40) -> str:
+    """The first `most` names, quoted, and how many are left."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `2 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

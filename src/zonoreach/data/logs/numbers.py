@@ -1,0 +1,127 @@
+"""Numbers as spreadsheets and loggers write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.names import tidy
+
+MISSING = frozenset(
+    ("", "nan", "-nan", "+nan", "nat", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n")
+) | {"#n/a", "#nv", "-", "--", "---", "–", "—"}
+_SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    gap = f"[{group} '’]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][+-]?\d+)?")
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class CellError(ValueError):
+    """A cell that cannot be read. The text completes `column "T1" holds "err", ...`."""
+
+
+def _plain(cell: str) -> str:
+    text = cell.strip()
+    if not text.isascii():
+        text = tidy(text)
+        text = text if text in MISSING else text.replace("−", "-").replace("–", "-")
+    if text.startswith(("'", '="')):  # how spreadsheets mark a number as text
+        text = text.strip("='\"")
+    return text.lower()
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The value of `text` under each decimal mark that it fits."""
+    return {
+        mark: float(re.sub(rf"[^\de+\-{mark}]", "", text.replace("d", "e")).replace(",", "."))
+        for mark, pattern in _NUMBER.items()
+        if len(text) < 400 and pattern.fullmatch(text)
+    }
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or says that it is."""
+    return _plain(cell) in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    text = _plain(cell)
+    return text in _SWITCH or any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell needs: 1,5 needs the comma, while 1,500 fits both."""
+    proven = set()
+    for text in map(_plain, set(cells)):
+        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(fits) == 1:
+            proven.add(fits[0])
+    return proven
+
+
+class NumberReader:
+    """Reads one column. With no `mark`, the first cell that shows one settles it.
+
+    In a workbook, numeric cells have a point whatever the text cells beside them have.
+    """
+
+    def __init__(self, mark: str | None, prefix: str, *, workbook: bool = False) -> None:
+        self.mark = mark
+        self._prefix = prefix
+        self._workbook = workbook
+
+    def whole(self, cells: Sequence[str]) -> Array | None:
+        """All cells at once, or None if some need `one`."""
+        text = "\n".join(cells)
+        if "_" in text or ("." in text and self.mark == ","):
+            return None
+        if self.mark == ",":
+            cells = text.replace(",", ".").split("\n")
+        try:
+            values = np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            return None
+        if np.isinf(values).any():
+            return None
+        if self.mark is None and "." in text and not self._workbook:
+            self.mark = "."
+        return values
+
+    def one(self, cell: str) -> float:
+        """The cell's value; NaN if it is missing."""
+        text = _plain(cell)
+        if text in MISSING:
+            return math.nan
+        if text in _SWITCH:
+            return _SWITCH[text]
+        readings = _readings(text)
+        if text.lstrip("+-") in ("inf", "infinity") or any(map(math.isinf, readings.values())):
+            raise CellError("not a finite number. Fix or empty the cell.")
+        if not readings:
+            raise CellError("not a number. Fix or empty the cell.")
+        if "," not in text and ("." not in text or (self._workbook and "." in readings)):
+            return readings["."]
+        option = f"{self._prefix}decimal"
+        if self.mark is None:
+            if len(readings) == 2 and "," in text:
+                raise CellError(
+                    f"which is {readings[',']:g} or {readings['.']:g}. "
+                    f"Set {option}=comma for the first or {option}=point for the second."
+                )
+            self.mark = next(iter(readings))
+        if self.mark not in readings:
+            used, other = ("point", "comma") if self.mark == "." else ("comma", "point")
+            raise CellError(
+                f"but the column is read with a decimal {used}. "
+                f"Fix the cell, or set {option}={other}."
+            )
+        return readings[self.mark]

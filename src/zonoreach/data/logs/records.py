@@ -1,0 +1,119 @@
+"""What the readers take and return, and their limits."""
+
+import codecs
+from dataclasses import dataclass
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError
+
+MAX_ROWS = 20_000_000
+MAX_FILE_COLUMNS = 10_000
+MAX_SIGNALS = 64  # inputs, and outputs
+
+_MARKS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "point": ".",
+    "dot": ".",
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file where that cannot be detected. None means detect."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # line of the names, from 1; 0 for none
+    sheet: str | int | None = None
+    dayfirst: bool | None = None
+    prefix: str = "data."  # what the user types before an option's name
+
+    def __post_init__(self) -> None:
+        for name in ("delimiter", "decimal"):
+            if isinstance(mark := getattr(self, name), str):
+                object.__setattr__(self, name, _MARKS.get(mark.lower(), mark))
+        if self.delimiter is not None and not (
+            isinstance(self.delimiter, str)
+            and len(self.delimiter) == 1
+            and self.delimiter not in '"\r\n'
+        ):
+            raise self._refusal("delimiter", "one character, or comma, semicolon, tab or space")
+        if self.decimal not in (None, ".", ","):
+            raise self._refusal("decimal", "point or comma")
+        if self.header is not None and (type(self.header) is not int or self.header < 0):
+            raise self._refusal("header", "the line of the column names, or 0 for none")
+        if self.dayfirst not in (None, True, False):
+            raise self._refusal("dayfirst", "true or false")
+        if self.encoding is not None:
+            try:
+                "a".encode(str(self.encoding))
+            except (LookupError, ValueError):
+                raise self._refusal("encoding", "a name such as utf-8 or cp1252") from None
+            object.__setattr__(self, "encoding", codecs.lookup(str(self.encoding)).name)
+
+    def _refusal(self, name: str, choices: str) -> InputError:
+        return InputError(f"{self.prefix}{name} cannot be {getattr(self, name)!r}. Give {choices}.")
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Consecutive samples with nothing missing."""
+
+    inputs: Array  # (rows, n_u)
+    outputs: Array  # (rows, n_y)
+    run: int  # the run or file it belongs to, from 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What later files need to know of the training log. Saved predictors hold these fields."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    time: str | None = None  # name of the time column
+    positions: tuple[int, ...] = ()  # from 0: the inputs, the outputs, then the time if any
+    width: int = 0  # columns in the training log; 0 if positions mean nothing there
+    period: float | None = None  # in the time column's unit; seconds for timestamps
+    tick: float | None = None  # step of a clock so coarse that its stamps repeat
+
+    def __post_init__(self) -> None:
+        for name in ("inputs", "outputs", "positions"):  # JSON gives them back as lists
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+
+
+@dataclass(frozen=True)
+class Log:
+    """The usable stretches of one or more files, in time order."""
+
+    segments: tuple[Segment, ...]
+    layout: Layout
+    warnings: tuple[str, ...]
+    by_run: bool  # there is a run column, or there are several files
+
+
+@dataclass(frozen=True)
+class Row:
+    """One complete sample of a followed log."""
+
+    line: int
+    inputs: Array  # (n_u,)
+    outputs: Array  # (n_y,)
+    fresh: bool  # a gap, an empty cell or a jump in time precedes it
+
+
+def check_size(source: str, *, rows: int = 0, columns: int = 0) -> None:
+    """Refuse a table past the limits."""
+    if rows > MAX_ROWS:
+        raise InputError(f"{source} has more than {MAX_ROWS:,} rows, the limit. Use a part of it.")
+    if columns > MAX_FILE_COLUMNS:
+        raise InputError(
+            f"{source} has {columns:,} columns; the limit is {MAX_FILE_COLUMNS:,}. "
+            "Save it with one row a sample and only the columns you need."
+        )

@@ -1,0 +1,221 @@
+"""Delimited text: which character separates the cells, and the cells themselves."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+
+from zonoreach.data.logs.clock import is_date, is_time_of_day
+from zonoreach.data.logs.decoding import line_batches
+from zonoreach.data.logs.grid import Grid
+from zonoreach.data.logs.header import (
+    Frame,
+    Record,
+    columns_of,
+    filled,
+    find_frame,
+    is_comment,
+    kind,
+    name_count,
+    uncommented,
+)
+from zonoreach.data.logs.names import counted
+from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.errors import InputError
+
+HEAD_LINES = 1000  # the dialect is detected from these
+_HEAD_CHARACTERS = 500_000
+_QUOTED_LINES = 50
+_DELIMITERS = ("\t", ";", "|", ",")
+_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_COMMA_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*")
+
+
+def _words(line: str) -> list[str]:
+    if '"' in line or not line.isascii():  # a no-break space groups digits
+        return [inside or bare for inside, bare in _WORD.findall(line)]
+    return line.split()
+
+
+def _csv_cells(line: str, delimiter: str) -> list[str] | None:
+    """The cells of a line with quotes; None if it ends inside them."""
+    reader = csv.reader((line, ""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        cells = next(reader)
+    except csv.Error:
+        return None
+    return cells if reader.line_num == 1 else None
+
+
+def _records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Record]:
+    numbered = enumerate(lines, start=1)
+    for number, line in numbered:
+        if delimiter == " ":
+            yield number, _words(line)
+        elif '"' not in line:
+            yield number, line.split(delimiter)
+        else:
+            cells = _csv_cells(line, delimiter)
+            if cells is None and is_comment([line]):
+                cells = [line]
+            while cells is None:
+                at, more = next(numbered, (0, ""))
+                if not 0 < at - number <= _QUOTED_LINES:
+                    raise InputError(
+                        f"{source}, line {number}: a quotation mark is never closed. "
+                        "Close or remove it."
+                    )
+                line = f"{line} {more}"
+                cells = _csv_cells(line, delimiter)
+            yield number, cells
+
+
+def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
+    """The delimiter that leaves most digits in readable cells."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)):
+        return declared[1]
+    rows = [line for line in lines if re.search(r"\d", line)]
+    rows = ([line for line in rows if not is_comment([line])] or rows)[-30:]
+
+    def split(line: str, delimiter: str) -> list[str]:
+        if delimiter == " ":
+            return _words(line)
+        return _csv_cells(line, delimiter) or line.split(delimiter)
+
+    def digits(delimiter: str, *, alone: bool = False) -> int:
+        table = [split(line, delimiter) for line in rows]
+        cells = (cell for cells in table if alone or len(cells) > 1 for cell in cells)
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if kind(cell) == "value")
+
+    best = max(_DELIMITERS, key=digits)
+    if not digits(best):
+        return " " if digits(" ") > digits(";", alone=True) or _spaced(rows) else ";"
+    if best == ",":
+        # Under a single name, 1,5 is one number.
+        names = [line for line in lines if name_count(uncommented(line.split(",")), wanted)]
+        numbers = [
+            line for line in rows if line not in names and kind(line.split(",")[0]) != "text"
+        ]
+        if names and "," not in names[-1] and all(map(_COMMA_NUMBER.fullmatch, numbers)):
+            return ";"
+    table = [cells for line in rows if columns_of(cells := split(line, best), "value")]
+    merged = sum(any(kind(c) == "text" and _spaced([c]) for c in cells) for cells in table)
+    if 2 * merged > len(table) and digits(" ") > digits(best):
+        return " "
+    if best == "\t":  # runs of tabs that only align the columns
+        ragged = len({len(cells) for cells in table}) > 1
+        even = len({len(columns_of(cells, "value")) for cells in table}) == 1
+        if ragged and even and len({columns_of(cells, "value") for cells in table}) > 1:
+            return " "
+    return best
+
+
+def _spaced(lines: Sequence[str]) -> bool:
+    """Whether the last line is several numbers with spaces between."""
+    words = _words(lines[-1]) if lines else []
+    return len(words) > 1 and not columns_of(words, "text")
+
+
+def _stamps_joined(cells: list[str]) -> list[str]:
+    """Words of a row, with a date and its time of day as one cell."""
+    for i in range(len(cells) - 1):
+        if ":" in cells[i + 1] and is_date(cells[i]) and is_time_of_day(cells[i + 1]):
+            end = i + 2 + ("".join(cells[i + 2 : i + 3]).upper() in ("AM", "PM"))
+            return [*cells[:i], " ".join(cells[i:end]), *cells[end:]]
+    return cells
+
+
+def _spaced_names(line: str, width: int) -> list[str] | None:
+    """`width` names from a line in which spaces part the names and may also be inside them."""
+    line = line.strip()
+    for text in (line.lstrip("#%/ \t"), line):
+        with_units = re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?", text)
+        for names in (with_units, _words(text), re.split(r"\s{2,}|\t", text)):
+            if len(names) == width:
+                return [name.strip('"') for name in names]
+    return None
+
+
+def _grid(
+    head: list[str], rest: Iterator[str], source: str, options: ReadOptions, wanted: Sequence[str]
+) -> Grid:
+    if head:
+        check_size(source, columns=max(map(head[-1].count, _DELIMITERS)) + 1)
+    delimiter = options.delimiter or _delimiter(head, wanted)
+    if delimiter == options.decimal == ",":
+        single = all(map(_COMMA_NUMBER.fullmatch, [line for line in head if line.strip()][-3:]))
+        delimiter = ";" if single and not options.delimiter else delimiter
+    records = _records(chain(head, rest), delimiter, source)
+    first: list[Record] = []
+    while head and (not first or first[-1][0] < len(head)) and (record := next(records, None)):
+        first.append(record)
+    hints = [*wanted, *(w for name in wanted for w in name.split())] if delimiter == " " else wanted
+    frame = find_frame(first, source, options, hints)
+
+    if frame.header and delimiter == " ":
+        line = frame.header[0]
+        names = _spaced_names(head[line - 1], frame.width)
+        if names is None:
+            first = [(number, _stamps_joined(cells)) for number, cells in first]
+            records = ((number, _stamps_joined(cells)) for number, cells in records)
+            frame = find_frame(first, source, options, hints)
+            names = _spaced_names(head[line - 1], frame.width)
+        known = options.header or name_count(_words(head[line - 1]), hints)
+        if names is None and known:
+            raise _misaligned(source, options, line, len(_words(head[line - 1])), frame)
+        title = not known and is_comment([head[line - 1]])
+        frame = replace(frame, header=None if names is None or title else (line, names))
+    elif frame.header and len(frame.header[1]) <= max(frame.numeric):
+        raise _misaligned(source, options, frame.header[0], len(frame.header[1]), frame)
+
+    grid = Grid(source, options, frame, first, records, delimiter)
+    grid.may_be_one_column = (
+        delimiter == ","
+        and not (options.delimiter or options.decimal)
+        and all(_COMMA_NUMBER.fullmatch(line) for line in head[frame.start - 1 :] if filled([line]))
+    )
+    return grid
+
+
+def _misaligned(source: str, options: ReadOptions, line: int, names: int, at: Frame) -> InputError:
+    return InputError(
+        f"{source}, line {line} has {counted(names, 'name')}, but the rows have "
+        f"{counted(at.width, 'cell')}. Give each column one name, or set {options.prefix}header "
+        f"or {options.prefix}delimiter."
+    )
+
+
+def open_text(
+    chunks: Iterator[bytes],
+    source: str,
+    options: ReadOptions,
+    wanted: Sequence[str],
+    ready: Callable[[Grid], bool] | None = None,
+) -> Grid:
+    """The table in a stream of text.
+
+    A live stream cannot wait for a full sample, so detection stops once `ready` accepts the table.
+    """
+    batches = line_batches(chunks, source, options, wanted)
+    head: list[str] = []
+    later: list[str] = []
+    size, least = 0, (options.header or 0) + 20
+    for batch in batches:
+        for line in batch:
+            full = len(head) >= least + HEAD_LINES or (
+                size > _HEAD_CHARACTERS and len(head) > least
+            )
+            (later if full else head).append(line)
+            size += len(line)
+        if later:
+            break
+        if ready is not None:
+            try:
+                if ready(_grid(head, iter(()), source, options, wanted)):
+                    break
+            except InputError:
+                recent = [re.split(r"[\s,;|]+", line.strip()) for line in head[-10:]]
+                if sum(len(columns_of(c, "value")) > len(c) / 2 for c in recent) == 10:
+                    raise  # the data have begun, so more lines will not help
+    return _grid(head, chain(later, chain.from_iterable(batches)), source, options, wanted)

@@ -1,0 +1,85 @@
+"""Excel workbooks."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from datetime import date, time, timedelta
+from itertools import islice
+from typing import Any, BinaryIO
+
+from zonoreach.data.logs.grid import Grid
+from zonoreach.data.logs.header import Record, find_frame, name_count
+from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.text import HEAD_LINES
+from zonoreach.errors import InputError
+
+
+def _damaged(source: str) -> InputError:
+    return InputError(f"{source} is damaged or is not an xlsx workbook. Save it again, or as CSV.")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if value is None else str(value)
+
+
+def _records(sheet: Any, source: str) -> Iterator[Record]:
+    try:
+        sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the data
+        rows = enumerate(sheet.iter_rows(values_only=True), start=1)
+        while True:
+            with warnings.catch_warnings(action="ignore"):
+                batch = list(islice(rows, HEAD_LINES))
+            if not batch:
+                return
+            yield from ((number, [_text(value) for value in row]) for number, row in batch)
+    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise _damaged(source) from None
+
+
+def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Sequence[str]) -> Grid:
+    """The chosen sheet, or else the only one that holds the wanted columns."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+    except Exception:
+        raise _damaged(source) from None
+    titles = [sheet.title for sheet in sheets]
+    if options.sheet is not None:
+        found = matching(str(options.sheet), titles)
+        found = found or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
+        if len(found) != 1:
+            raise InputError(
+                f"{source} has no sheet {quoted(options.sheet)}. "
+                f"Set {options.prefix}sheet to one of {listed(titles)}."
+            )
+        sheets = [sheets[found[0]]]
+    else:
+        sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+
+    grids, refusals = {}, []
+    for sheet in sheets:
+        name = source if len(titles) == 1 else f"{source}, sheet {quoted(sheet.title)}"
+        records = _records(sheet, source)
+        head = list(islice(records, HEAD_LINES + (options.header or 0)))
+        try:
+            frame = find_frame(head, name, options, wanted)
+            grids[sheet.title] = Grid(name, options, frame, head, records, None)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not grids:
+        raise refusals[0] if refusals else _damaged(source)
+    scores = {title: name_count(grid.names, wanted) for title, grid in grids.items()}
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{source} has data on several sheets. "
+            f"Set {options.prefix}sheet to one of {listed(best)}."
+        )
+    return grids[best[0]]
