@@ -1,6 +1,6 @@
 """One output's intervals over time, in a view that a vast or unbounded tube cannot flatten."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,15 +54,14 @@ class View:
             name: np.maximum(band.upper, high) - np.minimum(band.lower, low)
             for name, band in bands.items()
         }
-        sizes = {
-            name: float(np.median(usable))
-            for name, span in spans.items()
-            if (usable := span[(span > 0) & (span < _DRAWABLE)]).size
-        }
-        steady = [size for name, size in sizes.items() if name not in _ERRATIC]
-        yardstick = max(high - low, min(steady, default=0.0)) or min(sizes.values(), default=0.0)
+        steady = [name for name in bands if name not in _ERRATIC]
+        yardstick = max(high - low, _least(spans[name] for name in steady))
+        yardstick = yardstick or _least(spans.values())
+        narrowest = _least(bands[name].width for name in steady) or yardstick
         for name, band in bands.items():
             near = spans[name] <= _REACH * yardstick
+            if name in _ERRATIC:
+                near &= band.width <= _REACH * narrowest
             low, high = band.lower[near].min(initial=low), band.upper[near].max(initial=high)
         if low > high:
             return cls(-1.0, 1.0)
@@ -82,13 +81,22 @@ class View:
         return np.clip(values, self.low - 100 * self.span, self.high + 100 * self.span)
 
 
+def _least(sizes: Iterable[Array]) -> float:
+    """The smallest median among the positive, drawable sizes; 0 if there are none."""
+    usable = (size[(size > 0) & (size < _DRAWABLE)] for size in sizes)
+    return min((float(np.median(size)) for size in usable if size.size), default=0.0)
+
+
 def draw_band(axes: Axes, steps: Array, band: Band, view: View, look: Method, alpha: float) -> None:
     """Outline the band, and shade it with opacity `alpha`."""
-    lower, upper = view.clipped(band.lower), view.clipped(band.upper)
-    if len(steps) == 1:  # a band through one step would have no area
-        steps, lower, upper = steps + np.array([-0.25, 0.25]), lower.repeat(2), upper.repeat(2)
-    axes.fill_between(steps, lower, upper, color=look.colour, alpha=alpha, linewidth=0)
-    edges = np.stack([lower, upper], axis=1)
+    edges = view.clipped(np.stack([band.lower, band.upper], axis=1))
+    # Next to an unbounded step the outline is upright, which would hide where the interval ends,
+    # and a band through one step would have no area: such steps get some breadth.
+    endless = np.pad(np.isinf(band.width), 1)
+    broad = endless[:-2] | endless[2:] | (len(steps) == 1)
+    steps = (steps[:, None] + np.outer(broad, [-0.3, 0.3])).ravel()
+    edges = edges.repeat(2, axis=0)
+    axes.fill_between(steps, edges[:, 0], edges[:, 1], color=look.colour, alpha=alpha, linewidth=0)
     axes.plot(steps, edges, color=look.colour, linestyle=look.line, linewidth=1.2, zorder=3)
 
 

@@ -4,8 +4,10 @@ Margins are fixed in inches: an automatic layout would draw every figure twice.
 """
 
 import io
+import math
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Literal
 
 from matplotlib.artist import Artist
@@ -20,7 +22,6 @@ from zonoreach.report.text import printable, shortened
 
 INK, MUTED, SAMPLE, ALERT = "#1c2430", "#5b6675", "#98a2b0", "#c0362c"
 WIDTH = 10.0  # inches
-_LEGEND_COLUMNS = 5
 _FONT = 9
 
 
@@ -30,13 +31,16 @@ def panels(
     key: Mapping[str, Artist],
     height: float = 2.3,
     left: float = 0.95,
+    gap: float = 0.95,
     width: float = WIDTH,
 ) -> tuple[Figure, list[Axes]]:
     """A figure with `key` as its legend, and its axes row by row, each `height` inches tall."""
-    top = 0.4 + 0.22 * -(-len(key) // _LEGEND_COLUMNS)
-    bottom, right, between_rows, between_columns = 0.55, 0.25, 0.8, 0.95
+    entries = [shortened(name, 30) for name in key]
+    across = _legend_columns(entries, width)
+    top = 0.4 + 0.22 * math.ceil(len(key) / across)
+    bottom, right, between_rows = 0.55, 0.25, 0.8
     total = top + rows * height + (rows - 1) * between_rows + bottom
-    panel_width = (width - left - right - (columns - 1) * between_columns) / columns
+    panel_width = (width - left - right - (columns - 1) * gap) / columns
     figure = Figure(figsize=(width, total), facecolor="white")
     grid = figure.add_gridspec(
         rows,
@@ -46,26 +50,32 @@ def panels(
         top=1 - top / total,
         bottom=bottom / total,
         hspace=between_rows / height,
-        wspace=between_columns / panel_width,
+        wspace=gap / panel_width,
     )
     if key:
-        _add_legend(figure, key)
+        _add_legend(figure, list(key.values()), entries, across)
     return figure, [_styled(figure.add_subplot(grid[cell])) for cell in range(rows * columns)]
 
 
-def _add_legend(figure: Figure, key: Mapping[str, Artist]) -> None:
+def _legend_columns(entries: Sequence[str], width: float) -> int:
+    """The most columns that fit, judged from the length of the entries."""
+    inches = sorted((0.6 + 0.07 * len(entry) for entry in entries), reverse=True)
+    return max(1, sum(total <= width for total in accumulate(inches)))
+
+
+def _add_legend(figure: Figure, handles: list[Artist], entries: list[str], across: int) -> None:
     legend = figure.legend(
-        list(key.values()),
-        ["entry"] * len(key),  # named below: a label with a leading underscore would be dropped
+        handles,
+        ["entry"] * len(entries),  # named below: a label with a leading underscore would be dropped
         loc="upper center",
-        ncols=_LEGEND_COLUMNS,
+        ncols=across,
         frameon=False,
         fontsize=_FONT,
         labelcolor=INK,
         columnspacing=1.6,
     )
-    for text, name in zip(legend.get_texts(), key, strict=True):
-        text.set(text=shortened(name, 30), parse_math=False)
+    for text, entry in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=entry, parse_math=False)
 
 
 def _styled(axes: Axes) -> Axes:

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from zonoreach.arrays import Array
 from zonoreach.report import canvas
 from zonoreach.report.canvas import ALERT, INK, MUTED
-from zonoreach.report.methods import Metrics, in_order, method
+from zonoreach.report.methods import SET_BASED, Metrics, in_order, method
 from zonoreach.report.text import number, percent
 
 _BLUE, _ORANGE, _GREEN = "#0072b2", "#e69f00", "#009e73"
 _WIDTH_REACH = 30  # times the typical width
-_COVERAGE_REACH = 0.25  # below the target
+COVERAGE_REACH = 0.25  # below the target
 
 
 def widths_in_view(widths: Array) -> Array:
@@ -64,15 +64,17 @@ def _draw_coverage(axes: Axes, steps: Sequence[int], methods: Metrics, target: f
     low, remarks = target, []
     for name, entry in methods.items():
         coverage = np.asarray(entry["coverage"], dtype=float)
-        if coverage.min() < target - _COVERAGE_REACH:
+        if coverage.min() < target - COVERAGE_REACH:
             remarks.append(f"{name}: down to {percent(coverage.min())}")
-        if coverage.max() < target - _COVERAGE_REACH:
+        if coverage.max() < target - COVERAGE_REACH:
             continue
         _draw_method(axes, steps, coverage, name)
-        ends = np.asarray(entry.get("coverage_interval", coverage[:, None]), dtype=float)
+        ends = coverage[:, None]
+        if name not in SET_BASED:  # theirs would pile up under 100%
+            ends = np.asarray(entry.get("coverage_interval", ends), dtype=float)
         colour = method(name).colour
         axes.fill_between(steps, ends[:, 0], ends[:, -1], color=colour, alpha=0.12, linewidth=0)
-        low = min(low, ends[coverage >= target - _COVERAGE_REACH].min())
+        low = min(low, ends[coverage >= target - COVERAGE_REACH].min())
     span = 1 - low
     axes.axhline(target, color=ALERT, linestyle=":", linewidth=1.2)
     axes.set_ylim(low - (0.12 + 0.1 * len(remarks)) * span, 1 + 0.06 * span)

@@ -6,7 +6,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from zonoreach.report.methods import GUARANTEES, mean_width, method
-from zonoreach.report.text import level, number, percent
+from zonoreach.report.text import level, number, percent, percent_ceiling
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -19,7 +19,12 @@ def render_page(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=number, percent=percent, level=level, mean_width=mean_width, data_url=_data_url
+        number=number,
+        percent=percent,
+        percent_ceiling=percent_ceiling,
+        level=level,
+        mean_width=mean_width,
+        data_url=_data_url,
     )
     environment.globals.update(method=method, guarantees=GUARANTEES)
     return environment.get_template(template).render(**values)

@@ -26,15 +26,16 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
     """
     steps, outputs = metrics["steps"], metrics["outputs"][:MOST_OUTPUTS]
     shown = spaced(len(steps), 3)
-    pairs = [(min(i, len(outputs) - 2), min(i + 1, len(outputs) - 1)) for i in (0, 2)]
-    pairs = pairs[: 1 + (len(outputs) > 2)]
+    pairs = [(0, 1)] if len(outputs) <= 2 else [(0, 1), (len(outputs) - 2, len(outputs) - 1)]
     outcomes = pictures.samples[:, -len(steps) :]
     many = len(outcomes) > 1
     key = method_key(names) | (
         {"test runs": dot(SAMPLE)} if many else {"realised output": dot(INK, "X")}
     )
-    height = 2.35 if len(outputs) > 1 else 0.6 + 0.3 * len(names)
-    figure, grid = panels(len(pairs), len(shown), key, height)
+    if len(outputs) > 1:
+        figure, grid = panels(len(pairs), len(shown), key, height=2.35)
+    else:
+        figure, grid = panels(1, len(shown), {}, 0.6 + 0.3 * len(names), left=1.6, gap=0.4)
     cells = [(pair, index) for pair in pairs for index in shown]
     for axes, ((x, y), index) in zip(grid, cells, strict=True):
         sets = {name: pictures.tubes[name][index] for name in names}
@@ -46,6 +47,10 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
             flat = {name: zonotope.project([x, y]) for name, zonotope in sets.items()}
             _draw_sets(axes, flat, outcomes[:, index][:, [x, y]])
             label(axes, outputs[x], outputs[y], title)
+    if len(outputs) == 1:
+        lanes = ["test runs" if many else "realised output", *names]
+        grid[0].set_yticks(range(len(lanes)), lanes, color=INK, parse_math=False)
+        grid[0].grid(False, axis="y")
     return figure
 
 
@@ -55,7 +60,7 @@ def _draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
     hidden = []
     for name, zonotope in sets.items():
         if not (across.holds(bands[0][name]) & up.holds(bands[1][name])).all():
-            hidden.append(_too_wide(name, [side[name] for side in bands]))
+            hidden.append(f"{name}: {_too_wide([side[name] for side in bands])}")
             continue
         look = method(name)
         outline = Polygon(
@@ -82,7 +87,7 @@ def _draw_intervals(axes: Axes, sets: dict[str, Zonotope], points: Array) -> Non
             ends = [band.lower[0], band.upper[0]]
             axes.plot(ends, [row, row], method(name).line, color=colour, marker="|", markersize=10)
         else:
-            note = _too_wide(name, [band])
+            note = _too_wide([band])
             axes.text(view.low + 0.02 * view.span, row, note, va="center", size=7.5, color=colour)
     _draw_points(axes, points, np.linspace(-0.3, 0.3, len(points) + 2)[1:-1])
     if len(points) == 1:
@@ -97,8 +102,6 @@ def _draw_points(axes: Axes, x: Array, y: Array) -> None:
         axes.plot(x, y, "X", color=INK, markersize=7, markeredgewidth=0, zorder=5)
 
 
-def _too_wide(name: str, sides: Sequence[Band]) -> str:
+def _too_wide(sides: Sequence[Band]) -> str:
     width = max(float(side.width[0]) for side in sides)
-    if np.isfinite(width):
-        return f"{name}: off scale, {number(width, 2)} wide"
-    return f"{name}: unbounded"
+    return f"off scale, {number(width, 2)} wide" if np.isfinite(width) else "unbounded"

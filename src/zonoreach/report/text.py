@@ -26,7 +26,7 @@ def number(value: float | None, digits: int = 3) -> str:
         return "0"
     mantissa, power = f"{value:.{digits - 1}e}".split("e")
     exponent = int(power)
-    if -3 <= exponent < 5:
+    if -3 <= exponent < 4:
         return f"{value:.{max(digits - 1 - exponent, 0)}f}"
     return f"{mantissa}e{exponent}"
 
@@ -39,9 +39,14 @@ def percent(share: float | None) -> str:
         return f"{share:.0%}"
     if 0.999 < share < 1:
         return f"{min(share, 0.9999):.2%}"
-    if 0 < share < 0.001:
+    if 0 < share < 0.01:
         return f"{share:.2%}" if share >= 0.0001 else "<0.01%"
     return f"{share:.1%}"
+
+
+def percent_ceiling(share: float) -> str:
+    """An upper bound as a percentage, rounded up so that it stays one."""
+    return f"{math.ceil(round(1e4 * share, 9)) / 100:g}%"
 
 
 def level(delta: float) -> str:

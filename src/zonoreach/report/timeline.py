@@ -51,7 +51,7 @@ def tubes_figure(metrics: Metrics, pictures: Pictures, families: dict[str, list[
 
 
 def trace_figure(metrics: Metrics, trace: Trace) -> Figure:
-    """Per output: one method's tube over the outcomes, and every tube around the outcomes.
+    """Per output: one method's tube over the outcomes, and every tube relative to its centre.
 
     A good tube is thinner than the line that draws the signal, hence the second panel.
     """
@@ -66,15 +66,16 @@ def trace_figure(metrics: Metrics, trace: Trace) -> Figure:
         outcomes = trace.outcomes[:, output]
         bands = {name: Band.of(trace.tubes[name], output) for name in names}
         missed = (outcomes < bands[followed].lower) | (outcomes > bands[followed].upper)
-        relative = {n: Band(b.lower - outcomes, b.upper - outcomes) for n, b in bands.items()}
+        centre = np.nan_to_num(trace.tubes[followed].center[:, output], posinf=0, neginf=0)
+        relative = {n: Band(b.lower - centre, b.upper - centre) for n, b in bands.items()}
         sides = [
             (outcomes, {followed: bands[followed]}, "Tube and measurement"),
-            (np.zeros_like(outcomes), relative, "Tubes minus measurement"),
+            (outcomes - centre, relative, f"Relative to the centre of {followed}"),
         ]
         for side, (line, shown, title) in enumerate(sides):
             axes = grid[2 * output + side]
             _draw_bands(axes, rows, shown, View.around(line, shown))
-            axes.plot(rows, line, color=INK, linewidth=0.8, zorder=4)
+            axes.plot(rows, line, color=INK, linewidth=0.6, zorder=4)
             axes.plot(rows[missed], line[missed], "o", color=ALERT, markersize=3, zorder=5)
             axes.set_xlim(-0.5, len(rows) - 0.5)
             canvas.label(axes, "test row", name, title if output == 0 else "")
