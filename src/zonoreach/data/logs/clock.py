@@ -139,4 +139,4 @@ def jumps(steps: Array, period: float | None, tick: float | None) -> Mask:
         return steps < 0
     if tick is not None:
         return (steps < 0) | (steps > (1 + JITTER) * tick)
-    return np.abs(steps - period) > JITTER * period
+    return (steps < (1 - JITTER) * period) | (steps > (1 + JITTER) * period)

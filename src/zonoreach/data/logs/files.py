@@ -160,7 +160,7 @@ def open_table(
     treated as a live stream of any length.
     """
     path = Path(os.path.expanduser(origin)) if isinstance(origin, str | Path) else None  # noqa: PTH111
-    name = str(path or getattr(origin, "name", "<stdin>"))
+    name = str(getattr(origin, "name", "<stdin>")) if path is None else str(path)
     source = "standard input" if name in ("<stdin>", "0") else name
     with _reading(source), ExitStack() as stack:
         file = (

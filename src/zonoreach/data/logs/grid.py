@@ -53,6 +53,8 @@ class Grid(Table):
         if frame.skipped_text:
             self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
         self._interruptions: set[int] = set()
+        between = range(frame.header[0] + 1, frame.start) if frame.header else range(0)
+        self._blank_under_names = next((n for n, c in head if n in between and not filled(c)), None)
 
     def lookup(self, name: str) -> list[int]:
         found = matching(name, self._labels) if self.named and name.strip() else []
@@ -148,7 +150,9 @@ class Grid(Table):
         """Rows of data, each with a cell for every column."""
         width, numeric = self.width, self._frame.numeric
         probe, last = min(numeric), max(numeric)
-        blanks, skipped, interrupted = 0, 0, False
+        blanks, skipped, summary, interrupted = 0, 0, 0, False
+        if width == 1 and self._blank_under_names:
+            yield self._blank_under_names, [""]
         for record in chain(self._body, self._rest):
             line, cells = record
             start = cells[probe].lstrip()[:2] if len(cells) > probe else ""
@@ -160,9 +164,7 @@ class Grid(Table):
                 blanks += role == "blank"
                 interrupted |= role == "note"
                 if role == "summary":
-                    self.warnings[99:] = []
-                    self.warnings.append(f"{self.where(line)} is a summary, not a sample: skipped.")
-                    interrupted = True
+                    summary, interrupted = summary or line, True
                 if role != "data":
                     continue
             if blanks and width == 1:  # here a blank row is an empty cell
@@ -175,6 +177,8 @@ class Grid(Table):
             if len(cells) != width:
                 record = line, self._fitted(line, cells, last)
             yield record
+        if summary:
+            self.warnings.append(f"{self.where(summary)}: summary rows are skipped.")
         if skipped and not timed:
             self.warnings.append(
                 f"{self.source}: skipped {counted(skipped, 'blank row')} between samples. "
@@ -204,7 +208,8 @@ class Grid(Table):
         if len(cells) > self.width:
             extra = cells[self.width :]
             # Extra text is a remark. An extra number means that the cells may have shifted.
-            if self._delimiter and not is_comment(extra) and columns_of(extra, "value"):
+            padded = self._frame.header and len(self._frame.header[1]) == len(cells)
+            if self._delimiter and not (padded or is_comment(extra)) and columns_of(extra, "value"):
                 raise InputError(
                     f"{self.where(line)} has {filled(cells)} cells where the table has "
                     f"{counted(self.width, 'column')}. Fix the line, or set "

@@ -16,7 +16,8 @@ Record = tuple[int, list[str]]  # a line number and its cells
 
 _COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|[A-Z/0]+[!?])\s*$)(?:#+|%+|//)\s*")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/²³].*|[-=_ ]*|units?|[kmµμunchdM]?(?:[smgVAWNKJlLTCF]|Pa|Hz|Nm|bar|Ω|ohm)"
+    r"[(\[].*[)\]]|[^#\d]*[°%/²³].*|1/\w+|[-=_ ]*|units?"
+    r"|[kmµμunchdM]?(?:[smgVAWNKJlLTCF]|Pa|Hz|Nm|bar|Ω|ohm)"
     r"|deg ?[CF]?|sec(?:ond)?s?|min|h|rad|rpm|psi|ppm|pct|percent|volts?|amps?|watts?|celsius",
     re.IGNORECASE,
 )
@@ -61,7 +62,7 @@ def columns_of(cells: Sequence[str], wanted: str) -> frozenset[int]:
 
 def name_count(cells: Sequence[str], wanted: Sequence[str]) -> int:
     """How many of the wanted names a row holds."""
-    names = [cell for cell in cells if kind(cell) != "value"]
+    names = [cell for cell in cells if cell and kind(cell) != "value"]
     return sum(bool(matching(name, names)) for name in wanted) if names else 0
 
 
@@ -83,9 +84,10 @@ def find_frame(
     records = [record for record in records if filled(record[1])]
     if not records:
         raise InputError(f"{source} is empty. Check that it was saved completely.")
-    below = [record for record in records if record[0] > (options.header or 0)]
+    top = _names_line(records, wanted) if options.header is None else options.header
+    below = [record for record in records if record[0] > top]
     rows = [record for record in below if not is_comment(record[1])]
-    if not any(columns_of(cells, "value") for _, cells in rows):
+    if not any(columns_of(cells, "value") for _, cells in rows):  # rows may be labelled #1, #2
         rows = [record for record in below if record[1][0].lstrip("# ").isdecimal()] or rows
     shapes = Counter(columns_of(cells, "value") for _, cells in reversed(rows))
     numeric = max(shapes, key=lambda shape: shapes[shape] * len(shape), default=frozenset())
@@ -123,15 +125,19 @@ def find_frame(
     for line, cells in rows:
         if line <= header[0]:
             continue
-        if columns_of(cells, "value") or not (columns_of(cells, "text") or _is_rule(cells)):
+        dashes = all(re.fullmatch(r"\s*-*\s*", cell) for cell in cells)
+        if columns_of(cells, "value") or not (columns_of(cells, "text") or dashes):
             break
         if not _is_units(cells):
             skipped = skipped or line
     return Frame(header, line, numeric, width, skipped)
 
 
-def _is_rule(cells: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"\s*-{2,}\s*", cell) for cell in cells)
+def _names_line(records: Sequence[Record], wanted: Sequence[str]) -> int:
+    """The first line with most wanted names, or 0. Settings above it may outnumber the data."""
+    last = next((line for line, cells in reversed(records) if columns_of(cells, "value")), 0)
+    counts = {line: name_count(uncommented(c), wanted) for line, c in records if line < last}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else 0
 
 
 def _header(

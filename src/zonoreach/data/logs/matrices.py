@@ -192,7 +192,8 @@ class Matrices(Table):
                 times.append(clock.one(str(stamp)))
             except CellError as error:
                 raise InputError(
-                    f"{self.where(row)}: {quoted(self.names[column])} holds {quoted(stamp)}, {error}"
+                    f"{self.where(row)}: {quoted(self.names[column])} holds "
+                    f"{quoted(stamp)}, {error}"
                 ) from None
         return np.array(times)
 

@@ -12,6 +12,7 @@ from zonoreach.data.logs.names import tidy
 MISSING = frozenset(
     ("", "nan", "-nan", "+nan", "nat", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n")
 ) | {"#n/a", "#nv", "-", "--", "---", "–", "—"}
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
 
 
@@ -31,7 +32,7 @@ class CellError(ValueError):
 def _plain(cell: str) -> str:
     text = cell.strip()
     if not text.isascii():
-        text = tidy(text)
+        text = tidy(text).translate(_FULL_WIDTH)
         text = text if text in MISSING else text.replace("−", "-").replace("–", "-")
     if text.startswith(("'", '="')):  # how spreadsheets mark a number as text
         text = text.strip("='\"")
@@ -85,7 +86,7 @@ class NumberReader:
         if "_" in text or ("." in text and self.mark == ","):
             return None
         if self.mark == ",":
-            cells = text.replace(",", ".").split("\n")
+            cells = [cell.replace(",", ".") for cell in cells]
         try:
             values = np.array([float(cell or "nan") for cell in cells])
         except ValueError:

@@ -226,7 +226,7 @@ def read_plan(
             columns = [column for column in points.columns for _ in range(2)]
             signals = _Signals(twice, columns, points.time, constant)
         block = table.read(signals.selection)
-    advice = "Give every input on every row, one row a sample."
+    advice = "Give one row a sample, each with every input, and no blank rows."
     values = _last_rows(table, signals, layout, block, len(block.lines), advice)
     lower, upper = values[:, 0::2], values[:, 1::2]
     for row, column in np.argwhere(lower > upper)[:1]:

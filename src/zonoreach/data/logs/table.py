@@ -109,7 +109,8 @@ class Table(ABC):
     def read(self, selection: Selection) -> Block:
         """All rows."""
         blocks, rows = [], 0
-        for block in self.blocks(selection, 10_000):
+        # Small blocks are freed before the garbage collector has to look at them.
+        for block in self.blocks(selection, 250):
             blocks.append(block)
             rows += len(block.lines)
             check_size(self.source, rows=rows)

@@ -1,0 +1,178 @@
+"""Text as people save it gives the same numbers as a clean file, or a clear refusal."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from zonoreach.data.logs import ReadOptions, read_log, records
+from zonoreach.errors import InputError
+
+CLEAN = "Q1,T1\n1.5,20.25\n-2,1200.5\n3,22\n"
+VALUES = [[1.5, 20.25], [-2, 1200.5], [3, 22]]
+BODY = CLEAN.partition("\n")[2]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def table(log):
+    return [np.hstack([s.inputs, s.outputs]).tolist() for s in log.segments]
+
+
+FORMS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.encode("utf-16"),
+    "utf16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": ("Q1 [%],T1 (°C)\n" + BODY).encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.strip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligning tabs": "Q1\t\tT1\n1.5\t\t20.25\n-2.00000\t1200.5\n3\t\t22\n",
+    "spaces": CLEAN.replace(",", "   "),
+    "spaces and units": "Q1 (%) T1 (deg C)\n" + BODY.replace(",", " "),
+    "spaces and decimal commas": EUROPEAN.replace(";", " "),
+    "padded": CLEAN.replace(",", " , "),
+    "decimal commas": EUROPEAN,
+    "declared separator": "sep=;\n" + EUROPEAN,
+    "grouped digits": EUROPEAN.replace("1200", "1.200"),
+    "quoted": '"Q1","T1"\n"1.5","20.25"\n"-2","1,200.5"\n"3","22"\n',
+    "quoted decimal commas": 'Q1,T1\n"1,5","20,25"\n-2,"1200,5"\n3,22\n',
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "title and units": "Rig 4, second try\n\nQ1,T1\nW,°C\n" + BODY,
+    "long preamble": "".join(f"setting {i},{i}\n" for i in range(30)) + CLEAN,
+    "comments": "# rig 4\nQ1,T1\n1.5,20.25\n# a remark\n-2,1200.5\n3,22\n",
+    "commented names": "# " + CLEAN,
+    "commented names and spaces": "% " + CLEAN.replace(",", " "),
+    "blank rows": "\nQ1,T1\n\n1.5,20.25\n,\n-2,1200.5\n3,22\n\n\n",
+    "footer": CLEAN + "End of log\n",
+    "summary": CLEAN + "Total,1242.75\n",
+    "case and spaces": " q1 ,t 1\n" + BODY,
+    "other spellings": "Q1,T1\n+1.5D0,2.025e1\n−2,1200.5\n3.,２２\n",
+    "remarks": 'Q1,T1,note\n1.5,20.25,"two\nlines"\n-2,1200.5,a; b 12345678\n3,22\n',
+    "numbers in the margin": "Q1,T1,,\n1.5,20.25,,7\n-2,1200.5,,\n3,22,,\n",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_numbers(write, form):
+    assert table(read_log(write(FORMS[form]), ["Q1"], ["T1"])) == [VALUES]
+
+
+@pytest.mark.parametrize("form", sorted(set(FORMS) - {"long preamble"}))
+def test_columns_by_number_need_no_names_as_hints(write, form):
+    assert table(read_log(write(FORMS[form]), [1], [2])) == [VALUES]
+
+
+def test_a_file_without_names_gets_plain_ones(write):
+    log = read_log(write("Rig 4\n" + BODY), [2], ["1"])
+    assert (log.layout.inputs, log.layout.outputs) == (("u1",), ("y1",))
+    assert table(log) == [[row[::-1] for row in VALUES]]
+
+
+def test_the_names_asked_for_settle_the_code_page(write):
+    log = read_log(write(("Нагрев,Температура\n" + BODY).encode("cp1251")), ["нагрев"], [2])
+    assert log.layout.outputs == ("Температура",)
+
+
+def test_one_named_column_with_decimal_commas(write):
+    assert table(read_log(write("T1\n1,5\n2\n3,25\n"), [], ["T1"])) == [[[1.5], [2], [3.25]]]
+
+
+def test_switches_are_zero_and_one(write):
+    assert table(read_log(write("Q1,T1\nTRUE,2\noff,3\n"), [1], [2])) == [[[1, 2], [0, 3]]]
+
+
+def test_repeated_names_become_unique(write):
+    assert read_log(write("T,T\n" + BODY), [], [1, 2]).layout.outputs == ("T_1", "T_2")
+
+
+@pytest.mark.parametrize(("decimal", "value"), [("comma", 1.234), (".", 1234)])
+def test_an_ambiguous_comma_is_settled_by_the_option(write, decimal, value):
+    path = write("Q1\tT1\n1\t1,234\n")
+    with pytest.raises(InputError, match=r"line 2.*data\.decimal"):
+        read_log(path, ["Q1"], ["T1"])
+    assert table(read_log(path, [1], [2], options=ReadOptions(decimal=decimal))) == [[[1, value]]]
+
+
+@pytest.mark.parametrize("names", ["0,1", "Q1,101"])
+def test_names_that_are_numbers_are_settled_by_the_option(write, names):
+    path = write(f"{names}\n{BODY}")
+    with pytest.raises(InputError, match=r"data\.header=1"):
+        read_log(path, [1], [2])
+    assert table(read_log(path, [1], [2], options=ReadOptions(header=1))) == [VALUES]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("Q1,T1\n", "no rows of numbers"),
+        (CLEAN + "4,err\n", r'rig\.csv, line 5: column "T1" holds "err", not a number'),
+        ("Q1,T1\n4,err\n" + BODY, 'line 2: column "T1" holds "err"'),
+        (CLEAN + "#REF!,4\n", 'line 5: column "Q1" holds "#REF!"'),
+        (CLEAN + "4,inf\n", "line 5.*not a finite number"),
+        (CLEAN + "4,1_0\n", "line 5.*not a number"),
+        (CLEAN + "4,5,6\n", "line 5 has 3 cells"),
+        (CLEAN + '4,"5\n6,7\n', "line 5: a quotation mark"),
+        (EUROPEAN + "4;5.5\n", "data.decimal"),
+        (EUROPEAN.replace(";", ","), "line 1 has 2 names"),
+        ("Q1,T2\n" + BODY, 'no column "T1". It has "Q1", "T2"'),
+        ("Q1,T1 (K),T1 (°C)\n1,2,3\n", "fits 2 columns"),
+        ("Q1,T1\n1,\n2,\n", 'column "T1" is empty'),
+        (BODY, "has no column names"),
+        (bytes(range(256)), "is not text"),
+        (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
+        ("1," * 10_001, "the limit is 10,000"),
+    ],
+    ids=lambda value: ascii(value)[-24:],
+)
+def test_refusals_name_the_cause_on_one_line(write, content, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        read_log(write(content), ["Q1"], ["T1"])
+    assert "\n" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "message"),
+    [
+        ([0], [2], "no column 0"),
+        ([1], [3], "has 2 columns"),
+        ([1], ["q1"], "chosen twice"),
+        ([1], [], "data.outputs is empty"),
+        ([1.5], [2], "no column name"),
+        (range(1, 66), [2], "the limit is 64"),
+    ],
+)
+def test_bad_choices_of_columns(write, inputs, outputs, message):
+    with pytest.raises(InputError, match=message):
+        read_log(write(CLEAN), inputs, outputs)
+
+
+@pytest.mark.parametrize(
+    "option", [{"encoding": "hex"}, {"delimiter": "ab"}, {"decimal": ";"}, {"header": -1}]
+)
+def test_bad_options_are_named_as_the_user_types_them(option):
+    with pytest.raises(InputError, match=f"^{next(iter(option))} cannot be"):
+        ReadOptions(**option, prefix="")
+
+
+def test_too_many_rows(write, monkeypatch):
+    monkeypatch.setattr(records, "MAX_ROWS", 2)
+    with pytest.raises(InputError, match="more than 2 rows"):
+        read_log(write(CLEAN), [1], [2])
+
+
+def test_a_long_file_is_exact_across_blocks(tmp_path):
+    values = np.random.default_rng(0).normal(size=(12_000, 2))
+    np.savetxt(tmp_path / "long.txt", values)
+    assert table(read_log(tmp_path / "long.txt", [1], [2])) == [values.tolist()]
+
+
+def test_importing_loads_no_format_library():
+    code = (
+        "import sys, zonoreach.data.logs;"
+        "sys.exit(bool({'pandas', 'openpyxl', 'scipy.io'} & set(sys.modules)))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
