@@ -1,0 +1,22 @@
+"""Runs, simulated plants and measured logs."""
+
+from zonoreach.data.experiment import Experiment, Variation
+from zonoreach.data.plants import (
+    DuffingPlant,
+    LinearPlant,
+    Plant,
+    SaturatingPlant,
+    random_sensor,
+)
+from zonoreach.data.runs import Runs
+
+__all__ = [
+    "DuffingPlant",
+    "Experiment",
+    "LinearPlant",
+    "Plant",
+    "Runs",
+    "SaturatingPlant",
+    "Variation",
+    "random_sensor",
+]

@@ -1,0 +1,49 @@
+"""Adaptive conformal calibration, for data that drift."""
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.errors import InputError
+
+RATE = 0.1
+_LEAST = np.log(1e-3)  # a long stretch without misses must not shrink the sets for ever
+_MOST = np.log(1e100)
+
+
+class AdaptiveScale:
+    """One scale factor a step, which grows after a miss and shrinks a little after a hit.
+
+    The logarithm of the factor moves by rate · (miss - δ). Summing that shows that the miss rate
+    over T outcomes exceeds δ by at most log(factor) / (rate · T), whatever the data do. Tracking
+    the factor, not a quantile level, keeps every set finite and needs no store of scores.
+    """
+
+    def __init__(self, steps: int, delta: float, rate: float = RATE) -> None:
+        if not 0 < rate <= 1:
+            raise InputError(f"The adaptation rate must lie in (0, 1]; got {rate}.")
+        self.delta, self.rate = delta, rate
+        self._log = np.zeros(steps)
+
+    @property
+    def factors(self) -> Array:
+        return np.where(self._log > _MOST, np.inf, np.exp(np.minimum(self._log, _MOST)))
+
+    def update(self, missed: Mask, known: Mask) -> None:
+        """Take in the outcomes of the steps marked `known`."""
+        self._log = np.maximum(self._log + self.rate * (missed - self.delta) * known, _LEAST)
+
+    def replay(self, scores: Array) -> Array:
+        """The factor in force for each of one segment's consecutive windows, (windows, steps).
+
+        Step h of a window, from 0, is scored only h + 1 windows later, as it would be live.
+        """
+        count, steps = scores.shape
+        used, ahead = np.empty_like(scores), np.arange(steps)
+        for now in range(count + steps - 1):
+            if now < count:
+                used[now] = self.factors
+            issued = now - ahead
+            known = (issued >= 0) & (issued < count)
+            issued = np.where(known, issued, 0)
+            self.update(~(scores[issued, ahead] <= used[issued, ahead]), known)
+        return used

@@ -1,0 +1,50 @@
+"""Split conformal calibration of predicted sets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.conformal.quantiles import Rule
+from zonoreach.conformal.scores import SCORES, Score
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The calibration scores, kept whole so that another δ needs no new data."""
+
+    rule: Rule
+    floor: Array  # (n_y,): the least thickness of a set, fixed before the scores are seen
+    scores: Array  # (count, steps)
+
+    @classmethod
+    def fit(cls, rule: Rule, floor: Array, sets: Zonotope, outcomes: Array) -> Calibration:
+        """From sets (..., steps) and the outcomes (..., steps, n_y) that they were to hold."""
+        scores = SCORES[rule.score](floor)(sets, outcomes)
+        return cls(rule, floor, np.reshape(scores, (-1, outcomes.shape[-2])))
+
+    def __post_init__(self) -> None:
+        self.rule.require(len(self.scores))
+
+    @cached_property
+    def thresholds(self) -> Array:
+        return self.rule.thresholds(self.scores)
+
+    @property
+    def score(self) -> Score:
+        return SCORES[self.rule.score](self.floor)
+
+    def apply(self, sets: Zonotope) -> Zonotope:
+        """The calibrated sets, (..., steps)."""
+        return self.score.resize(sets, self.thresholds)
+
+    def describe(self) -> str:
+        rule = self.rule
+        level = f"coverage of {100 * (1 - rule.delta):.10g}%"
+        if rule.mode == "pac":
+            return f"{level} at each step, each with {100 * rule.confidence:.10g}% confidence"
+        return f"{level} {'over all steps at once' if rule.mode == 'joint' else 'at each step'}"

@@ -1,0 +1,69 @@
+"""Which order statistic of the calibration scores earns which guarantee."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.conformal.scores import SCORES
+from zonoreach.errors import InputError
+
+MODES = ("per_step", "joint", "pac")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What to calibrate for: a miss rate δ at each step, over all steps, or with confidence."""
+
+    delta: float = 0.05
+    mode: str = "per_step"
+    confidence: float = 0.95  # used by `pac` alone
+    score: str = "scale"
+
+    def __post_init__(self) -> None:
+        for name, value in (("delta", self.delta), ("confidence", self.confidence)):
+            if not 0 < value < 1:
+                raise InputError(f"{name} must lie strictly between 0 and 1; got {value}.")
+        for name, word, known in (("calibration", self.mode, MODES), ("score", self.score, SCORES)):
+            if word not in known:
+                raise InputError(f'{name} must be one of {", ".join(known)}; got "{word}".')
+
+    @property
+    def needed(self) -> int:
+        """The fewest scores whose largest is still good enough."""
+        if self.mode == "pac":
+            return max(math.ceil(math.log1p(-self.confidence) / math.log1p(-self.delta)), 1)
+        return math.ceil(1 / self._exact_delta) - 1
+
+    def require(self, count: int, unit: str = "runs", remedy: str = "Give more data") -> None:
+        if count < self.needed:
+            raise InputError(
+                f"calibration={self.mode} at delta={self.delta} needs at least {self.needed} "
+                f"calibration {unit}, but there are {count}. {remedy}, or raise delta."
+            )
+
+    def rank(self, count: int) -> int:
+        """The rank, from 1, of the score that serves as the threshold."""
+        self.require(count)
+        if self.mode != "pac":
+            return math.ceil((count + 1) * (1 - self._exact_delta))
+        from scipy.special import bdtr
+
+        # The k-th smallest score covers 1 - δ with probability P(Binomial(n, 1 - δ) < k).
+        confident = bdtr(np.arange(count), count, 1 - self.delta) >= self.confidence
+        return int(np.argmax(confident)) + 1 if confident.any() else count
+
+    def thresholds(self, scores: Array) -> Array:
+        """One threshold a step from scores (count, steps)."""
+        steps = scores.shape[1]
+        scores = np.where(np.isnan(scores), np.inf, scores)
+        if self.mode == "joint":
+            scores = scores.max(axis=1, keepdims=True)
+        index = self.rank(len(scores)) - 1
+        return np.broadcast_to(np.partition(scores, index, axis=0)[index], steps).copy()
+
+    @property
+    def _exact_delta(self) -> Fraction:
+        return Fraction(str(self.delta))  # 0.05 means 1/20, not the float beside it

@@ -1,0 +1,67 @@
+"""An experiment on a plant: where it starts and what drives it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.plants import Plant
+from zonoreach.data.runs import Runs
+from zonoreach.errors import InputError
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True)
+class Variation:
+    """A range of experiments around a nominal one."""
+
+    shift: float  # a set's centre moves by up to this many of its own generators
+    scale: tuple[float, float]  # and its size changes by a factor in this range
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """An initial set and an input set, or a batch of such pairs."""
+
+    initial_set: Zonotope  # (..., n_x)
+    input_set: Zonotope  # (..., n_u)
+
+    def __getitem__(self, index: Any) -> Experiment:
+        return Experiment(self.initial_set[index], self.input_set[index])
+
+    def varied(self, variation: Variation, count: int, rng: np.random.Generator) -> Experiment:
+        """A batch of `count` experiments drawn from the range around this one."""
+
+        def vary(nominal: Zonotope) -> Zonotope:
+            center = _sample(nominal.scaled(variation.shift), (count,), rng)
+            return Zonotope(center, nominal.generators).scaled(rng.uniform(*variation.scale, count))
+
+        return Experiment(vary(self.initial_set), vary(self.input_set))
+
+    def run(self, plant: Plant, count: int, rows: int, rng: np.random.Generator) -> Runs:
+        """`count` independent runs of each experiment, (..., count, rows, ...)."""
+        batch = self.initial_set.shape
+        total = int(np.prod(batch)) * count
+        initial = _sample(self.initial_set, (count,), rng).reshape(total, -1)
+        inputs = _sample(self.input_set, (count, rows), rng)
+        with np.errstate(over="ignore", invalid="ignore"):
+            flat = inputs.reshape(total, rows, self.input_set.dim).copy()
+            outputs = np.asarray(plant.simulate(initial, flat, rng), dtype=np.float64)
+        if outputs.ndim != 3 or outputs.shape[:2] != (total, rows):
+            raise InputError(
+                f"plant: simulate() returned the shape {outputs.shape}, "
+                f"not ({total} runs, {rows} rows, outputs)."
+            )
+        if not (np.abs(outputs) < 1e100).all():
+            raise InputError(f"plant: the outputs overflow or become NaN within {rows} steps.")
+        return Runs(inputs, outputs.reshape(*batch, count, rows, -1))
+
+
+def _sample(sets: Zonotope, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Points with uniform factors, (*sets.shape, *shape, dim)."""
+    factors = rng.uniform(-1, 1, (*sets.shape, int(np.prod(shape)), sets.count))
+    points = sets.center[..., None, :] + factors @ sets.generators.mT
+    return np.asarray(points.reshape(*sets.shape, *shape, sets.dim))

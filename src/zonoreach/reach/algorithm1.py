@@ -1,0 +1,222 @@
+"""The paper's Algorithm 1: one uncertain autoregressive model, applied step after step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.data import Runs
+from zonoreach.errors import InputError
+from zonoreach.reach.bounds import (
+    BoundStatus,
+    contradiction,
+    given_bound,
+    least_bound_above,
+    rounding_floor,
+)
+from zonoreach.reach.query import Query, channel_names
+from zonoreach.reach.span import Span
+from zonoreach.reach.tube import Tube
+from zonoreach.sets import MatrixZonotope, Zonotope
+
+_OVERFLOW = 1e100
+_CHUNK = 400_000  # entries of the largest intermediate array: it should stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class OneStepModel:
+    """y[k] = weights @ [the last `order` outputs; the last `order` inputs; u[k]] + offset."""
+
+    weights: Array  # (n_y, order * n_y + (order + 1) * n_u)
+    offset: Array  # (n_y,)
+
+    def __call__(self, query: Query) -> Array:
+        """The next output at the centres of a query, (..., n_y)."""
+        regressors = query.regressor_center(query.dimensions.order)
+        return np.asarray(regressors[..., : self.weights.shape[1]] @ self.weights.T + self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Algorithm1:
+    """The model set (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and the residual bound."""
+
+    order: int
+    nominal: OneStepModel
+    inverse: Array  # Φ⁺, (samples, regressor size)
+    inverse_offset: Array  # its column for the constant term, (samples,)
+    bound: Array  # the radii of the residual box, (n_y,)
+    status: BoundStatus
+    frozen: Array  # (n_u,): the value of each input that was set aside, NaN for the others
+    reduction_order: int
+
+    @classmethod
+    def fit(
+        cls,
+        windows: Runs,
+        *,
+        bound: ArrayLike | None = None,
+        held_out: Runs | None = None,
+        margin: float = 1.5,
+        constant: bool = True,
+        set_aside: Sequence[int] = (),
+        reduction_order: int = 200,
+        names: Sequence[str] | None = None,
+    ) -> Algorithm1:
+        """Fit to windows (samples, order + 1, ·), leaving out the constant inputs `set_aside`.
+
+        Without a `bound`, it is `margin` times the largest residual here and in `held_out`.
+        """
+        order = windows.rows - 1
+        query = Query.measured(windows, order)
+        shape, rows, targets = (
+            query.dimensions,
+            query.regressor_center(order),
+            windows.outputs[:, -1],
+        )
+        channels = np.array(shape.regressor_channels(order))
+        used = np.flatnonzero(~np.isin(channels - shape.n_y, set_aside))
+        inverse = np.zeros((len(rows), rows.shape[1] + 1))
+        columns = np.append(used, -1) if constant else used
+        labels = [channel_names(shape, names)[channel] for channel in channels[used]]
+        inverse[:, columns] = _pseudoinverse(rows[:, used], constant, labels)
+        center = targets.T @ inverse
+        nominal = OneStepModel(center[:, :-1], center[:, -1])
+        frozen = np.full(shape.n_u, np.nan)
+        frozen[list(set_aside)] = windows.inputs[0, 0, list(set_aside)]
+        if bound is not None:
+            radii = given_bound(bound, (shape.n_y,), "algorithm1.bound")
+        elif held_out is None:
+            raise InputError("Algorithm 1 needs a bound, or held-out windows to estimate one from.")
+        else:
+            both = Runs.concatenate([windows, held_out])
+            residuals = both.outputs[:, -1] - nominal(Query.measured(both, order))
+            radii = margin * np.abs(residuals).max(axis=0) + rounding_floor(targets)
+        status = BoundStatus(bound is not None)
+        model = cls(
+            order, nominal, inverse[:, :-1], inverse[:, -1], radii, status, frozen, reduction_order
+        )
+        return model if bound is None else model.tested(windows, "fitting data")
+
+    def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
+        """This model, without its guarantee if no parameter meets the bound on `windows`."""
+        query, targets = Query.measured(windows, self.order), windows.outputs[:, -1]
+        bounds = self.bound + rounding_floor(targets)
+        broken = np.flatnonzero(np.abs(targets - self.nominal(query)).max(axis=0) > bounds)
+        if self.status.objection or not len(broken):
+            return self
+        rows = query.regressor_center(self.order)
+        if self.inverse_offset.any():
+            white = Span.fit(rows).coordinates(rows)
+        else:
+            white = np.linalg.qr(rows)[0] * np.sqrt(len(rows))
+        excess = max(
+            (least_bound_above(white, targets[:, i], bounds[i]) or 0.0) / bounds[i] for i in broken
+        )
+        return self.doubted(contradiction(self.status.source, what, excess)) if excess else self
+
+    def doubted(self, objection: str) -> Algorithm1:
+        return replace(self, status=BoundStatus(self.status.given, objection))
+
+    def model_set(self) -> MatrixZonotope:
+        """The dense form, with the constant term last. For checks: propagation never needs it."""
+        inverse = np.column_stack([self.inverse, self.inverse_offset])
+        generators = np.einsum("ij,td->itjd", np.diag(self.bound), inverse)
+        center = np.column_stack([self.nominal.weights, self.nominal.offset])
+        return MatrixZonotope(center, generators.reshape(-1, *center.shape))
+
+    def __call__(self, query: Query) -> Tube:
+        shape = query.dimensions
+        if shape.order != self.order or (shape.n_y, shape.n_u) != (
+            len(self.bound),
+            len(self.frozen),
+        ):
+            raise InputError(f"The query has {shape}, which this model was not fitted for.")
+        outputs = query.outputs.flatten()
+        inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1).flatten()
+        start = outputs.product(inputs)
+        terms = np.concatenate([start.center[..., None], start.generators], axis=-1)
+        terms = terms.reshape(-1, *terms.shape[-2:])
+        width = terms.shape[-1] + shape.horizon * shape.n_y
+        size = max(_CHUNK // (width * max(self.inverse.shape)), 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = [
+                self._propagate(terms[first : first + size], shape.horizon)
+                for first in range(0, len(terms), size)
+            ]
+        result = np.concatenate(parts).reshape(*query.shape, shape.horizon, shape.n_y, width)
+        lost = (
+            ~(np.abs(result).max(axis=(-2, -1)) < _OVERFLOW) | self._moves_frozen(query)[..., None]
+        )
+        if lost.any():
+            lost = np.logical_or.accumulate(lost, axis=-1)
+            everything = np.where(np.eye(shape.n_y, width, k=1, dtype=bool), np.inf, 0.0)
+            result[lost] = everything
+        sets = Zonotope(result[..., 0], result[..., 1:]).reduce(self.reduction_order * shape.n_y)
+        condition = "" if query.is_measured else ", for runs that start inside the query's sets"
+        guarantee, note = self.status.claim(condition)
+        if lost.any():
+            note = f"unbounded where the sets overflow or a constant input moves; {note}"
+        return Tube(sets, guarantee, note)
+
+    def _propagate(self, start: Array, horizon: int) -> Array:
+        """Centres and generators side by side, (queries, horizon, n_y, 1 + generators).
+
+        Every generator of the model set is a residual generator times a row of Φ⁺. So all the
+        uncertain terms of the product are parallel to the residual generators, and merge exactly
+        into those, scaled by Σ|Φ⁺ [c, G]|. Each step adds only n_y generators, which is why no
+        reduction is needed on the way.
+        """
+        count, _, known = start.shape
+        n_y, n_u, past = len(self.bound), len(self.frozen), self.order * len(self.bound)
+        outputs = np.zeros((past + horizon * n_y, count, known + horizon * n_y))
+        inputs = np.zeros((start.shape[1] - past, count, known + horizon * n_y))
+        outputs[:past, :, :known] = start[:, :past].transpose(1, 0, 2)
+        inputs[:, :, :known] = start[:, past:].transpose(1, 0, 2)
+        diagonal: Indices = np.arange(n_y)
+        for step in range(horizon):
+            live, first = known + step * n_y, step * n_y
+            window = np.concatenate(
+                [
+                    outputs[first : first + past, :, :live],
+                    inputs[step * n_u : (step + self.order + 1) * n_u, :, :live],
+                ]
+            ).reshape(-1, count * live)
+            uncertain = (self.inverse @ window).reshape(-1, count, live)
+            uncertain[..., 0] += self.inverse_offset[:, None]
+            gain = np.abs(uncertain, out=uncertain).sum(axis=0).sum(axis=-1)
+            new = outputs[past + first : past + first + n_y]
+            new[..., :live] = (self.nominal.weights @ window).reshape(n_y, count, live)
+            new[..., 0] += self.nominal.offset[:, None]
+            new[diagonal, :, live + diagonal] = self.bound[:, None] * (1 + gain)
+        return outputs[past:].reshape(horizon, n_y, count, -1).transpose(2, 0, 1, 3)
+
+    def _moves_frozen(self, query: Query) -> Array:
+        if np.isnan(self.frozen).all():
+            return np.zeros(query.shape, dtype=bool)
+        inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1)
+        return np.asarray((np.abs(inputs.center - self.frozen) + inputs.radius > 0).any((-2, -1)))
+
+
+def _pseudoinverse(rows: Array, constant: bool, labels: list[str]) -> Array:
+    """Φ⁺, (samples, columns), after the rank check of Assumption 3."""
+    mean = rows.mean(axis=0) if constant else np.zeros(rows.shape[1])
+    unit = np.abs(rows - mean).max(axis=0)
+    needed = rows.shape[1] + constant
+    if len(rows) >= needed and (unit > 1e-13 * np.abs(mean)).all():
+        left, values, right = np.linalg.svd((rows - mean) / unit, full_matrices=False)
+        if values[-1] > 1e-10 * values[0]:
+            inverse = (left / values) @ right / unit
+            offset = 1 / len(rows) - inverse @ mean
+            return np.column_stack([inverse, offset]) if constant else inverse
+    still = np.flatnonzero(np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0))
+    if len(rows) < needed:
+        cause = f"there are {len(rows)} samples, and at least {needed} are needed"
+    elif len(still):
+        cause = f'"{labels[still[0]]}" is constant'
+    else:
+        cause = "its lags are redundant (noise-free data, or inputs that move together)"
+    raise InputError(f"Algorithm 1 needs a regressor of full rank, but {cause}.")

@@ -1,0 +1,276 @@
+"""The deterministic envelope: set-membership prediction, one regression a step and output.
+
+docs/guarantees.md has the assumptions and the proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array
+from zonoreach.data import Runs
+from zonoreach.data.runs import evenly
+from zonoreach.errors import InputError
+from zonoreach.reach import refine
+from zonoreach.reach.bounds import (
+    ROWS_PER_PARAMETER,
+    BoundStatus,
+    contradiction,
+    given_bound,
+    least_bound_above,
+    rounding_floor,
+)
+from zonoreach.reach.feasible import Ellipsoid, Regression
+from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
+from zonoreach.reach.span import Span
+from zonoreach.reach.tube import Tube
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class StepModel:
+    """For one step, an ellipsoid an output around all parameters that meet the bound."""
+
+    span: Span
+    centers: Array  # (n_y, 1 + rank)
+    axes: Array  # (n_y, 1 + rank, 1 + rank)
+    witness: Array  # (n_y, 1 + rank): one parameter that meets the bound
+    bound: Array  # (n_y,)
+
+    def white(self, regressors: Zonotope) -> Zonotope:
+        generators = self.span.whitener.T @ regressors.generators
+        constant = np.zeros((*regressors.shape, 1, regressors.count))
+        generators = np.concatenate([constant, generators], axis=-2)
+        return Zonotope(self.span.coordinates(regressors.center), generators)
+
+    def predict(self, regressors: Zonotope) -> tuple[Array, Array]:
+        """The centre and radius of the outputs, (..., n_y), for regressors within the span."""
+        white = self.white(regressors)
+        middle = np.tensordot(white.center, self.axes, (-1, 1))
+        square = np.einsum("...yd,...yd->...y", middle, middle)
+        radius = self.bound
+        if white.count:
+            # ‖a + B b‖² <= ‖a‖² + 2 ‖Bᵀa‖₁ + Σ|BᵀB| for |b| <= 1
+            spread = self.axes.mT @ white.generators[..., None, :, :]
+            square = square + 2 * np.abs(middle[..., None, :] @ spread).sum(axis=(-2, -1))
+            square = square + np.abs(spread.mT @ spread).sum(axis=(-2, -1))
+            radius = radius + np.abs(self.centers @ white.generators).sum(axis=-1)
+        return white.center @ self.centers.T, radius + np.sqrt(square)
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """Boxes that hold the outputs whenever some linear model meets the residual bound."""
+
+    dimensions: Dimensions
+    lag: int
+    steps: tuple[StepModel, ...]
+    status: BoundStatus
+    names: tuple[str, ...]  # the outputs, then the inputs
+    windows: Runs | None  # the fitting data, which tighten the answer to an ensemble query
+
+    @classmethod
+    def fit(
+        cls,
+        windows: Runs,
+        order: int,
+        *,
+        bound: ArrayLike | None = None,
+        margin: float = 1.5,
+        lag: int | None = None,
+        feedthrough: bool = False,
+        typical: Query | None = None,
+        names: Sequence[str] | None = None,
+    ) -> Envelope:
+        """Fit to windows (count, order + horizon, ·).
+
+        `bound` is per step and output, or broadcasts to that, and refers to `lag`, by default
+        `order`. Without it, the bound is `margin` times the least that the data allow, and `lag`
+        defaults to the one that is narrowest for the `typical` query, or for the windows' own.
+        """
+        query = Query.measured(windows, order)
+        shape = query.dimensions
+        if len(query.shape) != 1 or not len(windows):
+            raise InputError("An envelope needs windows (count, rows, ·). Use Runs.windows().")
+        if not 1 <= margin < np.inf:
+            raise InputError(f"envelope.margin must be at least 1; got {margin}.")
+        if lag is not None and not 1 <= lag <= order:
+            raise InputError(f"envelope.lag must lie between 1 and the order, {order}; got {lag}.")
+        stated = None
+        if bound is not None:
+            stated = given_bound(bound, (shape.horizon, shape.n_y), "envelope.bound")
+        if lag is None:
+            automatic = stated is None
+            lag = (
+                _narrowest_lag(windows, order, feedthrough, margin, typical) if automatic else order
+            )
+        regressors, steps, excess = query.regressor_center(lag), [], 1.0
+        for step in range(shape.horizon):
+            rows = regressors[:, : shape.regressor_size(lag, step, feedthrough)]
+            wanted = None if stated is None else stated[step]
+            model, factor = _fit_step(rows, windows.outputs[:, order + step], wanted, margin)
+            steps.append(model)
+            excess = max(excess, factor)
+        objection = contradiction("given", "fitting data", excess) if excess > 1 else ""
+        status = BoundStatus(stated is not None, objection)
+        return cls(shape, lag, tuple(steps), status, channel_names(shape, names), windows)
+
+    @property
+    def bound(self) -> Array:
+        """The residual bound in use, (horizon, n_y). A contradicted one is raised until it fits."""
+        return np.stack([model.bound for model in self.steps])
+
+    def predict(self, outputs: Sets, inputs: Sets | None = None, plan: Sets | None = None) -> Tube:
+        """The envelope for a history, oldest row first, and a plan."""
+        return self(Query.of(outputs, inputs, plan, self.dimensions))
+
+    def __call__(self, query: Query) -> Tube:
+        query.require(self.dimensions)
+        regressors = query.regressor(self.lag)
+        centers, radii, cause = [], [], ""
+        for step, model in enumerate(self.steps):
+            part = regressors.project(slice(len(model.span.mean)))
+            center, radius = model.predict(part)
+            excited = model.span.holds(part)
+            if not excited.all():
+                cause = cause or self._unexcited(model.span, part)
+                radius = np.where(excited[..., None], radius, np.inf)
+            elif query.joint is not None and not query.shape:
+                center, radius = self._refined(step, part, center, radius)
+            centers.append(center)
+            radii.append(radius)
+        sets = Zonotope.box(np.stack(centers, axis=-2), np.stack(radii, axis=-2))
+        condition = ", for runs that start inside the query's sets" if regressors.count else ""
+        guarantee, note = self.status.claim(condition)
+        return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
+
+    def residual_ratios(self, windows: Runs) -> Array:
+        """The residuals of one parameter that meets the bound, over the bound: (count, N, n_y)."""
+        return np.stack(
+            [
+                (targets - model.span.coordinates(rows) @ model.witness.T) / model.bound
+                for model, rows, targets in self._regressions(windows)
+            ],
+            axis=1,
+        )
+
+    def tested(self, fitting: Runs, held_out: Runs) -> Envelope:
+        """This envelope, without its guarantee if no parameter meets the bound on both sets."""
+        broken = np.abs(self.residual_ratios(held_out)).max(axis=0) > 1
+        if self.status.objection or not broken.any():
+            return self
+        excess = 1.0
+        pooled = Runs.concatenate([fitting, held_out])
+        for step, (model, rows, targets) in enumerate(self._regressions(pooled)):
+            if broken[step].any():
+                white = Span.fit(rows).coordinates(rows)
+                for output in np.flatnonzero(broken[step]):
+                    least = least_bound_above(white, targets[:, output], model.bound[output])
+                    excess = max(excess, (least or 0.0) / model.bound[output])
+        if excess == 1:
+            return self
+        return self.doubted(contradiction(self.status.source, "held-out data", excess))
+
+    def doubted(self, objection: str) -> Envelope:
+        return replace(self, status=BoundStatus(self.status.given, objection))
+
+    def _regressions(self, windows: Runs) -> Iterator[tuple[StepModel, Array, Array]]:
+        order = self.dimensions.order
+        query = Query.measured(windows, order)
+        query.require(self.dimensions)
+        regressors = query.regressor_center(self.lag)
+        for step, model in enumerate(self.steps):
+            yield model, regressors[:, : len(model.span.mean)], windows.outputs[:, order + step]
+
+    def _refined(
+        self, step: int, regressors: Zonotope, center: Array, radius: Array
+    ) -> tuple[Array, Array]:
+        if self.windows is None or self.steps[step].span.rank >= refine.MOST_PARAMETERS:
+            return center, radius
+        model, rows, targets = list(self._regressions(self.windows))[step]
+        rows, white = model.span.coordinates(rows), model.white(regressors)
+        ranges = [
+            refine.prediction_range(rows, targets[:, i], bound, Ellipsoid(middle, axes), white)
+            for i, (bound, middle, axes) in enumerate(
+                zip(model.bound, model.centers, model.axes, strict=True)
+            )
+        ]
+        lower = np.maximum(np.array(ranges)[:, 0] - model.bound, center - radius)
+        upper = np.minimum(np.array(ranges)[:, 1] + model.bound, center + radius)
+        return (lower + upper) / 2, (upper - lower) / 2
+
+    def _unexcited(self, span: Span, regressors: Zonotope) -> str:
+        """Why the data say nothing about these regressors."""
+        departure = span.departure(regressors).reshape(-1, span.blind.shape[1]).max(axis=0)
+        direction = span.blind[:, departure.argmax()]
+        channels = np.array(self.dimensions.regressor_channels(self.lag))[: len(direction)]
+        involved = np.unique(channels[direction != 0])
+        if np.count_nonzero(direction) == 1:
+            return f'the query moves "{self.names[involved[0]]}", which never moved in the data'
+        return (
+            "the query leaves the combinations of outputs and inputs that the data excite "
+            "(too few samples, inputs that move together, or redundant lags without noise)"
+        )
+
+
+def _fit_step(
+    rows: Array, targets: Array, stated: Array | None, margin: float
+) -> tuple[StepModel, float]:
+    """The model of one step, and by what factor the data exceed a stated bound."""
+    span = Span.fit(rows)
+    needed = ROWS_PER_PARAMETER * (span.rank + 1)
+    if stated is None and len(rows) < needed:
+        raise InputError(
+            f"Estimating a residual bound needs at least {needed} windows here, but there are "
+            f"{len(rows)}. Give more data, a shorter lag or horizon, or envelope.bound."
+        )
+    white, floor = span.coordinates(rows), rounding_floor(targets)
+    ellipsoids, witnesses, bounds, excess = [], [], [], 1.0
+    for output in range(targets.shape[1]):
+        regression = Regression(white, targets[:, output])
+        if stated is None:
+            fit = regression.minimax()
+            bound = margin * fit.upper + floor[output]
+        else:
+            bound = stated[output] + floor[output]
+            fit = regression.decide(bound)
+            excess = max(excess, fit.upper / bound)
+            bound = max(bound, fit.upper)
+        ellipsoids.append(regression.enclose(bound))
+        witnesses.append(fit.parameters)
+        bounds.append(bound)
+    centers, axes = np.array([e.center for e in ellipsoids]), np.array([e.axes for e in ellipsoids])
+    return StepModel(span, centers, axes, np.array(witnesses), np.array(bounds)), excess
+
+
+def _narrowest_lag(
+    windows: Runs, order: int, feedthrough: bool, margin: float, typical: Query | None
+) -> int:
+    """The lag whose rough envelope (least squares, even weights) is narrowest at both ends."""
+    windows = windows[evenly(len(windows), 4000)]
+    query = Query.measured(windows, order)
+    typical = typical or query[evenly(len(windows), 200)]
+    shape, widths = query.dimensions, [np.inf]
+    for lag in range(1, order + 1):
+        largest = shape.regressor_size(lag, shape.horizon - 1, feedthrough)
+        if len(windows) < ROWS_PER_PARAMETER * (largest + 1) or lag > np.argmin(widths) + 4:
+            break
+        regressors, asked, total = query.regressor_center(lag), typical.regressor(lag), 0.0
+        for step in {0, shape.horizon - 1}:
+            size = shape.regressor_size(lag, step, feedthrough)
+            span, targets = Span.fit(regressors[:, :size]), windows.outputs[:, order + step]
+            white = span.coordinates(regressors[:, :size])
+            fits = [Regression(white, column) for column in targets.T]
+            bounds = margin * np.array([f.largest_residual for f in fits]) + rounding_floor(targets)
+            rough = [f.enclose(bound, iterations=0) for f, bound in zip(fits, bounds, strict=True)]
+            centers, axes = np.array([e.center for e in rough]), np.array([e.axes for e in rough])
+            part = asked.project(slice(size))
+            _, radius = StepModel(span, centers, axes, centers, bounds).predict(part)
+            radius = np.where(span.holds(part)[..., None], radius, np.inf)
+            total += float(np.log(radius.reshape(-1, shape.n_y).mean(axis=0)).sum())
+        widths.append(total)
+    return max(int(np.argmin(widths)), 1)

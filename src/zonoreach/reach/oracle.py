@@ -1,0 +1,65 @@
+"""What only the true linear plant can tell: exact sets, and the least valid residual bound."""
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data import Experiment, LinearPlant, Runs
+from zonoreach.reach.query import Query
+from zonoreach.sets import Zonotope
+from zonoreach.sets.programs import solve
+
+
+def exact_sets(plant: LinearPlant, experiment: Experiment, rows: int) -> Zonotope:
+    """The true output reachable sets at steps 0 to rows - 1, (..., rows, n_y)."""
+    process = Zonotope(np.zeros(len(plant.A)), plant.process_noise)
+    sensed = Zonotope.box(np.zeros(len(plant.C)), plant.measurement_noise)
+    sensed = sensed + experiment.input_set.map(plant.D)
+    state, sets = experiment.initial_set, []
+    for _ in range(rows):
+        sets.append((state.map(plant.C) + sensed)[..., None])
+        state = state.map(plant.A) + experiment.input_set.map(plant.B) + process
+    return Zonotope.concatenate(sets, axis=-1)
+
+
+def respond_to_factors(
+    plant: LinearPlant, experiment: Experiment, rows: int, factors: Array
+) -> Runs:
+    """The runs that `factors` (runs, factor_count) select: initial state, inputs, then noise."""
+    initial, inputs = experiment.initial_set, experiment.input_set
+    first, driven, noise = np.split(factors, np.cumsum([initial.count, rows * inputs.count]), 1)
+    applied = inputs.center + driven.reshape(len(factors), rows, inputs.count) @ inputs.generators.T
+    state = initial.center + first @ initial.generators.T
+    return Runs(applied, plant.respond(state, applied, noise.reshape(len(factors), rows, -1)))
+
+
+def factor_count(plant: LinearPlant, experiment: Experiment, rows: int) -> int:
+    return experiment.initial_set.count + rows * (experiment.input_set.count + plant.noise_factors)
+
+
+def least_valid_bound(
+    plant: LinearPlant, experiment: Experiment, order: int, horizon: int, lag: int
+) -> Array:
+    """The least residual bound, (horizon, n_y), that holds for every run of the experiment.
+
+    Regressors and outputs are affine in the run's factors, so a parameter's worst residual is the
+    1-norm of what it leaves of the output's coefficients. One L1 fit makes that least.
+    """
+    rows = order + horizon
+    count = factor_count(plant, experiment, rows)
+    runs = respond_to_factors(plant, experiment, rows, np.eye(count + 1, count, k=-1))
+    query = Query.measured(runs, order)
+    regressors, outputs = query.regressor_center(lag), runs.outputs[:, order:]
+    regressors, outputs = regressors[1:] - regressors[0], outputs[1:] - outputs[0]
+    regressors = regressors / np.abs(regressors).max(axis=0, initial=1e-300)
+    bound = np.empty(outputs.shape[1:])
+    for step, output in np.ndindex(bound.shape):
+        size = query.dimensions.regressor_size(lag, step, bool(plant.D.any()))
+        target = outputs[:, step, output]
+        fit = solve(
+            np.append(np.zeros(size), np.ones(2 * count)),
+            A_eq=np.column_stack([regressors[:, :size], np.eye(count), -np.eye(count)]),
+            b_eq=target / np.abs(target).max(initial=1e-300),
+            bounds=[(None, None)] * size + [(0, None)] * (2 * count),
+        )[:size] * np.abs(target).max(initial=1e-300)
+        bound[step, output] = np.abs(target - regressors[:, :size] @ fit).sum()
+    return bound

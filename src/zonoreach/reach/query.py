@@ -1,0 +1,200 @@
+"""The question that every method answers: a recent history and a plan."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array, Mask, finite
+from zonoreach.data import Runs
+from zonoreach.errors import InputError
+from zonoreach.sets import Zonotope, fit_sequence, fit_zonotope
+
+Sets = Zonotope | ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """The last `order` output and input sets, oldest first, and the planned input sets."""
+
+    outputs: Zonotope  # (..., order, n_y)
+    inputs: Zonotope  # (..., order, n_u)
+    plan: Zonotope  # (..., horizon, n_u)
+    joint: Zonotope | None = None  # (..., order * n_y): the outputs as one set, if known
+
+    @classmethod
+    def of(cls, outputs: Sets, inputs: Sets | None, plan: Sets | None, shape: Dimensions) -> Query:
+        """A checked query from arrays or zonotopes. Rows before the last `order` are ignored."""
+        if shape.n_u == 0:
+            inputs = np.zeros((shape.order, 0)) if inputs is None else inputs
+            plan = np.zeros((shape.horizon, 0)) if plan is None else plan
+        parts = [
+            _rows(outputs, "outputs", shape.n_y, shape.order, exactly=False),
+            _rows(inputs, "inputs", shape.n_u, shape.order, exactly=False),
+            _rows(plan, "plan", shape.n_u, shape.horizon, exactly=True),
+        ]
+        batches = [part.shape[:-1] for part in parts]
+        if len(set(batches)) > 1:
+            try:
+                batch = np.broadcast_shapes(*batches)
+            except ValueError:
+                raise InputError(f"outputs, inputs and plan differ in batch: {batches}.") from None
+            parts = [part.broadcast_to((*batch, part.shape[-1])) for part in parts]
+        return cls(parts[0], parts[1], parts[2])
+
+    @classmethod
+    def measured(cls, windows: Runs, order: int) -> Query:
+        """Each window's own first `order` samples, with its later inputs as the plan."""
+        if not 1 <= order < windows.rows:
+            raise InputError(
+                f"The order must lie between 1 and {windows.rows - 1}, one less than the rows of a "
+                f"window; got {order}."
+            )
+        return cls(
+            Zonotope.point(windows.outputs[..., :order, :]),
+            Zonotope.point(windows.inputs[..., :order, :]),
+            Zonotope.point(windows.inputs[..., order:, :]),
+        )
+
+    @classmethod
+    def ensemble(
+        cls, runs: Runs, input_set: Zonotope, order: int, horizon: int, *, joint: bool = True
+    ) -> Query:
+        """Sets fitted to the first `order` steps of many runs (..., count, rows, ·)."""
+        seen = runs.outputs[..., :order, :]
+        batch = seen.shape[:-3]
+        together = None
+        if joint:
+            fits = [fit_sequence(cloud) for cloud in seen.reshape(-1, *seen.shape[-3:])]
+            size = fits[0].dim
+            together = Zonotope(
+                np.reshape([fit.center for fit in fits], (*batch, size)),
+                np.reshape([fit.generators for fit in fits], (*batch, size, size)),
+            )
+        return cls(
+            fit_zonotope(np.swapaxes(seen, -3, -2)),
+            input_set[..., None].broadcast_to((*batch, order)),
+            input_set[..., None].broadcast_to((*batch, horizon)),
+            together,
+        )
+
+    @classmethod
+    def concatenate(cls, parts: list[Query]) -> Query:
+        joints = [part.joint for part in parts if part.joint is not None]
+        return cls(
+            Zonotope.concatenate([part.outputs for part in parts]),
+            Zonotope.concatenate([part.inputs for part in parts]),
+            Zonotope.concatenate([part.plan for part in parts]),
+            Zonotope.concatenate(joints) if len(joints) == len(parts) else None,
+        )
+
+    def __getitem__(self, index: Any) -> Query:
+        """Index the batch axes, from the left."""
+        joint = None if self.joint is None else self.joint[index]
+        return Query(self.outputs[index], self.inputs[index], self.plan[index], joint)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.outputs.shape[:-1]
+
+    @property
+    def dimensions(self) -> Dimensions:
+        order, horizon = self.outputs.shape[-1], self.plan.shape[-1]
+        return Dimensions(order, horizon, self.outputs.dim, self.inputs.dim)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether every set is a point."""
+        return not any(z.generators.any() for z in (self.outputs, self.inputs, self.plan))
+
+    def require(self, expected: Dimensions) -> None:
+        if self.dimensions != expected:
+            raise InputError(f"The query has {self.dimensions}, but the model has {expected}.")
+
+    def centers(self) -> Query:
+        return Query(*(Zonotope.point(z.center) for z in (self.outputs, self.inputs, self.plan)))
+
+    def regressor_center(self, lag: int) -> Array:
+        """The last `lag` outputs, the last `lag` inputs and the plan, as one vector."""
+        return self._stack(self.outputs.center, self.inputs.center, self.plan.center, lag)
+
+    def regressor_radius(self, lag: int) -> Array:
+        return self._stack(self.outputs.radius, self.inputs.radius, self.plan.radius, lag)
+
+    def regressor(self, lag: int) -> Zonotope:
+        """The set of those vectors. It uses the joint set of outputs where there is one."""
+        if self.joint is None and self.is_measured:
+            return Zonotope.point(self.regressor_center(lag))
+        inputs = self.inputs[..., -lag:].flatten().product(self.plan.flatten())
+        return self.recent_outputs(lag).product(inputs)
+
+    def recent_outputs(self, lag: int) -> Zonotope:
+        """The last `lag` outputs as one set."""
+        if self.joint is None:
+            return self.outputs[..., -lag:].flatten()
+        recent = self.joint.project(slice(-lag * self.outputs.dim, None))
+        used = recent.generators.reshape(-1, recent.count).any(axis=0)
+        return Zonotope(recent.center, recent.generators[..., used])
+
+    def admits(self, runs: Runs) -> Mask:
+        """Which runs start inside the output sets."""
+        return self.outputs.contains(runs.outputs[..., : self.outputs.shape[-1], :]).all(axis=-1)
+
+    def _stack(self, outputs: Array, inputs: Array, plan: Array, lag: int) -> Array:
+        parts = (outputs[..., -lag:, :], inputs[..., -lag:, :], plan)
+        flat = [part.reshape(*self.shape, part.shape[-2] * part.shape[-1]) for part in parts]
+        return np.concatenate(flat, axis=-1)
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The sizes of a query."""
+
+    order: int
+    horizon: int
+    n_y: int
+    n_u: int
+
+    def regressor_size(self, lag: int, step: int, feedthrough: bool) -> int:
+        """How many leading entries of the regressor can act on the output of `step`, from 0."""
+        return lag * (self.n_y + self.n_u) + (step + feedthrough) * self.n_u
+
+    def regressor_channels(self, lag: int) -> list[int]:
+        """For each entry of the regressor, its channel: the outputs, then the inputs."""
+        inputs = list(range(self.n_y, self.n_y + self.n_u))
+        return list(range(self.n_y)) * lag + inputs * (lag + self.horizon)
+
+
+def channel_names(shape: Dimensions, names: Sequence[str] | None) -> tuple[str, ...]:
+    """The names of the outputs, then the inputs; y1, .., u1, .. if there are none."""
+    numbered = [f"y{i + 1}" for i in range(shape.n_y)] + [f"u{i + 1}" for i in range(shape.n_u)]
+    if names is not None and len(names) != len(numbered):
+        raise InputError(f"{len(numbered)} names are needed, outputs first; got {len(names)}.")
+    return tuple(numbered if names is None else names)
+
+
+def _rows(value: Sets | None, name: str, columns: int, rows: int, *, exactly: bool) -> Zonotope:
+    if value is None:
+        raise InputError(f"{name} is missing, and this model has {columns} of them.")
+    if isinstance(value, Zonotope):
+        sets = value
+    else:
+        try:
+            sets = Zonotope.point(np.atleast_1d(np.asarray(value, dtype=np.float64)))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    if not sets.shape or sets.dim != columns:
+        raise InputError(
+            f"{name} must have the shape (..., rows, {columns}); got {sets.center.shape}."
+        )
+    found = sets.shape[-1]
+    if found < rows or (exactly and found > rows):
+        raise InputError(f"{name} has {found} rows, but {rows} are needed.")
+    sets = sets[..., -rows:]
+    finite(sets.center, name)
+    finite(sets.generators, name)
+    return sets

@@ -1,0 +1,57 @@
+"""The directions that data excite."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.sets import Zonotope
+
+_ROUNDING = 1e-13  # relative to a column's magnitude
+_RANK = 1e-11  # relative to a column's spread
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The affine span of some rows, with coordinates in which they are white."""
+
+    mean: Array  # (size,)
+    whitener: Array  # (size, rank)
+    blind: Array  # (size, size - rank): directions that never moved, in units of their tolerance
+
+    @classmethod
+    def fit(cls, rows: Array) -> Span:
+        count, size = rows.shape
+        mean = rows[0] + (rows - rows[0]).mean(axis=0)  # exact for a constant column
+        spread = np.sqrt(np.square(rows - mean).mean(axis=0))
+        rounding = _ROUNDING * np.abs(mean)
+        moving = spread > rounding
+        # A column far from zero is known less precisely, and counts for less in the rank.
+        unit = np.maximum(spread, rounding / (10 * _RANK))[moving]
+        standard = (rows - mean)[:, moving] / unit / np.sqrt(count)
+        _, values, axes = np.linalg.svd(np.linalg.qr(standard, mode="r"))
+        rank = int((values > _RANK).sum())
+        directions = np.zeros((size, len(unit)))
+        directions[moving] = axes.T / unit[:, None]
+        frozen = np.eye(size)[:, ~moving] / np.maximum(10 * rounding[~moving], 1e-150)
+        blind = np.concatenate([directions[:, rank:] / (1e3 * _RANK), frozen], axis=1)
+        return cls(mean, directions[:, :rank] / values[:rank], blind)
+
+    @property
+    def rank(self) -> int:
+        return int(self.whitener.shape[1])
+
+    def coordinates(self, rows: Array) -> Array:
+        """A one for the constant term, then the white coordinates, (..., 1 + rank)."""
+        white = (rows - self.mean) @ self.whitener
+        return np.concatenate([np.ones((*white.shape[:-1], 1)), white], axis=-1)
+
+    def departure(self, sets: Zonotope) -> Array:
+        """How far each set reaches along each blind direction; past 1 is more than rounding."""
+        reach = np.abs(self.blind.T @ sets.generators).sum(axis=-1)
+        return np.asarray(np.abs((sets.center - self.mean) @ self.blind) + reach)
+
+    def holds(self, sets: Zonotope) -> Mask:
+        return np.asarray((self.departure(sets) <= 1).all(axis=-1))

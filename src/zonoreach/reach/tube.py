@@ -1,0 +1,117 @@
+"""The answer that every method gives, and what it may claim."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array, finite
+from zonoreach.errors import InputError
+from zonoreach.reach.query import Query
+from zonoreach.sets import Zonotope
+
+
+class Guarantee(StrEnum):
+    DETERMINISTIC = "deterministic"  # holds whenever the stated residual bound does
+    CONFORMAL = "conformal"  # coverage of at least 1 - δ over exchangeable runs
+    PAC = "pac"  # the same for this calibration set, with a stated confidence
+    APPROXIMATE = "approximate"  # calibrated on windows of a log, which are not exchangeable
+    LONG_RUN = "long_run"  # the miss rate over time tends to δ
+    NONE = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """One set a step, with its guarantee. In a batch that is the weakest of any query."""
+
+    sets: Zonotope  # (..., horizon, n_y)
+    guarantee: Guarantee
+    note: str  # what the guarantee rests on, or why there is none
+    envelope: Tube | None = None
+
+    @property
+    def center(self) -> Array:
+        return self.sets.center
+
+    @property
+    def generators(self) -> Array:
+        return self.sets.generators
+
+    @property
+    def lower(self) -> Array:
+        return self.sets.lower
+
+    @property
+    def upper(self) -> Array:
+        return self.sets.upper
+
+    def unearned(self, reason: str) -> Tube:
+        """The same sets without a guarantee."""
+        return replace(self, guarantee=Guarantee.NONE, note=reason)
+
+    def check(self, limits: Limits) -> Verdict:
+        """Whether one tube stays within `limits`."""
+        if len(self.sets.shape) != 1:
+            raise InputError("check() takes one tube. For a batch, use limits.margins(tube.sets).")
+        margins = limits.margins(self.sets).min(axis=-1, initial=np.inf)
+        broken = np.flatnonzero(~(margins >= 0))
+        first = int(broken[0]) if len(broken) else None
+        return Verdict(first, float(margins.min()), self.guarantee)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A tube against limits. "Not shown inside" does not mean that the plant will leave them."""
+
+    first_step: int | None  # the first row of the tube that reaches past a limit, from 0
+    margin: float  # the least distance to a limit; negative past it
+    guarantee: Guarantee
+
+    @property
+    def inside(self) -> bool:
+        """The sets are within the limits, and they carry a guarantee."""
+        return self.first_step is None and self.guarantee != Guarantee.NONE
+
+    def __bool__(self) -> bool:
+        return self.inside
+
+    def __str__(self) -> str:
+        return "inside" if self.inside else "not shown inside"
+
+
+class Limits:
+    """The half-spaces normals @ y <= offsets."""
+
+    def __init__(self, normals: ArrayLike, offsets: ArrayLike) -> None:
+        self.normals, self.offsets = finite(normals, "normals"), finite(offsets, "offsets")
+        if self.normals.ndim != 2 or self.offsets.shape != self.normals.shape[:1]:
+            raise InputError("Limits need normals (count, n_y) and offsets (count,).")
+        if not self.normals.any(axis=1).all():
+            raise InputError("A limit has a normal of zero, so it limits nothing.")
+
+    @classmethod
+    def box(cls, lower: ArrayLike, upper: ArrayLike) -> Limits:
+        """lower <= y <= upper. An infinite end sets no limit."""
+        low, high = np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
+        if low.shape != high.shape or not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+            raise InputError(f"Limits need lower <= upper for each output; got {low} and {high}.")
+        offsets = np.concatenate([high, -low])
+        axes = np.eye(len(low))
+        return cls(np.concatenate([axes, -axes])[offsets < np.inf], offsets[offsets < np.inf])
+
+    def margins(self, sets: Zonotope) -> Array:
+        """The distance of each set to each limit, (..., count); negative past it."""
+        if sets.dim != self.normals.shape[1]:
+            raise InputError(f"The limits cover {self.normals.shape[1]} outputs, not {sets.dim}.")
+        room = self.offsets - sets[..., None].support(self.normals)
+        return np.asarray(room / np.linalg.norm(self.normals, axis=1))
+
+
+class Method(Protocol):
+    """Anything that maps a query to a tube."""
+
+    def __call__(self, query: Query, /) -> Tube: ...
