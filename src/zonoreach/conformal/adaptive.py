@@ -15,10 +15,13 @@ class AdaptiveScale:
 
     The logarithm of the factor moves by rate · (miss - δ). Summing that shows that the miss rate
     over T outcomes exceeds δ by at most log(factor) / (rate · T), whatever the data do. Tracking
-    the factor, not a quantile level, keeps every set finite and needs no store of scores.
+    the factor, not a quantile level, needs no store of scores, and keeps the sets finite for as
+    long as the scores are.
     """
 
     def __init__(self, steps: int, delta: float, rate: float = RATE) -> None:
+        if not 0 < delta < 1:
+            raise InputError(f"delta must lie strictly between 0 and 1; got {delta}.")
         if not 0 < rate <= 1:
             raise InputError(f"The adaptation rate must lie in (0, 1]; got {rate}.")
         self.delta, self.rate = delta, rate
@@ -38,12 +41,15 @@ class AdaptiveScale:
         Step h of a window, from 0, is scored only h + 1 windows later, as it would be live.
         """
         count, steps = scores.shape
-        used, ahead = np.empty_like(scores), np.arange(steps)
+        used, ahead = np.empty(scores.shape), np.arange(steps)
+        if not count:
+            return used
+        scores = np.where(np.isnan(scores), np.inf, scores)  # only the whole space holds these
         for now in range(count + steps - 1):
             if now < count:
                 used[now] = self.factors
             issued = now - ahead
             known = (issued >= 0) & (issued < count)
             issued = np.where(known, issued, 0)
-            self.update(~(scores[issued, ahead] <= used[issued, ahead]), known)
+            self.update(scores[issued, ahead] > used[issued, ahead], known)
         return used

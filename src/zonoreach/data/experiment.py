@@ -60,6 +60,11 @@ class Experiment:
         return Runs(inputs, outputs.reshape(*batch, count, rows, -1))
 
 
+def paper_experiment() -> Experiment:
+    """The initial set and input set that go with `paper_plant`."""
+    return Experiment(Zonotope.box(np.ones(5), 0.1), Zonotope.box([10.0], 0.25))
+
+
 def _sample(sets: Zonotope, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Points with uniform factors, (*sets.shape, *shape, dim)."""
     factors = rng.uniform(-1, 1, (*sets.shape, int(np.prod(shape)), sets.count))

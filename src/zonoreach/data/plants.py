@@ -9,6 +9,12 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, finite
 from zonoreach.errors import InputError
 
+PAPER_SENSORS = {
+    "cross_block": ((0.6, 0.0, 0.8, 0.0, 0.0), (0.0, 0.8, 0.0, 0.0, 0.6)),
+    "gradient": ((0.4, 0.3, 0.2, 0.1, 0.0), (0.0, 0.1, 0.2, 0.3, 0.4)),
+    "pairwise": ((0.5, 0.5, 0.0, 0.0, 0.0), (0.0, 0.0, 0.3, 0.0, 0.7)),
+}
+
 
 @runtime_checkable
 class Plant(Protocol):
@@ -149,6 +155,22 @@ class DuffingPlant:
         position, speed = state
         spring = position * (self.stiffness + self.cubic * position * position)
         return np.stack([speed, force - self.damping * speed - spring])
+
+
+def paper_plant(sensor: str | ArrayLike = "cross_block", noise: float = 1.0) -> LinearPlant:
+    """The paper's five-state plant behind a named sensor or any matrix, its noise times `noise`."""
+    if isinstance(sensor, str) and sensor not in PAPER_SENSORS:
+        raise InputError(f'sensor must be one of {", ".join(PAPER_SENSORS)}; got "{sensor}".')
+    A = np.diag([-1.0, -1.0, -3.0, -3.0, -2.0])
+    A[0, 1], A[1, 0], A[2, 3], A[3, 2] = -4, 4, 1, -1
+    return LinearPlant(
+        A,
+        np.ones((5, 1)),
+        PAPER_SENSORS[sensor] if isinstance(sensor, str) else sensor,
+        dt=0.05,
+        process_noise=np.full((5, 1), 0.005 * noise),
+        measurement_noise=0.01 * noise,
+    )
 
 
 def random_sensor(outputs: int, states: int, seed: int) -> Array:

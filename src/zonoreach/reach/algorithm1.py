@@ -70,6 +70,8 @@ class Algorithm1:
 
         Without a `bound`, it is `margin` times the largest residual here and in `held_out`.
         """
+        if not 1 <= margin < np.inf:
+            raise InputError(f"algorithm1.margin must be at least 1; got {margin}.")
         order = windows.rows - 1
         query = Query.measured(windows, order)
         shape, rows, targets = (
@@ -79,16 +81,23 @@ class Algorithm1:
         )
         channels = np.array(shape.regressor_channels(order))
         used = np.flatnonzero(~np.isin(channels - shape.n_y, set_aside))
+        for index in set_aside:
+            if np.ptp(windows.inputs[..., index]):
+                name = channel_names(shape, names)[shape.n_y + index]
+                raise InputError(f'"{name}" moves in the data, so it cannot be set aside.')
+        constant = constant or len(set_aside) > 0  # it stands in for those inputs
         inverse = np.zeros((len(rows), rows.shape[1] + 1))
         columns = np.append(used, -1) if constant else used
         labels = [channel_names(shape, names)[channel] for channel in channels[used]]
         inverse[:, columns] = _pseudoinverse(rows[:, used], constant, labels)
-        center = targets.T @ inverse
-        nominal = OneStepModel(center[:, :-1], center[:, -1])
+        level = targets.mean(axis=0) * constant  # left in, a large one would swamp the weights
+        center = (targets - level).T @ inverse
+        nominal = OneStepModel(center[:, :-1], center[:, -1] + level)
         frozen = np.full(shape.n_u, np.nan)
         frozen[list(set_aside)] = windows.inputs[0, 0, list(set_aside)]
         if bound is not None:
-            radii = given_bound(bound, (shape.n_y,), "algorithm1.bound")
+            stated = given_bound(bound, (shape.n_y,), "algorithm1.bound")
+            radii = np.maximum(stated, rounding_floor(targets))
         elif held_out is None:
             raise InputError("Algorithm 1 needs a bound, or held-out windows to estimate one from.")
         else:
@@ -104,7 +113,7 @@ class Algorithm1:
     def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
         """This model, without its guarantee if no parameter meets the bound on `windows`."""
         query, targets = Query.measured(windows, self.order), windows.outputs[:, -1]
-        bounds = self.bound + rounding_floor(targets)
+        bounds = np.maximum(self.bound, rounding_floor(targets))
         broken = np.flatnonzero(np.abs(targets - self.nominal(query)).max(axis=0) > bounds)
         if self.status.objection or not len(broken):
             return self

@@ -100,6 +100,8 @@ class Envelope:
             raise InputError(f"envelope.margin must be at least 1; got {margin}.")
         if lag is not None and not 1 <= lag <= order:
             raise InputError(f"envelope.lag must lie between 1 and the order, {order}; got {lag}.")
+        if typical is not None:
+            typical.require(shape)
         stated = None
         if bound is not None:
             stated = given_bound(bound, (shape.horizon, shape.n_y), "envelope.bound")
@@ -144,7 +146,8 @@ class Envelope:
             centers.append(center)
             radii.append(radius)
         sets = Zonotope.box(np.stack(centers, axis=-2), np.stack(radii, axis=-2))
-        condition = ", for runs that start inside the query's sets" if regressors.count else ""
+        start = "sets" if query.joint is None else "joint set"
+        condition = f", for runs that start inside the query's {start}" if regressors.count else ""
         guarantee, note = self.status.claim(condition)
         return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
 

@@ -89,7 +89,8 @@ def _markov(windows: Runs, feedthrough: bool) -> tuple[Array, Array, Array]:
     response[order : 2 * order + 1, :, :n_u] = kicks[::-1]
     response[order, :, n_u:] = np.diag((targets - rows @ weights.T).std(axis=0))
     for row in range(length):
-        response[order + row] += weights[:, : order * n_y] @ np.vstack(response[row : row + order])
+        recent = response[row : row + order].reshape(order * n_y, -1)
+        response[order + row] += weights[:, : order * n_y] @ recent
     return response[order:], output_unit, input_unit
 
 

@@ -5,6 +5,8 @@ extreme prediction. Only the LP's multipliers are used: any multipliers give a v
 solver that stops early or fails costs width, never soundness.
 """
 
+from typing import Any
+
 import numpy as np
 
 from zonoreach.arrays import Array
@@ -49,7 +51,7 @@ class _Polytope:
         count, size = self._rows.shape
         reach = np.linalg.norm(around.axes, axis=1) / bound
         self._columns = np.arange(size, dtype=np.int32)
-        self._solver = highspy.Highs()
+        self._solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._solver.setOptionValue("output_flag", False)
         self._solver.setOptionValue("presolve", "off")
         self._solver.addVars(size, -2 * reach, 2 * reach)

@@ -11,6 +11,7 @@ from zonoreach.sets import Zonotope
 
 _ROUNDING = 1e-13  # relative to a column's magnitude
 _RANK = 1e-11  # relative to a column's spread
+_DEPARTURE = 1e-9  # the same unit; any more could outweigh the rounding floor of a residual bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Span:
         directions = np.zeros((size, len(unit)))
         directions[moving] = axes.T / unit[:, None]
         frozen = np.eye(size)[:, ~moving] / np.maximum(10 * rounding[~moving], 1e-150)
-        blind = np.concatenate([directions[:, rank:] / (1e3 * _RANK), frozen], axis=1)
+        blind = np.concatenate([directions[:, rank:] / _DEPARTURE, frozen], axis=1)
         return cls(mean, directions[:, :rank] / values[:rank], blind)
 
     @property

@@ -15,6 +15,7 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.sets.programs import distance_lp, gauge_lp
 
 _BOUNDARY = 1 + 1e-9
+_CONDITION = 1e6  # an inverse with larger entries rounds by more than the boundary allows
 _ULPS = 4 * np.finfo(np.float64).eps
 
 
@@ -31,7 +32,7 @@ def axis_aligned(generators: Array) -> bool:
 
 def gauge(center: Array, generators: Array, points: Array) -> Array:
     """Smallest t with point - center = generators @ b and |b| <= t; infinite if there is none."""
-    offset = points - center
+    offset: Array = points - center
     slack = _ULPS * np.abs(center)  # the rounding of the subtraction above
     radius = np.einsum("...g->...", np.abs(generators))
     if axis_aligned(generators):
@@ -41,12 +42,17 @@ def gauge(center: Array, generators: Array, points: Array) -> Array:
     generators, offset = generators / unit[..., None], offset / unit
     slack = slack / unit + 1e-13 * (radius > 0)
     dim, count = generators.shape[-2:]
-    if dim == count > 2 and (np.abs(np.linalg.det(generators)) > 1e-6).all():
-        factors = np.linalg.solve(generators, offset[..., None])
-        return np.asarray(np.abs(factors).max(axis=(-2, -1)))
+    if dim == count > 2 and np.linalg.det(generators).all():
+        normals = np.linalg.inv(generators)  # each pair of facets has the reach one
+        if np.abs(normals).max(initial=0.0) < _CONDITION:
+            excess = np.abs(normals @ offset[..., None]) - np.abs(normals) @ slack[..., None]
+            return np.asarray(excess.max(axis=(-2, -1), initial=0.0))
     if not _few_facets(dim, count):
-        off_flat = ((radius == 0) & (np.abs(offset) > slack)).any(axis=-1)
-        return np.where(off_flat, np.inf, gauge_lp(generators, np.where(radius > 0, offset, 0.0)))
+        lost = ((radius == 0) & (np.abs(offset) > slack)) | ~np.isfinite(offset)
+        offset = np.where((radius > 0) & ~lost, offset, 0.0)
+        if slack.max(initial=0.0) > 1e-10:  # far from the origin, rounding outgrows the tolerance
+            generators = np.concatenate([generators, slack[..., None] * np.eye(dim)], axis=-1)
+        return np.where(lost.any(axis=-1), np.inf, gauge_lp(generators, offset))
     result = np.zeros(offset.shape[:-1])
     for excess, reach, _ in _facets(generators, offset, slack):
         result = np.maximum(result, _ratio(excess, reach))
@@ -55,13 +61,15 @@ def gauge(center: Array, generators: Array, points: Array) -> Array:
 
 def distance(center: Array, generators: Array, points: Array) -> Array:
     """Smallest radius of a cube whose sum with the set holds the point."""
-    offset = points - center
+    offset: Array = points - center
     radius = np.einsum("...g->...", np.abs(generators))
     if axis_aligned(generators):
         return np.asarray((np.abs(offset) - radius).max(axis=-1, initial=0.0))
     generators, offset = _without_unbounded_axes(generators, offset, radius)
     if not _few_facets(*generators.shape[-2:]):
-        return distance_lp(generators, offset)
+        lost = ~np.isfinite(offset)
+        nearest = distance_lp(generators, np.where(lost, 0.0, offset))
+        return np.where(lost.any(axis=-1), np.inf, nearest)
     result = np.zeros(offset.shape[:-1])
     for along, reach, length in _facets(generators, offset, np.zeros_like(center)):
         result = np.maximum(result, _ratio(along - reach, length))
@@ -73,7 +81,7 @@ def contains(center: Array, generators: Array, points: Array) -> Mask:
     if dim == 2 or axis_aligned(generators):
         return gauge(center, generators, points) <= _BOUNDARY
     # Most points are settled by the hull (outside) or by the least-norm factors (inside).
-    offset = points - center
+    offset: Array = points - center
     radius = np.abs(generators).sum(axis=-1)
     near = (np.abs(offset) <= radius * _BOUNDARY + _ULPS * np.abs(center)).all(axis=-1)
     bounded, offset = _without_unbounded_axes(generators, offset, radius)
@@ -86,12 +94,11 @@ def contains(center: Array, generators: Array, points: Array) -> Mask:
     unsettled = near & ~inside
     if unsettled.any():
         shape = (*inside.shape, dim)
-        exact_gauge = gauge(
-            np.broadcast_to(center, shape)[unsettled],
-            np.broadcast_to(generators, (*shape, count))[unsettled],
-            np.broadcast_to(points, shape)[unsettled],
-        )
-        inside[unsettled] = exact_gauge <= _BOUNDARY
+        if center.ndim > 1:
+            center = np.broadcast_to(center, shape)[unsettled]
+            generators = np.broadcast_to(generators, (*shape, count))[unsettled]
+        points = np.broadcast_to(points, shape)[unsettled]
+        inside[unsettled] = gauge(center, generators, points) <= _BOUNDARY
     return inside
 
 

@@ -14,8 +14,10 @@ def solve(cost: Array, **constraints: Any) -> Array:
     """The minimiser of a linear program in SciPy's form. Any other ending is an error."""
     from scipy.optimize import linprog  # half a second to import, and most queries need no LP
 
-    for method in ("highs-ds", "highs-ipm"):
-        result = linprog(cost, method=method, options={"presolve": False}, **constraints)
+    # HiGHS's own tolerance of 1e-7 would take a point that far off a flat set as a member.
+    for method, tolerance in (("highs-ds", 1e-10), ("highs-ds", 1e-7), ("highs-ipm", 1e-7)):
+        options = {"presolve": False, "primal_feasibility_tolerance": tolerance}
+        result = linprog(cost, method=method, options=options, **constraints)
         if result.status == 0:
             return np.asarray(result.x)
     raise SolverError(f"A linear program failed: {result.message}")
@@ -41,7 +43,7 @@ def distance_lp(generators: Array, offset: Array) -> Array:
     both = np.concatenate([matrices, -matrices], axis=-2)
     blocks = np.concatenate([both, -np.ones((*both.shape[:-1], 1))], axis=-1)
     limits = np.concatenate([offsets, -offsets], axis=-1)
-    return (_optimise_last(blocks, limits, "ub", 1.0, np.inf) * unit).reshape(shape)
+    return np.asarray(_optimise_last(blocks, limits, "ub", 1.0, np.inf) * unit).reshape(shape)
 
 
 def _rows(generators: Array, offset: Array) -> tuple[tuple[int, ...], Array, Array]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Mask, finite
 from zonoreach.errors import InputError
 from zonoreach.sets import membership
 
@@ -54,7 +54,7 @@ class Zonotope:
     @classmethod
     def interval(cls, lower: ArrayLike, upper: ArrayLike) -> Zonotope:
         """The box between two finite corners."""
-        lower, upper = np.asarray(lower, float), np.asarray(upper, float)
+        lower, upper = finite(lower, "lower"), finite(upper, "upper")
         if (lower > upper).any():
             raise InputError("A lower end lies above its upper end. Swap them.")
         return cls.box((lower + upper) / 2, (upper - lower) / 2)
