@@ -1,0 +1,50 @@
+defaults:
+  - _self_
+  - data: simulated
+  - plant: paper
+  - sensor: cross_block
+  - model: small
+  - objective: auto
+  - certificate: history
+  - calibration: per_step
+  - logger: csv
+  - trainer: cpu
+  - experiment: null
+
+seed: 0
+order: null  # rows of history, or auto. null: the plant's states, and auto for a log
+horizon: 5  # steps predicted
+delta: 0.05  # the miss rate to calibrate for
+query: ensemble  # or measured, which logs always use
+feedthrough: auto  # whether an input acts on the output of its own step
+
+envelope:
+  bound: null  # on the residuals: a number, one an output, or [step][output]. null: estimate it
+  margin: 1.5  # an estimate is this many times the least bound that the data allow
+  lag: null  # rows of history used. null: the narrowest, or the order if a bound is given
+
+algorithm1:
+  bound: null  # on the one-step residual: a number, or one an output. null: estimate it
+  margin: 1.5
+  samples: 2000  # at most
+  single_run: false  # take them from one long run
+  constant: true  # fit a constant term
+  reduction_order: 200
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/sweeps/${now:%Y-%m-%d_%H-%M-%S-%f}
+    subdir: ${hydra.job.num}
+  job:
+    name: zonoreach
+    chdir: false
+  output_subdir: null  # a run writes config.yaml itself, once it knows that the folder is its own
+  job_logging:
+    root:
+      handlers: [console]
+      level: WARNING
+    handlers:
+      file:
+        delay: true

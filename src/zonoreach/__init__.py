@@ -1,0 +1,50 @@
+"""Output reachability of unknown systems from noisy input-output data.
+
+Each name loads on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from zonoreach.data import Runs
+    from zonoreach.errors import InputError, ZonoreachError
+    from zonoreach.monitor import Monitor
+    from zonoreach.predictor import Predictor, load
+    from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
+    from zonoreach.sets import Zonotope
+
+__version__ = "0.1.0"
+__all__ = [
+    "Envelope",
+    "Guarantee",
+    "InputError",
+    "Limits",
+    "Monitor",
+    "Predictor",
+    "Query",
+    "Runs",
+    "Tube",
+    "ZonoreachError",
+    "Zonotope",
+    "load",
+]
+_HOMES = {
+    "data": ("Runs",),
+    "errors": ("InputError", "ZonoreachError"),
+    "monitor": ("Monitor",),
+    "predictor": ("Predictor", "load"),
+    "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),
+    "sets": ("Zonotope",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"zonoreach.{home}"), name)
+    raise AttributeError(f"module 'zonoreach' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

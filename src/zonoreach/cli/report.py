@@ -26,9 +26,6 @@ Exit status: 0, or 1 if no run has finished.
 
 def run(arguments: list[str]) -> int:
     """Print and write the summary, and return the exit status."""
-    if {"-h", "--help"} & set(arguments):
-        print(USAGE, end="")
-        return 0
     roots, out = _parse(arguments)
     sweep = pool(find_jobs(roots))
     console = Console()

@@ -46,6 +46,11 @@ class Domain:
             distance = float(_DISTANCE_MARGIN * np.sqrt(left_out))
         return cls(lower, upper, _range(shapes.reshape(-1, *shapes.shape[-3:])), span, distance)
 
+    @property
+    def has_sets(self) -> bool:
+        """Whether any calibrated query was more than points."""
+        return bool(self.upper[1].any())
+
     def objection(self, query: Query, names: Sequence[str], *, ranges: bool = False) -> str:
         """Why some query of the batch is unlike the calibrated ones, or "".
 
@@ -53,8 +58,10 @@ class Domain:
         """
         order = query.dimensions.order
         center, radius = query.regressor_center(order), query.regressor_radius(order)
-        checks = [("", 0, center - radius), ("", 0, center + radius)] if ranges else []
-        for what, row, values in checks or [("", 0, center), ("the radius of ", 1, radius)]:
+        checks: list[tuple[str, int, Array]] = [("", 0, center), ("the radius of ", 1, radius)]
+        if ranges:
+            checks = [("", 0, center - radius), ("", 0, center + radius)]
+        for what, row, values in checks:
             outside = (values < self.lower[row]) | (values > self.upper[row])
             if outside.any():
                 where = tuple(np.argwhere(outside)[0])

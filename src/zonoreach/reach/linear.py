@@ -50,6 +50,11 @@ class LinearModel:
         model = cls(mean, weights, offset, variance, variance_weights, np.ones_like(offset))
         return replace(model, reach=box_reach(model.errors(fitting), delta))
 
+    @property
+    def floor(self) -> Array:
+        """A thickness for each output that no useful set is below, (n_y,)."""
+        return np.asarray(1e-6 * np.sqrt(self.variance.min(axis=0)))
+
     def moments(self, query: Query) -> tuple[Array, Array]:
         """The predicted mean and standard deviation, each (..., horizon, n_y)."""
         order = query.dimensions.order
@@ -93,7 +98,7 @@ def ridge(rows: Array, targets: Array) -> Array:
     unit = np.where(spread > 1e-13 * np.abs(rows[0]), spread, np.inf)
     centred = targets - targets.mean(axis=0)
     both = np.column_stack([(rows - rows.mean(axis=0)) / unit, centred]) / np.sqrt(count)
-    triangle = np.linalg.qr(both, mode="r")
+    triangle = np.asarray(np.linalg.qr(both, mode="r"))
     left, values, right = np.linalg.svd(triangle[:, : len(unit)], full_matrices=False)
     kept = values > 1e-10
     left, values, right = left[:, kept], values[kept], right[kept]

@@ -142,7 +142,8 @@ class Query:
 
     def admits(self, runs: Runs) -> Mask:
         """Which runs start inside the output sets."""
-        return self.outputs.contains(runs.outputs[..., : self.outputs.shape[-1], :]).all(axis=-1)
+        inside = self.outputs.contains(runs.outputs[..., : self.outputs.shape[-1], :])
+        return np.asarray(inside.all(axis=-1))
 
     def _stack(self, outputs: Array, inputs: Array, plan: Array, lag: int) -> Array:
         parts = (outputs[..., -lag:, :], inputs[..., -lag:, :], plan)

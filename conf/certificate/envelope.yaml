@@ -1,0 +1,2 @@
+# Outside the envelope: from data alone, and sound whenever the residual bound holds.
+kind: envelope

@@ -1,0 +1,2 @@
+# Outside the range of past runs. It needs no model, and it is not sound.
+kind: history

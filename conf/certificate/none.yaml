@@ -1,0 +1,2 @@
+# No tightening: the labels are Algorithm 1's sets.
+kind: none

@@ -1,0 +1,2 @@
+# Outside the exact set of the true linear plant.
+kind: oracle

@@ -1,0 +1,21 @@
+# @package _global_
+query: measured
+
+data:
+  kind: log
+  path: ???  # a file, a folder, a pattern, or a list of them
+  inputs: ???  # columns by name or by number from 1; [] for none
+  outputs: ???
+  run: null  # a column that tells runs apart
+  time: null  # null: a column plainly named as the time. none: no such column
+  split: auto  # time or runs. auto: runs with data.run or many files
+  validation_share: 0.1  # what the three shares leave is for fitting
+  calibration_share: 0.25
+  test_share: 0.25
+  # How to read the file. null: detect it
+  encoding: null
+  delimiter: null
+  decimal: null
+  header: null
+  sheet: null
+  dayfirst: null

@@ -1,0 +1,1 @@
+kind: csv  # losses.csv in the run folder, which every run writes

@@ -1,0 +1,4 @@
+width: 128
+heads: 8
+layers: 4
+hidden: 512

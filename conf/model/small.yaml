@@ -1,0 +1,4 @@
+width: 64
+heads: 4
+layers: 2
+hidden: 128

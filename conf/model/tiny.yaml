@@ -1,0 +1,4 @@
+width: 32
+heads: 2
+layers: 1
+hidden: 64

@@ -1,0 +1,12 @@
+# x'' + damping x' + stiffness x + cubic x³ = u + w, with the position measured.
+_target_: zonoreach.data.DuffingPlant
+damping: 0.3
+stiffness: 1.0
+cubic: 1.0
+dt: 0.2
+process_noise: 0.02
+measurement_noise: 0.005
+
+initial_set: {center: [0, 0], radius: 1.5, generators: null}
+input_set: {center: [0], radius: 2.0, generators: null}
+variation: {shift: 0.25, scale: [0.75, 1.25]}

@@ -1,0 +1,95 @@
+"""Trees of dataclasses on disk: NAME.json for the structure, safetensors for the arrays.
+
+The arrays' file is named after its checksum and is written first. Replacing the JSON is then the
+one step that changes what the folder holds. Nothing is pickled, and only listed classes load.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from zonoreach.errors import InputError
+from zonoreach.storage import write_atomically
+
+
+def save(folder: Path, name: str, version: int, value: Any) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    content = _pack(value, name, arrays)
+    data = safetensors.numpy.save(arrays)
+    body = {"arrays": hashlib.sha256(data).hexdigest(), "content": content}
+    path = _arrays_path(folder, name, body["arrays"])
+    write_atomically(path, data)
+    document = {"format": version, "checksum": _checksum(body), **body}
+    write_atomically(folder / f"{name}.json", json.dumps(document, indent=1) + "\n")
+    for older in folder.glob(f"{name}-{'[0-9a-f]' * 12}.safetensors"):
+        if older != path:
+            older.unlink()
+
+
+def load(folder: Path, name: str, version: int, classes: Iterable[type]) -> Any:
+    path = folder / f"{name}.json"
+    try:
+        document = json.loads(path.read_bytes())
+        if document["format"] > version:
+            raise InputError(
+                f"{path} has format {document['format']}, and this zonoreach reads up to "
+                f"{version}. Upgrade zonoreach."
+            )
+        body = {key: document[key] for key in ("arrays", "content")}
+        if _checksum(body) != document["checksum"] or document["format"] < 1:
+            raise _damaged(path, "its checksum does not match")
+        path = _arrays_path(folder, name, body["arrays"])
+        data = path.read_bytes()
+        if hashlib.sha256(data).hexdigest() != body["arrays"]:
+            raise _damaged(path, "its checksum does not match")
+        known = {kind.__name__: kind for kind in classes}
+        return _unpack(body["content"], safetensors.numpy.load(data), known)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Copy the whole folder.") from None
+    except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
+        raise _damaged(path, "it does not have the expected structure") from None
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is damaged: {cause}. Restore it from a copy, or train again.")
+
+
+def _arrays_path(folder: Path, name: str, checksum: str) -> Path:
+    return folder / f"{name}-{int(checksum[:12], 16):012x}.safetensors"
+
+
+def _checksum(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[path] = np.array(value, order="C")
+        return {"array": path}
+    if is_dataclass(value):
+        items = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"class": type(value).__name__, **_pack(items, path, arrays)}
+    if isinstance(value, dict):
+        return {"items": {key: _pack(v, f"{path}.{key}", arrays) for key, v in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_pack(item, f"{path}.{place}", arrays) for place, item in enumerate(value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpack(node: Any, arrays: dict[str, np.ndarray], known: dict[str, type]) -> Any:
+    if isinstance(node, list):
+        return tuple(_unpack(item, arrays, known) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    items = {key: _unpack(item, arrays, known) for key, item in node["items"].items()}
+    return known[node["class"]](**items) if "class" in node else items

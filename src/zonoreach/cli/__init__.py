@@ -1,0 +1,56 @@
+"""The `zonoreach` command. Each subcommand loads only what it needs."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from zonoreach import __version__
+from zonoreach.errors import InputError, ZonoreachError
+
+USAGE = """\
+zonoreach: where can a system's outputs be over the next steps?
+
+  zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
+  zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
+                                       the tubes for a plan, and a verdict on limits
+  zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
+                                       follow a log with adaptive calibration
+  zonoreach recalibrate predictor=DIR out=DIR [log=FILE] [delta=0.01]
+                                       new data or another δ, without training
+  zonoreach report DIR...              one table over many runs
+
+`zonoreach COMMAND --help` says more. Bad input ends with exit status 2.
+"""
+_COMMANDS = ("train", "predict", "monitor", "recalibrate", "report")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if command in ("-h", "--help", "--version"):
+            print(f"zonoreach {__version__}\n" if command == "--version" else USAGE, end="")
+            return 0
+        if command not in _COMMANDS:
+            raise InputError(f'"{command}" is not a command. Choose from {", ".join(_COMMANDS)}.')
+        module = import_module(f"zonoreach.cli.{command}")
+        if {"-h", "--help"} & set(rest):
+            print(module.USAGE, end="")
+            return 0
+        return int(module.run(rest))
+    except ZonoreachError as error:
+        return _fail(str(error))
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("Out of memory. Use fewer runs or rows, or a shorter order or horizon.")
+    except KeyboardInterrupt:
+        return 130
+
+
+def _fail(message: str) -> int:
+    print(f"zonoreach: {' '.join(message.splitlines())}", file=sys.stderr)
+    return 2

@@ -1,0 +1,158 @@
+"""From Hydra's config to checked settings and a plant."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from pydantic import Field, ValidationError
+
+from zonoreach.arrays import finite
+from zonoreach.data import Experiment, Plant, Variation, random_sensor
+from zonoreach.errors import InputError
+from zonoreach.sets import Zonotope
+from zonoreach.training.settings import Group, Positive, Settings, SimulatedData, describe
+from zonoreach.training.simulated import Simulation
+
+Radius = Annotated[float, Field(ge=0)]
+
+
+class _Set(Group):
+    center: list[float]
+    radius: Radius | list[Radius] = 0.0
+    generators: list[list[float]] | None = None
+
+
+class _Variation(Group):
+    shift: Radius = 1.0
+    scale: Annotated[list[Positive], Field(min_length=2, max_length=2)] = Field(default=[0.5, 1.5])
+
+
+class _Experiment(Group):
+    """The keys of a plant's config that are not arguments of its `_target_`."""
+
+    initial_set: _Set
+    input_set: _Set | None = None
+    variation: _Variation = _Variation()
+
+
+def config_folder() -> Path:
+    """The copy that a wheel carries inside the package, or else conf/ of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+def resolve(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+    """Plain values, with every default that depends on another setting filled in."""
+    config = config.copy()
+    named = {override.lstrip("+~").partition("=")[0] for override in overrides}
+    try:
+        _refuse_unused(config, named)
+        simulated = config.data.kind == "simulated"
+        states = len(config.plant.initial_set.center) if simulated else 0
+        if simulated and config.sensor.matrix is None:
+            sensor = config.sensor
+            sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
+        if config.order is None:
+            config.order = states if simulated else "auto"
+        if config.objective.kind == "auto":
+            wanted = config.certificate.kind != "history" or _under(named, "certificate")
+            config.objective.kind = "labels" if wanted else "outcomes"
+        values = OmegaConf.to_container(config, resolve=True, throw_on_missing=False)
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is missing. Give it a value.") from None
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}.") from None
+    except (TypeError, AttributeError):
+        raise InputError(
+            "A group was set to a plain value, or plant.initial_set.center is no list, or "
+            "sensor.matrix is null without whole numbers in sensor.outputs and sensor.seed."
+        ) from None
+    assert isinstance(values, dict)
+    unused = () if simulated else ("plant", "sensor")
+    resolved = {str(key): value for key, value in values.items() if key not in unused}
+    if not simulated:  # an experiment's counts of simulated runs mean nothing to a log
+        ignored = SimulatedData.model_fields.keys() - {"kind"}
+        typed = {key.removeprefix("data.") for key in named}
+        resolved["data"] = {k: v for k, v in resolved["data"].items() if k not in ignored - typed}
+    if missing := sorted(OmegaConf.missing_keys(OmegaConf.create(_escaped(resolved)))):
+        raise InputError(f"Give a value for {' and '.join(missing)}.")
+    return resolved
+
+
+def settings_of(values: dict[str, Any]) -> Settings:
+    return Settings.parse({k: v for k, v in values.items() if k not in ("plant", "sensor")})
+
+
+def simulation_of(values: dict[str, Any], name: str) -> Simulation:
+    own = {k: v for k, v in values["plant"].items() if k in _Experiment.model_fields}
+    try:
+        found = _Experiment.model_validate(own)
+    except ValidationError as error:
+        raise InputError(describe(error, own, "plant.")) from None
+    low, high = sorted(found.variation.scale)
+    experiment = Experiment(
+        _zonotope(found.initial_set, "plant.initial_set"),
+        _zonotope(found.input_set or _Set(center=[]), "plant.input_set"),
+    )
+    plant = _plant({k: v for k, v in values["plant"].items() if k not in own})
+    return Simulation(name, plant, experiment, Variation(found.variation.shift, (low, high)))
+
+
+def reads_sensor(config: DictConfig) -> bool:
+    return config.data.kind == "simulated" and "${sensor." in OmegaConf.to_yaml(config.plant)
+
+
+def _refuse_unused(config: DictConfig, named: set[str]) -> None:
+    """An override without effect would make a sweep compare equal runs under different names."""
+    if config.data.kind == "log" and (key := _under(named, "plant") or _under(named, "sensor")):
+        raise InputError(f"{key} has no effect with data=log. Leave it out.")
+    if not reads_sensor(config) and (key := _under(named, "sensor")):
+        raise InputError(f"{key} has no effect, since this plant has its own sensor. Leave it out.")
+    if config.objective.kind == "outcomes" and (key := _under(named, "certificate")):
+        raise InputError(f"{key} has no effect with objective=outcomes. Use objective=labels.")
+
+
+def _under(keys: set[str], group: str) -> str:
+    return min((key for key in keys if key.partition(".")[0] == group), default="")
+
+
+def _escaped(values: Any) -> Any:
+    """Only the missing values, so that no resolved text is read as an interpolation again."""
+    if isinstance(values, dict):
+        return {key: _escaped(value) for key, value in values.items()}
+    return "???" if values == "???" else None
+
+
+def _zonotope(chosen: _Set, name: str) -> Zonotope:
+    center = np.array(chosen.center, dtype=np.float64)
+    if chosen.generators is not None:
+        generators = finite(chosen.generators, f"{name}.generators")
+        if generators.ndim != 2 or len(generators) != len(center):
+            raise InputError(f"{name}.generators needs {len(center)} rows, as the center has.")
+        return Zonotope(center, generators)
+    if np.shape(chosen.radius) not in ((), center.shape):
+        raise InputError(f"{name}.radius must be one number, or {len(center)} of them.")
+    return Zonotope.box(center, chosen.radius)
+
+
+def _plant(node: dict[str, Any]) -> Plant:
+    if str(Path.cwd()) not in sys.path:  # where a user's own simulator is expected
+        sys.path.append(str(Path.cwd()))
+    try:
+        plant = instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, InputError):
+            raise cause from None
+        raise InputError(f"plant._target_={node.get('_target_')} failed: {cause}.") from None
+    if not isinstance(plant, Plant):
+        raise InputError("plant._target_ must make an object with simulate(initial, inputs, rng).")
+    return plant

@@ -1,0 +1,82 @@
+"""KEY=VALUE arguments, for the commands that start too often to wait for Hydra."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from zonoreach.data.logs import ReadOptions
+from zonoreach.errors import InputError
+
+READING = ("encoding", "delimiter", "decimal", "header", "sheet", "dayfirst")
+READING_USAGE = """\
+  encoding= delimiter= decimal= header= sheet= dayfirst=
+                    how to read the files, where that cannot be detected
+"""
+
+
+class Options:
+    """The arguments of one command. A known key that ends in a dot stands for a family of keys."""
+
+    def __init__(self, arguments: Sequence[str], known: Sequence[str]) -> None:
+        self._values: dict[str, str] = {}
+        families = tuple(key for key in known if key.endswith("."))
+        for argument in arguments:
+            key, equals, value = argument.partition("=")
+            if key.startswith(families):  # a column's name may itself hold "="
+                key, equals, value = argument.rpartition("=")
+            if not equals or not (key in known or key.startswith(families)):
+                keys = ", ".join(k + "NAME" * k.endswith(".") for k in known)
+                raise InputError(f'"{argument}" is not an option. Write KEY=VALUE with: {keys}.')
+            if key in self._values or not value:
+                raise InputError(f"{key} needs one value, given once.")
+            self._values[key] = value
+
+    def get(self, key: str) -> str | None:
+        return self._values.get(key)
+
+    def required(self, key: str, example: str) -> str:
+        if key not in self._values:
+            raise InputError(f"Give {key}={example}.")
+        return self._values[key]
+
+    def path(self, key: str) -> Path | None:
+        return Path(self._values[key]).expanduser() if key in self._values else None
+
+    def output(self, key: str, inputs: Sequence[str]) -> Path | None:
+        """A path to write to, refused if the command also reads it."""
+        path = self.path(key)
+        if path is not None and path.is_dir():
+            raise InputError(f"{key}={path} is a folder. Name a file.")
+        for other in inputs:
+            source = self.path(other)
+            if path and source and path.exists() and source.exists() and path.samefile(source):
+                raise InputError(f"{key}={path} would overwrite the {other}. Name another file.")
+        return path
+
+    def number(self, key: str) -> float | None:
+        try:
+            return float(self._values[key]) if key in self._values else None
+        except ValueError:
+            raise InputError(f'{key} must be a number; got "{self._values[key]}".') from None
+
+    def flag(self, key: str) -> bool | None:
+        word = self._values.get(key, "").lower()
+        if word not in ("", "true", "false"):
+            raise InputError(f'{key} must be true or false; got "{self._values[key]}".')
+        return word == "true" if word else None
+
+    def family(self, prefix: str) -> dict[str, str]:
+        return {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
+
+    def reading(self) -> ReadOptions:
+        header, sheet = self.get("header"), self.get("sheet")
+        if header is not None and not header.isdecimal():
+            raise InputError(f'header must be the line of the names, or 0; got "{header}".')
+        return ReadOptions(
+            self.get("encoding"),
+            self.get("delimiter"),
+            self.get("decimal"),
+            None if header is None else int(header),
+            int(sheet) if sheet is not None and sheet.isdecimal() else sheet,
+            self.flag("dayfirst"),
+            prefix="",
+        )

@@ -1,0 +1,74 @@
+"""Dividing a log into fitting, validation, calibration and test data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from zonoreach.data.logs import Segment
+from zonoreach.data.runs import Runs, Windows
+
+STAGES = ("fitting", "validation", "calibration", "test")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Stretches of a log. No window reaches from one into another."""
+
+    segments: tuple[Segment, ...]
+
+    @property
+    def rows(self) -> int:
+        return sum(len(segment.outputs) for segment in self.segments)
+
+    def count(self, length: int) -> int:
+        """The number of windows of `length` rows."""
+        return sum(max(len(segment.outputs) - length + 1, 0) for segment in self.segments)
+
+    def runs(self, length: int) -> int:
+        """The number of runs that hold such a window."""
+        return len({segment.run for segment in self.segments if len(segment.outputs) >= length})
+
+    def windows(self, length: int) -> Windows:
+        return Windows([Runs(s.inputs, s.outputs) for s in self.segments], length)
+
+    def one_window_a_run(self, length: int, rng: np.random.Generator) -> Runs:
+        """A window at a random place in each run. Runs are exchangeable; their windows are not."""
+        windows = self.windows(length)
+        owners = np.array([segment.run for segment in self.segments])[windows.segment]
+        _, counts = np.unique(owners, return_counts=True)
+        chosen = np.cumsum(counts) - counts + rng.integers(counts)
+        return windows.take(np.argsort(owners, kind="stable")[chosen])
+
+
+def sizes(total: int, shares: Sequence[float]) -> list[int]:
+    """`total` divided among the stages. `shares` are those of all but the first."""
+    later = [int(total * share + 1e-9) for share in shares]
+    return [total - sum(later), *later]
+
+
+def in_time_order(segments: Sequence[Segment], shares: Sequence[float]) -> list[Part]:
+    starts = np.cumsum([0, *(len(segment.outputs) for segment in segments)]).tolist()
+    edges = np.cumsum([0, *sizes(starts[-1], shares)]).tolist()
+    parts = []
+    for first, end in pairwise(edges):
+        pieces = []
+        for segment, start in zip(segments, starts, strict=False):
+            rows = slice(max(first - start, 0), max(end - start, 0))
+            if len(segment.outputs[rows]):
+                pieces.append(Segment(segment.inputs[rows], segment.outputs[rows], segment.run))
+        parts.append(Part(tuple(pieces)))
+    return parts
+
+
+def by_runs(
+    segments: Sequence[Segment], shares: Sequence[float], rng: np.random.Generator
+) -> list[Part]:
+    """Whole runs, dealt at random so that the order of recording favours no part."""
+    runs = rng.permutation(np.unique([segment.run for segment in segments]))
+    hands = np.split(runs, np.cumsum(sizes(len(runs), shares))[:-1])
+    chosen = [set(hand.tolist()) for hand in hands]
+    return [Part(tuple(s for s in segments if s.run in hand)) for hand in chosen]

@@ -1,0 +1,248 @@
+"""The calibrated predictor: what is saved, loaded and asked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from zonoreach import archive
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.data import Runs
+from zonoreach.data.logs.records import Layout
+from zonoreach.errors import InputError
+from zonoreach.reach.algorithm1 import OneStepModel
+from zonoreach.reach.bounds import BoundStatus
+from zonoreach.reach.domain import Domain
+from zonoreach.reach.envelope import Envelope, StepModel
+from zonoreach.reach.examples import Examples, against_outcomes
+from zonoreach.reach.linear import LinearModel
+from zonoreach.reach.query import Dimensions, Query, Sets
+from zonoreach.reach.span import Span
+from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.sets import Zonotope
+from zonoreach.surrogate.direct import DirectCoder
+from zonoreach.surrogate.model import Surrogate
+from zonoreach.surrogate.network import Architecture, Weights
+from zonoreach.surrogate.rollout import RolloutCoder
+from zonoreach.surrogate.samples import Scaler
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What calibration found, and on what kind of data."""
+
+    transformer: Calibration
+    linear: Calibration
+    domain: Domain
+    exchangeable: bool  # the examples were independent runs
+    retained: bool  # only runs that start inside the query's sets were kept
+    query: Query | None  # the ensemble query, if all examples shared one
+
+    @classmethod
+    def gather(
+        cls,
+        surrogate: Surrogate,
+        linear: LinearModel,
+        rule: Rule,
+        examples: Examples,
+        *,
+        exchangeable: bool,
+        retained: bool,
+    ) -> Evidence:
+        query = examples.query
+        boxes = against_outcomes(linear(query).sets)
+        return cls(
+            surrogate.calibrate(rule, linear.floor, examples),
+            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
+            Domain.fit(query),
+            exchangeable,
+            retained,
+            None if query.shape else query,
+        )
+
+    @property
+    def claim(self) -> tuple[Guarantee, str]:
+        """The guarantee and note of calibrated sets, on data like the calibration's."""
+        level = self.transformer.describe()
+        if not self.exchangeable:
+            note = f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
+            return Guarantee.APPROXIMATE, note
+        kind = Guarantee.PAC if self.transformer.rule.mode == "pac" else Guarantee.CONFORMAL
+        condition = " that start inside the query's sets" if self.retained else ""
+        return kind, f"{level}, over runs like the calibration runs{condition}"
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Answers a history and a plan with a calibrated tube and an envelope."""
+
+    dimensions: Dimensions
+    layout: Layout  # the names of the inputs and outputs
+    constant: dict[str, float]  # inputs that never moved
+    measured: bool  # trained on measured queries, not on ensembles
+    surrogate: Surrogate
+    linear: LinearModel
+    evidence: Evidence
+    envelope: Envelope | str  # or why there is none
+
+    @property
+    def order(self) -> int:
+        return self.dimensions.order
+
+    @property
+    def horizon(self) -> int:
+        return self.dimensions.horizon
+
+    @property
+    def delta(self) -> float:
+        return self.evidence.transformer.rule.delta
+
+    def predict(self, outputs: Sets, inputs: Sets | None = None, plan: Sets | None = None) -> Tube:
+        """The tube for outputs (..., rows, n_y), inputs (..., rows, n_u) and a plan (..., N, n_u).
+
+        Each may be an array or zonotopes. History is oldest first. Row i of the plan is applied at
+        the step of row i of the tube.
+        """
+        return self(Query.of(outputs, inputs, plan, self.dimensions))
+
+    def __call__(self, query: Query) -> Tube:
+        query.require(self.dimensions)
+        ranges = self.measured and not query.is_measured
+        tube = self._over_ranges(query) if ranges else self.transformer_tube(query)
+        envelope = self._envelope_tube(query)
+        if objection := self.objection(query):
+            tube = tube.unearned(objection)
+            # An estimated bound, too, speaks only for data like those that it has been tried on.
+            estimated = isinstance(self.envelope, Envelope) and not self.envelope.status.given
+            if estimated and envelope.guarantee != Guarantee.NONE:
+                unbounded = envelope.note.startswith("unbounded")
+                cause = f"{envelope.note.partition(';')[0]}; " if unbounded else ""
+                envelope = envelope.unearned(cause + objection)
+        return replace(tube, envelope=envelope)
+
+    def objection(self, query: Query) -> str:
+        """Why calibration says nothing about `query`, or ""."""
+        if not self.measured and query.is_measured and self.evidence.domain.has_sets:
+            return (
+                "this predictor answers ensemble queries; train with query=measured for histories"
+            )
+        names = (*self.layout.outputs, *self.layout.inputs)
+        ranges = self.measured and not query.is_measured
+        cause = self.evidence.domain.objection(query, names, ranges=ranges)
+        return cause and f"the query is unlike the calibrated ones: {cause}"
+
+    def transformer_tube(self, query: Query) -> Tube:
+        """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
+        sets = self.surrogate.calibrated_sets(query, self.evidence.transformer)
+        return Tube(sets, *self.evidence.claim)
+
+    def linear_tube(self, query: Query) -> Tube:
+        """The same for the least-squares baseline."""
+        return Tube(self.evidence.linear.apply(self.linear(query).sets), *self.evidence.claim)
+
+    def recalibrate(
+        self,
+        windows: Runs | None = None,
+        *,
+        delta: float | None = None,
+        mode: str | None = None,
+        confidence: float | None = None,
+        exchangeable: bool = False,
+        query: Query | None = None,
+    ) -> Predictor:
+        """The same network under another rule, or calibrated on `windows` that it has never seen.
+
+        `windows` is (count, order + horizon, ·). Set `exchangeable` only if each is from a run of
+        its own. For an ensemble predictor they are runs under `query`, by default the stored one.
+        """
+        old, rule = self.evidence, self.evidence.transformer.rule
+        rule = Rule(
+            rule.delta if delta is None else delta,
+            rule.mode if mode is None else mode,
+            rule.confidence if confidence is None else confidence,
+            rule.score,
+        )
+        if windows is None:
+            if self.surrogate.inflated_feedback:
+                raise InputError("With inflated feedback the scores depend on δ. Give new windows.")
+            transformer, linear = (replace(c, rule=rule) for c in (old.transformer, old.linear))
+            return replace(self, evidence=replace(old, transformer=transformer, linear=linear))
+        examples = self._examples(windows, query or old.query)
+        evidence = Evidence.gather(
+            self.surrogate,
+            self.linear,
+            rule,
+            examples,
+            exchangeable=exchangeable,
+            retained=old.retained,
+        )
+        envelope = self.envelope
+        if isinstance(envelope, Envelope):
+            envelope = checked_envelope(envelope, envelope.windows or windows, windows)
+        return replace(self, evidence=evidence, envelope=envelope)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the predictor into `folder`, atomically."""
+        archive.save(Path(folder), "predictor", FORMAT, self)
+
+    def _examples(self, windows: Runs, query: Query | None) -> Examples:
+        shape = self.dimensions
+        rows = shape.order + shape.horizon
+        if (windows.outputs.shape[1:], windows.inputs.shape[-1]) != ((rows, shape.n_y), shape.n_u):
+            raise InputError(
+                f"Recalibration needs outputs (count, {rows}, {shape.n_y}) and inputs (count, "
+                f"{rows}, {shape.n_u}); got {windows.outputs.shape} and {windows.inputs.shape}."
+            )
+        if self.measured:
+            return Examples.measured(windows, shape.order)
+        if query is None or query.shape:
+            raise InputError("An ensemble predictor needs the one query that the runs share.")
+        query.require(shape)
+        kept = windows[query.admits(windows)] if self.evidence.retained else windows
+        return Examples.shared(query, kept)
+
+    def _over_ranges(self, query: Query) -> Tube:
+        """A tube around the calibrated linear tubes of all measured queries within the sets."""
+        tube = self.linear_tube(query.centers())
+        sets = tube.sets + self.linear.sweep(query)
+        return Tube(sets, tube.guarantee, f"{tube.note}; the linear tube, swept over the ranges")
+
+    def _envelope_tube(self, query: Query) -> Tube:
+        if isinstance(self.envelope, Envelope):
+            return self.envelope(query)
+        everything = Zonotope.box(self.linear.moments(query)[0], np.inf)
+        return Tube(everything, Guarantee.NONE, f"unbounded: {self.envelope}")
+
+
+def checked_envelope(envelope: Envelope, fitting: Runs, held_out: Runs) -> Envelope:
+    """The envelope, without its guarantee if `held_out` windows contradict or escape it."""
+    envelope = envelope.tested(fitting, held_out)
+    order = envelope.dimensions.order
+    inside = envelope(Query.measured(held_out, order)).sets.contains(held_out.outputs[:, order:])
+    if envelope.status.objection or inside.all():
+        return envelope
+    return envelope.doubted("held-out data leave the envelope, so its residual bound is false")
+
+
+# Class and field names are the file format. To rename one, raise FORMAT and migrate in load().
+STORED = (
+    *(Predictor, Evidence, Dimensions, Layout, Calibration, Rule, Domain, Span, Query, Zonotope),
+    *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
+    *(LinearModel, Envelope, StepModel, BoundStatus, Runs),
+)
+
+
+def load(folder: str | Path) -> Predictor:
+    """The predictor in `folder`, which may also be the run folder around it."""
+    folder = Path(folder).expanduser()
+    for place in (folder, folder / "predictor"):
+        if (place / "predictor.json").exists():
+            predictor: Predictor = archive.load(place, "predictor", FORMAT, STORED)
+            return predictor
+    raise InputError(
+        f"{folder} holds no predictor.json. Give the predictor/ folder of a finished run."
+    )

@@ -1,0 +1,109 @@
+"""Learning from tightened labels: a window of sets in, the next set out, step after step.
+
+A set is one token for its centre and one for each generator, as in the paper.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from zonoreach.arrays import Array
+from zonoreach.reach.algorithm1 import OneStepModel
+from zonoreach.reach.query import Query
+from zonoreach.sets import Zonotope
+from zonoreach.surrogate.labels import Labels
+from zonoreach.surrogate.network import Weights
+from zonoreach.surrogate.samples import Samples, Scaler
+
+Feedback = Callable[[int, Zonotope], Zonotope]  # what to feed back for a step's predicted sets
+
+
+@dataclass(frozen=True, eq=False)
+class RolloutCoder:
+    """Turns a window of sets into tokens, and the network's answer into the next set."""
+
+    nominal: OneStepModel
+    generators: int  # K_g
+    centers: Scaler
+    size: Array  # (n_y,): the unit of generators, and of corrections to the nominal centre
+    inputs: Scaler | None  # None leaves the inputs out of the tokens
+    feedthrough: bool
+
+    @classmethod
+    def fit(
+        cls, labels: Labels, nominal: OneStepModel, with_inputs: bool, feedthrough: bool
+    ) -> RolloutCoder:
+        usable = labels.sets[labels.usable]
+        size = np.maximum(np.median(usable.radius, axis=0), 1e-150) / 2
+        inputs = Scaler.fit(_input_features(labels.query.plan), (0, 1)) if with_inputs else None
+        return cls(nominal, usable.count, Scaler.fit(usable.center), size, inputs, feedthrough)
+
+    def samples(self, labels: Labels) -> Samples:
+        """Every usable label, with the sets before it as its context."""
+        query, parts = labels.query, []
+        sequence = Zonotope.concatenate([self._sized(query.outputs), labels.sets], axis=-1)
+        for step in range(query.dimensions.horizon):
+            window, label = _window(query, sequence, step), labels.sets[:, step]
+            shift = (label.center - self.nominal(window)) / self.size
+            targets = np.concatenate([shift[:, None], self._canonical(label)], axis=1)
+            tokens = self._tokens(window, step, query.dimensions.horizon)
+            parts.append([part[labels.usable[:, step]] for part in (*tokens, targets)])
+        return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    @staticmethod
+    def loss(answer: Tensor, targets: Tensor) -> Tensor:
+        """The paper's: the squared error of a token, centre and generators alike."""
+        return (answer - targets).square().sum(dim=-1).mean()
+
+    def sets(self, weights: Weights, query: Query, feedback: Feedback | None = None) -> Zonotope:
+        """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
+        horizon = query.dimensions.horizon
+        sequence, predicted = self._sized(query.outputs), []
+        for step in range(horizon):
+            window = _window(query, sequence, step)
+            answer = weights(*self._tokens(window, step, horizon)) * self.size
+            new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT)
+            predicted.append(new[..., None])
+            fed = new if feedback is None else self._sized(feedback(step, new))
+            sequence = Zonotope.concatenate([sequence, fed[..., None]], axis=-1)
+        return Zonotope.concatenate(predicted, axis=-1)
+
+    def _sized(self, sets: Zonotope) -> Zonotope:
+        return sets.reduce(self.generators).padded(self.generators)
+
+    def _canonical(self, sets: Zonotope) -> Array:
+        """Generators as rows, longest first, each with its largest entry positive."""
+        rows = (sets.generators.mT / self.size).clip(-1e9, 1e9)
+        largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1, keepdims=True), axis=-1)
+        ranking = np.argsort(-np.square(rows).sum(axis=-1, keepdims=True), axis=-2, kind="stable")
+        return np.take_along_axis(rows * np.where(largest < 0, -1, 1), ranking, axis=-2)
+
+    def _tokens(self, window: Query, step: int, horizon: int) -> tuple[Array, Array]:
+        order, each = window.dimensions.order, 1 + self.generators
+        centers = self.centers(window.outputs.center)[..., None, :]
+        values = np.concatenate([centers, self._canonical(window.outputs)], axis=-2)
+        times = (step + np.arange(order + 1.0)[:, None]) / (order + horizon)
+        extras = np.broadcast_to(times, (*window.shape, order + 1, 1))
+        if self.inputs is not None:
+            applied = Zonotope.concatenate([window.inputs, window.plan], axis=-1)
+            features = self.inputs(_input_features(applied))
+            features[..., -1, :] *= self.feedthrough
+            extras = np.concatenate([extras, features], axis=-1)
+        extras = extras[..., None, :].repeat(each, axis=-2)
+        prompt = np.concatenate([values, extras[..., :-1, :, :]], axis=-1)
+        return prompt.reshape(*window.shape, order * each, prompt.shape[-1]), extras[..., -1, :, :]
+
+
+def _window(query: Query, sequence: Zonotope, step: int) -> Query:
+    """The one-step query behind `step`, with output sets taken from `sequence`."""
+    end = step + query.dimensions.order
+    inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1)
+    return Query(sequence[..., step:end], inputs[..., step:end], inputs[..., end : end + 1])
+
+
+def _input_features(inputs: Zonotope) -> Array:
+    return np.concatenate([inputs.center, inputs.radius], axis=-1)

@@ -1,0 +1,41 @@
+"""What a network is trained on, and the scaling that takes the units out of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array
+
+_FARTHEST = 1e3  # standard deviations; keeps a wild query finite in single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    prompt: Array  # (count, tokens, features)
+    queries: Array  # (count, query tokens, features)
+    targets: Array  # (count, query tokens, ·)
+
+    def __post_init__(self) -> None:
+        for name in ("prompt", "queries", "targets"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), np.float32))
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Zero mean and unit spread for each entry. An entry that never moved becomes zero."""
+
+    mean: Array
+    unit: Array
+
+    @classmethod
+    def fit(cls, values: Array, axis: int | tuple[int, ...] = 0) -> Scaler:
+        mean, spread = values.mean(axis=axis), values.std(axis=axis)
+        return cls(mean, np.where(spread > 1e-11 * np.abs(mean), spread, np.inf))
+
+    def __call__(self, values: Array) -> Array:
+        return np.asarray(((values - self.mean) / self.unit).clip(-_FARTHEST, _FARTHEST))

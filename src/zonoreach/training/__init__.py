@@ -1,0 +1,1 @@
+"""From settings to a run folder: data, training, calibration and evaluation."""

@@ -1,0 +1,77 @@
+"""What a source of data hands to a run. The parts never share a sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from zonoreach.data import Runs
+from zonoreach.data.logs import Layout
+from zonoreach.data.runs import Windows
+from zonoreach.reach.diagnostics import Structure
+from zonoreach.reach.examples import Examples
+from zonoreach.reach.tube import Tube
+from zonoreach.sets import Zonotope
+
+
+@dataclass
+class Notes:
+    """What the report will say about how the run went."""
+
+    warnings: list[str] = field(default_factory=list)
+    choices: list[dict[str, str]] = field(default_factory=list)
+    data_use: list[dict[str, str | int]] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def chose(self, what: str, chosen: object, evidence: str) -> None:
+        self.choices.append({"what": what, "chosen": str(chosen), "evidence": evidence})
+
+    def used(self, stage: str, count: int, unit: str = "runs") -> None:
+        self.data_use.append({"stage": stage, "count": count, "unit": unit})
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """Examples to learn from, with what certificates may know about each, (count, horizon)."""
+
+    examples: Examples
+    ranges: Zonotope | None = None  # the hull of the experiment's own runs
+    exact: Zonotope | None = None  # for the oracle alone
+
+
+@dataclass(frozen=True, eq=False)
+class Recordings:
+    """Whole windows (count, order + horizon, ·), for the set-based methods."""
+
+    fitting: Runs
+    validation: Runs
+    test: Runs
+    one_step: Runs  # (samples, order + 1, ·), for Algorithm 1
+    certifying: Runs  # like the training queries' runs, for certificate=envelope
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    source: str
+    layout: Layout
+    structure: Structure
+    fitting: Lesson
+    validation: Lesson
+    linear_fitting: Examples  # the part of `fitting` that suits the linear baseline best
+    calibration: Examples
+    test: Examples
+    recordings: Recordings
+    notes: Notes
+    exchangeable: bool
+    test_cases: float  # how many independent cases the test examples are worth
+    validation_cases: float  # the same for recordings.validation
+    constant: dict[str, float] = field(default_factory=dict)
+    retained: bool = False
+    doubt: str = ""  # why an estimated residual bound is not to be trusted on this plant
+    references: dict[str, Tube] = field(default_factory=dict)  # from the true plant
+    stream: Windows | None = None  # every test window in time order, for adaptive calibration
+    unseen: Examples | None = None  # new experiments, many runs each
+    fingerprint: str = ""  # of data that the settings do not determine
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.layout.outputs, *self.layout.inputs)

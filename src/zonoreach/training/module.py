@@ -1,0 +1,67 @@
+"""The network, its loss and its optimiser as a LightningModule."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from zonoreach.surrogate.network import Architecture, Network
+from zonoreach.training.datamodule import Batch
+
+_WARM_UP = 0.03  # of all steps
+
+
+class SurrogateModule(pl.LightningModule):
+    def __init__(
+        self,
+        shape: Architecture,
+        loss: Callable[[Tensor, Tensor], Tensor],
+        learning_rate: float,
+        weight_decay: float,
+        total_steps: int,
+    ) -> None:
+        super().__init__()
+        self.network = Network(shape)
+        self._loss, self._total_steps = loss, total_steps
+        self._learning_rate, self._weight_decay = learning_rate, weight_decay
+        self._seen: dict[str, list[tuple[Tensor, int]]] = {"train": [], "validation": []}
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        return self._step(batch, "train")
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self._step(batch, "validation")
+
+    def take_losses(self) -> dict[str, float]:
+        """The mean losses since the last call."""
+        means = {
+            f"{stage}_loss": float(sum(loss * n for loss, n in seen) / sum(n for _, n in seen))
+            for stage, seen in self._seen.items()
+        }
+        self._seen = {stage: [] for stage in self._seen}
+        return means
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(
+            self.parameters(),
+            self._learning_rate,
+            betas=(0.9, 0.99),
+            weight_decay=self._weight_decay,
+            fused=True,
+        )
+
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        """A warm-up, then a cosine. It depends on the step alone, so it has no state to restore."""
+        done = (self.global_step + 0.5) / self._total_steps
+        share = min(done / _WARM_UP, 1.0) * (1 + math.cos(math.pi * done)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = share * self._learning_rate
+
+    def _step(self, batch: Batch, stage: str) -> Tensor:
+        prompt, queries, targets = batch
+        loss = self._loss(self.network(prompt, queries), targets)
+        self._seen[stage].append((loss.detach(), len(targets)))
+        return loss

@@ -1,0 +1,85 @@
+"""One run, from checked settings to a finished folder."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from zonoreach.errors import InputError
+from zonoreach.training.baselines import fit_baselines
+from zonoreach.training.folder import RunFolder
+from zonoreach.training.logged import from_log
+from zonoreach.training.material import Material, Notes
+from zonoreach.training.settings import LogData, Settings
+from zonoreach.training.simulated import Simulation, simulate
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def gather(settings: Settings, simulation: Simulation | None) -> Material:
+    """The run's data. Whatever is wrong with them shows here, before any training."""
+    if isinstance(settings.data, LogData):
+        return from_log(settings, settings.data)
+    if simulation is None:
+        raise InputError("data=simulated needs a plant.")
+    return simulate(simulation, settings, settings.data)
+
+
+def train(settings: Settings, material: Material, folder: RunFolder) -> dict[str, Any]:
+    """Train, calibrate and evaluate in a claimed `folder`, and return the metrics."""
+    # These load Lightning and matplotlib, which a run with bad input should not wait for.
+    from zonoreach.training.callbacks import Calibrate, Coverage
+    from zonoreach.training.curriculum import Curriculum, make_curriculum
+    from zonoreach.training.fit import fit
+    from zonoreach.training.progress import Progress
+    from zonoreach.training.tracking import trackers
+
+    with _threads(settings.trainer.threads):
+        say(f"Fitting the set-based methods at order {material.structure.order}")
+        baselines = fit_baselines(material, settings)
+        curriculum = Curriculum.cached(
+            folder.path / "checkpoints",
+            lambda: make_curriculum(material, baselines.algorithm1, settings),
+        )
+        _note_objective(material.notes, curriculum.labels, settings)
+        say(f"Training on {len(curriculum.fitting):,} samples")
+        progress = Progress(folder.path, settings.trainer.patience, say)
+        calibrate = Calibrate(folder.path, settings, material, baselines, curriculum)
+        after = [calibrate, Coverage(calibrate, progress, say)]
+        fit(curriculum, settings, progress, [*after, *trackers(settings, folder, progress, say)])
+    metrics: dict[str, Any] = json.loads((folder.path / "metrics.json").read_bytes())
+    return metrics
+
+
+def _note_objective(notes: Notes, labels: dict[str, int], settings: Settings) -> None:
+    if not labels:
+        return
+    notes.chose(
+        "objective",
+        f"labels, tightened with certificate={settings.certificate.kind}",
+        f"{labels['used']:,} of {labels['made']:,} labels were used.",
+    )
+    if labels["used"] < labels["made"]:
+        notes.warnings.append(
+            f"Of {labels['made']:,} labels, {labels['collapsed']:,} collapsed to a point because "
+            f"the nominal centre was certified outside, and {labels['unbounded']:,} were "
+            "unbounded. They were left out, and so were the labels that follow them."
+        )
+
+
+@contextmanager
+def _threads(count: int | None) -> Iterator[None]:
+    """`count` threads for torch. NumPy gets one: its matrices here are too small to share."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)
