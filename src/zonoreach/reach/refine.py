@@ -14,7 +14,7 @@ from zonoreach.reach.feasible import Ellipsoid
 from zonoreach.sets import Zonotope
 
 MOST_PARAMETERS = 14  # beyond this the corners cost more time than they are worth
-_GROUP = 7  # generators whose corners are visited together; the groups' bounds add up
+_GROUP = 8  # generators whose corners are visited together; the groups' bounds add up
 _ROWS = 300
 
 
@@ -56,8 +56,8 @@ class _Polytope:
         self._solver.setOptionValue("presolve", "off")
         self._solver.addVars(size, -2 * reach, 2 * reach)
         starts, columns = np.arange(count, dtype=np.int32) * size, np.tile(self._columns, count)
-        low, high = self._left - 1, self._left + 1
-        self._solver.addRows(count, low, high, count * size, starts, columns, self._rows.ravel())
+        low, high, entries = self._left - 1, self._left + 1, self._rows.astype(np.float64).ravel()
+        self._solver.addRows(count, low, high, count * size, starts, columns, entries)
 
     def support(self, directions: Array) -> float:
         """An upper bound on θ · direction over the polytope and all `directions`."""

@@ -14,7 +14,10 @@ def fit_zonotope(points: ArrayLike) -> Zonotope:
     center = points.mean(axis=-2)
     spread = points - center[..., None, :]
     axes = _principal_axes(spread)
-    radius = np.abs(axes.mT @ spread.mT).max(axis=-1)
+    # The axes are orthogonal only up to rounding, which swamps an output in far smaller units.
+    unit = np.abs(spread.mT).max(axis=-1, keepdims=True)
+    unit = np.where(unit > 0, unit, 1.0)
+    radius = np.abs(np.linalg.solve(axes / unit, spread.mT / unit)).max(axis=-1)
     return Zonotope(center, axes * radius[..., None, :])
 
 
