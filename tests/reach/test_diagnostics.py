@@ -23,7 +23,7 @@ def test_the_true_order_and_feedthrough_are_found(rng, order, direct):
     assert len(structure.validation_error) == len(structure.candidates)
 
 
-@pytest.mark.parametrize("order", [2, 9])
+@pytest.mark.parametrize("order", [2, 7, 9])
 def test_a_given_structure_is_kept(rng, order):
     runs = autoregression(rng, 3, True)
     structure = choose_structure(runs[:500], runs[500:], 3, order=order, feedthrough=False)

@@ -40,7 +40,7 @@ def choose_structure(
     `feedthrough` is kept.
     """
     longest = fitting.rows - horizon
-    candidates = tuple(sorted({n for n in ORDERS if n < longest} | {longest}))
+    candidates = tuple(sorted({n for n in ORDERS if n < longest} | {order or longest, longest}))
     options = (False, True) if feedthrough is None else (feedthrough,)
     errors = np.array(
         [

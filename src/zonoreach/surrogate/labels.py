@@ -26,10 +26,10 @@ class Labels:
         return np.asarray(spoilt == 0)
 
 
-def tighten(query: Query, loose: Zonotope, certificate: Certificate, generators: int) -> Labels:
-    """Labels with `generators` generators from the `loose` sets of a batch of queries."""
+def tighten(query: Query, loose: Zonotope, certificate: Certificate) -> Labels:
+    """Labels from the `loose` sets of a batch of queries."""
     unbounded = np.asarray(~np.isfinite(loose.radius).all(axis=-1))
     loose = Zonotope(loose.center, np.where(unbounded[..., None, None], 0.0, loose.generators))
     tight = contract(loose, certificate)
     collapsed = ~tight.radius.any(axis=-1) & ~unbounded
-    return Labels(query, tight.reduce(generators).padded(generators), collapsed, unbounded)
+    return Labels(query, tight, collapsed, unbounded)

@@ -35,21 +35,29 @@ class RolloutCoder:
 
     @classmethod
     def fit(
-        cls, labels: Labels, nominal: OneStepModel, with_inputs: bool, feedthrough: bool
+        cls,
+        labels: Labels,
+        nominal: OneStepModel,
+        generators: int,
+        with_inputs: bool,
+        feedthrough: bool,
     ) -> RolloutCoder:
         usable = labels.sets[labels.usable]
         size = np.maximum(np.median(usable.radius, axis=0), 1e-150) / 2
         inputs = Scaler.fit(_input_features(labels.query.plan), (0, 1)) if with_inputs else None
-        return cls(nominal, usable.count, Scaler.fit(usable.center), size, inputs, feedthrough)
+        return cls(nominal, generators, Scaler.fit(usable.center), size, inputs, feedthrough)
 
     def samples(self, labels: Labels) -> Samples:
         """Every usable label, with the sets before it as its context."""
         query, parts = labels.query, []
-        sequence = Zonotope.concatenate([self._sized(query.outputs), labels.sets], axis=-1)
+        sequence = self._canonical(Zonotope.concatenate([query.outputs, labels.sets], axis=-1))
         for step in range(query.dimensions.horizon):
-            window, label = _window(query, sequence, step), labels.sets[:, step]
+            window, label = (
+                _window(query, sequence, step),
+                sequence[:, query.dimensions.order + step],
+            )
             shift = (label.center - self.nominal(window)) / self.size
-            targets = np.concatenate([shift[:, None], self._canonical(label)], axis=1)
+            targets = np.concatenate([shift[:, None], self._rows(label)], axis=1)
             tokens = self._tokens(window, step, query.dimensions.horizon)
             parts.append([part[labels.usable[:, step]] for part in (*tokens, targets)])
         return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
@@ -62,30 +70,39 @@ class RolloutCoder:
     def sets(self, weights: Weights, query: Query, feedback: Feedback | None = None) -> Zonotope:
         """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
         horizon = query.dimensions.horizon
-        sequence, predicted = self._sized(query.outputs), []
+        sequence, predicted = self._canonical(query.outputs), []
+        n_y = len(self.size)
+        roles = np.hstack([np.ones((n_y, self.generators - n_y)), np.eye(n_y)])
         for step in range(horizon):
             window = _window(query, sequence, step)
             answer = weights(*self._tokens(window, step, horizon)) * self.size
-            new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT)
+            new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT * roles)
             predicted.append(new[..., None])
-            fed = new if feedback is None else self._sized(feedback(step, new))
+            fed = self._canonical(new if feedback is None else feedback(step, new))
             sequence = Zonotope.concatenate([sequence, fed[..., None]], axis=-1)
         return Zonotope.concatenate(predicted, axis=-1)
 
-    def _sized(self, sets: Zonotope) -> Zonotope:
-        return sets.reduce(self.generators).padded(self.generators)
+    def _canonical(self, sets: Zonotope) -> Zonotope:
+        """An enclosing set whose K_g generators each have a fixed role, whatever their order was.
 
-    def _canonical(self, sets: Zonotope) -> Array:
-        """Generators as rows, longest first, each with its largest entry positive."""
-        rows = (sets.generators.mT / self.size).clip(-1e9, 1e9)
-        largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1, keepdims=True), axis=-1)
-        ranking = np.argsort(-np.square(rows).sum(axis=-1, keepdims=True), axis=-2, kind="stable")
-        return np.take_along_axis(rows * np.where(largest < 0, -1, 1), ranking, axis=-2)
+        The slanted ones come first, most slanted first, each with its largest entry positive.
+        The last n_y are a box. Sorting those by length too would swap sides of similar length
+        from label to label, and the squared error would then teach their mean, a thin set.
+        """
+        spare = Zonotope.point(np.zeros(sets.dim)).padded(self.generators + 1)  # wins ties
+        unit = self.size[:, None]
+        columns = (spare + Zonotope(sets.center, sets.generators / unit)).reduce(self.generators)
+        ranked = columns.generators
+        largest = np.take_along_axis(ranked, np.abs(ranked).argmax(axis=-2, keepdims=True), axis=-2)
+        return Zonotope(sets.center, ranked * np.where(largest < 0, -unit, unit))
+
+    def _rows(self, sets: Zonotope) -> Array:
+        return np.asarray((sets.generators.mT / self.size).clip(-1e9, 1e9))
 
     def _tokens(self, window: Query, step: int, horizon: int) -> tuple[Array, Array]:
         order, each = window.dimensions.order, 1 + self.generators
         centers = self.centers(window.outputs.center)[..., None, :]
-        values = np.concatenate([centers, self._canonical(window.outputs)], axis=-2)
+        values = np.concatenate([centers, self._rows(window.outputs)], axis=-2)
         times = (step + np.arange(order + 1.0)[:, None]) / (order + horizon)
         extras = np.broadcast_to(times, (*window.shape, order + 1, 1))
         if self.inputs is not None:

@@ -64,14 +64,16 @@ def make_curriculum(
     if generators < n_y:
         raise InputError(f"objective.generators must be at least the number of outputs, {n_y}.")
     certifier = _certifier(material, algorithm1, settings)
-    fitting, validation = (_labels(x, algorithm1, certifier, generators) for x in lessons)
+    fitting, validation = (_labels(x, algorithm1, certifier) for x in lessons)
     if not fitting.usable.any() or not validation.usable.any():
         raise InputError(
             f"certificate={settings.certificate.kind} leaves no label: Algorithm 1's sets are "
             "unbounded, or their centres are certified outside. Raise algorithm1.samples, or "
             "use objective=outcomes."
         )
-    coder = RolloutCoder.fit(fitting, algorithm1.nominal, objective.input_tokens, feedthrough)
+    coder = RolloutCoder.fit(
+        fitting, algorithm1.nominal, generators, objective.input_tokens, feedthrough
+    )
     counts = {
         "made": fitting.usable.size,
         "collapsed": int(fitting.collapsed.sum()),
@@ -81,15 +83,13 @@ def make_curriculum(
     return Curriculum(linear, coder, coder.samples(fitting), coder.samples(validation), counts)
 
 
-def _labels(
-    lesson: Lesson, algorithm1: Algorithm1, certifier: Certifier, generators: int
-) -> Labels:
+def _labels(lesson: Lesson, algorithm1: Algorithm1, certifier: Certifier) -> Labels:
     query, parts = lesson.examples.query, []
     stride = -(-len(lesson.examples) * query.dimensions.horizon // _MOST_LABELS)
     for first in range(0, len(lesson.examples), _CHUNK * stride):
         chosen = slice(first, first + _CHUNK * stride, stride)
         loose = algorithm1(query[chosen]).sets
-        parts.append(tighten(query[chosen], loose, certifier(lesson, chosen, loose), generators))
+        parts.append(tighten(query[chosen], loose, certifier(lesson, chosen, loose)))
     return Labels(
         query[::stride],
         Zonotope.concatenate([part.sets for part in parts]),

@@ -6,8 +6,12 @@ from zonoreach.data import Runs
 from zonoreach.data.runs import evenly
 from zonoreach.errors import InputError
 from zonoreach.reach.diagnostics import Structure, choose_structure
+from zonoreach.reach.query import Query
+from zonoreach.reach.span import Span
 from zonoreach.training.material import Notes
 from zonoreach.training.settings import Settings
+
+_CANDIDATES = 30_000
 
 
 def settle_structure(
@@ -37,7 +41,21 @@ def settle_structure(
 
 
 def one_step_windows(windows: Runs, order: int, most: int) -> Runs:
-    """One stretch of order + 1 rows from each of `most` windows, from every place in turn."""
-    chosen = evenly(len(windows), most)
-    starts = np.arange(len(chosen)) % (windows.rows - order)
-    return windows[chosen[:, None], starts[:, None] + np.arange(order + 1)]
+    """At most `most` distinct stretches of order + 1 rows from the windows.
+
+    A tenth are those with the most unusual regressors. An even choice alone could miss the few
+    rows at which an input moves, and lose the rank.
+    """
+    places = windows.rows - order
+    stretches = windows[evenly(len(windows), max(_CANDIDATES, most) // places + 1)].windows(
+        order + 1
+    )
+    rows = Query.measured(stretches, order).regressor_center(order)
+    whole = np.column_stack([rows, stretches.outputs[:, -1]])
+    distinct = np.sort(np.unique(whole, axis=0, return_index=True)[1])
+    if len(distinct) <= most:
+        return stretches[distinct]
+    leverage = np.square(Span.fit(rows[distinct]).coordinates(rows[distinct])).sum(axis=1)
+    unusual = np.argsort(-leverage, kind="stable")[: most // 10]
+    others = np.delete(distinct, unusual)
+    return stretches[np.append(distinct[unusual], others[evenly(len(others), most - len(unusual))])]
