@@ -8,7 +8,7 @@ data:
   outputs: ???
   run: null  # a column that tells runs apart
   time: null  # null: a column plainly named as the time. none: no such column
-  split: auto  # time or runs. auto: runs with data.run or many files
+  split: auto  # time or runs. auto: runs if data.run or many files give enough of them
   validation_share: 0.1  # what the three shares leave is for fitting
   calibration_share: 0.25
   test_share: 0.25

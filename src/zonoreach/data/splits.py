@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -48,6 +49,12 @@ def sizes(total: int, shares: Sequence[float]) -> list[int]:
     """`total` divided among the stages. `shares` are those of all but the first."""
     later = [int(total * share + 1e-9) for share in shares]
     return [total - sum(later), *later]
+
+
+def least_total(wanted: Sequence[int], shares: Sequence[float]) -> int:
+    """A total from which `sizes` gives every stage at least what it wants."""
+    pairs = zip(wanted, (1 - sum(shares), *shares), strict=True)
+    return max(math.ceil((count - 1e-10) / share) for count, share in pairs)
 
 
 def in_time_order(segments: Sequence[Segment], shares: Sequence[float]) -> list[Part]:

@@ -1,13 +1,14 @@
 """A run's data from a measured log."""
 
 import hashlib
-import math
 from pathlib import Path
 
 import numpy as np
 
 from zonoreach.data import splits
 from zonoreach.data.logs import Log, ReadOptions, read_log
+from zonoreach.data.logs.landmarks import with_landmarks
+from zonoreach.data.logs.names import counted
 from zonoreach.data.splits import STAGES, Part
 from zonoreach.errors import InputError
 from zonoreach.reach.diagnostics import ORDERS
@@ -26,7 +27,7 @@ def from_log(settings: Settings, data: LogData) -> Material:
     paths = [data.path] if isinstance(data.path, str) else data.path
     source = Path(paths[0]).name + (f" and {len(paths) - 1} more" if paths[1:] else "")
     notes, rng = Notes(warnings=list(log.warnings)), np.random.default_rng(settings.seed)
-    by_run = data.split == "runs" or (data.split == "auto" and log.by_run)
+    by_run = _by_run(log, source, settings, data, notes)
     parts = _split(log, source, by_run, settings, data, rng)
     channels = len(log.layout.inputs) + len(log.layout.outputs)
 
@@ -49,6 +50,12 @@ def from_log(settings: Settings, data: LogData) -> Material:
     for stage, part in parts.items():
         runs = f" of {part.runs(length):,} runs" if by_run else ""
         notes.used(stage, len(scored[stage]), f"windows, from {part.rows:,} rows{runs}")
+    if by_run and (short := Part(log.segments).runs(1) - Part(log.segments).runs(length)):
+        notes.warnings.append(
+            f"Runs without {length} complete rows in a row are left out ({short:,} of them). "
+            "The guarantee says nothing about such runs."
+        )
+    _note_constant_outputs(log, parts["fitting"], notes)
 
     def cases(stage: str) -> float:
         """Overlapping windows are worth about as much as those that fit side by side."""
@@ -60,7 +67,7 @@ def from_log(settings: Settings, data: LogData) -> Material:
     one_step = one_step_windows(fitting, order, settings.algorithm1.samples)
     return Material(
         source=source,
-        layout=log.layout,
+        layout=with_landmarks(log.layout, parts["fitting"].segments + parts["validation"].segments),
         structure=structure,
         fitting=Lesson(examples["fitting"]),
         validation=Lesson(examples["validation"]),
@@ -89,32 +96,48 @@ def _read(data: LogData) -> Log:
     return read_log(data.path, inputs, outputs, run=data.run, time=data.time, options=options)
 
 
+def _by_run(log: Log, source: str, settings: Settings, data: LogData, notes: Notes) -> bool:
+    """Whether to split by whole runs, which takes enough of them to calibrate on."""
+    if data.split == "time" or (data.split == "auto" and not log.by_run):
+        return False
+    length = (1 if settings.order == "auto" else settings.order) + settings.horizon
+    runs, needed = Part(log.segments).runs(length), settings.rule.needed * settings.calibration_sets
+    least = splits.least_total([1, 1, needed, 1], _shares(data))
+    if runs >= least:
+        return True
+    cause = (
+        f"{source} has {counted(runs, 'run')} of {length} rows or more, and calibrating on one "
+        f"window a run at delta={settings.delta} needs {least:,}."
+    )
+    if data.split == "runs":
+        raise InputError(
+            f"{cause} Give more runs, or set data.split=time for an approximate guarantee."
+        )
+    notes.warnings.append(f"{cause} So it is split in time order, for an approximate guarantee.")
+    return False
+
+
+def _shares(data: LogData) -> tuple[float, float, float]:
+    return data.validation_share, data.calibration_share, data.test_share
+
+
 def _split(
     log: Log, source: str, by_run: bool, settings: Settings, data: LogData, rng: np.random.Generator
 ) -> dict[str, Part]:
     """The parts, refused unless they suffice for the smallest order that may be used."""
-    shares = (data.validation_share, data.calibration_share, data.test_share)
-    order = 1 if settings.order == "auto" else settings.order
+    shares, order = _shares(data), 1 if settings.order == "auto" else settings.order
     length = order + settings.horizon
     wanted = _wanted(order, settings, len(log.layout.inputs) + len(log.layout.outputs))
     whole = Part(log.segments)
     if by_run:
-        least = math.ceil(max(wanted["calibration"] / shares[1], 1 / min(shares)))
-        if whole.runs(length) < least:
-            raise InputError(
-                f"{source} has {whole.runs(length):,} runs of {length} rows or more, and "
-                f"calibrating on one window a run at delta={settings.delta} needs {least:,}. "
-                "Give more runs, or set data.split=time for an approximate guarantee."
-            )
         usable = {s.run for s in log.segments if len(s.outputs) >= length}
         found = splits.by_runs([s for s in log.segments if s.run in usable], shares, rng)
         wanted |= {"validation": 1, "test": 1}
     else:
-        rows = [wanted[stage] + length - 1 for stage in STAGES]
-        least = max(math.ceil(n / s) for n, s in zip(rows, (1 - sum(shares), *shares), strict=True))
+        least = splits.least_total([wanted[stage] + length - 1 for stage in STAGES], shares)
         if whole.rows < least:
             raise InputError(
-                f"{source} has {whole.rows:,} usable rows, and {least:,} are needed at "
+                f"{source} has {counted(whole.rows, 'usable row')}, and {least:,} are needed at "
                 f"order={settings.order}, horizon={settings.horizon} and delta={settings.delta}. "
                 "Give a longer log, a shorter order or horizon, or a larger delta."
             )
@@ -125,7 +148,7 @@ def _split(
             raise InputError(
                 f"The {stage} part of {source} has {part.count(length):,} unbroken windows of "
                 f"{length} rows, and {wanted[stage]:,} are needed. Give more data, fewer gaps, "
-                "or a shorter order or horizon."
+                f"or a shorter order or horizon. {' '.join(log.warnings[-2:])}".rstrip()
             )
     return parts
 
@@ -177,9 +200,20 @@ def _constant_inputs(log: Log, fitting: Part, notes: Notes) -> dict[str, float]:
             )
         elif not np.ptp(seen):
             notes.warnings.append(
-                f'The input "{name}" moves only after the fitting part, so its effect is unknown.'
+                f'The input "{name}" moves only after the fitting part, so its effect is unknown. '
+                "A query that moves it gets no guarantee."
             )
     return constant
+
+
+def _note_constant_outputs(log: Log, fitting: Part, notes: Notes) -> None:
+    seen = np.concatenate([segment.outputs for segment in fitting.segments])
+    notes.warnings += [
+        f'The output "{name}" is constant at {column[0]:g} in the fitting part, so its tube '
+        "ignores the plan. Check the sensor and the choice of column."
+        for name, column in zip(log.layout.outputs, seen.T, strict=True)
+        if not np.ptp(column)
+    ]
 
 
 def _fingerprint(log: Log) -> str:

@@ -12,7 +12,7 @@ from zonoreach.data.logs.records import (
     Row,
     Segment,
 )
-from zonoreach.data.logs.segments import read_log
+from zonoreach.data.logs.segments import read_later_log, read_log
 
 __all__ = [
     "MAX_FILE_COLUMNS",
@@ -26,6 +26,7 @@ __all__ = [
     "follow_rows",
     "matching",
     "read_history",
+    "read_later_log",
     "read_log",
     "read_plan",
 ]

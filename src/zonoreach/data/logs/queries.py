@@ -1,8 +1,7 @@
 """Files that a trained predictor is asked about: histories, plans and followed logs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
 from typing import BinaryIO
@@ -15,112 +14,15 @@ from zonoreach.data.logs.files import Restarted, open_table
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.names import counted, listed, quoted, without_unit
 from zonoreach.data.logs.records import Layout, ReadOptions, Row
-from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, find_samples
+from zonoreach.data.logs.table import Block, Table
 from zonoreach.errors import InputError
 
 _NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
 _DETECT = ReadOptions(prefix="")
 
 
-@dataclass(frozen=True)
-class _Signals:
-    """Where each signal comes from: a column of the table, or else a constant."""
-
-    names: Sequence[str]
-    columns: Sequence[int | None]
-    time: int | None
-    constant: Mapping[str, float]
-
-    @property
-    def selection(self) -> Selection:
-        return Selection(tuple(c for c in self.columns if c is not None), self.time)
-
-    def values(self, block: Block) -> Array:
-        """(rows, signals)."""
-        values = np.empty((len(block.lines), len(self.names)))
-        values[:] = [self.constant.get(name, np.nan) for name in self.names]
-        values[:, [column is not None for column in self.columns]] = block.values
-        return values
-
-
-def _column(table: Table, name: str) -> int | None:
-    found = table.lookup(name)
-    if len(found) > 1:
-        raise InputError(f"{table.source}: {quoted(name)} has {len(found)} columns. Give it one.")
-    return found[0] if found else None
-
-
-def _time(table: Table, layout: Layout, beside: int) -> int | None:
-    """The training log's time column. Under another name it may have another unit."""
-    if layout.time is None:
-        return None
-    if not isinstance(table, Grid) and (plain := table.time_column(beside)) is not None:
-        return plain
-    return _column(table, layout.time)
-
-
-def _by_position(
-    table: Table, layout: Layout, names: Sequence[str], constant: Mapping[str, float]
-) -> _Signals:
-    """Signals of a file without names: as in the training log, or just these in order."""
-    in_order = tuple(range(len(names)))
-    varying = [name for name in names if name not in constant]
-    if table.may_be_one_column and table.width == 2 and len(varying) == 1:
-        raise InputError(
-            f"{table.source} could hold two columns, or one with decimal commas. "
-            f"Set {table.options.prefix}delimiter=comma or {table.options.prefix}decimal=comma."
-        )
-    if table.width == layout.width:
-        trained = layout.positions[: len(names)]
-        if table.width == len(names) and trained != in_order:
-            raise InputError(
-                f"{table.source} has no column names, and could be in the training log's order "
-                f"or in the order {listed(names)}. Add a first line with the names."
-            )
-        return _Signals(names, trained, layout.positions[-1] if layout.time else None, constant)
-    if table.width == len(names):
-        return _Signals(names, in_order, None, constant)
-    if table.width == len(varying):
-        columns = [varying.index(name) if name in varying else None for name in names]
-        return _Signals(names, columns, None, constant)
-    other = f", or the training log's {layout.width}" if layout.width > len(names) else ""
-    raise InputError(
-        f"{table.source} has {counted(table.width, 'column')} and no names. "
-        f"Give {counted(len(names), 'column')} ({listed(names)}){other}, or a line of names."
-    )
-
-
-def _by_name(
-    table: Table,
-    layout: Layout,
-    names: Sequence[str],
-    columns: Sequence[int | None],
-    constant: Mapping[str, float],
-) -> _Signals:
-    owners: dict[int, str] = {}
-    for name, column in zip(names, columns, strict=True):
-        if column is None and name not in constant:
-            raise table.unknown(name)
-        if column is not None and owners.setdefault(column, name) != name:
-            raise InputError(
-                f"{table.source}: column {quoted(table.names[column])} fits both "
-                f"{quoted(owners[column])} and {quoted(name)}. Use the full names."
-            )
-    if not owners:
-        raise table.unknown(names[0])
-    return _Signals(names, columns, _time(table, layout, min(owners)), constant)
-
-
-def _samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> _Signals:
-    """The inputs, then the outputs."""
-    names = (*layout.inputs, *layout.outputs)
-    columns = [_column(table, name) for name in names]
-    if table.named or any(column is not None for column in columns):
-        return _by_name(table, layout, names, columns, constant)
-    return _by_position(table, layout, names, constant)
-
-
-def _breaks(block: Block, signals: _Signals, layout: Layout, before: float = np.nan) -> Mask:
+def _breaks(block: Block, signals: Signals, layout: Layout, before: float = np.nan) -> Mask:
     """Which rows do not follow the row above by one period."""
     if signals.time is None:
         return block.interrupted
@@ -128,16 +30,20 @@ def _breaks(block: Block, signals: _Signals, layout: Layout, before: float = np.
 
 
 def _last_rows(
-    table: Table, signals: _Signals, layout: Layout, block: Block, rows: int, advice: str
+    table: Table, signals: Signals, layout: Layout, block: Block, rows: int, advice: str
 ) -> Array:
     """The last `rows` rows, refused unless they are complete and consecutive."""
     start, selection = len(block.lines) - rows, signals.selection
     if (empty := np.flatnonzero(~selection.complete(block)[start:])).size:
         row = start + empty[-1]
         cells = zip(selection.values, block.values[row], strict=True)
-        column = next((c for c, value in cells if np.isnan(value)), selection.time or 0)
+        other = selection.run if block.runs[row] < 0 else selection.time
+        column = next((c for c, value in cells if np.isnan(value)), other or 0)
         name = quoted(table.names[column]) if table.named else column + 1
         raise InputError(f"{table.where(block.lines[row])}: column {name} is empty. {advice}")
+    if (changed := np.flatnonzero(np.diff(block.runs[start:]))).size:
+        line = block.lines[start + 1 + changed[-1]]
+        raise InputError(f"{table.where(line)}: another run starts here. {advice}")
     if (broken := np.flatnonzero(_breaks(block, signals, layout)[start + 1 :])).size:
         row = start + 1 + broken[-1]
         cause = "text interrupts the rows above this one"
@@ -161,7 +67,7 @@ def read_history(
     An input that the file lacks takes its value from `constant`.
     """
     with open_table(path, options, (*layout.inputs, *layout.outputs)) as table:
-        signals = _samples(table, layout, constant)
+        signals = find_samples(table, layout, constant)
         block = table.read(signals.selection)
     if len(block.lines) < rows:
         raise InputError(
@@ -181,13 +87,13 @@ def _bound_names(name: str, side: str) -> list[str]:
 
 def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None, int | None]:
     """The columns of an input's lower and upper bound, which are the same for a point."""
-    signals = {_column(table, other) for other in (*layout.inputs, *layout.outputs)}
+    signals = {column_of(table, other) for other in (*layout.inputs, *layout.outputs)}
 
     def bound(side: str) -> int | None:
-        found = (_column(table, spelling) for spelling in _bound_names(name, side))
+        found = (column_of(table, spelling) for spelling in _bound_names(name, side))
         return next((c for c in found if c is not None and c not in signals), None)
 
-    point, lower, upper = _column(table, name), bound("min"), bound("max")
+    point, lower, upper = column_of(table, name), bound("min"), bound("max")
     if lower is None and upper is None:
         return point, point
     if point is not None or lower is None or upper is None:
@@ -220,11 +126,11 @@ def read_plan(
         columns = [c for name in inputs for c in _range_columns(table, layout, name)]
         twice = [name for name in inputs for _ in range(2)]
         if table.named or any(column is not None for column in columns):
-            signals = _by_name(table, layout, twice, columns, constant)
+            signals = by_name(table, layout, twice, columns, constant)
         else:
-            points = _by_position(table, layout, inputs, constant)
+            points = by_position(table, layout, inputs, constant)
             columns = [column for column in points.columns for _ in range(2)]
-            signals = _Signals(twice, columns, points.time, constant)
+            signals = Signals(twice, columns, points.time, constant)
         block = table.read(signals.selection)
     advice = "Give one row a sample, each with every input, and no blank rows."
     values = _last_rows(table, signals, layout, block, len(block.lines), advice)
@@ -252,7 +158,7 @@ def follow_rows(
     """
 
     def ready(grid: Grid) -> bool:
-        return grid.starts_with_numbers(_samples(grid, layout, constant).selection.values)
+        return grid.starts_with_numbers(find_samples(grid, layout, constant).selection.values)
 
     wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
     while True:
@@ -260,10 +166,11 @@ def follow_rows(
             suppress(Restarted),
             open_table(source, options, wanted, ready=ready, follow=follow) as table,
         ):
-            signals, before = _samples(table, layout, constant), np.nan
+            signals, before, run = find_samples(table, layout, constant), np.nan, 0
             selection = signals.selection
             for block in table.blocks(selection, 1):
                 breaks, before = _breaks(block, signals, layout, before), block.times[-1]
+                breaks, run = breaks | (np.diff(block.runs, prepend=run) != 0), block.runs[-1]
                 for line, values, complete, broken in zip(
                     block.lines,
                     signals.values(block),

@@ -82,9 +82,13 @@ class Layout:
     width: int = 0  # columns in the training log; 0 if positions mean nothing there
     period: float | None = None  # in the time column's unit; seconds for timestamps
     tick: float | None = None  # step of a clock so coarse that its stamps repeat
+    run: str | None = None  # name of the column that labels runs
+    run_position: int | None = None
+    landmarks: tuple[str, ...] = ()  # checksums of some stretches that the model was fitted to
+    landmark_rows: int = 0  # their length
 
     def __post_init__(self) -> None:
-        for name in ("inputs", "outputs", "positions"):  # JSON gives them back as lists
+        for name in ("inputs", "outputs", "positions", "landmarks"):  # JSON gives back lists
             object.__setattr__(self, name, tuple(getattr(self, name)))
 
 
@@ -105,7 +109,7 @@ class Row:
     line: int
     inputs: Array  # (n_u,)
     outputs: Array  # (n_y,)
-    fresh: bool  # a gap, an empty cell or a jump in time precedes it
+    fresh: bool  # an empty cell, a jump in time or another run precedes it
 
 
 def check_size(source: str, *, rows: int = 0, columns: int = 0) -> None:

@@ -1,6 +1,6 @@
-"""A training log: choosing its columns and cutting it where samples are missing."""
+"""A whole log: choosing its columns and cutting it where samples are missing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -12,11 +12,14 @@ from zonoreach.data.logs.clock import jumps, sampling
 from zonoreach.data.logs.files import list_files, open_table
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.records import MAX_SIGNALS, Layout, Log, ReadOptions, Segment, check_size
+from zonoreach.data.logs.signals import find_samples
 from zonoreach.data.logs.table import Block, Selection, Table
 from zonoreach.errors import InputError
 
 Key = str | int
 _PERIOD_TOLERANCE = 0.1  # between files
+_LARGEST = 1e100  # squares and their sums must stay finite
+_WILD = 20  # times the range of the middle 98% of a column
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,8 @@ def _select(
         time=None if clock is None else table.names[clock] if table.named else "time",
         positions=(*u, *y, *([] if clock is None else [clock])) if table.width else (),
         width=table.width,
+        run=None if run_column is None else table.names[run_column] if table.named else "run",
+        run_position=run_column if table.width else None,
     )
     return Selection((*u, *y), clock, run_column), layout
 
@@ -113,6 +118,7 @@ def _read(table: Table, selection: Selection) -> _File:
         if empty.any():
             cause = f"column {quoted(table.names[selection.values[empty.argmax()]])} is empty"
         raise InputError(f"{table.source}: {cause}. Choose columns that are filled together.")
+    _check_values(table, selection, block, complete)
     if selection.run is not None:
         # A row without a label stays where it is, as a gap in the run before it.
         labelled = np.where(block.runs >= 0, np.arange(len(block.runs)), 0)
@@ -120,6 +126,26 @@ def _read(table: Table, selection: Selection) -> _File:
         order = np.argsort(block.runs, kind="stable")
         block, complete = Block(*(part[order] for part in vars(block).values())), complete[order]
     return _File(table.source, table.row_word, block, complete, selection.time is not None)
+
+
+def _check_values(table: Table, selection: Selection, block: Block, complete: Mask) -> None:
+    """Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other."""
+    lines = block.lines[complete]
+    for column, values in zip(selection.values, block.values[complete].T, strict=True):
+        name = quoted(table.names[column]) if table.named else column + 1
+        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
+            raise InputError(
+                f"{table.where(lines[huge[0]])}: column {name} holds {values[huge[0]]:g}; "
+                f"the limit is {_LARGEST:g}. Empty the cell, or use a larger unit."
+            )
+        low, high = np.quantile(values, (0.01, 0.99), method="nearest")
+        wild = np.flatnonzero(np.maximum(low - values, values - high) > _WILD * (high - low))
+        if high > low and wild.size:
+            table.warnings.append(
+                f"{table.where(lines[wild[0]])}: column {name} holds {values[wild[0]]:g}, far from "
+                f"its usual {low:g} to {high:g} ({counted(wild.size, 'such value')}). "
+                "If that marks a failed reading, empty the cell."
+            )
 
 
 def _with_period(layout: Layout, files: Sequence[_File], warnings: list[str]) -> Layout:
@@ -220,6 +246,26 @@ def read_log(
             f"set {options.prefix}time=none."
         )
     return Log(tuple(segments), layout, tuple(warnings), run is not None or len(files) > 1)
+
+
+def read_later_log(
+    path: str | Path, layout: Layout, constant: Mapping[str, float], options: ReadOptions
+) -> Log:
+    """More data of the system that `layout` describes, with columns as in a history."""
+    files: list[_File] = []
+    warnings: list[str] = []
+    labelled, rows = False, 0
+    for file in list_files(path):
+        with open_table(file, options, (*layout.inputs, *layout.outputs)) as table:
+            signals = find_samples(table, layout, constant)
+            found = _read(table, signals.selection)
+            block = replace(found.block, values=signals.values(found.block))
+            files.append(replace(found, block=block))
+            warnings += table.warnings
+        labelled, rows = labelled or signals.run is not None, rows + len(block.lines)
+        check_size("The log", rows=rows)
+    segments = _cut(files, layout, warnings)
+    return Log(tuple(segments), layout, tuple(warnings), labelled or len(files) > 1)
 
 
 def _check_alike(

@@ -1,0 +1,114 @@
+"""Finding a trained predictor's inputs and outputs in a later file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.grid import Grid
+from zonoreach.data.logs.names import counted, listed, quoted
+from zonoreach.data.logs.records import Layout
+from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.errors import InputError
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Where each signal comes from: a column of the table, or else a constant."""
+
+    names: Sequence[str]
+    columns: Sequence[int | None]
+    time: int | None
+    constant: Mapping[str, float]
+    run: int | None = None
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(tuple(c for c in self.columns if c is not None), self.time, self.run)
+
+    def values(self, block: Block) -> Array:
+        """(rows, signals)."""
+        values = np.empty((len(block.lines), len(self.names)))
+        values[:] = [self.constant.get(name, np.nan) for name in self.names]
+        values[:, [column is not None for column in self.columns]] = block.values
+        return values
+
+
+def column_of(table: Table, name: str) -> int | None:
+    found = table.lookup(name)
+    if len(found) > 1:
+        raise InputError(f"{table.source}: {quoted(name)} has {len(found)} columns. Give it one.")
+    return found[0] if found else None
+
+
+def _time(table: Table, layout: Layout, beside: int) -> int | None:
+    """The training log's time column. Under another name it may have another unit."""
+    if layout.time is None:
+        return None
+    if not isinstance(table, Grid) and (plain := table.time_column(beside)) is not None:
+        return plain
+    return column_of(table, layout.time)
+
+
+def by_position(
+    table: Table, layout: Layout, names: Sequence[str], constant: Mapping[str, float]
+) -> Signals:
+    """Signals of a file without names: as in the training log, or just these in order."""
+    in_order = tuple(range(len(names)))
+    varying = [name for name in names if name not in constant]
+    if table.may_be_one_column and table.width == 2 and len(varying) == 1:
+        raise InputError(
+            f"{table.source} could hold two columns, or one with decimal commas. "
+            f"Set {table.options.prefix}delimiter=comma or {table.options.prefix}decimal=comma."
+        )
+    if table.width == layout.width:
+        trained = layout.positions[: len(names)]
+        if table.width == len(names) and trained != in_order:
+            raise InputError(
+                f"{table.source} has no column names, and could be in the training log's order "
+                f"or in the order {listed(names)}. Add a first line with the names."
+            )
+        return Signals(names, trained, layout.positions[-1] if layout.time else None, constant)
+    if table.width == len(names):
+        return Signals(names, in_order, None, constant)
+    if table.width == len(varying):
+        columns = [varying.index(name) if name in varying else None for name in names]
+        return Signals(names, columns, None, constant)
+    other = f", or the training log's {layout.width}" if layout.width > len(names) else ""
+    raise InputError(
+        f"{table.source} has {counted(table.width, 'column')} and no names. "
+        f"Give {counted(len(names), 'column')} ({listed(names)}){other}, or a line of names."
+    )
+
+
+def by_name(
+    table: Table,
+    layout: Layout,
+    names: Sequence[str],
+    columns: Sequence[int | None],
+    constant: Mapping[str, float],
+) -> Signals:
+    owners: dict[int, str] = {}
+    for name, column in zip(names, columns, strict=True):
+        if column is None and name not in constant:
+            raise table.unknown(name)
+        if column is not None and owners.setdefault(column, name) != name:
+            raise InputError(
+                f"{table.source}: column {quoted(table.names[column])} fits both "
+                f"{quoted(owners[column])} and {quoted(name)}. Use the full names."
+            )
+    if not owners:
+        raise table.unknown(names[0])
+    return Signals(names, columns, _time(table, layout, min(owners)), constant)
+
+
+def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:
+    """The inputs, then the outputs."""
+    names = (*layout.inputs, *layout.outputs)
+    columns = [column_of(table, name) for name in names]
+    if table.named or any(column is not None for column in columns):
+        run = None if layout.run is None else column_of(table, layout.run)
+        return replace(by_name(table, layout, names, columns, constant), run=run)
+    run = layout.run_position if table.width == layout.width else None
+    return replace(by_position(table, layout, names, constant), run=run)
