@@ -48,14 +48,20 @@ def load(folder: Path, name: str, version: int, classes: Iterable[type]) -> Any:
         data = path.read_bytes()
         if hashlib.sha256(data).hexdigest() != body["arrays"]:
             raise _damaged(path, "its checksum does not match")
-        known = {kind.__name__: kind for kind in classes}
-        return _unpack(body["content"], safetensors.numpy.load(data), known)
+        arrays = safetensors.numpy.load(data)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Copy the whole folder.") from None
     except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
         raise _damaged(path, "it does not have the expected structure") from None
+    try:
+        return _unpack(body["content"], arrays, {kind.__name__: kind for kind in classes})
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder} is intact, but another version of zonoreach wrote it. "
+            "Use that version, or train again."
+        ) from None
 
 
 def _damaged(path: Path, cause: str) -> InputError:

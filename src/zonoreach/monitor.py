@@ -44,20 +44,30 @@ class Monitor:
         self._issued: deque[Array] = deque(maxlen=steps)  # the factors in force, newest first
         self.seen, self.misses = np.zeros(steps, dtype=int), np.zeros(steps, dtype=int)
 
+    @property
+    def factors(self) -> Array:
+        """How much wider than the calibrated sets the next ones are, for each step."""
+        return self._scale.factors
+
     def restart(self) -> None:
         """Forget the history, after a gap. What was learnt about the scale stays."""
         self._rows.clear()
         self._issued.clear()
 
+    @np.errstate(over="ignore", invalid="ignore")  # a row that overflows counts as a miss
     def update(self, outputs: ArrayLike, inputs: ArrayLike = ()) -> Observation | None:
         """Take in one sample, (n_y,) and (n_u,). None until there is a full history before it."""
         shape = self.predictor.dimensions
-        seen, applied = finite(outputs, "outputs").ravel(), finite(inputs, "inputs").ravel()
-        if (len(seen), len(applied)) != (shape.n_y, shape.n_u):
-            raise InputError(
-                f"A row needs {shape.n_y} outputs and {shape.n_u} inputs; "
-                f"got {len(seen)} and {len(applied)}."
-            )
+        try:
+            seen, applied = finite(outputs, "outputs").ravel(), finite(inputs, "inputs").ravel()
+            if (len(seen), len(applied)) != (shape.n_y, shape.n_u):
+                raise InputError(
+                    f"A row needs {shape.n_y} outputs and {shape.n_u} inputs; "
+                    f"got {len(seen)} and {len(applied)}."
+                )
+        except InputError:
+            self.restart()  # a sample is lost, and no window may reach across it
+            raise
         self._rows.append(np.concatenate([seen, applied]))
         if len(self._rows) <= shape.order:
             return None
@@ -89,7 +99,9 @@ class Monitor:
         if not query.is_measured:
             raise InputError("A monitor adapts to point plans. For ranges use Predictor.predict().")
         tube = predictor(query)
-        adapted = Tube(tube.sets.scaled(self._scale.factors), *long_run(predictor.delta))
+        guarantee, note = long_run(predictor.delta)
+        note += ", over the plans that are then applied"
+        adapted = Tube(tube.sets.scaled(self.factors), guarantee, note)
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)

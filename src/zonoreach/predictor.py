@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -109,6 +110,7 @@ class Predictor:
         """
         return self(Query.of(outputs, inputs, plan, self.dimensions))
 
+    @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(self, query: Query) -> Tube:
         query.require(self.dimensions)
         ranges = self.measured and not query.is_measured
@@ -133,7 +135,9 @@ class Predictor:
         names = (*self.layout.outputs, *self.layout.inputs)
         ranges = self.measured and not query.is_measured
         cause = self.evidence.domain.objection(query, names, ranges=ranges)
-        return cause and f"the query is unlike the calibrated ones: {cause}"
+        if cause:
+            return f"the query is unlike the calibrated ones: {cause}"
+        return self._unlearnt(query) if self.measured else ""
 
     def transformer_tube(self, query: Query) -> Tube:
         """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
@@ -143,6 +147,20 @@ class Predictor:
     def linear_tube(self, query: Query) -> Tube:
         """The same for the least-squares baseline."""
         return Tube(self.evidence.linear.apply(self.linear(query).sets), *self.evidence.claim)
+
+    def rule(
+        self, delta: float | None = None, mode: str | None = None, confidence: float | None = None
+    ) -> Rule:
+        """The calibration rule, with whatever is given changed."""
+        rule = self.evidence.transformer.rule
+        if confidence is not None and (mode or rule.mode) != "pac":
+            raise InputError("A confidence has no effect unless the calibration is pac.")
+        return Rule(
+            rule.delta if delta is None else delta,
+            rule.mode if mode is None else mode,
+            rule.confidence if confidence is None else confidence,
+            rule.score,
+        )
 
     def recalibrate(
         self,
@@ -159,19 +177,19 @@ class Predictor:
         `windows` is (count, order + horizon, ·). Set `exchangeable` only if each is from a run of
         its own. For an ensemble predictor they are runs under `query`, by default the stored one.
         """
-        old, rule = self.evidence, self.evidence.transformer.rule
-        rule = Rule(
-            rule.delta if delta is None else delta,
-            rule.mode if mode is None else mode,
-            rule.confidence if confidence is None else confidence,
-            rule.score,
-        )
+        old, rule = self.evidence, self.rule(delta, mode, confidence)
+        if query is not None and (windows is None or self.measured):
+            raise InputError("A query has no effect without the runs of an ensemble under it.")
         if windows is None:
             if self.surrogate.inflated_feedback:
                 raise InputError("With inflated feedback the scores depend on δ. Give new windows.")
+            unit = "runs" if old.exchangeable else "windows"
+            rule.require(len(old.transformer.scores), unit, "Recalibrate on more data")
             transformer, linear = (replace(c, rule=rule) for c in (old.transformer, old.linear))
             return replace(self, evidence=replace(old, transformer=transformer, linear=linear))
         examples = self._examples(windows, query or old.query)
+        if exchangeable and _overlap(windows):
+            raise InputError("These windows overlap, so they are not exchangeable. Give one a run.")
         evidence = Evidence.gather(
             self.surrogate,
             self.linear,
@@ -205,6 +223,25 @@ class Predictor:
         kept = windows[query.admits(windows)] if self.evidence.retained else windows
         return Examples.shared(query, kept)
 
+    def _unlearnt(self, query: Query) -> str:
+        """Names an input that the query moves, and that moved in calibration but not in fitting."""
+        linear, domain, n_y = self.linear, self.evidence.domain, self.dimensions.n_y
+        channels = np.array(self.dimensions.regressor_channels(self.order))
+        learnt = channels[linear.weights.any(axis=(0, 1))]
+        for index, name in enumerate(self.layout.inputs):
+            if not learnt.size or n_y + index in learnt:
+                continue
+            place = int(np.argmax(channels == n_y + index))
+            lower, upper, rest = domain.lower[0, place], domain.upper[0, place], linear.mean[place]
+            rounding = 1e-11 * max(abs(lower), abs(upper))
+            parts = (query.inputs, query.plan)
+            moves = max((abs(z.center - rest) + z.radius)[..., index].max() for z in parts)
+            if min(upper - lower, moves) > rounding:
+                return (
+                    f'"{name}" stayed at {rest:.6g} in the fitting data, so its effect is unknown'
+                )
+        return ""
+
     def _over_ranges(self, query: Query) -> Tube:
         """A tube around the calibrated linear tubes of all measured queries within the sets."""
         tube = self.linear_tube(query.centers())
@@ -216,6 +253,14 @@ class Predictor:
             return self.envelope(query)
         everything = Zonotope.box(self.linear.moments(query)[0], np.inf)
         return Tube(everything, Guarantee.NONE, f"unbounded: {self.envelope}")
+
+
+def _overlap(windows: Runs) -> bool:
+    """Whether most windows are the one before them, moved on by a row."""
+    shifted = (windows.outputs[1:, :-1] == windows.outputs[:-1, 1:]).all(axis=(1, 2))
+    return bool(
+        2 * (shifted & np.ptp(windows.outputs[1:], axis=1).any(axis=1)).sum() > len(shifted)
+    )
 
 
 def checked_envelope(envelope: Envelope, fitting: Runs, held_out: Runs) -> Envelope:
@@ -238,11 +283,12 @@ STORED = (
 
 def load(folder: str | Path) -> Predictor:
     """The predictor in `folder`, which may also be the run folder around it."""
-    folder = Path(folder).expanduser()
+    folder = Path(os.path.expanduser(folder))  # noqa: PTH111 (Path raises on an unknown user)
+    if folder.name == "predictor.json":
+        folder = folder.parent
     for place in (folder, folder / "predictor"):
         if (place / "predictor.json").exists():
             predictor: Predictor = archive.load(place, "predictor", FORMAT, STORED)
             return predictor
-    raise InputError(
-        f"{folder} holds no predictor.json. Give the predictor/ folder of a finished run."
-    )
+    cause = "holds no predictor.json" if folder.exists() else "does not exist"
+    raise InputError(f"{folder} {cause}. Give the predictor/ folder of a finished run.")

@@ -1,7 +1,9 @@
 """The `zonoreach` command. Each subcommand loads only what it needs."""
 
+import io
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -20,7 +22,7 @@ zonoreach: where can a system's outputs be over the next steps?
                                        new data or another δ, without training
   zonoreach report DIR...              one table over many runs
 
-`zonoreach COMMAND --help` says more. Bad input ends with exit status 2.
+`zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
 _COMMANDS = ("train", "predict", "monitor", "recalibrate", "report")
 
@@ -28,16 +30,11 @@ _COMMANDS = ("train", "predict", "monitor", "recalibrate", "report")
 def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        if command in ("-h", "--help", "--version"):
-            print(f"zonoreach {__version__}\n" if command == "--version" else USAGE, end="")
-            return 0
-        if command not in _COMMANDS:
-            raise InputError(f'"{command}" is not a command. Choose from {", ".join(_COMMANDS)}.')
-        module = import_module(f"zonoreach.cli.{command}")
-        if {"-h", "--help"} & set(rest):
-            print(module.USAGE, end="")
-            return 0
-        return int(module.run(rest))
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack δ, or a column's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
+        status = _run(command, rest)
+        sys.stdout.flush()  # an answer that could not be written is no answer
+        return status
     except ZonoreachError as error:
         return _fail(str(error))
     except BrokenPipeError:  # the reader has left, as `head` does
@@ -49,6 +46,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use fewer runs or rows, or a shorter order or horizon.")
     except KeyboardInterrupt:
         return 130
+    except Exception:  # Python's own status, 1, would read as "not shown inside"
+        traceback.print_exc()
+        print("zonoreach: internal error, so there is no result.", file=sys.stderr)
+        return 3
+
+
+def _run(command: str, arguments: list[str]) -> int:
+    if command in ("-h", "--help", "--version"):
+        print(f"zonoreach {__version__}\n" if command == "--version" else USAGE, end="")
+        return 0
+    if command not in _COMMANDS:
+        raise InputError(f'"{command}" is not a command. Choose from {", ".join(_COMMANDS)}.')
+    module = import_module(f"zonoreach.cli.{command}")
+    if {"-h", "--help"} & set(arguments):
+        print(module.USAGE, end="")
+        return 0
+    return int(module.run(arguments))
 
 
 def _fail(message: str) -> int:

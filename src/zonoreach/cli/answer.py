@@ -5,8 +5,10 @@ import io
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from pathlib import Path
 
+import numpy as np
 from rich.console import Console
 
 from zonoreach.arrays import Array
@@ -26,37 +28,44 @@ class Answer:
         self.tubes = {"calibrated": tube, "envelope": tube.envelope}
         self.names, self.limits = names, limits
         self.verdicts: dict[str, Verdict] = {}
+        self.tightest: dict[str, str] = {}  # the output with the least margin
         if limits:
             ends = [limits.get(name, (-math.inf, math.inf)) for name in names]
             box = Limits.box([low for low, _ in ends], [high for _, high in ends])
-            self.verdicts = {label: tube.check(box) for label, tube in self.tubes.items()}
+            for label, found in self.tubes.items():
+                self.verdicts[label] = found.check(box)
+                nearest = box.normals[box.margins(found.sets).min(axis=0).argmin()]
+                self.tightest[label] = names[int(abs(nearest).argmax())]
 
     def print(self) -> None:
         console = Console()
         rows = [["output", "steps ahead", "centre", *self.tubes]]
         calibrated = self.tubes["calibrated"]
         for output, name in enumerate(self.names):
-            digits = _digits(calibrated.center[:, output], calibrated.sets.radius[:, output])
+            power = _resolution(calibrated.center[:, output], calibrated.sets.radius[:, output])
             for step, center in enumerate(calibrated.center[:, output]):
                 ranges = [
-                    _range(tube.lower[step, output], tube.upper[step, output], digits)
+                    _range(tube.lower[step, output], tube.upper[step, output], power)
                     for tube in self.tubes.values()
                 ]
-                rows.append([printable(name), str(step + 1), f"{center:.{digits}g}", *ranges])
+                middle = _rounded(center, power, ROUND_HALF_EVEN)
+                rows.append([printable(name), str(step + 1), middle, *ranges])
         for line in aligned(rows, range(1, 5), 2):
             print_line(console, line)
         claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in self.tubes.items()]
         print_items(console, "Guarantees", claims)
-        verdicts = [(f"{label}:", _sentence(v)) for label, v in self.verdicts.items()]
+        verdicts = [
+            (f"{label}:", _sentence(v, self.tightest[label])) for label, v in self.verdicts.items()
+        ]
         print_items(console, "Verdict", verdicts)
 
     def as_csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         heads = ["tube", "output", "steps_ahead", "center", "lower", "upper", "guarantee"]
-        writer.writerow([*heads, "verdict"])
+        writer.writerow([*heads, "verdict", "note"])
         for label, tube in self.tubes.items():
-            claim = [tube.guarantee, self.verdicts.get(label, "")]
+            claim = [tube.guarantee, self.verdicts.get(label, ""), csv_cell(tube.note)]
             for output, name in enumerate(self.names):
                 ends = (part[:, output].tolist() for part in (tube.center, tube.lower, tube.upper))
                 for step, values in enumerate(zip(*ends, strict=True), 1):
@@ -64,28 +73,35 @@ class Answer:
         return text.getvalue()
 
     def as_json(self) -> str:
-        document: dict[str, object] = {"outputs": self.names, "limits": self.limits}
+        document: dict[str, object] = {"format": 1, "outputs": self.names, "limits": self.limits}
         for label, tube in self.tubes.items():
             entry: dict[str, object] = {"guarantee": str(tube.guarantee), "note": tube.note}
             entry |= {key: getattr(tube, key) for key in ("center", "lower", "upper", "generators")}
             if (verdict := self.verdicts.get(label)) is not None:
                 first = None if verdict.first_step is None else verdict.first_step + 1
                 entry |= {"verdict": str(verdict), "steps_ahead": first, "margin": verdict.margin}
+                entry["output"] = self.tightest[label]
             document[label] = entry
-        return json.dumps(plain(document), indent=1, ensure_ascii=False) + "\n"
+        return json.dumps(plain(document), indent=1) + "\n"
 
     def plot(self, path: Path, history: Array) -> None:
         from zonoreach.report.answer import plot_answer
 
-        tubes = {f"{label} (guarantee: {t.guarantee})": t.sets for label, t in self.tubes.items()}
+        words = {Guarantee.NONE: "no guarantee"}
+        tubes = {
+            f"{label} ({words.get(tube.guarantee, tube.guarantee)})": tube.sets
+            for label, tube in self.tubes.items()
+        }
         plot_answer(path, self.names, history, tubes, self.limits)
 
 
 FORMATS: dict[str, Callable[[Answer], str]] = {"csv": Answer.as_csv, "json": Answer.as_json}
 
 
-def _sentence(verdict: Verdict) -> str:
-    margin = f"margin {verdict.margin:.3g}"
+def _sentence(verdict: Verdict, tightest: str) -> str:
+    margin = f"margin {verdict.margin:.3g} on {tightest}"
+    if not math.isfinite(verdict.margin):
+        margin = f"{tightest} is unbounded"
     if verdict.first_step is not None:
         return f"{verdict}: first past a limit at step {verdict.first_step + 1}, {margin}"
     if verdict.guarantee == Guarantee.NONE:
@@ -93,13 +109,24 @@ def _sentence(verdict: Verdict) -> str:
     return f"{verdict}, {margin} ({verdict.guarantee})"
 
 
-def _digits(center: Array, radius: Array) -> int:
-    """Enough significant digits to show the narrowest set's ends apart."""
-    ratio = float(abs(center).max()) / max(float(radius.min()), 1e-300)
-    return min(max(math.ceil(math.log10(max(min(ratio, 1e15), 1.0))) + 2, 3), 15)
+def _resolution(center: Array, radius: Array) -> int:
+    """The power of ten that shows the narrowest set's radius to two figures."""
+    size = np.maximum(radius, 1e-12 * abs(center))
+    size = size[np.isfinite(size) & (size > 0)]
+    return math.floor(math.log10(size.min())) - 1 if size.size else -3
 
 
-def _range(lower: float, upper: float, digits: int) -> str:
-    if not math.isfinite(upper - lower):
+def _rounded(value: float, power: int, rounding: str) -> str:
+    if not math.isfinite(value):
         return "unbounded"
-    return f"{lower:#.{digits}g} to {upper:#.{digits}g}"
+    exact = Decimal(value)
+    step = Decimal(1).scaleb(max(power, exact.adjusted() - 14))
+    shown = exact.quantize(step, rounding) + 0  # the sum drops the sign of a zero
+    return f"{shown:f}" if -9 <= power <= 6 and abs(value) < 1e15 else f"{shown:e}"
+
+
+def _range(lower: float, upper: float, power: int) -> str:
+    """Rounded outward, so that the table claims no more than the tube."""
+    if not (math.isfinite(lower) and math.isfinite(upper)):
+        return "unbounded"
+    return f"{_rounded(lower, power, ROUND_FLOOR)} to {_rounded(upper, power, ROUND_CEILING)}"

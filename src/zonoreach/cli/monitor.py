@@ -2,19 +2,20 @@
 
 import csv
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from itertools import chain, islice
+from itertools import chain
 from typing import TYPE_CHECKING, TextIO
 
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.conformal.adaptive import RATE
 from zonoreach.data.logs import Row, follow_rows
+from zonoreach.data.logs.names import counted, quoted
 from zonoreach.errors import InputError
 from zonoreach.report.text import csv_cell
 
 if TYPE_CHECKING:
-    from zonoreach.monitor import Monitor
+    from zonoreach.monitor import Monitor, Observation
 
 USAGE = f"""\
 zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
@@ -27,57 +28,72 @@ range that was predicted for that row, its value, and whether it was missed.
   follow=true       wait for more rows at the end of the file, until Ctrl-C
   rate={RATE}          how fast the sets adapt
 {READING_USAGE}"""
+_PATIENCE = 20  # rows without a check, beyond those of a history, before saying so
+_Check = tuple[Row, "Observation"]
 
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, ("predictor", "log", "out", "follow", "rate", *READING))
     folder, log = options.required("predictor", "DIR"), options.required("log", "FILE, or log=-")
     out, rate = options.output("out", ("log",)), options.number("rate")
+    follow, reading = bool(options.flag("follow")), options.reading()
 
     from zonoreach.monitor import Monitor
     from zonoreach.predictor import load
 
     predictor = load(folder)
-    monitor = Monitor(predictor, RATE if rate is None else rate)
-    rows = follow_rows(
-        sys.stdin.buffer if log == "-" else log,
-        predictor.layout,
-        follow=bool(options.flag("follow")),
-        constant=predictor.constant,
-        options=options.reading(),
-    )
-    first = list(islice(rows, 1))  # a log that cannot be read must not cost an earlier output
+    monitor, layout = Monitor(predictor, RATE if rate is None else rate), predictor.layout
+    source = sys.stdin.buffer if log == "-" else log
+    rows = follow_rows(source, layout, follow=follow, constant=predictor.constant, options=reading)
+    need = f"{predictor.order + 1} complete rows in a row"
+    need += f", one every {layout.period:g} in {quoted(layout.time)}" if layout.period else ""
+    checks = _checks(monitor, rows, need, live=follow or log == "-")
+    # A log that gives nothing to write must not cost an earlier output.
+    if (first := next(checks, None)) is None:
+        raise InputError(f"{'Standard input' if log == '-' else log} has no {need}.")
     if out is not None:
         out.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with out.open("w", encoding="utf-8") if out else nullcontext(sys.stdout) as file:
-            _write(monitor, chain(first, rows), file)
+        with (
+            out.open("w", encoding="utf-8", newline="") if out else nullcontext(sys.stdout) as file
+        ):
+            _write(layout.outputs, chain([first], checks), file)
     except KeyboardInterrupt:
-        if not monitor.seen.any():
+        if not (follow or log == "-"):  # only a live log is meant to end this way
             raise
-    if not monitor.seen.any():
-        raise InputError(f"{log} has no {predictor.order + 1} complete rows in a row to check.")
-    rates = ", ".join(
-        f"{m / n:.1%}" for m, n in zip(monitor.misses, monitor.seen, strict=True) if n
-    )
+    counts = zip(monitor.misses, monitor.seen, strict=True)
+    rates = ", ".join(f"{misses / seen:.1%}" for misses, seen in counts if seen)
     print(
-        f"{monitor.seen[0]:,} rows checked. Missed, by steps ahead: {rates} "
-        f"(target {100 * predictor.delta:g}%).",
+        f"{counted(monitor.seen[0], 'row')} checked. Missed, by steps ahead: {rates} "
+        f"(target {100 * predictor.delta:g}%). The sets are now {monitor.factors.min():.3g} to "
+        f"{monitor.factors.max():.3g} times as wide as calibrated.",
         file=sys.stderr,
     )
     return 0
 
 
-def _write(monitor: "Monitor", rows: Iterable[Row], file: TextIO) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    names = monitor.predictor.layout.outputs
-    columns = [csv_cell(name + end) for name in names for end in ("", "_lower", "_upper")]
-    writer.writerow(["line", "steps_ahead", "missed", "guarantee", *columns])
+def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -> Iterator[_Check]:
+    """The rows that have a history. Silence must not pass for an absence of misses."""
+    unchecked = 0
     for row in rows:
         if row.fresh:
             monitor.restart()
-        if (seen := monitor.update(row.outputs, row.inputs)) is None:
-            continue
+        if (seen := monitor.update(row.outputs, row.inputs)) is not None:
+            unchecked = 0
+            yield row, seen
+        elif (unchecked := unchecked + 1) == monitor.predictor.order + _PATIENCE and (
+            live or monitor.seen.any()
+        ):
+            print(
+                f"Line {row.line}: nothing is being checked, for want of {need}.", file=sys.stderr
+            )
+
+
+def _write(names: Sequence[str], checks: Iterable[_Check], file: TextIO) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    columns = [csv_cell(name + end) for name in names for end in ("", "_lower", "_upper")]
+    writer.writerow(["line", "steps_ahead", "missed", "guarantee", *columns])
+    for row, seen in checks:
         tube = seen.tube
         for step, (missed, *ends) in enumerate(
             zip(seen.missed, tube.lower, tube.upper, strict=True)

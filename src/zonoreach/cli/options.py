@@ -1,5 +1,6 @@
 """KEY=VALUE arguments, for the commands that start too often to wait for Hydra."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,18 +40,34 @@ class Options:
         return self._values[key]
 
     def path(self, key: str) -> Path | None:
-        return Path(self._values[key]).expanduser() if key in self._values else None
+        if key not in self._values:
+            return None
+        return Path(os.path.expanduser(self._values[key]))  # noqa: PTH111 (Path raises on ~nobody)
 
     def output(self, key: str, inputs: Sequence[str]) -> Path | None:
         """A path to write to, refused if the command also reads it."""
         path = self.path(key)
-        if path is not None and path.is_dir():
+        if path is None:
+            return None
+        if path.is_dir():
             raise InputError(f"{key}={path} is a folder. Name a file.")
-        for other in inputs:
-            source = self.path(other)
-            if path and source and path.exists() and source.exists() and path.samefile(source):
-                raise InputError(f"{key}={path} would overwrite the {other}. Name another file.")
+        lost = [other for other in inputs if path.exists() and self._reads(other, path)]
+        if path.exists() and (path.name == "predictor.json" or path.suffix == ".safetensors"):
+            lost.append("predictor")
+        if lost:
+            raise InputError(f"{key}={path} would overwrite the {lost[0]}. Name another file.")
         return path
+
+    def _reads(self, key: str, path: Path) -> bool:
+        source = Path("/dev/stdin") if self.get(key) == "-" else self.path(key)
+        return source is not None and source.exists() and path.is_file() and path.samefile(source)
+
+    def choice(self, key: str, choices: Sequence[str]) -> str:
+        """One of `choices`, by default the first."""
+        value = self.get(key) or choices[0]
+        if value not in choices:
+            raise InputError(f'{key} must be one of {", ".join(choices)}; got "{value}".')
+        return value
 
     def number(self, key: str) -> float | None:
         try:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from zonoreach.cli import answer
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import matching, read_history, read_plan
-from zonoreach.data.logs.names import listed
+from zonoreach.data.logs.names import counted, listed
 from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
 from zonoreach.storage import write_atomically
@@ -25,7 +25,8 @@ a plan. The plan has one row a step; NAME_min and NAME_max give a range.
   plot=FILE         a plot, beside out=
   format=KIND       what to print: table (default), csv or json
 {READING_USAGE}
-Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad input.
+Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad input,
+3 internal error.
 """
 _KEYS = ("predictor", "history", "plan", "limits.", "require", "out", "plot", "format", *READING)
 _PLOTS = (".png", ".svg", ".pdf")
@@ -34,18 +35,21 @@ _PLOTS = (".png", ".svg", ".pdf")
 def run(arguments: list[str]) -> int:
     options = Options(arguments, _KEYS)
     folder, history = options.required("predictor", "DIR"), options.required("history", "FILE")
-    require = _choice(options, "require", ("calibrated", "envelope", "both"))
-    kind = _choice(options, "format", ("table", *answer.FORMATS))
+    require = options.choice("require", ("calibrated", "envelope", "both"))
+    kind = options.choice("format", ("table", *answer.FORMATS))
     out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
     tables = tuple(f".{name}" for name in answer.FORMATS)
     for key, path, endings in (("out", out, tables + _PLOTS), ("plot", plot, _PLOTS)):
         if path is not None and path.suffix.lower() not in endings:
             raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
+    if options.get("require") and not options.family("limits."):
+        raise InputError("require= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
+    reading = options.reading()
 
     from zonoreach.predictor import load
 
     predictor = load(folder)
-    layout, constant, reading = predictor.layout, predictor.constant, options.reading()
+    layout, constant = predictor.layout, predictor.constant
     limits = _limits(options.family("limits."), layout.outputs)
     outputs, inputs = read_history(
         history, layout, predictor.order, constant=constant, options=reading
@@ -57,7 +61,7 @@ def run(arguments: list[str]) -> int:
         plan = Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
         if plan.shape != (predictor.horizon,):
             raise InputError(
-                f"{source} has {plan.shape[0]} rows, and the predictor's horizon is "
+                f"{source} has {counted(plan.shape[0], 'row')}, and the predictor's horizon is "
                 f"{predictor.horizon}. Give one row a step, or train with horizon={plan.shape[0]}."
             )
     found = answer.Answer(predictor.predict(outputs, inputs, plan), layout.outputs, limits)
@@ -72,13 +76,6 @@ def run(arguments: list[str]) -> int:
         print(answer.FORMATS[kind](found), end="")
     deciding = [v for name, v in found.verdicts.items() if require in (name, "both")]
     return 0 if all(deciding) else 1
-
-
-def _choice(options: Options, key: str, choices: Sequence[str]) -> str:
-    value = options.get(key) or choices[0]
-    if value not in choices:
-        raise InputError(f'{key} must be one of {", ".join(choices)}; got "{value}".')
-    return value
 
 
 def _limits(given: Mapping[str, str], names: Sequence[str]) -> dict[str, tuple[float, float]]:
@@ -96,7 +93,9 @@ def _limits(given: Mapping[str, str], names: Sequence[str]) -> dict[str, tuple[f
                 for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
             )
         except ValueError:
-            raise InputError(f'limits.{key} must look like [20,60]; got "{text}".') from None
+            raise InputError(
+                f'limits.{key} must look like [20,60.5] or [null,60], without spaces; got "{text}".'
+            ) from None
         if not (low <= high and (math.isfinite(low) or math.isfinite(high))):
             raise InputError(f"limits.{key} needs LOW <= HIGH, and one finite; got {text}.")
         limits[names[found[0]]] = (low, high)

@@ -7,8 +7,9 @@ import numpy as np
 
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data import Runs
-from zonoreach.data.logs import Segment, follow_rows
-from zonoreach.data.logs.files import list_files
+from zonoreach.data.logs import ReadOptions, read_later_log
+from zonoreach.data.logs.landmarks import repeats_fitted
+from zonoreach.data.logs.names import counted
 from zonoreach.data.splits import Part
 from zonoreach.errors import InputError
 
@@ -21,38 +22,47 @@ zonoreach recalibrate predictor=DIR out=DIR [log=FILE] [delta=0.01] [calibration
 Write a predictor with the same network and a new calibration. Without a log,
 the stored calibration scores are used again.
 
-  log=FILE          new data that training has not seen. A folder or a pattern
-                    gives one window a file, and earns a conformal guarantee if
-                    the files are independent runs
+  log=FILE          new data that training has not seen. A folder, a pattern or
+                    the training log's run column gives one window a run, and
+                    earns a conformal guarantee if the runs are independent
+  split=            runs, or time to use every window. auto (default): runs if
+                    there are enough
   delta=            the miss rate
   calibration=      per_step, joint or pac
   confidence=       for pac
 {READING_USAGE}"""
-_KEYS = ("predictor", "out", "log", "delta", "calibration", "confidence", *READING)
+_KEYS = ("predictor", "out", "log", "split", "delta", "calibration", "confidence", *READING)
 _MOST_WINDOWS = 20_000
 
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, _KEYS)
     folder = options.required("predictor", "DIR")
-    out = Path(options.required("out", "DIR, a new folder")).expanduser()
+    out = options.path("out") or Path(options.required("out", "DIR, a new folder"))
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"out={out} exists already. Name a new folder.")
+    log, split = options.get("log"), options.choice("split", ("auto", "runs", "time"))
+    if log is None and (idle := [key for key in ("split", *READING) if options.get(key)]):
+        raise InputError(f"{idle[0]}= has no effect without log=. Leave it out.")
+    delta, confidence = options.number("delta"), options.number("confidence")
+    mode, reading = options.get("calibration"), options.reading()
 
     from zonoreach.predictor import load
 
-    predictor, log = load(folder), options.get("log")
-    windows, by_run = (None, False) if log is None else _windows(log, predictor, options)
+    predictor = load(folder)
+    needed = predictor.rule(delta, mode, confidence).needed
+    windows, by_run, warnings = (
+        (None, False, []) if log is None else _windows(log, predictor, split, needed, reading)
+    )
     predictor = predictor.recalibrate(
-        windows,
-        delta=options.number("delta"),
-        mode=options.get("calibration"),
-        confidence=options.number("confidence"),
-        exchangeable=by_run,
+        windows, delta=delta, mode=mode, confidence=confidence, exchangeable=by_run
     )
     predictor.save(out)
+    for warning in warnings:
+        print(warning)
     guarantee, note = predictor.evidence.claim
-    print(f"Wrote {out}. Guarantee: {guarantee}: {note}.")
+    count = len(predictor.evidence.transformer.scores)
+    print(f"Wrote {out}, calibrated on {count:,} windows. Guarantee: {guarantee}: {note}.")
     if not isinstance(predictor.envelope, str) and (
         objection := predictor.envelope.status.objection
     ):
@@ -60,24 +70,33 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _windows(log: str, predictor: "Predictor", options: Options) -> tuple[Runs, bool]:
-    """The calibration windows, and whether each is from a file of its own."""
+def _windows(
+    path: str, predictor: "Predictor", split: str, needed: int, reading: ReadOptions
+) -> tuple[Runs, bool, list[str]]:
+    """The calibration windows, whether each is from a run of its own, and any warnings."""
     if not predictor.measured:
         raise InputError("log= needs a predictor for measured queries. For ensembles use Python.")
-    files, segments, n_u = list_files(log), [], predictor.dimensions.n_u
-    for number, file in enumerate(files):
-        stretches: list[list[np.ndarray]] = []
-        for row in follow_rows(
-            file, predictor.layout, constant=predictor.constant, options=options.reading()
-        ):
-            if row.fresh or not stretches:
-                stretches.append([])
-            stretches[-1].append(np.concatenate([row.inputs, row.outputs]))
-        tables = map(np.array, stretches)
-        segments += [Segment(table[:, :n_u], table[:, n_u:], number) for table in tables]
-    part, length = Part(tuple(segments)), predictor.order + predictor.horizon
-    if not part.count(length):
-        raise InputError(f"{log} has no {length} complete rows in a row.")
-    if len(files) > 1:
-        return part.one_window_a_run(length, np.random.default_rng(0)), True
-    return part.windows(length).spread(_MOST_WINDOWS), False
+    layout, length = predictor.layout, predictor.order + predictor.horizon
+    log = read_later_log(path, layout, predictor.constant, reading)
+    if repeats_fitted(layout, log.segments):
+        raise InputError(
+            f"{path} holds rows that the predictor was trained on, which would make its tubes too "
+            "narrow. Give only data recorded since."
+        )
+    part, warnings = Part(log.segments), list(log.warnings)
+    if split == "runs" or (split == "auto" and log.by_run):
+        if (runs := part.runs(length)) >= needed:
+            return part.one_window_a_run(length, np.random.default_rng(0)), True, warnings
+        cause = (
+            f"{path} has {counted(runs, 'run')} of {length} rows or more, and calibrating on one "
+            f"window a run needs {needed:,}."
+        )
+        if split == "runs":
+            raise InputError(f"{cause} Give more runs, or set split=time.")
+        warnings.append(f"{cause} So all windows are used, for an approximate guarantee.")
+    if part.count(length) < needed:
+        period = f", one every {layout.period:g}" if layout.period else ""
+        found = f"{counted(part.count(length), 'unbroken window')} of {length} rows{period}"
+        advice = " ".join(("Give more data, or raise delta.", *log.warnings[-1:]))
+        raise InputError(f"{path} has {found}, and {needed:,} are needed. {advice}")
+    return part.windows(length).spread(max(_MOST_WINDOWS, needed)), False, warnings

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.reach.query import Query
+from zonoreach.arrays import Array, Mask
+from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
 from zonoreach.sets import Zonotope
 
 _RANGE_MARGIN = 0.1  # of the calibrated range, on each side
 _DISTANCE_MARGIN = 1.5  # times the distance of the farthest calibrated query
+_LEAST_QUERIES = 5  # to judge combinations
+_GLITCH = 1.0  # past the middle 98% of the values, in units of their range
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +37,20 @@ class Domain:
         order = query.dimensions.order
         values = np.stack([query.regressor_center(order), query.regressor_radius(order)], axis=-2)
         values = values.reshape(-1, *values.shape[-2:])
-        lower, upper = _range(values)
+        if query.is_measured:
+            values = values[_ordinary(values[:, 0])]
+        ends = np.stack([values.min(axis=0), values.max(axis=0)])
+        if query.is_measured:  # a signal has one range, wherever in the window it stands
+            channels = np.array(query.dimensions.regressor_channels(order))
+            for own in channels == np.unique(channels)[:, None]:
+                ends[0, 0, own], ends[1, 0, own] = ends[0, 0, own].min(), ends[1, 0, own].max()
+        lower, upper = _range(ends)
         shapes = _shapes(query)
         span, distance = None, 0.0
-        count, size = values[:, 0].shape
-        if count >= 5 * size:
-            span = Span.fit(values[:, 0])
-            leverage = np.square(span.coordinates(values[:, 0])).sum(axis=1).max()
+        rows, count = values[:, 0], len(values)
+        if count >= _LEAST_QUERIES:
+            span = Span.fit(rows) if count >= 5 * rows.shape[1] else _regularised_span(rows)
+            leverage = np.square(span.coordinates(rows)).sum(axis=1).max()
             left_out = leverage / max(1 - leverage / count, 0.1)  # as if it had not been in the fit
             distance = float(_DISTANCE_MARGIN * np.sqrt(left_out))
         return cls(lower, upper, _range(shapes.reshape(-1, *shapes.shape[-3:])), span, distance)
@@ -76,15 +85,50 @@ class Domain:
                 return "the output sets are shaped unlike the calibrated ones"
         if self.span is not None:
             sets = query.regressor(order) if ranges else Zonotope.point(center)
-            middle = np.linalg.norm(self.span.coordinates(sets.center), axis=-1)
-            spread = self.span.whitener.T @ sets.generators
-            farthest = middle + np.sqrt(np.abs(spread.mT @ spread).sum(axis=(-2, -1)))
-            if (farthest > self.distance).any() or not self.span.holds(sets).all():
-                return (
-                    "each value lies in the calibrated range, but the history and plan combine "
-                    "them unlike any calibrated query"
-                )
+            if not self._near(self.span, sets):
+                cause = self._unusual_part(self.span, center, query.dimensions)
+                return f"each value lies in the calibrated range, but {cause}"
         return ""
+
+    def _near(self, span: Span, sets: Zonotope) -> bool:
+        # ‖a + B b‖² <= ‖a‖² + 2 ‖Bᵀa‖₁ + Σ|BᵀB| for |b| <= 1
+        middle, spread = span.coordinates(sets.center)[..., 1:], span.whitener.T @ sets.generators
+        square = 1 + np.square(middle).sum(axis=-1)
+        square += 2 * np.abs(middle[..., None, :] @ spread).sum(axis=(-2, -1))
+        square += np.abs(spread.mT @ spread).sum(axis=(-2, -1))
+        return bool((square <= self.distance**2).all() and span.holds(sets).all())
+
+    def _unusual_part(self, span: Span, center: Array, shape: Dimensions) -> str:
+        if self._near(span, Zonotope.point(center)):
+            return "the ranges admit swings from step to step that no calibrated query had"
+        plan = slice(shape.regressor_size(shape.order, 0, False), None)
+        white = (center.reshape(-1, len(span.mean)) - span.mean) @ span.whitener
+        reachable = np.linalg.qr(span.whitener[plan].T)[0]  # what another plan could change
+        rest = np.square(white - white @ reachable @ reachable.T).sum(axis=1)
+        if not shape.n_u or (1 + rest > self.distance**2).any():
+            return "the rows of the history combine them unlike any calibrated query"
+        return "the history and plan combine them unlike any calibrated query"
+
+
+def _ordinary(rows: Array) -> Mask:
+    """Which rows have no glitch. One failed reading must not open the domain to all between."""
+    low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
+    wild = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
+    kept: Mask = ~wild.any(axis=1)
+    return kept if kept.mean() >= 0.5 else np.ones_like(kept)
+
+
+def _regularised_span(rows: Array) -> Span:
+    """Coordinates from too few rows to whiten: a ridge leaves one direction for three rows."""
+    count, size = rows.shape
+    mean, spread = rows.mean(axis=0), rows.std(axis=0)
+    unit = np.where(spread > 1e-13 * np.abs(mean), spread, np.inf)  # the range guards a constant
+    standard = (rows - mean) / unit
+    variances, axes = np.linalg.eigh(standard.T @ standard / count)
+    variances = variances.clip(0)
+    ridges = np.logspace(-10, 4, 57)[:, None]
+    ridge = ridges[np.argmax((variances / (variances + ridges)).sum(axis=1) <= count / 3)]
+    return Span(mean, axes / np.sqrt(variances + ridge) / unit[:, None], np.zeros((size, 0)))
 
 
 def _shapes(query: Query) -> Array:

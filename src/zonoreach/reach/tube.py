@@ -57,7 +57,7 @@ class Tube:
         """Whether one tube stays within `limits`."""
         if len(self.sets.shape) != 1:
             raise InputError("check() takes one tube. For a batch, use limits.margins(tube.sets).")
-        margins = limits.margins(self.sets).min(axis=-1, initial=np.inf)
+        margins = limits.margins(self.sets).min(axis=-1)
         broken = np.flatnonzero(~(margins >= 0))
         first = int(broken[0]) if len(broken) else None
         return Verdict(first, float(margins.min()), self.guarantee)
@@ -90,6 +90,8 @@ class Limits:
         self.normals, self.offsets = finite(normals, "normals"), finite(offsets, "offsets")
         if self.normals.ndim != 2 or self.offsets.shape != self.normals.shape[:1]:
             raise InputError("Limits need normals (count, n_y) and offsets (count,).")
+        if not len(self.normals):
+            raise InputError("There is no finite limit, so any tube would be inside. Give one.")
         if not self.normals.any(axis=1).all():
             raise InputError("A limit has a normal of zero, so it limits nothing.")
 
@@ -97,7 +99,9 @@ class Limits:
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Limits:
         """lower <= y <= upper. An infinite end sets no limit."""
         low, high = np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
-        if low.shape != high.shape or not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        if low.ndim > 1 or low.shape != high.shape:
+            raise InputError("Limits need one lower and one upper end for each output.")
+        if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             raise InputError(f"Limits need lower <= upper for each output; got {low} and {high}.")
         offsets = np.concatenate([high, -low])
         axes = np.eye(len(low))

@@ -19,7 +19,7 @@ from zonoreach.storage import write_atomically
 
 _KINDS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#009e73", "#e69f00", "#6a3fb5", "#cc79a7")
-_LIMIT_REACH = 5  # a limit further than this many spans from the tubes would flatten them
+_LIMIT_REACH = 2  # a limit further than this many spans from the tubes would flatten them
 
 
 def plot_answer(
