@@ -41,6 +41,13 @@ hydra:
     name: zonoreach
     chdir: false
   output_subdir: null  # a run writes config.yaml itself, once it knows that the folder is its own
+  callbacks:
+    sweep:
+      _target_: zonoreach.cli.sweep.NoteFolder
+  hydra_logging:
+    loggers:
+      alembic:  # which Optuna loads
+        level: WARNING
   job_logging:
     root:
       handlers: [console]

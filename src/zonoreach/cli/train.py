@@ -5,8 +5,10 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
 
-from zonoreach.errors import InputError
+from zonoreach.errors import InputError, ZonoreachError
 
 USAGE = """\
 zonoreach train [-m] [overrides]
@@ -23,26 +25,66 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
   -m                    sweep over lists, as in -m sensor=gradient,pairwise seed=0,1,2
   hydra/launcher=NAME   run a sweep in parallel (joblib) or on a cluster (slurm)
   hydra.run.dir=DIR     the run folder; a run that was stopped there resumes
+  hydra.sweep.dir=DIR   the same for a sweep
   --config-dir DIR      add a folder of your own configs
   --cfg job             print every setting, and stop
+
+Exit status: 0, or 1 if a job of a sweep has failed.
 """
+_EXTRAS = {
+    "joblib": "joblib",
+    "submitit_slurm": "slurm",
+    "submitit_local": "slurm",
+    "optuna": "optuna",
+}
 
 
 def run(arguments: list[str]) -> int:
     import hydra
     from hydra.errors import HydraException
+    from omegaconf import DictConfig
     from omegaconf.errors import OmegaConfBaseException
 
     from zonoreach.cli.config import config_folder
     from zonoreach.cli.job import job
+    from zonoreach.cli.sweep import LAUNCH, Launch
 
-    application = hydra.main(str(config_folder()), "config", version_base="1.3")(job)
+    launch, failures = Launch(), list[Exception]()
+    LAUNCH.set(launch)
+
+    @hydra.main(str(config_folder()), "config", version_base="1.3")
+    def application(config: DictConfig) -> float:
+        try:
+            return job(config, launch.name)
+        except Exception as error:
+            if launch.sweep is not None:
+                raise
+            failures.append(error)  # raised through Hydra, it would get a second line
+            return float("inf")
+
     try:
-        with _command_line(arguments):
+        with _command_line(_overrides_first(arguments)):
             application()
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(_one_line(str(error))) from None
-    return 0
+    except BaseException as error:
+        launch.conclude(complete=False)
+        if isinstance(error, HydraException | OmegaConfBaseException):
+            raise InputError(_one_line(str(error))) from None
+        if launch.sweep and isinstance(error, Exception) and not isinstance(error, OSError):
+            raise ZonoreachError(_sweep_failure(error, launch.sweep)) from None
+        raise
+    if failures:
+        raise failures[0]
+    return launch.conclude(complete=True)
+
+
+def _overrides_first(arguments: list[str]) -> list[str]:
+    """Hydra's parser rejects overrides on both sides of an option such as -m."""
+    overrides, options = list[str](), list[str]()
+    for before, argument in pairwise(["", *arguments]):
+        is_value = before.startswith("-") and before not in ("-m", "--multirun", "--resolve")
+        is_option = argument.startswith("-") or (is_value and "=" not in before)
+        (options if is_option else overrides).append(argument)
+    return overrides + options
 
 
 @contextmanager
@@ -57,7 +99,29 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
 
 
 def _one_line(message: str) -> str:
+    plugin = re.search(r"Could not find 'hydra/(launcher|sweeper)/(\w+)'", message)
+    if plugin and (extra := _EXTRAS.get(plugin[2])):
+        return (
+            f"The {extra} {plugin[1]} is not installed. "
+            f'In your clone of zonoreach, run: pip install ".[{extra}]"'
+        )
     if found := re.match(r"Could not override '([^']+)'", message):
         return f"{found[1]} is not a setting. `zonoreach train --cfg job` lists those there are."
     message = message.partition("Config search path")[0].partition("See https:")[0]
     return " ".join(message.split())
+
+
+def _sweep_failure(error: Exception, sweep: Path) -> str:
+    """Jobs keep their errors to themselves, so this one is the launcher's or the sweeper's."""
+    text, kind = str(error).strip(), type(error).__name__
+    if 'Could not detect "srun"' in text:
+        return "hydra/launcher=slurm needs Slurm's commands, and srun is not on the PATH."
+    if kind == "UncompletedJobError":
+        return (
+            f"Slurm ended job {text.split()[1]} without a result. The other jobs go on; "
+            f"the logs are in {sweep / '.submitit'}."
+        )
+    if refusal := re.findall(r"sbatch: error: (.*)", text):
+        return f"Slurm refused the jobs: {'; '.join(refusal)}. See the hydra.launcher settings."
+    first_line = text.partition("\n")[0]
+    return f"The sweep stopped. {kind}: {first_line}"

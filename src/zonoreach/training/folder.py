@@ -1,7 +1,12 @@
 """A run folder: whose it is, and how far its run has come."""
 
 import json
-from dataclasses import dataclass
+import sys
+import traceback
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +14,11 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import write_atomically, write_json
+from zonoreach.training.processes import describe
 
 _FORMAT = 1
 _FREE = ("logger.", "trainer.threads", "trainer.accelerator", "trainer.devices")
+_RESULTS = ("metrics.json", "report.html", "predictor/predictor.json", "checkpoints/last.ckpt")
 
 
 @dataclass(frozen=True)
@@ -20,19 +27,55 @@ class RunFolder:
     config: dict[str, Any]  # resolved
     overrides: tuple[str, ...] = ()
     sweep: str | None = None  # the name of the sweep that the run belongs to
+    attempt: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def claimed(self) -> bool:
         """Whether training has started here, now or earlier."""
         return self._identity.exists()
 
+    @property
+    def finished(self) -> bool:
+        """Whether this very config has run to its end here, and its results are still there."""
+        return (
+            self._record().get("status") == "finished"
+            and all((self.path / name).exists() for name in (*_RESULTS, "config.yaml"))
+            and (self.path / "config.yaml").read_bytes() == self._config_text().encode()
+        )
+
+    def metrics(self) -> dict[str, Any]:
+        path = self.path / "metrics.json"
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except ValueError:
+            raise InputError(f"{path} is damaged. Delete it to evaluate again.") from None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however the process ends."""
+        with (self.path / ".lock").open("a") as file:
+            if sys.platform != "win32":
+                import fcntl
+
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise InputError(
+                        f"{self.path} is in use by a run that is still going. "
+                        f"Wait for it, or use another {self._setting}."
+                    ) from None
+                except OSError:  # some cluster file systems are mounted without locks
+                    pass
+            yield
+
     def claim(self, fingerprint: str) -> None:
         """Take the folder for this run. Refused, with nothing touched, if it holds another."""
         self.check(fingerprint)
         identity = {"format": _FORMAT, "config": _flat(self.config), "data": fingerprint}
         write_json(self._identity, identity)
-        for partial in self.path.rglob(".*.partial"):  # left by a kill
-            partial.unlink()
+        for part in (".", "checkpoints", "predictor", "figures"):
+            for partial in (self.path / part).glob(".*.partial"):  # left by a kill
+                partial.unlink()
         self.record("running")
 
     def check(self, fingerprint: str | None = None) -> None:
@@ -42,13 +85,14 @@ class RunFolder:
             earlier = json.loads(self._identity.read_bytes())
             before, data = dict(earlier["config"]), earlier["data"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self._identity} is damaged. Use another hydra.run.dir.") from None
-        now, way_out = _flat(self.config), "Repeat its settings, or use another hydra.run.dir."
+            raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
+        now, way_out = _flat(self.config), f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
-        for key in sorted(before):
-            if before[key] != now.get(key) and not key.startswith(_FREE):
+        # Only a plant takes keys that the user adds.
+        for key in sorted({*before, *(key for key in now if key.startswith("plant."))}):
+            if before.get(key) != now.get(key) and not key.startswith(_FREE):
                 raise InputError(
-                    f"{self.path} holds a run with {key}={before[key]}, "
+                    f"{self.path} holds a run with {key}={before.get(key, 'unset')}, "
                     f"not {now.get(key, 'unset')}. {way_out}"
                 )
         if fingerprint not in (None, data):
@@ -56,13 +100,39 @@ class RunFolder:
                 f"{self.path} holds a run on other data: the log has changed. {way_out}"
             )
 
-    def record(self, status: str, error: str | None = None) -> None:
-        text = yaml.safe_dump(
-            self.config, sort_keys=False, default_flow_style=None, allow_unicode=True
-        )
-        write_atomically(self.path / "config.yaml", text)
-        run = {"format": _FORMAT, "overrides": self.overrides, "status": status, "error": error}
+    def record(self, status: str, error: BaseException | None = None) -> None:
+        write_atomically(self.path / "config.yaml", self._config_text())
+        run = {
+            "format": _FORMAT,
+            "overrides": self.overrides,
+            "attempt": self.attempt,
+            "status": status,
+            "error": error and describe(error),
+            "traceback": error and "".join(traceback.format_exception(error)).splitlines(),
+        }
         write_json(self.path / "run.json", run)
+
+    def record_failure(self, error: BaseException) -> None:
+        """An earlier run's record stays as it is, unless this attempt has taken it over."""
+        if not self.claimed or self._record().get("attempt") == self.attempt:
+            self.record("failed", error)
+
+    def _record(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.path / "run.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def _config_text(self) -> str:
+        return str(
+            yaml.safe_dump(
+                self.config, sort_keys=False, default_flow_style=None, allow_unicode=True
+            )
+        )
+
+    @property
+    def _setting(self) -> str:
+        return "hydra.run.dir" if self.sweep is None else "hydra.sweep.dir"
 
     @property
     def _identity(self) -> Path:

@@ -54,7 +54,11 @@ class Progress(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert isinstance(pl_module, SurrogateModule)
         state, epoch = self._state, trainer.current_epoch + 1
-        row = trainer.strategy.broadcast({"epoch": epoch, **pl_module.take_losses()})
+        losses = pl_module.take_losses()
+        if trainer.world_size > 1:  # each process has seen its share of every batch
+            share = torch.tensor(losses["train_loss"], device=pl_module.device)
+            losses["train_loss"] = float(trainer.strategy.reduce(share, reduce_op="mean"))
+        row = trainer.strategy.broadcast({"epoch": epoch, **losses})
         for name in _COLUMNS:
             state["history"][name].append(row[name])
         loss = row["validation_loss"]

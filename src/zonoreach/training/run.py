@@ -1,23 +1,20 @@
 """One run, from checked settings to a finished folder."""
 
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
-
-from threadpoolctl import threadpool_limits
 
 from zonoreach.errors import InputError
 from zonoreach.training.baselines import fit_baselines
 from zonoreach.training.folder import RunFolder
+from zonoreach.training.hardware import limited_threads, thread_share
 from zonoreach.training.logged import from_log
 from zonoreach.training.material import Material, Notes
 from zonoreach.training.settings import LogData, Settings
 from zonoreach.training.simulated import Simulation, simulate
 
 
-def say(text: str) -> None:
-    print(text, flush=True)
+def say(text: str, prefix: str = "") -> None:
+    print(f"{prefix}{text}\n", end="", flush=True)  # one write, so parallel jobs share no line
 
 
 def gather(settings: Settings, simulation: Simulation | None) -> Material:
@@ -29,7 +26,9 @@ def gather(settings: Settings, simulation: Simulation | None) -> Material:
     return simulate(simulation, settings, settings.data)
 
 
-def train(settings: Settings, material: Material, folder: RunFolder) -> dict[str, Any]:
+def train(
+    settings: Settings, material: Material, folder: RunFolder, say: Callable[[str], None] = say
+) -> dict[str, Any]:
     """Train, calibrate and evaluate in a claimed `folder`, and return the metrics."""
     # These load Lightning and matplotlib, which a run with bad input should not wait for.
     from zonoreach.training.callbacks import Calibrate, Coverage
@@ -38,7 +37,9 @@ def train(settings: Settings, material: Material, folder: RunFolder) -> dict[str
     from zonoreach.training.progress import Progress
     from zonoreach.training.tracking import trackers
 
-    with _threads(settings.trainer.threads):
+    progress = Progress(folder.path, settings.trainer.patience, say)
+    tracking = trackers(settings, folder, progress, say)
+    with limited_threads(thread_share(settings.trainer)):
         say(f"Fitting the set-based methods at order {material.structure.order}")
         baselines = fit_baselines(material, settings)
         curriculum = Curriculum.cached(
@@ -47,12 +48,10 @@ def train(settings: Settings, material: Material, folder: RunFolder) -> dict[str
         )
         _note_objective(material.notes, curriculum.labels, settings)
         say(f"Training on {len(curriculum.fitting):,} samples")
-        progress = Progress(folder.path, settings.trainer.patience, say)
         calibrate = Calibrate(folder.path, settings, material, baselines, curriculum)
-        after = [calibrate, Coverage(calibrate, progress, say)]
-        fit(curriculum, settings, progress, [*after, *trackers(settings, folder, progress, say)])
-    metrics: dict[str, Any] = json.loads((folder.path / "metrics.json").read_bytes())
-    return metrics
+        after = [calibrate, Coverage(calibrate, progress, say), *tracking]
+        fit(curriculum, settings, progress, after)
+    return folder.metrics()
 
 
 def _note_objective(notes: Notes, labels: dict[str, int], settings: Settings) -> None:
@@ -69,17 +68,3 @@ def _note_objective(notes: Notes, labels: dict[str, int], settings: Settings) ->
             f"the nominal centre was certified outside, and {labels['unbounded']:,} were "
             "unbounded. They were left out, and so were the labels that follow them."
         )
-
-
-@contextmanager
-def _threads(count: int | None) -> Iterator[None]:
-    """`count` threads for torch. NumPy gets one: its matrices here are too small to share."""
-    import torch
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(count or before)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
