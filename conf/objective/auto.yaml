@@ -1,4 +1,4 @@
-kind: auto  # labels if a certificate is named, otherwise outcomes
+kind: auto  # labels if a certificate or a key below is named, otherwise outcomes
 # The rest applies to labels only.
 generators: null  # of a set in tokens. null: twice the outputs
 input_tokens: true

@@ -1,5 +1,6 @@
 """From Hydra's config to checked settings and a plant."""
 
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -57,11 +58,13 @@ def resolve(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
         states = len(config.plant.initial_set.center) if simulated else 0
         if simulated and config.sensor.matrix is None:
             sensor = config.sensor
+            if not {"outputs", "seed"} <= sensor.keys():
+                raise InputError("sensor.matrix is null. Give a matrix, or use sensor=random.")
             sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
         if config.order is None:
             config.order = states if simulated else "auto"
         if config.objective.kind == "auto":
-            wanted = config.certificate.kind != "history" or _under(named, "certificate")
+            wanted = config.certificate.kind != "history" or _for_labels(named)
             config.objective.kind = "labels" if wanted else "outcomes"
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=False)
     except MissingMandatoryValue as error:
@@ -114,8 +117,19 @@ def _refuse_unused(config: DictConfig, named: set[str]) -> None:
         raise InputError(f"{key} has no effect with data=log. Leave it out.")
     if not reads_sensor(config) and (key := _under(named, "sensor")):
         raise InputError(f"{key} has no effect, since this plant has its own sensor. Leave it out.")
-    if config.objective.kind == "outcomes" and (key := _under(named, "certificate")):
+    if reads_sensor(config):
+        read = re.findall(r"\$\{sensor\.(\w+)", OmegaConf.to_yaml(config))
+        if unknown := config.sensor.keys() - {"matrix", "noise", "outputs", "seed", *read}:
+            raise InputError(f"sensor.{min(map(str, unknown))} is not a setting of a sensor.")
+    if config.objective.kind == "outcomes" and (key := _for_labels(named)):
         raise InputError(f"{key} has no effect with objective=outcomes. Use objective=labels.")
+
+
+def _for_labels(keys: set[str]) -> str:
+    """One of `keys` that only matters to objective=labels, or ""."""
+    return _under(keys, "certificate") or _under(
+        keys - {"objective", "objective.kind"}, "objective"
+    )
 
 
 def _under(keys: set[str], group: str) -> str:

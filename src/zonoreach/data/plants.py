@@ -1,6 +1,8 @@
 """Simulated plants. Every noise factor is uniform on [-1, 1]."""
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -132,6 +134,11 @@ class DuffingPlant:
     ) -> None:
         if not dt > 0:
             raise InputError(f"plant.dt must be positive; got {dt}.")
+        given = {"damping": damping, "stiffness": stiffness, "cubic": cubic}
+        given |= {"process_noise": process_noise, "measurement_noise": measurement_noise}
+        for name, value in given.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise InputError(f"plant.{name} must be a finite number; got {value!r}.")
         self.damping, self.stiffness, self.cubic, self.dt = damping, stiffness, cubic, dt
         self.process_noise, self.measurement_noise = process_noise, measurement_noise
 
