@@ -128,6 +128,9 @@ def _facets(generators: Array, offset: Array, slack: Array) -> Iterator[tuple[Ar
     columns = np.ascontiguousarray(np.moveaxis(generators, (-2, -1), (0, 1)))
     offsets = np.ascontiguousarray(np.moveaxis(offset, -1, 0))
     slacks = np.ascontiguousarray(np.moveaxis(slack, -1, 0))
+    if dim == 2:
+        yield from _edges(columns, offsets, slacks)
+        return
     axes = np.eye(dim).reshape(dim, dim, *[1] * (columns.ndim - 2))
     spanning = np.concatenate([columns, np.broadcast_to(axes, (dim, dim, *columns.shape[2:]))], 1)
     for chosen in combinations(range(count + dim), dim - 1):
@@ -138,11 +141,25 @@ def _facets(generators: Array, offset: Array, slack: Array) -> Iterator[tuple[Ar
         yield along - np.einsum("d...,d...->...", size, slacks), reach, size.sum(axis=0)
 
 
+def _edges(columns: Array, offsets: Array, slacks: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """The facets in the plane. Two generators reach equally far along each other's normal."""
+    x, y = columns
+    reach = np.zeros_like(x)
+    for edge in range(len(x)):
+        cross = x[edge] * y[edge + 1 :]
+        cross -= y[edge] * x[edge + 1 :]
+        reach[edge + 1 :] += np.abs(cross, out=cross)
+        wide, high = np.abs(x[edge]), np.abs(y[edge])
+        along = np.abs(x[edge] * offsets[1] - y[edge] * offsets[0])
+        excess = along - wide * slacks[1] - high * slacks[0]
+        yield excess, reach[edge] + cross.sum(axis=0), wide + high
+    for axis in range(2):
+        yield np.abs(offsets[axis]) - slacks[axis], np.abs(columns[axis]).sum(axis=0), np.ones(())
+
+
 def _normal(edges: Array) -> Array:
     """A vector orthogonal to dim - 1 edges: (dim, dim - 1, ...) to (dim, ...)."""
     dim = len(edges)
-    if dim == 2:
-        return np.stack([-edges[1, 0], edges[0, 0]])
     if dim == 3:
         return np.cross(edges[:, 0], edges[:, 1], axis=0)
     matrix = np.moveaxis(edges, (0, 1), (-2, -1))

@@ -7,7 +7,6 @@ import numpy as np
 from zonoreach.errors import InputError, SolverError
 from zonoreach.predictor import checked_envelope
 from zonoreach.reach import Algorithm1, Envelope
-from zonoreach.reach.bounds import given_bound
 from zonoreach.reach.ho_kalman import HoKalman
 from zonoreach.training.material import Material
 from zonoreach.training.settings import Settings
@@ -27,7 +26,6 @@ class Baselines:
 
 def fit_baselines(material: Material, settings: Settings) -> Baselines:
     """Held-out and test data never change a set here. They can only take a guarantee away."""
-    _check_settings(material, settings)
     notes, structure = material.notes, material.structure
     algorithm1 = envelope = None
     try:
@@ -49,17 +47,6 @@ def fit_baselines(material: Material, settings: Settings) -> Baselines:
     stride = -(-len(windows) // _MOST_WINDOWS)
     ho_kalman = HoKalman.fit(windows[::stride], structure.order, structure.feedthrough)
     return Baselines(algorithm1, ho_kalman, envelope)
-
-
-def _check_settings(material: Material, settings: Settings) -> None:
-    """A wrong setting stops the run, where a lack of data only skips the method."""
-    shape, lag = material.test.query.dimensions, settings.envelope.lag
-    if settings.algorithm1.bound is not None:
-        given_bound(settings.algorithm1.bound, (shape.n_y,), "algorithm1.bound")
-    if settings.envelope.bound is not None:
-        given_bound(settings.envelope.bound, (shape.horizon, shape.n_y), "envelope.bound")
-    if lag is not None and lag > shape.order:
-        raise InputError(f"envelope.lag ({lag}) must not exceed the order ({shape.order}).")
 
 
 def _algorithm1(material: Material, settings: Settings) -> Algorithm1:

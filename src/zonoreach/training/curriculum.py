@@ -59,10 +59,7 @@ def make_curriculum(
         direct = DirectCoder.fit(material.fitting.examples.query, linear, feedthrough)
         seen, unseen = (direct.samples(lesson.examples) for lesson in lessons)
         return Curriculum(linear, direct, seen, unseen, labels={})
-    n_y = len(material.layout.outputs)
-    generators = objective.generators or 2 * n_y
-    if generators < n_y:
-        raise InputError(f"objective.generators must be at least the number of outputs, {n_y}.")
+    generators = objective.generators or 2 * len(material.layout.outputs)
     certifier = _certifier(material, algorithm1, settings)
     fitting, validation = (_labels(x, algorithm1, certifier) for x in lessons)
     if not fitting.usable.any() or not validation.usable.any():

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from zonoreach.conformal import Rule
 from zonoreach.errors import InputError
+from zonoreach.reach.bounds import given_bound
 
 MAX_ORDER = 100
 MAX_HORIZON = 200
@@ -161,12 +162,30 @@ class Settings(Group):
         """With inflated feedback each step is calibrated on runs of its own."""
         return self.horizon if self.inflated_feedback else 1
 
+    def require_fit(self, n_y: int) -> None:
+        """Refuse the settings that do not suit `n_y` outputs, which only the data can tell."""
+        if self.algorithm1.bound is not None:
+            given_bound(self.algorithm1.bound, (n_y,), "algorithm1.bound")
+        if self.envelope.bound is not None:
+            given_bound(self.envelope.bound, (self.horizon, n_y), "envelope.bound")
+        if (self.objective.generators or n_y) < n_y:
+            raise InputError(f"objective.generators must be at least the number of outputs, {n_y}.")
+
     def _conflicts(self) -> list[tuple[bool, str]]:
         data, model, trainer = self.data, self.model, self.trainer
         log = data if isinstance(data, LogData) else None
         simulated = data if isinstance(data, SimulatedData) else None
         shares = log.validation_share + log.calibration_share + log.test_share if log else 0
+        lag, bound = self.envelope.lag, self.envelope.bound
         return [
+            (
+                self.order == "auto" and (lag or bound) is not None,
+                "envelope.bound and envelope.lag refer to an order. Give order=NUMBER.",
+            ),
+            (
+                self.order != "auto" and (lag or 1) > self.order,
+                f"envelope.lag ({lag}) must not exceed the order ({self.order}).",
+            ),
             (
                 model.width % model.heads != 0,
                 f"model.width ({model.width}) must be a multiple of model.heads ({model.heads}).",

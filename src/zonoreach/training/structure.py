@@ -4,7 +4,6 @@ import numpy as np
 
 from zonoreach.data import Runs
 from zonoreach.data.runs import evenly
-from zonoreach.errors import InputError
 from zonoreach.reach.diagnostics import Structure, choose_structure
 from zonoreach.reach.query import Query
 from zonoreach.reach.span import Span
@@ -20,9 +19,8 @@ def settle_structure(
     """Take what the settings fix, and choose the rest on `validation`."""
     order = None if settings.order == "auto" else settings.order
     feedthrough = None if settings.feedthrough == "auto" else settings.feedthrough
-    has_inputs, lag = fitting.inputs.shape[-1] > 0, settings.envelope.lag
-    if order is None and (lag or settings.envelope.bound) is not None:
-        raise InputError("envelope.bound and envelope.lag refer to an order. Give order=NUMBER.")
+    has_inputs = fitting.inputs.shape[-1] > 0
+    settings.require_fit(fitting.outputs.shape[-1])
     structure = choose_structure(
         fitting,
         validation,

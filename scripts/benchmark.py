@@ -1,0 +1,290 @@
+"""Speed as ratios to baselines measured in the same run, and how cost grows (docs/benchmarks.md).
+
+Run it on a machine that is otherwise idle.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import zonoopt
+from hydra import compose, initialize_config_dir
+from scipy import optimize, sparse
+from threadpoolctl import threadpool_limits
+
+import zonoreach
+from zonoreach.cli.config import config_folder, resolve, settings_of, simulation_of
+from zonoreach.conformal.scores import InflationScore, ScaleScore
+from zonoreach.data import LinearPlant, random_sensor
+from zonoreach.data.experiment import paper_experiment
+from zonoreach.data.plants import paper_plant
+from zonoreach.reach import Algorithm1, Query
+from zonoreach.sets import MatrixZonotope, Zonotope
+from zonoreach.training.baselines import fit_baselines
+from zonoreach.training.curriculum import Curriculum, make_curriculum
+from zonoreach.training.fit import assemble, fit
+from zonoreach.training.progress import Progress
+from zonoreach.training.run import gather
+from zonoreach.training.settings import Settings
+
+COMMAND = [sys.executable, "-m", "zonoreach"]
+ORDER = HORIZON = 5
+SETS = 10_000
+SHORT = "trainer.max_epochs={}"
+
+
+def seconds(*works: Callable[[], object], repeats: int = 5, calls: int = 1) -> list[float]:
+    """The median time of each. They take turns, so that a slow spell falls on all alike."""
+    found = np.empty((repeats, len(works)))
+    for repeat, place in np.ndindex(found.shape):
+        start = time.perf_counter()
+        for _ in range(calls):
+            works[place]()
+        found[repeat, place] = (time.perf_counter() - start) / calls
+    return np.median(found, axis=0).tolist()
+
+
+def row(work: str, own: float, baseline: float, remark: str = "") -> None:
+    ratio = baseline / own
+    shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+    print(f"| {work} | {duration(own)} | {duration(baseline)} | {shown} | {remark} |", flush=True)
+
+
+def duration(value: float) -> str:
+    units = ((3600, "h"), (1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+    size, unit = next((pair for pair in units if value >= pair[0]), units[-1])
+    return f"{value / size:.3g} {unit}"
+
+
+def dense_widths(model: Algorithm1, query: Query) -> np.ndarray:
+    """The paper's Algorithm 1 as written: the lifted model set, expanded and reduced each step."""
+    n_y, past = query.outputs.dim, ORDER * query.outputs.dim
+    size, top = past + ORDER, model.model_set()
+    center, generators = np.zeros((size, size + 1)), np.zeros((len(top.generators), size, size + 1))
+    center[: past - n_y, n_y:past] = np.eye(past - n_y)
+    center[past:, past + 1 :] = np.eye(ORDER)
+    newest = slice(past - n_y, past)
+    center[newest], generators[:, newest] = top.center[:, :-1], top.generators[..., :-1]
+    lifted = MatrixZonotope(center, generators)
+    residual = Zonotope.box(np.zeros(n_y), model.bound).map(np.eye(size)[:, newest])
+    state, widths = query.outputs.flatten().product(query.inputs.flatten()), []
+    for step in range(HORIZON):
+        state = (lifted @ state.product(query.plan[step]) + residual).reduce(200 * size)
+        widths.append(2 * state.radius[newest])
+    return np.array(widths)
+
+
+def algorithm1(_: Path) -> None:
+    plant, experiment, rng = paper_plant(), paper_experiment(), np.random.default_rng(0)
+    windows = experiment.run(plant, 1, 50 + ORDER, rng).windows(ORDER + 1)
+    model = Algorithm1.fit(windows, bound=0.006, constant=False)
+    runs = experiment.run(plant, 500 * 200, ORDER, rng)
+    runs = runs[np.arange(len(runs)).reshape(200, 500)]
+    batch = Query.ensemble(runs, experiment.input_set, ORDER, HORIZON, joint=False)
+    query = batch[0]
+    gap = np.abs(2 * model(query).sets.radius / dense_widths(model, query) - 1).max()
+    (dense,) = seconds(lambda: dense_widths(model, query))
+    one, many = seconds(lambda: model(query), lambda: model(batch), repeats=9, calls=50)
+    row("Algorithm 1, one query", one, dense, f"widths differ by {gap:.0e}")
+    row("Algorithm 1, a query in a batch of 200", many / 200, dense)
+
+
+def random_sets() -> tuple[Zonotope, np.ndarray]:
+    rng = np.random.default_rng(0)
+    sets = Zonotope(rng.normal(size=(SETS, 2)), rng.normal(size=(SETS, 2, 8)))
+    return sets, sets.center + 4 * rng.normal(size=(SETS, 2))
+
+
+def scores(_: Path) -> None:
+    sets, points = random_sets()
+    cost, limits = np.append(np.zeros(8), 1.0), [(-1, 1)] * 8 + [(0, None)]
+    start, expected = time.perf_counter(), []
+    for generators, offset in zip(sets.generators, points - sets.center, strict=True):
+        system = np.column_stack([np.vstack([generators, -generators]), -np.ones(4)])
+        sides = np.append(offset, -offset)
+        expected.append(optimize.linprog(cost, system, sides, bounds=limits, method="highs").fun)
+    programs = time.perf_counter() - start
+    inflation, scale = InflationScore(np.zeros(2)), ScaleScore(np.full(2, 1e-9))
+    gap = np.abs(inflation(sets, points) - expected).max()
+    times = seconds(lambda: inflation(sets, points), lambda: scale(sets, points), repeats=15)
+    row("10,000 inflation scores", times[0], programs, f"scores differ by {gap:.0e}")
+    row("10,000 scale scores", times[1], programs, "against the same LPs")
+
+
+def membership(_: Path) -> None:
+    sets, points = random_sets()
+    pairs = zip(sets.generators, sets.center, strict=True)
+    theirs = [zonoopt.Zono(sparse.csc_matrix(generators), center) for generators, center in pairs]
+    exact = sets.contains(points)
+    # Its default tolerance accepts some points just outside, so it is also run with a tight one.
+    tight = zonoopt.OptSettings()
+    tight.eps_prim = tight.eps_dual = 1e-7
+    tight.k_max_admm = 10_000_000
+    for name, settings in (("its defaults", zonoopt.OptSettings()), ("tolerance 1e-7", tight)):
+
+        def ask(settings: Any = settings) -> list[bool]:
+            return [z.contains_point(x, settings) for z, x in zip(theirs, points, strict=True)]
+
+        (own,), (other,) = seconds(lambda: sets.contains(points), repeats=15), seconds(ask)
+        differing = f"{(exact != ask()).sum()} answers differ"
+        row(f"10,000 memberships, zonoopt at {name}", own, other, differing)
+
+
+def train(folder: Path, *overrides: str) -> tuple[float, float]:
+    """Seconds and peak gigabytes of `zonoreach train` in a process of its own."""
+    start = time.perf_counter()
+    command = [*COMMAND, "train", *overrides, f"hydra.run.dir='{folder}'"]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed.")
+    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+
+
+def prepared(*overrides: str) -> tuple[Curriculum, Settings]:
+    """The samples and settings of a run, without running it."""
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        values = resolve(compose("config", list(overrides)), overrides)
+    settings = settings_of(values)
+    material = gather(settings, simulation_of(values, "benchmark"))
+    algorithm = fit_baselines(material, settings).algorithm1
+    return make_curriculum(material, algorithm, settings), settings
+
+
+def bare_loop(curriculum: Curriculum, settings: Settings) -> None:
+    """The same steps and validation passes, without Lightning, logs or checkpoints."""
+    module, data = assemble(curriculum, settings)
+    network, optimizer, loss = module.network, module.configure_optimizers(), curriculum.coder.loss
+    for epoch in range(settings.trainer.max_epochs):
+        for prompt, queries, targets in data.epoch(epoch):
+            optimizer.zero_grad()
+            loss(network(prompt, queries), targets).backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            optimizer.step()
+        with torch.inference_mode():
+            for prompt, queries, targets in data.val_dataloader():
+                loss(network(prompt, queries), targets)
+
+
+def training(folder: Path) -> None:
+    curriculum, settings = prepared("plant=duffing", "query=measured", "order=5", SHORT.format(5))
+
+    def lightning() -> None:
+        place = Path(tempfile.mkdtemp(dir=folder))
+        fit(curriculum, settings, Progress(place, 100, lambda text: None), [])
+
+    own, bare = seconds(lightning, lambda: bare_loop(curriculum, settings), repeats=7)
+    row("five epochs of training", own, bare, "with a checkpoint each epoch")
+
+
+def whole_run(folder: Path) -> None:
+    own, _ = train(folder / "default")
+    metrics = json.loads((folder / "default" / "metrics.json").read_text())
+    widths = " ".join(f"{width:.3f}" for width in metrics["methods"]["transformer"]["width"][1:4])
+    module, data = assemble(*prepared("experiment=paper"))
+    optimizer, batches = module.configure_optimizers(), data.epoch(0)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        module.training_step(next(batches), 0).backward()
+        optimizer.step()
+
+    recipe = seconds(step, repeats=21)[0] * data.steps * 1500
+    row("a default run", own, recipe, f"widths {widths}; the paper's are 0.680 0.689 0.729")
+
+
+def prediction(folder: Path) -> None:
+    train(folder / "measured", "query=measured", SHORT.format(1))
+    predictor = zonoreach.load(folder / "measured")
+    # On a linear plant the network is skipped. Time the dearer case, where it is used.
+    coder = replace(predictor.surrogate.coder, center_share=1.0, size_share=1.0)
+    predictor = replace(predictor, surrogate=replace(predictor.surrogate, coder=coder))
+    runs = paper_experiment().run(paper_plant(), 1000, ORDER + HORIZON, np.random.default_rng(0))
+    batch = (runs.outputs[:, :ORDER], runs.inputs[:, :ORDER], runs.inputs[:, ORDER:])
+    single = [part[0] for part in batch]
+    (one,) = seconds(lambda: predictor.predict(*single), repeats=500)
+    (many,) = seconds(lambda: predictor.predict(*batch), repeats=9)
+    row("one `predict()` with its envelope", one, 0.05, "against the period of a 20 Hz loop")
+    row("a query in a batch of 1,000", many / 1000, one, "against one `predict()`")
+
+
+def start(_: Path) -> None:
+    def run(*command: str) -> Callable[[], object]:
+        return lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+    own, bare = seconds(run(*COMMAND, "--help"), run(sys.executable, "-c", "pass"), repeats=15)
+    row("`zonoreach --help`", own, bare, "against starting Python")
+
+
+def write_log(path: Path, rows: int) -> list[str]:
+    rng = np.random.default_rng(0)
+    inputs = rng.uniform(-10, 10, (1, rows, 1))
+    outputs = paper_plant().simulate(np.zeros((1, 5)), inputs, rng)
+    np.savetxt(path, np.hstack([inputs[0], outputs[0]]), "%.6f", ",", header="u,a,b", comments="")
+    return ["data=log", f"data.path='{path}'", "data.inputs=[u]", "data.outputs=[a,b]"]
+
+
+def wide_plant(outputs: int, order: int) -> list[str]:
+    """A random stable plant with ten states."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    plant = LinearPlant(0.9 * rotation, rng.normal(size=(10, 1)), random_sensor(outputs, 10, 0))
+    values = {
+        "plant.A": plant.A,
+        "plant.B": plant.B,
+        "plant.process_noise": np.full((10, 1), 0.005),
+        "plant.initial_set.center": np.ones(10),
+        "plant.input_set.center": np.zeros(1),
+        "sensor.matrix": plant.C,
+    }
+    given = [f"{key}={json.dumps(value.round(4).tolist())}" for key, value in values.items()]
+    return ["plant=lti", f"order={order}", *given]
+
+
+def growth(folder: Path) -> None:
+    print("\n| run | time | peak memory |\n| --- | --- | --- |")
+    brief = ["query=measured", SHORT.format(2)]
+    cases = {
+        **{
+            f"a log of {n:,} rows": write_log(folder / f"{n}.csv", n) for n in (10**4, 10**5, 10**6)
+        },
+        "10 outputs at order 10, ensemble": wide_plant(10, 10),
+        "10 outputs at order 10, measured": [*wide_plant(10, 10), "query=measured"],
+        **{
+            f"{n:,} calibration runs": [*brief, f"data.calibration_runs={n}"]
+            for n in (2000, 20_000, 200_000)
+        },
+        **{f"horizon {n}": [*brief, f"horizon={n}"] for n in (15, 50)},
+        **{f"order {n}": [*brief, f"order={n}"] for n in (15, 50)},
+        **{f"{n} outputs": [*brief, *wide_plant(n, 5)] for n in (2, 6, 20)},
+    }
+    for number, (name, overrides) in enumerate(cases.items()):
+        took, memory = train(folder / f"growth{number}", *overrides)
+        print(f"| {name} | {took:.0f} s | {memory:.2f} GB |", flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parts = [algorithm1, scores, membership, training, whole_run, prediction, start, growth]
+    names = [part.__name__ for part in parts]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    chosen = parser.parse_args(arguments).only
+    print("| work | time | baseline | times faster | |\n| --- | --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1, "blas"):
+        for part in parts:
+            if part.__name__ in chosen:
+                part(Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import torch
+
+from zonoreach.surrogate.network import Architecture, Network
+from zonoreach.surrogate.samples import Samples
+
+
+@pytest.fixture
+def samples(rng):
+    return Samples(*(rng.normal(size=(7, *shape)) for shape in ((4, 3), (5, 2), (5, 6))))
+
+
+@pytest.mark.parametrize("token", range(5))
+def test_a_query_token_reaches_only_itself_and_later_ones(samples, random_weights, token):
+    weights, changed = random_weights(samples), samples.queries.copy()
+    changed[:, token] += 1
+    moved = weights(samples.prompt, changed) - weights(samples.prompt, samples.queries)
+    assert not moved[:, :token].any()
+    assert np.abs(moved[:, token:]).max(axis=(0, 2)).min() > 1e-5
+
+
+def test_prompt_tokens_do_not_see_later_ones():
+    torch.manual_seed(0)
+    block = Network(Architecture(16, 2, 2, 32, (4, 3), (2, 2), 1)).blocks[0]
+    tokens = torch.randn(3, 6, 16)
+    changed = tokens.clone()
+    changed[:, 2] = torch.randn(3, 16)
+    moved = (block(changed, 6) - block(tokens, 6)).abs().amax(dim=(0, 2))
+    assert (moved > 0).tolist() == [False, False, True, True, True, True]
+    assert torch.allclose(block(tokens, 2), block(tokens, 6)[:, -2:], atol=1e-6)
+
+
+def test_a_new_network_corrects_nothing(samples):
+    weights = Network(Architecture(16, 2, 1, 32, (4, 3), (5, 2), 6)).weights()
+    assert not weights(samples.prompt, samples.queries).any()
+
+
+def test_an_answer_does_not_depend_on_the_batch_or_touch_the_generator(samples, random_weights):
+    weights = random_weights(samples)
+    before = torch.get_rng_state()
+    many = weights(np.tile(samples.prompt, (200, 1, 1)), np.tile(samples.queries, (200, 1, 1)))
+    assert many[-1] == pytest.approx(weights(samples.prompt[-1], samples.queries[-1]), abs=1e-5)
+    assert torch.equal(before, torch.get_rng_state())

@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+
+from zonoreach.reach import Algorithm1, Query
+
+
+def test_the_benchmarks_dense_baseline_gives_algorithm_1s_widths(script, plant, experiment, rng):
+    model = Algorithm1.fit(
+        experiment.run(plant, 1, 55, rng).windows(6), bound=0.006, constant=False
+    )
+    query = Query.ensemble(experiment.run(plant, 50, 5, rng), experiment.input_set, 5, 5)
+    widths = script("benchmark")["dense_widths"](model, query)
+    assert widths == pytest.approx(2 * model(query).sets.radius, rel=1e-5)
+
+
+def test_the_study_tabulates_its_runs_and_reuses_them(script, tmp_path, capsys):
+    arguments = ["--only", "nonlinear", "--seeds", "1", "--folder", str(tmp_path)]
+    study = script("study")
+    study["main"]([*arguments, "--set", "experiment=smoke"])
+    printed = capsys.readouterr().out
+    runs = study["Study"](tmp_path, 1, None, ["horizon=0"]).runs("plant=duffing query=measured")
+    assert f"| duffing | {np.mean(runs[0]['methods']['linear']['width']):.3g} |" in printed
