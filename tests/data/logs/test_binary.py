@@ -107,3 +107,14 @@ def test_damaged_files(tmp_path):
 def test_formats_that_cannot_be_read_say_what_to_save(write, start, message):
     with pytest.raises(InputError, match=message):
         read_log(write(start.ljust(600)), [], ["y"])
+
+
+@pytest.mark.parametrize(("place", "bits"), [(176, 0x40), (145, 0x08)], ids=["type", "complex"])
+def test_damage_that_would_crash_scipy_is_refused(tmp_path, place, bits):
+    path = tmp_path / "rig.mat"
+    savemat(path, {"y": np.ones((9, 1)), "u": np.ones((9, 1))})
+    damaged = bytearray(path.read_bytes())
+    damaged[place] ^= bits
+    path.write_bytes(damaged)
+    with pytest.raises(InputError, match="damaged"):
+        read_log(path, ["u"], ["y"])

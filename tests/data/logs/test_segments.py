@@ -125,3 +125,21 @@ def test_files_that_do_not_belong_together(write, tmp_path):
 def test_a_layout_survives_json(write):
     layout = read_log(write(timed([0, 1, 2])), [], ["y"]).layout
     assert Layout(**json.loads(json.dumps(asdict(layout)))) == layout
+
+
+def test_a_run_label_is_the_same_however_it_is_spaced(write):
+    log = read_log(write("run,y\na b,1\na\xa0b ,2\n7,3\n7.0,4\n"), [], ["y"], run="run")
+    assert [segment.outputs.ravel().tolist() for segment in log.segments] == [[1, 2], [3, 4]]
+
+
+def test_a_unit_may_stand_in_wide_brackets(write):
+    assert read_log(write("T1（°C）,x\n1,2\n"), [], ["T1"]).layout.outputs == ("T1（°C）",)
+
+
+def test_a_failed_reading_is_pointed_out_and_an_overflow_refused(write):
+    rows = "y\n" + "20\n21\n" * 100
+    assert (
+        'line 202: column "y" holds -9999' in read_log(write(rows + "-9999"), [], "y").warnings[0]
+    )
+    with pytest.raises(InputError, match=r'line 202: column "y" holds 1\.7e\+308'):
+        read_log(write(rows + "1.7e308"), [], "y")

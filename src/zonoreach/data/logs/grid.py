@@ -10,7 +10,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs.clock import StampReader, is_date, is_stamp, is_time_of_day
 from zonoreach.data.logs.header import Frame, Record, columns_of, filled, is_comment, kind
-from zonoreach.data.logs.names import counted, folded, matching, quoted, tidy
+from zonoreach.data.logs.names import counted, folded, matching, quoted, run_label, tidy
 from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, proven_marks
 from zonoreach.data.logs.records import ReadOptions, check_size
 from zonoreach.data.logs.table import Block, Selection, Table
@@ -123,7 +123,7 @@ class Grid(Table):
             runs = np.zeros(len(batch), dtype=np.int64)
             if run is not None:
                 runs[:] = [
-                    -1 if is_missing(c[run]) else codes.setdefault(c[run].strip(), len(codes))
+                    -1 if is_missing(c[run]) else codes.setdefault(run_label(c[run]), len(codes))
                     for _, c in batch
                 ]
             interrupted = np.array([line in self._interruptions for line in lines])
@@ -140,7 +140,7 @@ class Grid(Table):
                 try:
                     values[i] = reader.one(cell)
                 except CellError as error:
-                    name = quoted(self.names[column]) if self.named else column + 1
+                    name = self.label(column)
                     raise InputError(
                         f"{self.where(lines[i])}: column {name} holds {quoted(cell)}, {error}"
                     ) from None

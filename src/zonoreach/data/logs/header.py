@@ -91,6 +91,11 @@ def find_frame(
         rows = [record for record in below if record[1][0].lstrip("# ").isdecimal()] or rows
     shapes = Counter(columns_of(cells, "value") for _, cells in reversed(rows))
     numeric = max(shapes, key=lambda shape: shapes[shape] * len(shape), default=frozenset())
+    if not numeric and options.header:
+        raise InputError(
+            f"{source} has no rows of numbers below line {options.header}. "
+            f"Set {options.prefix}header to the line of the names, or leave it out."
+        )
     if not numeric:
         raise InputError(
             f"{source} has no rows of numbers; it starts with {quoted(' '.join(records[0][1]))}. "

@@ -1,5 +1,6 @@
 """MAT and NumPy files: named arrays, of which each matrix gives several columns."""
 
+import struct
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,9 @@ from zonoreach.errors import InputError
 
 Fields = dict[str, NDArray[Any]]
 
+_MATRIX, _COMPRESSED, _COMPLEX = 14, 15, 0x800
+_MAT_TYPES = frozenset(range(1, 19)) - {8, 10, 11}
+
 
 def _flatten(path: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     """Arrays under dotted paths. Elements of struct and cell arrays are numbered from 1."""
@@ -35,6 +39,34 @@ def _flatten(path: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
         yield path, array
 
 
+def _check_tags(file: BinaryIO) -> None:
+    """Walk the elements of a MAT file, since SciPy crashes outright on a wrong type or size."""
+    size = file.seek(0, 2)
+    file.seek(0)
+    header = file.read(128)
+    if b"\0" in header[:4]:  # version 4, which has no tags
+        return
+    tag = struct.Struct("<II" if header[126:] == b"IM" else ">II")
+
+    def elements(place: int, end: int) -> int:
+        count = 0
+        while place < end:
+            file.seek(place)
+            kind, length = tag.unpack(file.read(8))
+            if kind >> 16:  # a small element, with its data inside the tag
+                kind, length = kind & 0xFFFF, 0
+            if kind not in _MAT_TYPES or place + 8 + length > end:
+                raise ValueError
+            if kind == _MATRIX and length:
+                imaginary = tag.unpack(file.read(16)[8:])[0] & _COMPLEX
+                if elements(place + 8, place + 8 + length) < (5 if imaginary else 3):
+                    raise ValueError
+            place, count = place + 8 + length + (kind != _COMPRESSED) * (-length % 8), count + 1
+        return count
+
+    elements(128, size)
+
+
 def load_mat(file: BinaryIO, source: str) -> Fields:
     """The arrays of a MAT file up to version 7."""
     from scipy.io import loadmat
@@ -44,8 +76,9 @@ def load_mat(file: BinaryIO, source: str) -> Fields:
             f"{source} is a version 7.3 MAT file (HDF5), which cannot be read. "
             "Save it again with save(..., '-v7')."
         )
-    file.seek(0)
     try:
+        _check_tags(file)
+        file.seek(0)
         with warnings.catch_warnings(action="ignore"):
             variables = loadmat(file)
         return {

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 _UNIT = re.compile(r"(?<=\S)(\s?\([^()]*\)|\s?\[[^\[\]]*\]|\s/\s?\S+|/°\w|\s°\w|\s%)$")
+_BRACKETS = str.maketrans("（）［］", "()[]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
@@ -25,7 +26,15 @@ def folded(name: str) -> str:
 @lru_cache(maxsize=65536)
 def without_unit(name: str) -> str:
     """`T1` for `T1 (°C)`, `T1 [K]` or `T1 / K`."""
-    return _UNIT.sub("", tidy(name))
+    name = tidy(name)
+    unit = _UNIT.search(name.translate(_BRACKETS))
+    return name if unit is None else name[: unit.start()]
+
+
+@lru_cache(maxsize=4096)
+def run_label(cell: str) -> str:
+    """The same for one run however it is spaced, and for 7 and 7.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", tidy(cell.replace("\0", "")))
 
 
 def matching(key: str, names: Sequence[str]) -> list[int]:

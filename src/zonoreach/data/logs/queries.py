@@ -39,7 +39,7 @@ def _last_rows(
         cells = zip(selection.values, block.values[row], strict=True)
         other = selection.run if block.runs[row] < 0 else selection.time
         column = next((c for c, value in cells if np.isnan(value)), other or 0)
-        name = quoted(table.names[column]) if table.named else column + 1
+        name = table.label(column)
         raise InputError(f"{table.where(block.lines[row])}: column {name} is empty. {advice}")
     if (changed := np.flatnonzero(np.diff(block.runs[start:]))).size:
         line = block.lines[start + 1 + changed[-1]]
@@ -105,6 +105,15 @@ def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None,
     return lower, upper
 
 
+def _refuse_strays(table: Table, layout: Layout, signals: Signals) -> None:
+    """A misspelt column must not pass for a constant input that was left out."""
+    if None in signals.columns:
+        others = (column_of(table, name) for name in (*layout.outputs, layout.run) if name)
+        known = {*signals.columns, signals.time, table.time_column(0), *others}
+        if set(range(len(table.names))) - known:
+            raise table.unknown(signals.names[signals.columns.index(None)])
+
+
 def read_plan(
     path: str | Path,
     layout: Layout,
@@ -127,6 +136,7 @@ def read_plan(
         twice = [name for name in inputs for _ in range(2)]
         if table.named or any(column is not None for column in columns):
             signals = by_name(table, layout, twice, columns, constant)
+            _refuse_strays(table, layout, signals)
         else:
             points = by_position(table, layout, inputs, constant)
             columns = [column for column in points.columns for _ in range(2)]

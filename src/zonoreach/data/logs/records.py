@@ -9,6 +9,7 @@ from zonoreach.errors import InputError
 MAX_ROWS = 20_000_000
 MAX_FILE_COLUMNS = 10_000
 MAX_SIGNALS = 64  # inputs, and outputs
+MAX_VALUE = 1e100  # squares and their sums must stay finite
 
 _MARKS = {
     "tab": "\t",

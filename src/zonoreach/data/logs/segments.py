@@ -18,7 +18,6 @@ from zonoreach.errors import InputError
 
 Key = str | int
 _PERIOD_TOLERANCE = 0.1  # between files
-_LARGEST = 1e100  # squares and their sums must stay finite
 _WILD = 20  # times the range of the middle 98% of a column
 
 
@@ -81,7 +80,7 @@ def _select(
     run_column = None if run is None else _single(table, run, f"{prefix}run")
     used = [*u, *y, *([] if run_column is None else [run_column])]
     if twice := [column for column in used if used.count(column) > 1]:
-        name = quoted(table.names[twice[0]]) if table.named else twice[0] + 1
+        name = table.label(twice[0])
         raise InputError(
             f"{table.source}: column {name} is chosen twice. Give each column one role."
         )
@@ -117,8 +116,10 @@ def _read(table: Table, selection: Selection) -> _File:
         cause = "every row has an empty cell in a chosen column"
         if empty.any():
             cause = f"column {quoted(table.names[selection.values[empty.argmax()]])} is empty"
+        elif selection.run is not None and (block.runs < 0).all():
+            cause = f"column {table.label(selection.run)} is empty"
         raise InputError(f"{table.source}: {cause}. Choose columns that are filled together.")
-    _check_values(table, selection, block, complete)
+    _note_wild_values(table, selection, block, complete)
     if selection.run is not None:
         # A row without a label stays where it is, as a gap in the run before it.
         labelled = np.where(block.runs >= 0, np.arange(len(block.runs)), 0)
@@ -128,23 +129,17 @@ def _read(table: Table, selection: Selection) -> _File:
     return _File(table.source, table.row_word, block, complete, selection.time is not None)
 
 
-def _check_values(table: Table, selection: Selection, block: Block, complete: Mask) -> None:
+def _note_wild_values(table: Table, selection: Selection, block: Block, complete: Mask) -> None:
     """Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other."""
     lines = block.lines[complete]
     for column, values in zip(selection.values, block.values[complete].T, strict=True):
-        name = quoted(table.names[column]) if table.named else column + 1
-        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
-            raise InputError(
-                f"{table.where(lines[huge[0]])}: column {name} holds {values[huge[0]]:g}; "
-                f"the limit is {_LARGEST:g}. Empty the cell, or use a larger unit."
-            )
         low, high = np.quantile(values, (0.01, 0.99), method="nearest")
         wild = np.flatnonzero(np.maximum(low - values, values - high) > _WILD * (high - low))
         if high > low and wild.size:
             table.warnings.append(
-                f"{table.where(lines[wild[0]])}: column {name} holds {values[wild[0]]:g}, far from "
-                f"its usual {low:g} to {high:g} ({counted(wild.size, 'such value')}). "
-                "If that marks a failed reading, empty the cell."
+                f"{table.where(lines[wild[0]])}: column {table.label(column)} holds "
+                f"{values[wild[0]]:g}, far from its usual {low:g} to {high:g} "
+                f"({counted(wild.size, 'such value')}). Empty any failed reading."
             )
 
 

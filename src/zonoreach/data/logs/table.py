@@ -8,7 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.logs.names import counted, is_time_name, listed, matching, quoted
-from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, check_size
 from zonoreach.errors import InputError
 
 
@@ -102,6 +102,10 @@ class Table(ABC):
         found = [i for i, name in enumerate(self.names) if is_time_name(name)]
         return found[0] if len(found) == 1 else None
 
+    def label(self, column: int) -> str:
+        """A column's name in quotes, or else its number."""
+        return quoted(self.names[column]) if self.named else str(column + 1)
+
     def where(self, line: int) -> str:
         """`rig.csv, line 212`."""
         return f"{self.source}, {self.row_word} {line}"
@@ -116,4 +120,11 @@ class Table(ABC):
             check_size(self.source, rows=rows)
         if not rows:
             raise InputError(f"{self.source} has no rows of numbers. Check that it is complete.")
-        return Block(*(np.concatenate([vars(b)[part] for b in blocks]) for part in vars(block)))
+        block = Block(*(np.concatenate([vars(b)[part] for b in blocks]) for part in vars(block)))
+        for row, index in np.argwhere(np.abs(block.values) > MAX_VALUE)[:1]:
+            raise InputError(
+                f"{self.where(block.lines[row])}: column {self.label(selection.values[index])} "
+                f"holds {block.values[row, index]:g}; the limit is {MAX_VALUE:g}. "
+                "Empty the cell, or use a larger unit."
+            )
+        return block
