@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, Mask, finite
+from zonoreach.arrays import Array, Indices, Mask, finite
 from zonoreach.conformal.adaptive import RATE, AdaptiveScale
 from zonoreach.data import Runs
 from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
+from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.query import Query, Sets
 from zonoreach.reach.tube import Guarantee, Tube
 
@@ -84,6 +85,7 @@ class Monitor:
         self._scale.update(missed, known)
         self.seen += known
         self.misses += missed
+        self._watch_envelope(query, ahead, seen)
         tube = Tube(sets.scaled(factors), *long_run(self.predictor.delta))
         return Observation(tube, missed[ahead])
 
@@ -105,3 +107,13 @@ class Monitor:
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)
+
+    def _watch_envelope(self, query: Query, ahead: Indices, seen: Array) -> None:
+        """One output outside the envelope shows that its residual bound is false."""
+        envelope = self.predictor.envelope
+        if not isinstance(envelope, Envelope) or envelope.status.objection:
+            return
+        sets = envelope(query).sets[ahead, ahead]
+        if ((seen < sets.lower) | (seen > sets.upper)).any():
+            cause = "a monitored output left the envelope, so its residual bound is false"
+            self.predictor = replace(self.predictor, envelope=envelope.doubted(cause))

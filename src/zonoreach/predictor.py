@@ -198,10 +198,15 @@ class Predictor:
             exchangeable=exchangeable,
             retained=old.retained,
         )
-        envelope = self.envelope
-        if isinstance(envelope, Envelope):
-            envelope = checked_envelope(envelope, envelope.windows or windows, windows)
-        return replace(self, evidence=evidence, envelope=envelope)
+        return replace(self, evidence=evidence).checked(windows)
+
+    def checked(self, windows: Runs) -> Predictor:
+        """The same predictor, without the envelope's guarantee if `windows` contradict it."""
+        if not isinstance(envelope := self.envelope, Envelope) or envelope.status.objection:
+            return self
+        return replace(
+            self, envelope=checked_envelope(envelope, envelope.windows or windows, windows)
+        )
 
     def save(self, folder: str | Path) -> None:
         """Write the predictor into `folder`, atomically."""

@@ -121,8 +121,9 @@ def _rounded(value: float, power: int, rounding: str) -> str:
         return "unbounded"
     exact = Decimal(value)
     step = Decimal(1).scaleb(max(power, exact.adjusted() - 14))
-    shown = exact.quantize(step, rounding) + 0  # the sum drops the sign of a zero
-    return f"{shown:f}" if -9 <= power <= 6 and abs(value) < 1e15 else f"{shown:e}"
+    if not (shown := exact.quantize(step, rounding)):
+        return "0"
+    return f"{shown:f}" if -6 <= shown.adjusted() < 12 else f"{shown:e}"
 
 
 def _range(lower: float, upper: float, power: int) -> str:

@@ -78,7 +78,13 @@ def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -
     for row in rows:
         if row.fresh:
             monitor.restart()
+        envelope = monitor.predictor.envelope
         if (seen := monitor.update(row.outputs, row.inputs)) is not None:
+            if monitor.predictor.envelope is not envelope:
+                print(
+                    f"Line {row.line} left the envelope, so its residual bound is false.",
+                    file=sys.stderr,
+                )
             unchecked = 0
             yield row, seen
         elif (unchecked := unchecked + 1) == monitor.predictor.order + _PATIENCE and (

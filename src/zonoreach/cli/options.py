@@ -25,6 +25,8 @@ class Options:
             if key.startswith(families):  # a column's name may itself hold "="
                 key, equals, value = argument.rpartition("=")
             if not equals or not (key in known or key.startswith(families)):
+                if argument.endswith("]") and not equals:
+                    raise InputError(f'"{argument}" is no option. Write [20,60] without spaces.')
                 keys = ", ".join(k + "NAME" * k.endswith(".") for k in known)
                 raise InputError(f'"{argument}" is not an option. Write KEY=VALUE with: {keys}.')
             if key in self._values or not value:
@@ -51,6 +53,9 @@ class Options:
             return None
         if path.is_dir():
             raise InputError(f"{key}={path} is a folder. Name a file.")
+        above = next(place for place in path.absolute().parents if place.exists())
+        if not path.exists() and not (above.is_dir() and os.access(above, os.W_OK)):
+            raise InputError(f"{key}={path} cannot be written: {above} is no writable folder.")
         lost = [other for other in inputs if path.exists() and self._reads(other, path)]
         if path.exists() and (path.name == "predictor.json" or path.suffix == ".safetensors"):
             lost.append("predictor")

@@ -94,7 +94,7 @@ def _limits(given: Mapping[str, str], names: Sequence[str]) -> dict[str, tuple[f
             )
         except ValueError:
             raise InputError(
-                f'limits.{key} must look like [20,60.5] or [null,60], without spaces; got "{text}".'
+                f'limits.{key} must look like [20,60.5] or [null,60]; got "{text}".'
             ) from None
         if not (low <= high and (math.isfinite(low) or math.isfinite(high))):
             raise InputError(f"limits.{key} needs LOW <= HIGH, and one finite; got {text}.")

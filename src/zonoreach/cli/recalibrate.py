@@ -7,7 +7,7 @@ import numpy as np
 
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data import Runs
-from zonoreach.data.logs import ReadOptions, read_later_log
+from zonoreach.data.logs import Log, ReadOptions, read_later_log
 from zonoreach.data.logs.landmarks import repeats_fitted
 from zonoreach.data.logs.names import counted
 from zonoreach.data.splits import Part
@@ -41,8 +41,8 @@ def run(arguments: list[str]) -> int:
     out = options.path("out") or Path(options.required("out", "DIR, a new folder"))
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"out={out} exists already. Name a new folder.")
-    log, split = options.get("log"), options.choice("split", ("auto", "runs", "time"))
-    if log is None and (idle := [key for key in ("split", *READING) if options.get(key)]):
+    path, split = options.get("log"), options.choice("split", ("auto", "runs", "time"))
+    if path is None and (idle := [key for key in ("split", *READING) if options.get(key)]):
         raise InputError(f"{idle[0]}= has no effect without log=. Leave it out.")
     delta, confidence = options.number("delta"), options.number("confidence")
     mode, reading = options.get("calibration"), options.reading()
@@ -51,9 +51,13 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder)
     needed = predictor.rule(delta, mode, confidence).needed
-    windows, by_run, warnings = (
-        (None, False, []) if log is None else _windows(log, predictor, split, needed, reading)
-    )
+    length = predictor.order + predictor.horizon
+    windows, by_run, warnings = None, False, list[str]()
+    if path is not None:
+        log = _read(path, predictor, reading)
+        windows, by_run, warnings = _windows(path, log, length, split, needed)
+        for chunk in Part(log.segments).windows(length).chunks(_MOST_WINDOWS):
+            predictor = predictor.checked(chunk)  # any window can refute the envelope
     predictor = predictor.recalibrate(
         windows, delta=delta, mode=mode, confidence=confidence, exchangeable=by_run
     )
@@ -70,20 +74,23 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _windows(
-    path: str, predictor: "Predictor", split: str, needed: int, reading: ReadOptions
-) -> tuple[Runs, bool, list[str]]:
-    """The calibration windows, whether each is from a run of its own, and any warnings."""
+def _read(path: str, predictor: "Predictor", reading: ReadOptions) -> Log:
     if not predictor.measured:
         raise InputError("log= needs a predictor for measured queries. For ensembles use Python.")
-    layout, length = predictor.layout, predictor.order + predictor.horizon
-    log = read_later_log(path, layout, predictor.constant, reading)
-    if repeats_fitted(layout, log.segments):
+    log = read_later_log(path, predictor.layout, predictor.constant, reading)
+    if repeats_fitted(log.layout, log.segments):
         raise InputError(
             f"{path} holds rows that the predictor was trained on, which would make its tubes too "
             "narrow. Give only data recorded since."
         )
-    part, warnings = Part(log.segments), list(log.warnings)
+    return log
+
+
+def _windows(
+    path: str, log: Log, length: int, split: str, needed: int
+) -> tuple[Runs, bool, list[str]]:
+    """The calibration windows, whether each is from a run of its own, and any warnings."""
+    part, layout, warnings = Part(log.segments), log.layout, list(log.warnings)
     if split == "runs" or (split == "auto" and log.by_run):
         if (runs := part.runs(length)) >= needed:
             return part.one_window_a_run(length, np.random.default_rng(0)), True, warnings

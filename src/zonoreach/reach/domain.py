@@ -76,8 +76,9 @@ class Domain:
                 where = tuple(np.argwhere(outside)[0])
                 name = names[query.dimensions.regressor_channels(order)[where[-1]]]
                 return (
-                    f'{what}"{name}" reaches {values[where]:.6g}, outside the calibrated range '
-                    f"{self.lower[row, where[-1]]:.6g} to {self.upper[row, where[-1]]:.6g}"
+                    f'{what}"{name}" reaches {values[where]:.6g}, outside '
+                    f"{self.lower[row, where[-1]]:.6g} to {self.upper[row, where[-1]]:.6g} "
+                    f"(the calibrated range, and {_RANGE_MARGIN:.0%} more on each side)"
                 )
         if not ranges and query.outputs.count:
             shapes = _shapes(query)
