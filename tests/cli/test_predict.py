@@ -1,0 +1,148 @@
+import csv
+import io
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+
+import zonoreach
+from zonoreach.cli import main
+from zonoreach.cli.answer import Answer, _range
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture
+def predict(command, trained, heater):
+    files = {"predictor": trained, "history": heater / "history.csv", "plan": heater / "plan.csv"}
+    return lambda *arguments, **options: command("predict", *arguments, **(files | options))
+
+
+@pytest.fixture
+def tube(trained, rows):
+    history = rows("history")
+    return zonoreach.load(trained).predict(history[:, 3:], history[:, 1:3], rows("plan"))
+
+
+def test_json_and_csv_hold_the_tubes_that_python_gives(predict, tube):
+    document = json.loads(predict(format="json").out)
+    lines = list(csv.DictReader(io.StringIO(predict(format="csv").out)))
+    for label, expected in (("calibrated", tube), ("envelope", tube.envelope)):
+        assert document[label]["guarantee"] == expected.guarantee
+        assert "verdict" not in document[label]
+        for key in ("center", "lower", "upper"):
+            written = [float(line[key]) for line in lines if line["tube"] == label]
+            np.testing.assert_allclose(written, getattr(expected, key).T.ravel(), rtol=1e-12)
+            np.testing.assert_allclose(document[label][key], getattr(expected, key), rtol=1e-12)
+
+
+def test_the_table_rounds_outward(predict, tube):
+    shown = np.array(re.findall(r"([\d.]+) to ([\d.]+)", predict().out), dtype=float)[::2]
+    room = np.array([tube.lower.T.ravel() - shown[:, 0], shown[:, 1] - tube.upper.T.ravel()])
+    assert ((room >= 0) & (room < 0.011)).all()
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-7, 1.0, 1e9, 1e100])
+def test_rounding_is_outward_at_any_scale(scale):
+    lower, upper = -1.2345 * scale, 9.8712 * scale
+    low, high = map(float, _range(lower, upper, round(np.log10(scale)) - 2).split(" to "))
+    assert 1.01 * lower < low <= lower and upper <= high < 1.01 * upper
+
+
+def test_require_chooses_the_tube_behind_the_status(predict, tube):
+    between = (tube.upper[:, 0].max() + tube.envelope.upper[:, 0].max()) / 2
+    for require, status in ((None, 0), ("calibrated", 0), ("envelope", 1), ("both", 1)):
+        assert predict(f"limits.t1=[null,{between}]", require=require).status == status
+    assert predict("limits.T1=[20,60]", require="both").status == 0
+
+
+def test_a_failing_limit_gives_its_step_margin_and_output(predict, tube):
+    limit = tube.upper[1:3, 1].mean()
+    result = predict("limits.T1=[20,60]", f"limits.T2=[0,{limit}]", format="json")
+    found = json.loads(result.out)["calibrated"]
+    assert (result.status, found["verdict"]) == (1, "not shown inside")
+    assert (found["steps_ahead"], found["output"]) == (3, "T2")
+    assert found["margin"] == pytest.approx(limit - tube.upper[:, 1].max())
+
+
+@pytest.mark.parametrize("level", [150, -1e30])
+def test_a_far_plan_is_not_inside_any_limits(predict, save, level):
+    plan = save([[level, 40]] * 5, "Q1,Q2")
+    result = predict("limits.T1=[-1e99,1e99]", plan=plan, format="json")
+    assert result.status == 1
+    for label in ("calibrated", "envelope"):
+        found = json.loads(result.out)[label]
+        assert (found["guarantee"], found["verdict"]) == ("none", "not shown inside")
+        assert '"Q1" reaches' in found["note"]
+
+
+def test_ranges_widen_the_tubes_and_keep_their_guarantees(predict, heater, tube):
+    document = json.loads(predict(plan=heater / "plan_range.csv", format="json").out)
+    for label, point in (("calibrated", tube), ("envelope", tube.envelope)):
+        assert document[label]["guarantee"] == point.guarantee != "none"
+        assert document[label]["upper"][-1][0] > point.upper[-1, 0] + 0.5
+
+
+def test_files_are_written_beside_the_table(predict, tmp_path):
+    out, plot = tmp_path / "new" / "answer.JSON", tmp_path / "answer.png"
+    assert "inside, margin" in predict("limits.T1=[20,60]", out=out, plot=plot).out
+    assert json.loads(out.read_text())["limits"] == {"T1": [20, 60]}
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("limits.T1=[60,20]", "LOW <= HIGH"),
+        ("limits.T1=[nan,60]", "LOW <= HIGH"),
+        ("limits.T1=[null,null]", "one finite"),
+        ("limits.T1=60", "must look like"),
+        ("limits.T1=[20, 60]", "without spaces"),
+        ("limits.Q1=[0,1]", '"T1", "T2"'),
+        ("limits.T1=[0,1] limits.t1=[0,99]", "twice"),
+        ("limit.T1=[20,60]", "not an option"),
+        ("require=both", "needs limits"),
+        ("format=xml", "table, csv, json"),
+        ("out=answer.txt", "must end in"),
+        ("header=99", "below line 99"),
+    ],
+)
+def test_bad_arguments_are_refused(predict, refused, arguments, words):
+    refused(predict(*arguments.split()), words)
+
+
+def test_bad_files_are_refused_and_an_earlier_answer_stays(predict, refused, save, rows, tmp_path):
+    out = tmp_path / "answer.csv"
+    out.write_text("earlier")
+    history = rows("history")
+    refused(predict(out=out, plan=None), "plan=FILE")
+    refused(predict(out=out, plan=save([[80, 40]] * 6, "Q1,Q2")), "horizon is 5")
+    refused(predict(out=out, plan=save([[1e308, 40]] * 5, "Q1,Q2")), "the limit is")
+    refused(predict(out=out, history=save(history[:4])), "needs the last 5")
+    refused(predict(out=out, history=save(history[::-1])), "time jumps")
+    refused(predict(out=out, predictor=tmp_path), "no predictor.json")
+    refused(predict(out=out, predictor="~no-such-user/x"), "does not exist")
+    assert out.read_text() == "earlier"
+
+
+def test_no_input_is_overwritten(predict, refused, save, rows, trained):
+    history = save(rows("history"))
+    refused(predict(history=history, out=history), "overwrite the history")
+    refused(predict(out=trained / "predictor" / "predictor.json"), "overwrite the predictor")
+    refused(predict(plot=history / "plot.png"), "cannot be written")
+
+
+def test_a_crash_is_no_verdict(predict, monkeypatch):
+    monkeypatch.setattr(Answer, "print", lambda self: 1 / 0)
+    result = predict("limits.T1=[20,60]")
+    assert (result.status, result.out) == (3, "")
+    assert "internal error" in result.err
+
+
+@pytest.mark.parametrize("name", [None, "predict", "monitor", "recalibrate"])
+def test_help_prints_on_an_ascii_terminal(monkeypatch, name):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
+    assert main([name, "--help"] if name else []) == 0
+    assert written.getvalue().startswith(b"zonoreach")
