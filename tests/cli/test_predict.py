@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import re
 import sys
 
@@ -139,6 +140,14 @@ def test_a_crash_is_no_verdict(predict, monkeypatch):
     result = predict("limits.T1=[20,60]")
     assert (result.status, result.out) == (3, "")
     assert "internal error" in result.err
+
+
+def test_a_closed_pipe_is_no_verdict(predict, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert predict("limits.T1=[20,60]").status == 141
 
 
 @pytest.mark.parametrize("name", [None, "predict", "monitor", "recalibrate"])

@@ -56,6 +56,13 @@ def test_configs_that_differ_unseen_are_kept_apart_and_labelled(tmp_path):
     assert [group.title for group in pooled(tmp_path).groups] == ["data.hidden=1", "data.hidden=2"]
 
 
+def test_the_logger_keeps_no_seeds_apart(tmp_path):
+    job(tmp_path / "a", 0, logger="csv")
+    job(tmp_path / "b", 1, logger="wandb")
+    sweep = pooled(tmp_path)
+    assert (sweep.columns, [len(group.jobs) for group in sweep.groups]) == ([], [2])
+
+
 def test_runs_without_a_config_stand_alone(tmp_path):
     for seed in (0, 1):
         (job(tmp_path / str(seed), seed) / "config.yaml").unlink()

@@ -39,6 +39,11 @@ class Answer:
 
     def print(self) -> None:
         console = Console()
+        with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
+            self._tabulate(console)
+        print(text.get(), end="")
+
+    def _tabulate(self, console: Console) -> None:
         rows = [["output", "steps ahead", "centre", *self.tubes]]
         calibrated = self.tubes["calibrated"]
         for output, name in enumerate(self.names):

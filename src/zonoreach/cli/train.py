@@ -99,7 +99,7 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
 
 
 def _one_line(message: str) -> str:
-    plugin = re.search(r"Could not find 'hydra/(launcher|sweeper)/(\w+)'", message)
+    plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
     if plugin and (extra := _EXTRAS.get(plugin[2])):
         return (
             f"The {extra} {plugin[1]} is not installed. "

@@ -48,7 +48,7 @@ class Job:
         return {
             key: value
             for key, value in self.overrides.items()
-            if key != "seed" and not key.startswith(("hydra.", "hydra/"))
+            if key not in ("seed", "logger") and not key.startswith(("hydra.", "hydra/", "logger."))
         }
 
 

@@ -87,7 +87,7 @@ class Sweep:
 
 
 def pool(jobs: Sequence[Job]) -> Sweep:
-    """Group finished jobs by their resolved config, seed aside, and average each group."""
+    """Group finished jobs by their resolved config, seed and logger aside, and average them."""
     left_out = [job for job in jobs if job.status != "finished"]
     by_config: dict[Hashable, dict[str | None, Job]] = defaultdict(dict)
     for job in jobs:
@@ -134,7 +134,8 @@ def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
 
 
 def _config(job: Job) -> dict[str, str]:
-    return {key: value for key, value in (job.config or {}).items() if key != "seed"}
+    config = job.config or {}
+    return {k: v for k, v in config.items() if k != "seed" and k.split(".")[0] != "logger"}
 
 
 def _differing(settings: Sequence[Mapping[str, str]]) -> list[str]:

@@ -4,7 +4,6 @@ multiprocessing would import the caller's main module again, cannot start inside
 and gives an error back as text.
 """
 
-import _thread
 import os
 import pickle
 import signal
@@ -80,12 +79,13 @@ def serve(descriptor: int, ignored: list[str]) -> None:
     line = Connection(descriptor)
     with suppress(KeyboardInterrupt, EOFError, ConnectionError):
         sys.path[:], call = line.recv()
-        threading.Thread(target=_watch, args=(line,), daemon=True).start()
+        threading.Thread(target=_watch, args=(line, threading.get_ident()), daemon=True).start()
         try:
             answer = pickle.loads(call)()
         except (Exception, SystemExit) as error:
             answer = _portable(error)
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
         sys.stdout.flush()
         line.send(answer)
 
@@ -109,10 +109,10 @@ def _portable(error: BaseException) -> BaseException:
     return portable
 
 
-def _watch(line: Connection) -> None:
+def _watch(line: Connection, worker: int) -> None:
     """The line closes when the caller gives up or dies, even by SIGKILL."""
     wait([line])
-    _thread.interrupt_main()
+    signal.pthread_kill(worker, signal.SIGINT)
     time.sleep(_GRACE)
     os._exit(1)
 

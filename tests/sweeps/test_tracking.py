@@ -1,0 +1,79 @@
+import hashlib
+import json
+from base64 import b64encode
+
+import pytest
+import wandb
+import yaml
+
+from zonoreach.training import tracking
+
+
+def test_the_dashboard_holds_what_the_folder_holds(train, read, dashboard, tmp_path, capsys):
+    assert train(tmp_path, "logger=wandb", "logger.tags=[a]") == 0
+    board, metrics = dashboard(tmp_path), read(tmp_path / "metrics.json")
+    assert f"wandb sync {board.files.parent}" in capsys.readouterr().out
+    assert (board.run.project, list(board.run.tags), board.exits) == ("zonoreach", ["a"], [0])
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text()).items() <= board.config.items()
+
+    def curve(key):
+        return [row[key] for row in board.history if key in row]
+
+    assert curve("loss/validation") == metrics["history"]["validation_loss"]
+    assert curve("step") == metrics["steps"]
+    for name, entry in metrics["methods"].items():
+        assert curve(f"width/{name}") == entry["width"]
+        assert curve(f"coverage/{name}") == entry["coverage"]
+        assert board.summary[f"guarantee/{name}"] == entry["guarantee"]
+    assert board.summary["validation_width"] == metrics["validation"]["width"]
+
+    (table,) = board.files.rglob("*.table.json")
+    rows = json.loads(table.read_text())["data"]
+    assert len(rows) == len(metrics["methods"]) * len(metrics["steps"])
+    figures = {path.read_bytes() for path in tmp_path.glob("figures/*.png")}
+    assert figures
+    assert {path.read_bytes() for path in board.files.rglob("*.png")} == figures
+    assert {entry.path: entry.digest for entry in board.artifacts["model"].manifest.contents} == {
+        path.name: b64encode(hashlib.md5(path.read_bytes()).digest()).decode()
+        for path in (tmp_path / "predictor").iterdir()
+    }
+
+
+def test_a_service_out_of_reach_and_a_lost_connection_cost_nothing(
+    train, dashboard, tmp_path, monkeypatch, capsys
+):
+    start, log, faults = wandb.init, wandb.Run.log, [ConnectionResetError("lost")]
+
+    def offline_only(**options):
+        if options["mode"] != "offline":
+            raise wandb.errors.CommError("timed out")
+        return start(**options)
+
+    def fails_once(run, row):
+        if faults:
+            raise faults.pop()
+        log(run, row)
+
+    monkeypatch.setattr(tracking, "_mode", lambda _: "online")
+    monkeypatch.setattr(wandb, "init", offline_only)
+    monkeypatch.setattr(wandb.Run, "log", fails_once)
+    assert train(tmp_path, "logger=wandb") == 0
+    out = capsys.readouterr().out
+    assert "kept offline" in out
+    assert "ConnectionResetError: lost" in out
+    board = dashboard(tmp_path)
+    assert ([row["epoch"] for row in board.history if "epoch" in row], board.exits) == (
+        [1, 2, 3],
+        [0],
+    )
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("logger.mode=online", "needs a login"), ("logger.project=a/b", "Invalid project name")],
+)
+def test_what_wandb_cannot_do_is_refused_before_training(train, tmp_path, capsys, setting, message):
+    assert train(tmp_path, "logger=wandb", setting) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "losses.csv").exists()
