@@ -41,7 +41,7 @@ _EXTRAS = {
 
 def run(arguments: list[str]) -> int:
     import hydra
-    from hydra.errors import HydraException
+    from hydra.errors import HydraException, OverrideParseException
     from omegaconf import DictConfig
     from omegaconf.errors import OmegaConfBaseException
 
@@ -67,6 +67,8 @@ def run(arguments: list[str]) -> int:
             application()
     except BaseException as error:
         launch.conclude(complete=False)
+        if isinstance(error, OverrideParseException):
+            raise InputError(_unreadable(error.override)) from None
         if isinstance(error, HydraException | OmegaConfBaseException):
             raise InputError(_one_line(str(error))) from None
         if launch.sweep and isinstance(error, Exception) and not isinstance(error, OSError):
@@ -98,7 +100,16 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, setting
 
 
+def _unreadable(override: str) -> str:
+    return (
+        f"Cannot read {override}. Write KEY=VALUE, and lists as [a,b] without spaces. Quote a name "
+        """with brackets, commas or other signs twice, as in 'data.outputs=["T1 (°C)"]'."""
+    )
+
+
 def _one_line(message: str) -> str:
+    from zonoreach.training.settings import LogData, SimulatedData
+
     plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
     if plugin and (extra := _EXTRAS.get(plugin[2])):
         return (
@@ -106,6 +117,9 @@ def _one_line(message: str) -> str:
             f'In your clone of zonoreach, run: pip install ".[{extra}]"'
         )
     if found := re.match(r"Could not override '([^']+)'", message):
+        for kind, group in (("log", LogData), ("simulated", SimulatedData)):
+            if found[1] in (f"data.{key}" for key in group.model_fields):
+                return f"{found[1]} needs data={kind}."
         return f"{found[1]} is not a setting. `zonoreach train --cfg job` lists those there are."
     message = message.partition("Config search path")[0].partition("See https:")[0]
     return " ".join(message.split())

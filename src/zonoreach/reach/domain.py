@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.reach.query import Dimensions, Query
-from zonoreach.reach.span import Span
+from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
 
 _RANGE_MARGIN = 0.1  # of the calibrated range, on each side
@@ -92,11 +92,8 @@ class Domain:
         return ""
 
     def _near(self, span: Span, sets: Zonotope) -> bool:
-        # ‖a + B b‖² <= ‖a‖² + 2 ‖Bᵀa‖₁ + Σ|BᵀB| for |b| <= 1
         middle, spread = span.coordinates(sets.center)[..., 1:], span.whitener.T @ sets.generators
-        square = 1 + np.square(middle).sum(axis=-1)
-        square += 2 * np.abs(middle[..., None, :] @ spread).sum(axis=(-2, -1))
-        square += np.abs(spread.mT @ spread).sum(axis=(-2, -1))
+        square = 1 + largest_square(middle, spread)
         return bool((square <= self.distance**2).all() and span.holds(sets).all())
 
     def _unusual_part(self, span: Span, center: Array, shape: Dimensions) -> str:

@@ -26,7 +26,7 @@ from zonoreach.reach.bounds import (
 )
 from zonoreach.reach.feasible import Ellipsoid, Regression
 from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
-from zonoreach.reach.span import Span
+from zonoreach.reach.span import Span, largest_square
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
@@ -51,15 +51,11 @@ class StepModel:
         """The centre and radius of the outputs, (..., n_y), for regressors within the span."""
         white = self.white(regressors)
         middle = np.tensordot(white.center, self.axes, (-1, 1))
-        square = np.einsum("...yd,...yd->...y", middle, middle)
-        radius = self.bound
+        spread, radius = np.zeros((*middle.shape, 0)), self.bound
         if white.count:
-            # ‖a + B b‖² <= ‖a‖² + 2 ‖Bᵀa‖₁ + Σ|BᵀB| for |b| <= 1
             spread = self.axes.mT @ white.generators[..., None, :, :]
-            square = square + 2 * np.abs(middle[..., None, :] @ spread).sum(axis=(-2, -1))
-            square = square + np.abs(spread.mT @ spread).sum(axis=(-2, -1))
             radius = radius + np.abs(self.centers @ white.generators).sum(axis=-1)
-        return white.center @ self.centers.T, radius + np.sqrt(square)
+        return white.center @ self.centers.T, radius + np.sqrt(largest_square(middle, spread))
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,3 +56,12 @@ class Span:
 
     def holds(self, sets: Zonotope) -> Mask:
         return np.asarray((self.departure(sets) <= 1).all(axis=-1))
+
+
+def largest_square(center: Array, generators: Array) -> Array:
+    """A bound on ‖a + B b‖² over |b| <= 1, for centres a and generators B."""
+    square = np.einsum("...d,...d->...", center, center)
+    if generators.shape[-1]:
+        square = square + 2 * np.abs(center[..., None, :] @ generators).sum(axis=(-2, -1))
+        square = square + np.abs(generators.mT @ generators).sum(axis=(-2, -1))
+    return np.asarray(square)
