@@ -1,4 +1,4 @@
-"""Array types, and the check that turns a caller's value into one."""
+"""Array types, and two helpers that make arrays."""
 
 from typing import Any
 
@@ -21,3 +21,8 @@ def finite(value: ArrayLike, name: str) -> Array:
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
     return array
+
+
+def evenly(count: int, most: int) -> Indices:
+    """At most `most` evenly spaced indices below `count`; from two on, with both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -36,6 +36,17 @@ def plain(value: Any) -> Any:
     return value
 
 
+def dotted(config: dict[Any, Any], prefix: str = "") -> dict[str, str]:
+    """Each setting of a nested config under its dotted key, as JSON text."""
+    flat: dict[str, str] = {}
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            flat |= dotted(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = json.dumps(value, default=str, ensure_ascii=False)
+    return flat
+
+
 def write_json(path: Path, value: Any) -> None:
     """Write strict JSON, atomically."""
     write_atomically(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")

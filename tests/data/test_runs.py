@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from zonoreach.arrays import evenly
 from zonoreach.data import Runs
-from zonoreach.data.runs import Windows, evenly
+from zonoreach.data.runs import Windows
 from zonoreach.errors import InputError
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from zonoreach.report.run import Pictures, Trace
+from zonoreach.report.pictures import Pictures, Trace
 from zonoreach.sets import Zonotope
 from zonoreach.storage import plain
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, finite
+from zonoreach.arrays import Array, Indices, evenly, finite
 from zonoreach.errors import InputError
 
 
@@ -85,8 +85,3 @@ class Windows:
     def chunks(self, size: int) -> Iterator[Runs]:
         for start in range(0, len(self), size):
             yield self.take(slice(start, start + size))
-
-
-def evenly(count: int, most: int) -> Indices:
-    """At most `most` evenly spaced indices below `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, evenly
 from zonoreach.data import Runs
-from zonoreach.data.runs import evenly
 from zonoreach.errors import InputError
 from zonoreach.reach import refine
 from zonoreach.reach.bounds import (

@@ -10,6 +10,7 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.report.methods import briefs
+from zonoreach.storage import dotted
 
 _FORMAT = 1
 _Parsed = TypeVar("_Parsed")
@@ -137,14 +138,4 @@ def _parse_config(text: str) -> dict[str, str]:
     config = yaml.safe_load(text)
     if not isinstance(config, dict):
         raise ValueError("it is not a mapping of settings")
-    return _flattened(config)
-
-
-def _flattened(node: dict[Any, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
-    for key, value in node.items():
-        if isinstance(value, dict) and value:
-            flat |= _flattened(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = json.dumps(value, default=str, ensure_ascii=False)
-    return flat
+    return dotted(config)

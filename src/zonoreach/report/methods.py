@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -101,10 +101,3 @@ class Brief:
 def briefs(metrics: Metrics) -> list[Brief]:
     """The run's methods, in the order of every table."""
     return [Brief(name, metrics["methods"][name]) for name in in_order(metrics["methods"])]
-
-
-def spaced(count: int, most: int) -> Sequence[int]:
-    """At most `most` (two or more) evenly spaced indices below `count`, both ends among them."""
-    if count <= most:
-        return range(count)
-    return [round(place * (count - 1) / (most - 1)) for place in range(most)]

@@ -8,10 +8,10 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, evenly
 from zonoreach.report.bands import Band, View
 from zonoreach.report.canvas import INK, SAMPLE, dot, label, method_key, panels, remark
-from zonoreach.report.methods import Metrics, method, spaced
+from zonoreach.report.methods import Metrics, method
 from zonoreach.report.pictures import Pictures
 from zonoreach.report.text import number
 from zonoreach.sets import Zonotope
@@ -25,7 +25,7 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
     Outputs are paired, one row a pair. A single output has intervals in place of sets.
     """
     steps, outputs = metrics["steps"], metrics["outputs"][:MOST_OUTPUTS]
-    shown = spaced(len(steps), 3)
+    shown = evenly(len(steps), 3).tolist()
     pairs = [(0, 1)] if len(outputs) <= 2 else [(0, 1), (len(outputs) - 2, len(outputs) - 1)]
     outcomes = pictures.samples[:, -len(steps) :]
     many = len(outcomes) > 1

@@ -8,12 +8,10 @@ from zonoreach.report import charts
 from zonoreach.report.canvas import render
 from zonoreach.report.methods import SET_BASED, Metrics, briefs, in_order
 from zonoreach.report.page import render_page
-from zonoreach.report.pictures import Pictures, Trace
+from zonoreach.report.pictures import Pictures
 from zonoreach.report.plane import MOST_OUTPUTS, plane_figure
 from zonoreach.report.timeline import trace_figure, tubes_figure
 from zonoreach.storage import plain, write_atomically
-
-__all__ = ["Pictures", "Trace", "write_report"]
 
 
 def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:

@@ -3,7 +3,8 @@
 from rich.console import Console
 from rich.text import Text
 
-from zonoreach.report.methods import Brief, Metrics, briefs, spaced
+from zonoreach.arrays import evenly
+from zonoreach.report.methods import Brief, Metrics, briefs
 from zonoreach.report.terminal import aligned, column_sizes, print_heads, print_items, print_line
 from zonoreach.report.text import level, number, percent, printable
 
@@ -65,7 +66,7 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
     """Two head lines and one line a method, in the fullest layout that fits."""
     layouts = [(most, 2) for most in range(_MOST_STEPS, 1, -1)] + [(2, 1)]
     for most, gap in layouts:
-        shown = spaced(len(steps), most)
+        shown = evenly(len(steps), most).tolist()
         rows = [["method", *(f"k={steps[i]}" for i in shown), *_COVERAGE_HEADS, "guarantee"]]
         rows += [
             [

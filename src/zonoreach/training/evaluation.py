@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Mask, evenly
 from zonoreach.conformal import AdaptiveScale
 from zonoreach.conformal.intervals import clopper_pearson
 from zonoreach.conformal.scores import ScaleScore
-from zonoreach.data.runs import Windows, evenly
+from zonoreach.data.runs import Windows
 from zonoreach.monitor import long_run
 from zonoreach.reach import Guarantee, Method, Query, Tube
 from zonoreach.reach.examples import Examples, against_outcomes

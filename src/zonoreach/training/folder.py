@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from zonoreach.errors import InputError
-from zonoreach.storage import write_atomically, write_json
+from zonoreach.storage import dotted, write_atomically, write_json
 from zonoreach.training.processes import describe
 
 _FORMAT = 1
@@ -71,7 +71,7 @@ class RunFolder:
     def claim(self, fingerprint: str) -> None:
         """Take the folder for this run. Refused, with nothing touched, if it holds another."""
         self.check(fingerprint)
-        identity = {"format": _FORMAT, "config": _flat(self.config), "data": fingerprint}
+        identity = {"format": _FORMAT, "config": dotted(self.config), "data": fingerprint}
         write_json(self._identity, identity)
         for part in (".", "checkpoints", "predictor", "figures"):
             for partial in (self.path / part).glob(".*.partial"):  # left by a kill
@@ -86,7 +86,7 @@ class RunFolder:
             before, data = dict(earlier["config"]), earlier["data"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
-        now, way_out = _flat(self.config), f"Repeat its settings, or use another {self._setting}."
+        now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
         # Only a plant takes keys that the user adds.
         for key in sorted({*before, *(key for key in now if key.startswith("plant."))}):
@@ -137,13 +137,3 @@ class RunFolder:
     @property
     def _identity(self) -> Path:
         return self.path / "checkpoints" / "identity.json"
-
-
-def _flat(node: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
-    for key, value in node.items():
-        if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = json.dumps(value, default=str)
-    return flat

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from zonoreach.arrays import evenly
 from zonoreach.conformal.intervals import clopper_pearson
-from zonoreach.data.runs import evenly
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Envelope, Method, Query
 from zonoreach.reach.diagnostics import excitation

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from zonoreach.arrays import evenly
 from zonoreach.data import Runs
-from zonoreach.data.runs import evenly
 from zonoreach.reach.diagnostics import Structure, choose_structure
 from zonoreach.reach.query import Query
 from zonoreach.reach.span import Span

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, evenly
 from zonoreach.data.logs.records import Layout, Segment
-from zonoreach.data.runs import evenly
 
 _MOST = 256
 _ROWS = 24
