@@ -49,9 +49,11 @@ class Domain:
         span, distance = None, 0.0
         rows, count = values[:, 0], len(values)
         if count >= _LEAST_QUERIES:
-            span = Span.fit(rows) if count >= 5 * rows.shape[1] else _regularised_span(rows)
+            enough = count >= 5 * rows.shape[1]
+            span = Span.fit(rows) if enough else _regularised_span(rows)
             leverage = np.square(span.coordinates(rows)).sum(axis=1).max()
-            left_out = leverage / max(1 - leverage / count, 0.1)  # as if it had not been in the fit
+            # As if it had not been in the fit. Among few rows a leverage near one is ordinary.
+            left_out = leverage / max(1 - leverage / count, 0.1 if enough else 0.02)
             distance = float(_DISTANCE_MARGIN * np.sqrt(left_out))
         return cls(lower, upper, _range(shapes.reshape(-1, *shapes.shape[-3:])), span, distance)
 
@@ -117,7 +119,7 @@ def _ordinary(rows: Array) -> Mask:
 
 
 def _regularised_span(rows: Array) -> Span:
-    """Coordinates from too few rows to whiten: a ridge leaves one direction for three rows."""
+    """Coordinates from too few rows to whiten: a ridge leaves four directions for five rows."""
     count, size = rows.shape
     mean, spread = rows.mean(axis=0), rows.std(axis=0)
     unit = np.where(spread > 1e-13 * np.abs(mean), spread, np.inf)  # the range guards a constant
@@ -125,7 +127,7 @@ def _regularised_span(rows: Array) -> Span:
     variances, axes = np.linalg.eigh(standard.T @ standard / count)
     variances = variances.clip(0)
     ridges = np.logspace(-10, 4, 57)[:, None]
-    ridge = ridges[np.argmax((variances / (variances + ridges)).sum(axis=1) <= count / 3)]
+    ridge = ridges[np.argmax((variances / (variances + ridges)).sum(axis=1) <= 0.8 * count)]
     return Span(mean, axes / np.sqrt(variances + ridge) / unit[:, None], np.zeros((size, 0)))
 
 
