@@ -33,6 +33,22 @@ def test_a_workbook_with_notes_dates_and_numbers_as_text(tmp_path):
     assert log.layout.period == 2
 
 
+@pytest.mark.parametrize(
+    ("u", "y", "options", "expected"),
+    [
+        ([990, "1.000", "1.010"], ["2,5", 3, 4], {}, [990, 1000, 1010]),
+        ([1.125, "2,5", "1.010"], [2, 3, 4], {}, [1.125, 2.5, 1010]),
+        ([1.125, 1.375, "1.010"], [2, 3, 4], {"decimal": "comma"}, [1.125, 1.375, 1010]),
+        ([1.125, 1.375, 2.125], ["2,5", 3, 4], {}, [1.125, 1.375, 2.125]),
+        (["1.125", "1.375", "2.125"], [2.5, 3, 4], {}, [1.125, 1.375, 2.125]),
+    ],
+)
+def test_only_a_sheets_text_cells_can_have_grouped_digits(tmp_path, u, y, options, expected):
+    path = workbook(tmp_path / "a.xlsx", Data=[["u", "y"], *zip(u, y, strict=True)])
+    log = read_log(path, ["u"], ["y"], options=ReadOptions(**options))
+    assert log.segments[0].inputs[:, 0].tolist() == expected
+
+
 def test_several_fitting_sheets_need_the_option(tmp_path):
     path = workbook(tmp_path / "a.xlsx", A=[["y"], [1]], B=[["y"], [2]])
     with pytest.raises(InputError, match=r'data\.sheet to one of "A", "B"'):

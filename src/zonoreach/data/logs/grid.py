@@ -82,12 +82,14 @@ class Grid(Table):
         mark = self.options.decimal
         if mark is None:
             cells = self._cells(column)
-            marks = proven_marks(cells) - ({"."} if self._delimiter is None else set())
-            if not marks and self._delimiter is not None and re.search("[.,]", "".join(cells)):
+            marks = proven_marks(cells)
+            if not marks and re.search("[.,]", "".join(cells)):
                 others = sorted(self._frame.numeric)[:100]
                 marks = proven_marks(chain.from_iterable(map(self._cells, others)))
                 if not marks and self._delimiter == ";" and "," in "".join(cells):
                     marks = {","}
+            if self._delimiter is None:  # a sheet's numeric cells say nothing about its text
+                marks.discard(".")
             mark = marks.pop() if len(marks) == 1 else None
         return NumberReader(mark, self.options.prefix, workbook=self._delimiter is None)
 

@@ -109,7 +109,7 @@ class NumberReader:
             raise CellError("not a finite number. Fix or empty the cell.")
         if not readings:
             raise CellError("not a number. Fix or empty the cell.")
-        if "," not in text and ("." not in text or (self._workbook and "." in readings)):
+        if "," not in text and ("." not in text or (self._workbook and "," not in readings)):
             return readings["."]
         option = f"{self._prefix}decimal"
         if self.mark is None:

@@ -24,7 +24,10 @@ def _text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if value is None else str(value)
+    text = "" if value is None else str(value)
+    if isinstance(value, float) and text[-4:-3] == "." and "e" not in text:
+        return text + "0"  # as text, 1.234 could also be a whole number with grouped digits
+    return text
 
 
 def _records(sheet: Any, source: str) -> Iterator[Record]:
