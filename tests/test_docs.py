@@ -12,12 +12,16 @@ import pytest
 from zonoreach.cli import main
 
 ROOT = Path(__file__).parents[1]
-PYTHON_PAGES = ("tutorial.md", "api.md", "logs.md", "envelope.md")
+PYTHON_PAGES = ("tutorial.md", "api.md", "logs.md", "envelope.md", "architecture.md")
 
 
 def blocks(page, language):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    return "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +30,7 @@ def tutorial(tmp_path_factory):
     folder, statuses = tmp_path_factory.mktemp("docs"), {}
     shutil.copytree(ROOT / "examples", folder / "examples")
     with chdir(folder):
-        for line in "".join(blocks("tutorial.md", "sh")).replace("\\\n", "").splitlines():
+        for line in commands("tutorial.md"):
             program, *arguments = shlex.split(line, comments=True)
             assert program == "zonoreach"
             statuses[line] = main(arguments + ["experiment=smoke"] * (arguments[0] == "train"))
@@ -38,6 +42,30 @@ def test_the_tutorials_commands_end_as_it_says(tutorial):
     said = {line: int(line.partition("# exit status ")[2] or 0) for line in statuses}
     assert statuses == said
     assert {line.split()[1] for line in statuses} == {"train", "predict", "monitor", "recalibrate"}
+
+
+@pytest.mark.parametrize("page", ["../README.md", "configuration.md"])
+def test_a_pages_commands_succeed(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    statuses = []
+    for program, *arguments in (shlex.split(line, comments=True) for line in commands(page)):
+        if program == "cd":
+            monkeypatch.chdir(*arguments)
+        elif program == "zonoreach":
+            statuses.append(main(arguments + ["experiment=smoke"] * (arguments[0] == "train")))
+    assert set(statuses) == {0}
+
+
+def test_links_lead_to_files_and_headings():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                slugs = {re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings}
+                assert anchor in slugs, (page.name, file, anchor)
 
 
 @pytest.mark.parametrize("page", PYTHON_PAGES)
