@@ -5,7 +5,6 @@ Run it on a machine that is otherwise idle.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -38,6 +37,12 @@ from zonoreach.training.run import gather
 from zonoreach.training.settings import Settings
 
 COMMAND = [sys.executable, "-m", "zonoreach"]
+# A child's peak starts at its parent's size, so a small process stands between.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 ORDER = HORIZON = 5
 SETS = 10_000
 SHORT = "trainer.max_epochs={}"
@@ -144,11 +149,8 @@ def train(folder: Path, *overrides: str) -> tuple[float, float]:
     """Seconds and peak gigabytes of `zonoreach train` in a process of its own."""
     start = time.perf_counter()
     command = [*COMMAND, "train", *overrides, f"hydra.run.dir='{folder}'"]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(command)} failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+    kibibytes = subprocess.check_output([sys.executable, "-c", PEAK, *command])
+    return time.perf_counter() - start, int(kibibytes) * 1024 / 1e9
 
 
 def prepared(*overrides: str) -> tuple[Curriculum, Settings]:
@@ -191,12 +193,14 @@ def whole_run(folder: Path) -> None:
     own, _ = train(folder / "default")
     metrics = json.loads((folder / "default" / "metrics.json").read_text())
     widths = " ".join(f"{width:.3f}" for width in metrics["methods"]["transformer"]["width"][1:4])
-    module, data = assemble(*prepared("experiment=paper"))
+    curriculum, settings = prepared("experiment=paper")
+    module, data = assemble(curriculum, settings)
     optimizer, batches = module.configure_optimizers(), data.epoch(0)
 
     def step() -> None:
+        prompt, queries, targets = next(batches)
         optimizer.zero_grad()
-        module.training_step(next(batches), 0).backward()
+        curriculum.coder.loss(module.network(prompt, queries), targets).backward()
         optimizer.step()
 
     recipe = seconds(step, repeats=21)[0] * data.steps * 1500

@@ -1,6 +1,7 @@
 """The training samples as Lightning wants them."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pytorch_lightning as pl
@@ -10,6 +11,8 @@ from torch import Tensor
 from zonoreach.surrogate.samples import Samples
 
 Batch = tuple[Tensor, ...]  # prompt, queries, targets
+Bundle = tuple[int, list[Batch]]  # the number of an optimiser step, and the batches from there on
+_BUNDLE = 16  # Lightning's hooks take a sixth of the time if they run for every batch
 _VALIDATION_TOKENS = 4096
 
 
@@ -48,12 +51,15 @@ class _Epochs:
         self._data = data
 
     def __len__(self) -> int:
-        return self._data.steps
+        return len(range(0, self._data.steps, _BUNDLE))
 
-    def __iter__(self) -> Iterator[Batch]:
-        trainer = self._data.trainer
+    def __iter__(self) -> Iterator[Bundle]:
+        trainer, steps = self._data.trainer, self._data.steps
         assert trainer is not None
-        yield from self._data.epoch(trainer.current_epoch, trainer.global_rank, trainer.world_size)
+        epoch = trainer.current_epoch
+        batches = self._data.epoch(epoch, trainer.global_rank, trainer.world_size)
+        for first in range(0, steps, _BUNDLE):
+            yield epoch * steps + first, list(islice(batches, _BUNDLE))
 
 
 class _Batches:

@@ -95,7 +95,6 @@ def _fit(
             plugins=[AtomicCheckpoints(), LightningEnvironment()],
             callbacks=[_KeepSigterm(), progress, *after],
             max_epochs=chosen.max_epochs,
-            gradient_clip_val=1.0,
             default_root_dir=progress.checkpoint.parent,
             logger=False,
             enable_checkpointing=False,

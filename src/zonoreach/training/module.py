@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from zonoreach.surrogate.network import Architecture, Network
-from zonoreach.training.datamodule import Batch
+from zonoreach.training.datamodule import Batch, Bundle
 
 _WARM_UP = 0.03  # of all steps
 
@@ -24,13 +23,22 @@ class SurrogateModule(pl.LightningModule):
         total_steps: int,
     ) -> None:
         super().__init__()
+        self.automatic_optimization = False
         self.network = Network(shape)
         self._loss, self._total_steps = loss, total_steps
         self._learning_rate, self._weight_decay = learning_rate, weight_decay
         self._seen: dict[str, list[tuple[Tensor, int]]] = {"train": [], "validation": []}
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        return self._step(batch, "train")
+    def training_step(self, bundle: Bundle, index: int) -> None:
+        (optimizer,), parameters = self.trainer.optimizers, list(self.parameters())
+        first, batches = bundle
+        for step, batch in enumerate(batches, first):
+            for group in optimizer.param_groups:
+                group["lr"] = self._rate(step)
+            optimizer.zero_grad()
+            self.manual_backward(self._step(batch, "train"))
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+            optimizer.step()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         self._step(batch, "validation")
@@ -53,12 +61,11 @@ class SurrogateModule(pl.LightningModule):
             fused=True,
         )
 
-    def on_train_batch_start(self, batch: Any, index: int) -> None:
+    def _rate(self, step: int) -> float:
         """A warm-up, then a cosine. It depends on the step alone, so it has no state to restore."""
-        done = (self.global_step + 0.5) / self._total_steps
+        done = (step + 0.5) / self._total_steps
         share = min(done / _WARM_UP, 1.0) * (1 + math.cos(math.pi * done)) / 2
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = share * self._learning_rate
+        return share * self._learning_rate
 
     def _step(self, batch: Batch, stage: str) -> Tensor:
         prompt, queries, targets = batch
