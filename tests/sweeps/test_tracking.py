@@ -77,3 +77,16 @@ def test_what_wandb_cannot_do_is_refused_before_training(train, tmp_path, capsys
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "losses.csv").exists()
+
+
+def test_a_failure_is_recorded_even_if_its_recording_is_interrupted(
+    train, dashboard, tmp_path, monkeypatch
+):
+    """Under DDP, the first process to fail interrupts the others, which may be failing too."""
+
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("wandb.Run.finish", interrupted)
+    assert train(tmp_path, "logger=wandb", "trainer.learning_rate=1e30") == 130
+    assert dashboard(tmp_path).exits == [1]

@@ -57,6 +57,7 @@ def run_apart(calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
             # Where one process has died, the others' errors only follow from that.
             for _, value in sorted(answers.values(), key=lambda answer: answer[0]):
                 if isinstance(value, BaseException):
+                    _let_finish([line for line in waiting if line not in answers])
                     raise value
             results |= {line: value for line, (_, value) in answers.items()}
         return [results[line] for line in processes]
@@ -88,6 +89,13 @@ def serve(descriptor: int, ignored: list[str]) -> None:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
         sys.stdout.flush()
         line.send(answer)
+
+
+def _let_finish(lines: list[Any]) -> None:
+    """Processes that work together tend to fail together. An interrupt would spoil their end."""
+    deadline = time.monotonic() + _GRACE / 2
+    for line in lines:
+        wait([line], max(deadline - time.monotonic(), 0))
 
 
 def _answer(line: Any, process: subprocess.Popen[bytes]) -> tuple[bool, Any]:

@@ -151,7 +151,7 @@ class Dashboard(pl.Callback):
             try:
                 run.finish(exit_code=status)
             finally:
-                _wandb().teardown()
+                _wandb().teardown(status)  # which ends the run itself, if that was interrupted
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
