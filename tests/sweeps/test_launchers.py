@@ -115,8 +115,8 @@ def test_a_pre_empted_slurm_job_finishes_from_its_checkpoint(command, train, rea
             time.sleep(0.1)
 
     try:
-        wait_for(lambda: any(sweep.glob(".submitit/[0-9]*")))
-        job = next(sweep.glob(".submitit/[0-9]*")).name
+        wait_for(lambda: any(sweep.glob(".submitit/[0-9]*/*_submitted.pkl")))
+        job = next(sweep.glob(".submitit/[0-9]*/*_submitted.pkl")).parent.name
         wait_for((sweep / "0" / "losses.csv").exists)
         slurm("scancel", "--signal=USR2", job)
         wait_for(lambda: "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T"))
