@@ -49,7 +49,7 @@ class Job:
         return {
             key: value
             for key, value in self.overrides.items()
-            if key not in ("seed", "logger") and not key.startswith(("hydra.", "hydra/", "logger."))
+            if sets_apart(key) and not key.startswith(("hydra.", "hydra/"))
         }
 
 
@@ -132,6 +132,11 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
     if not all(0 <= s.coverage <= 1 and 0 <= s.joint_coverage <= 1 for s in scores.values()):
         raise ValueError("a coverage is not between 0 and 1")
     return float(metrics["delta"]), scores
+
+
+def sets_apart(key: str) -> bool:
+    """Whether runs that differ in this setting belong to different configurations."""
+    return key != "seed" and key.split(".")[0] != "logger"
 
 
 def _parse_config(text: str) -> dict[str, str]:

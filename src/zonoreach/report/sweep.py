@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-from zonoreach.report.jobs import Job, Score
+from zonoreach.report.jobs import Job, Score, sets_apart
 from zonoreach.report.methods import in_order, weakest
 from zonoreach.report.text import number, percent
 
@@ -134,8 +134,7 @@ def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
 
 
 def _config(job: Job) -> dict[str, str]:
-    config = job.config or {}
-    return {k: v for k, v in config.items() if k != "seed" and k.split(".")[0] != "logger"}
+    return {key: value for key, value in (job.config or {}).items() if sets_apart(key)}
 
 
 def _differing(settings: Sequence[Mapping[str, str]]) -> list[str]:
