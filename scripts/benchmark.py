@@ -27,14 +27,14 @@ from zonoreach.conformal.scores import InflationScore, ScaleScore
 from zonoreach.data import LinearPlant, random_sensor
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import paper_plant
+from zonoreach.preparation.baselines import fit_baselines
+from zonoreach.preparation.curriculum import Curriculum, make_curriculum
 from zonoreach.reach import Algorithm1, Query
 from zonoreach.sets import MatrixZonotope, Zonotope
-from zonoreach.training.baselines import fit_baselines
-from zonoreach.training.curriculum import Curriculum, make_curriculum
-from zonoreach.training.fit import assemble, fit
+from zonoreach.settings import Settings
 from zonoreach.training.progress import Progress
-from zonoreach.training.run import gather
-from zonoreach.training.settings import Settings
+from zonoreach.workflow.fit import assemble, fit
+from zonoreach.workflow.run import gather
 
 COMMAND = [sys.executable, "-m", "zonoreach"]
 # A child's peak starts at its parent's size, so a small process stands between.

@@ -16,8 +16,8 @@ import zonoreach
 from zonoreach import cli
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
+from zonoreach.evaluation.tally import evaluate
 from zonoreach.reach.examples import Examples
-from zonoreach.training.evaluation import evaluate
 
 Metrics = dict[str, Any]
 

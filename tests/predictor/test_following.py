@@ -6,7 +6,7 @@ import pytest
 import zonoreach
 from zonoreach import InputError, Monitor
 from zonoreach.data.runs import Windows
-from zonoreach.training.evaluation import evaluate_adaptive
+from zonoreach.evaluation.tally import evaluate_adaptive
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -14,7 +14,7 @@ import pytest
 import zonoreach
 from zonoreach.cli import main
 from zonoreach.predictor import FORMAT
-from zonoreach.training import curriculum
+from zonoreach.preparation import curriculum
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))

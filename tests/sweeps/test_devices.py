@@ -9,8 +9,8 @@ import torch
 
 import zonoreach
 from zonoreach.errors import InputError
-from zonoreach.training.hardware import accelerator, limited_threads, thread_share
-from zonoreach.training.processes import ProcessError, run_apart
+from zonoreach.workflow.hardware import accelerator, limited_threads, thread_share
+from zonoreach.workflow.processes import ProcessError, run_apart
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "logger=wandb"]
 

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from zonoreach.training import curriculum
-from zonoreach.training.folder import RunFolder
+from zonoreach.preparation import curriculum
+from zonoreach.workflow.folder import RunFolder
 
 # The command, which sends itself a signal halfway through writing a file for the n-th time.
 SIGNALLED = """

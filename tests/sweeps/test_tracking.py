@@ -6,7 +6,7 @@ import pytest
 import wandb
 import yaml
 
-from zonoreach.training import tracking
+from zonoreach.workflow import tracking
 
 
 def test_the_dashboard_holds_what_the_folder_holds(train, read, dashboard, tmp_path, capsys):

@@ -16,9 +16,10 @@ from pydantic import Field, ValidationError
 from zonoreach.arrays import finite
 from zonoreach.data import Experiment, Plant, Variation, random_sensor
 from zonoreach.errors import InputError
+from zonoreach.preparation.simulated import Simulation
 from zonoreach.sets import Zonotope
-from zonoreach.training.settings import Group, Positive, Settings, SimulatedData, describe
-from zonoreach.training.simulated import Simulation
+from zonoreach.settings import Settings, SimulatedData
+from zonoreach.settings.base import Group, Positive, describe
 
 Radius = Annotated[float, Field(ge=0)]
 

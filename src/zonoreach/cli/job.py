@@ -15,10 +15,10 @@ from zonoreach.cli.sweep import Outcome
 from zonoreach.errors import InputError
 from zonoreach.report.table import print_summary
 from zonoreach.report.text import number
-from zonoreach.training.folder import RunFolder
-from zonoreach.training.hardware import accelerator
-from zonoreach.training.processes import describe, run_apart
-from zonoreach.training.run import gather, say, train
+from zonoreach.workflow.folder import RunFolder
+from zonoreach.workflow.hardware import accelerator
+from zonoreach.workflow.processes import describe, run_apart
+from zonoreach.workflow.run import gather, say, train
 
 
 def job(config: DictConfig, launch: str) -> float:

@@ -108,7 +108,7 @@ def _unreadable(override: str) -> str:
 
 
 def _one_line(message: str) -> str:
-    from zonoreach.training.settings import LogData, SimulatedData
+    from zonoreach.settings import LogData, SimulatedData
 
     plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
     if plugin and (extra := _EXTRAS.get(plugin[2])):

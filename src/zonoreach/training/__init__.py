@@ -1,1 +1,1 @@
-"""From settings to a run folder: data, training, calibration and evaluation."""
+"""The DataModule, the LightningModule and the callbacks."""

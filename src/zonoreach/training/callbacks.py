@@ -6,20 +6,20 @@ from pathlib import Path
 
 import pytorch_lightning as pl
 
+from zonoreach.evaluation.results import Results
+from zonoreach.evaluation.tally import thinned
 from zonoreach.predictor import Evidence, Predictor
+from zonoreach.preparation.baselines import Baselines
+from zonoreach.preparation.curriculum import Curriculum
+from zonoreach.preparation.material import Material
 from zonoreach.report.run import write_report
+from zonoreach.settings import Settings
 from zonoreach.storage import write_json
 from zonoreach.surrogate.blend import choose_blend
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
-from zonoreach.training.baselines import Baselines
-from zonoreach.training.curriculum import Curriculum
-from zonoreach.training.evaluation import thinned
-from zonoreach.training.material import Material
 from zonoreach.training.module import SurrogateModule
 from zonoreach.training.progress import Progress
-from zonoreach.training.results import Results
-from zonoreach.training.settings import Settings
 
 
 class Calibrate(pl.Callback):

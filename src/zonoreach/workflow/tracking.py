@@ -14,11 +14,12 @@ import pytorch_lightning as pl
 from zonoreach.errors import InputError
 from zonoreach.report.methods import briefs
 from zonoreach.report.table import summary_rows
+from zonoreach.settings import Settings
+from zonoreach.settings.training import WandbLogger
 from zonoreach.storage import write_atomically
-from zonoreach.training.folder import RunFolder
-from zonoreach.training.processes import describe
 from zonoreach.training.progress import Progress
-from zonoreach.training.settings import Settings, WandbLogger
+from zonoreach.workflow.folder import RunFolder
+from zonoreach.workflow.processes import describe
 
 _LONGEST_NAME = 128
 

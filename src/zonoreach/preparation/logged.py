@@ -6,16 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from zonoreach.data import splits
-from zonoreach.data.logs import Log, ReadOptions, read_log
+from zonoreach.data.logs import Log
 from zonoreach.data.logs.landmarks import with_landmarks
 from zonoreach.data.logs.names import counted
 from zonoreach.data.splits import STAGES, Part
 from zonoreach.errors import InputError
+from zonoreach.preparation.material import Lesson, Material, Notes, Recordings
+from zonoreach.preparation.reading import read
+from zonoreach.preparation.structure import one_step_windows, settle_structure
 from zonoreach.reach.diagnostics import ORDERS
 from zonoreach.reach.examples import Examples
-from zonoreach.training.material import Lesson, Material, Notes, Recordings
-from zonoreach.training.settings import LogData, Settings
-from zonoreach.training.structure import one_step_windows, settle_structure
+from zonoreach.settings import LogData, Settings
 
 _MOST_WINDOWS = {"fitting": 60_000, "validation": 4000, "calibration": 20_000, "test": 20_000}
 _MOST_NUMBERS = 10_000_000  # in the windows of one stage
@@ -23,7 +24,7 @@ _LEAST_WINDOWS = 10  # to validate, and to test
 
 
 def from_log(settings: Settings, data: LogData) -> Material:
-    log = _read(data)
+    log = read(data)
     paths = [data.path] if isinstance(data.path, str) else data.path
     source = Path(paths[0]).name + (f" and {len(paths) - 1} more" if paths[1:] else "")
     notes, rng = Notes(warnings=list(log.warnings)), np.random.default_rng(settings.seed)
@@ -83,17 +84,6 @@ def from_log(settings: Settings, data: LogData) -> Material:
         stream=parts["test"].windows(length),
         fingerprint=_fingerprint(log),
     )
-
-
-def _read(data: LogData) -> Log:
-    options = ReadOptions(
-        data.encoding, data.delimiter, data.decimal, data.header, data.sheet, data.dayfirst
-    )
-    inputs, outputs = (
-        [] if keys is None else keys if isinstance(keys, list) else [keys]
-        for keys in (data.inputs, data.outputs)
-    )
-    return read_log(data.path, inputs, outputs, run=data.run, time=data.time, options=options)
 
 
 def _by_run(log: Log, source: str, settings: Settings, data: LogData, notes: Notes) -> bool:

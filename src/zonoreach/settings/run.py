@@ -1,123 +1,28 @@
-"""A run's settings, checked before any work. conf/ holds the defaults and says what each means."""
+"""All settings of a run, and the conflicts between them."""
 
 from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from zonoreach.conformal import Rule
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import given_bound
+from zonoreach.settings.base import Group, Share, describe
+from zonoreach.settings.data import LogData, SimulatedData
+from zonoreach.settings.methods import Algorithm1, Calibration, Envelope
+from zonoreach.settings.training import (
+    Certificate,
+    CsvLogger,
+    Model,
+    Objective,
+    Trainer,
+    WandbLogger,
+)
 
 MAX_ORDER = 100
 MAX_HORIZON = 200
-
-Count = Annotated[int, Field(ge=1, le=10_000_000)]
-Positive = Annotated[float, Field(gt=0)]
-Share = Annotated[float, Field(gt=0, lt=1)]
-Margin = Annotated[float, Field(ge=1)]
-Bound = float | list[float] | list[list[float]] | None
-Column = str | int
-
-
-class Group(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-
-class SimulatedData(Group):
-    kind: Literal["simulated"]
-    fit_runs: Annotated[int, Field(ge=20, le=10_000_000)]
-    training_queries: Annotated[int, Field(ge=40, le=10_000_000)] | None
-    context_runs: Annotated[int, Field(ge=2, le=1_000_000)]
-    calibration_runs: Count
-    test_runs: Count
-    unseen_experiments: Annotated[int, Field(ge=0, le=100_000)]
-    calibrate_on: Literal["nominal", "family"]
-    retain: bool
-
-
-class LogData(Group):
-    kind: Literal["log"]
-    path: str | list[str]
-    inputs: list[Column] | Column | None
-    outputs: list[Column] | Column
-    run: Column | None
-    time: Column | None
-    split: Literal["auto", "time", "runs"]
-    validation_share: Share
-    calibration_share: Share
-    test_share: Share
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    header: int | None
-    sheet: Column | None
-    dayfirst: bool | None
-
-
-class Model(Group):
-    width: Annotated[int, Field(ge=1, le=4096)]
-    heads: Count
-    layers: Annotated[int, Field(ge=1, le=100)]
-    hidden: Annotated[int, Field(ge=1, le=16384)]
-
-
-class Objective(Group):
-    kind: Literal["outcomes", "labels"]
-    generators: Annotated[int, Field(ge=1, le=256)] | None
-    input_tokens: bool
-    feedback: Literal["raw", "inflated"]
-
-
-class Certificate(Group):
-    kind: Literal["history", "envelope", "oracle", "none"]
-
-
-class Calibration(Group):
-    mode: Literal["per_step", "joint", "pac"]
-    score: Literal["scale", "inflation"]
-    confidence: Share
-
-
-class Envelope(Group):
-    bound: Bound
-    margin: Margin
-    lag: Count | None
-
-
-class Algorithm1(Group):
-    bound: Bound
-    margin: Margin
-    samples: Count
-    single_run: bool
-    constant: bool
-    reduction_order: Count
-
-
-class Trainer(Group):
-    accelerator: Literal["cpu", "gpu", "auto"]
-    devices: Annotated[int, Field(ge=1, le=64)]
-    threads: Annotated[int, Field(ge=1, le=1024)] | None
-    max_epochs: Count
-    patience: Count
-    epoch_samples: Count
-    batch_size: Count
-    learning_rate: Positive
-    weight_decay: Annotated[float, Field(ge=0)]
-
-
-class CsvLogger(Group):
-    kind: Literal["csv"]
-
-
-class WandbLogger(Group):
-    kind: Literal["wandb"]
-    project: str
-    entity: str | None
-    group: str | None
-    tags: list[str]
-    mode: Literal["auto", "online", "offline"]
 
 
 class Settings(Group):
@@ -226,28 +131,3 @@ class Settings(Group):
                 "data.retain needs query=ensemble and data.calibrate_on=nominal.",
             ),
         ]
-
-
-def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -> str:
-    """The first fault in one line, under the key that the user would type."""
-    faults = [(_key(fault["loc"], values), fault) for fault in error.errors()]
-    key, first = faults[0]
-    name = prefix + key
-    if first["type"] == "extra_forbidden":
-        return f"{name} is not a setting. `zonoreach train --cfg job` lists those there are."
-    if first["type"] == "missing":
-        return f"{prefix}{'.'.join(map(str, first['loc']))} is missing. Give it a value."
-    wishes = [fault["msg"].removeprefix("Input should be ") for k, fault in faults if k == key]
-    shown = repr(first["input"])
-    shown = shown if len(shown) <= 60 else shown[:57] + "..."
-    return f"{name} cannot be {shown}. It should be {' or '.join(dict.fromkeys(wishes))}."
-
-
-def _key(location: tuple[str | int, ...], values: Any) -> str:
-    """The location without the names of union members, which pydantic puts between the keys."""
-    parts = []
-    for part in location:
-        if isinstance(values, dict) and part in values:
-            parts.append(str(part))
-            values = values[part]
-    return ".".join(parts)

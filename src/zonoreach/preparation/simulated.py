@@ -9,14 +9,14 @@ import numpy as np
 from zonoreach.data import Experiment, LinearPlant, Plant, Runs, Variation
 from zonoreach.data.logs import Layout
 from zonoreach.errors import InputError
+from zonoreach.preparation.material import Lesson, Material, Notes, Recordings
+from zonoreach.preparation.structure import one_step_windows, settle_structure
 from zonoreach.reach import Guarantee, Query, Tube, exact_sets
 from zonoreach.reach.diagnostics import ORDERS, Structure
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.query import channel_names
 from zonoreach.sets import Zonotope
-from zonoreach.training.material import Lesson, Material, Notes, Recordings
-from zonoreach.training.settings import Settings, SimulatedData
-from zonoreach.training.structure import one_step_windows, settle_structure
+from zonoreach.settings import Settings, SimulatedData
 
 # Each stage draws from its own stream, so that changing one leaves the others as they were.
 _STAGES = (

@@ -6,11 +6,11 @@ import numpy as np
 
 from zonoreach.errors import InputError, SolverError
 from zonoreach.predictor import checked_envelope
+from zonoreach.preparation.material import Material
+from zonoreach.preparation.structure import one_step_windows
 from zonoreach.reach import Algorithm1, Envelope
 from zonoreach.reach.ho_kalman import HoKalman
-from zonoreach.training.material import Material
-from zonoreach.training.settings import Settings
-from zonoreach.training.structure import one_step_windows
+from zonoreach.settings import Settings
 
 _MOST_WINDOWS = 10_000  # for the realisation, and to test Algorithm 1's bound
 

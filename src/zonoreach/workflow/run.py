@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from zonoreach.errors import InputError
-from zonoreach.training.baselines import fit_baselines
-from zonoreach.training.folder import RunFolder
-from zonoreach.training.hardware import limited_threads, thread_share
-from zonoreach.training.logged import from_log
-from zonoreach.training.material import Material, Notes
-from zonoreach.training.settings import LogData, Settings
-from zonoreach.training.simulated import Simulation, simulate
+from zonoreach.preparation.baselines import fit_baselines
+from zonoreach.preparation.logged import from_log
+from zonoreach.preparation.material import Material, Notes
+from zonoreach.preparation.simulated import Simulation, simulate
+from zonoreach.settings import LogData, Settings
+from zonoreach.workflow.folder import RunFolder
+from zonoreach.workflow.hardware import limited_threads, thread_share
 
 
 def say(text: str, prefix: str = "") -> None:
@@ -31,11 +31,11 @@ def train(
 ) -> dict[str, Any]:
     """Train, calibrate and evaluate in a claimed `folder`, and return the metrics."""
     # These load Lightning and matplotlib, which a run with bad input should not wait for.
+    from zonoreach.preparation.curriculum import Curriculum, make_curriculum
     from zonoreach.training.callbacks import Calibrate, Coverage
-    from zonoreach.training.curriculum import Curriculum, make_curriculum
-    from zonoreach.training.fit import fit
     from zonoreach.training.progress import Progress
-    from zonoreach.training.tracking import trackers
+    from zonoreach.workflow.fit import fit
+    from zonoreach.workflow.tracking import trackers
 
     progress = Progress(folder.path, settings.trainer.patience, say)
     tracking = trackers(settings, folder, progress, say)

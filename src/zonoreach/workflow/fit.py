@@ -17,14 +17,14 @@ from lightning_fabric.plugins.environments.lightning import (
     find_free_network_port,
 )
 
+from zonoreach.preparation.curriculum import Curriculum
+from zonoreach.settings import Settings
 from zonoreach.surrogate.network import Architecture
-from zonoreach.training.curriculum import Curriculum
 from zonoreach.training.datamodule import SampleData
-from zonoreach.training.hardware import accelerator, limited_threads
 from zonoreach.training.module import SurrogateModule
-from zonoreach.training.processes import run_apart
 from zonoreach.training.progress import AtomicCheckpoints, Progress
-from zonoreach.training.settings import Settings
+from zonoreach.workflow.hardware import accelerator, limited_threads
+from zonoreach.workflow.processes import run_apart
 
 
 def assemble(curriculum: Curriculum, settings: Settings) -> tuple[SurrogateModule, SampleData]:

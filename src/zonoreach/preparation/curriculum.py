@@ -11,17 +11,17 @@ import numpy as np
 from zonoreach import archive
 from zonoreach.errors import InputError
 from zonoreach.predictor import STORED
+from zonoreach.preparation.material import Lesson, Material
 from zonoreach.reach import Algorithm1, Envelope
 from zonoreach.reach.linear import LinearModel
 from zonoreach.sets import Zonotope
+from zonoreach.settings import Settings
 from zonoreach.surrogate.certificates import Certificate, Strips, outside_of
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.labels import Labels, tighten
 from zonoreach.surrogate.model import Coder
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.samples import Samples
-from zonoreach.training.material import Lesson, Material
-from zonoreach.training.settings import Settings
 
 _FORMAT = 1
 _CHUNK = 200

@@ -4,11 +4,11 @@ import numpy as np
 
 from zonoreach.arrays import evenly
 from zonoreach.data import Runs
+from zonoreach.preparation.material import Notes
 from zonoreach.reach.diagnostics import Structure, choose_structure
 from zonoreach.reach.query import Query
 from zonoreach.reach.span import Span
-from zonoreach.training.material import Notes
-from zonoreach.training.settings import Settings
+from zonoreach.settings import Settings
 
 _CANDIDATES = 30_000
 

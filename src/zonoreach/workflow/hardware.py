@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from threadpoolctl import threadpool_limits
 
 from zonoreach.errors import InputError
-from zonoreach.training.settings import Trainer
+from zonoreach.settings.training import Trainer
 
 
 def accelerator(chosen: Trainer) -> str:

@@ -14,7 +14,7 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
-from zonoreach.training.processes import describe
+from zonoreach.workflow.processes import describe
 
 _FORMAT = 1
 _FREE = ("logger.", "trainer.threads", "trainer.accelerator", "trainer.devices")

@@ -9,21 +9,21 @@ import numpy as np
 
 from zonoreach.arrays import evenly
 from zonoreach.conformal.intervals import clopper_pearson
-from zonoreach.predictor import Predictor
-from zonoreach.reach import Envelope, Method, Query
-from zonoreach.reach.diagnostics import excitation
-from zonoreach.report.pictures import Pictures, Trace
-from zonoreach.sets import Zonotope
-from zonoreach.training.baselines import Baselines
-from zonoreach.training.evaluation import (
+from zonoreach.evaluation.tally import (
     evaluate,
     evaluate_adaptive,
     fixed,
     thinned,
     width_at_coverage,
 )
-from zonoreach.training.material import Material
-from zonoreach.training.settings import Settings
+from zonoreach.predictor import Predictor
+from zonoreach.preparation.baselines import Baselines
+from zonoreach.preparation.material import Material
+from zonoreach.reach import Envelope, Method, Query
+from zonoreach.reach.diagnostics import excitation
+from zonoreach.report.pictures import Pictures, Trace
+from zonoreach.sets import Zonotope
+from zonoreach.settings import Settings
 
 FORMAT = 1
 _TRACE_ROWS = 300

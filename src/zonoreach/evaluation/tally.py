@@ -1,0 +1,105 @@
+"""Width and coverage of any method, on data that nothing else has seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask, evenly
+from zonoreach.conformal import AdaptiveScale
+from zonoreach.conformal.intervals import clopper_pearson
+from zonoreach.conformal.scores import ScaleScore
+from zonoreach.data.runs import Windows
+from zonoreach.monitor import long_run
+from zonoreach.reach import Guarantee, Method, Query, Tube
+from zonoreach.reach.examples import Examples, against_outcomes
+from zonoreach.report.methods import weakest
+
+_CHUNK = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """One method on some examples."""
+
+    widths: Array  # (horizon, n_y), the mean over the queries
+    held: Mask  # (runs, horizon)
+    guarantee: Guarantee
+    note: str
+
+    def entry(self, cases: float) -> dict[str, Any]:
+        """The entry in metrics.json, if the examples are worth `cases` independent ones."""
+        cases = min(cases, len(self.held))
+        coverage, joint = self.held.mean(axis=0), self.held.all(axis=1).mean()
+        return {
+            "width": self.widths.mean(axis=-1),
+            "width_per_output": self.widths,
+            "coverage": coverage,
+            "coverage_interval": clopper_pearson(coverage, cases),
+            "joint_coverage": joint,
+            "joint_coverage_interval": clopper_pearson(joint, cases),
+            "tested": len(self.held),
+            "guarantee": str(self.guarantee),
+            "note": self.note,
+        }
+
+
+def evaluate(method: Method, examples: Examples) -> Tally:
+    """Coverage is exact membership, and the guarantee is the weakest of any query."""
+    widths, held, claims = np.zeros(examples.outcomes.shape[-2:]), [], {}
+    for part in _chunks(examples):
+        tube = method(part.query)
+        widths = widths + (2 * tube.sets.radius).reshape(-1, *widths.shape).mean(axis=0) * len(part)
+        held.append(against_outcomes(tube.sets).contains(part.outcomes).reshape(part.runs, -1))
+        if str(tube.guarantee) not in claims or tube.note.startswith("unbounded"):
+            claims[str(tube.guarantee)] = tube.note
+    kind = weakest(claims)
+    return Tally(widths / len(examples), np.concatenate(held), Guarantee(kind), claims[kind])
+
+
+def evaluate_adaptive(
+    method: Method, stream: Windows, order: int, delta: float
+) -> tuple[Tally, Array]:
+    """As a monitor would fare on the windows in time order. Also the factor in force for each."""
+    scale = AdaptiveScale(stream.length - order, delta)
+    scores, radii = [], []
+    for windows in stream.chunks(_CHUNK):
+        sets = method(Query.measured(windows, order)).sets
+        scores.append(sets.gauge(windows.outputs[:, order:]))
+        radii.append(sets.radius)
+    score = np.concatenate(scores)
+    stretches = np.split(score, np.flatnonzero(np.diff(stream.segment)) + 1)
+    factors = np.concatenate([scale.replay(stretch) for stretch in stretches])
+    shares = np.split(factors[..., None] / len(factors), np.arange(_CHUNK, len(factors), _CHUNK))
+    widths = sum(
+        (2 * radius * share).sum(axis=0) for radius, share in zip(radii, shares, strict=True)
+    )
+    return Tally(np.asarray(widths), score <= factors, *long_run(delta)), factors
+
+
+def width_at_coverage(method: Method, examples: Examples, floor: Array, delta: float) -> float:
+    """The mean width, with the sets scaled to hold 1 - δ of these same examples."""
+    sets, score = method(examples.query).sets, ScaleScore(floor)
+    scale = np.quantile(score(against_outcomes(sets), examples.outcomes), 1 - delta, axis=(0, 1))
+    return float(2 * score.resize(sets, scale).radius.mean())
+
+
+def thinned(examples: Examples, most: int) -> Examples:
+    """At most `most` of the runs, evenly spaced."""
+    if examples.query.shape:
+        examples = examples[evenly(len(examples), most)]
+    runs = evenly(examples.outcomes.shape[1], max(most // len(examples), 1))
+    return Examples(examples.query, examples.outcomes[:, runs])
+
+
+def fixed(tube: Tube) -> Method:
+    """The method that gives one answer to every query."""
+    return lambda query: tube
+
+
+def _chunks(examples: Examples) -> Iterator[Examples]:
+    for first in range(0, len(examples), _CHUNK):
+        yield examples[first : first + _CHUNK]

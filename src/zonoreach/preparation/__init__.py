@@ -1,0 +1,1 @@
+"""From a plant or a log to baselines and training samples."""
