@@ -12,6 +12,7 @@ data:
   validation_share: 0.1  # what the three shares leave is for fitting
   calibration_share: 0.25
   test_share: 0.25
+  assume_linear: false  # true: a plan between the logged input levels keeps its guarantee
   # How to read the file. null: detect it
   encoding: null
   delimiter: null

@@ -26,3 +26,4 @@ class LogData(Reading):
     validation_share: Share
     calibration_share: Share
     test_share: Share
+    assume_linear: bool

@@ -1,23 +1,19 @@
 """What happens after training, on the best weights and in one process only."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import pytorch_lightning as pl
 
+from zonoreach.evaluation.finishing import calibrated
 from zonoreach.evaluation.results import Results
-from zonoreach.evaluation.tally import thinned
-from zonoreach.predictor import Evidence, Predictor
+from zonoreach.predictor import Predictor
 from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.curriculum import Curriculum
 from zonoreach.preparation.material import Material
 from zonoreach.report.run import write_report
 from zonoreach.settings import Settings
 from zonoreach.storage import write_json
-from zonoreach.surrogate.blend import choose_blend
-from zonoreach.surrogate.direct import DirectCoder
-from zonoreach.surrogate.model import Surrogate
 from zonoreach.training.module import SurrogateModule
 from zonoreach.training.progress import Progress
 
@@ -41,38 +37,9 @@ class Calibrate(pl.Callback):
         if not trainer.is_global_zero:
             return
         assert isinstance(pl_module, SurrogateModule)
-        material, settings, linear = self.material, self.settings, self._curriculum.linear
-        surrogate = Surrogate(
-            self._curriculum.coder, pl_module.network.weights(), settings.inflated_feedback
-        )
-        if isinstance(surrogate.coder, DirectCoder):
-            fitting = material.fitting.examples
-            coder, chosen, why = choose_blend(
-                surrogate.coder,
-                surrogate.weights,
-                thinned(fitting, 20_000 * fitting.outcomes.shape[1]),
-                material.validation.examples,
-                settings.delta,
-            )
-            material.notes.chose("transformer", chosen, why)
-            surrogate = replace(surrogate, coder=coder)
-        evidence = Evidence.gather(
-            surrogate,
-            linear,
-            settings.rule,
-            material.calibration,
-            exchangeable=material.exchangeable,
-            retained=material.retained,
-        )
-        self.predictor = Predictor(
-            dimensions=material.calibration.query.dimensions,
-            layout=material.layout,
-            constant=material.constant,
-            measured=settings.query == "measured",
-            surrogate=surrogate,
-            linear=linear,
-            evidence=evidence,
-            envelope=self.baselines.envelope or material.notes.skipped["envelope"],
+        weights = pl_module.network.weights()
+        self.predictor = calibrated(
+            weights, self._curriculum, self.material, self.baselines, self.settings
         )
         self.predictor.save(self.folder / "predictor")
 
