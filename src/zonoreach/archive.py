@@ -6,7 +6,7 @@ one step that changes what the folder holds. Nothing is pickled, and only listed
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,14 @@ def save(folder: Path, name: str, version: int, value: Any) -> None:
             older.unlink()
 
 
-def load(folder: Path, name: str, version: int, classes: Iterable[type]) -> Any:
+def load(
+    folder: Path,
+    name: str,
+    version: int,
+    classes: Iterable[type],
+    migrations: Mapping[int, Callable[[Any], Any]] | None = None,
+) -> Any:
+    """The stored value. `migrations` lead from the format of their key to the next."""
     path = folder / f"{name}.json"
     try:
         document = json.loads(path.read_bytes())
@@ -56,12 +63,16 @@ def load(folder: Path, name: str, version: int, classes: Iterable[type]) -> Any:
     except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
         raise _damaged(path, "it does not have the expected structure") from None
     try:
-        return _unpack(body["content"], arrays, {kind.__name__: kind for kind in classes})
+        value = _unpack(body["content"], arrays, {kind.__name__: kind for kind in classes})
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder} is intact, but another version of zonoreach wrote it. "
             "Use that version, or train again."
         ) from None
+    for older, migrate in sorted((migrations or {}).items()):
+        if older >= document["format"]:
+            value = migrate(value)
+    return value
 
 
 def _damaged(path: Path, cause: str) -> InputError:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, Indices, Mask, finite
-from zonoreach.conformal.adaptive import RATE, AdaptiveScale
+from zonoreach.conformal.adaptive import PATIENCE, RATE, AdaptiveScale
 from zonoreach.data import Runs
 from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
@@ -17,10 +17,12 @@ from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.query import Query, Sets
 from zonoreach.reach.tube import Guarantee, Tube
 
+_APPLIED = ", over the plans that are then applied"
 
-def long_run(delta: float) -> tuple[Guarantee, str]:
+
+def long_run(delta: float, what: str = "the miss rate at each step") -> tuple[Guarantee, str]:
     """The guarantee and note of adaptive sets."""
-    note = f"the miss rate at each step tends to {100 * delta:.10g}% over time, drift or not"
+    note = f"{what} tends to {100 * delta:.10g}% or less over time, drift or not"
     return Guarantee.LONG_RUN, note
 
 
@@ -33,7 +35,7 @@ class Observation:
 
 
 class Monitor:
-    """Keeps the miss rate at δ as the system drifts. Its memory does not grow."""
+    """Keeps the miss rate at δ or less as the system drifts. Its memory does not grow."""
 
     def __init__(self, predictor: Predictor, rate: float = RATE) -> None:
         if not predictor.measured:
@@ -43,6 +45,11 @@ class Monitor:
         self._scale = AdaptiveScale(steps, predictor.delta, rate)
         self._rows: deque[Array] = deque(maxlen=predictor.order + steps)
         self._issued: deque[Array] = deque(maxlen=steps)  # the factors in force, newest first
+        # One surprise is a miss of every run that holds it, so whole runs adapt more slowly.
+        self._joint = AdaptiveScale(1, predictor.delta, rate / steps**0.5, PATIENCE + steps)
+        self._joint_issued: deque[float] = deque(maxlen=steps)
+        self._worst = np.zeros(steps)  # the largest score so far of each open run, newest first
+        self.runs_seen = self.runs_missed = 0
         self.seen, self.misses = np.zeros(steps, dtype=int), np.zeros(steps, dtype=int)
 
     @property
@@ -50,10 +57,16 @@ class Monitor:
         """How much wider than the calibrated sets the next ones are, for each step."""
         return self._scale.factors
 
+    @property
+    def joint_factor(self) -> float:
+        """The same for the tube that holds whole runs."""
+        return float(self._joint.factors[0])
+
     def restart(self) -> None:
         """Forget the history, after a gap. What was learnt about the scale stays."""
         self._rows.clear()
         self._issued.clear()
+        self._joint_issued.clear()
 
     @np.errstate(over="ignore", invalid="ignore")  # a row that overflows counts as a miss
     def update(self, outputs: ArrayLike, inputs: ArrayLike = ()) -> Observation | None:
@@ -78,11 +91,14 @@ class Monitor:
         index = (newest - shape.order - ahead)[:, None] + np.arange(shape.order + shape.horizon)
         rows = np.array(self._rows)[np.minimum(index, newest)]
         query = Query.measured(Runs(rows[..., shape.n_y :], rows[..., : shape.n_y]), shape.order)
-        sets = self.predictor.transformer_tube(query).sets[ahead, ahead]
+        calibrated = self.predictor.transformer_tube(query)
+        sets, scores = calibrated.sets[ahead, ahead], np.zeros(shape.horizon)
+        scores[ahead] = sets.gauge(seen)
         factors = np.array(self._issued)[ahead, ahead]
         known, missed = np.arange(shape.horizon) < len(ahead), np.zeros(shape.horizon, dtype=bool)
-        missed[ahead] = ~(sets.gauge(seen) <= factors)
-        self._scale.update(missed, known)
+        missed[ahead] = ~(scores[ahead] <= factors)
+        self._scale.update(missed, known, scores)
+        self._follow_runs(calibrated.joint.sets[ahead, ahead].gauge(seen))
         self.seen += known
         self.misses += missed
         self._watch_envelope(query, ahead, seen)
@@ -102,11 +118,24 @@ class Monitor:
             raise InputError("A monitor adapts to point plans. For ranges use Predictor.predict().")
         tube = predictor(query)
         guarantee, note = long_run(predictor.delta)
-        note += ", over the plans that are then applied"
-        adapted = Tube(tube.sets.scaled(self.factors), guarantee, note)
+        assert tube.whole is not None
+        _, share = long_run(predictor.delta, "the share of runs that leave the joint tube")
+        whole = replace(tube.whole, note=share + _APPLIED, factor=self.joint_factor)
+        adapted = Tube(tube.sets.scaled(self.factors), guarantee, note + _APPLIED, whole=whole)
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)
+
+    def _follow_runs(self, scores: Array) -> None:
+        """Take in the newest row's score in each open run, and judge the run that it ends."""
+        self._joint_issued.appendleft(self.joint_factor)
+        self._worst = np.append(0.0, self._worst[:-1])
+        self._worst[: len(scores)] = np.maximum(self._worst[: len(scores)], scores)
+        if len(scores) == len(self._worst):
+            missed = ~(self._worst[-1:] <= self._joint_issued[-1])
+            self._joint.update(missed, np.array([True]), self._worst[-1:])
+            self.runs_seen += 1
+            self.runs_missed += int(missed[0])
 
     def _watch_envelope(self, query: Query, ahead: Indices, seen: Array) -> None:
         """One output outside the envelope shows that its residual bound is false."""

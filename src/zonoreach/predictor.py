@@ -2,79 +2,27 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from zonoreach import archive
-from zonoreach.conformal import Calibration, Rule
-from zonoreach.data import Runs
-from zonoreach.data.logs.records import Layout
+from zonoreach import stored
+from zonoreach.conformal import Rule
+from zonoreach.data.logs.landmarks import repeats_fitted
+from zonoreach.data.logs.records import Layout, Segment
+from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
-from zonoreach.reach.algorithm1 import OneStepModel
-from zonoreach.reach.bounds import BoundStatus
-from zonoreach.reach.domain import Domain
-from zonoreach.reach.envelope import Envelope, StepModel
-from zonoreach.reach.examples import Examples, against_outcomes
+from zonoreach.evidence import Evidence
+from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.examples import Examples
+from zonoreach.reach.facing import faced
+from zonoreach.reach.gaps import InputGaps
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query, Sets
-from zonoreach.reach.span import Span
 from zonoreach.reach.tube import Guarantee, Tube
 from zonoreach.sets import Zonotope
-from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
-from zonoreach.surrogate.network import Architecture, Weights
-from zonoreach.surrogate.rollout import RolloutCoder
-from zonoreach.surrogate.samples import Scaler
-
-FORMAT = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What calibration found, and on what kind of data."""
-
-    transformer: Calibration
-    linear: Calibration
-    domain: Domain
-    exchangeable: bool  # the examples were independent runs
-    retained: bool  # only runs that start inside the query's sets were kept
-    query: Query | None  # the ensemble query, if all examples shared one
-
-    @classmethod
-    def gather(
-        cls,
-        surrogate: Surrogate,
-        linear: LinearModel,
-        rule: Rule,
-        examples: Examples,
-        *,
-        exchangeable: bool,
-        retained: bool,
-    ) -> Evidence:
-        query = examples.query
-        boxes = against_outcomes(linear(query).sets)
-        return cls(
-            surrogate.calibrate(rule, linear.floor, examples),
-            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
-            Domain.fit(query),
-            exchangeable,
-            retained,
-            None if query.shape else query,
-        )
-
-    @property
-    def claim(self) -> tuple[Guarantee, str]:
-        """The guarantee and note of calibrated sets, on data like the calibration's."""
-        level = self.transformer.describe()
-        if not self.exchangeable:
-            note = f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
-            return Guarantee.APPROXIMATE, note
-        kind = Guarantee.PAC if self.transformer.rule.mode == "pac" else Guarantee.CONFORMAL
-        condition = " that start inside the query's sets" if self.retained else ""
-        return kind, f"{level}, over runs like the calibration runs{condition}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +37,7 @@ class Predictor:
     linear: LinearModel
     evidence: Evidence
     envelope: Envelope | str  # or why there is none
+    gaps: InputGaps | None = None  # None: the plant is taken as linear between the logged inputs
 
     @property
     def order(self) -> int:
@@ -120,7 +69,7 @@ class Predictor:
             tube = tube.unearned(objection)
             # An estimated bound, too, speaks only for data like those that it has been tried on.
             estimated = isinstance(self.envelope, Envelope) and not self.envelope.status.given
-            if estimated and envelope.guarantee != Guarantee.NONE:
+            if (estimated or self._in_gap(query)) and envelope.guarantee != Guarantee.NONE:
                 unbounded = envelope.note.startswith("unbounded")
                 cause = f"{envelope.note.partition(';')[0]}; " if unbounded else ""
                 envelope = envelope.unearned(cause + objection)
@@ -134,19 +83,20 @@ class Predictor:
             )
         names = (*self.layout.outputs, *self.layout.inputs)
         ranges = self.measured and not query.is_measured
-        cause = self.evidence.domain.objection(query, names, ranges=ranges)
-        if cause:
-            return f"the query is unlike the calibrated ones: {cause}"
-        return self._unlearnt(query) if self.measured else ""
+        gap = self._in_gap(query)
+        if cause := self.evidence.domain.objection(query, names, ranges=ranges):
+            return f"the query is unlike the calibrated ones: {cause}" + (gap and f"; and {gap}")
+        return (self._unlearnt(query) or gap) if self.measured else ""
 
     def transformer_tube(self, query: Query) -> Tube:
         """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
-        sets = self.surrogate.calibrated_sets(query, self.evidence.transformer)
-        return Tube(sets, *self.evidence.claim)
+        calibration = self.evidence.transformer
+        raw = self.surrogate.scored_sets(query, calibration)
+        return self.evidence.tube(raw, calibration, apart=self.surrogate.inflated_feedback)
 
     def linear_tube(self, query: Query) -> Tube:
         """The same for the least-squares baseline."""
-        return Tube(self.evidence.linear.apply(self.linear(query).sets), *self.evidence.claim)
+        return self.evidence.tube(self.linear(query).sets, self.evidence.linear)
 
     def rule(
         self, delta: float | None = None, mode: str | None = None, confidence: float | None = None
@@ -188,6 +138,12 @@ class Predictor:
             transformer, linear = (replace(c, rule=rule) for c in (old.transformer, old.linear))
             return replace(self, evidence=replace(old, transformer=transformer, linear=linear))
         examples = self._examples(windows, query or old.query)
+        rows = windows.stitched()
+        if repeats_fitted(self.layout, [Segment(rows.inputs, rows.outputs, 0)]):
+            raise InputError(
+                "These windows hold rows that the predictor was trained on, which would make its "
+                "tubes too narrow. Give only data recorded since."
+            )
         if exchangeable and _overlap(windows):
             raise InputError("These windows overlap, so they are not exchangeable. Give one a run.")
         evidence = Evidence.gather(
@@ -198,19 +154,19 @@ class Predictor:
             exchangeable=exchangeable,
             retained=old.retained,
         )
-        return replace(self, evidence=evidence).checked(windows)
+        gaps = self.gaps and self.gaps.joined(InputGaps.fit(rows.inputs))
+        return replace(self, evidence=evidence, gaps=gaps).checked(windows)
 
-    def checked(self, windows: Runs) -> Predictor:
+    def checked(self, windows: Runs | Windows) -> Predictor:
         """The same predictor, without the envelope's guarantee if `windows` contradict it."""
-        if not isinstance(envelope := self.envelope, Envelope) or envelope.status.objection:
+        if not isinstance(envelope := self.envelope, Envelope):
             return self
-        return replace(
-            self, envelope=checked_envelope(envelope, envelope.windows or windows, windows)
-        )
+        stream = windows if isinstance(windows, Windows) else Windows.of(windows)
+        return replace(self, envelope=faced(envelope, stream, envelope.windows))
 
     def save(self, folder: str | Path) -> None:
         """Write the predictor into `folder`, atomically."""
-        archive.save(Path(folder), "predictor", FORMAT, self)
+        stored.write(folder, self)
 
     def _examples(self, windows: Runs, query: Query | None) -> Examples:
         shape = self.dimensions
@@ -227,6 +183,9 @@ class Predictor:
         query.require(shape)
         kept = windows[query.admits(windows)] if self.evidence.retained else windows
         return Examples.shared(query, kept)
+
+    def _in_gap(self, query: Query) -> str:
+        return "" if self.gaps is None else self.gaps.objection(query, self.layout.inputs)
 
     def _unlearnt(self, query: Query) -> str:
         """Names an input that the query moves, and that moved in calibration but not in fitting."""
@@ -249,9 +208,8 @@ class Predictor:
 
     def _over_ranges(self, query: Query) -> Tube:
         """A tube around the calibrated linear tubes of all measured queries within the sets."""
-        tube = self.linear_tube(query.centers())
-        sets = tube.sets + self.linear.sweep(query)
-        return Tube(sets, tube.guarantee, f"{tube.note}; the linear tube, swept over the ranges")
+        raw = self.linear(query.centers()).sets
+        return self.evidence.tube(raw, self.evidence.linear, sweep=self.linear.sweep(query))
 
     def _envelope_tube(self, query: Query) -> Tube:
         if isinstance(self.envelope, Envelope):
@@ -268,32 +226,6 @@ def _overlap(windows: Runs) -> bool:
     )
 
 
-def checked_envelope(envelope: Envelope, fitting: Runs, held_out: Runs) -> Envelope:
-    """The envelope, without its guarantee if `held_out` windows contradict or escape it."""
-    envelope = envelope.tested(fitting, held_out)
-    order = envelope.dimensions.order
-    inside = envelope(Query.measured(held_out, order)).sets.contains(held_out.outputs[:, order:])
-    if envelope.status.objection or inside.all():
-        return envelope
-    return envelope.doubted("held-out data leave the envelope, so its residual bound is false")
-
-
-# Class and field names are the file format. To rename one, raise FORMAT and migrate in load().
-STORED = (
-    *(Predictor, Evidence, Dimensions, Layout, Calibration, Rule, Domain, Span, Query, Zonotope),
-    *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
-    *(LinearModel, Envelope, StepModel, BoundStatus, Runs),
-)
-
-
 def load(folder: str | Path) -> Predictor:
     """The predictor in `folder`, which may also be the run folder around it."""
-    folder = Path(os.path.expanduser(folder))  # noqa: PTH111 (Path raises on an unknown user)
-    if folder.name == "predictor.json":
-        folder = folder.parent
-    for place in (folder, folder / "predictor"):
-        if (place / "predictor.json").exists():
-            predictor: Predictor = archive.load(place, "predictor", FORMAT, STORED)
-            return predictor
-    cause = "holds no predictor.json" if folder.exists() else "does not exist"
-    raise InputError(f"{folder} {cause}. Give the predictor/ folder of a finished run.")
+    return stored.read(folder, Predictor)

@@ -13,8 +13,8 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
-from zonoreach.predictor import FORMAT
 from zonoreach.preparation import curriculum
+from zonoreach.stored import FORMAT
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))

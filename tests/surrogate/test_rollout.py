@@ -62,7 +62,7 @@ def test_inflated_feedback_gives_each_step_its_own_runs(
     runs = family[0][0].run(plant, 6000, 8, rng)
     calibration = surrogate.calibrate(rule, floor, Examples.shared(query, runs[:3000]))
     assert calibration.scores.shape == (1000, 3)
-    sets = surrogate.calibrated_sets(query, calibration)
+    sets = calibration.apply(surrogate.scored_sets(query, calibration))
     assert sets.contains(runs.outputs[3000:, 5:]).mean(axis=0) == pytest.approx(0.9, abs=0.035)
     raw = surrogate(query).sets
     assert (sets.center != raw.center).any(axis=1).tolist() == [False, True, True]

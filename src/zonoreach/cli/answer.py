@@ -22,19 +22,28 @@ class Answer:
     """Both tubes, with their verdicts if there are limits. Steps count rows ahead, from 1."""
 
     def __init__(
-        self, tube: Tube, names: Sequence[str], limits: Mapping[str, tuple[float, float]]
+        self,
+        tube: Tube,
+        names: Sequence[str],
+        limits: Mapping[str, tuple[float, float]],
+        scope: str = "plan",
     ) -> None:
         assert tube.envelope is not None
         self.tubes = {"calibrated": tube, "envelope": tube.envelope}
-        self.names, self.limits = names, limits
+        self.names, self.limits, self.scope = names, limits, scope
         self.verdicts: dict[str, Verdict] = {}
         self.tightest: dict[str, str] = {}  # the output with the least margin
+        self.bands = dict(self.tubes)  # what is shown: the tubes, and any other that was judged
         if limits:
+            if (band := tube.band(scope)).note != tube.note or (
+                band.sets.radius != tube.sets.radius
+            ).any():
+                self.bands = {"calibrated": tube, "whole plan": band, "envelope": tube.envelope}
             ends = [limits.get(name, (-math.inf, math.inf)) for name in names]
             box = Limits.box([low for low, _ in ends], [high for _, high in ends])
             for label, found in self.tubes.items():
-                self.verdicts[label] = found.check(box)
-                nearest = box.normals[box.margins(found.sets).min(axis=0).argmin()]
+                self.verdicts[label] = found.check(box, scope)
+                nearest = box.normals[box.margins(found.band(scope).sets).min(axis=0).argmin()]
                 self.tightest[label] = names[int(abs(nearest).argmax())]
 
     def print(self) -> None:
@@ -44,20 +53,20 @@ class Answer:
         print(text.get(), end="")
 
     def _tabulate(self, console: Console) -> None:
-        rows = [["output", "steps ahead", "centre", *self.tubes]]
+        rows = [["output", "steps ahead", "centre", *self.bands]]
         calibrated = self.tubes["calibrated"]
         for output, name in enumerate(self.names):
             power = _resolution(calibrated.center[:, output], calibrated.sets.radius[:, output])
             for step, center in enumerate(calibrated.center[:, output]):
                 ranges = [
                     _range(tube.lower[step, output], tube.upper[step, output], power)
-                    for tube in self.tubes.values()
+                    for tube in self.bands.values()
                 ]
                 middle = _rounded(center, power, ROUND_HALF_EVEN)
                 rows.append([printable(name), str(step + 1), middle, *ranges])
-        for line in aligned(rows, range(1, 5), 2):
+        for line in aligned(rows, range(1, len(rows[0])), 2):
             print_line(console, line)
-        claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in self.tubes.items()]
+        claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in self.bands.items()]
         print_items(console, "Guarantees", claims)
         verdicts = [
             (f"{label}:", _sentence(v, self.tightest[label])) for label, v in self.verdicts.items()
@@ -68,13 +77,17 @@ class Answer:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         heads = ["tube", "output", "steps_ahead", "center", "lower", "upper", "guarantee"]
-        writer.writerow([*heads, "verdict", "note"])
+        writer.writerow([*heads, "verdict", "note", "risk", "judged_lower", "judged_upper"])
         for label, tube in self.tubes.items():
-            claim = [tube.guarantee, self.verdicts.get(label, ""), csv_cell(tube.note)]
+            verdict, band = self.verdicts.get(label), tube.band(self.scope)
+            risk = None if verdict is None else verdict.risk
+            claim = [tube.guarantee, verdict, csv_cell(tube.note), risk]
             for output, name in enumerate(self.names):
                 ends = (part[:, output].tolist() for part in (tube.center, tube.lower, tube.upper))
                 for step, values in enumerate(zip(*ends, strict=True), 1):
-                    writer.writerow([label, csv_cell(name), step, *values, *claim])
+                    judged = [end[step - 1, output].item() for end in (band.lower, band.upper)]
+                    row = [label, csv_cell(name), step, *values, *claim]
+                    writer.writerow(row + (judged if self.limits else [None, None]))
         return text.getvalue()
 
     def as_json(self) -> str:
@@ -85,7 +98,12 @@ class Answer:
             if (verdict := self.verdicts.get(label)) is not None:
                 first = None if verdict.first_step is None else verdict.first_step + 1
                 entry |= {"verdict": str(verdict), "steps_ahead": first, "margin": verdict.margin}
-                entry["output"] = self.tightest[label]
+                entry |= {"output": self.tightest[label], "risk": verdict.risk}
+                band = tube.band(self.scope)
+                entry["judged"] = {"scope": verdict.scope, "note": band.note} | {
+                    "lower": band.lower,
+                    "upper": band.upper,
+                }
             document[label] = entry
         return json.dumps(plain(document), indent=1) + "\n"
 
@@ -95,7 +113,7 @@ class Answer:
         words = {Guarantee.NONE: "no guarantee"}
         tubes = {
             f"{label} ({words.get(tube.guarantee, tube.guarantee)})": tube.sets
-            for label, tube in self.tubes.items()
+            for label, tube in self.bands.items()
         }
         plot_answer(path, self.names, history, tubes, self.limits)
 
@@ -107,11 +125,15 @@ def _sentence(verdict: Verdict, tightest: str) -> str:
     margin = f"margin {verdict.margin:.3g} on {tightest}"
     if not math.isfinite(verdict.margin):
         margin = f"{tightest} is unbounded"
+    if verdict.risk is not None:  # rounded up, so that it claims no more than it may
+        power = math.floor(math.log10(verdict.risk)) - 1
+        margin += f", risk {_rounded(verdict.risk * (1 - 1e-12), power, ROUND_CEILING)}"
     if verdict.first_step is not None:
         return f"{verdict}: first past a limit at step {verdict.first_step + 1}, {margin}"
     if verdict.guarantee == Guarantee.NONE:
         return f"{verdict}: within the limits ({margin}), but without a guarantee"
-    return f"{verdict}, {margin} ({verdict.guarantee})"
+    by_step = verdict.scope == "step" and verdict.guarantee != Guarantee.DETERMINISTIC
+    return f"{verdict}{' at each step by itself' * by_step}, {margin} ({verdict.guarantee})"
 
 
 def _resolution(center: Array, radius: Array) -> int:

@@ -8,6 +8,7 @@ from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import matching, read_history, read_plan
 from zonoreach.data.logs.names import counted, listed
 from zonoreach.errors import InputError
+from zonoreach.reach.tube import SCOPES
 from zonoreach.sets import Zonotope
 from zonoreach.storage import write_atomically
 
@@ -19,6 +20,8 @@ a plan. The plan has one row a step; NAME_min and NAME_max give a range.
 
   limits.NAME=[LOW,HIGH]
                     limits on an output; null leaves a side open
+  scope=WHAT        what "inside" speaks of: plan (default), the whole run, judged
+                    on the wider joint tube; or step, each step by itself
   require=WHICH     the tube that decides the exit status: calibrated (default),
                     envelope or both
   out=FILE          also write a .csv or .json file, or a .png, .svg or .pdf plot
@@ -28,22 +31,24 @@ a plan. The plan has one row a step; NAME_min and NAME_max give a range.
 Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad input,
 3 internal error.
 """
-_KEYS = ("predictor", "history", "plan", "limits.", "require", "out", "plot", "format", *READING)
+_KEYS = ("predictor", "history", "plan", "limits.", "scope", "require", "out", "plot", "format")
 _PLOTS = (".png", ".svg", ".pdf")
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, _KEYS)
+    options = Options(arguments, (*_KEYS, *READING))
     folder, history = options.required("predictor", "DIR"), options.required("history", "FILE")
     require = options.choice("require", ("calibrated", "envelope", "both"))
+    scope = options.choice("scope", SCOPES)
     kind = options.choice("format", ("table", *answer.FORMATS))
     out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
     tables = tuple(f".{name}" for name in answer.FORMATS)
     for key, path, endings in (("out", out, tables + _PLOTS), ("plot", plot, _PLOTS)):
         if path is not None and path.suffix.lower() not in endings:
             raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
-    if options.get("require") and not options.family("limits."):
-        raise InputError("require= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
+    for key in ("require", "scope"):
+        if options.get(key) and not options.family("limits."):
+            raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
     reading = options.reading()
 
     from zonoreach.predictor import load
@@ -64,7 +69,7 @@ def run(arguments: list[str]) -> int:
                 f"{source} has {counted(plan.shape[0], 'row')}, and the predictor's horizon is "
                 f"{predictor.horizon}. Give one row a step, or train with horizon={plan.shape[0]}."
             )
-    found = answer.Answer(predictor.predict(outputs, inputs, plan), layout.outputs, limits)
+    found = answer.Answer(predictor.predict(outputs, inputs, plan), layout.outputs, limits, scope)
     for path in filter(None, (out, plot)):
         if (ending := path.suffix.lower()) in _PLOTS:
             found.plot(path, outputs)

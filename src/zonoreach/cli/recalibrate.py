@@ -56,8 +56,7 @@ def run(arguments: list[str]) -> int:
     if path is not None:
         log = _read(path, predictor, reading)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
-        for chunk in Part(log.segments).windows(length).chunks(_MOST_WINDOWS):
-            predictor = predictor.checked(chunk)  # any window can refute the envelope
+        predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
     predictor = predictor.recalibrate(
         windows, delta=delta, mode=mode, confidence=confidence, exchangeable=by_run
     )

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.conformal.joint import JointLevels
 from zonoreach.conformal.quantiles import Rule
 from zonoreach.conformal.scores import SCORES, Score
 from zonoreach.sets import Zonotope
@@ -34,6 +35,16 @@ class Calibration:
     def thresholds(self) -> Array:
         return self.rule.thresholds(self.scores)
 
+    @cached_property
+    def joint(self) -> JointLevels:
+        """The thresholds for whole runs, if each row of scores is one run."""
+        return JointLevels.of_runs(self.rule, self.scores)
+
+    @cached_property
+    def union(self) -> JointLevels:
+        """The same if each step was scored on runs of its own."""
+        return JointLevels.of_steps(self.rule, self.scores)
+
     @property
     def score(self) -> Score:
         return SCORES[self.rule.score](self.floor)
@@ -43,8 +54,4 @@ class Calibration:
         return self.score.resize(sets, self.thresholds)
 
     def describe(self) -> str:
-        rule = self.rule
-        level = f"coverage of {100 * (1 - rule.delta):.10g}%"
-        if rule.mode == "pac":
-            return f"{level} at each step, each with {100 * rule.confidence:.10g}% confidence"
-        return f"{level} {'over all steps at once' if rule.mode == 'joint' else 'at each step'}"
+        return self.rule.describe()

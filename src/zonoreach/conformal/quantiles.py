@@ -55,6 +55,23 @@ class Rule:
         confident = bdtr(np.arange(count), count, 1 - self.delta) >= self.confidence
         return int(np.argmax(confident)) + 1 if confident.any() else count
 
+    def miss_rate(self, rank: int, count: int) -> Fraction | float:
+        """The least δ for which the score of this rank, from 1, is threshold enough."""
+        if self.mode != "pac" or not rank:
+            return 1 - Fraction(rank, count + 1)
+        from scipy.special import betaincinv
+
+        return float(betaincinv(count + 1 - rank, rank, self.confidence))
+
+    def describe(self, *, whole: bool = False) -> str:
+        """What the thresholds claim, or with `whole`, those for whole runs."""
+        whole = whole or self.mode == "joint"
+        scope = "over all steps at once" if whole else "at each step"
+        text = f"coverage of {100 * (1 - self.delta):.10g}% {scope}"
+        if self.mode == "pac":
+            text += f", {'' if whole else 'each '}with {100 * self.confidence:.10g}% confidence"
+        return text
+
     def thresholds(self, scores: Array) -> Array:
         """One threshold a step from scores (count, steps)."""
         steps = scores.shape[1]

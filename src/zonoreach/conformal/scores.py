@@ -8,6 +8,8 @@ from zonoreach.arrays import Array
 from zonoreach.sets import Zonotope
 from zonoreach.sets.membership import axis_aligned
 
+_LEAST = 1e-12  # scaled by zero, a set would be a point that no later factor can grow
+
 
 class Score(Protocol):
     def __call__(self, sets: Zonotope, outcomes: Array, /) -> Array: ...
@@ -28,7 +30,7 @@ class ScaleScore:
         return self._solid(sets).gauge(outcomes)
 
     def resize(self, sets: Zonotope, threshold: Array) -> Zonotope:
-        return self._solid(sets).scaled(threshold)
+        return self._solid(sets).scaled(np.maximum(threshold, _LEAST))
 
     def _solid(self, sets: Zonotope) -> Zonotope:
         if axis_aligned(sets.generators):  # the same set as below, in fewer generators

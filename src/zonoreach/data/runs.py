@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, evenly, finite
+from zonoreach.arrays import Array, Indices, Mask, evenly, finite
 from zonoreach.errors import InputError
 
 
@@ -58,19 +58,43 @@ class Runs:
             self.outputs[..., rows, :].reshape(count, length, self.outputs.shape[-1]),
         )
 
+    def stitched(self) -> Runs:
+        """Windows (count, rows, ·) end to end, without the rows that each shares with the last."""
+        both = np.concatenate([self.inputs, self.outputs], axis=-1)
+        shared = np.zeros(len(self), dtype=int)
+        for count in range(1, self.rows):
+            later = 1 + np.flatnonzero((both[1:, 0] == both[:-1, -count]).all(axis=-1))
+            same = (both[later, :count] == both[later - 1, -count:]).all(axis=(1, 2))
+            shared[later[same]] = count
+        return self[np.arange(self.rows) >= shared[:, None]]
+
 
 class Windows:
     """The windows of several segments, in order. They are copied only when asked for."""
 
     def __init__(self, segments: Sequence[Runs], length: int) -> None:
-        self.length = length
-        self._rows = Runs.concatenate(segments)
-        firsts = np.cumsum([0] + [segment.rows for segment in segments])
-        counts = [max(segment.rows - length + 1, 0) for segment in segments]
-        self.segment = np.repeat(np.arange(len(segments)), counts)
-        self._starts = np.concatenate(
-            [first + np.arange(count) for first, count in zip(firsts, counts, strict=False)]
-        )
+        self._place(Runs.concatenate(segments), np.array([s.rows for s in segments]), length)
+
+    @classmethod
+    def of(cls, runs: Runs, length: int | None = None) -> Windows:
+        """The whole windows of equally long runs (count, rows, ·); by default each run is one."""
+        total, stream = len(runs) * runs.rows, cls.__new__(cls)
+        parts = (part.reshape(total, part.shape[-1]) for part in (runs.inputs, runs.outputs))
+        stream._place(Runs(*parts), np.full(len(runs), runs.rows), length or runs.rows)
+        stream._sizes = stream._sizes[:0]  # none is cut short: a start may be special
+        return stream
+
+    def _place(self, rows: Runs, sizes: Indices, length: int) -> None:
+        self.length, self._rows, self._sizes = length, rows, sizes
+        self.channels = rows.inputs.shape[-1] + rows.outputs.shape[-1]
+        self.segment, self._starts = self._between(np.zeros_like(sizes), sizes - length + 1)
+
+    def _between(self, first: Indices, end: Indices) -> tuple[Indices, Indices]:
+        """The segment and the row of each place from `first` up to `end` in every segment."""
+        counts = np.maximum(end - first, 0)
+        segment = np.repeat(np.arange(len(counts)), counts)
+        shifts = np.cumsum(self._sizes) - self._sizes + first - (np.cumsum(counts) - counts)
+        return segment, shifts[segment] + np.arange(len(segment))
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -85,3 +109,16 @@ class Windows:
     def chunks(self, size: int) -> Iterator[Runs]:
         for start in range(0, len(self), size):
             yield self.take(slice(start, start + size))
+
+    def cut_short(self, least: int, size: int) -> Iterator[tuple[Runs, Mask]]:
+        """Chunks of the windows that a segment's end cuts short, down to `least` rows.
+
+        The last row is repeated to fill them, and the mask, (count, length), marks the real rows.
+        """
+        sizes = self._sizes
+        segment, starts = self._between(np.maximum(sizes - self.length + 1, 0), sizes - least + 1)
+        lasts = np.cumsum(sizes)[segment, None] - 1
+        for first in range(0, len(starts), size):
+            index = starts[first : first + size, None] + np.arange(self.length)
+            last = lasts[first : first + size]
+            yield self._rows[np.minimum(index, last)], index <= last

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from zonoreach.evaluation.tally import thinned
-from zonoreach.predictor import Evidence, Predictor
+from zonoreach.evidence import Evidence
+from zonoreach.predictor import Predictor
 from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.curriculum import Curriculum
 from zonoreach.preparation.material import Material
@@ -52,4 +53,5 @@ def calibrated(
         linear=linear,
         evidence=evidence,
         envelope=baselines.envelope or material.notes.skipped["envelope"],
+        gaps=material.gaps,
     )

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError, SolverError
-from zonoreach.predictor import checked_envelope
 from zonoreach.preparation.material import Material
 from zonoreach.preparation.structure import one_step_windows
 from zonoreach.reach import Algorithm1, Envelope
+from zonoreach.reach.facing import covering, faced, worst_windows
 from zonoreach.reach.ho_kalman import HoKalman
 from zonoreach.settings import Settings
 
-_MOST_WINDOWS = 10_000  # for the realisation, and to test Algorithm 1's bound
+_MOST_WINDOWS = 10_000  # for the realisation, and to start estimating a bound from
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Baselines:
 
 
 def fit_baselines(material: Material, settings: Settings) -> Baselines:
-    """Held-out and test data never change a set here. They can only take a guarantee away."""
+    """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
     notes, structure = material.notes, material.structure
     algorithm1 = envelope = None
     try:
@@ -51,49 +52,67 @@ def fit_baselines(material: Material, settings: Settings) -> Baselines:
 
 def _algorithm1(material: Material, settings: Settings) -> Algorithm1:
     chosen, recordings, order = settings.algorithm1, material.recordings, material.structure.order
-    held_out, test = (
-        one_step_windows(windows, order, _MOST_WINDOWS)
-        for windows in (recordings.validation, recordings.test)
-    )
-    model = Algorithm1.fit(
-        recordings.one_step,
-        bound=chosen.bound,
-        held_out=held_out,
-        margin=chosen.margin,
-        constant=chosen.constant,
-        set_aside=np.flatnonzero(np.ptp(recordings.one_step.inputs, axis=(0, 1)) == 0).tolist(),
-        reduction_order=chosen.reduction_order,
-        names=material.names,
-    )
+
+    def fit(held_out: Runs) -> Algorithm1:
+        return Algorithm1.fit(
+            recordings.one_step,
+            bound=chosen.bound,
+            held_out=held_out,
+            margin=chosen.margin,
+            constant=chosen.constant,
+            set_aside=np.flatnonzero(np.ptp(recordings.one_step.inputs, axis=(0, 1)) == 0).tolist(),
+            reduction_order=chosen.reduction_order,
+            names=material.names,
+        )
+
+    held_out = one_step_windows(recordings.validation, order, _MOST_WINDOWS)
+    # Labels train the network, which must owe nothing to the rows that calibrate it.
+    if (
+        chosen.bound is not None
+        or recordings.covered is None
+        or settings.objective.kind == "labels"
+    ):
+        model = fit(held_out)
+    else:
+        model, _ = covering(fit, held_out, recordings.covered.windows(order + 1), chosen.margin)
     if material.doubt and chosen.bound is None:
         return model.doubted(material.doubt)
-    for windows in (held_out, test):
-        model = model.tested(windows.concatenate([recordings.one_step, windows]))
-    return model
+    return faced(model, recordings.every_window(order + 1), recordings.one_step)
 
 
 def _envelope(material: Material, settings: Settings) -> Envelope:
     chosen, recordings, structure = settings.envelope, material.recordings, material.structure
-    query = material.calibration.query
-    typical = None
+    query, pool = material.calibration.query, recordings.fitting
+    typical, lag = None, chosen.lag
     if settings.query == "ensemble":  # the shared query is context, not calibration data
         typical = material.fitting.examples.query[:50] if query.shape else query
-    envelope = Envelope.fit(
-        recordings.fitting,
-        structure.order,
-        bound=chosen.bound,
-        margin=chosen.margin,
-        lag=chosen.lag,
-        feedthrough=structure.feedthrough,
-        typical=typical,
-        names=material.names,
-    )
+
+    def fit(windows: Runs) -> Envelope:
+        nonlocal lag
+        envelope = Envelope.fit(
+            windows,
+            structure.order,
+            bound=chosen.bound,
+            margin=chosen.margin,
+            lag=lag,
+            feedthrough=structure.feedthrough,
+            typical=typical,
+            names=material.names,
+        )
+        lag = envelope.lag
+        return envelope
+
+    if chosen.bound is None and recordings.covered is not None:
+        stream = recordings.covered.windows(pool.rows)
+        pool = stream.spread(max(len(pool), min(2 * len(pool), _MOST_WINDOWS)))
+        envelope, pool = covering(fit, pool, stream, chosen.margin)
+    else:
+        envelope = fit(pool)
     if chosen.lag is None and chosen.bound is None:
-        material.notes.chose("envelope lag", envelope.lag, "The narrowest on the fitting data.")
-    if query.joint is None:
-        envelope = replace(envelope, windows=None)  # only a joint query needs them
+        material.notes.chose("envelope lag", envelope.lag, "The narrowest without the test data.")
+    if query.joint is None:  # only a joint query needs them all; these few pin the parameters
+        telling = worst_windows(envelope.residual_ratios, Windows.of(pool), above=0)
+        envelope = replace(envelope, windows=telling)
     if material.doubt and chosen.bound is None:
         return envelope.doubted(material.doubt)
-    for windows in (recordings.validation, recordings.test):
-        envelope = checked_envelope(envelope, recordings.fitting, windows)
-    return envelope
+    return faced(envelope, recordings.every_window(pool.rows), pool)

@@ -10,12 +10,12 @@ import numpy as np
 
 from zonoreach import archive
 from zonoreach.errors import InputError
-from zonoreach.predictor import STORED
 from zonoreach.preparation.material import Lesson, Material
 from zonoreach.reach import Algorithm1, Envelope
 from zonoreach.reach.linear import LinearModel
 from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings
+from zonoreach.stored import PARTS
 from zonoreach.surrogate.certificates import Certificate, Strips, outside_of
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.labels import Labels, tighten
@@ -42,7 +42,7 @@ class Curriculum:
     def cached(cls, folder: Path, make: Callable[[], Curriculum]) -> Curriculum:
         """The curriculum in `folder`; made and put there first if there is none."""
         if (folder / "labels.json").exists():
-            found: Curriculum = archive.load(folder, "labels", _FORMAT, (*STORED, cls, Samples))
+            found: Curriculum = archive.load(folder, "labels", _FORMAT, (*PARTS, cls, Samples))
             return found
         made = make()
         archive.save(folder, "labels", _FORMAT, made)

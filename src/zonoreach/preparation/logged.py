@@ -16,6 +16,7 @@ from zonoreach.preparation.reading import read
 from zonoreach.preparation.structure import one_step_windows, settle_structure
 from zonoreach.reach.diagnostics import ORDERS
 from zonoreach.reach.examples import Examples
+from zonoreach.reach.gaps import InputGaps
 from zonoreach.settings import LogData, Settings
 
 _MOST_WINDOWS = {"fitting": 60_000, "validation": 4000, "calibration": 20_000, "test": 20_000}
@@ -66,6 +67,11 @@ def from_log(settings: Settings, data: LogData) -> Material:
 
     fitting = windows["fitting"]
     one_step = one_step_windows(fitting, order, settings.algorithm1.samples)
+    whole = Part(log.segments)
+    covered = Part(tuple(segment for stage in STAGES[:3] for segment in parts[stage].segments))
+    if not by_run:  # uncut, so that windows reach from one part into the next
+        covered = splits.in_time_order(log.segments, [data.test_share])[0]
+    inputs = np.concatenate([segment.inputs for segment in covered.segments])
     return Material(
         source=source,
         layout=with_landmarks(log.layout, parts["fitting"].segments + parts["validation"].segments),
@@ -75,7 +81,10 @@ def from_log(settings: Settings, data: LogData) -> Material:
         linear_fitting=examples["fitting"],
         calibration=examples["calibration"],
         test=examples["test"],
-        recordings=Recordings(fitting, windows["validation"], windows["test"], one_step, fitting),
+        recordings=Recordings(
+            fitting, windows["validation"], windows["test"], one_step, fitting, covered, whole
+        ),
+        gaps=None if data.assume_linear else InputGaps.fit(inputs),
         notes=notes,
         exchangeable=by_run,
         test_cases=cases("test"),

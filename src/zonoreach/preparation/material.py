@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from zonoreach.data import Runs
 from zonoreach.data.logs import Layout
 from zonoreach.data.runs import Windows
+from zonoreach.data.splits import Part
 from zonoreach.reach.diagnostics import Structure
 from zonoreach.reach.examples import Examples
+from zonoreach.reach.gaps import InputGaps
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
@@ -47,6 +49,16 @@ class Recordings:
     test: Runs
     one_step: Runs  # (samples, order + 1, ·), for Algorithm 1
     certifying: Runs  # like the training queries' runs, for certificate=envelope
+    covered: Part | None = None  # of a log: all but the test rows, for an estimated bound to cover
+    log: Part | None = None  # every row, any of which can refute a bound
+    calibration: Runs | None = None  # of a simulation, whose runs can refute a bound too
+
+    def every_window(self, length: int) -> Windows:
+        """All the windows of `length` rows that a residual bound must face."""
+        if self.log is not None:
+            return self.log.windows(length)
+        parts = (self.fitting, self.validation, self.calibration, self.test)
+        return Windows.of(Runs.concatenate([part for part in parts if part is not None]), length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +82,7 @@ class Material:
     references: dict[str, Tube] = field(default_factory=dict)  # from the true plant
     stream: Windows | None = None  # every test window in time order, for adaptive calibration
     unseen: Examples | None = None  # new experiments, many runs each
+    gaps: InputGaps | None = None
     fingerprint: str = ""  # of data that the settings do not determine
 
     @property

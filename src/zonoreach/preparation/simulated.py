@@ -45,7 +45,7 @@ def simulate(simulation: Simulation, settings: Settings, data: SimulatedData) ->
         raise InputError("certificate=oracle needs a linear plant, whose exact sets are known.")
     bench = _Bench(simulation, settings, data)
     fitting, validation, linear_fitting = bench.lessons()
-    calibration, test, test_windows = bench.trials()
+    calibration, test, runs = bench.trials()
     names = channel_names(test.query.dimensions, None)
     n_y = test.query.dimensions.n_y
     return Material(
@@ -57,7 +57,7 @@ def simulate(simulation: Simulation, settings: Settings, data: SimulatedData) ->
         linear_fitting=linear_fitting,
         calibration=calibration,
         test=test,
-        recordings=bench.recordings(test_windows),
+        recordings=bench.recordings(runs),
         references=bench.references(),
         unseen=bench.unseen(),
         notes=bench.notes,
@@ -96,8 +96,8 @@ class _Bench:
         nominal = self._measured and not self._family
         return fitting, validation, fitting.examples[::2] if nominal else fitting.examples
 
-    def trials(self) -> tuple[Examples, Examples, Runs]:
-        """Calibration and test examples, drawn alike, and the test runs."""
+    def trials(self) -> tuple[Examples, Examples, dict[str, Runs]]:
+        """Calibration and test examples, drawn alike, and the runs of each."""
         sizes = {
             "calibration": self._data.calibration_runs * self._settings.calibration_sets,
             "test": self._data.test_runs,
@@ -106,10 +106,11 @@ class _Bench:
         if not self._measured and not self._family:
             query = self._query(self._nominal, self._context(self._nominal, "context"), joint=True)
             self.notes.used("context", self._data.context_runs)
-        found = {}
+        found, recorded = {}, {}
         for stage, count in sizes.items():
             experiments, runs = self._deployed(stage, count, self._rows)
             self.notes.used(stage, count)
+            recorded[stage] = runs
             if self._measured:
                 found[stage] = Examples.measured(runs, self._order)
             elif query is None:
@@ -120,9 +121,9 @@ class _Bench:
                 found[stage] = Examples.shared(query, self._retained(stage, query, runs))
         kept = found["calibration"].runs // self._settings.calibration_sets
         self._settings.rule.require(kept, "runs after retention", "Raise data.calibration_runs")
-        return found["calibration"], found["test"], runs
+        return found["calibration"], found["test"], recorded
 
-    def recordings(self, test: Runs) -> Recordings:
+    def recordings(self, trials: dict[str, Runs]) -> Recordings:
         count, algorithm1 = self._data.fit_runs, self._settings.algorithm1
         fitting, held_out = (
             self._deployed(stage, count, self._rows)[1] for stage in ("recordings", "held_out")
@@ -139,7 +140,14 @@ class _Bench:
         if self._settings.certificate.kind == "envelope":
             certifying = self._once(self._varied("certifying", count), "certifying", self._rows)
             self.notes.used("certificate", count)
-        return Recordings(fitting, held_out, test, one_step, certifying)
+        return Recordings(
+            fitting,
+            held_out,
+            trials["test"],
+            one_step,
+            certifying,
+            calibration=trials["calibration"],
+        )
 
     def references(self) -> dict[str, Tube]:
         """The tubes that only the true plant can give."""

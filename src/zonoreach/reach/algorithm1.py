@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, Indices
-from zonoreach.data import Runs
+from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
-from zonoreach.reach.bounds import (
-    BoundStatus,
-    contradiction,
-    given_bound,
-    least_bound_above,
-    rounding_floor,
-)
+from zonoreach.reach.bounds import BoundStatus, Problem, given_bound, rounding_floor
+from zonoreach.reach.facing import faced
 from zonoreach.reach.query import Query, channel_names
-from zonoreach.reach.span import Span
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import MatrixZonotope, Zonotope
 
@@ -112,23 +106,21 @@ class Algorithm1:
 
     def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
         """This model, without its guarantee if no parameter meets the bound on `windows`."""
-        query, targets = Query.measured(windows, self.order), windows.outputs[:, -1]
-        bounds = np.maximum(self.bound, rounding_floor(targets))
-        broken = np.flatnonzero(np.abs(targets - self.nominal(query)).max(axis=0) > bounds)
-        if self.status.objection or not len(broken):
-            return self
-        rows = query.regressor_center(self.order)
-        if self.inverse_offset.any():
-            white = Span.fit(rows).coordinates(rows)
-        else:
-            white = np.linalg.qr(rows)[0] * np.sqrt(len(rows))
-        excess = max(
-            (least_bound_above(white, targets[:, i], bounds[i]) or 0.0) / bounds[i] for i in broken
-        )
-        return self.doubted(contradiction(self.status.source, what, excess)) if excess else self
+        return faced(self, Windows.of(windows), what=what)
+
+    def residual_ratios(self, windows: Runs) -> Array:
+        """The nominal model's residuals over the bound, (count, 1, n_y)."""
+        residuals = windows.outputs[:, -1] - self.nominal(Query.measured(windows, self.order))
+        return np.asarray(residuals / self.bound)[:, None]
+
+    def problems(self, windows: Runs) -> Iterator[Problem]:
+        rows = Query.measured(windows, self.order).regressor_center(self.order)
+        targets = windows.outputs[:, -1]
+        bound = np.maximum(self.bound, rounding_floor(targets))
+        yield Problem(rows, targets, bound, constant=bool(self.inverse_offset.any()))
 
     def doubted(self, objection: str) -> Algorithm1:
-        return replace(self, status=BoundStatus(self.status.given, objection))
+        return replace(self, status=replace(self.status, objection=objection))
 
     def model_set(self) -> MatrixZonotope:
         """The dense form, with the constant term last. For checks: propagation never needs it."""

@@ -1,5 +1,7 @@
 """Residual bounds: taken from the user and tested against the data, or estimated from them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, finite
 from zonoreach.errors import InputError
 from zonoreach.reach.feasible import Regression
+from zonoreach.reach.span import Span
 from zonoreach.reach.tube import Guarantee
 
 ROWS_PER_PARAMETER = 3  # with fewer, a fit interpolates and its residuals say little
@@ -19,6 +22,7 @@ class BoundStatus:
 
     given: bool
     objection: str = ""
+    caveat: str = ""  # what the note must add
 
     @property
     def source(self) -> str:
@@ -28,11 +32,46 @@ class BoundStatus:
         """The guarantee and note of a tube that rests on this bound."""
         if self.objection:
             return Guarantee.NONE, self.objection
-        caveat = "" if self.given else " (an estimate is not a worst case)"
-        return (
-            Guarantee.DETERMINISTIC,
-            f"if the {self.source} residual bound holds{caveat}{condition}",
-        )
+        estimate = "" if self.given else " (an estimate is not a worst case)"
+        note = f"if the {self.source} residual bound holds{estimate}{condition}"
+        return Guarantee.DETERMINISTIC, f"{note}; {self.caveat}" if self.caveat else note
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Is there a θ for each output with |targets - rows @ θ| <= bound?"""
+
+    rows: Array  # (count, size)
+    targets: Array  # (count, n_y)
+    bound: Array  # (n_y,)
+    constant: bool = True  # θ has a constant term
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """Parameters that meet a problem's bound if any do."""
+
+    span: Span
+    parameters: Array  # (n_y, columns of `_white`)
+    excess: float  # their largest residual over the bound; past 1 the bound is refuted
+
+    @classmethod
+    def of(cls, problem: Problem) -> Witness:
+        rows = problem.rows
+        span = Span.fit(rows if problem.constant else np.concatenate([rows, -rows]))
+        white = _white(span, problem)
+        pairs = zip(problem.targets.T, problem.bound, strict=True)
+        fits = [Regression(white, targets).decide(bound) for targets, bound in pairs]
+        excess = (np.array([fit.upper for fit in fits]) / problem.bound).max()
+        return cls(span, np.array([fit.parameters for fit in fits]), float(excess))
+
+    def ratios(self, problem: Problem) -> Array:
+        """Their residuals over the bound on other rows, (count, n_y)."""
+        return (problem.targets - _white(self.span, problem) @ self.parameters.T) / problem.bound
+
+
+def _white(span: Span, problem: Problem) -> Array:
+    return span.coordinates(problem.rows)[:, 0 if problem.constant else 1 :]
 
 
 def given_bound(bound: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
@@ -49,12 +88,6 @@ def given_bound(bound: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
 def rounding_floor(targets: Array) -> Array:
     """The least bound worth stating for targets (rows, ...): below it rounding would decide."""
     return np.asarray(1e-9 * np.ptp(targets, axis=0) + 1e-13 * np.abs(targets).max(axis=0) + 1e-100)
-
-
-def least_bound_above(rows: Array, targets: Array, bound: float) -> float | None:
-    """If no parameter fits within `bound`, a bound that one does meet; otherwise None."""
-    least = Regression(rows, targets).decide(bound).upper
-    return least if least > bound else None
 
 
 def contradiction(source: str, data: str, factor: float) -> str:

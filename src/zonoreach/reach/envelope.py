@@ -12,17 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, evenly
-from zonoreach.data import Runs
+from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
 from zonoreach.reach import refine
 from zonoreach.reach.bounds import (
     ROWS_PER_PARAMETER,
     BoundStatus,
+    Problem,
     contradiction,
     given_bound,
-    least_bound_above,
     rounding_floor,
 )
+from zonoreach.reach.facing import faced
 from zonoreach.reach.feasible import Ellipsoid, Regression
 from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
 from zonoreach.reach.span import Span, largest_square
@@ -66,7 +67,7 @@ class Envelope:
     steps: tuple[StepModel, ...]
     status: BoundStatus
     names: tuple[str, ...]  # the outputs, then the inputs
-    windows: Runs | None  # the fitting data, which tighten the answer to an ensemble query
+    windows: Runs | None  # fitting data: they tighten ensemble answers, and help refute the bound
 
     @classmethod
     def fit(
@@ -117,6 +118,10 @@ class Envelope:
         return cls(shape, lag, tuple(steps), status, channel_names(shape, names), windows)
 
     @property
+    def order(self) -> int:
+        return self.dimensions.order
+
+    @property
     def bound(self) -> Array:
         """The residual bound in use, (horizon, n_y). A contradicted one is raised until it fits."""
         return np.stack([model.bound for model in self.steps])
@@ -158,23 +163,14 @@ class Envelope:
 
     def tested(self, fitting: Runs, held_out: Runs) -> Envelope:
         """This envelope, without its guarantee if no parameter meets the bound on both sets."""
-        broken = np.abs(self.residual_ratios(held_out)).max(axis=0) > 1
-        if self.status.objection or not broken.any():
-            return self
-        excess = 1.0
-        pooled = Runs.concatenate([fitting, held_out])
-        for step, (model, rows, targets) in enumerate(self._regressions(pooled)):
-            if broken[step].any():
-                white = Span.fit(rows).coordinates(rows)
-                for output in np.flatnonzero(broken[step]):
-                    least = least_bound_above(white, targets[:, output], model.bound[output])
-                    excess = max(excess, (least or 0.0) / model.bound[output])
-        if excess == 1:
-            return self
-        return self.doubted(contradiction(self.status.source, "held-out data", excess))
+        return faced(self, Windows.of(held_out), fitting)
+
+    def problems(self, windows: Runs) -> Iterator[Problem]:
+        for model, rows, targets in self._regressions(windows):
+            yield Problem(rows, targets, model.bound)
 
     def doubted(self, objection: str) -> Envelope:
-        return replace(self, status=BoundStatus(self.status.given, objection))
+        return replace(self, status=replace(self.status, objection=objection))
 
     def _regressions(self, windows: Runs) -> Iterator[tuple[StepModel, Array, Array]]:
         order = self.dimensions.order

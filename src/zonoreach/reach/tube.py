@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, finite
+from zonoreach.conformal.joint import JointLevels
+from zonoreach.conformal.scores import Score
 from zonoreach.errors import InputError
 from zonoreach.reach.query import Query
 from zonoreach.sets import Zonotope
+
+SCOPES = ("plan", "step")
 
 
 class Guarantee(StrEnum):
@@ -25,6 +30,33 @@ class Guarantee(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class JointSets:
+    """What a calibrated tube needs to hold whole runs. Nothing is computed until it is asked."""
+
+    raw: Zonotope  # (..., horizon, n_y): the sets as they were scored
+    score: Score
+    levels: JointLevels
+    note: str
+    sweep: Zonotope | None = None  # added after resizing, for a query with ranges
+    factor: float | None = None  # a monitor's adaptive scale, under which ranks mean nothing
+
+    @cached_property
+    def sets(self) -> Zonotope:
+        sets = self.at(self.levels.thresholds)
+        return sets if self.factor is None else sets.scaled(self.factor)
+
+    def at(self, thresholds: Array) -> Zonotope:
+        sets = self.score.resize(self.raw, thresholds)
+        return sets if self.sweep is None else sets + self.sweep
+
+    def risk(self, limits: Limits) -> float | None:
+        """The least δ at which one tube stays within `limits`."""
+        if self.factor is not None:
+            return None
+        return self.levels.risk(lambda level: bool((limits.margins(self.at(level)) >= 0).all()))
+
+
+@dataclass(frozen=True, eq=False)
 class Tube:
     """One set a step, with its guarantee. In a batch that is the weakest of any query."""
 
@@ -32,6 +64,15 @@ class Tube:
     guarantee: Guarantee
     note: str  # what the guarantee rests on, or why there is none
     envelope: Tube | None = None
+    whole: JointSets | None = None  # None if the sets are all that there is
+
+    @cached_property
+    def joint(self) -> Tube:
+        """The tube that holds whole runs, which `check` judges. An envelope is its own."""
+        if self.whole is None:
+            return self
+        note = self.note if self.guarantee == Guarantee.NONE else self.whole.note
+        return replace(self, sets=self.whole.sets, note=note)
 
     @property
     def center(self) -> Array:
@@ -53,14 +94,26 @@ class Tube:
         """The same sets without a guarantee."""
         return replace(self, guarantee=Guarantee.NONE, note=reason)
 
-    def check(self, limits: Limits) -> Verdict:
-        """Whether one tube stays within `limits`."""
+    def band(self, scope: str) -> Tube:
+        """The tube that a verdict of this scope judges."""
+        if scope not in SCOPES:
+            raise InputError(f'scope must be one of {", ".join(SCOPES)}; got "{scope}".')
+        return self.joint if scope == "plan" else self
+
+    def check(self, limits: Limits, scope: str = "plan") -> Verdict:
+        """Whether one tube stays within `limits`: over the whole plan, or step by step."""
         if len(self.sets.shape) != 1:
-            raise InputError("check() takes one tube. For a batch, use limits.margins(tube.sets).")
-        margins = limits.margins(self.sets).min(axis=-1)
+            raise InputError(
+                "check() takes one tube. For a batch, use limits.margins(tube.joint.sets)."
+            )
+        margins = limits.margins(self.band(scope).sets).min(axis=-1)
         broken = np.flatnonzero(~(margins >= 0))
-        first = int(broken[0]) if len(broken) else None
-        return Verdict(first, float(margins.min()), self.guarantee)
+        first, risk = int(broken[0]) if len(broken) else None, None
+        if self.whole is None and self.guarantee != Guarantee.DETERMINISTIC:
+            scope = "step"  # nothing shows that these sets hold whole runs
+        elif self.whole is not None and scope == "plan" and self.guarantee != Guarantee.NONE:
+            risk = self.whole.risk(limits)
+        return Verdict(first, float(margins.min()), self.guarantee, risk, scope)
 
 
 @dataclass(frozen=True)
@@ -70,6 +123,8 @@ class Verdict:
     first_step: int | None  # the first row of the tube that reaches past a limit, from 0
     margin: float  # the least distance to a limit; negative past it
     guarantee: Guarantee
+    risk: float | None = None  # the least δ at which the plan is inside, where scores give one
+    scope: str = "plan"  # or "step": "inside" then speaks of each step, and not of the run
 
     @property
     def inside(self) -> bool:

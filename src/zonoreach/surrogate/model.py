@@ -31,9 +31,6 @@ class Surrogate:
     def __call__(self, query: Query) -> Tube:
         return Tube(self.coder.sets(self.weights, query), Guarantee.NONE, RAW)
 
-    def calibrated_sets(self, query: Query, calibration: Calibration) -> Zonotope:
-        return calibration.apply(self._fed(query, calibration))
-
     def calibrate(self, rule: Rule, floor: Array, examples: Examples) -> Calibration:
         if not self.inflated_feedback:
             sets = against_outcomes(self(examples.query).sets)
@@ -43,12 +40,13 @@ class Surrogate:
         steps = examples.outcomes.shape[-2]
         scores = np.zeros((examples.runs // steps, steps))
         for step in range(steps):
-            sets = self._fed(examples.query, Calibration(rule, floor, scores))[..., step]
+            sets = self.scored_sets(examples.query, Calibration(rule, floor, scores))[..., step]
             found = SCORES[rule.score](floor)(sets[..., None], examples.outcomes[:, :, step])
             scores[:, step] = found.ravel()[step::steps][: len(scores)]
         return Calibration(rule, floor, scores)
 
-    def _fed(self, query: Query, calibration: Calibration) -> Zonotope:
+    def scored_sets(self, query: Query, calibration: Calibration) -> Zonotope:
+        """The sets that `calibration` resizes."""
         if not self.inflated_feedback or not isinstance(self.coder, RolloutCoder):
             return self.coder.sets(self.weights, query)
         thresholds = calibration.thresholds

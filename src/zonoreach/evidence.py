@@ -1,0 +1,87 @@
+"""What calibration found, and the claims that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.reach.domain import Domain
+from zonoreach.reach.examples import Examples, against_outcomes
+from zonoreach.reach.linear import LinearModel
+from zonoreach.reach.query import Query
+from zonoreach.reach.tube import Guarantee, JointSets, Tube
+from zonoreach.sets import Zonotope
+from zonoreach.surrogate.model import Surrogate
+
+_SWEPT = "; the linear tube, swept over the ranges, for the one plan in them that is applied"
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What calibration found, and on what kind of data."""
+
+    transformer: Calibration
+    linear: Calibration
+    domain: Domain
+    exchangeable: bool  # the examples were independent runs
+    retained: bool  # only runs that start inside the query's sets were kept
+    query: Query | None  # the ensemble query, if all examples shared one
+
+    @classmethod
+    def gather(
+        cls,
+        surrogate: Surrogate,
+        linear: LinearModel,
+        rule: Rule,
+        examples: Examples,
+        *,
+        exchangeable: bool,
+        retained: bool,
+    ) -> Evidence:
+        query = examples.query
+        boxes = against_outcomes(linear(query).sets)
+        return cls(
+            surrogate.calibrate(rule, linear.floor, examples),
+            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
+            Domain.fit(query),
+            exchangeable,
+            retained,
+            None if query.shape else query,
+        )
+
+    @property
+    def claim(self) -> tuple[Guarantee, str]:
+        """The guarantee and note of calibrated sets, on data like the calibration's."""
+        return self._guarantee, self._note(self.transformer.describe())
+
+    def tube(
+        self,
+        raw: Zonotope,
+        calibration: Calibration,
+        *,
+        apart: bool = False,
+        sweep: Zonotope | None = None,
+    ) -> Tube:
+        """The calibrated tube around `raw` sets; `apart` if each step had runs of its own."""
+        levels = calibration.union if apart else calibration.joint
+        sets, tail = calibration.apply(raw), ""
+        if sweep is not None:
+            sets, tail = sets + sweep, _SWEPT
+        whole = JointSets(
+            raw, calibration.score, levels, self._note(levels.describe()) + tail, sweep
+        )
+        return Tube(sets, self._guarantee, self._note(calibration.describe()) + tail, whole=whole)
+
+    @property
+    def _guarantee(self) -> Guarantee:
+        if not self.exchangeable:
+            return Guarantee.APPROXIMATE
+        return Guarantee.PAC if self.transformer.rule.mode == "pac" else Guarantee.CONFORMAL
+
+    def _note(self, level: str) -> str:
+        if level.startswith("unbounded"):
+            return level
+        if not self.exchangeable:
+            return f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
+        condition = " that start inside the query's sets" if self.retained else ""
+        return f"{level}, over runs like the calibration runs{condition}"

@@ -1,0 +1,83 @@
+"""Input values that lie between the logged ones, where only a linear plant is known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices, Mask
+from zonoreach.reach.query import Query
+
+_REACH = 0.1  # of an input's range: how far a logged value speaks for its neighbours
+_ROWS_PER_WITNESS = 200
+_MOST_WITNESSES = 10  # so many rows near a value always suffice; a stray one or two do not
+
+
+@dataclass(frozen=True, eq=False)
+class InputGaps:
+    """Open intervals within the inputs' ranges that have next to no logged value nearby."""
+
+    channel: Indices  # (gaps,): which input
+    lower: Array  # (gaps,)
+    upper: Array
+    ends: Array  # (n_u, 2): the logged range of each input
+
+    @classmethod
+    def fit(cls, inputs: Array) -> InputGaps:
+        """From logged inputs, (rows, n_u)."""
+        ordered = np.sort(inputs, axis=0).T
+        return cls._of([_sparse(values) for values in ordered], ordered[:, [0, -1]])
+
+    def joined(self, other: InputGaps) -> InputGaps:
+        """The gaps that neither log fills."""
+        found = []
+        for index in range(len(self.ends)):
+            first, second = self._unknown(index)[:, None], other._unknown(index)[None]
+            both = np.stack([np.maximum(first, second)[..., 0], np.minimum(first, second)[..., 1]])
+            found.append(both[:, (both[0] < both[1]) & np.isfinite(both).all(axis=0)].T)
+        ends = np.concatenate([self.ends, other.ends], axis=1)
+        return self._of(found, np.sort(ends, axis=1)[:, [0, -1]])
+
+    def entered(self, lower: Array, upper: Array) -> Mask:
+        """Which gaps the input ranges (..., rows, n_u) reach into, (..., gaps)."""
+        inside = (upper[..., self.channel] > self.lower) & (lower[..., self.channel] < self.upper)
+        return np.asarray(inside.any(axis=-2))
+
+    def objection(self, query: Query, names: Sequence[str]) -> str:
+        """Names a gap that some query of the batch enters, or "". `names` are the inputs'."""
+        for part, sets in (("plan", query.plan), ("history", query.inputs)):
+            if len(found := np.argwhere(self.entered(sets.lower, sets.upper))):
+                gap = found[0, -1]
+                return (
+                    f'the {part} puts "{names[self.channel[gap]]}" between {self.lower[gap]:.6g} '
+                    f"and {self.upper[gap]:.6g}, a gap between the logged levels where a straight "
+                    "response cannot be told from a curved one; log such inputs, or train with "
+                    "data.assume_linear=true if the plant is linear"
+                )
+        return ""
+
+    @classmethod
+    def _of(cls, gaps: Sequence[Array], ends: Array) -> InputGaps:
+        channel = np.repeat(np.arange(len(gaps)), np.array([len(own) for own in gaps], dtype=int))
+        lower, upper = np.concatenate([np.zeros((0, 2)), *gaps]).T
+        return cls(channel, lower, upper, ends)
+
+    def _unknown(self, index: int) -> Array:
+        """One input's gaps and all beyond its range, (count, 2)."""
+        low, high = self.ends[index]
+        reach = _REACH * (high - low)
+        inner = np.column_stack([self.lower, self.upper])[self.channel == index]
+        return np.concatenate([[[-np.inf, low - reach]], inner, [[high + reach, np.inf]]])
+
+
+def _sparse(values: Array) -> Array:
+    """The intervals, (count, 2), in which too few of the sorted `values` are within reach."""
+    needed = min(1 + len(values) // _ROWS_PER_WITNESS, _MOST_WITNESSES)
+    reach = _REACH * (values[-needed] - values[needed - 1])  # a glitch must not stretch it
+    lower, upper = values[:-needed] + reach, values[needed:] - reach
+    wide = upper - lower > 1e-6 * reach
+    lower, upper = lower[wide], upper[wide]
+    starts = lower >= np.append(-np.inf, upper)[:-1]  # the others overlap the one before
+    return np.column_stack([lower[starts], upper[np.roll(starts, -1)]])

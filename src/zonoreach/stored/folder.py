@@ -1,0 +1,58 @@
+"""Writing a predictor's folder, and opening one of any released format."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from zonoreach import archive
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.data import Runs
+from zonoreach.data.logs.records import Layout
+from zonoreach.errors import InputError
+from zonoreach.evidence import Evidence
+from zonoreach.reach.algorithm1 import OneStepModel
+from zonoreach.reach.bounds import BoundStatus
+from zonoreach.reach.domain import Domain
+from zonoreach.reach.envelope import Envelope, StepModel
+from zonoreach.reach.gaps import InputGaps
+from zonoreach.reach.linear import LinearModel
+from zonoreach.reach.query import Dimensions, Query
+from zonoreach.reach.span import Span
+from zonoreach.sets import Zonotope
+from zonoreach.stored.migrations import MIGRATIONS
+from zonoreach.surrogate.direct import DirectCoder
+from zonoreach.surrogate.model import Surrogate
+from zonoreach.surrogate.network import Architecture, Weights
+from zonoreach.surrogate.rollout import RolloutCoder
+from zonoreach.surrogate.samples import Scaler
+
+if TYPE_CHECKING:
+    from zonoreach.predictor import Predictor
+
+FORMAT = 2
+
+# Class and field names are the file format. To rename one, raise FORMAT and add a migration.
+PARTS = (
+    *(Evidence, Dimensions, Layout, Calibration, Rule, Domain, InputGaps, Span, Query, Zonotope),
+    *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
+    *(LinearModel, Envelope, StepModel, BoundStatus, Runs),
+)
+
+
+def write(folder: str | Path, predictor: Predictor) -> None:
+    archive.save(Path(folder), "predictor", FORMAT, predictor)
+
+
+def read(folder: str | Path, root: type[Predictor]) -> Predictor:
+    """The predictor in `folder` or in its predictor/, migrated to the present format."""
+    folder = Path(os.path.expanduser(folder))  # noqa: PTH111 (Path raises on an unknown user)
+    if folder.name == "predictor.json":
+        folder = folder.parent
+    for place in (folder, folder / "predictor"):
+        if (place / "predictor.json").exists():
+            found: Predictor = archive.load(place, "predictor", FORMAT, (root, *PARTS), MIGRATIONS)
+            return found
+    cause = "holds no predictor.json" if folder.exists() else "does not exist"
+    raise InputError(f"{folder} {cause}. Give the predictor/ folder of a finished run.")
