@@ -60,12 +60,12 @@ def test_require_chooses_the_tube_behind_the_status(predict, tube):
 
 
 def test_a_failing_limit_gives_its_step_margin_and_output(predict, tube):
-    limit = tube.upper[1:3, 1].mean()
+    limit = tube.joint.upper[1:3, 1].mean()
     result = predict("limits.T1=[20,60]", f"limits.T2=[0,{limit}]", format="json")
     found = json.loads(result.out)["calibrated"]
     assert (result.status, found["verdict"]) == (1, "not shown inside")
     assert (found["steps_ahead"], found["output"]) == (3, "T2")
-    assert found["margin"] == pytest.approx(limit - tube.upper[:, 1].max())
+    assert found["margin"] == pytest.approx(limit - tube.joint.upper[:, 1].max())
 
 
 @pytest.mark.parametrize("level", [150, -1e30])

@@ -39,10 +39,10 @@ def test_an_outcome_acts_only_once_it_has_happened():
     assert_array_equal(changed.argmax(axis=0), [6, 7, 8, 9])
 
 
-def test_a_long_calm_does_not_shrink_the_sets_for_ever():
+def test_a_long_calm_leaves_the_sets_near_their_size():
     tracker = AdaptiveScale(1, 0.05)
     tracker.replay(np.zeros((3000, 1)))
-    assert_allclose(tracker.factors, 1e-3)
+    assert_allclose(tracker.factors, 0.85)
 
 
 @pytest.mark.parametrize("score", [np.inf, np.nan])

@@ -10,14 +10,15 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.reach.query import Query
 
-_REACH = 0.1  # of an input's range: how far a logged value speaks for its neighbours
+_WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no gap
+_REACH = 0.1  # of a gap, at each end: how far a logged level speaks for its neighbours
 _ROWS_PER_WITNESS = 200
-_MOST_WITNESSES = 10  # so many rows near a value always suffice; a stray one or two do not
+_MOST_WITNESSES = 10  # so many rows always split a gap; a stray one or two do not
 
 
 @dataclass(frozen=True, eq=False)
 class InputGaps:
-    """Open intervals within the inputs' ranges that have next to no logged value nearby."""
+    """Open intervals within the inputs' ranges that hold next to no logged value."""
 
     channel: Indices  # (gaps,): which input
     lower: Array  # (gaps,)
@@ -73,11 +74,18 @@ class InputGaps:
 
 
 def _sparse(values: Array) -> Array:
-    """The intervals, (count, 2), in which too few of the sorted `values` are within reach."""
+    """The wide intervals, (count, 2), that hold too few of the sorted `values`."""
     needed = min(1 + len(values) // _ROWS_PER_WITNESS, _MOST_WITNESSES)
-    reach = _REACH * (values[-needed] - values[needed - 1])  # a glitch must not stretch it
-    lower, upper = values[:-needed] + reach, values[needed:] - reach
-    wide = upper - lower > 1e-6 * reach
-    lower, upper = lower[wide], upper[wide]
+    body = values[needed - 1 : len(values) - needed + 1]  # a glitch must not stretch the range
+    least = _WIDE * (body[-1] - body[0])
+    parts = ((values[:needed], 1), (body, needed), (values[-needed:], 1))
+    return np.concatenate([_stretches(part, span, least) for part, span in parts])
+
+
+def _stretches(values: Array, span: int, least: float) -> Array:
+    """The middles of the stretches wider than `least` between values `span` places apart."""
+    width = values[span:] - values[:-span]
+    reach, wide = _REACH * width, width > least
+    lower, upper = (values[:-span] + reach)[wide], (values[span:] - reach)[wide]
     starts = lower >= np.append(-np.inf, upper)[:-1]  # the others overlap the one before
     return np.column_stack([lower[starts], upper[np.roll(starts, -1)]])
