@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from zonoreach.monitor import Monitor
     from zonoreach.predictor import Predictor, load
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
+    from zonoreach.safety import SafetyFilter, nearest_plan
     from zonoreach.sets import Zonotope
 
 __version__ = "0.1.0"
@@ -24,10 +25,12 @@ __all__ = [
     "Predictor",
     "Query",
     "Runs",
+    "SafetyFilter",
     "Tube",
     "ZonoreachError",
     "Zonotope",
     "load",
+    "nearest_plan",
 ]
 _HOMES = {
     "data": ("Runs",),
@@ -35,6 +38,7 @@ _HOMES = {
     "monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),
+    "safety": ("SafetyFilter", "nearest_plan"),
     "sets": ("Zonotope",),
 }
 

@@ -1,0 +1,147 @@
+"""The plan nearest a wanted one whose verdict is "inside"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError, SolverError
+from zonoreach.predictor import Predictor
+from zonoreach.reach.query import Query
+from zonoreach.reach.tube import Guarantee, Limits, Tube, Verdict
+from zonoreach.safety.actuators import Actuators, Bounds
+from zonoreach.safety.judge import TUBES, Judge
+from zonoreach.safety.search import Effort, Request, Search
+
+_THOROUGH = Effort(rounds=40, gain=1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class SafePlan:
+    """What a search found. Unless it is `feasible`, the plan breaks the limits least."""
+
+    plan: Array  # (rows, n_u)
+    changed: bool
+    cost: float  # the sum of the squared changes, each in units of its input's logged range
+    tube: Tube
+    verdicts: dict[str, Verdict]  # of the required tubes
+    cause: str  # why the plan is not safe, or ""
+
+    @property
+    def feasible(self) -> bool:
+        """The verdict is "inside", and the plan keeps to its bounds and its limits on change."""
+        return not self.cause
+
+    @property
+    def violation(self) -> float:
+        """How far the required tubes reach past a limit."""
+        return max(0.0, *(-verdict.margin for verdict in self.verdicts.values()))
+
+    def __bool__(self) -> bool:
+        return self.feasible
+
+
+class Planner:
+    """Searches for plans under fixed limits, and keeps its solver from one search to the next."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        limits: Limits,
+        bounds: Bounds | None,
+        max_change: ArrayLike | None,
+        require: str,
+        effort: Effort,
+        insistence: float = 0.0,
+    ) -> None:
+        shape = predictor.dimensions
+        if not predictor.measured:
+            raise InputError("Planning needs a predictor that was trained with query=measured.")
+        if not shape.n_u:
+            raise InputError("The predictor has no inputs, so there is nothing to plan.")
+        if not isinstance(limits, Limits):
+            raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
+        if limits.normals.shape[1] != shape.n_y:
+            raise InputError(
+                f"The limits cover {limits.normals.shape[1]} outputs, not {shape.n_y}."
+            )
+        if require not in TUBES:
+            raise InputError(f'require must be one of {", ".join(TUBES)}; got "{require}".')
+        if require != "calibrated" and isinstance(predictor.envelope, str):
+            raise InputError(
+                f"require={require} needs an envelope, and there is none: {predictor.envelope}"
+            )
+        self.actuators = Actuators.of(predictor, bounds, max_change)
+        self._search = Search(predictor, self.actuators, require, effort, insistence)
+
+    @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
+    def __call__(
+        self, judge: Judge, wanted: Array, previous: Array | None, start: Array | None = None
+    ) -> SafePlan:
+        """The plan that follows the input `previous`. A search begins at `start`, if given."""
+        actuators = self.actuators
+        if previous is not None:
+            previous = actuators.within_reach(previous)
+        fits = actuators.allow(wanted, previous) and (judge.margins(wanted) >= 0).all()
+        if fits and (kept := self._judged(judge, wanted, wanted, previous)):
+            return kept
+        start = wanted if start is None else start
+        request = Request(judge, wanted, previous, actuators.box(len(wanted), previous))
+        try:
+            return self._judged(judge, self._search(request, start).plan, wanted, previous)
+        except SolverError as error:
+            plan = actuators.clipped(start, previous)
+            return self._judged(judge, plan, wanted, previous, str(error))
+
+    def _judged(
+        self, judge: Judge, plan: Array, wanted: Array, previous: Array | None, failure: str = ""
+    ) -> SafePlan:
+        tube, verdicts = judge.verdicts(plan)
+        causes = [failure]
+        for name, verdict in verdicts.items():
+            judged = tube.envelope if name == "envelope" and tube.envelope else tube
+            if verdict.guarantee == Guarantee.NONE:
+                causes.append(f"the {name} tube has no guarantee: {judged.note}")
+            elif not np.isfinite(verdict.margin):
+                causes.append(f"the {name} tube is unbounded: {judged.band(judge.scope).note}")
+            elif not verdict.inside:
+                causes.append(f"the {name} tube reaches {-verdict.margin:.3g} past a limit")
+        if not self.actuators.allow(plan, previous):
+            causes.append("the plan breaks a bound or a limit on change")
+        cost = float(np.square((plan - wanted) / self.actuators.unit).sum())
+        cause = "; ".join(filter(None, causes))
+        return SafePlan(plan, bool((plan != wanted).any()), cost, tube, verdicts, cause)
+
+
+def nearest_plan(
+    predictor: Predictor,
+    outputs: ArrayLike,
+    inputs: ArrayLike,
+    wanted: ArrayLike,
+    limits: Limits,
+    *,
+    bounds: Bounds | None = None,
+    max_change: ArrayLike | None = None,
+    require: str = "calibrated",
+    scope: str = "plan",
+) -> SafePlan:
+    """The plan nearest `wanted`, (horizon, n_u), that `predict` calls inside after this history.
+
+    `bounds` is (low, high), by default the logged range. `max_change` limits each input's change
+    from one sample to the next, from the history's last row on.
+    """
+    planner = Planner(predictor, limits, bounds, max_change, require, _THOROUGH)
+    query = Query.of(outputs, inputs, wanted, predictor.dimensions)
+    if query.shape or not query.is_measured:
+        raise InputError("Planning takes one history and one plan, without ranges.")
+    previous = query.inputs.center[-1]
+    for index in np.flatnonzero(planner.actuators.within_reach(previous) != previous):
+        raise InputError(
+            f'"{predictor.layout.inputs[index]}" is at {previous[index]:g}, and max_change keeps '
+            "it from reaching its bounds in one sample. Widen either."
+        )
+    judge = Judge(predictor, limits, require, scope, query.outputs.center, query.inputs.center)
+    return planner(judge, query.plan.center.copy(), previous)

@@ -1,0 +1,128 @@
+"""The quadratic programs behind a plan. Inputs are in units of their logged range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.errors import SolverError
+from zonoreach.safety.model import Ball
+
+TOLERANCE = 1e-8  # by which the solver may miss a constraint
+_FAR = 1e4  # anything larger only spoils the solver's arithmetic
+_PENALTY = 1e5  # on a squared violation, against a squared change
+_PULLS = (1e-4, 1e6)  # the range of the ball's multiplier
+_OPTIMAL = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The x nearest `wanted` with slopes @ x <= ends, within `box` and `ball`."""
+
+    wanted: Array  # (size,)
+    slopes: Array  # (constraints, size)
+    ends: Array  # (constraints,)
+    box: Array  # (2, size)
+    ball: Ball | None
+
+
+class Programs:
+    """Solves problems of one shape: exactly if it can, and else with the least violation."""
+
+    def __init__(self, max_change: Array, insistence: float, precision: float) -> None:
+        """`precision` is the share of the ball that may go unused.
+
+        A change to the first row of inputs costs `insistence` times its size, beside half its
+        square. That keeps the row exactly as wanted while the later ones can make up for it.
+        """
+        self._precision, self._pull = precision, 1.0
+        self._exact = _Program(max_change, insistence, soft=False)
+        self._soft = _Program(max_change, insistence, soft=True)
+
+    def solve(self, problem: Problem) -> tuple[Array, bool]:
+        """A solution, and whether it meets the constraints. Raises if the solver fails."""
+        if (x := self._exact.solve(problem)) is not None:
+            return self._in_ball(problem, x), True
+        if (x := self._soft.solve(problem)) is None:
+            raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
+        return x, False
+
+    def _in_ball(self, problem: Problem, free: Array) -> Array:
+        """The solution within the ball, by a search for its multiplier; `free` if there is none."""
+        ball = problem.ball
+        if ball is None or ball.square(free) <= 1:
+            return free
+        if ball.square(np.linalg.lstsq(ball.matrix, -ball.offset)[0]) >= 1:
+            return free
+        best, weak, strong, pull = free, 0.0, np.inf, self._pull
+        while _PULLS[0] <= pull <= _PULLS[1] and weak * (1 + self._precision) < strong:
+            if (x := self._exact.solve(problem, pull)) is None:
+                break
+            room = 1 - ball.square(x)
+            if room < self._precision / 10:
+                weak = pull
+            else:
+                best, strong, self._pull = x, pull, pull
+                if room < self._precision:
+                    break
+            pull = 4 * weak if np.isinf(strong) else np.sqrt(weak * strong) or strong / 4
+        return best
+
+
+class _Program:
+    """One DAQP workspace, set up at the first problem and warm-started from then on.
+
+    Its variables are the inputs, the sizes of the first row's changes, and if soft the violations.
+    An active-set method suits these problems: they are small, dense and badly conditioned.
+    """
+
+    def __init__(self, max_change: Array, insistence: float, *, soft: bool) -> None:
+        self._max_change, self._insistence, self._soft = max_change, insistence, soft
+        self._firsts = len(max_change) * bool(insistence)
+        self._solver: daqp.Model | None = None
+        self._slopes, self._pull, self.flag = np.zeros(0), 0.0, 0
+
+    def solve(self, problem: Problem, pull: float = 0.0) -> Array | None:
+        """The solution with `pull` times half the ball's square added to the cost, if any."""
+        (count, size), firsts = problem.slopes.shape, self._firsts
+        extra, wanted = firsts + count * self._soft, problem.wanted.clip(-_FAR, _FAR)
+        steps = np.tile(self._max_change, size // len(self._max_change) - 1)
+        limited, free = np.isfinite(steps), np.full(extra + count + 2 * firsts, np.inf)
+        ends = (problem.ends.clip(-_FAR, _FAR), wanted[:firsts], -wanted[:firsts], steps[limited])
+        data = {
+            "f": np.concatenate([-wanted, [self._insistence] * firsts, np.zeros(extra - firsts)]),
+            "bupper": np.concatenate([problem.box[1], free[:extra], *ends]),
+            "blower": np.concatenate([problem.box[0], -free, -steps[limited]]),
+        }
+        if self._solver is None or problem.slopes is not self._slopes:
+            self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, limited)
+        if self._solver is None or pull or self._pull:
+            self._pull, data["H"] = pull, np.eye(size + extra)
+            if pull and (ball := problem.ball):
+                data["H"][:size, :size] += pull * ball.matrix.T @ ball.matrix
+                data["f"][:size] += pull * ball.offset @ ball.matrix
+        if self._solver is None:
+            self._solver = daqp.Model()
+            self._solver.settings = {"primal_tol": TOLERANCE}
+            self.flag = self._solver.setup(**data)[0]
+        else:
+            self.flag = self._solver.update(**data)
+        if self.flag < 0:  # the workspace is unusable
+            self._solver = None
+            return None
+        x, _, self.flag, _ = self._solver.solve()
+        return np.array(x[:size]) if self.flag == _OPTIMAL and np.isfinite(x).all() else None
+
+    def _constraints(self, slopes: Array, limited: Mask) -> Array:
+        """Rows for the limits, the first row's changes, and the `limited` changes between rows."""
+        (count, size), firsts, n_u = slopes.shape, self._firsts, len(self._max_change)
+        inputs, slacks = np.eye(size), count * self._soft
+        rows = [slopes, inputs[:firsts], -inputs[:firsts], (inputs[n_u:] - inputs[:-n_u])[limited]]
+        matrix = np.zeros((sum(map(len, rows)), size + firsts + slacks))
+        matrix[:, :size] = np.vstack(rows)
+        matrix[count : count + 2 * firsts, size : size + firsts] = -np.tile(np.eye(firsts), (2, 1))
+        matrix[:slacks, size + firsts :] = -np.eye(slacks) / np.sqrt(_PENALTY)
+        return matrix
