@@ -16,6 +16,8 @@ zonoreach: where can a system's outputs be over the next steps?
   zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
   zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
                                        the tubes for a plan, and a verdict on limits
+  zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
+                                       the nearest plan that is inside the limits
   zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
                                        follow a log with adaptive calibration
   zonoreach recalibrate predictor=DIR out=DIR [log=FILE] [delta=0.01]
@@ -24,7 +26,7 @@ zonoreach: where can a system's outputs be over the next steps?
 
 `zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
-_COMMANDS = ("train", "predict", "monitor", "recalibrate", "report")
+_COMMANDS = ("train", "predict", "plan", "monitor", "recalibrate", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

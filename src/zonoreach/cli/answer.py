@@ -12,6 +12,7 @@ import numpy as np
 from rich.console import Console
 
 from zonoreach.arrays import Array
+from zonoreach.cli.question import ends_of
 from zonoreach.reach import Guarantee, Limits, Tube, Verdict
 from zonoreach.report.terminal import aligned, print_items, print_line
 from zonoreach.report.text import csv_cell, printable
@@ -39,12 +40,15 @@ class Answer:
                 band.sets.radius != tube.sets.radius
             ).any():
                 self.bands = {"calibrated": tube, "whole plan": band, "envelope": tube.envelope}
-            ends = [limits.get(name, (-math.inf, math.inf)) for name in names]
-            box = Limits.box([low for low, _ in ends], [high for _, high in ends])
+            box = Limits.box(*ends_of(limits, names))
             for label, found in self.tubes.items():
                 self.verdicts[label] = found.check(box, scope)
                 nearest = box.normals[box.margins(found.band(scope).sets).min(axis=0).argmin()]
                 self.tightest[label] = names[int(abs(nearest).argmax())]
+
+    def sentence(self, label: str) -> str:
+        """The verdict on one tube, in words."""
+        return _sentence(self.verdicts[label], self.tightest[label])
 
     def print(self) -> None:
         console = Console()
@@ -68,9 +72,7 @@ class Answer:
             print_line(console, line)
         claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in self.bands.items()]
         print_items(console, "Guarantees", claims)
-        verdicts = [
-            (f"{label}:", _sentence(v, self.tightest[label])) for label, v in self.verdicts.items()
-        ]
+        verdicts = [(f"{label}:", self.sentence(label)) for label in self.verdicts]
         print_items(console, "Verdict", verdicts)
 
     def as_csv(self) -> str:

@@ -1,15 +1,11 @@
 """`zonoreach predict`: the tubes for a history and a plan, and a verdict on limits."""
 
-import math
-from collections.abc import Mapping, Sequence
-
 from zonoreach.cli import answer
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.data.logs import matching, read_history, read_plan
-from zonoreach.data.logs.names import counted, listed
+from zonoreach.cli.question import PLOTS, REQUIRE, plan_of, ranges_of
+from zonoreach.data.logs import read_history
 from zonoreach.errors import InputError
 from zonoreach.reach.tube import SCOPES
-from zonoreach.sets import Zonotope
 from zonoreach.storage import write_atomically
 
 USAGE = f"""\
@@ -32,18 +28,17 @@ Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad inpu
 3 internal error.
 """
 _KEYS = ("predictor", "history", "plan", "limits.", "scope", "require", "out", "plot", "format")
-_PLOTS = (".png", ".svg", ".pdf")
 
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, *READING))
     folder, history = options.required("predictor", "DIR"), options.required("history", "FILE")
-    require = options.choice("require", ("calibrated", "envelope", "both"))
+    require = options.choice("require", REQUIRE)
     scope = options.choice("scope", SCOPES)
     kind = options.choice("format", ("table", *answer.FORMATS))
     out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
     tables = tuple(f".{name}" for name in answer.FORMATS)
-    for key, path, endings in (("out", out, tables + _PLOTS), ("plot", plot, _PLOTS)):
+    for key, path, endings in (("out", out, tables + PLOTS), ("plot", plot, PLOTS)):
         if path is not None and path.suffix.lower() not in endings:
             raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
     for key in ("require", "scope"):
@@ -55,23 +50,14 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder)
     layout, constant = predictor.layout, predictor.constant
-    limits = _limits(options.family("limits."), layout.outputs)
+    limits = ranges_of(options, "limits", layout.outputs, "outputs")
     outputs, inputs = read_history(
         history, layout, predictor.order, constant=constant, options=reading
     )
-    if options.get("plan") is None and len(constant) == len(layout.inputs):
-        plan = Zonotope.point([[constant[name] for name in layout.inputs]] * predictor.horizon)
-    else:
-        source = options.required("plan", "FILE")
-        plan = Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
-        if plan.shape != (predictor.horizon,):
-            raise InputError(
-                f"{source} has {counted(plan.shape[0], 'row')}, and the predictor's horizon is "
-                f"{predictor.horizon}. Give one row a step, or train with horizon={plan.shape[0]}."
-            )
+    plan = plan_of(options, predictor)
     found = answer.Answer(predictor.predict(outputs, inputs, plan), layout.outputs, limits, scope)
     for path in filter(None, (out, plot)):
-        if (ending := path.suffix.lower()) in _PLOTS:
+        if (ending := path.suffix.lower()) in PLOTS:
             found.plot(path, outputs)
         else:
             write_atomically(path, answer.FORMATS[ending[1:]](found))
@@ -81,27 +67,3 @@ def run(arguments: list[str]) -> int:
         print(answer.FORMATS[kind](found), end="")
     deciding = [v for name, v in found.verdicts.items() if require in (name, "both")]
     return 0 if all(deciding) else 1
-
-
-def _limits(given: Mapping[str, str], names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    limits = {}
-    for key, text in given.items():
-        found = matching(key, names)
-        if len(found) != 1:
-            raise InputError(f"limits.{key} must name one of the outputs: {listed(names)}.")
-        if names[found[0]] in limits:
-            raise InputError(f'"{names[found[0]]}" has limits twice. Give them once.')
-        ends = [end.strip().lower() for end in text.strip().strip("[]()").split(",")]
-        try:
-            low, high = (
-                open_end if end in ("", "null", "none") else float(end)
-                for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
-            )
-        except ValueError:
-            raise InputError(
-                f'limits.{key} must look like [20,60.5] or [null,60]; got "{text}".'
-            ) from None
-        if not (low <= high and (math.isfinite(low) or math.isfinite(high))):
-            raise InputError(f"limits.{key} needs LOW <= HIGH, and one finite; got {text}.")
-        limits[names[found[0]]] = (low, high)
-    return limits

@@ -47,22 +47,17 @@ def plot_answer(
     key |= {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
     if any(math.isfinite(end) for ends in limits.values() for end in ends):
         key["limits"] = canvas.stroke(ALERT, "--")
-    columns = 1 if len(names) <= 3 else 2 if len(names) <= 12 else 4
-    figure, grid = canvas.panels(
-        math.ceil(len(names) / columns), columns, key, width=max(canvas.WIDTH, 4.0 * columns)
-    )
+    figure, grid = canvas.signal_panels(len(names), key)
     for output, name in enumerate(names):
         bands = {label: Band.of(tube, output) for label, tube in tubes.items()}
         ends = limits.get(name, (-math.inf, math.inf))
-        _draw_output(grid[output], recent[:, output], bands, looks, ends)
+        draw_output(grid[output], recent[:, output], bands, looks, ends)
         grid[output].set_xlim(0.5 - len(recent), horizon + 0.5)
         canvas.label(grid[output], "steps ahead", name)
-    for spare in grid[len(names) :]:
-        spare.remove()
     write_atomically(path, canvas.render(figure, kind))
 
 
-def _draw_output(
+def draw_output(
     axes: Axes,
     history: Array,
     bands: dict[str, Band],

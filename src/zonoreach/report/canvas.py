@@ -57,6 +57,15 @@ def panels(
     return figure, [_styled(figure.add_subplot(grid[cell])) for cell in range(rows * columns)]
 
 
+def signal_panels(count: int, key: Mapping[str, Artist]) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels, in as many columns as suit that number."""
+    columns = 1 if count <= 3 else 2 if count <= 12 else 4
+    figure, grid = panels(math.ceil(count / columns), columns, key, width=max(WIDTH, 4.0 * columns))
+    for spare in grid[count:]:
+        spare.remove()
+    return figure, grid[:count]
+
+
 def _legend_columns(entries: Sequence[str], width: float) -> int:
     """The most columns that fit, judged from the length of the entries."""
     inches = sorted((0.6 + 0.07 * len(entry) for entry in entries), reverse=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
 from zonoreach.safety.model import logged_range
 
-Bounds = tuple[ArrayLike | None, ArrayLike | None]
+PerInput = ArrayLike | Sequence[float | None] | None  # None sets no limit
+Bounds = tuple[PerInput, PerInput]
 _ROUNDING = 1e-12
 
 
@@ -28,9 +30,7 @@ class Actuators:
     unit: Array  # its length, in which changes to unlike inputs are compared
 
     @classmethod
-    def of(
-        cls, predictor: Predictor, bounds: Bounds | None, max_change: ArrayLike | None
-    ) -> Actuators:
+    def of(cls, predictor: Predictor, bounds: Bounds | None, max_change: PerInput) -> Actuators:
         """An end that is None or infinite is that of the logged range."""
         names = predictor.layout.inputs
         try:
@@ -101,7 +101,7 @@ class Actuators:
         return np.asarray(previous.clip(self.low - self.max_change, self.high + self.max_change))
 
 
-def _each(value: ArrayLike | None, default: float, name: str, count: int) -> Array:
+def _each(value: PerInput, default: float, name: str, count: int) -> Array:
     """One number an input, from one number or from `count` of them."""
     try:
         entries = np.broadcast_to(np.asarray(value, dtype=object), (count,))

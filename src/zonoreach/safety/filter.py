@@ -13,7 +13,7 @@ from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.tube import Guarantee, Limits, Tube
-from zonoreach.safety.actuators import Bounds
+from zonoreach.safety.actuators import Bounds, PerInput
 from zonoreach.safety.history import History
 from zonoreach.safety.judge import Judge
 from zonoreach.safety.model import has_feedthrough
@@ -49,7 +49,7 @@ class SafetyFilter:
         limits: Limits,
         bounds: Bounds | None = None,
         *,
-        max_change: ArrayLike | None = None,
+        max_change: PerInput = None,
         require: str = "calibrated",
         rate: float = RATE,
     ) -> None:
@@ -142,7 +142,7 @@ class SafetyFilter:
         """Add a row, and adapt to it. `other` is an input that was applied against advice."""
         history, last = self._history, self._last
         applied = self._applied if other is None else other
-        followed = other is None or np.array_equal(other, self._applied)
+        followed = applied is self._applied or bool(np.all(applied == self._applied))
         measured, self._applied = np.isfinite(seen), applied
         if not measured.all() and history.outputs:  # the best guess keeps the filter at work
             expected = history.outputs[-1] if not last or not last.tube else last.tube.center[0]

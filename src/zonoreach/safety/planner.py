@@ -12,7 +12,7 @@ from zonoreach.errors import InputError, SolverError
 from zonoreach.predictor import Predictor
 from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, Limits, Tube, Verdict
-from zonoreach.safety.actuators import Actuators, Bounds
+from zonoreach.safety.actuators import Actuators, Bounds, PerInput
 from zonoreach.safety.judge import TUBES, Judge
 from zonoreach.safety.search import Effort, Request, Search
 
@@ -52,7 +52,7 @@ class Planner:
         predictor: Predictor,
         limits: Limits,
         bounds: Bounds | None,
-        max_change: ArrayLike | None,
+        max_change: PerInput,
         require: str,
         effort: Effort,
         insistence: float = 0.0,
@@ -124,7 +124,7 @@ def nearest_plan(
     limits: Limits,
     *,
     bounds: Bounds | None = None,
-    max_change: ArrayLike | None = None,
+    max_change: PerInput = None,
     require: str = "calibrated",
     scope: str = "plan",
 ) -> SafePlan:

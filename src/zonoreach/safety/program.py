@@ -83,7 +83,8 @@ class _Program:
         self._max_change, self._insistence, self._soft = max_change, insistence, soft
         self._firsts = len(max_change) * bool(insistence)
         self._solver: daqp.Model | None = None
-        self._slopes, self._pull, self.flag = np.zeros(0), 0.0, 0
+        self._slopes: Array | None = None
+        self._pull, self.flag = 0.0, 0
 
     def solve(self, problem: Problem, pull: float = 0.0) -> Array | None:
         """The solution with `pull` times half the ball's square added to the cost, if any."""

@@ -128,7 +128,8 @@ class Search:
         box = np.stack([np.maximum(box[0], here - radius), np.minimum(box[1], here + radius)])
         ball = self._ball(request.judge, base.plan)
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        spare, found = 100 * TOLERANCE * self._slopes.any(axis=1), base
+        spare: Array = 100 * TOLERANCE * self._slopes.any(axis=1)
+        found = base
         for _ in range(1 + _CORRECTIONS):
             room = (found.margins / self._scales).ravel()
             ends = room - spare + self._slopes @ self._scaled(found.plan)

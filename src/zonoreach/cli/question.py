@@ -1,0 +1,79 @@
+"""What `predict` and `plan` both read: a plan, and ranges of named signals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from zonoreach.cli.options import Options
+from zonoreach.data.logs import matching, read_plan
+from zonoreach.data.logs.names import counted, listed
+from zonoreach.errors import InputError
+from zonoreach.sets import Zonotope
+
+if TYPE_CHECKING:
+    from zonoreach.predictor import Predictor
+
+REQUIRE = ("calibrated", "envelope", "both")
+PLOTS = (".png", ".svg", ".pdf")
+OPEN = (-math.inf, math.inf)
+
+
+def plan_of(options: Options, predictor: Predictor) -> Zonotope:
+    """The rows of plan=, which may be left out if no input ever moved."""
+    layout, constant = predictor.layout, predictor.constant
+    if options.get("plan") is None and len(constant) == len(layout.inputs):
+        return Zonotope.point([[constant[name] for name in layout.inputs]] * predictor.horizon)
+    source, reading = options.required("plan", "FILE"), options.reading()
+    plan = Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
+    if plan.shape != (predictor.horizon,):
+        raise InputError(
+            f"{source} has {counted(plan.shape[0], 'row')}, and the predictor's horizon is "
+            f"{predictor.horizon}. Give one row a step, or train with horizon={plan.shape[0]}."
+        )
+    return plan
+
+
+def keys_of(options: Options, family: str, names: Sequence[str], kind: str) -> dict[str, str]:
+    """The key FAMILY.NAME that was given for each of some `names`, which are of this `kind`."""
+    keys = {}
+    for key in options.family(f"{family}."):
+        found = matching(key, names)
+        if len(found) != 1:
+            raise InputError(f"{family}.{key} must name one of the {kind}: {listed(names)}.")
+        if names[found[0]] in keys:
+            raise InputError(f'"{names[found[0]]}" has {family} twice. Give them once.')
+        keys[names[found[0]]] = f"{family}.{key}"
+    return keys
+
+
+def ranges_of(
+    options: Options, family: str, names: Sequence[str], kind: str
+) -> dict[str, tuple[float, float]]:
+    """The ends of each FAMILY.NAME=[LOW,HIGH], infinite where a side is left open."""
+    ranges = {}
+    for name, key in keys_of(options, family, names, kind).items():
+        text = options.required(key, "[LOW,HIGH]")
+        ends = [end.strip().lower() for end in text.strip().strip("[]()").split(",")]
+        try:
+            low, high = (
+                open_end if end in ("", "null", "none") else float(end)
+                for end, open_end in zip(ends, OPEN, strict=True)
+            )
+        except ValueError:
+            raise InputError(
+                f'{key} must look like [20,60.5] or [null,60]; got "{text}".'
+            ) from None
+        if not (low <= high and (math.isfinite(low) or math.isfinite(high))):
+            raise InputError(f"{key} needs LOW <= HIGH, and one finite; got {text}.")
+        ranges[name] = (low, high)
+    return ranges
+
+
+def ends_of(
+    ranges: Mapping[str, tuple[float, float]], names: Sequence[str]
+) -> tuple[list[float], list[float]]:
+    """The lower ends of all `names`, and the upper ones."""
+    ends = [ranges.get(name, OPEN) for name in names]
+    return [low for low, _ in ends], [high for _, high in ends]
