@@ -25,6 +25,7 @@ envelope:
 
 algorithm1:
   bound: null  # on the one-step residual: a number, or one an output. null: estimate it
+  generators: null  # with a bound: the residual set is diag(bound) times this matrix. null: a box
   margin: 1.5
   samples: 2000  # at most
   single_run: false  # take them from one long run

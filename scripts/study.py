@@ -6,6 +6,7 @@ Finished runs are reused, so the script can be stopped and started again.
 import argparse
 import contextlib
 import json
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 
 import zonoreach
-from zonoreach import cli
+from zonoreach import Query, cli
+from zonoreach.arrays import evenly
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
 from zonoreach.evaluation.tally import evaluate
@@ -21,15 +23,7 @@ from zonoreach.reach.examples import Examples
 
 Metrics = dict[str, Any]
 
-# Mean widths at steps 5 to 9 of the narrowest boxes that hold 95% of 200,000 runs.
-NARROWEST = {
-    ("cross_block", "ensemble"): [0.189, 0.179, 0.170, 0.164, 0.159],
-    ("gradient", "ensemble"): [0.107, 0.104, 0.100, 0.097, 0.093],
-    ("pairwise", "ensemble"): [0.131, 0.128, 0.124, 0.120, 0.115],
-    ("cross_block", "measured"): [0.038, 0.044, 0.049, 0.053, 0.056],
-    ("gradient", "measured"): [0.033, 0.036, 0.039, 0.041, 0.042],
-    ("pairwise", "measured"): [0.033, 0.036, 0.039, 0.040, 0.041],
-}
+CASES = [(sensor, query) for query in ("ensemble", "measured") for sensor in PAPER_SENSORS]
 # The paper's Table I at steps 6 to 8.
 PAPER_COLUMNS = ("monte_carlo", "exact", "transformer", "matrix_zonotope", "ho_kalman")
 PUBLISHED = {
@@ -102,14 +96,17 @@ class Study:
 
     def limit(self) -> None:
         rows = []
-        for (sensor, query), narrowest in NARROWEST.items():
+        for sensor, query in CASES:
             runs = self.on_sensor(sensor, query)
             width = mean(runs, "transformer", "width")
-            ratio, coverage = width / narrowest, mean(runs, "transformer", "coverage")
+            ratio, coverage = (
+                width / narrowest(sensor, query),
+                mean(runs, "transformer", "coverage"),
+            )
             rows.append([sensor, query, each(width), span(ratio, ".2f"), span(coverage, ".1%")])
         table(["sensor", "query", "width, steps 5 to 9", "× narrowest", "coverage"], rows)
         rows = []
-        for sensor, query in NARROWEST:
+        for sensor, query in CASES:
             runs = self.on_sensor(sensor, query)
             strict = [self._strict(run["folder"], sensor, seed) for seed, run in enumerate(runs)]
             width, coverage = np.mean(strict, axis=0)
@@ -187,6 +184,29 @@ class Study:
                 cells = [f"{own:.3f} ({theirs:.3f})" for own, theirs in zip(*pair, strict=True)]
                 rows.append([sensor, step + 6, *cells, f"{coverage[step]:.1%}"])
         table(["sensor", "step", *PAPER_COLUMNS, "coverage"], rows)
+
+
+def narrowest(sensor: str, query: str, count: int = 200_000) -> np.ndarray:
+    """For steps 5 to 9, the mean width of the narrowest box that holds 95% of `count` runs.
+
+    The errors are symmetric, so a box is centred on the mean, or for a measured query on the
+    least-squares prediction. Every split of the misses between the two outputs is tried.
+    """
+    runs = paper_experiment().run(paper_plant(sensor), count, 10, np.random.default_rng(0))
+    known = np.ones((count, 1))
+    if query == "measured":
+        known = np.column_stack([known, Query.measured(runs, 5).regressor_center(5)])
+    outcomes = runs.outputs[:, 5:].reshape(count, -1)
+    errors = outcomes - known @ np.linalg.lstsq(known, outcomes)[0]
+    return np.array([narrowest_box(step) for step in errors.reshape(count, 5, 2).swapaxes(0, 1)])
+
+
+def narrowest_box(errors: np.ndarray, share: float = 0.95) -> float:
+    """The least mean width of a box about zero that holds `share` of `errors`, (count, 2)."""
+    first, second = np.abs(errors)[np.argsort(np.abs(errors[:, 0]))].T
+    held = math.ceil(share * len(errors))
+    kept = held + evenly(len(errors) - held + 1, 200)
+    return float(min(first[n - 1] + np.partition(second[:n], held - 1)[held - 1] for n in kept))
 
 
 def mean(runs: Sequence[Metrics], method: str, key: str) -> np.ndarray:

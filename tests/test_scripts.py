@@ -20,3 +20,8 @@ def test_the_study_tabulates_its_runs_and_reuses_them(script, tmp_path, capsys):
     printed = capsys.readouterr().out
     runs = study["Study"](tmp_path, 1, None, ["horizon=0"]).runs("plant=duffing query=measured")
     assert f"| duffing | {np.mean(runs[0]['methods']['linear']['width']):.3g} |" in printed
+
+
+def test_the_narrowest_box_of_uniform_errors_is_known(script, rng):
+    errors = rng.uniform(-1, 1, (100_000, 2)) * [1, 10]  # all misses go to the wide output
+    assert script("study")["narrowest_box"](errors) == pytest.approx(1 + 9.5, rel=2e-3)

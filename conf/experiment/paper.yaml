@@ -23,6 +23,7 @@ data:
 
 algorithm1:
   bound: 0.006  # the data contradict it, and the report says so
+  generators: [[1]]  # one generator, the same for every output
   samples: 50
   single_run: true
   constant: false

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from zonoreach.conformal import Calibration, Rule
+from zonoreach.conformal import Calibration, JointLevels, Rule
 from zonoreach.reach.domain import Domain
 from zonoreach.reach.examples import Examples, against_outcomes
 from zonoreach.reach.linear import LinearModel
@@ -13,6 +13,7 @@ from zonoreach.reach.tube import Guarantee, JointSets, Tube
 from zonoreach.sets import Zonotope
 from zonoreach.surrogate.model import Surrogate
 
+PER_RUN = "the claim is per run, and long runs count no more than short ones"
 _SWEPT = "; the linear tube, swept over the ranges, for the one plan in them that is applied"
 
 
@@ -26,6 +27,7 @@ class Evidence:
     exchangeable: bool  # the examples were independent runs
     retained: bool  # only runs that start inside the query's sets were kept
     query: Query | None  # the ensemble query, if all examples shared one
+    remark: str = ""  # what else a reader must know of the calibration runs
 
     @classmethod
     def gather(
@@ -52,7 +54,7 @@ class Evidence:
     @property
     def claim(self) -> tuple[Guarantee, str]:
         """The guarantee and note of calibrated sets, on data like the calibration's."""
-        return self._guarantee, self._note(self.transformer.describe())
+        return self._guarantee, self._note(self.transformer)
 
     def tube(
         self,
@@ -68,9 +70,9 @@ class Evidence:
         if sweep is not None:
             sets, tail = sets + sweep, _SWEPT
         whole = JointSets(
-            raw, calibration.score, levels, self._note(levels.describe()) + tail, sweep
+            raw, calibration.score, levels, self._note(calibration, levels) + tail, sweep
         )
-        return Tube(sets, self._guarantee, self._note(calibration.describe()) + tail, whole=whole)
+        return Tube(sets, self._guarantee, self._note(calibration) + tail, whole=whole)
 
     @property
     def _guarantee(self) -> Guarantee:
@@ -78,10 +80,18 @@ class Evidence:
             return Guarantee.APPROXIMATE
         return Guarantee.PAC if self.transformer.rule.mode == "pac" else Guarantee.CONFORMAL
 
-    def _note(self, level: str) -> str:
+    def _note(self, calibration: Calibration, joint: JointLevels | None = None) -> str:
+        level = (joint or calibration).describe()
         if level.startswith("unbounded"):
             return level
-        if not self.exchangeable:
-            return f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
         condition = " that start inside the query's sets" if self.retained else ""
-        return f"{level}, over runs like the calibration runs{condition}"
+        parts = [f"{level}, over runs like the calibration runs{condition}", self.remark]
+        if not self.exchangeable:
+            parts[0] = (
+                f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
+            )
+        if not self.remark and self.query is not None and self.query.plan.generators.any():
+            parts.append("a held input is covered only if they held theirs")
+        if (tested := calibration.tested) is not None and tested.rule == calibration.rule:
+            parts.append(tested.describe(whole=joint is not None or tested.rule.mode == "joint"))
+        return "; ".join(filter(None, parts))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from zonoreach import stored
+from zonoreach.arrays import Array
 from zonoreach.conformal import Rule
 from zonoreach.data.logs.landmarks import repeats_fitted
 from zonoreach.data.logs.records import Layout, Segment
@@ -16,6 +18,7 @@ from zonoreach.errors import InputError
 from zonoreach.evidence import Evidence
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.examples import Examples
+from zonoreach.reach.explosion import explained_calibrated, explained_envelope
 from zonoreach.reach.facing import faced
 from zonoreach.reach.gaps import InputGaps
 from zonoreach.reach.linear import LinearModel
@@ -73,7 +76,9 @@ class Predictor:
                 unbounded = envelope.note.startswith("unbounded")
                 cause = f"{envelope.note.partition(';')[0]}; " if unbounded else ""
                 envelope = envelope.unearned(cause + objection)
-        return replace(tube, envelope=envelope)
+        if isinstance(self.envelope, Envelope):
+            envelope = explained_envelope(envelope, self._extent, self.envelope.bound)
+        return replace(explained_calibrated(tube, self._extent), envelope=envelope)
 
     def objection(self, query: Query) -> str:
         """Why calibration says nothing about `query`, or ""."""
@@ -183,6 +188,12 @@ class Predictor:
         query.require(shape)
         kept = windows[query.admits(windows)] if self.evidence.retained else windows
         return Examples.shared(query, kept)
+
+    @cached_property
+    def _extent(self) -> Array:
+        """The range of each output over the calibrated queries, (n_y,)."""
+        domain, n_y = self.evidence.domain, self.dimensions.n_y
+        return np.asarray(domain.upper[0] - domain.lower[0] + 2 * domain.upper[1])[:n_y]
 
     def _in_gap(self, query: Query) -> str:
         return "" if self.gaps is None else self.gaps.objection(query, self.layout.inputs)

@@ -155,3 +155,17 @@ def test_help_prints_on_an_ascii_terminal(monkeypatch, name):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
     assert main([name, "--help"] if name else []) == 0
     assert written.getvalue().startswith(b"zonoreach")
+
+
+def test_the_verdict_is_on_the_whole_plan_and_shows_its_band(predict, tube, refused):
+    limit = f"limits.T1=[null,{(tube.upper[:, 0].max() + tube.joint.upper[:, 0].max()) / 2}]"
+    whole, by_step = predict(limit), predict(limit, scope="step")
+    assert (whole.status, by_step.status) == (1, 0)
+    assert "whole plan" in whole.out.splitlines()[0] and "risk 0." in whole.out
+    assert "whole plan" not in by_step.out and "inside at each step by itself" in by_step.out
+    found = json.loads(predict(limit, format="json").out)["calibrated"]
+    line = next(csv.DictReader(io.StringIO(predict(limit, format="csv").out)))
+    assert float(line["risk"]) == found["risk"] > 0.05
+    assert float(line["judged_upper"]) == found["judged"]["upper"][0][0]
+    np.testing.assert_allclose(found["judged"]["upper"], tube.joint.upper)
+    refused(predict(scope="step"), "needs limits")

@@ -56,3 +56,11 @@ def test_hopeless_scores_end_in_the_whole_space_and_the_tracker_recovers(score):
 def test_impossible_settings_are_refused(delta, rate):
     with pytest.raises(InputError):
         AdaptiveScale(1, delta, rate)
+
+
+def test_a_glitch_is_no_reason_to_jump_but_lasting_misses_are():
+    scores = np.full((40, 1), 0.5)
+    scores[5:10], scores[20:] = 1e6, 1e3
+    factors = AdaptiveScale(1, 0.05).replay(scores)[:, 0]
+    assert factors[:30].max() < 5
+    assert_allclose(factors[30], 1e3)

@@ -162,3 +162,41 @@ def test_it_needs_no_inputs(rng):
     runs = Experiment(WIDE.initial_set, Zonotope.point([])).run(plant, 300, 5, rng)
     tube = Algorithm1.fit(runs[:30, :3], bound=3.29e-3)(Query.measured(runs, 2))
     assert tube.sets.contains(runs.outputs[:, 2:]).all()
+
+
+def slanted_runs(rng, generators, count):
+    """y' = 0.5 y + u, with a residual at a corner of the zonotope."""
+    inputs, outputs = rng.uniform(-1, 1, (2, count, 4, 2))
+    corners = rng.choice([-1, 1], (count, 4, len(generators[0]))) @ np.transpose(generators)
+    for row in range(1, 4):
+        outputs[:, row] = 0.5 * outputs[:, row - 1] + inputs[:, row - 1] + 0.01 * corners[:, row]
+    return Runs(inputs, outputs)
+
+
+@pytest.mark.parametrize("shape", [[[1], [1]], [[1, 0.2], [1, -0.2]], [[1, 0.1, 0], [1, 0, 0.1]]])
+def test_a_residual_zonotope_holds_its_runs_and_is_refuted_across_its_sides(rng, shape):
+    windows, runs = slanted_runs(rng, shape, 40)[:, :2], slanted_runs(rng, shape, 200)
+    model = Algorithm1.fit(windows, bound=0.01, generators=shape).tested(runs[:, :2])
+    tube = model(Query.measured(runs, 1))
+    assert tube.guarantee == Guarantee.DETERMINISTIC
+    assert tube.sets.contains(runs.outputs[:, 1:]).all()
+    first = Query.measured(runs[0, :2], 1)
+    regressor = Zonotope.point(np.append(first.regressor_center(1), 1))
+    dense = model.model_set() @ regressor + Zonotope(np.zeros(2), model.residual)
+    directions = rng.normal(size=(20, 2))
+    assert_allclose(model(first).sets[0].support(directions), dense.support(directions))
+    across = slanted_runs(rng, [[0.5], [-0.5]], 200)[:, :2]  # well within the box around it
+    assert "contradict" in model.tested(across).status.objection
+
+
+@pytest.mark.parametrize("shape", [[1, 1], [[1], [1], [1]], [[1], [0]], np.ones((2, 999))])
+def test_bad_generators_are_named(rng, shape):
+    with pytest.raises(InputError, match=r"algorithm1\.generators"):
+        Algorithm1.fit(slanted_runs(rng, [[1], [1]], 40)[:, :2], bound=0.01, generators=shape)
+
+
+def test_exploding_sets_say_why(rng):
+    runs = WIDE.run(small_plant(), 40, 12, rng)
+    model = Algorithm1.fit(runs[:, :3], bound=0.1)
+    assert "because each step multiplies" in model(Query.measured(runs, 2)).note
+    assert "because" not in model(Query.measured(runs[:, :3], 2)).note

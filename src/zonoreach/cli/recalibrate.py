@@ -1,5 +1,6 @@
 """`zonoreach recalibrate`: a saved predictor on new data, or under another rule."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,6 +48,7 @@ def run(arguments: list[str]) -> int:
     delta, confidence = options.number("delta"), options.number("confidence")
     mode, reading = options.get("calibration"), options.reading()
 
+    from zonoreach.evidence import PER_RUN
     from zonoreach.predictor import load
 
     predictor = load(folder)
@@ -60,6 +62,8 @@ def run(arguments: list[str]) -> int:
     predictor = predictor.recalibrate(
         windows, delta=delta, mode=mode, confidence=confidence, exchangeable=by_run
     )
+    if by_run and Part(log.segments).unequal(length):
+        predictor = replace(predictor, evidence=replace(predictor.evidence, remark=PER_RUN))
     predictor.save(out)
     for warning in warnings:
         print(warning)

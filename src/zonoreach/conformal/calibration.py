@@ -14,6 +14,22 @@ from zonoreach.conformal.scores import SCORES, Score
 from zonoreach.sets import Zonotope
 
 
+@dataclass(frozen=True)
+class Tested:
+    """Coverage on test data: of the tube at its worst step, and of the joint tube as a whole."""
+
+    rule: Rule  # under another the figures say nothing
+    cases: tuple[float, float]  # over test cases drawn like the calibration's
+    time: tuple[float, float] | None = None  # over all windows, where runs differ in length
+
+    def describe(self, *, whole: bool) -> str:
+        place, where = int(whole), "" if whole else " at its worst step"
+        share = f"{self.cases[place]:.1%} of the test"
+        if self.time is None:
+            return f"it covered {share} part{where}"
+        return f"it covered {share} runs{where}, and {self.time[place]:.1%} of their logged time"
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """The calibration scores, kept whole so that another δ needs no new data."""
@@ -21,6 +37,7 @@ class Calibration:
     rule: Rule
     floor: Array  # (n_y,): the least thickness of a set, fixed before the scores are seen
     scores: Array  # (count, steps)
+    tested: Tested | None = None
 
     @classmethod
     def fit(cls, rule: Rule, floor: Array, sets: Zonotope, outcomes: Array) -> Calibration:

@@ -13,6 +13,13 @@ from zonoreach.data.runs import Runs
 from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
 
+DRAWS = {
+    "fresh": "inputs drawn anew at each step, which says nothing of a held input",
+    "held": "each run's input held at a random point of its set",
+    "corner": "each run's input held at a random corner of its set",
+    "mixed": "inputs drawn anew, held, or held at a corner, on average over the three",
+}
+
 
 @dataclass(frozen=True)
 class Variation:
@@ -28,9 +35,14 @@ class Experiment:
 
     initial_set: Zonotope  # (..., n_x)
     input_set: Zonotope  # (..., n_u)
+    draw: str = "fresh"  # how a run's inputs are drawn from that set: one of DRAWS
+
+    def __post_init__(self) -> None:
+        if self.draw not in DRAWS:
+            raise InputError(f'draw must be one of {", ".join(DRAWS)}; got "{self.draw}".')
 
     def __getitem__(self, index: Any) -> Experiment:
-        return Experiment(self.initial_set[index], self.input_set[index])
+        return Experiment(self.initial_set[index], self.input_set[index], self.draw)
 
     def varied(self, variation: Variation, count: int, rng: np.random.Generator) -> Experiment:
         """A batch of `count` experiments drawn from the range around this one."""
@@ -39,14 +51,14 @@ class Experiment:
             center = _sample(nominal.scaled(variation.shift), (count,), rng)
             return Zonotope(center, nominal.generators).scaled(rng.uniform(*variation.scale, count))
 
-        return Experiment(vary(self.initial_set), vary(self.input_set))
+        return Experiment(vary(self.initial_set), vary(self.input_set), self.draw)
 
     def run(self, plant: Plant, count: int, rows: int, rng: np.random.Generator) -> Runs:
         """`count` independent runs of each experiment, (..., count, rows, ...)."""
         batch = self.initial_set.shape
         total = int(np.prod(batch)) * count
         initial = _sample(self.initial_set, (count,), rng).reshape(total, -1)
-        inputs = _sample(self.input_set, (count, rows), rng)
+        inputs = self._inputs(count, rows, rng)
         with np.errstate(over="ignore", invalid="ignore"):
             flat = inputs.reshape(total, rows, self.input_set.dim).copy()
             outputs = np.asarray(plant.simulate(initial, flat, rng), dtype=np.float64)
@@ -59,6 +71,17 @@ class Experiment:
             raise InputError(f"plant: the outputs overflow or become NaN within {rows} steps.")
         return Runs(inputs, outputs.reshape(*batch, count, rows, -1))
 
+    def _inputs(self, count: int, rows: int, rng: np.random.Generator) -> Array:
+        sets = self.input_set
+        factors = rng.uniform(-1, 1, (*sets.shape, count, rows, sets.count))
+        if self.draw != "fresh":
+            kind = np.asarray(list(DRAWS).index(self.draw))
+            if self.draw == "mixed":
+                kind = rng.integers(3, size=(*sets.shape, count, 1, 1))
+            first = factors[..., :1, :]
+            factors = np.choose(kind, [factors, first, np.sign(first)])
+        return _points(sets, factors.reshape(*sets.shape, count * rows, sets.count), (count, rows))
+
 
 def paper_experiment() -> Experiment:
     """The initial set and input set that go with `paper_plant`."""
@@ -68,5 +91,9 @@ def paper_experiment() -> Experiment:
 def _sample(sets: Zonotope, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Points with uniform factors, (*sets.shape, *shape, dim)."""
     factors = rng.uniform(-1, 1, (*sets.shape, int(np.prod(shape)), sets.count))
+    return _points(sets, factors, shape)
+
+
+def _points(sets: Zonotope, factors: Array, shape: tuple[int, ...]) -> Array:
     points = sets.center[..., None, :] + factors @ sets.generators.mT
     return np.asarray(points.reshape(*sets.shape, *shape, sets.dim))

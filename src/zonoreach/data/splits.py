@@ -33,6 +33,12 @@ class Part:
         """The number of runs that hold such a window."""
         return len({segment.run for segment in self.segments if len(segment.outputs) >= length})
 
+    def unequal(self, length: int) -> bool:
+        """Whether those runs differ by over a tenth in how many windows they hold."""
+        counts = [max(len(segment.outputs) - length + 1, 0) for segment in self.segments]
+        totals = np.bincount([segment.run for segment in self.segments], counts)
+        return bool(totals.max() > 1.1 * totals[totals > 0].min())
+
     def windows(self, length: int) -> Windows:
         return Windows([Runs(s.inputs, s.outputs) for s in self.segments], length)
 

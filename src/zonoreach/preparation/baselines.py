@@ -57,6 +57,7 @@ def _algorithm1(material: Material, settings: Settings) -> Algorithm1:
         return Algorithm1.fit(
             recordings.one_step,
             bound=chosen.bound,
+            generators=None if chosen.bound is None else chosen.generators,
             held_out=held_out,
             margin=chosen.margin,
             constant=chosen.constant,

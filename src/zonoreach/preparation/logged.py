@@ -11,6 +11,7 @@ from zonoreach.data.logs.landmarks import with_landmarks
 from zonoreach.data.logs.names import counted
 from zonoreach.data.splits import STAGES, Part
 from zonoreach.errors import InputError
+from zonoreach.evidence import PER_RUN
 from zonoreach.preparation.material import Lesson, Material, Notes, Recordings
 from zonoreach.preparation.reading import read
 from zonoreach.preparation.structure import one_step_windows, settle_structure
@@ -72,6 +73,7 @@ def from_log(settings: Settings, data: LogData) -> Material:
     if not by_run:  # uncut, so that windows reach from one part into the next
         covered = splits.in_time_order(log.segments, [data.test_share])[0]
     inputs = np.concatenate([segment.inputs for segment in covered.segments])
+    unequal = by_run and whole.unequal(length)
     return Material(
         source=source,
         layout=with_landmarks(log.layout, parts["fitting"].segments + parts["validation"].segments),
@@ -87,6 +89,8 @@ def from_log(settings: Settings, data: LogData) -> Material:
         gaps=None if data.assume_linear else InputGaps.fit(inputs),
         notes=notes,
         exchangeable=by_run,
+        remark=PER_RUN if unequal else "",
+        unequal_runs=unequal,
         test_cases=cases("test"),
         validation_cases=cases("validation"),
         constant=_constant_inputs(log, parts["fitting"], notes),

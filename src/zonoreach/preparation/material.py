@@ -82,6 +82,8 @@ class Material:
     references: dict[str, Tube] = field(default_factory=dict)  # from the true plant
     stream: Windows | None = None  # every test window in time order, for adaptive calibration
     unseen: Examples | None = None  # new experiments, many runs each
+    remark: str = ""  # what the calibration runs were like, for the note of a calibrated tube
+    unequal_runs: bool = False  # so a share of the runs is no share of the time
     gaps: InputGaps | None = None
     fingerprint: str = ""  # of data that the settings do not determine
 

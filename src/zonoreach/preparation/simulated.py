@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.data import Experiment, LinearPlant, Plant, Runs, Variation
+from zonoreach.data.experiment import DRAWS
 from zonoreach.data.logs import Layout
 from zonoreach.errors import InputError
 from zonoreach.preparation.material import Lesson, Material, Notes, Recordings
@@ -14,6 +15,7 @@ from zonoreach.preparation.structure import one_step_windows, settle_structure
 from zonoreach.reach import Guarantee, Query, Tube, exact_sets
 from zonoreach.reach.diagnostics import ORDERS, Structure
 from zonoreach.reach.examples import Examples
+from zonoreach.reach.gaps import InputGaps
 from zonoreach.reach.query import channel_names
 from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings, SimulatedData
@@ -48,6 +50,8 @@ def simulate(simulation: Simulation, settings: Settings, data: SimulatedData) ->
     calibration, test, runs = bench.trials()
     names = channel_names(test.query.dimensions, None)
     n_y = test.query.dimensions.n_y
+    driven = simulation.experiment.input_set.generators.any()
+    levels = data.input_draw == "corner" and settings.query == "measured" and not linear
     return Material(
         source=simulation.name,
         layout=Layout(inputs=names[n_y:], outputs=names[:n_y]),
@@ -65,6 +69,8 @@ def simulate(simulation: Simulation, settings: Settings, data: SimulatedData) ->
         test_cases=test.runs,
         validation_cases=data.fit_runs,
         retained=data.retain,
+        remark=f"they had {DRAWS[data.input_draw]}" if driven else "",
+        gaps=InputGaps.fit(np.concatenate(runs["calibration"].inputs)) if levels else None,
         doubt=""
         if linear
         else "the plant is not known to be linear, so an estimated residual bound proves nothing",
@@ -76,7 +82,10 @@ class _Bench:
 
     def __init__(self, simulation: Simulation, settings: Settings, data: SimulatedData) -> None:
         self._simulation, self._settings, self._data = simulation, settings, data
-        self._plant, self._nominal = simulation.plant, simulation.experiment
+        self._plant, self._nominal = (
+            simulation.plant,
+            replace(simulation.experiment, draw=data.input_draw),
+        )
         streams = np.random.default_rng(settings.seed).spawn(len(_STAGES))
         self._rng = dict(zip(_STAGES, streams, strict=True))
         self._family = data.calibrate_on == "family"
@@ -126,19 +135,23 @@ class _Bench:
     def recordings(self, trials: dict[str, Runs]) -> Recordings:
         count, algorithm1 = self._data.fit_runs, self._settings.algorithm1
         fitting, held_out = (
-            self._deployed(stage, count, self._rows)[1] for stage in ("recordings", "held_out")
+            self._exciting(stage, count, self._rows) for stage in ("recordings", "held_out")
         )
         self.notes.used("set-based methods, fitting", count)
         self.notes.used("set-based methods, validation", count)
         one_step = one_step_windows(fitting, self._order, algorithm1.samples)
         if algorithm1.single_run:
             rows = algorithm1.samples + self._order
-            run = self._nominal.run(self._plant, 1, rows, self._rng["single_run"])
+            run = replace(self._nominal, draw="fresh").run(
+                self._plant, 1, rows, self._rng["single_run"]
+            )
             one_step = run.windows(self._order + 1)
             self.notes.used("Algorithm 1", algorithm1.samples, "samples of one run")
         certifying = fitting
         if self._settings.certificate.kind == "envelope":
-            certifying = self._once(self._varied("certifying", count), "certifying", self._rows)
+            certifying = self._once(
+                replace(self._varied("certifying", count), draw="fresh"), "certifying", self._rows
+            )
             self.notes.used("certificate", count)
         return Recordings(
             fitting,
@@ -185,7 +198,7 @@ class _Bench:
         settings, count = self._settings, self._data.fit_runs
         states = self._nominal.initial_set.dim
         longest = min(2 * states, ORDERS[-1]) if settings.order == "auto" else settings.order
-        runs = self._deployed("structure", 2 * count, longest + settings.horizon)[1]
+        runs = self._exciting("structure", 2 * count, longest + settings.horizon)
         self.notes.used("order and feedthrough", 2 * count)
         return settle_structure(runs[:count], runs[count:], settings, self.notes)
 
@@ -215,6 +228,12 @@ class _Bench:
             return self._nominal, self._nominal.run(self._plant, count, rows, self._rng[stage])
         experiments = self._varied(stage, count)
         return experiments, self._once(experiments, stage, rows)
+
+    def _exciting(self, stage: str, count: int, rows: int) -> Runs:
+        """The same runs with inputs drawn anew at each step, which identifying a model takes."""
+        if self._family:
+            return self._once(replace(self._varied(stage, count), draw="fresh"), stage, rows)
+        return replace(self._nominal, draw="fresh").run(self._plant, count, rows, self._rng[stage])
 
     def _retained(self, stage: str, query: Query, runs: Runs) -> Runs:
         if not self._data.retain:
@@ -261,5 +280,7 @@ def _alternating(nominal: Experiment, varied: Experiment) -> Experiment:
         return Zonotope(center, generators)
 
     return Experiment(
-        mix(nominal.initial_set, varied.initial_set), mix(nominal.input_set, varied.input_set)
+        mix(nominal.initial_set, varied.initial_set),
+        mix(nominal.input_set, varied.input_set),
+        varied.draw,
     )

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, Indices
+from zonoreach.arrays import Array
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import BoundStatus, Problem, given_bound, rounding_floor
+from zonoreach.reach.explosion import explained
 from zonoreach.reach.facing import faced
 from zonoreach.reach.query import Query, channel_names
+from zonoreach.reach.residuals import residual_shape, slab_normals
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import MatrixZonotope, Zonotope
 
@@ -36,16 +39,17 @@ class OneStepModel:
 
 @dataclass(frozen=True, eq=False)
 class Algorithm1:
-    """The model set (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and the residual bound."""
+    """The model set (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and the residual set."""
 
     order: int
     nominal: OneStepModel
     inverse: Array  # Φ⁺, (samples, regressor size)
     inverse_offset: Array  # its column for the constant term, (samples,)
-    bound: Array  # the radii of the residual box, (n_y,)
+    residual: Array  # the generators of the residual set, (n_y, count)
     status: BoundStatus
     frozen: Array  # (n_u,): the value of each input that was set aside, NaN for the others
     reduction_order: int
+    extent: Array  # (n_y,): the range of each output in the data
 
     @classmethod
     def fit(
@@ -53,6 +57,7 @@ class Algorithm1:
         windows: Runs,
         *,
         bound: ArrayLike | None = None,
+        generators: ArrayLike | None = None,
         held_out: Runs | None = None,
         margin: float = 1.5,
         constant: bool = True,
@@ -63,6 +68,7 @@ class Algorithm1:
         """Fit to windows (samples, order + 1, ·), leaving out the constant inputs `set_aside`.
 
         Without a `bound`, it is `margin` times the largest residual here and in `held_out`.
+        The residual set is the box of those radii, or diag(bound) @ `generators`, (n_y, count).
         """
         if not 1 <= margin < np.inf:
             raise InputError(f"algorithm1.margin must be at least 1; got {margin}.")
@@ -89,9 +95,12 @@ class Algorithm1:
         nominal = OneStepModel(center[:, :-1], center[:, -1] + level)
         frozen = np.full(shape.n_u, np.nan)
         frozen[list(set_aside)] = windows.inputs[0, 0, list(set_aside)]
+        form = np.eye(shape.n_y) if generators is None else residual_shape(generators, shape.n_y)
         if bound is not None:
             stated = given_bound(bound, (shape.n_y,), "algorithm1.bound")
             radii = np.maximum(stated, rounding_floor(targets))
+        elif generators is not None:
+            raise InputError("Residual generators need a bound to scale them. Give one.")
         elif held_out is None:
             raise InputError("Algorithm 1 needs a bound, or held-out windows to estimate one from.")
         else:
@@ -100,24 +109,46 @@ class Algorithm1:
             radii = margin * np.abs(residuals).max(axis=0) + rounding_floor(targets)
         status = BoundStatus(bound is not None)
         model = cls(
-            order, nominal, inverse[:, :-1], inverse[:, -1], radii, status, frozen, reduction_order
+            order,
+            nominal,
+            inverse[:, :-1],
+            inverse[:, -1],
+            radii[:, None] * form,
+            status,
+            frozen,
+            reduction_order,
+            np.ptp(targets, axis=0),
         )
         return model if bound is None else model.tested(windows, "fitting data")
+
+    @property
+    def bound(self) -> Array:
+        """The radii of the box around the residual set, (n_y,)."""
+        return np.asarray(np.abs(self.residual).sum(axis=1))
 
     def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
         """This model, without its guarantee if no parameter meets the bound on `windows`."""
         return faced(self, Windows.of(windows), what=what)
 
     def residual_ratios(self, windows: Runs) -> Array:
-        """The nominal model's residuals over the bound, (count, 1, n_y)."""
+        """The nominal model's residuals over the width of each slab of the set, (count, 1, ·)."""
         residuals = windows.outputs[:, -1] - self.nominal(Query.measured(windows, self.order))
-        return np.asarray(residuals / self.bound)[:, None]
+        normals, widths = self._slabs
+        return np.asarray(residuals @ normals.T / widths)[:, None]
 
     def problems(self, windows: Runs) -> Iterator[Problem]:
+        """One for each slab. Any model that meets the set solves them all."""
         rows = Query.measured(windows, self.order).regressor_center(self.order)
-        targets = windows.outputs[:, -1]
-        bound = np.maximum(self.bound, rounding_floor(targets))
+        normals, widths = self._slabs
+        targets = windows.outputs[:, -1] @ normals.T
+        bound = widths + rounding_floor(targets)
         yield Problem(rows, targets, bound, constant=bool(self.inverse_offset.any()))
+
+    @cached_property
+    def _slabs(self) -> tuple[Array, Array]:
+        """The residual set as |normals @ e| <= widths, where a flat side allows for rounding."""
+        normals = slab_normals(self.residual)
+        return normals, np.maximum(np.abs(normals @ self.residual).sum(axis=1), 1e-9)
 
     def doubted(self, objection: str) -> Algorithm1:
         return replace(self, status=replace(self.status, objection=objection))
@@ -125,7 +156,7 @@ class Algorithm1:
     def model_set(self) -> MatrixZonotope:
         """The dense form, with the constant term last. For checks: propagation never needs it."""
         inverse = np.column_stack([self.inverse, self.inverse_offset])
-        generators = np.einsum("ij,td->itjd", np.diag(self.bound), inverse)
+        generators = np.einsum("ij,td->itjd", self.residual.T, inverse)
         center = np.column_stack([self.nominal.weights, self.nominal.offset])
         return MatrixZonotope(center, generators.reshape(-1, *center.shape))
 
@@ -141,11 +172,11 @@ class Algorithm1:
         start = outputs.product(inputs)
         terms = np.concatenate([start.center[..., None], start.generators], axis=-1)
         terms = terms.reshape(-1, *terms.shape[-2:])
-        width = terms.shape[-1] + shape.horizon * shape.n_y
+        width = terms.shape[-1] + shape.horizon * max(self.residual.shape)
         size = max(_CHUNK // (width * max(self.inverse.shape)), 1)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = [
-                self._propagate(terms[first : first + size], shape.horizon)
+                self._propagate(terms[first : first + size], shape.horizon, width)
                 for first in range(0, len(terms), size)
             ]
         result = np.concatenate(parts).reshape(*query.shape, shape.horizon, shape.n_y, width)
@@ -161,25 +192,26 @@ class Algorithm1:
         guarantee, note = self.status.claim(condition)
         if lost.any():
             note = f"unbounded where the sets overflow or a constant input moves; {note}"
-        return Tube(sets, guarantee, note)
+        cause = "each step multiplies the set of models into the sets before it"
+        return explained(Tube(sets, guarantee, note), self.extent, cause)
 
-    def _propagate(self, start: Array, horizon: int) -> Array:
+    def _propagate(self, start: Array, horizon: int, width: int) -> Array:
         """Centres and generators side by side, (queries, horizon, n_y, 1 + generators).
 
         Every generator of the model set is a residual generator times a row of Φ⁺. So all the
         uncertain terms of the product are parallel to the residual generators, and merge exactly
-        into those, scaled by Σ|Φ⁺ [c, G]|. Each step adds only n_y generators, which is why no
+        into those, scaled by Σ|Φ⁺ [c, G]|. Each step adds only those, which is why no
         reduction is needed on the way.
         """
         count, _, known = start.shape
         n_y, n_u, past = len(self.bound), len(self.frozen), self.order * len(self.bound)
-        outputs = np.zeros((past + horizon * n_y, count, known + horizon * n_y))
-        inputs = np.zeros((start.shape[1] - past, count, known + horizon * n_y))
+        outputs = np.zeros((past + horizon * n_y, count, width))
+        inputs = np.zeros((start.shape[1] - past, count, width))
         outputs[:past, :, :known] = start[:, :past].transpose(1, 0, 2)
         inputs[:, :, :known] = start[:, past:].transpose(1, 0, 2)
-        diagonal: Indices = np.arange(n_y)
+        added = self.residual.shape[1]
         for step in range(horizon):
-            live, first = known + step * n_y, step * n_y
+            live, first = known + step * added, step * n_y
             window = np.concatenate(
                 [
                     outputs[first : first + past, :, :live],
@@ -192,7 +224,7 @@ class Algorithm1:
             new = outputs[past + first : past + first + n_y]
             new[..., :live] = (self.nominal.weights @ window).reshape(n_y, count, live)
             new[..., 0] += self.nominal.offset[:, None]
-            new[diagonal, :, live + diagonal] = self.bound[:, None] * (1 + gain)
+            new[..., live : live + added] = self.residual[:, None] * (1 + gain[:, None])
         return outputs[past:].reshape(horizon, n_y, count, -1).transpose(2, 0, 1, 3)
 
     def _moves_frozen(self, query: Query) -> Array:

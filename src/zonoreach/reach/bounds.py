@@ -91,7 +91,9 @@ def rounding_floor(targets: Array) -> Array:
 
 
 def contradiction(source: str, data: str, factor: float) -> str:
+    lack = f"and one needs about {factor:.3g} times as much"
+    if factor > 1e4:  # as for a flat set, which no factor helps
+        lack = "nor within a thousand times as much"
     return (
-        f"the {data} contradict the {source} residual bound: no linear model fits within it, "
-        f"and one needs about {factor:.3g} times as much"
+        f"the {data} contradict the {source} residual bound: no linear model fits within it, {lack}"
     )

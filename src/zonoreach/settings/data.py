@@ -18,6 +18,7 @@ class SimulatedData(Group):
     unseen_experiments: Annotated[int, Field(ge=0, le=100_000)]
     calibrate_on: Literal["nominal", "family"]
     retain: bool
+    input_draw: Literal["fresh", "held", "corner", "mixed"] = "fresh"
 
 
 class LogData(Reading):

@@ -19,6 +19,7 @@ class Envelope(Group):
 
 class Algorithm1(Group):
     bound: Bound
+    generators: list[list[float]] | None = None
     margin: Margin
     samples: Count
     single_run: bool

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from zonoreach import archive
 from zonoreach.conformal import Calibration, Rule
+from zonoreach.conformal.calibration import Tested
 from zonoreach.data import Runs
 from zonoreach.data.logs.records import Layout
 from zonoreach.errors import InputError
@@ -37,7 +38,7 @@ FORMAT = 2
 PARTS = (
     *(Evidence, Dimensions, Layout, Calibration, Rule, Domain, InputGaps, Span, Query, Zonotope),
     *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
-    *(LinearModel, Envelope, StepModel, BoundStatus, Runs),
+    *(LinearModel, Envelope, StepModel, BoundStatus, Runs, Tested),
 )
 
 

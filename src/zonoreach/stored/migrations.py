@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from zonoreach.data.experiment import DRAWS
 from zonoreach.reach.envelope import Envelope
 
 if TYPE_CHECKING:
@@ -12,7 +13,10 @@ if TYPE_CHECKING:
 
 
 def _from_format1(predictor: Predictor) -> Predictor:
-    """Format 1 tried a bound on a part of the log only, and the note has to say so."""
+    """Format 1 drew inputs one way, and tried bounds on part of a log. The notes must say so."""
+    if not predictor.measured and predictor.dimensions.n_u:
+        evidence = replace(predictor.evidence, remark=f"they had {DRAWS['fresh']}")
+        predictor = replace(predictor, evidence=evidence)
     envelope = predictor.envelope
     if not isinstance(envelope, Envelope) or not predictor.layout.landmark_rows:  # not from a log
         return predictor

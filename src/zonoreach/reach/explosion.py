@@ -1,0 +1,43 @@
+"""Saying why a set is too wide to be of use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.reach.tube import Tube
+
+_TIMES = 10  # the range of the data
+
+
+def exploded(radius: Array, extent: Array) -> bool:
+    """Whether radii (..., n_y) dwarf the `extent` of each output in the data."""
+    return bool(((2 * radius > _TIMES * extent) & (extent > 0)).any())
+
+
+def explained(tube: Tube, extent: Array, cause: str) -> Tube:
+    """The tube, with `cause` in its note if it has exploded and the note does not yet say why."""
+    if tube.note.startswith("unbounded") or not exploded(tube.sets.radius, extent):
+        return tube
+    size = f"the sets grow past {_TIMES} times the range of the data"
+    return replace(tube, note=f"{tube.note}; {size}, because {cause}")
+
+
+def explained_calibrated(tube: Tube, extent: Array) -> Tube:
+    """The same for a calibrated tube: either the model or the threshold is to blame."""
+    if tube.whole is None:
+        return tube
+    cause = "some calibration outcomes lay far outside the model's sets (glitches, or a change)"
+    if exploded(tube.whole.raw.radius, extent):
+        cause = "the model's own sets do (it is unstable, or the query is far from its data)"
+    elif tube.whole.sweep is not None and exploded(2 * tube.whole.sweep.radius, extent):
+        cause = "the query's ranges are that wide"
+    return explained(tube, extent, cause)
+
+
+def explained_envelope(tube: Tube, extent: Array, bound: Array) -> Tube:
+    """The same for an envelope with this residual bound."""
+    cause = "the data leave the parameters loose in the direction of this query"
+    if np.any(4 * bound > tube.sets.radius) and exploded(4 * bound, extent):
+        cause = "the residual bound is that large (glitches, or a plant far from linear)"
+    return explained(tube, extent, cause)
