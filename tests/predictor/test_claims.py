@@ -66,7 +66,8 @@ def test_stored_predictors_judge_the_joint_tube(name):
     limits = Limits.box(tube.lower.min(axis=0) - 1e-9, tube.upper.max(axis=0) + 1e-9)
     by_step = tube.check(limits, scope="step")
     assert by_step.inside and by_step.risk is None
-    assert (tube.joint.upper >= tube.upper).all() and (tube.joint.upper > tube.upper).any()
+    assert (tube.joint.upper >= tube.upper).all()
+    assert (tube.joint.upper > tube.upper).any() == (predictor.rule().mode != "joint")
     assert tube.check(limits).inside == (tube.check(limits).risk <= predictor.delta)
     with pytest.raises(InputError, match="plan, step"):
         tube.check(limits, scope="run")
