@@ -6,8 +6,12 @@ data:
   path: ???  # a file, a folder, a pattern, or a list of them
   inputs: ???  # columns by name or by number from 1; [] for none
   outputs: ???
-  run: null  # a column that tells runs apart
-  time: null  # null: a column plainly named as the time. none: no such column
+  run: null  # a column that tells runs apart. none: the rows are one series
+  time: null  # null: detect it. none: no such column
+  period: null  # resample to this step: in the time column's unit, or like 15min
+  gap: null  # with period, the longest silence that is no gap. null: judge by the usual steps
+  fill: null  # hold: an empty cell has the value above it
+  missing: null  # words and numbers that stand for a failed reading
   split: auto  # time or runs. auto: runs if data.run or many files give enough of them
   validation_share: 0.1  # what the three shares leave is for fitting
   calibration_share: 0.25
@@ -20,3 +24,6 @@ data:
   header: null
   sheet: null
   dayfirst: null
+  row_labels: null
+  tag: null
+  value: null

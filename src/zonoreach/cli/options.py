@@ -1,5 +1,6 @@
 """KEY=VALUE arguments, for the commands that start too often to wait for Hydra."""
 
+import csv
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +9,12 @@ from zonoreach.data.logs import ReadOptions
 from zonoreach.errors import InputError
 
 READING = ("encoding", "delimiter", "decimal", "header", "sheet", "dayfirst")
+READING += ("row_labels", "tag", "value", "missing")
 READING_USAGE = """\
-  encoding= delimiter= decimal= header= sheet= dayfirst=
+  encoding= delimiter= decimal= header= sheet= dayfirst= row_labels= tag= value=
                     how to read the files, where that cannot be detected
+  missing=[WORD,...]
+                    what else stands for a failed reading
 """
 
 
@@ -86,6 +90,13 @@ class Options:
             raise InputError(f'{key} must be true or false; got "{self._values[key]}".')
         return word == "true" if word else None
 
+    def items(self, key: str) -> list[str]:
+        """The entries of `[a,"b c"]`, or a single one."""
+        text = self._values.get(key, "[]")
+        if text[0] + text[-1] != "[]":
+            return [text.strip('"')]
+        return [item.strip() for item in next(csv.reader([text[1:-1]], skipinitialspace=True))]
+
     def family(self, prefix: str) -> dict[str, str]:
         return {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
 
@@ -101,4 +112,8 @@ class Options:
             int(sheet) if sheet is not None and sheet.isdecimal() else sheet,
             self.flag("dayfirst"),
             prefix="",
+            missing=tuple(self.items("missing")),
+            tag=self.get("tag"),
+            value=self.get("value"),
+            row_labels=self.flag("row_labels"),
         )

@@ -5,11 +5,31 @@ from zonoreach.settings.reading import Reading
 
 
 def read(data: Reading) -> Log:
-    options = ReadOptions(
-        data.encoding, data.delimiter, data.decimal, data.header, data.sheet, data.dayfirst
+    how = (
+        "encoding",
+        "delimiter",
+        "decimal",
+        "header",
+        "sheet",
+        "dayfirst",
+        "row_labels",
+        "tag",
+        "value",
     )
+    options = ReadOptions(**{name: getattr(data, name) for name in how})
     inputs, outputs = (
         [] if keys is None else keys if isinstance(keys, list) else [keys]
         for keys in (data.inputs, data.outputs)
     )
-    return read_log(data.path, inputs, outputs, run=data.run, time=data.time, options=options)
+    return read_log(
+        data.path,
+        inputs,
+        outputs,
+        run=data.run,
+        time=data.time,
+        period=data.period,
+        fill=data.fill,
+        missing=data.missing,
+        gap=data.gap,
+        options=options,
+    )

@@ -1,6 +1,8 @@
 """Settings for reading a log."""
 
-from zonoreach.settings.base import Column, Group
+from typing import Literal
+
+from zonoreach.settings.base import Column, Group, Positive
 
 
 class Reading(Group):
@@ -17,3 +19,10 @@ class Reading(Group):
     header: int | None
     sheet: Column | None
     dayfirst: bool | None
+    row_labels: bool | None = None
+    tag: Column | None = None
+    value: Column | None = None
+    period: Positive | str | None = None
+    gap: Positive | str | None = None
+    fill: Literal["hold"] | None = None
+    missing: list[str | int | float] | str | int | float | None = None

@@ -118,7 +118,7 @@ def test_damaged_files(tmp_path):
 
 @pytest.mark.parametrize(
     ("start", "message"),
-    [(b"MATLAB 7.3 MAT-file", "version 7.3.*-v7"), (b"\xd0\xcf\x11\xe0", "Save it as xlsx")],
+    [(b"\xfd7zXZ", "Unpack it first"), (b"\xd0\xcf\x11\xe0", "Save it as xlsx")],
 )
 def test_formats_that_cannot_be_read_say_what_to_save(write, start, message):
     with pytest.raises(InputError, match=message):

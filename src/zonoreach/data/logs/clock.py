@@ -1,142 +1,125 @@
-"""Timestamps as seconds, the sampling period, and jumps in time."""
+"""The sampling period behind a column of times, and the places where samples are missing.
 
-import math
-import re
-from contextlib import suppress
-from datetime import date, datetime
-from functools import lru_cache
+`steps` are the times since the row before, NaN where a run starts.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.numbers import CellError, is_missing
+from zonoreach.data.logs.records import Layout
 
-JITTER = 0.45  # share of the period by which a step may be off; a lost sample is off by 1
-_DAY = 86400.0
-_EPOCH = datetime(1970, 1, 1)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_STAMP = re.compile(
-    r"(?:(?P<date>.*?[^\s,])(?:,?\s+|[t_]))??"
-    r"(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:[.,:](?P<fraction>\d+))?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt|[a-z]{1,3}t)?"
-    r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
-)
-_DATE = re.compile(r"(?:[a-z]{3,9},? )??(\w{1,9})(?:[-/ ]|\. ?)(\w{1,9})(?:[-/ ]|[.,] ?)(\d{1,4})")
+OFF = 0.45  # share of the period by which a step may be off; a lost sample is off by 1
+NEIGHBOURS = 24  # rows on each side that show whether a delay lasts
 
 
-@lru_cache(maxsize=4096)
-def _days(text: str) -> dict[str, int]:
-    """Days since 1970 under each order of day, month and year that `text` fits."""
-    if elapsed := re.fullmatch(r"(\d{1,6}) days?", text):
-        return dict.fromkeys(("dmy", "mdy", "ymd"), int(elapsed[1]))
-    if not (found := _DATE.fullmatch(text)):
-        return {}
-    days = {}
-    for order in ("dmy", "mdy", "ymd"):
-        part = dict(zip(order, found.groups(), strict=True))
-        with suppress(ValueError):
-            month = _MONTHS.index(part["m"][:3]) + 1 if part["m"].isalpha() else int(part["m"])
-            year = int(part["y"]) + (2000 if len(part["y"]) == 2 else 0)
-            if year >= 1000:
-                days[order] = (date(year, month, int(part["d"])) - _EPOCH.date()).days
-    return days
+def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
+    """`layout` with the period, rounding and jitter that these times show."""
+    layout = replace(layout, period=None, tick=None, digits=None, jitter=None)
+    if not (forward := steps[steps > 0]).size:
+        return layout
+    usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
+    if np.count_nonzero(steps == 0) > 2:
+        printed = replace(layout, digits=_digits(times))
+        rounded = _grain(times, steps, printed) > 1.5 * forward.min()
+        if np.count_nonzero(steps[rounded] == 0) > 2:
+            layout, fine = printed, steps[~rounded]
+    if np.count_nonzero(fine == 0) > max(2, 0.1 * np.count_nonzero(fine > 0)):
+        layout = replace(layout, tick=float(forward.min()) if layout.digits else usual)
+    grain, period = _grain(times, steps, layout), usual
+    if grain.any():
+        period = steps[(steps >= 0) & (steps <= (1 + OFF) * np.maximum(usual, grain))].mean()
+    layout = replace(layout, period=period)
+    if (jumped := jumps(times, steps, layout)).any():
+        layout = _with_jitter(layout, steps[(steps >= 0) & (grain <= 2 * period)])
+    for _ in range(3 if layout.jitter else 1):
+        jumped = jumps(times, steps, layout) if layout.jitter else jumped
+        if (kept := steps[np.isfinite(steps) & ~jumped]).any():
+            layout = replace(layout, period=float(f"{kept.mean():.6g}"))
+    return layout
 
 
-def is_date(cell: str) -> bool:
-    """Whether a cell is a date without a time of day."""
-    return len(cell) < 64 and bool(_days(cell.strip().lower()))
+def _digits(times: Array) -> int | None:
+    """The significant digits that the times were printed with, if they are few."""
+    some = times[np.isfinite(times)][:: 1 + len(times) // 997].tolist()
+    return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in some)), None)
 
 
-def is_time_of_day(cell: str) -> bool:
-    """Whether a cell is a time without a date."""
-    found = _STAMP.fullmatch(cell.strip().lower()) if len(cell) < 64 else None
-    return found is not None and not found["date"]
+def _grain(times: Array, steps: Array, layout: Layout) -> Array:
+    """The least step that the clock can show at each row."""
+    grain = np.full(len(times), layout.tick or 0.0)
+    if layout.digits is None:
+        return grain
+    size = np.fmax(np.fmax(np.abs(times), np.abs(times - steps)), 1e-300)
+    return np.maximum(grain, 10 ** (np.floor(np.log10(size) + 1e-9) + 1 - layout.digits))
 
 
-def is_stamp(cell: str) -> bool:
-    """Whether a cell is a date, a time or both."""
-    if len(cell) >= 64:
-        return False
-    if re.fullmatch(r"\s*\d{8}T\d{6}\S*\s*", cell):
-        return True
-    found = _STAMP.fullmatch(cell.strip().lower()) if ":" in cell else None
-    return is_date(cell) if found is None else not found["date"] or is_date(found["date"])
+def _with_jitter(layout: Layout, steps: Array) -> Layout:
+    """Jitter scatters stamps around an even grid. Errors that add up are uneven sampling."""
+    if len(steps) < 2 * NEIGHBOURS or not steps.any():
+        return layout
+    spans, usual = np.convolve(steps, np.ones(16), "valid"), np.median(steps[steps > 0])
+    middle = np.quantile(spans, 0.5, method="lower")
+    errors = np.abs(spans - middle)
+    period = float(spans[errors <= 1.01 * usual].mean() / 16)
+    scatter = float(np.minimum(np.abs(steps - period), period).mean())
+    if np.quantile(steps, 0.05) < 0.8 * usual:
+        even = np.median(errors) < 2 * scatter
+    else:  # without short steps, only a strict rhythm of single and double ticks is rounding
+        beats = np.diff(np.flatnonzero(np.abs(steps - 2 * usual) < 0.01 * usual))
+        even = len(beats) > 8 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 1
+    if even and 0.06 * period < scatter and period < 1.55 * usual:
+        return replace(layout, period=period, jitter=3 * scatter)
+    return layout
 
 
-class StampReader:
-    """Reads one column of timestamps, in file order, as seconds.
-
-    Only the steps between stamps matter, so 01/02/2024 needs no decision until the date changes.
-    Then the order of day and month that moves forward least is taken, unless `dayfirst` is given.
-    """
-
-    def __init__(self, dayfirst: bool | None, prefix: str) -> None:
-        self._excluded = {None: "", True: "mdy", False: "dmy"}[dayfirst]
-        self._prefix = prefix
-        self._date: dict[str, int] = {}
-        self._day = 0
-        self._seconds = 0.0
-
-    def one(self, cell: str) -> float:
-        """The stamp in seconds; NaN if it is missing."""
-        text = cell.strip()
-        if text[4:5] == "-" or text[8:9] == "T":
-            try:
-                moment = datetime.fromisoformat(text)
-                return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
-            except ValueError:
-                pass
-        if len(text) >= 64 or (found := _STAMP.fullmatch(text.lower())) is None:
-            return math.nan if is_missing(text) else self._day_of(text.lower()) * _DAY
-        day, first, second, third, fraction, half, sign, hours, minutes = found.groups()
-        lead = int(first) % 12 + 12 * (half == "p") if half else int(first)
-        seconds: float = lead * 60 + int(second)
-        if third or not fraction:  # otherwise 12:34.5, which is minutes and seconds
-            seconds = seconds * 60 + int(third or 0)
-        seconds += float(f"0.{fraction or 0}")
-        if sign:
-            seconds -= int(f"{sign}1") * (int(hours) * 3600 + int(minutes or 0) * 60)
-        if day:
-            return self._day_of(day) * _DAY + seconds
-        if self._seconds - seconds > _DAY / 2:  # past midnight
-            self._day += 1
-        self._seconds = seconds
-        return self._day * _DAY + seconds
-
-    def _day_of(self, text: str) -> int:
-        days = _days(text)
-        if days is self._date:
-            return self._day
-        orders = [order for order in days if order != self._excluded]
-        if days and not orders:
-            raise CellError(f"which is no date with this {self._prefix}dayfirst. Leave it unset.")
-        if not orders:
-            raise CellError("not a time. Write it like 2024-01-31 12:00:00, or empty the cell.")
-        steps = [days[order] - self._date[order] for order in orders if order in self._date]
-        if steps:
-            self._day += min(steps, key=lambda step: (step < 0, abs(step)))
-        else:
-            self._day = days[orders[0]]
-        self._date = days
-        return self._day
-
-
-def sampling(steps: Array) -> tuple[float | None, float | None]:
-    """The period behind `steps`, and the clock's tick if it is so coarse that stamps repeat."""
-    forward = steps[steps > 0]
-    if not forward.size:
-        return None, None
-    usual = float(np.quantile(forward, 0.5, method="lower"))
-    coarse = np.count_nonzero(steps == 0) > max(2, 0.1 * forward.size)
-    tick = usual if coarse else None
-    period = float(steps[np.isfinite(steps) & ~jumps(steps, usual, tick)].mean())
-    return float(f"{period:.6g}"), tick
-
-
-def jumps(steps: Array, period: float | None, tick: float | None) -> Mask:
-    """Which steps in time are not one period, give or take jitter. NaN steps are not jumps."""
-    if period is None:
+def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
+    """Which rows do not follow the row before by one sample. NaN steps are not jumps."""
+    if layout.period is None:
         return steps < 0
-    if tick is not None:
-        return (steps < 0) | (steps > (1 + JITTER) * tick)
-    return (steps < (1 - JITTER) * period) | (steps > (1 + JITTER) * period)
+    grain, excess = _grain(times, steps, layout), steps / layout.period - 1
+    coarse = grain > (2 if layout.jitter else 1.05) * layout.period
+    off = np.where(coarse, steps > (1 + OFF) * grain, np.abs(excess) > OFF)
+    if layout.jitter:
+        certain = (steps < 0) | np.where(coarse, off, excess > NEIGHBOURS)
+        cuts = certain | coarse | np.isnan(steps)
+        return certain | _lasting(excess, cuts, layout.jitter / layout.period)
+    if off.any():  # a late stamp is no gap if the steps next to it make up for it
+        near = np.convolve(off, np.ones(3))[1:-1] > 0
+        group = np.cumsum(~near)
+        total = np.bincount(group, np.where(steps < 0, np.inf, np.nan_to_num(excess)) * near)
+        off &= coarse | (np.abs(total[group]) > 0.3)
+    return np.asarray(off | (steps < 0))
+
+
+def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
+    """The steps after which the stamps stay later, or earlier, than those before them."""
+    delay = np.cumsum(np.where(cuts, 0, excess))
+    sums, found = np.append(0, np.cumsum(delay)), np.zeros(len(delay), dtype=bool)
+    rows = np.flatnonzero(~cuts[1:]) + 1
+    for reach in (*[NEIGHBOURS] * 8, 0):  # clearest first, since a gap also shifts its neighbours
+        edges = np.concatenate([[0], np.flatnonzero(cuts | found), [len(delay)]])
+        piece = np.searchsorted(edges, rows, "right")
+        first = np.maximum(edges[piece - 1], rows - NEIGHBOURS)
+        end = np.minimum(edges[piece], rows + NEIGHBOURS)
+        shift = (sums[end] - sums[rows]) / (end - rows) - (sums[rows] - sums[first]) / (
+            rows - first
+        )
+        least = OFF + 0.7 * jitter / np.sqrt(np.minimum(end - rows, rows - first))
+        at, first, end, shift = (part[np.abs(shift) > least] for part in (rows, first, end, shift))
+        # The earliest stamps on each side are the truest: a stamp can be late, but hardly early.
+        before, after = delay[at - 1], delay[at]
+        for lag in range(1, NEIGHBOURS if at.size else 0):
+            before = np.minimum(before, delay[np.maximum(at - 1 - lag, first)])
+            after = np.minimum(after, delay[np.minimum(at + lag, end - 1)])
+        if not (shifted := (after - before) * np.sign(shift) > OFF).any():
+            break
+        score = np.full(len(delay) + 2 * reach, -np.inf)
+        edge = np.where(shift > 0, after - delay[at - 1], before - delay[at])[shifted]
+        at = at[shifted]
+        score[at + reach] = edge
+        found[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
+        rows = rows[~found[rows]]
+    return found

@@ -1,6 +1,7 @@
 """Finding files, telling their format, and opening them as tables."""
 
 import glob
+import gzip
 import io
 import os
 import re
@@ -9,27 +10,49 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
-from pathlib import Path
-from typing import BinaryIO
+from pathlib import Path, PurePath
+from typing import Any, BinaryIO
 
-from zonoreach.data.logs import records
+from zonoreach.data.logs import fields, records
 from zonoreach.data.logs.grid import Grid
-from zonoreach.data.logs.matrices import Matrices, load_mat, load_numpy
-from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.data.logs.matrices import Matrices
+from zonoreach.data.logs.records import ReadOptions, check_size, refusing_damage
 from zonoreach.data.logs.table import Table
 from zonoreach.data.logs.text import open_text
-from zonoreach.data.logs.workbook import open_workbook
+from zonoreach.data.logs.workbook import chosen_sheet, open_workbook
 from zonoreach.errors import InputError
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".xlsm", ".mat", ".npz", ".npy")
+PACKED = (
+    ".gz",
+    ".zip",
+    ".xlsx",
+    ".xlsm",
+    ".mat",
+    ".npz",
+    ".npy",
+    ".parquet",
+    ".h5",
+    ".hdf5",
+    ".tdms",
+)
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", *PACKED)
 _CHUNK = 1 << 16
 _POLL_SECONDS = 0.1
-_BINARY = (b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY", b"\x89HDF")
-_MAT = re.compile(rb"MATLAB \d\.\d MAT-file")
-_FOREIGN = {
+_ZIP, _GZIP, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b", b"PAR1\x15"
+_ARRAYS = {
+    rb"\x93NUMPY": fields.npy_fields,
+    rb"\x89HDF|MATLAB 7\.3": fields.hdf5_fields,
+    rb"MATLAB \d\.\d MAT-file": fields.mat_fields,
+    rb"TDSm.\0": fields.tdms_fields,
+}
+_FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"PAR1\x15": "a Parquet file. Save it as CSV or npz",
+    (
+        b"BZh91AY",
+        b"\xfd7zXZ",
+        b"7z\xbc\xaf",
+        b"(\xb5/\xfd",
+    ): "packed by another tool than gzip or zip. Unpack it first",
     b"%PDF": "a PDF document. Export the data as CSV",
     b"# Created by Octave": "in Octave's text format. Save it again with save -v7",
 }
@@ -44,16 +67,20 @@ def _natural(path: Path) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
+def _is_data(file: PurePath) -> bool:
+    known = file.suffix.lower() in _SUFFIXES and file.stem.lower() not in ("readme", "license")
+    return known and not file.name.startswith((".", "~$"))
+
+
 def _expand(entry: str | Path) -> list[Path]:
     if not isinstance(entry, str | Path) or not str(entry).strip():
         raise InputError(f"{entry!r} is not a path. Give a file, a folder or a pattern.")
     path = Path(os.path.expanduser(entry))  # noqa: PTH111 (Path raises on an unknown user)
     if path.is_dir():
-        found = [
-            file
-            for file in path.iterdir()
-            if file.suffix.lower() in _SUFFIXES and file.stem.lower() not in ("readme", "license")
-        ]
+        found = [file for file in path.iterdir() if _is_data(file)]
+        # An archive beside loose files is mostly a copy of them.
+        found = [file for file in found if file.suffix.lower() != ".zip"] or found
+        found = [file for file in found if file.with_suffix("") not in found]
         problem = f"The folder {path} holds no {', '.join(_SUFFIXES)} file. Name the files."
     elif not path.exists() and re.search(r"[*?\[]", str(path)):
         found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
@@ -116,33 +143,73 @@ def _chunks(file: BinaryIO, follow: Path | None) -> Iterator[bytes]:
             time.sleep(_POLL_SECONDS)
 
 
-def _check_length(path: Path) -> None:
-    """Refuse a text file with too many lines before any of them is parsed."""
-    if path.is_file() and path.stat().st_size > 2 * records.MAX_ROWS:
-        with path.open("rb") as file:
-            lines = -records.MAX_ROWS // 1000  # titles and names are no rows
-            while chunk := file.read(1 << 22):
-                lines += chunk.count(b"\n")
-                check_size(str(path), rows=lines)
-
-
-def _open_binary(
-    file: BinaryIO, start: bytes, source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Table:
-    if start.startswith(b"\x93NUMPY"):
-        return Matrices(source, options, load_numpy(file, source), wanted)
-    if not start.startswith(b"PK"):
-        return Matrices(source, options, load_mat(file, source), wanted)
-    try:
-        members = zipfile.ZipFile(file).namelist()
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
-        raise InputError(f"{source} is damaged or cut short. Save or copy it again.") from None
+def _check_length(file: BinaryIO, source: str, *, packed: bool) -> None:
+    """Refuse text with too many lines, or an archive's with too many bytes, before parsing any."""
+    lines, size = -records.MAX_ROWS // 1000, 0  # titles and names are no rows
+    while chunk := file.read(1 << 22):
+        size += len(chunk) * packed
+        lines += chunk.count(b"\n") * (b"\0" not in chunk[:9999])
+        check_size(source, rows=lines, size=size)
     file.seek(0)
-    if all(member.endswith(".npy") for member in members):
-        return Matrices(source, options, load_numpy(file, source), wanted)
-    if "[Content_Types].xml" not in members:
-        raise InputError(f"{source} is an archive, but not xlsx or npz. Save the data as CSV.")
-    return open_workbook(file, source, options, wanted)
+
+
+def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -> Any:
+    """The file inside an archive; or the loader of an npz file; or None for a workbook."""
+    inner: Any
+    if start.startswith(_GZIP):
+        inner = gzip.GzipFile(fileobj=file, mode="rb")
+    else:
+        archive = zipfile.ZipFile(file)
+        check_size(source, size=sum(member.file_size for member in archive.infolist()))
+        if all(name.endswith(".npy") for name in archive.namelist()):
+            return fields.npz_fields
+        if "[Content_Types].xml" in archive.namelist():
+            return None
+        names = [name for name in archive.namelist() if _is_data(PurePath(name))]
+        if not names or any(member.flag_bits & 1 for member in archive.infolist()):
+            raise InputError(f"{source} has a password, or holds no log. Save the data as CSV.")
+        inner = archive.open(names[chosen_sheet(names, source, options) if names[1:] else 0])
+    _check_length(inner, source, packed=True)
+    return inner
+
+
+def _open(
+    file: BinaryIO,
+    source: str,
+    options: ReadOptions,
+    wanted: Sequence[str],
+    ready: Callable[[Grid], bool] | None,
+    follow: Path | None,
+    *,
+    nested: bool = False,
+) -> Table:
+    chunks, start = _chunks(file, follow), b""
+    while len(start) < 20 and b"\n" not in start and (chunk := next(chunks, b"")):
+        start += chunk
+    for magic, advice in _FOREIGN.items():
+        if start.startswith(magic):
+            raise InputError(f"{source} is {advice}.")
+    load = next((load for mark, load in _ARRAYS.items() if re.match(mark, start, re.S)), None)
+    if source.lower().endswith(".mat") and b"\0" in start[:4]:  # version 4
+        load = fields.mat_fields
+    if load is None and not start.startswith((*_ZIP, _GZIP, _PARQUET)):
+        return open_text(chain([start], chunks), source, options, wanted, ready)
+    if nested or not file.seekable():
+        file = io.BytesIO(start + file.read())
+    file.seek(0)
+    with refusing_damage(source):
+        if start.startswith(_PARQUET):
+            from zonoreach.data.logs.parquet import Parquet
+
+            return Parquet(file, source, options)
+        inner = load or _unpacked(file, start, source, options)
+        if callable(inner):
+            return Matrices(source, options, dict(inner(file, source)), wanted)
+    if inner is None:
+        return open_workbook(file, source, options, wanted)
+    if nested:
+        raise InputError(f"{source} holds another archive. Unpack it first.")
+    return _open(inner, source, options, wanted, None, None, nested=True)
 
 
 @contextmanager
@@ -167,21 +234,12 @@ def open_table(
             stack.enter_context(Path(name).open("rb")) if isinstance(origin, str | Path) else origin
         )
         regular = path is not None and path.is_file()
-        chunks = _chunks(file, path if follow and regular else None)
-        start = b""
-        while len(start) < 20 and b"\n" not in start and (chunk := next(chunks, b"")):
-            start += chunk
-        for magic, advice in _FOREIGN.items():
-            if start.startswith(magic):
-                raise InputError(f"{source} is {advice}.")
-        old_mat = name.lower().endswith(".mat") and b"\0" in start[:4]
-        if start.startswith(_BINARY) or _MAT.match(start) or old_mat:
-            if regular:
-                file.seek(0)
-            else:
-                file = io.BytesIO(start + file.read())
-            yield _open_binary(file, start, source, options, wanted)
-        else:
-            if path is not None and ready is None:
-                _check_length(path)
-            yield open_text(chain([start], chunks), source, options, wanted, ready)
+        if (
+            path is not None
+            and regular
+            and ready is None
+            and path.suffix.lower() not in PACKED
+            and path.stat().st_size > 2 * records.MAX_ROWS
+        ):
+            _check_length(file, source, packed=False)
+        yield _open(file, source, options, wanted, ready, path if follow and regular else None)

@@ -7,13 +7,11 @@ from itertools import chain, islice
 
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.data.logs.clock import StampReader, is_date, is_stamp, is_time_of_day
 from zonoreach.data.logs.header import Frame, Record, columns_of, filled, is_comment, kind
-from zonoreach.data.logs.names import counted, folded, matching, quoted, run_label, tidy
-from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, proven_marks
+from zonoreach.data.logs.names import counted, folded, matching, tidy
+from zonoreach.data.logs.numbers import NumberReader, proven_marks
 from zonoreach.data.logs.records import ReadOptions, check_size
-from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.data.logs.table import Batch, Cells, Table
 from zonoreach.errors import InputError
 
 _NUMBER_STARTS = frozenset("0123456789+.") | {f"-{digit}" for digit in "0123456789."}
@@ -49,6 +47,7 @@ class Grid(Table):
         super().__init__(source, options, names)
         self.row_word = "row" if delimiter is None else "line"
         self.named = frame.header is not None
+        self.units = {column: tidy(unit) for column, unit in enumerate(frame.units)}
         self.skipped_text = frame.skipped_text
         if frame.skipped_text:
             self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
@@ -58,34 +57,22 @@ class Grid(Table):
 
     def lookup(self, name: str) -> list[int]:
         found = matching(name, self._labels) if self.named and name.strip() else []
+        if not found and self.named and name[:1] in "%#":  # the sign that starts a ROS header
+            found = matching(name[1:], self._labels[:1])
         return self._only(name, found) or super().lookup(name)
 
-    def time_column(self, beside: int) -> int | None:
-        column = super().time_column(beside)
-        if column is not None and not any(kind(c) == "value" for c in self._cells(column)):
-            self.warnings.append(
-                f"{self.source}: column {quoted(self.names[column])} holds no times that can be "
-                "read, so jumps in time go unnoticed."
-            )
-            return None
-        return column
+    def head(self, column: int) -> list[str]:
+        return [cells[column] if column < len(cells) else "" for cells in self._sample]
 
-    def starts_with_numbers(self, columns: Sequence[int]) -> bool:
-        """Whether some row so far has a value in each of `columns`."""
-        return any(set(columns) <= columns_of(cells, "value") for cells in self._sample)
-
-    def _cells(self, column: int) -> list[str]:
-        return [cells[column] for cells in self._sample if column < len(cells)]
-
-    def _number_reader(self, column: int) -> NumberReader:
+    def number_reader(self, column: int) -> NumberReader:
         """A reader with the decimal mark that the column shows, or else the other columns."""
         mark = self.options.decimal
         if mark is None:
-            cells = self._cells(column)
+            cells = self.head(column)
             marks = proven_marks(cells)
             if not marks and re.search("[.,]", "".join(cells)):
                 others = sorted(self._frame.numeric)[:100]
-                marks = proven_marks(chain.from_iterable(map(self._cells, others)))
+                marks = proven_marks(chain.from_iterable(map(self.head, others)))
                 if not marks and self._delimiter == ";" and "," in "".join(cells):
                     marks = {","}
             if self._delimiter is None:  # a sheet's numeric cells say nothing about its text
@@ -93,60 +80,14 @@ class Grid(Table):
             mark = marks.pop() if len(marks) == 1 else None
         return NumberReader(mark, self.options.prefix, workbook=self._delimiter is None)
 
-    def _date_column(self, time: int) -> int | None:
-        """The column of dates beside a column of times of day."""
-        if any(map(is_time_of_day, self._cells(time)[:5])):
-            for column in (time - 1, time + 1):
-                if column >= 0 and any(map(is_date, self._cells(column)[:5])):
-                    return column
-        return None
-
-    def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
-        readers = [self._number_reader(column) for column in selection.values]
-        time, run = selection.time, selection.run
-        clock: NumberReader | StampReader = StampReader(self.options.dayfirst, self.options.prefix)
-        if time is not None and not any(map(is_stamp, self._cells(time)[:20])):
-            clock = self._number_reader(time)
-        day = None if time is None else self._date_column(time)
-        codes: dict[str, int] = {}
-        rows = self._rows(timed=time is not None)
+    def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        rows = self._rows(timed=timed)
         while batch := list(islice(rows, max(1, min(size, 200_000 // self.width)))):
-            lines = [line for line, _ in batch]
-            values = np.empty((len(batch), len(readers)))
-            for i, (column, reader) in enumerate(zip(selection.values, readers, strict=True)):
-                values[:, i] = self._convert(reader, [c[column] for _, c in batch], lines, column)
-            times: Array = np.full(len(batch), np.nan)
-            if time is not None:
-                stamps = [
-                    c[time] if day is None or is_missing(c[time]) else f"{c[day]} {c[time].strip()}"
-                    for _, c in batch
-                ]
-                times = self._convert(clock, stamps, lines, time)
-            runs = np.zeros(len(batch), dtype=np.int64)
-            if run is not None:
-                runs[:] = [
-                    -1 if is_missing(c[run]) else codes.setdefault(run_label(c[run]), len(codes))
-                    for _, c in batch
-                ]
-            interrupted = np.array([line in self._interruptions for line in lines])
+            lines = np.array([line for line, _ in batch])
+            cells: dict[int, Cells] = {c: [row[c] for _, row in batch] for c in columns}
+            interrupted = np.isin(lines, [*self._interruptions])
             self._interruptions.clear()
-            yield Block(np.array(lines), values, times, runs, interrupted)
-
-    def _convert(
-        self, reader: NumberReader | StampReader, cells: list[str], lines: list[int], column: int
-    ) -> Array:
-        values = reader.whole(cells) if isinstance(reader, NumberReader) else None
-        if values is None:
-            values = np.empty(len(cells))
-            for i, cell in enumerate(cells):
-                try:
-                    values[i] = reader.one(cell)
-                except CellError as error:
-                    name = self.label(column)
-                    raise InputError(
-                        f"{self.where(lines[i])}: column {name} holds {quoted(cell)}, {error}"
-                    ) from None
-        return values
+            yield lines, cells, interrupted
 
     def _rows(self, *, timed: bool) -> Iterator[Record]:
         """Rows of data, each with a cell for every column."""
@@ -196,7 +137,7 @@ class Grid(Table):
             labelled = 0 not in numeric and numeric <= columns_of(cells, "value")
             return "data" if labelled and count == self._frame.width else "comment"
         if kind(cells[0]) == "text" and _SUMMARY.fullmatch(cells[0]) and self.width > 1:
-            usual = sum(bool(_SUMMARY.fullmatch(cell)) for cell in self._cells(0)[:3])
+            usual = sum(bool(_SUMMARY.fullmatch(cell)) for cell in self.head(0)[:3])
             return "data" if usual else "summary"
         if columns_of(cells, "value") & numeric or not columns_of(cells, "text"):
             return "data"

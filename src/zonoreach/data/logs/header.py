@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from zonoreach.data.logs.clock import is_stamp
 from zonoreach.data.logs.names import matching, quoted, tidy
 from zonoreach.data.logs.numbers import is_missing, is_number
 from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.errors import InputError
 
 Record = tuple[int, list[str]]  # a line number and its cells
@@ -32,6 +32,7 @@ class Frame:
     numeric: frozenset[int]  # columns that usually hold numbers or times
     width: int  # cells in a usual row, without empty ones at the end
     skipped_text: int | None = None  # a line under the names that is not plainly units
+    units: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=16384)
@@ -126,22 +127,33 @@ def find_frame(
         start = _start_without_names(rows, first, numeric, width, source, options)
         return Frame(None, start, numeric, width)
 
-    skipped = None
+    skipped, units = None, tuple[str, ...]()
     for line, cells in rows:
         if line <= header[0]:
             continue
         dashes = all(re.fullmatch(r"\s*-*\s*", cell) for cell in cells)
-        if columns_of(cells, "value") or not (columns_of(cells, "text") or dashes):
+        if (
+            line >= rows[first][0]
+            or numeric & columns_of(cells, "value")
+            or not (columns_of(cells, "text") or dashes)
+        ):
             break
-        if not _is_units(cells):
+        # Beside its units, an oscilloscope writes settings that belong to no column.
+        if _is_units([cell for cell in cells[:width] if cell.strip().lower() != "sequence"]):
+            units = units or tuple(cells[:width])
+        else:
             skipped = skipped or line
-    return Frame(header, line, numeric, width, skipped)
+    return Frame(header, line, numeric, width, skipped, units)
 
 
 def _names_line(records: Sequence[Record], wanted: Sequence[str]) -> int:
     """The first line with most wanted names, or 0. Settings above it may outnumber the data."""
     last = next((line for line, cells in reversed(records) if columns_of(cells, "value")), 0)
     counts = {line: name_count(uncommented(c), wanted) for line, c in records if line < last}
+    # In long format the names stand in the rows of data.
+    rows = [line for line, cells in records if counts.get(line) and columns_of(cells, "value")]
+    if rows[1:] or (rows and name_count(records[-1][1], wanted)):
+        counts = {line: count for line, count in counts.items() if line not in rows}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else 0
 
 

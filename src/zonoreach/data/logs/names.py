@@ -1,6 +1,7 @@
 """Matching the names people type to the names files hold, and quoting both in messages."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
@@ -65,6 +66,24 @@ def quoted(text: object) -> str:
     shown = str(text).strip()
     shown = shown if len(shown) <= 60 else shown[:57] + "..."
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
+
+
+def typed(option: str, value: object) -> str:
+    """`option=value` as a shell and Hydra take it."""
+
+    def spelt(item: object) -> str:
+        if isinstance(item, list):
+            return f"[{','.join(map(spelt, item))}]"
+        plain = re.fullmatch(
+            r"(?!(true|false|null|inf|nan)$)[a-z_/][\w./*-]*", str(item), re.I | re.A
+        )
+        return (
+            str(item)
+            if plain or not isinstance(item, str)
+            else '"' + item.replace('"', '\\"') + '"'
+        )
+
+    return shlex.quote(f"{option}={spelt(value)}")
 
 
 def listed(names: Sequence[object], most: int = 40) -> str:

@@ -2,19 +2,29 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import BinaryIO
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.clock import jumps
-from zonoreach.data.logs.files import Restarted, open_table
-from zonoreach.data.logs.grid import Grid
+from zonoreach.arrays import Array
+from zonoreach.data.logs import records
+from zonoreach.data.logs.files import PACKED, Restarted, open_table
 from zonoreach.data.logs.names import counted, listed, quoted, without_unit
 from zonoreach.data.logs.records import Layout, ReadOptions, Row
-from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, find_samples
+from zonoreach.data.logs.roles import refuse_interleaved
+from zonoreach.data.logs.series import Sampler, complete, in_order, merged, sampled
+from zonoreach.data.logs.signals import (
+    Signals,
+    by_name,
+    by_position,
+    column_of,
+    find_samples,
+    remembered,
+)
+from zonoreach.data.logs.sources import tables, widened
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.errors import InputError
 
@@ -22,36 +32,30 @@ _NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
 _DETECT = ReadOptions(prefix="")
 
 
-def _breaks(block: Block, signals: Signals, layout: Layout, before: float = np.nan) -> Mask:
-    """Which rows do not follow the row above by one period."""
-    if signals.time is None:
-        return block.interrupted
-    return jumps(np.diff(block.times, prepend=before), layout.period, layout.tick)
-
-
 def _last_rows(
     table: Table, signals: Signals, layout: Layout, block: Block, rows: int, advice: str
 ) -> Array:
     """The last `rows` rows, refused unless they are complete and consecutive."""
-    start, selection = len(block.lines) - rows, signals.selection
-    if (empty := np.flatnonzero(~selection.complete(block)[start:])).size:
+    start = len(block.lines) - rows
+    if (empty := np.flatnonzero(~complete(block, timed=signals.time is not None)[start:])).size:
         row = start + empty[-1]
-        cells = zip(selection.values, block.values[row], strict=True)
-        other = selection.run if block.runs[row] < 0 else selection.time
-        column = next((c for c, value in cells if np.isnan(value)), other or 0)
-        name = table.label(column)
+        cells = zip(signals.columns, block.values[row], strict=True)
+        other = signals.run if block.runs[row] < 0 else signals.time
+        column = next((c for c, value in cells if not np.isfinite(value)), other)
+        name = table.label(column or 0)
         raise InputError(f"{table.where(block.lines[row])}: column {name} is empty. {advice}")
     if (changed := np.flatnonzero(np.diff(block.runs[start:]))).size:
         line = block.lines[start + 1 + changed[-1]]
         raise InputError(f"{table.where(line)}: another run starts here. {advice}")
-    if (broken := np.flatnonzero(_breaks(block, signals, layout)[start + 1 :])).size:
+    if (broken := np.flatnonzero(block.interrupted[start + 1 :])).size:
         row = start + 1 + broken[-1]
         cause = "text interrupts the rows above this one"
         if signals.time is not None:
             cause = f"time jumps by {block.times[row] - block.times[row - 1]:g}"
-            cause += f", but the sampling period is {layout.period:g}" if layout.period else ""
+            if layout.period and not signals.foreign:
+                cause += f", but the sampling period is {layout.period:g}"
         raise InputError(f"{table.where(block.lines[row])}: {cause}. {advice}")
-    return signals.values(block)[start:]
+    return block.values[start:]
 
 
 def read_history(
@@ -66,13 +70,18 @@ def read_history(
 
     An input that the file lacks takes its value from `constant`.
     """
-    with open_table(path, options, (*layout.inputs, *layout.outputs)) as table:
+    names, found = (*layout.inputs, *layout.outputs), []
+    for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
-        block = table.read(signals.selection)
+        found.append(in_order(table, signals, layout, gather=False))
+    if found[1:]:
+        raise InputError(f"{path} stands for {len(found)} histories. Give one.")
+    block = sampled(found[0], signals, layout, from_end=True)
     if len(block.lines) < rows:
+        rate = f" at one every {layout.period:g}" if layout.resampled else ""
         raise InputError(
-            f"{table.source} has {counted(len(block.lines), 'row')}, but the predictor needs the "
-            f"last {rows}. Give a longer history."
+            f"{table.source} has {counted(len(block.lines), 'row')}{rate}, but the predictor needs "
+            f"the last {rows}. Give a longer history."
         )
     advice = f"End the history with {counted(rows, 'complete row')}, one a sample."
     values = _last_rows(table, signals, layout, block, rows, advice)
@@ -109,7 +118,7 @@ def _refuse_strays(table: Table, layout: Layout, signals: Signals) -> None:
     """A misspelt column must not pass for a constant input that was left out."""
     if None in signals.columns:
         others = (column_of(table, name) for name in (*layout.outputs, layout.run) if name)
-        known = {*signals.columns, signals.time, table.time_column(0), *others}
+        known = {*signals.columns, signals.time, *others}
         if set(range(len(table.names))) - known:
             raise table.unknown(signals.names[signals.columns.index(None)])
 
@@ -126,7 +135,8 @@ def read_plan(
     if not inputs:
         raise InputError(f"The predictor has no inputs, so {path} cannot be a plan. Leave it out.")
     bounds = [n for name in inputs for side in ("min", "max") for n in _bound_names(name, side)]
-    with open_table(path, options, (*inputs, *bounds)) as table:
+    with open_table(path, remembered(options, layout), (*inputs, *bounds)) as opened:
+        table = widened(opened, (*inputs, *bounds))
         if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
             raise InputError(
                 f"{table.where(table.skipped_text)} holds text where the plan should start. "
@@ -141,7 +151,8 @@ def read_plan(
             points = by_position(table, layout, inputs, constant)
             columns = [column for column in points.columns for _ in range(2)]
             signals = Signals(twice, columns, points.time, constant)
-        block = table.read(signals.selection)
+        block = in_order(table, signals, replace(layout, one_series=True), gather=False)
+    block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
     advice = "Give one row a sample, each with every input, and no blank rows."
     values = _last_rows(table, signals, layout, block, len(block.lines), advice)
     lower, upper = values[:, 0::2], values[:, 1::2]
@@ -161,35 +172,78 @@ def follow_rows(
     constant: Mapping[str, float] = _NO_CONSTANTS,
     options: ReadOptions = _DETECT,
 ) -> Iterator[Row]:
-    """Each complete row as soon as its line ends, in constant memory for text.
+    """Each complete row as soon as its line ends, in constant memory for a stream.
 
     With `follow`, wait at the end of a text file given by path, and start over if it is truncated
     or replaced.
     """
 
-    def ready(grid: Grid) -> bool:
-        return grid.starts_with_numbers(find_samples(grid, layout, constant).selection.values)
+    def ready(grid: Table) -> bool:
+        table = widened(grid, wanted)
+        columns = find_samples(table, layout, constant).selection.values
+        return all(np.isfinite(table.glance(column)).any() for column in columns)
+
+    def rows(samples: Block) -> Iterator[Row]:
+        nonlocal fresh
+        whole = complete(samples, timed=signals.time is not None)
+        for i, values in enumerate(samples.values):
+            if whole[i]:
+                broken = fresh or bool(samples.interrupted[i])
+                yield Row(int(samples.lines[i]), values[:n_u], values[n_u:], broken)
+            fresh = not whole[i]
 
     wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
+    options = remembered(options, layout)
+    if isinstance(source, str | Path) and not follow and _is_at_rest(Path(source)):
+        for table in tables(source, options, wanted, layout.time, spare=constant):
+            signals = find_samples(table, layout, constant)
+            yield from rows(sampled(in_order(table, signals, layout), signals, layout))
+            fresh = True
+        return
     while True:
         with (
             suppress(Restarted),
-            open_table(source, options, wanted, ready=ready, follow=follow) as table,
+            open_table(source, options, wanted, ready=ready, follow=follow) as opened,
         ):
-            signals, before, run = find_samples(table, layout, constant), np.nan, 0
-            selection = signals.selection
-            for block in table.blocks(selection, 1):
-                breaks, before = _breaks(block, signals, layout, before), block.times[-1]
-                breaks, run = breaks | (np.diff(block.runs, prepend=run) != 0), block.runs[-1]
-                for line, values, complete, broken in zip(
-                    block.lines,
-                    signals.values(block),
-                    selection.complete(block),
-                    breaks,
-                    strict=True,
-                ):
-                    if complete:
-                        yield Row(int(line), values[:n_u], values[n_u:], fresh or bool(broken))
-                    fresh = not complete
+            table = widened(opened, wanted)
+            signals = find_samples(table, layout, constant)
+            unknown = replace(layout, period=None, lifetimes=(), silence=None)
+            sampler = Sampler(unknown if signals.foreign else layout, signals)
+            for block in _arriving(table, signals, layout):
+                yield from rows(sampler(signals.completed(block)))
             return
         fresh = True
+
+
+def _is_at_rest(path: Path) -> bool:
+    """Whether a path is neither a pipe nor text so long that it may pass the limit on rows."""
+    if path.is_file():
+        return path.stat().st_size <= 2 * records.MAX_ROWS or path.suffix in PACKED
+    return path.is_dir() or not path.exists()
+
+
+def _arriving(table: Table, signals: Signals, layout: Layout) -> Iterator[Block]:
+    """The rows of a stream, each moment once all of it has come."""
+    if not layout.one_series:
+        refuse_interleaved(table, signals.selection)
+    waits = table.scattered or (layout.resampled and layout.tick)
+    held: list[Block] = []
+    before, backwards = np.nan, 0
+    for block in table.blocks(signals.selection, 1):
+        for row in (block[i : i + 1] for i in range(len(block.lines))):
+            time = row.times[0]
+            backwards = 0 if time > before else backwards + (time < before)
+            if backwards > 3:
+                raise InputError(
+                    f"{table.where(row.lines[0])}: time runs backwards, and a stream cannot be "
+                    "turned round. Give the oldest row first."
+                )
+            if held and time != before:
+                yield held.pop()
+            before = time
+            if table.scattered and held:
+                row = merged(table, Block.join([held.pop(), row]))
+            held = [Block.join([*held, row])]
+            if not waits or (table.scattered and not np.isnan(row.values).any()):
+                yield held.pop()
+    yield from held

@@ -1,6 +1,9 @@
 """What the readers take and return, and their limits."""
 
 import codecs
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from zonoreach.arrays import Array
@@ -8,6 +11,7 @@ from zonoreach.errors import InputError
 
 MAX_ROWS = 20_000_000
 MAX_FILE_COLUMNS = 10_000
+MAX_BYTES = 4_000_000_000  # of an archive or an array, unpacked
 MAX_SIGNALS = 64  # inputs, and outputs
 MAX_VALUE = 1e100  # squares and their sums must stay finite
 
@@ -24,6 +28,14 @@ _MARKS = {
 }
 
 
+class Undecided(InputError):
+    """A file that could mean two things. `likely` holds the options that probably settle it."""
+
+    def __init__(self, message: str, **likely: object) -> None:
+        super().__init__(message)
+        self.likely = likely
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read a file where that cannot be detected. None means detect."""
@@ -35,6 +47,10 @@ class ReadOptions:
     sheet: str | int | None = None
     dayfirst: bool | None = None
     prefix: str = "data."  # what the user types before an option's name
+    missing: tuple[str, ...] = ()  # words and numbers that stand for a failed reading
+    tag: str | int | None = None  # in long format, the column of the signals' names
+    value: str | int | None = None  # and that of their values
+    row_labels: bool | None = None  # the first column has no cell among the names
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -59,6 +75,15 @@ class ReadOptions:
                 raise self._refusal("encoding", "a name such as utf-8 or cp1252") from None
             object.__setattr__(self, "encoding", codecs.lookup(str(self.encoding)).name)
 
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers among `missing`."""
+        numbers = []
+        for word in self.missing:
+            with suppress(ValueError):
+                numbers.append(float(word))
+        return list(filter(math.isfinite, numbers))
+
     def _refusal(self, name: str, choices: str) -> InputError:
         return InputError(f"{self.prefix}{name} cannot be {getattr(self, name)!r}. Give {choices}.")
 
@@ -69,7 +94,7 @@ class Segment:
 
     inputs: Array  # (rows, n_u)
     outputs: Array  # (rows, n_y)
-    run: int  # the run or file it belongs to, from 0
+    run: int  # the run or recording it belongs to, from 0
 
 
 @dataclass(frozen=True)
@@ -87,10 +112,18 @@ class Layout:
     run_position: int | None = None
     landmarks: tuple[str, ...] = ()  # checksums of some stretches that the model was fitted to
     landmark_rows: int = 0  # their length
+    digits: int | None = None  # significant digits of times so rounded that they repeat
+    jitter: float | None = None  # how far the stamps scatter around an even grid
+    resampled: bool = False  # rows are taken every `period`, whenever they were written
+    fill: str | None = None  # "hold": an empty cell has the value above it
+    missing: tuple[str, ...] = ()  # words and numbers that stand for a failed reading
+    lifetimes: tuple[float | None, ...] = ()  # how long a value of each signal stands; None: ever
+    silence: float | None = None  # a longer time without any row is a gap
+    one_series: bool = False  # rows that seem to take turns between machines do not
 
     def __post_init__(self) -> None:
-        for name in ("inputs", "outputs", "positions", "landmarks"):  # JSON gives back lists
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+        for name in ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
 
 
 @dataclass(frozen=True)
@@ -100,7 +133,7 @@ class Log:
     segments: tuple[Segment, ...]
     layout: Layout
     warnings: tuple[str, ...]
-    by_run: bool  # there is a run column, or there are several files
+    by_run: bool  # there is a run column, or there are several recordings
 
 
 @dataclass(frozen=True)
@@ -113,8 +146,23 @@ class Row:
     fresh: bool  # an empty cell, a jump in time or another run precedes it
 
 
-def check_size(source: str, *, rows: int = 0, columns: int = 0) -> None:
+@contextmanager
+def refusing_damage(source: str) -> Iterator[None]:
+    """The libraries of binary formats raise errors of many kinds on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception:
+        raise InputError(f"{source} is damaged or cut short. Save or copy it again.") from None
+
+
+def check_size(source: str, *, rows: int = 0, columns: int = 0, size: int = 0) -> None:
     """Refuse a table past the limits."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{source} unpacks to more than {MAX_BYTES / 1e9:g} GB, the limit. Use a part of it."
+        )
     if rows > MAX_ROWS:
         raise InputError(f"{source} has more than {MAX_ROWS:,} rows, the limit. Use a part of it.")
     if columns > MAX_FILE_COLUMNS:

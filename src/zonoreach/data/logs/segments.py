@@ -1,5 +1,6 @@
 """A whole log: choosing its columns and cutting it where samples are missing."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -7,16 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.clock import jumps, sampling
-from zonoreach.data.logs.files import list_files, open_table
+from zonoreach.arrays import Mask
+from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
+from zonoreach.data.logs.clock import with_clock
 from zonoreach.data.logs.names import counted, quoted
-from zonoreach.data.logs.records import MAX_SIGNALS, Layout, Log, ReadOptions, Segment, check_size
-from zonoreach.data.logs.signals import find_samples
-from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.data.logs.recordings import Piece, recordings
+from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
+from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
+from zonoreach.data.logs.signals import Signals, find_samples, remembered
+from zonoreach.data.logs.sources import tables
+from zonoreach.data.logs.table import Block, Table
 from zonoreach.errors import InputError
 
-Key = str | int
 _PERIOD_TOLERANCE = 0.1  # between files
 _WILD = 20  # times the range of the middle 98% of a column
 
@@ -27,15 +30,8 @@ class _File:
 
     source: str
     row_word: str
+    signals: Signals
     block: Block
-    complete: Mask
-    timed: bool
-
-    def steps(self) -> Array:
-        """Time since the previous row; NaN where a run starts."""
-        steps = np.diff(self.block.times, prepend=np.nan)
-        steps[1:][np.diff(self.block.runs) != 0] = np.nan
-        return steps
 
     def places(self, rows: Mask) -> list[str]:
         """Where the first of the marked rows is, if there is one."""
@@ -43,155 +39,95 @@ class _File:
         return [f"{self.source}, {self.row_word} {lines.min()}"] if lines.size else []
 
 
-def _keys(keys: Sequence[Key] | Key, option: str) -> list[Key]:
-    keys = [keys] if isinstance(keys, str | int) or not isinstance(keys, Sequence) else keys
-    _check_count(len(keys), option)
-    for key in keys:
-        if isinstance(key, bool) or not isinstance(key, str | int):
+def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -> _File:
+    block = in_order(table, signals, layout)
+    if signals.run is not None and (block.runs < 0).all():
+        raise InputError(f"{table.source}: column {table.label(signals.run)} is empty.")
+    for column, cells in zip(signals.columns, block.values.T, strict=True):
+        if column is None:
+            continue
+        if not (values := cells[known := np.isfinite(cells)]).size:
             raise InputError(
-                f"{option} holds {key!r}, which is no column name or number from 1. "
-                "If it is a name, put it in quotes."
+                f"{table.source}: column {table.label(column)} is empty. Choose another."
             )
-    return list(keys)
-
-
-def _check_count(count: int, option: str) -> None:
-    if count > MAX_SIGNALS:
-        raise InputError(
-            f"{option} stands for {count:,} columns; the limit is {MAX_SIGNALS}. Choose fewer."
+        # Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other.
+        low, high = np.quantile(
+            values[:: 1 + len(values) // 99_991], (0.01, 0.99), method="nearest"
         )
-
-
-def _single(table: Table, key: Key, option: str) -> int:
-    found = table.find(*_keys(key, option)[:1])
-    if len(found) != 1:
-        raise InputError(f"{option}={key} stands for {len(found)} columns. Name one.")
-    return found[0]
-
-
-def _select(
-    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], run: Key | None, time: Key | None
-) -> tuple[Selection, Layout]:
-    prefix = table.options.prefix
-    u = [column for key in inputs for column in table.find(key)]
-    y = [column for key in outputs for column in table.find(key)]
-    _check_count(len(u), f"{prefix}inputs")
-    _check_count(len(y), f"{prefix}outputs")
-    run_column = None if run is None else _single(table, run, f"{prefix}run")
-    used = [*u, *y, *([] if run_column is None else [run_column])]
-    if twice := [column for column in used if used.count(column) > 1]:
-        name = table.label(twice[0])
-        raise InputError(
-            f"{table.source}: column {name} is chosen twice. Give each column one role."
-        )
-    if time is None:
-        clock = table.time_column(y[0])
-    elif str(time).lower() == "none" and not table.lookup(str(time)):
-        clock = None
-    else:
-        clock = _single(table, time, f"{prefix}time")
-
-    def names(columns: list[int], letter: str) -> tuple[str, ...]:
-        if table.named:
-            return tuple(table.names[column] for column in columns)
-        return tuple(f"{letter}{i + 1}" for i in range(len(columns)))
-
-    layout = Layout(
-        inputs=names(u, "u"),
-        outputs=names(y, "y"),
-        time=None if clock is None else table.names[clock] if table.named else "time",
-        positions=(*u, *y, *([] if clock is None else [clock])) if table.width else (),
-        width=table.width,
-        run=None if run_column is None else table.names[run_column] if table.named else "run",
-        run_position=run_column if table.width else None,
-    )
-    return Selection((*u, *y), clock, run_column), layout
-
-
-def _read(table: Table, selection: Selection) -> _File:
-    block = table.read(selection)
-    complete = selection.complete(block)
-    if not complete.any():
-        empty = np.isnan(block.values).all(axis=0)
-        cause = "every row has an empty cell in a chosen column"
-        if empty.any():
-            cause = f"column {quoted(table.names[selection.values[empty.argmax()]])} is empty"
-        elif selection.run is not None and (block.runs < 0).all():
-            cause = f"column {table.label(selection.run)} is empty"
-        raise InputError(f"{table.source}: {cause}. Choose columns that are filled together.")
-    _note_wild_values(table, selection, block, complete)
-    if selection.run is not None:
-        # A row without a label stays where it is, as a gap in the run before it.
-        labelled = np.where(block.runs >= 0, np.arange(len(block.runs)), 0)
-        block = replace(block, runs=block.runs[np.maximum.accumulate(labelled)])
-        order = np.argsort(block.runs, kind="stable")
-        block, complete = Block(*(part[order] for part in vars(block).values())), complete[order]
-    return _File(table.source, table.row_word, block, complete, selection.time is not None)
-
-
-def _note_wild_values(table: Table, selection: Selection, block: Block, complete: Mask) -> None:
-    """Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other."""
-    lines = block.lines[complete]
-    for column, values in zip(selection.values, block.values[complete].T, strict=True):
-        low, high = np.quantile(values, (0.01, 0.99), method="nearest")
-        wild = np.flatnonzero(np.maximum(low - values, values - high) > _WILD * (high - low))
-        if high > low and wild.size:
+        reach = _WILD * (high - low)
+        if (
+            reach
+            and (wild := np.flatnonzero((values < low - reach) | (values > high + reach))).size
+        ):
             table.warnings.append(
-                f"{table.where(lines[wild[0]])}: column {table.label(column)} holds "
+                f"{table.where(block.lines[known][wild[0]])}: column {table.label(column)} holds "
                 f"{values[wild[0]]:g}, far from its usual {low:g} to {high:g} "
-                f"({counted(wild.size, 'such value')}). Empty any failed reading."
+                f"({counted(wild.size, 'such value')}). List a failed reading in "
+                f"{table.options.prefix}missing."
             )
+    warnings += table.warnings
+    return _File(table.source, table.row_word, signals, block)
 
 
-def _with_period(layout: Layout, files: Sequence[_File], warnings: list[str]) -> Layout:
-    steps = [file.steps() for file in files]
-    period, tick = sampling(np.concatenate(steps))
-    if period is None:
-        if any(np.isfinite(part).any() for part in steps):
-            warnings.append(f"The time in {quoted(layout.time)} never advances.")
-        return layout
-    if tick is not None:
-        warnings.append(
-            f"The times in {quoted(layout.time)} repeat, so gaps under {tick:g} go unnoticed."
-        )
+def _with_period(
+    layout: Layout, files: Sequence[_File], rows: Block, warnings: list[str]
+) -> Layout:
+    layout, name = with_clock(layout, rows.times, steps := rows.steps()), quoted(layout.time)
+    if layout.period is None:
+        if np.isfinite(steps).any():
+            warnings.append(f"The time in {name} never advances.")
+    elif layout.tick or layout.digits:
+        least = f"{layout.tick:g}" if layout.tick else "their last digit"
+        warnings.append(f"The times in {name} repeat, so gaps under {least} go unnoticed.")
     elif len(files) > 1:
         periods = [
             (own, file.source)
-            for file, part in zip(files, steps, strict=True)
-            if len(part) > 10 and (own := sampling(part)[0])
+            for file in files
+            if len(file.block.lines) > (50 if layout.jitter else 10)
+            and (own := with_clock(layout, file.block.times, file.block.steps()).period)
         ]
         if periods and max(periods)[0] > (1 + _PERIOD_TOLERANCE) * min(periods)[0]:
             (fast, one), (slow, other) = min(periods), max(periods)
-            raise InputError(
+            raise Undecided(
                 f"{one} is sampled every {fast:g}, but {other} every {slow:g}. "
-                "Use files of one sampling period."
+                f"Use files of one sampling period, or set data.period={slow:g}.",
+                period=slow,
             )
-    return replace(layout, period=period, tick=tick)
+    if layout.period and layout.jitter and layout.jitter > layout.period / 2:
+        warnings.append(
+            f"The times in {name} scatter around one every {layout.period:g}, and the rows are "
+            "taken as evenly spaced. If they are not, set data.period."
+        )
+    return layout
 
 
-def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> list[Segment]:
-    segments: list[Segment] = []
-    runs: dict[tuple[int, int], int] = {}
+def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> Log:
+    pieces: dict[tuple[int, int], Piece] = {}
     causes: dict[str, tuple[int, list[str]]] = {}
-    n_u = len(layout.inputs)
+    n_u, rows = len(layout.inputs), 0
     for number, file in enumerate(files):
-        block, complete = file.block, file.complete
-        same_run = np.diff(block.runs, prepend=-2) == 0
-        jumped = jumps(file.steps(), layout.period, layout.tick)
-        interrupted = block.interrupted & same_run & (not file.timed)
-        for cause, rows in (
-            ("row{s} with an empty cell", ~complete),
-            ("jump{s} in time", jumped),
-            ("interruption{s} by text", interrupted),
+        file = replace(file, block=sampled(file.block, file.signals, layout))
+        block, timed = file.block, file.signals.time is not None
+        check_size("The log", rows=(rows := rows + len(block.lines)))
+        whole, same_run = complete(block, timed=timed), np.diff(block.runs, prepend=-2) == 0
+        for cause, marked in (
+            ("row{s} with an empty cell", ~whole),
+            (
+                "jump{s} in time" if timed else "interruption{s} by text",
+                block.interrupted & same_run,
+            ),
         ):
             count, places = causes.get(cause, (0, []))
-            causes[cause] = count + int(rows.sum()), places or file.places(rows)
-        starts = ~same_run | jumped | interrupted | (complete != np.roll(complete, 1))
+            causes[cause] = count + int(marked.sum()), places or file.places(marked)
+        starts = ~same_run | block.interrupted | (whole != np.roll(whole, 1))
+        times = np.full(len(whole), np.nan) if file.signals.foreign and layout.time else block.times
         for start, end in pairwise([*np.flatnonzero(starts), len(starts)]):
-            if complete[start]:
-                run = runs.setdefault((number, int(block.runs[start])), len(runs))
-                values = block.values[start:end]
-                segments.append(Segment(values[:, :n_u], values[:, n_u:], run))
+            if whole[start]:
+                key, values = (number, int(block.runs[start])), block.values[start:end]
+                piece = pieces.setdefault(key, Piece(number, [], times[start], np.nan))
+                piece.segments.append(Segment(values[:, :n_u], values[:, n_u:], 0))
+                piece.end = times[end - 1]
+    segments = recordings([*pieces.values()], layout, warnings)
     found = [
         f"{count:,} {cause.format(s='s' * (count > 1))} (first at {places[0]})"
         for cause, (count, places) in causes.items()
@@ -199,7 +135,61 @@ def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> list[Se
     ]
     if found:
         warnings.append(f"The log has {' and '.join(found)}: {counted(len(segments), 'segment')}.")
-    return segments
+    runs = len({segment.run for segment in segments})
+    by_run = runs > 1 or any(file.signals.run is not None for file in files)
+    return Log(segments, layout, tuple(warnings), by_run)
+
+
+def _advised(log: Log, rows: Block, source: str) -> Log:
+    """`log` with the option that would mend it, if it is in shreds. Mere shreds are refused."""
+    layout, lengths = log.layout, np.array([len(s.outputs) for s in log.segments])
+    if lengths.size and len(lengths) <= max(10, lengths.sum() / 10, rows.runs.max() + 1):
+        return log
+    written = ~np.isnan(rows.values)
+    index = int(written.sum(axis=0).argmin())
+    name, share = (*layout.inputs, *layout.outputs)[index], written[:, index].mean()
+    steps = rows[written[:, index]].steps()
+    steps = steps[steps > 0]
+    period = float(f"{np.quantile(steps, 0.75):.3g}") if steps.size else None
+    likely: dict[str, object] = {"period": period} if period else {}
+    if layout.resampled:
+        advice, likely = "If the silences are no gaps, set data.gap to the longest of them.", {}
+    elif share < 0.95 and not layout.fill:
+        advice = (
+            f"Column {quoted(name)} is empty in {1 - share:.0%} of the rows. If it is written only "
+            "when it changes, set data.fill=hold."
+        )
+        advice += f" If it is sampled more slowly, set data.period={period:g}." if period else ""
+        likely = likely if period and name in layout.outputs else {"fill": "hold"}
+    elif layout.period:
+        period = layout.period if layout.fill else period or layout.period
+        advice = (
+            f"The times in {quoted(layout.time)} are uneven. To resample, set data.period="
+            f"{period:g}. If the samples are evenly spaced whatever they say, set data.time=none."
+        )
+        likely = {"period": period}
+    else:
+        advice = "Choose columns that are filled together."
+    if lengths[lengths >= 4].sum() <= lengths.sum() / 2 and (share < 0.95 or not lengths.size):
+        raise Undecided(f"{source} has hardly any complete rows in a row. {advice}", **likely)
+    return replace(log, warnings=(*log.warnings, advice))
+
+
+def _duration(given: float | str | None, option: str) -> float | None:
+    """A number in the unit of the time column, or the seconds in a text such as 15min."""
+    if given is None:
+        return None
+    try:
+        length = float(given)
+    except (TypeError, ValueError):
+        import pandas
+
+        length = pandas.to_timedelta(str(given), errors="coerce").total_seconds()
+    if isinstance(given, bool) or not 0 < length < math.inf:
+        raise InputError(
+            f"{option} cannot be {given!r}. Give a positive number, or one like 15min."
+        )
+    return length
 
 
 def read_log(
@@ -209,80 +199,66 @@ def read_log(
     *,
     run: Key | None = None,
     time: Key | None = None,
+    period: float | str | None = None,
+    fill: str | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    gap: float | str | None = None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
 ) -> Log:
     """Read files, folders or patterns. Columns go by name or by number from 1.
 
-    Without `time`, a column plainly named as the time is used; `time="none"` turns that off.
+    Without `time` the time column is detected; `time="none"` turns that off. `period` resamples,
+    and `gap` is then the longest silence that is no gap. `fill="hold"` gives an empty cell the
+    value above it. `missing` lists the words and numbers that stand for a failed reading.
     """
-    inputs = _keys(inputs, f"{options.prefix}inputs")
-    outputs = _keys(outputs, f"{options.prefix}outputs")
+    prefix = options.prefix
+    inputs, outputs = keys_of(inputs, f"{prefix}inputs"), keys_of(outputs, f"{prefix}outputs")
+    period, gap = _duration(period, f"{prefix}period"), _duration(gap, f"{prefix}gap")
     if not outputs:
-        raise InputError(f"{options.prefix}outputs is empty. Name at least one output column.")
-    wanted = [k for k in (*inputs, *outputs, run, time) if isinstance(k, str) and not k.isdecimal()]
+        raise InputError(f"{prefix}outputs is empty. Name at least one output column.")
+    if fill not in (None, "hold"):
+        raise InputError(f"{prefix}fill cannot be {fill!r}. Give hold, or leave it out.")
+    if gap and not period:
+        raise InputError(f"{prefix}gap has no effect without {prefix}period. Set both.")
+    words = [missing] if isinstance(missing, str | int | float) else missing or []
+    options = replace(options, missing=(*options.missing, *map(str, words)))
     files: list[_File] = []
     warnings: list[str] = []
     layouts: list[tuple[Layout, bool]] = []
-    rows = 0
-    for file in list_files(path):
-        with open_table(file, options, wanted) as table:
-            selection, layout = _select(table, inputs, outputs, run, time)
-            layouts.append((layout, table.named))
-            _check_alike(table, selection, layout, *layouts[0])
-            files.append(_read(table, selection))
-            warnings += table.warnings
-        rows += len(files[-1].complete)
-        check_size("The log", rows=rows)
-    layout = _with_period(layouts[0][0], files, warnings)
-    segments = _cut(files, layout, warnings)
-    if layout.period is not None and len(segments) > max(10, rows / 10):
-        warnings.append(
-            f"If the samples are evenly spaced whatever {quoted(layout.time)} says, "
-            f"set {options.prefix}time=none."
+    for table in tables(path, options, (*inputs, *outputs), time, run):
+        signals, layout = choose(table, inputs, outputs, run, time)
+        layouts.append((layout, table.named))
+        check_alike(table, signals.selection, layout, *layouts[0])
+        if period and signals.time is None:
+            raise InputError(f"{prefix}period needs times, so set {prefix}time for {table.source}.")
+        signals = replace(signals, names=(*layouts[0][0].inputs, *layouts[0][0].outputs))
+        files.append(_read(table, signals, layout, warnings))
+    layout = replace(layouts[0][0], fill=fill, missing=options.missing, resampled=bool(period))
+    rows = all_rows([file.block for file in files])
+    if period:
+        layout = replace(
+            layout, period=period, tick=with_clock(layout, rows.times, rows.steps()).tick
         )
-    return Log(tuple(segments), layout, tuple(warnings), run is not None or len(files) > 1)
+    else:
+        layout = _with_period(layout, files, rows, warnings)
+    if period or fill:
+        layout = with_lifetimes(layout, rows, gap)
+    return _advised(
+        _cut(files, layout, warnings), rows, "The log" if files[1:] else files[0].source
+    )
 
 
 def read_later_log(
     path: str | Path, layout: Layout, constant: Mapping[str, float], options: ReadOptions
 ) -> Log:
     """More data of the system that `layout` describes, with columns as in a history."""
-    files: list[_File] = []
-    warnings: list[str] = []
-    labelled, rows = False, 0
-    for file in list_files(path):
-        with open_table(file, options, (*layout.inputs, *layout.outputs)) as table:
-            signals = find_samples(table, layout, constant)
-            found = _read(table, signals.selection)
-            block = replace(found.block, values=signals.values(found.block))
-            files.append(replace(found, block=block))
-            warnings += table.warnings
-        labelled, rows = labelled or signals.run is not None, rows + len(block.lines)
-        check_size("The log", rows=rows)
-    segments = _cut(files, layout, warnings)
-    return Log(tuple(segments), layout, tuple(warnings), labelled or len(files) > 1)
-
-
-def _check_alike(
-    table: Table, selection: Selection, layout: Layout, first: Layout, named: bool
-) -> None:
-    """Refuse a file in which the same keys stand for other signals than in the first file."""
-    sizes = len(layout.inputs), len(layout.outputs)
-    if sizes != (len(first.inputs), len(first.outputs)):
-        raise InputError(
-            f"{table.source} has {counted(sizes[0], 'input')} and {counted(sizes[1], 'output')}, "
-            "unlike the first file. Use files with the same columns."
-        )
-    if not (named and table.named):
-        if layout.width != first.width:
-            raise InputError(
-                f"{table.source} has {counted(layout.width, 'column')}, but the first file has "
-                f"{first.width}. Use files with the same columns, or name the columns."
-            )
-        return
-    for name, column in zip((*first.inputs, *first.outputs), selection.values, strict=True):
-        if table.names[column] != name and table.lookup(name) != [column]:
-            raise InputError(
-                f"{table.source} has {quoted(table.names[column])} where the first file has "
-                f"{quoted(name)}. Use the same names and units in all files, and choose by name."
-            )
+    names, warnings = (*layout.inputs, *layout.outputs), list[str]()
+    files = [
+        _read(table, find_samples(table, layout, constant), layout, warnings)
+        for table in tables(path, remembered(options, layout), names, layout.time, spare=constant)
+    ]
+    if layout.period is None:  # the files' own clock can still show that they are one recording
+        rows = all_rows([file.block for file in files])
+        own = with_clock(layout, rows.times, rows.steps())
+        return replace(_cut(files, own, warnings), layout=layout)
+    return _cut(files, layout, warnings)

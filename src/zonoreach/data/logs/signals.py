@@ -1,14 +1,13 @@
 """Finding a trained predictor's inputs and outputs in a later file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.data.logs.grid import Grid
-from zonoreach.data.logs.names import counted, listed, quoted
-from zonoreach.data.logs.records import Layout
+from zonoreach.data.logs.names import counted, listed, matching, quoted
+from zonoreach.data.logs.records import Layout, ReadOptions
+from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.table import Block, Selection, Table
 from zonoreach.errors import InputError
 
@@ -22,17 +21,20 @@ class Signals:
     time: int | None
     constant: Mapping[str, float]
     run: int | None = None
+    foreign: bool = False  # the clock is not the training log's, so it may have another unit
 
     @property
     def selection(self) -> Selection:
         return Selection(tuple(c for c in self.columns if c is not None), self.time, self.run)
 
-    def values(self, block: Block) -> Array:
-        """(rows, signals)."""
+    def completed(self, block: Block) -> Block:
+        """`block` with a column for every signal."""
+        if None not in self.columns:
+            return block
         values = np.empty((len(block.lines), len(self.names)))
         values[:] = [self.constant.get(name, np.nan) for name in self.names]
         values[:, [column is not None for column in self.columns]] = block.values
-        return values
+        return replace(block, values=values)
 
 
 def column_of(table: Table, name: str) -> int | None:
@@ -42,13 +44,28 @@ def column_of(table: Table, name: str) -> int | None:
     return found[0] if found else None
 
 
-def _time(table: Table, layout: Layout, beside: int) -> int | None:
-    """The training log's time column. Under another name it may have another unit."""
-    if layout.time is None:
-        return None
-    if not isinstance(table, Grid) and (plain := table.time_column(beside)) is not None:
-        return plain
-    return column_of(table, layout.time)
+def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | None, bool]:
+    """The time column, and whether it is another than the training log's."""
+    if (
+        layout.time is not None
+        and table.width
+        and (same := column_of(table, layout.time)) is not None
+    ):
+        return same, False
+    found = time_column(table, taken)
+    if layout.time is not None and not table.width:  # several fields may be called the same
+        if found is not None and matching(
+            layout.time, [table.names[found], table.short_name(found)]
+        ):
+            return found, False
+        if (same := column_of(table, layout.time)) is not None:
+            return same, False
+    if found is not None and layout.resampled:
+        raise InputError(
+            f"{table.source} has its times in {table.label(found)}, but the predictor resamples by "
+            f"{quoted(layout.time)}. Use that name and unit."
+        )
+    return found, found is not None
 
 
 def by_position(
@@ -100,7 +117,13 @@ def by_name(
             )
     if not owners:
         raise table.unknown(names[0])
-    return Signals(names, columns, _time(table, layout, min(owners)), constant)
+    time, foreign = _time(table, layout, owners)
+    return Signals(names, columns, time, constant, foreign=foreign)
+
+
+def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
+    """`options` with those of training added."""
+    return replace(options, missing=(*layout.missing, *options.missing))
 
 
 def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:

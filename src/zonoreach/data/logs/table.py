@@ -1,15 +1,25 @@
-"""What every format looks like once it is open."""
+"""What every format looks like once it is open, and how its cells become numbers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from zonoreach.arrays import Array, Indices, Mask
-from zonoreach.data.logs.names import counted, is_time_name, listed, matching, quoted
-from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, check_size
+from zonoreach.data.logs.names import counted, folded, listed, matching, quoted, run_label, typed
+from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, is_number
+from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, Undecided, check_size
+from zonoreach.data.logs.stamps import StampReader, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
+
+HEAD_LINES = 1000  # what a file holds is detected from these
+FAILED = np.inf  # a reading that the logger marked as bad. Unlike an empty cell, it ends a hold
+Cells = list[str] | NDArray[Any]
+Batch = tuple[Indices, dict[int, Cells], Mask]  # lines, cells by column, interruptions
 
 
 @dataclass(frozen=True)
@@ -20,7 +30,20 @@ class Block:
     values: Array  # (rows, columns)
     times: Array  # (rows,) all NaN without a time column
     runs: Indices  # (rows,) numbered by first appearance; -1 for an empty cell
-    interrupted: Mask  # (rows,) a note or a second header precedes the row
+    interrupted: Mask  # (rows,) the row does not follow the one before it
+
+    def __getitem__(self, rows: slice | Indices | Mask) -> "Block":
+        return Block(*(part[rows] for part in vars(self).values()))
+
+    @staticmethod
+    def join(blocks: Sequence["Block"]) -> "Block":
+        return Block(*(np.concatenate([vars(b)[part] for b in blocks]) for part in vars(blocks[0])))
+
+    def steps(self) -> Array:
+        """Time since the previous row; NaN where a run starts."""
+        steps = np.diff(self.times, prepend=np.nan)
+        steps[1:][self.runs[1:] != self.runs[:-1]] = np.nan
+        return steps
 
 
 @dataclass(frozen=True)
@@ -31,17 +54,12 @@ class Selection:
     time: int | None = None
     run: int | None = None
 
-    def complete(self, block: Block) -> Mask:
-        """Which rows have every chosen cell."""
-        timed = ~np.isnan(block.times) | (self.time is None)
-        complete: Mask = ~np.isnan(block.values).any(axis=1) & timed & (block.runs >= 0)
-        return complete
-
 
 class Table(ABC):
     """Columns of one file, of which the chosen ones can be read once, top to bottom."""
 
     row_word = "row"
+    scattered = False  # the values of one moment are on several rows, in any order
 
     def __init__(self, source: str, options: ReadOptions, names: Sequence[str]) -> None:
         self.source = source
@@ -49,13 +67,30 @@ class Table(ABC):
         self.names = tuple(names)  # unique
         self.named = True  # the names come from the file
         self.width = len(names)  # 0 if columns have no order
+        self.units: dict[int, str] = {}  # by column, where the file gives them apart from names
         self.warnings: list[str] = []
+        self.runs: dict[str, int] = {}  # the labels read so far, and their numbers
         self.skipped_text: int | None = None  # a line under the names that may have been data
         self.may_be_one_column = False  # every row is like 1,5
 
     @abstractmethod
-    def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
-        """The rows, about `size` at a time."""
+    def head(self, column: int) -> list[str]:
+        """The first cells of a column, as text."""
+
+    @abstractmethod
+    def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        """The cells of `columns`, about `size` rows at a time."""
+
+    def peers(self, column: int) -> Sequence[int]:
+        """The columns whose rows belong to those of `column`."""
+        return range(len(self.names))
+
+    def length(self, column: int) -> int | None:
+        """The rows of a column, where columns can differ in that."""
+        return None
+
+    def short_name(self, column: int) -> str:
+        return self.names[column].rpartition(".")[2] if self.named else ""
 
     def lookup(self, name: str) -> list[int]:
         """The columns that `name` stands for; none if it is unknown."""
@@ -97,18 +132,101 @@ class Table(ABC):
             f"{self.source} has no column {quoted(name)}. It has {listed(self.names)}.{hint}"
         )
 
-    def time_column(self, beside: int) -> int | None:
-        """The one column plainly named as the time of column `beside`."""
-        found = [i for i, name in enumerate(self.names) if is_time_name(name)]
-        return found[0] if len(found) == 1 else None
-
     def label(self, column: int) -> str:
         """A column's name in quotes, or else its number."""
         return quoted(self.names[column]) if self.named else str(column + 1)
 
+    def key(self, column: int) -> str | int:
+        """What chooses a column."""
+        return self.names[column] if self.named else column + 1
+
     def where(self, line: int) -> str:
         """`rig.csv, line 212`."""
         return f"{self.source}, {self.row_word} {line}"
+
+    def number_reader(self, column: int) -> NumberReader:
+        return NumberReader(self.options.decimal, self.options.prefix)
+
+    def _reader(self, column: int) -> NumberReader | StampReader:
+        if any(map(is_stamp, [cell for cell in self.head(column) if cell][:20])):
+            return StampReader(self.options.dayfirst, self.options.prefix, self.head(column))
+        return self.number_reader(column)
+
+    def glance(self, column: int) -> Array:
+        """The head of a column as numbers or seconds; NaN for anything else."""
+        reader, cells = self._reader(column), self.head(column)
+        values = np.full(len(cells), np.nan)
+        for i, cell in enumerate(cells):
+            with suppress(CellError):
+                values[i] = reader.one(cell)
+        return values
+
+    def _date_column(self, time: int) -> int | None:
+        """The column of dates beside a column of times of day."""
+        if any(map(is_time_of_day, self.head(time)[:5])):
+            for column in (time - 1, time + 1):
+                if column in self.peers(time) and any(map(is_date, self.head(column)[:5])):
+                    return column
+        return None
+
+    def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
+        """The rows, about `size` at a time."""
+        readers = [self.number_reader(column) for column in selection.values]
+        time, run = selection.time, selection.run
+        day = None if time is None else self._date_column(time)
+        clock = None if time is None else self._reader(time)
+        if day is not None:
+            clock = StampReader(self.options.dayfirst, self.options.prefix, self.head(day))
+        columns = [c for c in (*selection.values, time, day, run) if c is not None]
+        for lines, cells, interrupted in self.batches(columns, size, timed=time is not None):
+            values = np.empty((len(lines), len(readers)))
+            for i, (column, reader) in enumerate(zip(selection.values, readers, strict=True)):
+                values[:, i] = self._convert(reader, cells[column], lines, column)
+            for sentinel in self.options.sentinels:  # which may have passed through 32 bits
+                values[np.isclose(values, sentinel, rtol=1e-7, atol=0)] = FAILED
+            times: Array = np.full(len(lines), np.nan)
+            if time is not None and clock is not None:
+                stamps = cells[time]
+                if day is not None:
+                    pairs = zip(texts(cells[day]), texts(stamps), strict=True)
+                    stamps = [t if is_missing(t) else f"{d} {t.strip()}" for d, t in pairs]
+                times = self._convert(clock, stamps, lines, time)
+                times[np.isinf(times)] = np.nan
+            runs = np.zeros(len(lines), dtype=np.int64)
+            if run is not None:
+                labels = texts(cells[run])
+                codes = {
+                    c: -1 if is_missing(c) else self.runs.setdefault(run_label(c), len(self.runs))
+                    for c in dict.fromkeys(labels)
+                }
+                runs[:] = [codes[label] for label in labels]
+            yield Block(lines, values, times, runs, interrupted)
+
+    def _convert(
+        self, reader: NumberReader | StampReader, cells: Cells, lines: Indices, column: int
+    ) -> Array:
+        if isinstance(cells, np.ndarray):
+            if cells.dtype.kind in "Mm" and isinstance(reader, StampReader):
+                return np.asarray((cells - np.zeros((), cells.dtype)) / np.timedelta64(1, "s"))
+            if cells.dtype.kind in "biuf" and not np.isinf(cells).any():
+                return cells.astype(np.float64)
+        cells = texts(cells)
+        values = reader.whole(cells) if isinstance(reader, NumberReader) else None
+        if values is None:
+            values, words = np.empty(len(cells)), {folded(word) for word in self.options.missing}
+            for i, cell in enumerate(cells):
+                try:
+                    values[i] = FAILED if words and folded(cell) in words else reader.one(cell)
+                except CellError as error:
+                    place = f"{self.where(lines[i])}: column {self.label(column)}"
+                    message, word = f"{place} holds {quoted(cell)}, {error}", cell.strip()
+                    if is_number(cell) or len(word) > 60:
+                        raise InputError(message) from None
+                    missing = [*self.options.missing, word]
+                    option = typed(f"{self.options.prefix}missing", missing)
+                    message += f" If it marks a missing sample, set {option}."
+                    raise Undecided(message, missing=missing) from None
+        return values
 
     def read(self, selection: Selection) -> Block:
         """All rows."""
@@ -120,11 +238,22 @@ class Table(ABC):
             check_size(self.source, rows=rows)
         if not rows:
             raise InputError(f"{self.source} has no rows of numbers. Check that it is complete.")
-        block = Block(*(np.concatenate([vars(b)[part] for b in blocks]) for part in vars(block)))
-        for row, index in np.argwhere(np.abs(block.values) > MAX_VALUE)[:1]:
+        block = Block.join(blocks) if blocks[1:] else blocks[0]
+        if (huge := (np.abs(block.values) > MAX_VALUE) & (block.values != FAILED)).any():
+            row, index = np.argwhere(huge)[0]
             raise InputError(
                 f"{self.where(block.lines[row])}: column {self.label(selection.values[index])} "
-                f"holds {block.values[row, index]:g}; the limit is {MAX_VALUE:g}. "
-                "Empty the cell, or use a larger unit."
+                f"holds {block.values[row, index]:g}; the limit is {MAX_VALUE:g}. Empty the cell, "
+                f"list the value in {self.options.prefix}missing, or use a larger unit."
             )
         return block
+
+
+def texts(cells: Cells) -> list[str]:
+    """Cells as a text file would hold them."""
+    if isinstance(cells, list):
+        return cells
+    if cells.dtype.kind == "m":
+        cells = cells / np.timedelta64(1, "s")
+    items = cells.astype(str) if cells.dtype.kind == "M" else cells
+    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in items.tolist()]

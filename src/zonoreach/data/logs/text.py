@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
-from zonoreach.data.logs.clock import is_date, is_time_of_day
 from zonoreach.data.logs.decoding import line_batches
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.header import (
@@ -22,9 +21,10 @@ from zonoreach.data.logs.header import (
 )
 from zonoreach.data.logs.names import counted
 from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.data.logs.stamps import is_date, is_time_of_day
+from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
-HEAD_LINES = 1000  # the dialect is detected from these
 _HEAD_CHARACTERS = 500_000
 _QUOTED_LINES = 50
 _DELIMITERS = ("\t", ";", "|", ",")
@@ -153,6 +153,20 @@ def _grid(
     hints = [*wanted, *(w for name in wanted for w in name.split())] if delimiter == " " else wanted
     frame = find_frame(first, source, options, hints)
 
+    if frame.header and options.row_labels is not False:
+        # R puts each row's label in quotes, and writes no name above the labels.
+        line, above = frame.header
+        row = head[frame.start - 1].lstrip()
+        labelled = options.row_labels or (row.startswith('"') and row.count('"') < 2 * frame.width)
+        if labelled and len(above) == frame.width - 1:
+            return Grid(
+                source,
+                options,
+                replace(frame, header=(line, ["row", *above])),
+                first,
+                records,
+                delimiter,
+            )
     if frame.header and delimiter == " ":
         line = frame.header[0]
         names = _spaced_names(head[line - 1], frame.width)
@@ -183,6 +197,8 @@ def _misaligned(source: str, options: ReadOptions, line: int, names: int, at: Fr
         f"{source}, line {line} has {counted(names, 'name')}, but the rows have "
         f"{counted(at.width, 'cell')}. Give each column one name, or set {options.prefix}header "
         f"or {options.prefix}delimiter."
+        + f" If the first holds row labels, set {options.prefix}row_labels=true."
+        * (names == at.width - 1)
     )
 
 

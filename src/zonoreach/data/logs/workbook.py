@@ -9,13 +9,9 @@ from typing import Any, BinaryIO
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.header import Record, find_frame, name_count
 from zonoreach.data.logs.names import listed, matching, quoted
-from zonoreach.data.logs.records import ReadOptions
-from zonoreach.data.logs.text import HEAD_LINES
+from zonoreach.data.logs.records import ReadOptions, refusing_damage
+from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
-
-
-def _damaged(source: str) -> InputError:
-    return InputError(f"{source} is damaged or is not an xlsx workbook. Save it again, or as CSV.")
 
 
 def _text(value: object) -> str:
@@ -31,7 +27,7 @@ def _text(value: object) -> str:
 
 
 def _records(sheet: Any, source: str) -> Iterator[Record]:
-    try:
+    with refusing_damage(source):
         sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the data
         rows = enumerate(sheet.iter_rows(values_only=True), start=1)
         while True:
@@ -40,29 +36,29 @@ def _records(sheet: Any, source: str) -> Iterator[Record]:
             if not batch:
                 return
             yield from ((number, [_text(value) for value in row]) for number, row in batch)
-    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise _damaged(source) from None
+
+
+def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> int:
+    """The place of the `sheet` option among the sheets of a workbook or the files of an archive."""
+    found = matching(str(options.sheet), titles)
+    found = found or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
+    if len(found) != 1:
+        has = "several tables" if options.sheet is None else f"no sheet {quoted(options.sheet)}"
+        raise InputError(
+            f"{source} has {has}. Set {options.prefix}sheet to one of {listed(titles)}."
+        )
+    return found[0]
 
 
 def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Sequence[str]) -> Grid:
     """The chosen sheet, or else the only one that holds the wanted columns."""
     import openpyxl
 
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-    except Exception:
-        raise _damaged(source) from None
+    with refusing_damage(source), warnings.catch_warnings(action="ignore"):  # about styles
+        sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
     titles = [sheet.title for sheet in sheets]
     if options.sheet is not None:
-        found = matching(str(options.sheet), titles)
-        found = found or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
-        if len(found) != 1:
-            raise InputError(
-                f"{source} has no sheet {quoted(options.sheet)}. "
-                f"Set {options.prefix}sheet to one of {listed(titles)}."
-            )
-        sheets = [sheets[found[0]]]
+        sheets = [sheets[chosen_sheet(titles, source, options)]]
     else:
         sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
 
@@ -77,7 +73,7 @@ def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Seq
         except InputError as refusal:
             refusals.append(refusal)
     if not grids:
-        raise refusals[0] if refusals else _damaged(source)
+        raise refusals[0] if refusals else InputError(f"{source} has no sheet of cells.")
     scores = {title: name_count(grid.names, wanted) for title, grid in grids.items()}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:

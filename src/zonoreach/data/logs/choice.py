@@ -1,0 +1,102 @@
+"""The columns that a user chooses for training."""
+
+from collections.abc import Sequence
+
+from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.logs.records import MAX_SIGNALS, Layout
+from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.signals import Signals
+from zonoreach.data.logs.table import Selection, Table
+from zonoreach.errors import InputError
+
+Key = str | int
+
+
+def keys_of(keys: Sequence[Key] | Key, option: str) -> list[Key]:
+    keys = [keys] if isinstance(keys, str | int) or not isinstance(keys, Sequence) else keys
+    _check_count(len(keys), option)
+    for key in keys:
+        if isinstance(key, bool) or not isinstance(key, str | int):
+            raise InputError(
+                f"{option} holds {key!r}, which is no column name or number from 1. "
+                "If it is a name, put it in quotes."
+            )
+    return list(keys)
+
+
+def _check_count(count: int, option: str) -> None:
+    if count > MAX_SIGNALS:
+        raise InputError(
+            f"{option} stands for {count:,} columns; the limit is {MAX_SIGNALS}. Choose fewer."
+        )
+
+
+def _single(table: Table, key: Key | None, option: str) -> int | None:
+    if key is None or (str(key).lower() == "none" and not table.lookup(str(key))):
+        return None
+    found = table.find(*keys_of(key, option)[:1])
+    if len(found) != 1:
+        raise InputError(f"{option}={key} stands for {len(found)} columns. Name one.")
+    return found[0]
+
+
+def choose(
+    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], run: Key | None, time: Key | None
+) -> tuple[Signals, Layout]:
+    prefix = table.options.prefix
+    u = [column for key in inputs for column in table.find(key)]
+    y = [column for key in outputs for column in table.find(key)]
+    _check_count(len(u), f"{prefix}inputs")
+    _check_count(len(y), f"{prefix}outputs")
+    run_column = _single(table, run, f"{prefix}run")
+    used = [*u, *y, *([] if run_column is None else [run_column])]
+    if twice := [column for column in used if used.count(column) > 1]:
+        name = table.label(twice[0])
+        raise InputError(
+            f"{table.source}: column {name} is chosen twice. Give each column one role."
+        )
+    clock = _single(table, time, f"{prefix}time")
+    if time is None:
+        clock = time_column(table, [*used[len(u) + len(y) :], *u, *y], guess=True)
+
+    def names(columns: list[int], letter: str) -> tuple[str, ...]:
+        if table.named:
+            return tuple(table.names[column] for column in columns)
+        return tuple(f"{letter}{i + 1}" for i in range(len(columns)))
+
+    layout = Layout(
+        inputs=names(u, "u"),
+        outputs=names(y, "y"),
+        time=None if clock is None else table.names[clock] if table.named else "time",
+        positions=(*u, *y, *([] if clock is None else [clock])) if table.width else (),
+        width=table.width,
+        run=None if run_column is None else table.names[run_column] if table.named else "run",
+        run_position=run_column if table.width else None,
+        one_series=run is not None and run_column is None,
+    )
+    return Signals((*layout.inputs, *layout.outputs), (*u, *y), clock, {}, run_column), layout
+
+
+def check_alike(
+    table: Table, selection: Selection, layout: Layout, first: Layout, named: bool
+) -> None:
+    """Refuse a file in which the same keys stand for other signals than in the first file."""
+    sizes = len(layout.inputs), len(layout.outputs)
+    if sizes != (len(first.inputs), len(first.outputs)):
+        raise InputError(
+            f"{table.source} has {counted(sizes[0], 'input')} and {counted(sizes[1], 'output')}, "
+            "unlike the first file. Use files with the same columns."
+        )
+    if not (named and table.named):
+        if layout.width != first.width:
+            raise InputError(
+                f"{table.source} has {counted(layout.width, 'column')}, but the first file has "
+                f"{first.width}. Use files with the same columns, or name the columns."
+            )
+        return
+    for name, column in zip((*first.inputs, *first.outputs), selection.values, strict=True):
+        if table.names[column] != name and table.lookup(name) != [column]:
+            raise InputError(
+                f"{table.source} has {quoted(table.names[column])} where the first file has "
+                f"{quoted(name)}. Use the same names and units in all files, and choose by name."
+            )

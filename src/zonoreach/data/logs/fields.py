@@ -1,0 +1,196 @@
+"""The named arrays of MAT, NumPy, HDF5 and TDMS files. Sizes are checked before arrays load."""
+
+import math
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from zonoreach.data.logs.records import MAX_FILE_COLUMNS, check_size
+from zonoreach.errors import InputError
+
+_MATRIX, _COMPRESSED, _COMPLEX, _OPAQUE = 14, 15, 0x800, 17
+_MAT_TYPES = frozenset(range(1, 19)) - {8, 10, 11}
+_MATLAB_NUMBERS = (b"double", b"single", b"int", b"uint", b"logical")
+
+
+@dataclass(frozen=True)
+class Field:
+    """An array that `read` gives a part of, or else a `problem` that completes `"simout" ...`."""
+
+    shape: tuple[int, ...] = ()
+    read: Callable[[Any], Any] = np.asarray
+    problem: str = ""
+
+
+Fields = Iterator[tuple[str, Field]]
+
+
+def _object(path: str, kind: str) -> tuple[str, Field]:
+    arrays = {
+        "timeseries": f"time = {path}.Time; data = squeeze({path}.Data);",
+        "timetable": f"time = seconds({path}.Time - {path}.Time(1)); data = {path}.Variables;",
+        "table": f"data = {path}.Variables;",
+    }.get(kind, f"time = {path}.tout; data = {path}.yout;" if "Output" in kind else "data = ...;")
+    names = "'time', 'data'" if "time =" in arrays else "'data'"
+    advice = f"Save it as arrays: {arrays} save('log.mat', {names})"
+    return path, Field(problem=f"is a MATLAB {kind} object, which only MATLAB can read. {advice}")
+
+
+def _flatten(path: str, value: Any) -> Fields:
+    """Arrays under dotted paths. Elements of struct and cell arrays are numbered from 1."""
+    array = np.asarray(value)
+    if type(value).__name__ == "MatlabOpaque":  # SciPy may keep the name inside
+        texts = [t.decode() if isinstance(t, bytes) else t for t in array.flat[0].tolist()[:-1]]
+        yield _object(texts[0] if path == "None" else path, texts[-1])
+    elif array.dtype.names and (array.size == 1 or not array.dtype.hasobject):
+        for name in array.dtype.names:
+            yield from _flatten(f"{path}.{name}", array[name])
+    elif array.dtype.hasobject and array.size == 1 and isinstance(array.flat[0], np.ndarray):
+        yield from _flatten(path, array.flat[0])
+    elif array.dtype.hasobject and 1 < array.size <= MAX_FILE_COLUMNS:
+        for i in range(array.size):
+            yield from _flatten(f"{path}.{i + 1}", array.reshape(-1)[i : i + 1])
+    elif array.dtype.hasobject:
+        yield path, Field(problem="holds objects. Save it as an array of real numbers.")
+    else:
+        yield path, Field(array.shape, array.__getitem__)
+
+
+def _check_tags(file: BinaryIO, source: str) -> None:
+    """Walk the elements of a MAT file, since SciPy crashes outright on a wrong type or size."""
+    size, header, unpacked = file.seek(0, 2), file.read(file.seek(0) + 128), 0
+    if b"\0" in header[:4]:  # version 4, which has no tags
+        return
+    tag = struct.Struct("<II" if header[126:] == b"IM" else ">II")
+
+    def elements(place: int, end: int) -> int:
+        nonlocal unpacked
+        count = 0
+        while place < end:
+            file.seek(place)
+            kind, length = tag.unpack(file.read(8))
+            if kind >> 16:  # a small element, with its data inside the tag
+                kind, length = kind & 0xFFFF, 0
+            if kind not in _MAT_TYPES or place + 8 + length > end:
+                raise ValueError
+            if kind == _COMPRESSED:
+                start = zlib.decompressobj().decompress(file.read(4096), 40).ljust(40, b"\0")
+                (_, inner), _, (flags, _), _, shape = tag.iter_unpack(start)
+                rows = 0 if flags & 0xFF == _OPAQUE or min(shape) == 0 else max(shape)
+                # Objects keep their contents in one long row of bytes, which is no signal.
+                rows *= place != tag.unpack(header[116:124])[0]
+                check_size(source, rows=rows, size=(unpacked := unpacked + inner))
+            if kind == _MATRIX and length:
+                imaginary = tag.unpack(file.read(16)[8:])[0] & _COMPLEX
+                if elements(place + 8, place + 8 + length) < (5 if imaginary else 3):
+                    raise ValueError
+            place, count = place + 8 + length + (kind != _COMPRESSED) * (-length % 8), count + 1
+        return count
+
+    elements(128, size)
+
+
+def mat_fields(file: BinaryIO, source: str) -> Fields:
+    """Up to version 7."""
+    from scipy.io import loadmat
+
+    _check_tags(file, source)
+    file.seek(0)
+    with warnings.catch_warnings(action="ignore"):
+        variables = loadmat(file)
+    for name, value in variables.items():
+        yield from () if name.startswith("__") else _flatten(name, value)
+
+
+def npy_fields(file: Any, source: str, name: str = "column") -> Fields:
+    """Pickled arrays are never loaded."""
+    form = np.lib.format
+    old = form.read_magic(file) == (1, 0)
+    shape, _, kind = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(file)
+    check_size(source, size=math.prod(shape) * kind.itemsize)
+
+    def read(index: Any) -> Any:
+        file.seek(0)
+        return form.read_array(file, allow_pickle=False)[index]
+
+    if kind.hasobject:
+        yield from _flatten(name, None)
+    elif kind.names:
+        check_size(source, rows=max(shape, default=0))
+        yield from _flatten(name, read(...))
+    else:
+        yield name, Field(shape, read)
+
+
+def npz_fields(file: BinaryIO, source: str) -> Fields:
+    archive = zipfile.ZipFile(file)
+    for member in archive.namelist():
+        yield from npy_fields(archive.open(member), source, member.removesuffix(".npy"))
+
+
+def _library(module: str, extra: str, source: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"Reading {source} needs: pip install 'zonoreach[{extra}]'") from None
+
+
+def hdf5_fields(file: BinaryIO, source: str) -> Fields:
+    """Also MAT files of version 7.3, whose matrices are stored transposed."""
+    h5py = _library("h5py", "hdf5", source)
+    nodes: dict[str, Any] = {}
+    h5py.File(file, "r").visititems(nodes.__setitem__)
+
+    def transposed(node: Any, index: Any) -> Any:
+        return node[index[::-1]].T
+
+    for name, node in nodes.items():
+        path, kind = name.replace("/", "."), np.bytes_(node.attrs.get("MATLAB_class", b""))
+        if name.startswith("#") or not isinstance(node, h5py.Dataset) or node.shape is None:
+            continue
+        if "MATLAB_object_decode" in node.attrs:
+            yield _object(path, kind.decode())
+        elif node.external or (kind and (node.dtype.names or not kind.startswith(_MATLAB_NUMBERS))):
+            yield path, Field(problem="is no array of real numbers in this file. Save it as one.")
+        elif node.dtype.names:
+            for part in node.dtype.names:
+                yield f"{path}.{part}", Field(node.shape, node.fields(part).__getitem__)
+        elif kind:
+            yield path, Field(node.shape[::-1], partial(transposed, node))
+        else:
+            yield path, Field(node.shape, node.__getitem__)
+
+
+def tdms_fields(file: BinaryIO, source: str) -> Fields:
+    """Waveforms get a field `time`: one for the group, or one each if their clocks differ."""
+
+    def part(channel: Any, index: Any) -> Any:
+        return channel[index[0]]
+
+    def times(count: int, start: float, step: float, index: Any) -> Any:
+        return start + step * np.arange(*index[0].indices(count))
+
+    for group in _library("nptdms", "tdms", source).TdmsFile.open(file).groups():
+        clocks = {}
+        for channel in group.channels():
+            path, known = f"{group.name}.{channel.name}", channel.properties
+            yield path, Field((len(channel),), partial(part, channel))
+            if known.get("wf_increment") and "time" not in map(str.lower, group):
+                start = known.get("wf_start_offset", 0.0)
+                if (moment := known.get("wf_start_time", np.datetime64(0, "s"))) > np.datetime64(
+                    0, "s"
+                ):
+                    start += (moment - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+                clocks[path] = (len(channel), start, known["wf_increment"])
+        if len(set(clocks.values())) == 1:
+            clocks = {group.name: clocks.popitem()[1]}
+        for path, clock in clocks.items():
+            yield f"{path}.time", Field(clock[:1], partial(times, *clock))

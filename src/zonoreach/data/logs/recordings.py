@@ -1,0 +1,96 @@
+"""Telling the pieces of one recording from independent runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.data.logs.clock import OFF
+from zonoreach.data.logs.records import Layout, Segment
+
+_PAUSE = 5  # samples that a logger may lose, or write twice, when it starts a new file
+
+
+@dataclass
+class Piece:
+    """The segments of one run of one file, and the times of their first and last row."""
+
+    file: int
+    segments: list[Segment]
+    start: float
+    end: float
+
+
+def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tuple[Segment, ...]:
+    """The segments, with one run number for all the pieces that continue one another."""
+    links: dict[int, tuple[int, bool]] = {}  # the next piece, and whether no sample lies between
+    if pieces and pieces[0].file != pieces[-1].file:
+        links = _links(pieces, layout)
+    segments: list[Segment] = []
+    firsts = sorted(set(range(len(pieces))) - {after for after, _ in links.values()})
+    for run, index in enumerate(firsts):
+        stretches, seamless = list[list[Segment]](), False
+        while index >= 0:
+            for segment in pieces[index].segments:
+                stretches += [] if seamless else [[]]
+                stretches[-1].append(segment)
+                seamless = False
+            index, seamless = links.get(index, (-1, False))
+        for parts in stretches:
+            inputs, outputs = zip(*((part.inputs, part.outputs) for part in parts), strict=True)
+            segments.append(Segment(np.concatenate(inputs), np.concatenate(outputs), run))
+    if links:
+        warnings.append(
+            f"{len(links):,} of the files take up where another ends, so they are not independent "
+            f"runs: the log counts as {len(firsts):,}."
+        )
+    return tuple(segments)
+
+
+def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool]]:
+    outputs = [segment.outputs for piece in pieces for segment in piece.segments]
+    moves = np.concatenate([np.abs(np.diff(part, axis=0)) for part in outputs])
+    if not len(moves):
+        return {}
+    largest = np.maximum(moves.max(axis=0), 1e-300)
+    heads = np.array([piece.segments[0].outputs[0] for piece in pieces]) / largest
+    tails = np.array([piece.segments[-1].outputs[-1] for piece in pieces]) / largest
+    links: dict[int, tuple[int, bool]] = {}
+    order = np.arange(len(pieces))
+    if period := layout.period:
+        starts, ends = np.array([(piece.start, piece.end) for piece in pieces]).T
+        slack, free = max(layout.tick or 0, layout.jitter or 0), np.ones(len(pieces), dtype=bool)
+        for a in np.argsort(starts).tolist():
+            pause = np.abs(starts - ends[a] - period)
+            fits = free & (pause <= _PAUSE * period + slack) & (starts > (starts[a] + ends[a]) / 2)
+            if (near := np.flatnonzero(fits & (ends > ends[a]))).size:
+                distance = np.abs(heads[near] - tails[a]).max(axis=1)
+                b = int(near[distance.argmin()])  # machines side by side share their times
+                if pieces[a].file != pieces[b].file:
+                    exact = pause[b] <= OFF * period and distance.min() <= 1.5
+                    links[a], free[b] = (b, bool(exact)), False
+        if (np.sort(starts)[1:] > np.sort(ends)[:-1]).all():
+            order = np.argsort(starts)
+        elif links:
+            return links
+    seams = np.array([(a, b) for a, b in pairwise(order) if pieces[a].file != pieces[b].file])
+    linked = {b for b, _ in links.values()}
+    for a, b in seams[_taken_up(tails[seams[:, 0]], heads[seams[:, 1]])].tolist():
+        if b not in linked:
+            links.setdefault(a, (b, False))
+    return links
+
+
+def _taken_up(tails: Array, heads: Array) -> Mask:
+    """Which files start where the one before ends, if too many do for chance.
+
+    Among independent runs, the next file's start is no nearer than that of any other file, so its
+    rank is uniform. Runs that all start and end at rest tie, and show nothing.
+    """
+    own = np.abs(heads - tails).max(axis=1)
+    shifts = np.unique(np.linspace(1, len(own) - 1, 200).astype(int))
+    others = np.array([np.abs(np.roll(heads, k, axis=0) - tails).max(axis=1) for k in shifts])
+    ranks = ((others < own).mean(axis=0) + (others <= own).mean(axis=0)) / 2
+    return np.asarray((own <= 3) & ((0.5 - ranks.mean()) * np.sqrt(12 * len(own)) > 3.5))

@@ -1,0 +1,73 @@
+"""From paths to tables that hold all the signals, however the files divide them."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from zonoreach.data.logs.files import list_files, open_table
+from zonoreach.data.logs.names import listed, matching
+from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.scattered import Joined, Tagged, tag_columns
+from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.errors import InputError
+
+
+def widened(table: Table, wanted: Sequence[str], file: Path | None = None) -> Table:
+    """`table` with a column a signal. Its `file` is searched for tags that its head lacks."""
+    if (columns := tag_columns(table, wanted)) is None:
+        return table
+    tags = [*dict.fromkeys(table.head(columns[0]))]
+    if file and file.is_file() and not (wanted and all(matching(n, tags) for n in wanted)):
+        with open_table(file, table.options, wanted) as again:
+            again.read(Selection((), run=columns[0]))
+        tags = [*again.runs]
+    return Tagged(table, *columns, tags)
+
+
+def tables(
+    path: str | Path | Sequence[str | Path],
+    options: ReadOptions,
+    signals: Sequence[str | int],
+    time: str | int | None = None,
+    run: str | int | None = None,
+    spare: Collection[str] = (),
+) -> Iterator[Table]:
+    """A table for each file, or for each set of files that share out the `signals`."""
+    wanted = [key for key in (*signals, run, time) if isinstance(key, str) and not key.isdecimal()]
+    wanted = [name for name in wanted if name in signals or name.lower() != "none"]
+    names, files = [name for name in wanted if name in signals], list_files(path)
+    groups: dict[tuple[str, ...], list[tuple[Table, list[int], Block]]] = {}
+    refusal, whole, clock = None, False, "time"
+    for file in files:
+        with open_table(file, options, wanted) as opened:
+            table = widened(opened, wanted, file)
+            held = {name: found for name in names if (found := table.lookup(name))}
+            lacking = [name for name in names if name not in held and name not in spare]
+            clocks: dict[int | None, list[str]] = {}
+            if (lacking and files[1:]) or len({table.length(c[0]) for c in held.values()}) > 1:
+                for name, columns in held.items():
+                    own = time_column(table, columns, guess=True)
+                    with suppress(InputError):  # each file may call its time something else
+                        own = own if time is None else table.find(time)[0]
+                    clocks.setdefault(own, []).append(name)
+            if not clocks or None in clocks or (not lacking and len(clocks) < 2):
+                whole = True
+                yield table
+                continue
+            refusal = refusal or (table.unknown(lacking[0]) if lacking else None)
+            for own, group in clocks.items():
+                columns = [column for name in group for column in held[name]]
+                block = table.read(Selection(tuple(columns), own))
+                groups.setdefault(tuple(group), []).append((table, columns, block))
+                clock = str(
+                    time
+                    or (table.short_name(own or 0) if len(clocks) > 1 else table.names[own or 0])
+                )
+    shared = [name for group in groups for name in group]
+    if refusal and (whole or len(set(shared)) < len(shared) or set(names) - {*shared, *spare}):
+        raise refusal
+    if len({len(parts) for parts in groups.values()}) > 1:
+        raise InputError(f"The signals {listed(shared)} need equally many files, to pair in order.")
+    for parts in zip(*groups.values(), strict=True):
+        yield Joined(clock, parts)
