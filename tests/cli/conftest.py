@@ -24,6 +24,18 @@ def rows(heater):
 
 
 @pytest.fixture
+def as_runs():
+    """Cuts a log into pieces that show no sign of it: out of order, each with its own clock."""
+
+    def cut(log, count):
+        pieces = np.random.default_rng(0).permutation(np.split(log, count))
+        pieces[:, :, 0] -= pieces[:, :1, 0]
+        return pieces
+
+    return cut
+
+
+@pytest.fixture
 def save(tmp_path):
     """Writes an array as CSV, and gives its path."""
 

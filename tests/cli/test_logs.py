@@ -73,12 +73,20 @@ def test_runs_earn_conformal_and_stay_apart_in_later_files(
 
 
 @pytest.mark.parametrize(("files", "guarantee"), [(76, "conformal"), (75, "approximate")])
-def test_too_few_files_fall_back_to_time_order(train_log, save, rows, files, guarantee):
-    for number, run in enumerate(np.split(rows("rig"), 80)[:files]):
+def test_too_few_files_fall_back_to_time_order(train_log, save, rows, as_runs, files, guarantee):
+    for number, run in enumerate(as_runs(rows("rig"), 80)[:files]):
         path = save(run, name=f"runs/{number}.csv")
     _, metrics = train_log(path.parent)
     assert metrics["methods"]["transformer"]["guarantee"] == guarantee
     assert warned(metrics, "needs 76") == (guarantee == "approximate")
+
+
+def test_one_recording_in_many_files_is_not_conformal(train_log, save, rows):
+    for number, piece in enumerate(np.split(rows("rig"), 80)):
+        path = save(piece, name=f"pieces/{number}.csv")
+    _, metrics = train_log(path.parent)
+    assert metrics["methods"]["transformer"]["guarantee"] == "approximate"
+    assert warned(metrics, "not independent")
 
 
 def test_no_inputs_and_one_step(train_log, command, refused, heater):

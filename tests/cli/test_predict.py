@@ -122,7 +122,7 @@ def test_bad_files_are_refused_and_an_earlier_answer_stays(predict, refused, sav
     refused(predict(out=out, plan=save([[80, 40]] * 6, "Q1,Q2")), "horizon is 5")
     refused(predict(out=out, plan=save([[1e308, 40]] * 5, "Q1,Q2")), "the limit is")
     refused(predict(out=out, history=save(history[:4])), "needs the last 5")
-    refused(predict(out=out, history=save(history[::-1])), "time jumps")
+    refused(predict(out=out, history=save(history[::2])), "time jumps")
     refused(predict(out=out, predictor=tmp_path), "no predictor.json")
     refused(predict(out=out, predictor="~no-such-user/x"), "does not exist")
     assert out.read_text() == "earlier"

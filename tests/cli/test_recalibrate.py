@@ -21,8 +21,8 @@ def ask(rows):
 
 
 @pytest.fixture
-def runs(save, rows, tmp_path):
-    for number, run in enumerate(np.split(rows("later"), 30)):
+def runs(save, rows, as_runs, tmp_path):
+    for number, run in enumerate(as_runs(rows("later"), 30)):
         save(run, name=f"runs/{number}.csv")
     return tmp_path / "runs"
 
@@ -60,6 +60,15 @@ def test_only_one_window_a_run_earns_conformal(
     assert len(predictor.evidence.transformer.scores) == count
     assert predictor.evidence.claim[0] == guarantee
     assert predictor.envelope.status.objection  # windows that were not scored count against it
+
+
+@pytest.mark.parametrize("first", [0, 1], ids=["timed", "untimed"])
+def test_one_recording_in_many_files_is_not_conformal(recalibrate, save, rows, out, first):
+    header = ",".join(["time", "Q1", "Q2", "T1", "T2"][first:])
+    for number, piece in enumerate(np.split(rows("later")[:, first:], 30)):
+        path = save(piece, header, f"pieces/{number}.csv")
+    assert "not independent" in recalibrate(log=path.parent).out
+    assert zonoreach.load(out).evidence.claim[0] == "approximate"
 
 
 def test_fitted_rows_are_refused(recalibrate, refused, save, rows):

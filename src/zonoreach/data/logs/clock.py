@@ -65,11 +65,14 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     errors = np.abs(spans - middle)
     period = float(spans[errors <= 1.01 * usual].mean() / 16)
     scatter = float(np.minimum(np.abs(steps - period), period).mean())
-    if np.quantile(steps, 0.05) < 0.8 * usual:
-        even = np.median(errors) < 2 * scatter
-    else:  # without short steps, only a strict rhythm of single and double ticks is rounding
-        beats = np.diff(np.flatnonzero(np.abs(steps - 2 * usual) < 0.01 * usual))
-        even = len(beats) > 8 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 1
+    least = float(np.quantile(steps, 0.05, method="lower"))
+    even = least < 0.8 * usual and np.median(errors) < 2 * scatter
+    single, double = (np.isclose(steps, count * least, rtol=1e-3, atol=0) for count in (1, 2))
+    if least and (single | double).mean() > 0.9:
+        # These are lost samples, unless they keep a strict rhythm in the last decimal place.
+        beats, place = np.diff(np.flatnonzero(double)), np.log10(least)
+        decimal = place < -0.5 and abs(place - round(place)) < 1e-3
+        even = decimal and len(beats) > 8 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 1
     if even and 0.06 * period < scatter and period < 1.55 * usual:
         return replace(layout, period=period, jitter=3 * scatter)
     return layout

@@ -183,7 +183,7 @@ def follow_rows(
         columns = find_samples(table, layout, constant).selection.values
         return all(np.isfinite(table.glance(column)).any() for column in columns)
 
-    def rows(samples: Block) -> Iterator[Row]:
+    def rows(samples: Block, signals: Signals) -> Iterator[Row]:
         nonlocal fresh
         whole = complete(samples, timed=signals.time is not None)
         for i, values in enumerate(samples.values):
@@ -195,11 +195,19 @@ def follow_rows(
     wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
     options = remembered(options, layout)
     if isinstance(source, str | Path) and not follow and _is_at_rest(Path(source)):
-        for table in tables(source, options, wanted, layout.time, spare=constant):
-            signals = find_samples(table, layout, constant)
-            yield from rows(sampled(in_order(table, signals, layout), signals, layout))
-            fresh = True
-        return
+        try:
+            files = []
+            for table in tables(source, options, wanted, layout.time, spare=constant):
+                signals = find_samples(table, layout, constant)
+                files.append((sampled(in_order(table, signals, layout), signals, layout), signals))
+        except InputError:  # as a stream, the rows before the fault are still checked
+            if not Path(source).is_file():
+                raise
+        else:
+            for samples, signals in files:
+                yield from rows(samples, signals)
+                fresh = True
+            return
     while True:
         with (
             suppress(Restarted),
@@ -210,7 +218,7 @@ def follow_rows(
             unknown = replace(layout, period=None, lifetimes=(), silence=None)
             sampler = Sampler(unknown if signals.foreign else layout, signals)
             for block in _arriving(table, signals, layout):
-                yield from rows(sampler(signals.completed(block)))
+                yield from rows(sampler(signals.completed(block)), signals)
             return
         fresh = True
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.logs.clock import OFF
+from zonoreach.data.logs.names import quoted
 from zonoreach.data.logs.records import Layout, Segment
 
 _PAUSE = 5  # samples that a logger may lose, or write twice, when it starts a new file
@@ -25,9 +26,7 @@ class Piece:
 
 def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tuple[Segment, ...]:
     """The segments, with one run number for all the pieces that continue one another."""
-    links: dict[int, tuple[int, bool]] = {}  # the next piece, and whether no sample lies between
-    if pieces and pieces[0].file != pieces[-1].file:
-        links = _links(pieces, layout)
+    links = _links(pieces, layout, warnings) if pieces[1:] else {}
     segments: list[Segment] = []
     firsts = sorted(set(range(len(pieces))) - {after for after, _ in links.values()})
     for run, index in enumerate(firsts):
@@ -49,7 +48,10 @@ def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tupl
     return tuple(segments)
 
 
-def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool]]:
+def _links(
+    pieces: Sequence[Piece], layout: Layout, warnings: list[str]
+) -> dict[int, tuple[int, bool]]:
+    """For a piece, the one in another file that continues it, and whether no sample is lost."""
     outputs = [segment.outputs for piece in pieces for segment in piece.segments]
     moves = np.concatenate([np.abs(np.diff(part, axis=0)) for part in outputs])
     if not len(moves):
@@ -57,6 +59,15 @@ def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool
     largest = np.maximum(moves.max(axis=0), 1e-300)
     heads = np.array([piece.segments[0].outputs[0] for piece in pieces]) / largest
     tails = np.array([piece.segments[-1].outputs[-1] for piece in pieces]) / largest
+    if (own := np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)).size and _taken_up(
+        tails[own], heads[own + 1]
+    ).any():
+        warnings.append(
+            f"The runs in {quoted(layout.run)} start where the one before ends. If they are pieces "
+            "of one recording, a guarantee by runs does not hold: split them by time."
+        )
+    if pieces[0].file == pieces[-1].file:
+        return {}
     links: dict[int, tuple[int, bool]] = {}
     order = np.arange(len(pieces))
     if period := layout.period:

@@ -93,7 +93,7 @@ def _with_period(
                 f"Use files of one sampling period, or set data.period={slow:g}.",
                 period=slow,
             )
-    if layout.period and layout.jitter and layout.jitter > layout.period / 2:
+    if layout.period and layout.jitter and layout.jitter > layout.period / 4:
         warnings.append(
             f"The times in {name} scatter around one every {layout.period:g}, and the rows are "
             "taken as evenly spaced. If they are not, set data.period."
