@@ -9,6 +9,9 @@ defaults:
   - calibration: per_step
   - logger: csv
   - trainer: cpu
+  - callbacks: default
+  - optimizer: adamw
+  - scheduler: cosine
   - experiment: null
 
 seed: 0

@@ -5,11 +5,12 @@ Run it on a machine that is otherwise idle.
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,24 +18,21 @@ from typing import Any
 import numpy as np
 import torch
 import zonoopt
-from hydra import compose, initialize_config_dir
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 import zonoreach
-from zonoreach.cli.config import config_folder, resolve, settings_of, simulation_of
+from zonoreach.cli.config import build
 from zonoreach.conformal.scores import InflationScore, ScaleScore
 from zonoreach.data import LinearPlant, random_sensor
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import paper_plant
-from zonoreach.preparation.baselines import fit_baselines
-from zonoreach.preparation.curriculum import Curriculum, make_curriculum
 from zonoreach.reach import Algorithm1, Query
 from zonoreach.sets import MatrixZonotope, Zonotope
-from zonoreach.settings import Settings
-from zonoreach.training.progress import Progress
-from zonoreach.workflow.fit import assemble, fit
-from zonoreach.workflow.run import gather
+from zonoreach.training import Calibrate, ReachData, SurrogateModule
+from zonoreach.workflow.fit import Training, plainly
+from zonoreach.workflow.hardware import limited_threads, thread_share
+from zonoreach.workflow.run import silence
 
 COMMAND = [sys.executable, "-m", "zonoreach"]
 # A child's peak starts at its parent's size, so a small process stands between.
@@ -153,57 +151,67 @@ def train(folder: Path, *overrides: str) -> tuple[float, float]:
     return time.perf_counter() - start, int(kibibytes) * 1024 / 1e9
 
 
-def prepared(*overrides: str) -> tuple[Curriculum, Settings]:
+def prepared(*overrides: str) -> ReachData:
     """The samples and settings of a run, without running it."""
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        values = resolve(compose("config", list(overrides)), overrides)
-    settings = settings_of(values)
-    material = gather(settings, simulation_of(values, "benchmark"))
-    algorithm = fit_baselines(material, settings).algorithm1
-    return make_curriculum(material, algorithm, settings), settings
+    data = zonoreach.datamodule(*overrides)
+    data.prepare_data()
+    return data
 
 
-def bare_loop(curriculum: Curriculum, settings: Settings) -> None:
+def bare_steps(data: ReachData) -> Iterator[None]:
     """The same steps and validation passes, without Lightning, logs or checkpoints."""
-    module, data = assemble(curriculum, settings)
-    network, optimizer, loss = module.network, module.configure_optimizers(), curriculum.coder.loss
-    for epoch in range(settings.trainer.max_epochs):
-        for prompt, queries, targets in data.epoch(epoch):
+    network = SurrogateModule(**data.settings.model.model_dump(), sizes=data.sizes).network
+    optimizer = torch.optim.AdamW(network.parameters(), 0.005, (0.9, 0.99), fused=True)
+    loss, loader = data.curriculum.coder.loss, data.train_dataloader()
+    fitting, validation = loader.dataset, list(data.val_dataloader())
+    for _ in range(data.settings.trainer.max_epochs):
+        for indices in loader.sampler:
+            prompt, queries, targets = fitting[indices]
             optimizer.zero_grad()
             loss(network(prompt, queries), targets).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             optimizer.step()
+            yield
         with torch.inference_mode():
-            for prompt, queries, targets in data.val_dataloader():
+            for prompt, queries, targets in validation:
                 loss(network(prompt, queries), targets)
 
 
 def training(folder: Path) -> None:
-    curriculum, settings = prepared("plant=duffing", "query=measured", "order=5", SHORT.format(5))
+    data = prepared("plant=duffing", "query=measured", "order=5", SHORT.format(5))
 
     def lightning() -> None:
-        place = Path(tempfile.mkdtemp(dir=folder))
-        fit(curriculum, settings, Progress(place, 100, lambda text: None), [])
+        made = Training(data.settings, Path(tempfile.mkdtemp(dir=folder)), build, silence)
+        made.trainer.callbacks = [c for c in made.trainer.callbacks if not isinstance(c, Calibrate)]
+        with plainly():
+            made.trainer.fit(made.module, datamodule=data)
 
-    own, bare = seconds(lightning, lambda: bare_loop(curriculum, settings), repeats=7)
-    row("five epochs of training", own, bare, "with a checkpoint each epoch")
+    with limited_threads(thread_share(data.settings)):
+        own, bare = seconds(lightning, lambda: list(bare_steps(data)), repeats=7)
+    row("five epochs of training", own, bare, "with checkpoints each epoch")
+
+
+def busy(folder: Path) -> None:
+    """A default run beside as many busy processes as there are cores."""
+    idle, _ = train(folder / "idle")
+    spin = [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in range(os.cpu_count() or 1)]
+    try:
+        own, _ = train(folder / "busy")
+    finally:
+        for process in others:
+            process.kill()
+            process.wait()
+    row("a default run on busy cores", own, idle, "against the same run on idle ones")
 
 
 def whole_run(folder: Path) -> None:
     own, _ = train(folder / "default")
     metrics = json.loads((folder / "default" / "metrics.json").read_text())
     widths = " ".join(f"{width:.3f}" for width in metrics["methods"]["transformer"]["width"][1:4])
-    curriculum, settings = prepared("experiment=paper")
-    module, data = assemble(curriculum, settings)
-    optimizer, batches = module.configure_optimizers(), data.epoch(0)
-
-    def step() -> None:
-        prompt, queries, targets = next(batches)
-        optimizer.zero_grad()
-        curriculum.coder.loss(module.network(prompt, queries), targets).backward()
-        optimizer.step()
-
-    recipe = seconds(step, repeats=21)[0] * data.steps * 1500
+    data = prepared("experiment=paper")
+    steps = bare_steps(data)
+    recipe = seconds(lambda: next(steps), repeats=21)[0] * len(data.train_dataloader()) * 1500
     row("a default run", own, recipe, f"widths {widths}; the paper's are 0.680 0.689 0.729")
 
 
@@ -278,7 +286,7 @@ def growth(folder: Path) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parts = [algorithm1, scores, membership, training, whole_run, prediction, start, growth]
+    parts = [algorithm1, scores, membership, training, whole_run, busy, prediction, start, growth]
     names = [part.__name__ for part in parts]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)

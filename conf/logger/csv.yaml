@@ -1,1 +1,1 @@
-kind: csv  # losses.csv in the run folder, which every run writes
+kind: csv  # losses.csv, and all that Lightning logs in logs/; every run writes them

@@ -43,6 +43,15 @@ def resolved(*overrides):
         ("objective.generators=1", "objective.generators"),
         ("envelope.bound=[1,2,3]", "envelope.bound has the shape"),
         ("envelope.lag=9", "envelope.lag"),
+        ("trainer.precison=16", "Did you mean trainer.precision?"),
+        ("+trainer.max_step=3", "trainer.max_step is not a setting"),
+        ("trainer.precision=12", "Precision 12 is invalid"),
+        ("trainer.num_nodes=2", "needs srun or torchrun"),
+        ("+optimizer.momentum=0.9", "optimizer refuses its settings"),
+        ("+scheduler.gamma=0.9", "scheduler refuses its settings"),
+        ("+callbacks.mine._target_=nowhere.Mine", "callbacks.mine._target_=nowhere.Mine failed"),
+        ("+callbacks.mine._target_=pathlib.Path", "must name a pytorch_lightning.Callback"),
+        ("~callbacks.calibrate", "needs zonoreach.training.Calibrate"),
         ("data=log", "data.path"),
         (f"{LOG} query=ensemble", "query=ensemble needs"),
         (f"{LOG} data.test_share=0.7", "nothing to fit"),
@@ -72,7 +81,10 @@ def test_the_presets_are_the_plant_that_the_tests_and_scripts_use(sensor, experi
 
 def test_defaults_that_follow_other_settings():
     default, log = settings_of(resolved()), settings_of(resolved(*LOG.split()))
-    assert (default.order, default.query, default.objective.kind) == (5, "ensemble", "outcomes")
+    assert (default.order, default.query, default.objective.kind) == (5, "ensemble", "labels")
+    for other in ("query=measured", "plant=duffing", "objective=outcomes"):
+        settings = settings_of(resolved(other))
+        assert (settings.objective.kind, settings.trainer.max_epochs) == ("outcomes", 80)
     assert (log.order, log.query) == ("auto", "measured")
     assert settings_of(resolved("certificate=history")).objective.kind == "labels"
 

@@ -13,8 +13,8 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
-from zonoreach.preparation import curriculum
 from zonoreach.stored import FORMAT
+from zonoreach.training import datamodule
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))
@@ -41,7 +41,7 @@ def test_a_stored_run_resumes_with_its_labels(tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(HERE / "format1" / "killed", tmp_path / "run")
     overrides = json.loads((folder / "run.json").read_bytes())["overrides"]
     before = (folder / "losses.csv").read_text()
-    monkeypatch.setattr(curriculum, "make_curriculum", lambda *_: pytest.fail("labels made again"))
+    monkeypatch.setattr(datamodule, "make_curriculum", lambda *_: pytest.fail("labels made again"))
     with chdir(tmp_path):
         assert main(["train", *overrides, "hydra.run.dir=run"]) == 0
     assert "Resuming after epoch 2" in capsys.readouterr().out

@@ -12,13 +12,14 @@ from zonoreach.errors import InputError
 from zonoreach.workflow.hardware import accelerator, limited_threads, thread_share
 from zonoreach.workflow.processes import ProcessError, run_apart
 
-DDP = ["trainer=ddp", "trainer.accelerator=cpu", "logger=wandb"]
+UNEVEN = ["trainer.epoch_samples=35", "trainer.batch_size=5"]  # shares of three and two
+DDP = [*UNEVEN, "trainer=ddp", "trainer.accelerator=cpu", "logger=wandb"]
 
 
 def test_ddp_learns_as_one_process_does_and_writes_once(
     train, read, dashboard, joblib, tmp_path, capfd
 ):
-    assert train(tmp_path / "single") == 0
+    assert train(tmp_path / "single", *UNEVEN) == 0
     expected = read(tmp_path / "single" / "metrics.json")["history"]
     capfd.readouterr()
     sweep = ["-m", *joblib, "seed=0,-1"]
@@ -33,7 +34,7 @@ def test_ddp_learns_as_one_process_does_and_writes_once(
         assert dashboard(folder / job).exits == [0]
         history = read(folder / job / "metrics.json")["history"]
         for loss in ("train_loss", "validation_loss"):
-            assert history[loss] == pytest.approx(expected[loss], rel=1e-5)
+            assert history[loss] == pytest.approx(expected[loss], rel=1e-4)
 
 
 def test_an_error_inside_ddp_is_one_line_and_ends_the_wandb_run(train, dashboard, tmp_path, capfd):
@@ -64,13 +65,27 @@ def test_ddp_takes_gpus_only_if_there_are_enough(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("threads", "devices", "allotted", "share"),
-    [(None, 1, "", 8), (None, 2, "", 4), (None, 2, "4", 2), (None, 16, "", 1), (3, 2, "1", 3)],
+    ("width", "threads", "devices", "allotted", "share"),
+    [
+        (64, None, 1, "", 1),
+        (64, 3, 2, "1", 3),
+        (128, None, 1, "", 8),
+        (128, None, 2, "", 4),
+        (128, None, 2, "4", 2),
+        (128, None, 16, "", 1),
+    ],
 )
-def test_processes_share_the_threads(monkeypatch, threads, devices, allotted, share):
+def test_only_a_wide_network_shares_the_cores(
+    monkeypatch, width, threads, devices, allotted, share
+):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", allotted)
+    monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
+    trainer = SimpleNamespace(threads=threads, devices=devices)
     with limited_threads(8):
-        assert thread_share(SimpleNamespace(threads=threads, devices=devices)) == share
+        assert (
+            thread_share(SimpleNamespace(trainer=trainer, model=SimpleNamespace(width=width)))
+            == share
+        )
 
 
 def test_calls_run_in_processes_of_their_own():

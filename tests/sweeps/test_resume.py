@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from zonoreach.preparation import curriculum
+from zonoreach.training import datamodule
 from zonoreach.workflow.folder import RunFolder
 
 # The command, which sends itself a signal halfway through writing a file for the n-th time.
@@ -26,7 +26,7 @@ def interrupted(partial, target):
 pathlib.Path.replace = interrupted
 sys.exit(main(arguments))
 """
-EARLY = ["trainer.patience=1", "trainer.max_epochs=20"]
+EARLY = ["objective=outcomes", "trainer.patience=1", "trainer.max_epochs=20"]
 
 
 def snapshot(folder):
@@ -62,12 +62,13 @@ def test_a_run_killed_at_every_stage_ends_as_an_unbroken_one(
         return done.stdout
 
     stopped(signal.SIGKILL, "labels.json", 1)
-    stopped(signal.SIGKILL, "last.ckpt", 3)
+    stopped(signal.SIGKILL, "best.ckpt", 2)
+    assert "Resuming after epoch 1" in stopped(signal.SIGKILL, "last.ckpt", 2)
     (first_part,) = broken.glob("wandb/offline-run-*")
     assert "Resuming after epoch 2" in stopped(signal.SIGTERM, "last.ckpt", 2)
     assert "Resuming after epoch 3" in stopped(signal.SIGKILL, "predictor.json", 1)
 
-    monkeypatch.setattr(curriculum, "make_curriculum", lambda *_: pytest.fail("labels made again"))
+    monkeypatch.setattr(datamodule, "make_curriculum", lambda *_: pytest.fail("labels made again"))
     assert train(broken, *options) == 0
     for name in ("metrics.json", "predictor/predictor.json"):
         assert read(broken / name) == read(tmp_path / "whole" / name)

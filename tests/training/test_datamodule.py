@@ -1,20 +1,34 @@
-from types import SimpleNamespace
-
-import numpy as np
 import pytest
+import torch
+from torch.utils.data import TensorDataset
 
-from zonoreach.surrogate.samples import Samples
-from zonoreach.training.datamodule import SampleData
+from zonoreach.errors import InputError
+from zonoreach.training.datamodule import Batches
+
+DATASET = TensorDataset(torch.arange(100))
 
 
-@pytest.mark.parametrize("steps", [1, 16, 37])
-def test_an_epochs_bundles_hold_each_sample_once_and_number_the_steps(steps):
-    values = np.arange(2.0 * steps).reshape(-1, 1, 1)
-    samples = Samples(values, values, values)
-    data = SampleData(samples, samples, batch_size=2, epoch_samples=1000, seed=0)
-    data.trainer = SimpleNamespace(current_epoch=3, global_rank=0, world_size=1)
-    loader = data.train_dataloader()
-    numbered = [pair for first, batches in loader for pair in enumerate(batches, first)]
-    assert len(list(loader)) == len(loader)
-    assert [step for step, _ in numbered] == list(range(3 * steps, 4 * steps))
-    assert sorted(float(x) for _, batch in numbered for x in batch[2]) == values.ravel().tolist()
+def epoch(number, **options):
+    batches = Batches(DATASET, **{"size": 7, "most": 75, "seed": 0} | options)
+    batches.set_epoch(number)
+    drawn = [batch.tolist() for batch in batches]
+    assert len(drawn) == len(batches)
+    return drawn
+
+
+def test_an_epoch_depends_on_the_seed_and_its_number_and_repeats_no_sample():
+    assert epoch(3) == epoch(3)
+    assert epoch(4) != epoch(3) != epoch(3, seed=1)
+    assert len({index for batch in epoch(3) for index in batch}) == 75
+
+
+def test_processes_divide_each_batch_without_padding():
+    shares = [epoch(1, rank=rank, ranks=3) for rank in range(3)]
+    for whole, *parts in zip(epoch(1), *shares, strict=True):
+        assert sorted(index for part in parts for index in part) == sorted(whole)
+
+
+def test_no_process_gets_an_empty_batch():
+    assert all(epoch(0, size=4, most=7, rank=3, ranks=4))
+    with pytest.raises(InputError, match="3 samples for 4 processes"):
+        epoch(0, most=3, ranks=4)

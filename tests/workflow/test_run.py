@@ -12,6 +12,7 @@ GUARANTEES = {
     "monte_carlo": "none",
     "exact": "deterministic",
     "matrix_zonotope": "deterministic",
+    "tightened": "none",
     "ho_kalman": "none",
     "envelope": "deterministic",
     "linear": "conformal",
@@ -73,14 +74,17 @@ def test_test_and_calibration_data_reach_no_fit(smoke, train):
 
 
 def test_training_stops_early_and_keeps_the_best_weights(train):
-    metrics, folder = train("trainer.max_epochs=50 trainer.patience=3 trainer.learning_rate=0.05")
+    metrics, folder = train(
+        "objective=outcomes trainer.max_epochs=50 trainer.patience=3 optimizer.lr=0.05"
+    )
     history = metrics["history"]
     assert history["best_epoch"] == np.argmin(history["validation_loss"]) + 1
     assert history["best_epoch"] < history["epoch"][-1] < 50
-    checkpoint = torch.load(folder / "checkpoints" / "last.ckpt", weights_only=True)
+    best, last = (torch.load(folder / "checkpoints" / f"{name}.ckpt") for name in ("best", "last"))
     head = zonoreach.load(folder).surrogate.weights.state["head"]
-    assert (head == checkpoint["callbacks"]["Progress"]["weights"]["network.head"].numpy()).all()
-    assert (head != checkpoint["state_dict"]["network.head"].numpy()).any()
+    assert best["epoch"] + 1 == history["best_epoch"]
+    assert (head == best["state_dict"]["network.head"].numpy()).all()
+    assert (head != last["state_dict"]["network.head"].numpy()).any()
 
 
 @pytest.mark.parametrize("certificate", ["history", "envelope", "oracle", "none"])
@@ -119,7 +123,9 @@ def test_the_network_beats_least_squares_on_a_nonlinear_plant(train):
     assert np.mean(own["width"]) < 0.7 * np.mean(linear["width"])
     assert near_nominal(own["coverage"])
     unclaimed = {"matrix_zonotope": "none", "envelope": "none"}
-    assert claims(metrics) == {k: v for k, v in (GUARANTEES | unclaimed).items() if k != "exact"}
+    assert claims(metrics) == {
+        k: v for k, v in (GUARANTEES | unclaimed).items() if k not in ("exact", "tightened")
+    }
 
 
 def test_a_guarantee_over_the_family_serves_new_experiments(smoke, train, plant, experiment, rng):
@@ -141,6 +147,9 @@ def test_a_plant_without_inputs_and_a_sensor_with_four_outputs(train):
 def test_noise_free_data_skip_algorithm_1_with_the_cause(train):
     metrics, _ = train("sensor.noise=0 plant.process_noise=null")
     assert "noise-free" in metrics["skipped"]["matrix_zonotope"]
+    assert {"objective": "outcomes"}.items() <= {
+        c["what"]: c["chosen"] for c in metrics["choices"]
+    }.items()
     assert metrics["methods"]["envelope"]["joint_coverage"] == 1
 
 

@@ -58,6 +58,8 @@ def _run(command: str, arguments: list[str]) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"zonoreach {__version__}\n" if command == "--version" else USAGE, end="")
         return 0
+    if command in ("-sc", "--shell-completion"):  # Hydra's completion script leaves out "train"
+        return int(import_module("zonoreach.cli.train").complete(arguments, _COMMANDS))
     if command not in _COMMANDS:
         raise InputError(f'"{command}" is not a command. Choose from {", ".join(_COMMANDS)}.')
     module = import_module(f"zonoreach.cli.{command}")

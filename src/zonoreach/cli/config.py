@@ -21,6 +21,7 @@ from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings, SimulatedData
 from zonoreach.settings.base import Group, Positive, describe
 
+_LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 Radius = Annotated[float, Field(ge=0)]
 
 
@@ -49,8 +50,22 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
-def resolve(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
-    """Plain values, with every default that depends on another setting filled in."""
+def opened(overrides: Sequence[str]) -> list[str]:
+    """The overrides, such that any argument of Lightning's Trainer may come with a + or without."""
+    listed = OmegaConf.load(config_folder() / "trainer" / "cpu.yaml")
+
+    def spelt(override: str) -> str:
+        found = re.match(r"\+?(trainer\.(\w+)[\w.]*=.*)", override, re.DOTALL)
+        return override if found is None else "++" * (found[2] not in listed) + found[1]
+
+    return [spelt(override) for override in overrides]
+
+
+def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) -> dict[str, Any]:
+    """Plain values, with every default that depends on another setting filled in.
+
+    A `former` run began in format 1, and keeps the defaults that it began with.
+    """
     config = config.copy()
     named = {override.lstrip("+~").partition("=")[0] for override in overrides}
     try:
@@ -64,9 +79,7 @@ def resolve(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
             sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
         if config.order is None:
             config.order = states if simulated else "auto"
-        if config.objective.kind == "auto":
-            wanted = config.certificate.kind != "history" or _for_labels(named)
-            config.objective.kind = "labels" if wanted else "outcomes"
+        _settle_training(config, named, simulated and not former)
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=False)
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is missing. Give it a value.") from None
@@ -89,11 +102,32 @@ def resolve(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
     return resolved
 
 
+def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> None:
+    objective, trainer = config.objective, config.trainer
+    history = config.certificate.kind == "history"
+    usual = simulated and history and config.query == "ensemble" and _is_linear(config.plant)
+    unasked = objective.kind == "auto" and history and not _for_labels(named)
+    if objective.kind == "auto":
+        objective.kind = "outcomes" if unasked and not usual else "labels"
+    if "fallback" in objective and objective.fallback is None:
+        objective.fallback = unasked and usual
+    if trainer.max_epochs is None:
+        trainer.max_epochs = 8 if usual and objective.kind == "labels" else 80
+    if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):
+        config.optimizer.fused = False
+
+
+def _is_linear(plant: DictConfig) -> bool:
+    return str(plant.get("_target_")) in _LINEAR
+
+
 def settings_of(values: dict[str, Any]) -> Settings:
     return Settings.parse({k: v for k, v in values.items() if k not in ("plant", "sensor")})
 
 
-def simulation_of(values: dict[str, Any], name: str) -> Simulation:
+def simulation_of(values: dict[str, Any], name: str) -> Simulation | None:
+    if "plant" not in values:
+        return None
     own = {k: v for k, v in values["plant"].items() if k in _Experiment.model_fields}
     try:
         found = _Experiment.model_validate(own)
@@ -156,18 +190,27 @@ def _zonotope(chosen: _Set, name: str) -> Zonotope:
     return Zonotope.box(center, chosen.radius)
 
 
-def _plant(node: dict[str, Any]) -> Plant:
-    if str(Path.cwd()) not in sys.path:  # where a user's own simulator is expected
+def build(node: Any, key: str) -> Any:
+    """`node`, with every part that has a `_target_` made into its object."""
+    if isinstance(node, list):
+        return [build(item, key) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if str(Path.cwd()) not in sys.path:  # where a user's own classes are expected
         sys.path.append(str(Path.cwd()))
     try:
-        plant = instantiate(node, _convert_="all")
+        return instantiate(node, _convert_="all")
     except InstantiationException as error:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
         if isinstance(cause, InputError):
             raise cause from None
-        raise InputError(f"plant._target_={node.get('_target_')} failed: {cause}.") from None
+        raise InputError(f"{key}._target_={node.get('_target_')} failed: {cause}.") from None
+
+
+def _plant(node: dict[str, Any]) -> Plant:
+    plant = build(node, "plant")
     if not isinstance(plant, Plant):
         raise InputError("plant._target_ must make an object with simulate(initial, inputs, rng).")
     return plant

@@ -1,6 +1,8 @@
 """One job of `zonoreach train`, wherever a launcher has put it."""
 
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,15 +12,18 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from zonoreach.cli.config import reads_sensor, resolve, settings_of, simulation_of
+from zonoreach.cli.config import build, reads_sensor, resolve, settings_of, simulation_of
 from zonoreach.cli.sweep import Outcome
-from zonoreach.errors import InputError
+from zonoreach.errors import InputError, ZonoreachError
 from zonoreach.report.table import print_summary
 from zonoreach.report.text import number
+from zonoreach.workflow.cluster import launched
 from zonoreach.workflow.folder import RunFolder
-from zonoreach.workflow.hardware import accelerator
-from zonoreach.workflow.processes import describe, run_apart
-from zonoreach.workflow.run import gather, say, train
+from zonoreach.workflow.processes import describe
+from zonoreach.workflow.run import Run, say
+from zonoreach.workflow.tracking import report_failure
+
+_NAMING = ("plant", "sensor", "model")
 
 
 def job(config: DictConfig, launch: str) -> float:
@@ -28,21 +33,30 @@ def job(config: DictConfig, launch: str) -> float:
     infinity: an error would end a search, and hide the failures after it.
     """
     hydra = HydraConfig.get()
-    path = Path(hydra.runtime.output_dir)
-    if hydra.mode != RunMode.MULTIRUN:
+    path, home = Path(hydra.runtime.output_dir), Path(hydra.runtime.cwd)
+    if str(home) not in sys.path:  # where a user's own classes are, also under hydra.job.chdir
+        sys.path.append(str(home))
+    sweep = home / hydra.sweep.dir if hydra.mode == RunMode.MULTIRUN else None
+    choices = {str(group): str(choice) for group, choice in hydra.runtime.choices.items()}
+    overrides = tuple(hydra.overrides.task)
+    folder = RunFolder(path, {}, overrides, sweep and sweep.resolve().name)
+    start = partial(complete, config, folder, choices, home)
+    if _followed(config, folder, choices, home):
+        return float("inf")
+    if sweep is None:
         for group in ("hydra/launcher", "hydra/sweeper"):
-            if (choice := hydra.runtime.choices[group]) != "basic":
-                raise InputError(f"{group}={choice} has no effect without -m. Add -m.")
-        metrics = _run(config, None, say)
+            if choices[group] != "basic":
+                raise InputError(f"{group}={choices[group]} has no effect without -m. Add -m.")
+        metrics = start(say)
         print_summary(metrics)
         say(f"\nReport:    {path / 'report.html'}\nPredictor: {path / 'predictor'}")
         return _objective(metrics)
 
-    sweep, tell = Path(hydra.sweep.dir), partial(say, prefix=f"#{hydra.job.num} ")
-    outcome = Outcome(hydra.job.num, " ".join(hydra.overrides.task), "It has not come to an end.")
+    tell = partial(say, prefix=f"#{hydra.job.num} ")
+    outcome = Outcome(hydra.job.num, " ".join(overrides), "It has not come to an end.")
     outcome.save(sweep, launch)
     try:
-        width = _objective(_run(config, sweep.resolve().name, tell))
+        width = _objective(start(tell))
     except Exception as error:
         replace(outcome, error=describe(error)).save(sweep, launch)
         tell(f"Failed: {describe(error)}")
@@ -52,49 +66,66 @@ def job(config: DictConfig, launch: str) -> float:
     return width
 
 
-def _run(config: DictConfig, sweep: str | None, tell: Callable[[str], None]) -> dict[str, Any]:
-    hydra = HydraConfig.get()
-    folder = RunFolder(Path(hydra.runtime.output_dir), {}, tuple(hydra.overrides.task), sweep)
+def complete(
+    config: DictConfig,
+    folder: RunFolder,
+    choices: dict[str, str],
+    home: Path,
+    tell: Callable[[str], None],
+) -> dict[str, Any]:
+    """The metrics of the run in `folder`. `choices` are Hydra's, and paths start at `home`."""
     with folder.locked():
         try:
-            folder = replace(folder, config=resolve(config, folder.overrides))
-            settings_of(folder.config)
+            folder = _configured(config, folder, choices)
+            run = _run(folder, home, tell)
             folder.check()
             if not folder.claimed:
                 folder.record("running")
-            work = partial(_work, folder, _plant_name(config, folder.overrides), tell)
-            # Apart, a job that crashes or runs out of memory takes no other job with it.
-            return work() if sweep is None else run_apart([work])[0]
+            return run.complete()
         except Exception as error:
-            folder.record_failure(error)
+            if folder.record_failure(error):
+                report_failure(folder, error, tell)
             raise
 
 
-def _work(folder: RunFolder, plant: str, tell: Callable[[str], None]) -> dict[str, Any]:
-    settings = settings_of(folder.config)
-    accelerator(settings.trainer)
-    simulated = settings.data.kind == "simulated"
-    material = gather(settings, simulation_of(folder.config, plant) if simulated else None)
-    folder.check(material.fingerprint)
-    if folder.finished:
-        tell(f"{folder.path} holds this run, finished")
-        return folder.metrics()
-    folder.claim(material.fingerprint)
-    tell(f"Run folder: {folder.path}")
-    metrics = train(settings, material, folder, tell)
-    folder.record("finished")
-    return metrics
+def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], home: Path) -> bool:
+    """Whether a launcher has made this a later process of a DDP run, whose part is then done."""
+    try:
+        run = _run(_configured(config, folder, choices), home, say)
+        launcher = launched(run.settings.trainer)
+    except ZonoreachError:  # every process meets it again, and reports it
+        return False
+    if launcher is None or launcher[1] == 0:
+        return False
+    try:
+        run.follow()
+    finally:
+        with suppress(OSError):  # Hydra has made it, under a name that may hold this process's time
+            folder.path.rmdir()
+    return True
+
+
+def _configured(config: DictConfig, folder: RunFolder, choices: dict[str, str]) -> RunFolder:
+    values = resolve(config, folder.overrides, former=folder.format == 1)
+    names = {group: choices[group] for group in _NAMING if group in values and group in choices}
+    if not reads_sensor(config):
+        names.pop("sensor", None)
+    elif any(text.lstrip("+").startswith("sensor.matrix=") for text in folder.overrides):
+        names["sensor"] = "given"
+    return replace(folder, config=values, names=names)
+
+
+def _run(folder: RunFolder, home: Path, tell: Callable[[str], None]) -> Run:
+    simulation = partial(simulation_of, folder.config, source_name(folder.names))
+    return Run(settings_of(folder.config), folder, simulation, build, home, tell)
+
+
+def source_name(names: dict[str, str]) -> str:
+    sensor = names.get("sensor")
+    behind = {None: "", "given": ", a given sensor"}.get(sensor, f", sensor {sensor}")
+    return f"plant {names.get('plant')}{behind}"
 
 
 def _objective(metrics: dict[str, Any]) -> float:
     width = metrics["validation"]["width"]
     return float("inf" if width is None else width)
-
-
-def _plant_name(config: DictConfig, overrides: tuple[str, ...]) -> str:
-    choices = HydraConfig.get().runtime.choices
-    name = f"plant {choices.get('plant')}"
-    if not reads_sensor(config):
-        return name
-    literal = any(override.lstrip("+").startswith("sensor.matrix=") for override in overrides)
-    return f"{name}, " + ("a given sensor" if literal else f"sensor {choices.get('sensor')}")

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -19,7 +19,10 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
   plant=paper|saturating|duffing|lti|custom    sensor=cross_block|gradient|pairwise|random
   model=tiny|small|paper                       objective=outcomes|labels
   certificate=history|envelope|oracle|none     calibration=per_step|joint|pac
-  logger=csv|wandb    trainer=cpu|gpu|ddp      experiment=smoke|paper|search
+  logger=csv|wandb|tensorboard                 experiment=smoke|paper|search
+  trainer=cpu|gpu|ddp                          trainer.NAME=VALUE for any argument of Lightning's
+  optimizer=adamw|sgd                          scheduler=cosine|constant
+  +callbacks.NAME._target_=module.Class        a callback of your own
   seed=0  order=N|auto  horizon=5  delta=0.05  query=ensemble|measured
 
   -m                    sweep over lists, as in -m sensor=gradient,pairwise seed=0,1,2
@@ -28,6 +31,7 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
   hydra.sweep.dir=DIR   the same for a sweep
   --config-dir DIR      add a folder of your own configs
   --cfg job             print every setting, and stop
+  -sc install=bash      print the script for shell completion, to give to eval
 
 Exit status: 0, or 1 if a job of a sweep has failed.
 """
@@ -45,7 +49,7 @@ def run(arguments: list[str]) -> int:
     from omegaconf import DictConfig
     from omegaconf.errors import OmegaConfBaseException
 
-    from zonoreach.cli.config import config_folder
+    from zonoreach.cli.config import config_folder, opened
     from zonoreach.cli.job import job
     from zonoreach.cli.sweep import LAUNCH, Launch
 
@@ -63,7 +67,7 @@ def run(arguments: list[str]) -> int:
             return float("inf")
 
     try:
-        with _command_line(_overrides_first(arguments)):
+        with _command_line(_overrides_first(opened(arguments))):
             application()
     except BaseException as error:
         launch.conclude(complete=False)
@@ -77,6 +81,19 @@ def run(arguments: list[str]) -> int:
     if failures:
         raise failures[0]
     return launch.conclude(complete=True)
+
+
+def complete(arguments: list[str], commands: Sequence[str]) -> int:
+    """Shell completion: the commands, and after `train` whatever Hydra suggests."""
+    if not any(argument.startswith("query=") for argument in arguments):
+        return run(["-sc", *arguments])
+    found = re.match(r"\s*(\S+)\s+(\S*)(.*)", os.environ.get("COMP_LINE", ""), re.DOTALL)
+    if found and not found[3]:
+        print(" ".join(command for command in commands if command.startswith(found[2])))
+    elif found and found[2] == "train":
+        os.environ["COMP_LINE"] = found[1] + found[3]
+        return run(["-sc", *arguments])
+    return 0
 
 
 def _overrides_first(arguments: list[str]) -> list[str]:

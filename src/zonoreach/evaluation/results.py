@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from zonoreach.arrays import evenly
 from zonoreach.conformal.intervals import clopper_pearson
 from zonoreach.evaluation.tally import (
+    Tally,
     evaluate,
     evaluate_adaptive,
     fixed,
@@ -19,23 +21,48 @@ from zonoreach.evaluation.tally import (
 from zonoreach.predictor import Predictor
 from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.material import Material
+from zonoreach.preparation.tightening import Tightening
 from zonoreach.reach import Envelope, Method, Query
 from zonoreach.reach.diagnostics import excitation
+from zonoreach.reach.examples import Examples
 from zonoreach.report.pictures import Pictures, Trace
 from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings
+from zonoreach.surrogate.rollout import RolloutCoder
 
 FORMAT = 1
 _TRACE_ROWS = 300
 _LINEAR_PROGRAMS = 200  # test runs for sets whose membership may take an LP each
 
 
+def tally_of(name: str, method: Method, predictor: Predictor, test: Examples) -> Tally:
+    """The method `name` on the test examples, or on a part of them where it is costly."""
+    from_algorithm1 = name in ("matrix_zonotope", "tightened")
+    learnt = name.startswith("transformer") and _learnt_labels(predictor)
+    slanted = name in ("exact", "ho_kalman") or from_algorithm1 or learnt
+    if slanted and predictor.dimensions.n_y > 3:
+        test = thinned(test, _LINEAR_PROGRAMS)
+    elif from_algorithm1 and test.query.shape:
+        test = thinned(test, 2000)  # each query passes over all of Algorithm 1's samples
+    return evaluate(method, test)
+
+
+def _learnt_labels(predictor: Predictor) -> bool:
+    return isinstance(predictor.surrogate.coder, RolloutCoder)
+
+
 class Results:
     """`metrics` is the content of metrics.json, and `pictures` what the figures need beside it."""
 
     def __init__(
-        self, predictor: Predictor, baselines: Baselines, material: Material, settings: Settings
+        self,
+        predictor: Predictor,
+        baselines: Baselines,
+        material: Material,
+        settings: Settings,
+        tallied: Mapping[str, Tally] | None = None,  # methods that a test step has measured
     ) -> None:
+        self._tallied = tallied or {}
         self._predictor, self._material, self._settings = predictor, material, settings
         self._baselines, self._notes = baselines, material.notes
         self._calibrated: dict[str, Method] = {
@@ -74,6 +101,7 @@ class Results:
         found: dict[str, Method | None] = {
             **{name: fixed(tube) for name, tube in self._material.references.items()},
             "matrix_zonotope": baselines.algorithm1,
+            "tightened": self._tightened(),
             "ho_kalman": baselines.ho_kalman,
             "envelope": envelope,
             "linear": predictor.linear_tube,
@@ -82,16 +110,21 @@ class Results:
         }
         return {name: method for name, method in found.items() if method is not None}
 
+    def _tightened(self) -> Method | None:
+        algorithm1 = self._baselines.algorithm1
+        if algorithm1 is None or not _learnt_labels(self._predictor):
+            return None
+        method = Tightening(self._material, algorithm1, self._settings).method()
+        if method is None:
+            self._notes.skipped["tightened"] = (
+                "Its certificate describes one experiment, and the test runs come from many."
+            )
+        return method
+
     def _entry(self, name: str, method: Method) -> dict[str, Any]:
-        test, n_y = self._material.test, self._predictor.dimensions.n_y
-        slanted = name in ("exact", "matrix_zonotope", "ho_kalman") or (
-            name.startswith("transformer") and self._settings.objective.kind == "labels"
-        )
-        if slanted and n_y > 3:
-            test = thinned(test, _LINEAR_PROGRAMS)
-        elif name == "matrix_zonotope" and test.query.shape:
-            test = thinned(test, 2000)  # each query passes over all of Algorithm 1's samples
-        return evaluate(method, test).entry(self._material.test_cases)
+        test = self._material.test
+        tally = self._tallied.get(name) or tally_of(name, method, self._predictor, test)
+        return tally.entry(self._material.test_cases)
 
     def _adaptive(self) -> tuple[dict[str, Any], Trace | None]:
         stream, order = self._material.stream, self._predictor.order
@@ -169,7 +202,7 @@ class Results:
     def _validation(self) -> dict[str, float]:
         """What a search may minimise: it owes nothing to calibration or test data."""
         predictor, delta = self._predictor, self._settings.delta
-        costly = predictor.dimensions.n_y > 3 and self._settings.objective.kind == "labels"
+        costly = predictor.dimensions.n_y > 3 and _learnt_labels(predictor)
         examples = self._material.validation.examples
         examples = thinned(examples, _LINEAR_PROGRAMS) if costly else examples
         methods: dict[str, Method] = {

@@ -32,10 +32,6 @@ def fit_baselines(material: Material, settings: Settings) -> Baselines:
     try:
         algorithm1 = _algorithm1(material, settings)
     except (InputError, SolverError) as error:
-        if settings.objective.kind == "labels":
-            raise InputError(
-                f"objective=labels takes its labels from Algorithm 1. {error}"
-            ) from None
         notes.skipped["matrix_zonotope"] = str(error)
     try:
         envelope = _envelope(material, settings)

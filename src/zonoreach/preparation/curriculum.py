@@ -6,28 +6,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from zonoreach import archive
 from zonoreach.errors import InputError
-from zonoreach.preparation.material import Lesson, Material
-from zonoreach.reach import Algorithm1, Envelope
+from zonoreach.preparation.material import Material, Notes
+from zonoreach.preparation.tightening import Tightening
+from zonoreach.reach import Algorithm1
 from zonoreach.reach.linear import LinearModel
-from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings
 from zonoreach.stored import PARTS
-from zonoreach.surrogate.certificates import Certificate, Strips, outside_of
 from zonoreach.surrogate.direct import DirectCoder
-from zonoreach.surrogate.labels import Labels, tighten
 from zonoreach.surrogate.model import Coder
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.samples import Samples
 
 _FORMAT = 1
-_CHUNK = 200
-_MOST_LABELS = 50_000
-
-Certifier = Callable[[Lesson, slice, Zonotope], Certificate]  # for some queries and loose sets
+_ENOUGH = 0.9  # of the labels must be usable, unless the user has asked for labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +47,39 @@ def make_curriculum(
 ) -> Curriculum:
     feedthrough, objective = material.structure.feedthrough, settings.objective
     linear = LinearModel.fit(material.linear_fitting, feedthrough, settings.delta)
-    lessons = (material.fitting, material.validation)
-    if objective.kind == "outcomes" or algorithm1 is None:
-        direct = DirectCoder.fit(material.fitting.examples.query, linear, feedthrough)
-        seen, unseen = (direct.samples(lesson.examples) for lesson in lessons)
-        return Curriculum(linear, direct, seen, unseen, labels={})
-    generators = objective.generators or 2 * len(material.layout.outputs)
-    certifier = _certifier(material, algorithm1, settings)
-    fitting, validation = (_labels(x, algorithm1, certifier) for x in lessons)
+    if objective.kind == "labels":
+        try:
+            return _from_labels(material, linear, algorithm1, settings)
+        except InputError:
+            if not objective.fallback:
+                raise
+    direct = DirectCoder.fit(material.fitting.examples.query, linear, feedthrough)
+    seen, unseen = (direct.samples(x.examples) for x in (material.fitting, material.validation))
+    return Curriculum(linear, direct, seen, unseen, labels={})
+
+
+def _from_labels(
+    material: Material, linear: LinearModel, algorithm1: Algorithm1 | None, settings: Settings
+) -> Curriculum:
+    if algorithm1 is None:
+        cause = material.notes.skipped["matrix_zonotope"]
+        raise InputError(f"objective=labels takes its labels from Algorithm 1. {cause}")
+    objective, tightening = settings.objective, Tightening(material, algorithm1, settings)
+    fitting, validation = (tightening.labels(x) for x in (material.fitting, material.validation))
     if not fitting.usable.any() or not validation.usable.any():
         raise InputError(
             f"certificate={settings.certificate.kind} leaves no label: Algorithm 1's sets are "
             "unbounded, or their centres are certified outside. Raise algorithm1.samples, or "
             "use objective=outcomes."
         )
+    if objective.fallback and fitting.usable.mean() < _ENOUGH:
+        raise InputError("Too few labels are usable.")
     coder = RolloutCoder.fit(
-        fitting, algorithm1.nominal, generators, objective.input_tokens, feedthrough
+        fitting,
+        algorithm1.nominal,
+        objective.generators or 2 * len(material.layout.outputs),
+        objective.input_tokens,
+        material.structure.feedthrough,
     )
     counts = {
         "made": fitting.usable.size,
@@ -80,49 +90,20 @@ def make_curriculum(
     return Curriculum(linear, coder, coder.samples(fitting), coder.samples(validation), counts)
 
 
-def _labels(lesson: Lesson, algorithm1: Algorithm1, certifier: Certifier) -> Labels:
-    query, parts = lesson.examples.query, []
-    stride = -(-len(lesson.examples) * query.dimensions.horizon // _MOST_LABELS)
-    for first in range(0, len(lesson.examples), _CHUNK * stride):
-        chosen = slice(first, first + _CHUNK * stride, stride)
-        loose = algorithm1(query[chosen]).sets
-        parts.append(tighten(query[chosen], loose, certifier(lesson, chosen, loose)))
-    return Labels(
-        query[::stride],
-        Zonotope.concatenate([part.sets for part in parts]),
-        np.concatenate([part.collapsed for part in parts]),
-        np.concatenate([part.unbounded for part in parts]),
+def note_objective(notes: Notes, labels: dict[str, int], settings: Settings) -> None:
+    """Say in the report what the network has learnt from."""
+    if not labels:
+        if settings.objective.kind == "labels":
+            notes.chose("objective", "outcomes", "Algorithm 1 gives too few usable labels here.")
+        return
+    notes.chose(
+        "objective",
+        f"labels, tightened with certificate={settings.certificate.kind}",
+        f"{labels['used']:,} of {labels['made']:,} labels were used.",
     )
-
-
-def _certifier(material: Material, algorithm1: Algorithm1, settings: Settings) -> Certifier:
-    kind, structure = settings.certificate.kind, material.structure
-    if kind == "envelope":
-        envelope = Envelope.fit(
-            material.recordings.certifying,
-            structure.order,
-            bound=settings.envelope.bound,
-            margin=settings.envelope.margin,
-            lag=settings.envelope.lag,
-            feedthrough=structure.feedthrough,
+    if labels["used"] < labels["made"]:
+        notes.warnings.append(
+            f"Of {labels['made']:,} labels, {labels['collapsed']:,} collapsed to a point because "
+            f"the nominal centre was certified outside, and {labels['unbounded']:,} were "
+            "unbounded. They were left out, and so were the labels that follow them."
         )
-        return lambda lesson, chosen, _: _strips(envelope(lesson.examples.query[chosen]).sets)
-    if kind == "none":
-        return lambda _, __, loose: _strips(Zonotope.box(loose.center, np.inf))
-    if kind == "history" and material.fitting.ranges is None:
-        # A measured query has one run, so the strips are the residuals' range around the centre.
-        seen = material.fitting.examples[:: -(-len(material.fitting.examples) // 5000)]
-        residuals = seen.outcomes[:, 0] - algorithm1(seen.query).center
-        lower, upper = residuals.min(axis=0), residuals.max(axis=0)
-        return lambda _, __, loose: Strips(loose.center + lower, loose.center + upper)
-
-    def known(lesson: Lesson, chosen: slice, _: Zonotope) -> Certificate:
-        sets = lesson.exact if kind == "oracle" else lesson.ranges
-        assert sets is not None  # the settings refuse an oracle where the plant is unknown
-        return outside_of(sets[chosen]) if kind == "oracle" else _strips(sets[chosen])
-
-    return known
-
-
-def _strips(sets: Zonotope) -> Strips:
-    return Strips(sets.lower, sets.upper)

@@ -23,6 +23,7 @@ METHODS = {
     "monte_carlo": Method("Range of runs of the true plant", "#8a8f98", ":"),
     "exact": Method("Reachable set of the true model", "#1c2430"),
     "matrix_zonotope": Method("Algorithm 1: a propagated set of models", "#d55e00"),
+    "tightened": Method("Algorithm 1, contracted by a certificate", "#8c510a", "-."),
     "ho_kalman": Method("Identified state-space model", "#cc79a7", "--"),
     "envelope": Method("Multi-step set-membership bound", "#009e73"),
     "linear": Method("Least squares, calibrated", "#e69f00"),
@@ -31,7 +32,7 @@ METHODS = {
     "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),
     "transformer_adaptive": Method("Transformer, calibrated online", "#6a3fb5", "-."),
 }
-SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "ho_kalman", "envelope")
+SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "tightened", "ho_kalman", "envelope")
 
 GUARANTEES = {  # weakest first
     "none": "Nothing is promised. The method's note says why.",

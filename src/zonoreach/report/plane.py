@@ -41,11 +41,11 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
         sets = {name: pictures.tubes[name][index] for name in names}
         title = f"Step {steps[index]}"
         if len(outputs) == 1:
-            _draw_intervals(axes, sets, outcomes[:, index, 0])
+            draw_intervals(axes, sets, outcomes[:, index, 0])
             label(axes, outputs[0], title=title)
         else:
             flat = {name: zonotope.project([x, y]) for name, zonotope in sets.items()}
-            _draw_sets(axes, flat, outcomes[:, index][:, [x, y]])
+            draw_sets(axes, flat, outcomes[:, index][:, [x, y]])
             label(axes, outputs[x], outputs[y], title)
     if len(outputs) == 1:
         lanes = ["test runs" if many else "realised output", *names]
@@ -54,9 +54,10 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
     return figure
 
 
-def _draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
+def draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool = False) -> None:
+    """With `whole`, the view holds every bounded set, however large."""
     bands = [{name: Band.of(zonotope, side) for name, zonotope in sets.items()} for side in (0, 1)]
-    across, up = (View.around(points[:, side], bands[side]) for side in (0, 1))
+    across, up = (_view(points[:, side], bands[side], whole) for side in (0, 1))
     hidden = []
     for name, zonotope in sets.items():
         if not (across.holds(bands[0][name]) & up.holds(bands[1][name])).all():
@@ -78,9 +79,11 @@ def _draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
     remark(axes, hidden)
 
 
-def _draw_intervals(axes: Axes, sets: dict[str, Zonotope], points: Array) -> None:
+def draw_intervals(
+    axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool = False
+) -> None:
     bands = {name: Band.of(zonotope, 0) for name, zonotope in sets.items()}
-    view = View.around(points, bands)
+    view = _view(points, bands, whole)
     for row, (name, band) in enumerate(bands.items(), start=1):
         colour = method(name).colour
         if view.holds(band).all():
@@ -93,6 +96,11 @@ def _draw_intervals(axes: Axes, sets: dict[str, Zonotope], points: Array) -> Non
     if len(points) == 1:
         axes.axvline(points[0], color=INK, linewidth=0.6)
     axes.set(xlim=(view.low, view.high), ylim=(len(bands) + 0.6, -0.6), yticks=[])
+
+
+def _view(points: Array, bands: dict[str, Band], whole: bool) -> View:
+    ends = [end for band in bands.values() for end in (band.lower, band.upper) if whole]
+    return View.around(np.concatenate([points, *ends]), bands)
 
 
 def _draw_points(axes: Axes, x: Array, y: Array) -> None:

@@ -10,6 +10,7 @@ from zonoreach.report.methods import SET_BASED, Metrics, briefs, in_order
 from zonoreach.report.page import render_page
 from zonoreach.report.pictures import Pictures
 from zonoreach.report.plane import MOST_OUTPUTS, plane_figure
+from zonoreach.report.route import STAGES, route_figure
 from zonoreach.report.timeline import trace_figure, tubes_figure
 from zonoreach.storage import plain, write_atomically
 
@@ -49,6 +50,9 @@ def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
         else None,
         "sets_set_based": plane_figure(metrics, pictures, set_based) if set_based else None,
         "sets_learned": plane_figure(metrics, pictures, reference + learned) if learned else None,
+        "route": route_figure(metrics, pictures)
+        if STAGES.keys() <= pictures.tubes.keys()
+        else None,
         "tubes": tubes_figure(metrics, pictures, families) if families else None,
         "trace": trace_figure(metrics, trace) if trace and trace.tubes else None,
         "loss": charts.loss_figure(history) if history.get("epoch") else None,

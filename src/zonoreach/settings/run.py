@@ -14,7 +14,7 @@ from zonoreach.settings.data import LogData, SimulatedData
 from zonoreach.settings.methods import Algorithm1, Calibration, Envelope
 from zonoreach.settings.training import (
     Certificate,
-    CsvLogger,
+    FileLogger,
     Model,
     Objective,
     Trainer,
@@ -40,7 +40,10 @@ class Settings(Group):
     envelope: Envelope
     algorithm1: Algorithm1
     trainer: Trainer
-    logger: Annotated[CsvLogger | WandbLogger, Field(discriminator="kind")]
+    callbacks: dict[str, dict[str, Any] | None]
+    optimizer: dict[str, Any]
+    scheduler: dict[str, Any]
+    logger: Annotated[FileLogger | WandbLogger, Field(discriminator="kind")]
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> Settings:
@@ -96,8 +99,8 @@ class Settings(Group):
                 f"model.width ({model.width}) must be a multiple of model.heads ({model.heads}).",
             ),
             (
-                trainer.batch_size < trainer.devices,
-                f"trainer.batch_size must be at least trainer.devices ({trainer.devices}).",
+                trainer.batch_size < trainer.processes,
+                f"trainer.batch_size must be at least the number of devices ({trainer.processes}).",
             ),
             (
                 self.inflated_feedback and self.objective.kind != "labels",

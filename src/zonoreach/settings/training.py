@@ -1,10 +1,13 @@
 """Settings for the network, its training and its logging."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from zonoreach.settings.base import Count, Group, Positive
+
+Build = Callable[[Any, str], Any]  # makes what a `_target_` names, given its node and its key
 
 
 class Model(Group):
@@ -19,6 +22,7 @@ class Objective(Group):
     generators: Annotated[int, Field(ge=1, le=256)] | None
     input_tokens: bool
     feedback: Literal["raw", "inflated"]
+    fallback: bool = False  # learn from outcomes if the data give no labels
 
 
 class Certificate(Group):
@@ -26,8 +30,13 @@ class Certificate(Group):
 
 
 class Trainer(Group):
-    accelerator: Literal["cpu", "gpu", "auto"]
+    """Keys that are not listed here are for Lightning's Trainer, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
     devices: Annotated[int, Field(ge=1, le=64)]
+    num_nodes: Annotated[int, Field(ge=1, le=1024)] = 1
     threads: Annotated[int, Field(ge=1, le=1024)] | None
     max_epochs: Count
     patience: Count
@@ -36,9 +45,17 @@ class Trainer(Group):
     learning_rate: Positive
     weight_decay: Annotated[float, Field(ge=0)]
 
+    @property
+    def processes(self) -> int:
+        return self.devices * self.num_nodes
 
-class CsvLogger(Group):
-    kind: Literal["csv"]
+    @property
+    def passed(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
+class FileLogger(Group):
+    kind: Literal["csv", "tensorboard"]
 
 
 class WandbLogger(Group):

@@ -50,7 +50,7 @@ class Network(nn.Module):
         return answer + self.bias
 
     def weights(self) -> Weights:
-        state = {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+        state = {name: x.cpu().float().numpy().copy() for name, x in self.state_dict().items()}
         return Weights(self.shape, state)
 
 

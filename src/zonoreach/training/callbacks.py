@@ -1,67 +1,129 @@
-"""What happens after training, on the best weights and in one process only."""
+"""Calibration after training, and coverage in a test. Both act in the first process only."""
 
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
 
+from zonoreach.errors import InputError
 from zonoreach.evaluation.finishing import calibrated
 from zonoreach.evaluation.results import Results
+from zonoreach.evaluation.tally import Tally
 from zonoreach.predictor import Predictor
-from zonoreach.preparation.baselines import Baselines
-from zonoreach.preparation.curriculum import Curriculum
-from zonoreach.preparation.material import Material
-from zonoreach.report.run import write_report
-from zonoreach.settings import Settings
-from zonoreach.storage import write_json
+from zonoreach.report.methods import briefs
+from zonoreach.storage import plain, write_json
+from zonoreach.surrogate.network import Weights
+from zonoreach.training.datamodule import data_of
+from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
-from zonoreach.training.progress import Progress
+
+_DIVERGED = "The validation loss was never finite. Lower trainer.learning_rate."
 
 
 class Calibrate(pl.Callback):
-    """Fixes the network on validation data, calibrates it, and saves the predictor."""
+    """Makes the calibrated `predictor` when training ends, and saves it in `folder`/predictor.
 
-    def __init__(
-        self,
-        folder: Path,
-        settings: Settings,
-        material: Material,
-        baselines: Baselines,
-        curriculum: Curriculum,
-    ) -> None:
-        self.folder, self.settings = folder, settings
-        self.material, self.baselines, self._curriculum = material, baselines, curriculum
+    It takes the best weights of the first ModelCheckpoint that monitors something, or else the
+    last ones. A test of other weights calibrates those first.
+    """
+
+    def __init__(self, folder: str | Path | None = None) -> None:
+        self.folder = folder
         self.predictor: Predictor | None = None
+        self._weights: Weights | None = None
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not trainer.is_global_zero:
             return
-        assert isinstance(pl_module, SurrogateModule)
-        weights = pl_module.network.weights()
-        self.predictor = calibrated(
-            weights, self._curriculum, self.material, self.baselines, self.settings
-        )
-        self.predictor.save(self.folder / "predictor")
+        for kept in trainer.checkpoint_callbacks:
+            if isinstance(kept, ModelCheckpoint) and kept.monitor and kept.best_model_path:
+                if kept.best_model_score is not None and not kept.best_model_score.isfinite():
+                    raise InputError(_DIVERGED)
+                best = trainer.strategy.checkpoint_io.load_checkpoint(kept.best_model_path)
+                pl_module.load_state_dict(best["state_dict"])
+                break
+        self._calibrate(trainer, pl_module)
+
+    def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._calibrate(trainer, pl_module)
+
+    def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        assert isinstance(module, SurrogateModule)
+        weights, data, before = module.network.weights(), data_of(trainer), self._weights
+        if not all(np.isfinite(value).all() for value in weights.state.values()):
+            raise InputError("Training has diverged. Lower trainer.learning_rate.")
+        if before is None or module.predictor is not self.predictor or _differ(before, weights):
+            with torch.inference_mode(False):
+                self.predictor = module.predictor = calibrated(
+                    weights, data.curriculum, data.material, data.baselines, data.settings
+                )
+            self._weights = weights
+            if self.folder is not None:
+                self.predictor.save(Path(self.folder) / "predictor")
+
+
+def _differ(first: Weights, second: Weights) -> bool:
+    return any(not np.array_equal(value, second.state[name]) for name, value in first.state.items())
 
 
 class Coverage(pl.Callback):
-    """Evaluates every method on the test data, and writes the metrics and the report."""
+    """In a test, logs every method's width and coverage, and keeps all figures in `metrics`.
 
-    def __init__(self, source: Calibrate, progress: Progress, say: Callable[[str], None]) -> None:
-        self._source, self._progress, self._say = source, progress, say
+    With a `folder` it writes metrics.json and the report there.
+    """
 
-    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        source = self._source
-        if source.predictor is None:  # another process has it
+    def __init__(self, folder: str | Path | None = None) -> None:
+        self.folder = folder
+        self.metrics: dict[str, Any] = {}
+        self._tallies: dict[str, Tally] = {}
+
+    def on_test_batch_end(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        self._tallies = outputs or {}
+
+    def on_test_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not trainer.is_global_zero:
             return
-        self._say("Calibrated. Measuring coverage on the test data")
-        results = Results(source.predictor, source.baselines, source.material, source.settings)
-        metrics = results.metrics | {"history": self._progress.history}
-        if not source.material.test.query.shape:
-            tubes = {
-                name: {"center": sets.center, "generators": sets.generators}
-                for name, sets in results.pictures.tubes.items()
+        assert isinstance(pl_module, SurrogateModule) and pl_module.predictor is not None
+        data = data_of(trainer)
+        results = Results(
+            pl_module.predictor, data.baselines, data.material, data.settings, self._tallies
+        )
+        self.metrics = plain(results.metrics | _training(trainer))
+        for brief in briefs(self.metrics):
+            figures = {
+                f"mean_width/{brief.name}": brief.width,
+                f"mean_coverage/{brief.name}": brief.coverage,
             }
-            write_json(source.folder / "tubes.json", tubes)
-        write_json(source.folder / "metrics.json", metrics)
-        write_report(source.folder, metrics, results.pictures)
+            pl_module.log_dict(figures, rank_zero_only=True)
+        if self.folder is not None:
+            from zonoreach.report.run import write_report  # matplotlib is slow to load
+
+            folder = Path(self.folder)
+            if not data.material.test.query.shape:
+                tubes = {
+                    name: {"center": sets.center, "generators": sets.generators}
+                    for name, sets in results.pictures.tubes.items()
+                }
+                write_json(folder / "tubes.json", tubes)
+            write_json(folder / "metrics.json", self.metrics)
+            write_report(folder, self.metrics, results.pictures)
+
+
+def _training(trainer: pl.Trainer) -> dict[str, Any]:
+    """How and where the network was trained."""
+    device, callbacks = trainer.strategy.root_device, trainer.callbacks  # type: ignore[attr-defined]
+    return {
+        "history": next((c.summary for c in callbacks if isinstance(c, History)), {}),
+        "device": {
+            "type": device.type,
+            "name": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+            "processes": trainer.world_size,
+            "precision": trainer.precision,
+        },
+    }

@@ -1,80 +1,136 @@
-"""The training samples as Lightning wants them."""
+"""A plant's or a log's data as a LightningDataModule."""
 
 from collections.abc import Iterator
-from itertools import islice
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from zonoreach.errors import InputError
+from zonoreach.preparation.baselines import Baselines, fit_baselines
+from zonoreach.preparation.curriculum import Curriculum, make_curriculum, note_objective
+from zonoreach.preparation.material import Material
+from zonoreach.settings import Settings
 from zonoreach.surrogate.samples import Samples
 
-Batch = tuple[Tensor, ...]  # prompt, queries, targets
-Bundle = tuple[int, list[Batch]]  # the number of an optimiser step, and the batches from there on
-_BUNDLE = 16  # Lightning's hooks take a sixth of the time if they run for every batch
-_VALIDATION_TOKENS = 4096
+_VALIDATION_TOKENS = 4096  # a batch; larger ones fall out of the processor's cache
 
 
-class SampleData(pl.LightningDataModule):
-    """Batches that depend on the seed and the epoch alone, so that a resumed run repeats them.
+class ReachData(pl.LightningDataModule):
+    """Runs the set-based methods, tightens their sets, and serves (prompt, queries, targets).
 
-    An epoch is a fresh random choice of at most `epoch_samples`: its cost does not grow with a log.
+    The samples are kept in the folder `cache`, which must serve one choice of settings only.
     """
 
     def __init__(
-        self, fitting: Samples, validation: Samples, batch_size: int, epoch_samples: int, seed: int
+        self, material: Material, settings: Settings, cache: str | Path | None = None
     ) -> None:
         super().__init__()
-        self._fitting, self._validation, self._seed = fitting, validation, seed
-        self._samples = min(epoch_samples, len(fitting))
-        self.steps = max(round(self._samples / batch_size), 1)
+        self.material, self.settings, self.cache = material, settings, cache
+        self.prepare_data_per_node = False
 
-    def epoch(self, number: int, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
-        """One process's share of each batch."""
-        rng = np.random.default_rng([self._seed, number])
-        chosen = rng.choice(len(self._fitting), self._samples, replace=False)
-        for batch in np.array_split(chosen, self.steps):
-            yield _batch(self._fitting, np.resize(batch, max(len(batch), ranks))[rank::ranks])
+    @cached_property
+    def baselines(self) -> Baselines:
+        return fit_baselines(self.material, self.settings)
 
-    def train_dataloader(self) -> "_Epochs":
-        return _Epochs(self)
+    @cached_property
+    def curriculum(self) -> Curriculum:
+        algorithm1 = self.baselines.algorithm1
 
-    def val_dataloader(self) -> "_Batches":
-        samples = self._validation
+        def make() -> Curriculum:
+            return make_curriculum(self.material, algorithm1, self.settings)
+
+        found = make() if self.cache is None else Curriculum.cached(Path(self.cache), make)
+        note_objective(self.material.notes, found.labels, self.settings)
+        return found
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        """What the samples fix of the network's architecture."""
+        samples = self.curriculum.fitting
+        return {
+            "prompt": list(samples.prompt.shape[1:]),
+            "queries": list(samples.queries.shape[1:]),
+            "outputs": samples.targets.shape[2],
+        }
+
+    def prepare_data(self) -> None:
+        """One process fills the cache, and the others find it there."""
+        _ = self.curriculum
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        dataset, chosen = _dataset(self.curriculum.fitting), self.settings.trainer
+        rank, ranks = (
+            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        )
+        batches = Batches(
+            dataset, chosen.batch_size, chosen.epoch_samples, self.settings.seed, rank, ranks
+        )
+        return DataLoader(dataset, batch_size=None, sampler=batches)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        """Every process sees all of it."""
+        samples = self.curriculum.validation
         size = max(_VALIDATION_TOKENS // (samples.prompt.shape[1] + samples.queries.shape[1]), 1)
-        return _Batches([_batch(samples, slice(i, i + size)) for i in range(0, len(samples), size)])
+        dataset = _dataset(samples)
+        return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, size, len(dataset)))
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        """One batch: the numbers of the test examples. Sets are float64, and stay in NumPy."""
+        dataset = TensorDataset(torch.arange(len(self.material.test)))
+        batches = Batches(dataset, len(dataset), len(dataset))
+        return DataLoader(dataset, batch_size=None, sampler=batches)
 
 
-class _Epochs:
-    def __init__(self, data: SampleData) -> None:
-        self._data = data
+class Batches(DistributedSampler[Tensor]):
+    """One process's share of the indices of each batch, so that a batch is fetched at once.
+
+    With a seed, an epoch is a fresh choice of at most `most` samples: its cost does not grow with
+    a log. It depends on the seed and the epoch alone, so a resumed run repeats it.
+    """
+
+    def __init__(
+        self,
+        dataset: TensorDataset,
+        size: int,
+        most: int,
+        seed: int | None = None,
+        rank: int = 0,
+        ranks: int = 1,
+    ) -> None:
+        super().__init__(dataset, ranks, rank, shuffle=seed is not None, seed=seed or 0)
+        self._count, self._drawn = len(dataset), min(most, len(dataset))
+        if self._drawn < ranks:
+            raise InputError(
+                f"An epoch has {self._drawn} samples for {ranks} processes. Use fewer."
+            )
+        self._steps = min(max(round(self._drawn / size), 1), self._drawn // ranks)
 
     def __len__(self) -> int:
-        return len(range(0, self._data.steps, _BUNDLE))
+        return self._steps
 
-    def __iter__(self) -> Iterator[Bundle]:
-        trainer, steps = self._data.trainer, self._data.steps
-        assert trainer is not None
-        epoch = trainer.current_epoch
-        batches = self._data.epoch(epoch, trainer.global_rank, trainer.world_size)
-        for first in range(0, steps, _BUNDLE):
-            yield epoch * steps + first, list(islice(batches, _BUNDLE))
-
-
-class _Batches:
-    """Not a list, which Lightning would take for several loaders."""
-
-    def __init__(self, batches: list[Batch]) -> None:
-        self._batches = batches
-
-    def __len__(self) -> int:
-        return len(self._batches)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self._batches)
+    def __iter__(self) -> Iterator[Tensor]:
+        chosen = np.arange(self._drawn)
+        if self.shuffle:
+            rng = np.random.default_rng([self.seed, self.epoch])
+            chosen = rng.choice(self._count, self._drawn, replace=False)
+        for batch in torch.from_numpy(chosen).tensor_split(self._steps):
+            yield batch[self.rank :: self.num_replicas]
 
 
-def _batch(samples: Samples, index: np.ndarray | slice) -> Batch:
-    parts = (samples.prompt, samples.queries, samples.targets)
-    return tuple(torch.from_numpy(part[index]) for part in parts)
+def _dataset(samples: Samples) -> TensorDataset:
+    return TensorDataset(*map(torch.from_numpy, (samples.prompt, samples.queries, samples.targets)))
+
+
+def data_of(trainer: pl.Trainer) -> ReachData:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, ReachData):
+        raise InputError(
+            "Give the Trainer a ReachData, as in trainer.fit(module, datamodule=data)."
+        )
+    return data

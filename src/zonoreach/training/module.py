@@ -1,74 +1,141 @@
-"""The network, its loss and its optimiser as a LightningModule."""
+"""The causal Transformer as a LightningModule."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from zonoreach.errors import InputError
+from zonoreach.evaluation.results import tally_of
+from zonoreach.evaluation.tally import Tally
+from zonoreach.predictor import Predictor
 from zonoreach.surrogate.network import Architecture, Network
-from zonoreach.training.datamodule import Batch, Bundle
+from zonoreach.training.datamodule import data_of
 
-_WARM_UP = 0.03  # of all steps
+_ADAMW = partial(torch.optim.AdamW, lr=0.005, betas=(0.9, 0.99), weight_decay=0.01)
+
+
+def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -> LRScheduler:
+    """A rise over the share `warm_up` of all steps, under a cosine that ends at zero."""
+    if not math.isfinite(total_steps):
+        raise InputError("A cosine schedule needs an end. Give max_epochs or max_steps.")
+
+    def share(step: int) -> float:
+        done = (step + 0.5) / max(total_steps, 1)
+        return (done / warm_up if done < warm_up else 1.0) * (1 + math.cos(math.pi * done)) / 2
+
+    return LambdaLR(optimizer, share)
 
 
 class SurrogateModule(pl.LightningModule):
+    """Logs train_loss and val_loss, and in a test the calibrated sets' width and coverage.
+
+    The DataModule gives the loss, and `sizes` if they are left out. `optimizer` is called with the
+    parameters, and `scheduler` with the optimiser and, if it takes them, the `total_steps`.
+    """
+
+    network: Network
+
     def __init__(
         self,
-        shape: Architecture,
-        loss: Callable[[Tensor, Tensor], Tensor],
-        learning_rate: float,
-        weight_decay: float,
-        total_steps: int,
+        width: int = 64,
+        heads: int = 4,
+        layers: int = 2,
+        hidden: int = 128,
+        sizes: dict[str, Any] | None = None,
+        optimizer: Callable[[Iterable[Tensor]], Optimizer] = _ADAMW,
+        scheduler: Callable[..., LRScheduler] = warm_cosine,
+        interval: str = "step",
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.network = Network(shape)
-        self._loss, self._total_steps = loss, total_steps
-        self._learning_rate, self._weight_decay = learning_rate, weight_decay
-        self._seen: dict[str, list[tuple[Tensor, int]]] = {"train": [], "validation": []}
+        # Plain values only, so that a checkpoint loads without running code.
+        self.save_hyperparameters(ignore=["optimizer", "scheduler"])
+        self.optimizer, self.scheduler = optimizer, scheduler
+        self.predictor: Predictor | None = None  # the Calibrate callback sets it
+        if sizes is not None:
+            self.configure_model()
 
-    def training_step(self, bundle: Bundle, index: int) -> None:
-        (optimizer,), parameters = self.trainer.optimizers, list(self.parameters())
-        first, batches = bundle
-        for step, batch in enumerate(batches, first):
-            for group in optimizer.param_groups:
-                group["lr"] = self._rate(step)
-            optimizer.zero_grad()
-            self.manual_backward(self._step(batch, "train"))
-            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
-            optimizer.step()
+    def setup(self, stage: str) -> None:
+        data = data_of(self.trainer)
+        self._loss = data.curriculum.coder.loss
+        self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self._step(batch, "validation")
+    def configure_model(self) -> None:
+        if not hasattr(self, "network"):
+            chosen, sizes = self.hparams, self.hparams["sizes"]
+            shape = {name: chosen[name] for name in ("width", "heads", "layers", "hidden")}
+            shape |= {k: tuple(v) if isinstance(v, list) else v for k, v in sizes.items()}
+            self.network = Network(Architecture(**shape))
 
-    def take_losses(self) -> dict[str, float]:
-        """The mean losses since the last call."""
-        means = {
-            f"{stage}_loss": float(sum(loss * n for loss, n in seen) / sum(n for _, n in seen))
-            for stage, seen in self._seen.items()
+    def forward(self, prompt: Tensor, queries: Tensor) -> Tensor:
+        answer: Tensor = self.network(prompt, queries)
+        return answer
+
+    def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
+        loss, count = self._step(batch, "train_loss"), len(batch[0])
+        if self.trainer.world_size == 1:
+            return loss
+        # DDP takes the plain mean of gradients, and the shares of a batch may differ in size.
+        usual: Tensor = self.trainer.strategy.reduce(torch.tensor(float(count), device=self.device))
+        return loss * count / usual
+
+    def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
+        self._step(batch, "val_loss")
+
+    def on_validation_epoch_end(self) -> None:
+        """On the logarithm, EarlyStopping's min_delta is a relative gain."""
+        self.log("log_val_loss", self.trainer.callback_metrics["val_loss"].log(), logger=False)
+
+    def test_step(self, batch: Sequence[Tensor], index: int) -> dict[str, Tally] | None:
+        if not self.trainer.is_global_zero:
+            return None
+        if self.predictor is None:
+            raise InputError("A test measures calibrated sets. Add the Calibrate callback.")
+        examples = data_of(self.trainer).material.test[batch[0].cpu().numpy()]
+        with torch.autocast("cpu", enabled=False):  # as the saved predictor will answer
+            tally = tally_of(
+                "transformer", self.predictor.transformer_tube, self.predictor, examples
+            )
+        figures = {
+            "test_width": float(tally.widths.mean()),
+            "test_coverage": float(tally.held.mean()),
+            "test_joint_coverage": float(tally.held.all(axis=1).mean()),
         }
-        self._seen = {stage: [] for stage in self._seen}
-        return means
+        self.log_dict(figures, batch_size=len(tally.held), rank_zero_only=True)
+        return {"transformer": tally}
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            self.parameters(),
-            self._learning_rate,
-            betas=(0.9, 0.99),
-            weight_decay=self._weight_decay,
-            fused=True,
-        )
+    def configure_optimizers(self) -> Any:
+        optimizer = self.optimizer(self.parameters())
+        schedule = {
+            "scheduler": self.schedule(optimizer, lambda: self.trainer.estimated_stepping_batches),
+            "interval": self.hparams["interval"],
+            "monitor": "val_loss",
+            "name": "learning_rate",
+        }
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-    def _rate(self, step: int) -> float:
-        """A warm-up, then a cosine. It depends on the step alone, so it has no state to restore."""
-        done = (step + 0.5) / self._total_steps
-        share = min(done / _WARM_UP, 1.0) * (1 + math.cos(math.pi * done)) / 2
-        return share * self._learning_rate
+    def schedule(self, optimizer: Optimizer, total_steps: Callable[[], float]) -> LRScheduler:
+        if "total_steps" in inspect.signature(self.scheduler).parameters:
+            return self.scheduler(optimizer, total_steps=total_steps())
+        return self.scheduler(optimizer)
 
-    def _step(self, batch: Batch, stage: str) -> Tensor:
+    def _step(self, batch: Sequence[Tensor], name: str) -> Tensor:
         prompt, queries, targets = batch
-        loss = self._loss(self.network(prompt, queries), targets)
-        self._seen[stage].append((loss.detach(), len(targets)))
+        loss = self._loss(self(prompt, queries), targets)
+        self.log(
+            name,
+            loss,
+            prog_bar=True,
+            on_step=False,
+            on_epoch=True,
+            batch_size=len(targets),
+            sync_dist=self.trainer.world_size > 1,
+        )
         return loss

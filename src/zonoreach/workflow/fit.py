@@ -1,141 +1,221 @@
-"""Training with Lightning, from the start or from the last checkpoint."""
+"""The Trainer and the module that a run's settings describe."""
 
+import difflib
+import inspect
 import logging
-import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from lightning_fabric.plugins.environments.lightning import (
-    LightningEnvironment,
-    find_free_network_port,
-)
+from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from zonoreach.preparation.curriculum import Curriculum
+from zonoreach.errors import InputError
 from zonoreach.settings import Settings
-from zonoreach.surrogate.network import Architecture
-from zonoreach.training.datamodule import SampleData
-from zonoreach.training.module import SurrogateModule
-from zonoreach.training.progress import AtomicCheckpoints, Progress
-from zonoreach.workflow.hardware import accelerator, limited_threads
-from zonoreach.workflow.processes import run_apart
+from zonoreach.settings.training import Build
+from zonoreach.training import Calibrate, Coverage, History, ReachData, SurrogateModule
+from zonoreach.workflow.checkpoints import AtomicCheckpoints, Resumable
+from zonoreach.workflow.cluster import environment
+from zonoreach.workflow.hardware import accelerator
+from zonoreach.workflow.migrations import upgrade_checkpoint
 
 
-def assemble(curriculum: Curriculum, settings: Settings) -> tuple[SurrogateModule, SampleData]:
-    chosen, samples = settings.trainer, curriculum.fitting
-    data = SampleData(
-        samples, curriculum.validation, chosen.batch_size, chosen.epoch_samples, settings.seed
-    )
-    shape = Architecture(
-        **settings.model.model_dump(),
-        prompt=samples.prompt.shape[1:],
-        queries=samples.queries.shape[1:],
-        outputs=samples.targets.shape[2],
-    )
-    torch.manual_seed(settings.seed)
+class Training:
+    """Building it writes nothing, and refuses what Lightning or an optimiser would."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: Path,
+        build: Build,
+        say: Callable[[str], None],
+        bar: bool = False,
+    ) -> None:
+        self._settings, self._last = settings, folder / "checkpoints" / "last.ckpt"
+        self.history, self._say = History(folder), say
+        with plainly():
+            self.module = _module(settings, build)
+            own = [Resumable(), self.history, _Lines(self.history, say)]
+            self.trainer = _trainer(settings, folder, build, own, bar)
+
+    def mirror(self, log: Callable[[dict[str, list[float]], dict[str, float]], None]) -> None:
+        """After each epoch and at the end, give `log` the curves and what else has been logged."""
+
+        def tell(trainer: pl.Trainer, _: object) -> None:
+            latest = {name: float(value) for name, value in trainer.callback_metrics.items()}
+            log(self.history.curves, latest)
+
+        hooks = LambdaCallback(on_train_epoch_end=tell, on_fit_end=tell)
+        self.trainer.callbacks.append(hooks)  # type: ignore[attr-defined]
+
+    def upgrade(self, data: ReachData) -> None:
+        """Bring an earlier release's checkpoint up to date, before any process reads it."""
+        if self._last.exists():
+            self.module.hparams["sizes"] = data.sizes
+            upgrade_checkpoint(self._last, self.trainer, self.module)
+
+    def run(self, data: ReachData) -> None:
+        """Train, from the last checkpoint if there is one; calibrate; and test."""
+        torch.manual_seed(self._settings.seed)
+        with plainly():
+            resume = self._last if self._last.exists() else None
+            self.trainer.fit(self.module, datamodule=data, ckpt_path=resume)
+            self._say("Calibrated. Measuring coverage on the test data")
+            self.trainer.test(self.module, datamodule=data, verbose=False)
+
+
+def _module(settings: Settings, build: Build) -> SurrogateModule:
+    schedule = dict(settings.scheduler)
+    interval = schedule.pop("interval", "step")
+    if interval not in ("step", "epoch"):
+        raise InputError(f"scheduler.interval cannot be {interval!r}. It should be step or epoch.")
     module = SurrogateModule(
-        shape,
-        curriculum.coder.loss,
-        chosen.learning_rate,
-        chosen.weight_decay,
-        data.steps * chosen.max_epochs,
+        **settings.model.model_dump(),
+        optimizer=build(settings.optimizer | {"_partial_": True}, "optimizer"),
+        scheduler=build(schedule | {"_partial_": True}, "scheduler"),
+        interval=interval,
     )
-    return module, data
+    group = "optimizer"
+    try:
+        optimizer, group = module.optimizer([torch.zeros(1, requires_grad=True)]), "scheduler"
+        module.schedule(optimizer, lambda: 100)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The {group} refuses its settings: {error}.") from None
+    return module
 
 
-def fit(
-    curriculum: Curriculum, settings: Settings, progress: Progress, after: Sequence[pl.Callback]
-) -> None:
-    """Train, and let the callbacks in `after` act on the best weights, in one process only."""
-    if settings.trainer.devices == 1:
-        _fit(curriculum, settings, progress, after)
-        return
-    # Lightning's own DDP launchers run the command line again, or fail inside a joblib worker.
-    rank = partial(_fit_rank, find_free_network_port(), torch.get_num_threads())
-    run_apart(
-        [
-            partial(rank, number, partial(_fit, curriculum, settings, progress, callbacks))
-            for number, callbacks in enumerate([after] + [()] * (settings.trainer.devices - 1))
-        ]
-    )
-
-
-def _fit_rank(port: int, threads: int, rank: int, train: Callable[[], None]) -> None:
-    """With these variables Lightning takes the process for one that a launcher has started."""
-    os.environ.update(
-        LOCAL_RANK=str(rank),
-        NODE_RANK="0",
-        MASTER_ADDR="127.0.0.1",
-        MASTER_PORT=str(port),
-        OMP_NUM_THREADS=str(threads),
-    )
-    if sys.platform == "linux":  # all ranks share a machine, whose name need not resolve
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    with limited_threads(threads):
-        train()
-
-
-def _fit(
-    curriculum: Curriculum, settings: Settings, progress: Progress, after: Sequence[pl.Callback]
-) -> None:
-    module, data = assemble(curriculum, settings)
+def _trainer(
+    settings: Settings, folder: Path, build: Build, own: Sequence[pl.Callback], bar: bool
+) -> pl.Trainer:
     chosen = settings.trainer
-    with _quiet(), _interruptible():
-        trainer = pl.Trainer(
-            accelerator=accelerator(chosen),
-            devices=chosen.devices,
-            strategy="ddp" if chosen.devices > 1 else "auto",
-            # Naming the environment keeps Lightning from Slurm's ranks and pre-emption signal.
-            plugins=[AtomicCheckpoints(), LightningEnvironment()],
-            callbacks=[_KeepSigterm(), progress, *after],
-            max_epochs=chosen.max_epochs,
-            default_root_dir=progress.checkpoint.parent,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
+    known = inspect.signature(pl.Trainer).parameters
+    for name in sorted(chosen.passed.keys() - known.keys()):
+        near = difflib.get_close_matches(name, [*known, *type(chosen).model_fields], 1)
+        raise InputError(
+            f"trainer.{name} is not a setting, nor an argument of Lightning's Trainer."
+            + "".join(f" Did you mean trainer.{other}?" for other in near)
         )
-        resume = progress.checkpoint if progress.checkpoint.exists() else None
-        trainer.fit(module, datamodule=data, ckpt_path=resume)
+    given = {name: build(value, f"trainer.{name}") for name, value in chosen.passed.items()}
+    arguments = {
+        "accelerator": accelerator(chosen),
+        "devices": chosen.devices,
+        "num_nodes": chosen.num_nodes,
+        "strategy": "ddp" if chosen.processes > 1 else "auto",
+        "max_epochs": chosen.max_epochs,
+        "default_root_dir": folder,
+        "logger": _loggers(settings, folder),
+        "enable_progress_bar": bar and sys.stdout.isatty(),
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    } | given
+    callbacks = [*own, *_callbacks(settings, folder, build), *_listed(given.get("callbacks"))]
+    if arguments.get("enable_checkpointing") is False:
+        callbacks = [c for c in callbacks if not isinstance(c, ModelCheckpoint)]
+    if not arguments["logger"]:
+        callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
+    plugins = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
+    try:
+        trainer = pl.Trainer(**arguments | {"callbacks": callbacks, "plugins": plugins})
+        if chosen.processes > 1:
+            plugins[1].validate_settings(chosen.devices, chosen.num_nodes)
+    except (TypeError, ValueError, RuntimeError, ImportError) as error:
+        raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
+    if 0 in (trainer.limit_test_batches, trainer.limit_train_batches) or trainer.barebones:
+        raise InputError("A run trains, logs and tests. Leave out the setting that stops that.")
+    if trainer.limit_test_batches != 1 and isinstance(trainer.limit_test_batches, float):
+        raise InputError("trainer.limit_test_batches cannot divide the test, which is one batch.")
+    return trainer
 
 
-class _KeepSigterm(pl.Callback):
-    """Undoes Lightning's handler, which exits with status 0 before submitit can requeue the job."""
+def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callback]:
+    """Those that are given no place write in the run's folder."""
+    made = {
+        name: build(node, f"callbacks.{name}")
+        for name, node in settings.callbacks.items()
+        if node is not None
+    }
+    for name, callback in made.items():
+        if not isinstance(callback, pl.Callback):
+            raise InputError(f"callbacks.{name}._target_ must name a pytorch_lightning.Callback.")
+        if isinstance(callback, ModelCheckpoint):
+            callback.dirpath = callback.dirpath or str((folder / "checkpoints").resolve())
+        elif isinstance(callback, Calibrate | Coverage):
+            callback.folder = folder
+    for needed in (Calibrate, Coverage):
+        if not any(isinstance(callback, needed) for callback in made.values()):
+            raise InputError(f"A run needs zonoreach.training.{needed.__name__} in its callbacks.")
+    return list(made.values())
 
-    def __init__(self) -> None:
-        self._handler = signal.getsignal(signal.SIGTERM)
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if self._handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._handler)
+def _loggers(settings: Settings, folder: Path) -> list[Logger]:
+    if settings.logger.kind != "tensorboard":
+        return [CSVLogger(folder, "logs")]
+    try:
+        board = TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
+    except ModuleNotFoundError:
+        raise InputError(
+            "TensorBoard is not installed. "
+            'In your clone of zonoreach, run: pip install ".[tensorboard]"'
+        ) from None
+    return [board, CSVLogger(folder, "logs")]
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+class _Lines(pl.Callback):
+    """Says how training goes, where there is no progress bar."""
+
+    def __init__(self, history: History, say: Callable[[str], None]) -> None:
+        self._history, self._say = history, say
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if done := len(self._history.curves["epoch"]):
+            self._say(f"Resuming after epoch {done}")
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.current_epoch in (1, 2) or trainer.current_epoch % 10 == 0:
+            self.on_train_end(trainer, pl_module)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        curves = self._history.curves
+        if curves["epoch"] and trainer.progress_bar_callback is None:
+            self._say(
+                f"  epoch {curves['epoch'][-1]} of at most {trainer.max_epochs}: loss "
+                f"{curves['train_loss'][-1]:.4g}, validation {curves['validation_loss'][-1]:.4g}"
+            )
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
-    """Lightning turns Ctrl-C into exit status 1, and leaves the next one ignored."""
+def plainly() -> Iterator[None]:
+    """Without Lightning's banners and tips, and with its refusals and Ctrl-C as the command's own.
+
+    Lightning turns Ctrl-C into exit status 1, and leaves the next one ignored.
+    """
     handler = signal.getsignal(signal.SIGINT)
+    logs = {logging.getLogger(name): 0 for name in ("pytorch_lightning", "lightning_fabric")}
+    for log in logs:
+        logs[log] = log.level
+        log.setLevel(logging.WARNING)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses the settings: {error}") from None
     except SystemExit as error:
         if not isinstance(error.__context__, KeyboardInterrupt):
             raise
         signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from None
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Without Lightning's banners and tips, which say nothing about this run."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        yield
+    finally:
+        for log, level in logs.items():
+            log.setLevel(level)

@@ -14,11 +14,18 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
+from zonoreach.workflow.migrations import IMPLIED
 from zonoreach.workflow.processes import describe
 
-_FORMAT = 1
-_FREE = ("logger.", "trainer.threads", "trainer.accelerator", "trainer.devices")
-_RESULTS = ("metrics.json", "report.html", "predictor/predictor.json", "checkpoints/last.ckpt")
+_FORMAT = 2  # of checkpoints/
+_RECORD_FORMAT = 1  # of run.json
+_FREE = (
+    *("logger.", "callbacks.", "objective.fallback", "trainer.threads", "trainer.accelerator"),
+    *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
+    *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
+)
+_OPEN = ("plant.", "trainer.", "optimizer.", "scheduler.")  # they take keys that the user adds
+_RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class RunFolder:
     config: dict[str, Any]  # resolved
     overrides: tuple[str, ...] = ()
     sweep: str | None = None  # the name of the sweep that the run belongs to
+    names: dict[str, str] = field(default_factory=dict)  # of the plant, sensor and model
     attempt: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -37,11 +45,24 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         """Whether this very config has run to its end here, and its results are still there."""
-        return (
-            self._record().get("status") == "finished"
-            and all((self.path / name).exists() for name in (*_RESULTS, "config.yaml"))
-            and (self.path / "config.yaml").read_bytes() == self._config_text().encode()
-        )
+        if self._record().get("status") != "finished":
+            return False
+        if not all((self.path / name).exists() for name in _RESULTS):
+            return False
+        try:
+            then = dotted(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+        except (OSError, AttributeError, yaml.YAMLError):
+            return False
+        now = dotted(self.config)
+        return then == now or (self.format < _FORMAT and then.items() <= now.items())
+
+    @property
+    def format(self) -> int:
+        """That of the release which began the run. Its defaults hold to the run's end."""
+        try:
+            return int(json.loads(self._identity.read_bytes())["format"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return _FORMAT
 
     def metrics(self) -> dict[str, Any]:
         path = self.path / "metrics.json"
@@ -71,7 +92,7 @@ class RunFolder:
     def claim(self, fingerprint: str) -> None:
         """Take the folder for this run. Refused, with nothing touched, if it holds another."""
         self.check(fingerprint)
-        identity = {"format": _FORMAT, "config": dotted(self.config), "data": fingerprint}
+        identity = {"format": self.format, "config": dotted(self.config), "data": fingerprint}
         write_json(self._identity, identity)
         for part in (".", "checkpoints", "predictor", "figures"):
             for partial in (self.path / part).glob(".*.partial"):  # left by a kill
@@ -88,8 +109,9 @@ class RunFolder:
             raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
         now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
-        # Only a plant takes keys that the user adds.
-        for key in sorted({*before, *(key for key in now if key.startswith("plant."))}):
+        added = _OPEN if IMPLIED.keys() <= before.keys() else ("plant.",)
+        before = IMPLIED | before
+        for key in sorted({*before, *(key for key in now if key.startswith(added))}):
             if before.get(key) != now.get(key) and not key.startswith(_FREE):
                 raise InputError(
                     f"{self.path} holds a run with {key}={before.get(key, 'unset')}, "
@@ -103,7 +125,7 @@ class RunFolder:
     def record(self, status: str, error: BaseException | None = None) -> None:
         write_atomically(self.path / "config.yaml", self._config_text())
         run = {
-            "format": _FORMAT,
+            "format": _RECORD_FORMAT,
             "overrides": self.overrides,
             "attempt": self.attempt,
             "status": status,
@@ -112,10 +134,11 @@ class RunFolder:
         }
         write_json(self.path / "run.json", run)
 
-    def record_failure(self, error: BaseException) -> None:
+    def record_failure(self, error: BaseException) -> bool:
         """An earlier run's record stays as it is, unless this attempt has taken it over."""
-        if not self.claimed or self._record().get("attempt") == self.attempt:
+        if own := not self.claimed or self._record().get("attempt") == self.attempt:
             self.record("failed", error)
+        return own
 
     def _record(self) -> dict[str, Any]:
         try:

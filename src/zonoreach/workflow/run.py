@@ -1,20 +1,30 @@
 """One run, from checked settings to a finished folder."""
 
 from collections.abc import Callable
+from contextlib import chdir, suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from zonoreach.errors import InputError
-from zonoreach.preparation.baselines import fit_baselines
 from zonoreach.preparation.logged import from_log
-from zonoreach.preparation.material import Material, Notes
+from zonoreach.preparation.material import Material
 from zonoreach.preparation.simulated import Simulation, simulate
 from zonoreach.settings import LogData, Settings
+from zonoreach.settings.training import Build
+from zonoreach.workflow.cluster import Team, launched, side_by_side
 from zonoreach.workflow.folder import RunFolder
-from zonoreach.workflow.hardware import limited_threads, thread_share
+from zonoreach.workflow.hardware import accelerator, limited_threads, thread_share, unused_gpus
+from zonoreach.workflow.processes import run_apart
+from zonoreach.workflow.tracking import tracked
 
 
 def say(text: str, prefix: str = "") -> None:
     print(f"{prefix}{text}\n", end="", flush=True)  # one write, so parallel jobs share no line
+
+
+def silence(text: str) -> None:
+    """For the processes and callers that say nothing."""
 
 
 def gather(settings: Settings, simulation: Simulation | None) -> Material:
@@ -26,45 +36,71 @@ def gather(settings: Settings, simulation: Simulation | None) -> Material:
     return simulate(simulation, settings, settings.data)
 
 
-def train(
-    settings: Settings, material: Material, folder: RunFolder, say: Callable[[str], None] = say
-) -> dict[str, Any]:
-    """Train, calibrate and evaluate in a claimed `folder`, and return the metrics."""
-    # These load Lightning and matplotlib, which a run with bad input should not wait for.
-    from zonoreach.preparation.curriculum import Curriculum, make_curriculum
-    from zonoreach.training.callbacks import Calibrate, Coverage
-    from zonoreach.training.progress import Progress
-    from zonoreach.workflow.fit import fit
-    from zonoreach.workflow.tracking import trackers
+@dataclass(frozen=True)
+class Run:
+    """It pickles, so that it can go on in other processes."""
 
-    progress = Progress(folder.path, settings.trainer.patience, say)
-    tracking = trackers(settings, folder, progress, say)
-    with limited_threads(thread_share(settings.trainer)):
-        say(f"Fitting the set-based methods at order {material.structure.order}")
-        baselines = fit_baselines(material, settings)
-        curriculum = Curriculum.cached(
-            folder.path / "checkpoints",
-            lambda: make_curriculum(material, baselines.algorithm1, settings),
-        )
-        _note_objective(material.notes, curriculum.labels, settings)
-        say(f"Training on {len(curriculum.fitting):,} samples")
-        calibrate = Calibrate(folder.path, settings, material, baselines, curriculum)
-        after = [calibrate, Coverage(calibrate, progress, say), *tracking]
-        fit(curriculum, settings, progress, after)
-    return folder.metrics()
+    settings: Settings
+    folder: RunFolder
+    simulation: Callable[[], Simulation | None]
+    build: Build
+    home: Path  # where relative paths in the settings start
+    say: Callable[[str], None] = say
 
+    def complete(self) -> dict[str, Any]:
+        """Train, calibrate and evaluate in the locked folder, and return the metrics."""
+        chosen = self.settings.trainer
+        accelerator(chosen)
+        if chosen.processes > 1 and not launched(chosen):
+            return side_by_side(self._lead, self.follow, chosen.processes)
+        # Apart, a job that crashes or runs out of memory takes no other job with it.
+        return self._lead() if self.folder.sweep is None else run_apart([self._lead])[0]
 
-def _note_objective(notes: Notes, labels: dict[str, int], settings: Settings) -> None:
-    if not labels:
-        return
-    notes.chose(
-        "objective",
-        f"labels, tightened with certificate={settings.certificate.kind}",
-        f"{labels['used']:,} of {labels['made']:,} labels were used.",
-    )
-    if labels["used"] < labels["made"]:
-        notes.warnings.append(
-            f"Of {labels['made']:,} labels, {labels['collapsed']:,} collapsed to a point because "
-            f"the nominal centre was certified outside, and {labels['unbounded']:,} were "
-            "unbounded. They were left out, and so were the labels that follow them."
-        )
+    def follow(self) -> None:
+        """The part of every process but the first."""
+        from zonoreach.workflow.fit import Training
+
+        if orders := Team(self.settings.trainer).share():
+            path, data = orders
+            with limited_threads(thread_share(self.settings)):
+                Training(self.settings, path, self.build, silence).run(data)
+
+    def _lead(self) -> dict[str, Any]:
+        folder, team = self.folder, Team(self.settings.trainer)
+        try:
+            with limited_threads(None), chdir(self.home):
+                material = gather(self.settings, self.simulation())
+            folder.check(material.fingerprint)
+            if folder.finished:
+                self.say(f"{folder.path} holds this run, finished")
+            else:
+                with limited_threads(thread_share(self.settings)):
+                    self._train(material, team)
+                folder.record("finished")
+        finally:
+            with suppress(RuntimeError):  # the others may have gone
+                team.share()
+        return folder.metrics()
+
+    def _train(self, material: Material, team: Team) -> None:
+        # These load Lightning, which a run with bad input should not wait for.
+        from zonoreach.training import ReachData
+        from zonoreach.workflow.fit import Training
+
+        settings, folder = self.settings, self.folder
+        bar = folder.sweep is None and self.say is not silence
+        training = Training(settings, folder.path, self.build, self.say, bar)
+        folder.claim(material.fingerprint)
+        self.say(f"Run folder: {folder.path}")
+        with tracked(settings.logger, folder, self.say) as dashboard:
+            if dashboard is not None:
+                training.mirror(dashboard.log_epochs)
+            if warning := unused_gpus(settings.trainer):
+                self.say(warning)
+                material.notes.warnings.append(warning)
+            self.say(f"Fitting the set-based methods at order {material.structure.order}")
+            data = ReachData(material, settings, folder.path / "checkpoints")
+            self.say(f"Training on {len(data.curriculum.fitting):,} samples")
+            training.upgrade(data)
+            team.share((folder.path.resolve(), data))
+            training.run(data)

@@ -1,6 +1,8 @@
 """logger=wandb: one wandb run a job, which can fail without costing the job its results."""
 
+import math
 import os
+import re
 import secrets
 import shlex
 import shutil
@@ -9,69 +11,104 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
-
 from zonoreach.errors import InputError
-from zonoreach.report.methods import briefs
+from zonoreach.report.methods import Metrics, briefs
 from zonoreach.report.table import summary_rows
-from zonoreach.settings import Settings
-from zonoreach.settings.training import WandbLogger
+from zonoreach.settings.training import FileLogger, WandbLogger
 from zonoreach.storage import write_atomically
-from zonoreach.training.progress import Progress
 from zonoreach.workflow.folder import RunFolder
 from zonoreach.workflow.processes import describe
 
 _LONGEST_NAME = 128
+_LOGIN = "wandb refuses the login. Run `wandb login --relogin`, and check logger.entity."
+_CURVES = {
+    "epoch": "epoch",
+    "loss/train": "train_loss",
+    "loss/validation": "validation_loss",
+    "learning_rate": "learning_rate",
+}
+_OWN = ("train_loss", "val_loss", "log_val_loss", "learning_rate")
 
 
-def trackers(
-    settings: Settings, folder: RunFolder, progress: Progress, say: Callable[[str], None]
-) -> list[pl.Callback]:
-    """The callbacks that the chosen logger needs. They run after the results are written."""
-    if not isinstance(settings.logger, WandbLogger):
-        return []
-    return [Dashboard(settings.logger, folder, progress, say)]
+@contextmanager
+def tracked(
+    chosen: FileLogger | WandbLogger, folder: RunFolder, say: Callable[[str], None]
+) -> Iterator["Dashboard | None"]:
+    """The dashboard of what happens inside, if the logger is wandb. It ends with the results."""
+    if not isinstance(chosen, WandbLogger):
+        yield None
+        return
+    dashboard = Dashboard(chosen, folder, say)
+    dashboard.start()
+    try:
+        yield dashboard
+    except BaseException as error:
+        dashboard.fail(error)
+        raise
+    dashboard.succeed()
 
 
-class Dashboard(pl.Callback):
-    """Mirrors a run in wandb. It holds no wandb object until training starts, so it pickles."""
+def report_failure(folder: RunFolder, error: BaseException, say: Callable[[str], None]) -> None:
+    """Show in wandb a job that has failed before its dashboard began, or was killed."""
+    with suppress(Exception):  # such as settings that name no usable logger
+        chosen, ended = WandbLogger.model_validate(folder.config["logger"]), _ending(folder)
+        if not ended.exists() or ended.read_text() != folder.attempt:
+            dashboard = Dashboard(chosen, folder, say)
+            dashboard.start()
+            dashboard.fail(error)
 
-    def __init__(
-        self, chosen: WandbLogger, folder: RunFolder, progress: Progress, say: Callable[[str], None]
-    ) -> None:
-        self._chosen, self._folder, self._progress, self._say = chosen, folder, progress, say
+
+class Dashboard:
+    """Mirrors a run in wandb."""
+
+    def __init__(self, chosen: WandbLogger, folder: RunFolder, say: Callable[[str], None]) -> None:
+        self._chosen, self._folder, self._say = chosen, folder, say
         self._mode = _mode(chosen)
         self._run: Any = None
         self._logged = 0  # epochs, which are also wandb's steps
 
-    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def start(self) -> None:
+        errors = _wandb().errors
         with self._guarded():
             try:
                 self._start()
-            except _wandb().errors.CommError:
+            except errors.CommError as error:
+                refused = _is_login_error(error)
                 if self._chosen.mode != "auto":
+                    if refused:
+                        raise InputError(f"{_LOGIN} Or set logger.mode=offline.") from None
                     raise
-                self._say("wandb: the service cannot be reached, so this run is kept offline")
+                cause = _LOGIN if refused else "wandb: the service cannot be reached."
+                self._say(f"{cause} This run is kept offline.")
                 self._mode = "offline"
                 self._start()
-            self._log_epochs()
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if self._run is not None:
-            with self._guarded():
-                self._log_epochs()
+    def log_epochs(self, curves: Metrics, latest: dict[str, float]) -> None:
+        """The epochs that wandb lacks. What callbacks have logged goes with the newest."""
+        if self._run is None:
+            return
+        with self._guarded():
+            count = len(curves["epoch"])
+            for index in range(self._logged, count):
+                row = {key: curves[name][index] for key, name in _CURVES.items()}
+                more = {k: v for k, v in latest.items() if k not in _OWN and index == count - 1}
+                self._run.log(more | row)
+                self._logged = index + 1
 
-    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def succeed(self) -> None:
+        metrics = self._folder.metrics()
         if self._run is None:  # it was lost on the way, and a new start replays the history
-            self.on_fit_start(trainer, pl_module)
+            with suppress(InputError):
+                self.start()
+        self.log_epochs(metrics["history"], {})
         if self._run is not None:
             with self._guarded():
-                self._log_results()
+                self._log_results(metrics)
                 self._finish(0)
 
-    def on_exception(
-        self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException
-    ) -> None:
+    def fail(self, error: BaseException) -> None:
+        with suppress(Exception):
+            self._run.summary["error"] = describe(error)
         with suppress(Exception):
             self._finish(1)
 
@@ -79,7 +116,8 @@ class Dashboard(pl.Callback):
         wandb, chosen, folder = _wandb(), self._chosen, self._folder
         identity, offline = self._identity(), self._mode != "online"
         earlier = list(folder.path.glob(f"wandb/offline-run-*-{identity}"))
-        swept = [text for text in folder.overrides if not text.startswith("logger")]
+        named = [f"{group}={name}" for group, name in folder.names.items()]
+        swept = [t for t in folder.overrides if not t.startswith("logger") and t not in named]
         self._run = wandb.init(
             id=identity,
             resume=None if offline else "allow",
@@ -88,15 +126,16 @@ class Dashboard(pl.Callback):
             project=chosen.project,
             entity=chosen.entity,
             group=chosen.group or (folder.sweep and folder.sweep[:_LONGEST_NAME]),
-            name=_shortened(" ".join(swept) or "defaults"),
+            name=_shortened(" ".join([*named, *swept])),
             tags=chosen.tags,
-            config=folder.config,
+            config=folder.config | {f"{group}_name": name for group, name in folder.names.items()},
             reinit="create_new",
             # The machine's monitor may ask a cloud's metadata server, which is not offline.
             settings=wandb.Settings(silent=True, console="off", x_disable_stats=offline),
         )
         self._logged = self._run.starting_step
-        self._run.define_metric("loss/*", step_metric="epoch")
+        for curve in ("loss/*", "learning_rate"):
+            self._run.define_metric(curve, step_metric="epoch")
         for measure in ("width", "coverage"):
             self._run.define_metric(f"{measure}/*", step_metric="step")
         if self._mode == "online":
@@ -115,16 +154,8 @@ class Dashboard(pl.Callback):
             write_atomically(path, secrets.token_hex(6))
         return path.read_text().strip()
 
-    def _log_epochs(self) -> None:
-        history = self._progress.history
-        for index in range(self._logged, len(history["epoch"])):
-            losses = {f"loss/{n}": history[f"{n}_loss"][index] for n in ("train", "validation")}
-            self._run.log({"epoch": history["epoch"][index], **losses})
-            self._logged = index + 1
-
-    def _log_results(self) -> None:
+    def _log_results(self, metrics: Metrics) -> None:
         wandb, run, path = _wandb(), self._run, self._folder.path
-        metrics = self._folder.metrics()
         for index, step in enumerate(metrics["steps"]):
             figures = {
                 f"{measure}/{name}": entry[measure][index]
@@ -136,11 +167,7 @@ class Dashboard(pl.Callback):
         columns, rows = summary_rows(metrics)
         images = {f"figures/{p.stem}": wandb.Image(str(p)) for p in path.glob("figures/*.png")}
         run.log({"results": wandb.Table(columns=columns, data=rows), **images})
-        run.summary["validation_width"] = metrics["validation"]["width"]
-        for brief in briefs(metrics):
-            run.summary[f"mean_width/{brief.name}"] = brief.width
-            run.summary[f"mean_coverage/{brief.name}"] = brief.coverage
-            run.summary[f"guarantee/{brief.name}"] = brief.entry["guarantee"]
+        run.summary.update(_summary(metrics))
         artifact = wandb.Artifact(f"predictor-{run.id}", type="model")
         for file in sorted((path / "predictor").iterdir()):
             artifact.add_file(str(file))
@@ -150,6 +177,7 @@ class Dashboard(pl.Callback):
         run, self._run = self._run, None
         if run is not None:
             try:
+                write_atomically(_ending(self._folder), self._folder.attempt)
                 run.finish(exit_code=status)
             finally:
                 _wandb().teardown(status)  # which ends the run itself, if that was interrupted
@@ -158,10 +186,46 @@ class Dashboard(pl.Callback):
     def _guarded(self) -> Iterator[None]:
         try:
             yield
+        except InputError:
+            raise
         except Exception as error:
             self._say(f"wandb failed, and the run goes on without it. {describe(error)}")
             with suppress(Exception):
                 self._finish(1)
+
+
+def _summary(metrics: Metrics) -> dict[str, Any]:
+    """What runs are compared by."""
+    summary = {
+        "validation_width": metrics["validation"]["width"],
+        "device": metrics["device"]["name"],
+        "warnings": " ".join(metrics["warnings"]),
+        "warning_count": len(metrics["warnings"]),
+        **{f"choice/{choice['what']}": choice["chosen"] for choice in metrics["choices"]},
+    }
+    methods = {brief.name: brief for brief in briefs(metrics)}
+    for name, brief in methods.items():
+        summary[f"mean_width/{name}"] = brief.width
+        summary[f"mean_coverage/{name}"] = brief.coverage
+        summary[f"joint_coverage/{name}"] = brief.entry["joint_coverage"]
+        summary[f"guarantee/{name}"] = brief.entry["guarantee"]
+        for base in ("linear", "exact"):
+            if base in methods and 0 < methods[base].width < math.inf:
+                summary[f"width_over_{base}/{name}"] = brief.width / methods[base].width
+    return summary
+
+
+def _is_login_error(error: BaseException) -> bool:
+    """wandb gives some of the service's refusals as errors of communication."""
+    words = r"\b40[13]\b|unauthori[sz]ed|permission|not logged in|api key"
+    return isinstance(error, _wandb().errors.AuthenticationError) or bool(
+        re.search(words, str(error), re.IGNORECASE)
+    )
+
+
+def _ending(folder: RunFolder) -> Path:
+    """It names the last attempt whose end wandb has been told."""
+    return folder.path / "checkpoints" / "wandb-ended"
 
 
 def _mode(chosen: WandbLogger) -> str:

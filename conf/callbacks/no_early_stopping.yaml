@@ -1,0 +1,5 @@
+defaults:
+  - default
+  - _self_
+
+early_stopping: null

@@ -1,0 +1,1 @@
+kind: tensorboard  # in tensorboard/ of the run folder

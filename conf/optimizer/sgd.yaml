@@ -1,0 +1,4 @@
+_target_: torch.optim.SGD
+lr: ${trainer.learning_rate}
+weight_decay: ${trainer.weight_decay}
+momentum: 0.9

@@ -1,0 +1,63 @@
+"""Run folders of format 1, whose one checkpoint held the best weights and counted no steps."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+# What format 1 had no key for, as `storage.dotted` writes it.
+IMPLIED = {
+    "optimizer._target_": '"torch.optim.AdamW"',
+    "scheduler._target_": '"zonoreach.training.warm_cosine"',
+}
+
+
+def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:
+    """Rewrite last.ckpt for the callbacks of `trainer`, after writing the best weights apart."""
+    import torch
+    from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+    from pytorch_lightning.callbacks.early_stopping import EarlyStoppingReason
+
+    files = trainer.strategy.checkpoint_io
+    checkpoint = files.load_checkpoint(path)
+    if (old := checkpoint["callbacks"].get("Progress")) is None:
+        return
+    curves = {name: old["history"][name] for name in ("epoch", "train_loss", "validation_loss")}
+    (optimizer,), epochs = checkpoint["optimizer_states"], len(curves["epoch"])
+    steps = int(optimizer["state"][0]["step"])
+    each, (group,) = steps // epochs, optimizer["param_groups"]
+    base = module.optimizer([torch.zeros(1)])
+    schedule, rates = module.scheduler(base, total_steps=each * trainer.max_epochs), []
+    for epoch in range(epochs + 1):
+        rates.append(schedule.base_lrs[0] * schedule.lr_lambdas[0](epoch * each))
+    group |= {"lr": rates.pop(), "initial_lr": schedule.base_lrs[0]}
+    checkpoint["lr_schedulers"] = [schedule.state_dict() | {"last_epoch": steps}]
+    checkpoint["hyper_parameters"], checkpoint["global_step"] = dict(module.hparams), steps
+
+    loop = checkpoint["loops"]["fit_loop"]
+    loop["epoch_loop.state_dict"]["_batches_that_stepped"] = steps
+    stepped = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]
+    for progress in (stepped, loop["epoch_loop.batch_progress"]):
+        for span, count in (("total", steps), ("current", each)):
+            progress[span] = dict.fromkeys(progress[span], count)
+
+    states = checkpoint["callbacks"] = {"History": curves | {"learning_rate": rates}}
+    for callback in trainer.callbacks:
+        if isinstance(callback, EarlyStopping):
+            stopped = old["stalled"] >= callback.patience
+            reason = EarlyStoppingReason["PATIENCE_EXHAUSTED" if stopped else "NOT_STOPPED"]
+            states[callback.state_key] = callback.state_dict() | {
+                "wait_count": old["stalled"],
+                "best_score": torch.tensor(math.log(old["mark"] or 1e-300)),
+                "stopping_reason": reason.value,
+            }
+        elif isinstance(callback, ModelCheckpoint) and callback.monitor and old["weights"]:
+            best, score = callback.format_checkpoint_name({}), torch.tensor(old["best"])
+            files.save_checkpoint(
+                checkpoint | {"state_dict": old["weights"], "callbacks": {}}, best
+            )
+            states[callback.state_key] = callback.state_dict() | {
+                **dict.fromkeys(("best_model_path", "kth_best_model_path"), best),
+                **dict.fromkeys(("best_model_score", "kth_value"), score),
+                "best_k_models": {best: score},
+            }
+    files.save_checkpoint(checkpoint, path)
