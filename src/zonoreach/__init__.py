@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from zonoreach.api import datamodule, fit
     from zonoreach.data import Runs
     from zonoreach.errors import InputError, ZonoreachError
     from zonoreach.monitor import Monitor
@@ -29,10 +30,13 @@ __all__ = [
     "Tube",
     "ZonoreachError",
     "Zonotope",
+    "datamodule",
+    "fit",
     "load",
     "nearest_plan",
 ]
 _HOMES = {
+    "api": ("datamodule", "fit"),
     "data": ("Runs",),
     "errors": ("InputError", "ZonoreachError"),
     "monitor": ("Monitor",),

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from hydra.errors import InstantiationException
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import Field, ValidationError
 
 from zonoreach.arrays import finite
+from zonoreach.cli.refusals import one_line, unreadable
 from zonoreach.data import Experiment, Plant, Variation, random_sensor
 from zonoreach.errors import InputError
 from zonoreach.preparation.simulated import Simulation
@@ -48,6 +51,23 @@ def config_folder() -> Path:
     """The copy that a wheel carries inside the package, or else conf/ of the checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+def composed(overrides: Sequence[str]) -> tuple[DictConfig, dict[str, str]]:
+    """The config and the choice in each group, also inside a program that uses Hydra itself."""
+    shared = GlobalHydra.instance()
+    theirs, shared.hydra = shared.hydra, None
+    try:
+        with initialize_config_dir(str(config_folder()), version_base="1.3"):
+            config = compose("config", list(overrides), return_hydra_config=True)
+    except OverrideParseException as error:
+        raise InputError(unreadable(error.override)) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(one_line(str(error))) from None
+    finally:
+        GlobalHydra.instance().hydra = theirs
+    with open_dict(config):
+        return config, dict(config.pop("hydra").runtime.choices)
 
 
 def opened(overrides: Sequence[str]) -> list[str]:

@@ -76,7 +76,7 @@ def complete(
     """The metrics of the run in `folder`. `choices` are Hydra's, and paths start at `home`."""
     with folder.locked():
         try:
-            folder = _configured(config, folder, choices)
+            folder = configured(config, folder, choices, folder.format == 1)
             run = _run(folder, home, tell)
             folder.check()
             if not folder.claimed:
@@ -91,7 +91,7 @@ def complete(
 def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], home: Path) -> bool:
     """Whether a launcher has made this a later process of a DDP run, whose part is then done."""
     try:
-        run = _run(_configured(config, folder, choices), home, say)
+        run = _run(configured(config, folder, choices, former=False), home, say)
         launcher = launched(run.settings.trainer)
     except ZonoreachError:  # every process meets it again, and reports it
         return False
@@ -105,8 +105,10 @@ def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], ho
     return True
 
 
-def _configured(config: DictConfig, folder: RunFolder, choices: dict[str, str]) -> RunFolder:
-    values = resolve(config, folder.overrides, former=folder.format == 1)
+def configured(
+    config: DictConfig, folder: RunFolder, choices: dict[str, str], former: bool
+) -> RunFolder:
+    values = resolve(config, folder.overrides, former)
     names = {group: choices[group] for group in _NAMING if group in values and group in choices}
     if not reads_sensor(config):
         names.pop("sensor", None)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
+from zonoreach.cli.refusals import one_line, unreadable
 from zonoreach.errors import InputError, ZonoreachError
 
 USAGE = """\
@@ -35,12 +36,6 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
 
 Exit status: 0, or 1 if a job of a sweep has failed.
 """
-_EXTRAS = {
-    "joblib": "joblib",
-    "submitit_slurm": "slurm",
-    "submitit_local": "slurm",
-    "optuna": "optuna",
-}
 
 
 def run(arguments: list[str]) -> int:
@@ -72,9 +67,9 @@ def run(arguments: list[str]) -> int:
     except BaseException as error:
         launch.conclude(complete=False)
         if isinstance(error, OverrideParseException):
-            raise InputError(_unreadable(error.override)) from None
+            raise InputError(unreadable(error.override)) from None
         if isinstance(error, HydraException | OmegaConfBaseException):
-            raise InputError(_one_line(str(error))) from None
+            raise InputError(one_line(str(error))) from None
         if launch.sweep and isinstance(error, Exception) and not isinstance(error, OSError):
             raise ZonoreachError(_sweep_failure(error, launch.sweep)) from None
         raise
@@ -115,31 +110,6 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
         yield
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, setting
-
-
-def _unreadable(override: str) -> str:
-    return (
-        f"Cannot read {override}. Write KEY=VALUE, and lists as [a,b] without spaces. Quote a name "
-        """with brackets, commas or other signs twice, as in 'data.outputs=["T1 (°C)"]'."""
-    )
-
-
-def _one_line(message: str) -> str:
-    from zonoreach.settings import LogData, SimulatedData
-
-    plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
-    if plugin and (extra := _EXTRAS.get(plugin[2])):
-        return (
-            f"The {extra} {plugin[1]} is not installed. "
-            f'In your clone of zonoreach, run: pip install ".[{extra}]"'
-        )
-    if found := re.match(r"Could not override '([^']+)'", message):
-        for kind, group in (("log", LogData), ("simulated", SimulatedData)):
-            if found[1] in (f"data.{key}" for key in group.model_fields):
-                return f"{found[1]} needs data={kind}."
-        return f"{found[1]} is not a setting. `zonoreach train --cfg job` lists those there are."
-    message = message.partition("Config search path")[0].partition("See https:")[0]
-    return " ".join(message.split())
 
 
 def _sweep_failure(error: Exception, sweep: Path) -> str:

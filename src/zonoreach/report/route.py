@@ -31,6 +31,7 @@ def route_figure(metrics: Metrics, pictures: Pictures) -> Figure:
                 draw_intervals(axes, {name: sets}, points[:, 0], whole=True)
             else:
                 draw_sets(axes, {name: sets.project([0, 1])}, points[:, :2], whole=True)
+            axes.ticklabel_format(scilimits=(-3, 4))
             title = f"{stage}: {number(float(2 * sets.radius.mean()))} wide"
             side = "" if axes is not cells[0] else f"Step {steps[index]}: {''.join(outputs[1:2])}"
             label(axes, outputs[0], side.rstrip(": "), title)

@@ -1,5 +1,6 @@
 """A run folder: whose it is, and how far its run has come."""
 
+import hashlib
 import json
 import sys
 import traceback
@@ -63,6 +64,12 @@ class RunFolder:
             return int(json.loads(self._identity.read_bytes())["format"])
         except (OSError, ValueError, KeyError, TypeError):
             return _FORMAT
+
+    def digest(self, fingerprint: str) -> str:
+        """A name that differs with whatever the samples may depend on."""
+        groups = ("trainer", "callbacks", "optimizer", "scheduler", "logger", "model")
+        kept = {key: value for key, value in self.config.items() if key not in groups}
+        return hashlib.sha256(f"{_FORMAT}{dotted(kept)}{fingerprint}".encode()).hexdigest()[:16]
 
     def metrics(self) -> dict[str, Any]:
         path = self.path / "metrics.json"

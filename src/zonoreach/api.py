@@ -1,0 +1,76 @@
+"""Training from Python, with the configs and the code of `zonoreach train`."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from zonoreach.cli.config import composed, opened, settings_of, simulation_of
+from zonoreach.cli.job import complete, configured, source_name
+from zonoreach.data.logs.writing import write_log
+from zonoreach.errors import InputError
+from zonoreach.predictor import Predictor, load
+from zonoreach.report.table import print_summary
+from zonoreach.workflow.folder import RunFolder
+from zonoreach.workflow.run import gather, say, silence
+
+if TYPE_CHECKING:
+    from zonoreach.training import ReachData
+
+_LOG = "arrays.csv"
+
+
+def fit(
+    outputs: Any,
+    inputs: Any = None,
+    *,
+    horizon: int | None = None,
+    folder: str | Path | None = None,
+    verbose: bool = False,
+    overrides: Sequence[str] = (),
+    **settings: Any,
+) -> Predictor:
+    """Train and calibrate on outputs (rows, n_y) and inputs (rows, n_u), oldest row first.
+
+    Each is an array, a DataFrame or a Series, or a list of them with one for each run. `settings`
+    and `overrides` are the command's: `delta=0.01`, or `overrides=["trainer.max_epochs=20"]`. A
+    `folder` keeps the run with its report, and resumes it. The report's warnings are issued.
+    """
+    if isinstance(overrides, str):
+        raise InputError(f'overrides must be a list, as in overrides=["{overrides}"].')
+    settings |= {} if horizon is None else {"horizon": horizon}
+    typed = [*overrides, *(f"{k}={'null' if v is None else v}" for k, v in settings.items())]
+    with tempfile.TemporaryDirectory() as temporary:
+        home = Path(temporary)
+        reading = {"path": _LOG, **write_log(home / _LOG, outputs, inputs)}
+        typed = opened(["data=log", *(f"data.{k}={v}" for k, v in reading.items()), *typed])
+        config, choices = composed(typed)
+        path = home / "run" if folder is None else Path(folder).expanduser().resolve()
+        path.mkdir(parents=True, exist_ok=True)
+        run = RunFolder(path, {}, tuple(typed))
+        metrics = complete(config, run, choices, home, say if verbose else silence)
+        predictor = load(path)
+    if verbose:
+        print_summary(metrics)
+    for text in metrics["warnings"]:
+        warnings.warn(text, stacklevel=2)
+    return predictor
+
+
+def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
+    """The LightningDataModule of `zonoreach train` with these overrides.
+
+    The folder `cache` keeps the samples, apart for each choice of settings and data.
+    """
+    from zonoreach.training import ReachData
+
+    typed = opened(overrides)
+    config, choices = composed(typed)
+    run = configured(config, RunFolder(Path(), {}, tuple(typed)), choices, former=False)
+    settings = settings_of(run.config)
+    material = gather(settings, simulation_of(run.config, source_name(run.names)))
+    place = None if cache is None else Path(cache) / run.digest(material.fingerprint)
+    return ReachData(material, settings, place)
