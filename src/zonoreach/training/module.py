@@ -19,6 +19,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.surrogate.network import Architecture, Network
 from zonoreach.training.datamodule import data_of
 
+_BY_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
 _ADAMW = partial(torch.optim.AdamW, lr=0.005, betas=(0.9, 0.99), weight_decay=0.01)
 
 
@@ -79,15 +80,19 @@ class SurrogateModule(pl.LightningModule):
         return answer
 
     def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
-        loss, count = self._step(batch, "train_loss"), len(batch[0])
-        if self.trainer.world_size == 1:
-            return loss
-        # DDP takes the plain mean of gradients, and the shares of a batch may differ in size.
-        usual: Tensor = self.trainer.strategy.reduce(torch.tensor(float(count), device=self.device))
-        return loss * count / usual
+        loss, count, shared = self._step(batch), len(batch[0]), self.trainer.world_size > 1
+        if shared:  # DDP takes the plain mean over processes, whose shares may differ in size
+            own = torch.tensor(count, device=self.device)
+            count = int(self.trainer.strategy.reduce(own.clone(), reduce_op="sum"))
+            loss = loss * own * self.trainer.world_size / count
+        self.log("train_loss", loss, batch_size=count, sync_dist=shared, **_BY_EPOCH)
+        return loss
 
     def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
-        self._step(batch, "val_loss")
+        shared = self.trainer.world_size > 1
+        self.log(
+            "val_loss", self._step(batch), batch_size=len(batch[0]), sync_dist=shared, **_BY_EPOCH
+        )
 
     def on_validation_epoch_end(self) -> None:
         """On the logarithm, EarlyStopping's min_delta is a relative gain."""
@@ -126,16 +131,6 @@ class SurrogateModule(pl.LightningModule):
             return self.scheduler(optimizer, total_steps=total_steps())
         return self.scheduler(optimizer)
 
-    def _step(self, batch: Sequence[Tensor], name: str) -> Tensor:
+    def _step(self, batch: Sequence[Tensor]) -> Tensor:
         prompt, queries, targets = batch
-        loss = self._loss(self(prompt, queries), targets)
-        self.log(
-            name,
-            loss,
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            batch_size=len(targets),
-            sync_dist=self.trainer.world_size > 1,
-        )
-        return loss
+        return self._loss(self(prompt, queries), targets)
