@@ -39,7 +39,7 @@ def job(config: DictConfig, launch: str) -> float:
     sweep = home / hydra.sweep.dir if hydra.mode == RunMode.MULTIRUN else None
     choices = {str(group): str(choice) for group, choice in hydra.runtime.choices.items()}
     overrides = tuple(hydra.overrides.task)
-    folder = RunFolder(path, {}, overrides, sweep and sweep.resolve().name)
+    folder = RunFolder(path, {}, overrides, sweep.resolve().name if sweep else None)
     start = partial(complete, config, folder, choices, home)
     if _followed(config, folder, choices, home):
         return float("inf")

@@ -63,7 +63,7 @@ def _as_rank(port: int, rank: int, call: Callable[[], Any]) -> Any:
 
 def environment(chosen: Trainer) -> Any:
     """Lightning's view of the launcher. The pre-emption signal is left to submitit."""
-    from pytorch_lightning.plugins import environments
+    from lightning_fabric.plugins import environments
 
     launcher = launched(chosen)
     if launcher is None:

@@ -13,9 +13,9 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from zonoreach.errors import InputError
 from zonoreach.settings import Settings
@@ -103,7 +103,7 @@ def _trainer(
             + "".join(f" Did you mean trainer.{other}?" for other in near)
         )
     given = {name: build(value, f"trainer.{name}") for name, value in chosen.passed.items()}
-    arguments = {
+    arguments: dict[str, Any] = {
         "accelerator": accelerator(chosen),
         "devices": chosen.devices,
         "num_nodes": chosen.num_nodes,
@@ -120,7 +120,7 @@ def _trainer(
         callbacks = [c for c in callbacks if not isinstance(c, ModelCheckpoint)]
     if not arguments["logger"]:
         callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
-    plugins = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
+    plugins: list[Any] = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
     try:
         trainer = pl.Trainer(**arguments | {"callbacks": callbacks, "plugins": plugins})
         if chosen.processes > 1:

@@ -40,7 +40,8 @@ def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:
         for span, count in (("total", steps), ("current", each)):
             progress[span] = dict.fromkeys(progress[span], count)
 
-    states = checkpoint["callbacks"] = {"History": curves | {"learning_rate": rates}}
+    states: dict[str, Any] = {"History": curves | {"learning_rate": rates}}
+    checkpoint["callbacks"] = states
     for callback in trainer.callbacks:
         if isinstance(callback, EarlyStopping):
             stopped = old["stalled"] >= callback.patience
