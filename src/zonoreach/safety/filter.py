@@ -18,10 +18,9 @@ from zonoreach.safety.history import History
 from zonoreach.safety.judge import Judge
 from zonoreach.safety.model import has_feedthrough
 from zonoreach.safety.planner import Planner
-from zonoreach.safety.search import Effort
+from zonoreach.safety.search import Manner
 
-_QUICK = Effort(rounds=3, gain=0.1)
-_INSISTENCE = 1.0
+_QUICK = Manner(rounds=3, gain=0.1, insistence=1.0, reserve=0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class SafetyFilter:
         rate: float = RATE,
     ) -> None:
         """The arguments are those of `nearest_plan`, and the adaptation `rate` of a monitor."""
-        self._planner = Planner(predictor, limits, bounds, max_change, require, _QUICK, _INSISTENCE)
+        self._planner = Planner(predictor, limits, bounds, max_change, require, _QUICK)
         if require == "calibrated":  # the envelope would take most of a step's time
             predictor = replace(predictor, envelope='a filter needs require="both" to compute it')
         self._predictor, self._limits, self._require = predictor, limits, require

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -51,17 +52,20 @@ class Judge:
         parts = (outputs, inputs[..., :order, :], inputs[..., order:, :])
         return Query(*(Zonotope.point(part) for part in parts))
 
-    def margins(self, plans: Array) -> Array:
+    def margins(self, plan: Array) -> Array:
+        """The same as `measure`, for one plan that may be asked about again."""
+        if (key := plan.tobytes()) not in self._measured:
+            self._measured[key] = self.measure(plan)
+        return self._measured[key]
+
+    def measure(self, plans: Array) -> Array:
         """The room to each limit, (..., tubes, horizon, limits), whether or not it is earned."""
-        if (key := plans.tobytes()) in self._measured:
-            return self._measured[key]
-        query, found = self.query(plans), []
-        if self.require != "envelope":
-            found.append(self.limits.margins(self._band(self.predictor.transformer_tube(query))))
-        if self.require != "calibrated":
-            assert isinstance(self.predictor.envelope, Envelope)
-            found.append(self.limits.margins(self.predictor.envelope(query).sets))
-        return self._measured.setdefault(key, np.stack(found, axis=-3))
+        return np.stack([self.limits.margins(sets) for sets in self._sets(plans)], axis=-3)
+
+    def radii(self, plan: Array) -> Array:
+        """How far the first sets reach from their centres toward each limit, (tubes, 1, limits)."""
+        margins, firsts = self.limits.margins, [sets[:1] for sets in self._sets(plan)]
+        return np.stack([margins(Zonotope.point(z.center)) - margins(z) for z in firsts])
 
     def verdicts(self, plan: Array) -> tuple[Tube, dict[str, Verdict]]:
         """The answer of `predict`, adapted if there is a factor, and each required verdict."""
@@ -75,6 +79,14 @@ class Judge:
             adapted = Tube(self._band(tube), *claim)
             tube = tubes["calibrated"] = replace(adapted, envelope=tube.envelope)
         return tube, {n: tubes[n].check(self.limits, self.scope) for n in TUBES[self.require]}
+
+    def _sets(self, plans: Array) -> Iterator[Zonotope]:
+        query = self.query(plans)
+        if self.require != "envelope":
+            yield self._band(self.predictor.transformer_tube(query))
+        if self.require != "calibrated":
+            assert isinstance(self.predictor.envelope, Envelope)
+            yield self.predictor.envelope(query).sets
 
     def _band(self, tube: Tube) -> Zonotope:
         sets = tube.band(self.scope).sets

@@ -14,9 +14,9 @@ from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, Limits, Tube, Verdict
 from zonoreach.safety.actuators import Actuators, Bounds, PerInput
 from zonoreach.safety.judge import TUBES, Judge
-from zonoreach.safety.search import Effort, Request, Search
+from zonoreach.safety.search import Manner, Request, Search
 
-_THOROUGH = Effort(rounds=40, gain=1e-3)
+_THOROUGH = Manner(rounds=40, gain=1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,7 @@ class Planner:
         bounds: Bounds | None,
         max_change: PerInput,
         require: str,
-        effort: Effort,
-        insistence: float = 0.0,
+        manner: Manner,
     ) -> None:
         shape = predictor.dimensions
         if not predictor.measured:
@@ -75,7 +74,7 @@ class Planner:
                 f"require={require} needs an envelope, and there is none: {predictor.envelope}"
             )
         self.actuators = Actuators.of(predictor, bounds, max_change)
-        self._search = Search(predictor, self.actuators, require, effort, insistence)
+        self._search = Search(predictor, self.actuators, require, manner)
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
@@ -13,7 +13,7 @@ from zonoreach.safety.model import Ball
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
 _FAR = 1e4  # anything larger only spoils the solver's arithmetic
-_PENALTY = 1e5  # on a squared violation, against a squared change
+PENALTY = 1e5  # on a squared violation, against a squared change
 _PULLS = (1e-4, 1e6)  # the range of the ball's multiplier
 _OPTIMAL = 1
 
@@ -25,8 +25,11 @@ class Problem:
     wanted: Array  # (size,)
     slopes: Array  # (constraints, size)
     ends: Array  # (constraints,)
+    reserve: Array  # (constraints,): to be kept from the ends, unless that leaves no solution
     box: Array  # (2, size)
     ball: Ball | None
+    bends: Array | None  # (constraints, size, size): the constraints' curvature, if it is known
+    base: Array  # (size,): where the slopes were taken
 
 
 class Programs:
@@ -39,13 +42,17 @@ class Programs:
         square. That keeps the row exactly as wanted while the later ones can make up for it.
         """
         self._precision, self._pull = precision, 1.0
-        self._exact = _Program(max_change, insistence, soft=False)
-        self._soft = _Program(max_change, insistence, soft=True)
+        self._exact = Program(max_change, insistence, soft=False)
+        self._soft = Program(max_change, insistence, soft=True)
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
         """A solution, and whether it meets the constraints. Raises if the solver fails."""
-        if (x := self._exact.solve(problem)) is not None:
-            return self._in_ball(problem, x), True
+        cautious = [replace(problem, ends=problem.ends - problem.reserve)] * bool(
+            problem.reserve.any()
+        )
+        for version in (*cautious, problem):
+            if (x := self._exact.solve(version)) is not None:
+                return self._in_ball(version, x), True
         if (x := self._soft.solve(problem)) is None:
             raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
         return x, False
@@ -72,7 +79,7 @@ class Programs:
         return best
 
 
-class _Program:
+class Program:
     """One DAQP workspace, set up at the first problem and warm-started from then on.
 
     Its variables are the inputs, the sizes of the first row's changes, and if soft the violations.
@@ -84,7 +91,8 @@ class _Program:
         self._firsts = len(max_change) * bool(insistence)
         self._solver: daqp.Model | None = None
         self._slopes: Array | None = None
-        self._pull, self.flag = 0.0, 0
+        self._prices: Array | None = None  # the multipliers of the limits
+        self._plain, self.flag = True, 0
 
     def solve(self, problem: Problem, pull: float = 0.0) -> Array | None:
         """The solution with `pull` times half the ball's square added to the cost, if any."""
@@ -100,11 +108,16 @@ class _Program:
         }
         if self._solver is None or problem.slopes is not self._slopes:
             self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, limited)
-        if self._solver is None or pull or self._pull:
-            self._pull, data["H"] = pull, np.eye(size + extra)
+        plain = not pull and problem.bends is None
+        if self._solver is None or not (plain and self._plain):
+            self._plain, data["H"] = plain, np.eye(size + extra)
             if pull and (ball := problem.ball):
                 data["H"][:size, :size] += pull * ball.matrix.T @ ball.matrix
                 data["f"][:size] += pull * ball.offset @ ball.matrix
+            if problem.bends is not None and self._prices is not None:
+                bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
+                data["H"][:size, :size] += bend
+                data["f"][:size] -= bend @ problem.base
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.settings = {"primal_tol": TOLERANCE}
@@ -114,8 +127,12 @@ class _Program:
         if self.flag < 0:  # the workspace is unusable
             self._solver = None
             return None
-        x, _, self.flag, _ = self._solver.solve()
-        return np.array(x[:size]) if self.flag == _OPTIMAL and np.isfinite(x).all() else None
+        x, _, self.flag, report = self._solver.solve()
+        if self.flag != _OPTIMAL or not np.isfinite(x).all():
+            return None
+        prices = report["lam"][size + extra :][:count].clip(0)
+        self._prices = prices if self._prices is None else (prices + self._prices) / 2
+        return np.array(x[:size])
 
     def _constraints(self, slopes: Array, limited: Mask) -> Array:
         """Rows for the limits, the first row's changes, and the `limited` changes between rows."""
@@ -125,5 +142,5 @@ class _Program:
         matrix = np.zeros((sum(map(len, rows)), size + firsts + slacks))
         matrix[:, :size] = np.vstack(rows)
         matrix[count : count + 2 * firsts, size : size + firsts] = -np.tile(np.eye(firsts), (2, 1))
-        matrix[:slacks, size + firsts :] = -np.eye(slacks) / np.sqrt(_PENALTY)
+        matrix[:slacks, size + firsts :] = -np.eye(slacks) / np.sqrt(PENALTY)
         return matrix

@@ -14,16 +14,20 @@ from zonoreach.safety.judge import Judge
 from zonoreach.safety.program import TOLERANCE, Problem, Programs
 
 _PROBE = 1e-3  # of the logged range: well above the rounding of a float32 network
+_WIDE_PROBE = 1e-2
+_LEAST_GRIP = 0.02  # of the inputs on a step, against the step that they move most
 _CORRECTIONS = 3
 _LEAST_STEP = 1e-3  # of the logged range
 
 
 @dataclass(frozen=True)
-class Effort:
-    """How hard to look."""
+class Manner:
+    """How hard to look, and what to prefer among safe plans."""
 
     rounds: int  # of linearising a curved model
     gain: float  # the share of the cost that is worth another round
+    insistence: float = 0.0  # the price of a change to the first row, beside its square
+    reserve: float = 0.0  # room to keep at later steps if it can be had, in radii of the first set
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +52,14 @@ class Search:
     """One quadratic program for an affine model, and a sequence of them for a curved one."""
 
     def __init__(
-        self,
-        predictor: Predictor,
-        actuators: Actuators,
-        require: str,
-        effort: Effort,
-        insistence: float,
+        self, predictor: Predictor, actuators: Actuators, require: str, manner: Manner
     ) -> None:
-        self._actuators, self._effort, self._insistence = actuators, effort, insistence
+        self._actuators, self._manner = actuators, manner
         self._affine = require == "calibrated" and model.is_affine(predictor)
         self._gaps = model.input_gaps(predictor)
         self._programs: Programs | None = None
-        self._slopes = self._scales = np.zeros(0)
+        self._bends: Array | None = None
+        self._slopes = self._scales = self._reserve = np.zeros(0)
 
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from `start`. Raises SolverError if the solver fails."""
@@ -104,7 +104,7 @@ class Search:
                 self._linearise(request, best)
             return self._step(request, best, np.inf)
         radius, moved = np.inf, True
-        for round_ in range(self._effort.rounds):
+        for round_ in range(self._manner.rounds):
             if moved:
                 self._linearise(request, best)
             found = self._step(request, best, radius)
@@ -115,7 +115,7 @@ class Search:
                 best, radius = found, 2 * radius
             else:
                 radius = length / 4
-            settled = np.allclose(new, old, rtol=self._effort.gain / 10, atol=0)
+            settled = np.allclose(new, old, rtol=self._manner.gain / 10, atol=0)
             if settled or length < _LEAST_STEP:
                 break
         return best
@@ -128,12 +128,23 @@ class Search:
         box = np.stack([np.maximum(box[0], here - radius), np.minimum(box[1], here + radius)])
         ball = self._ball(request.judge, base.plan)
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        spare: Array = 100 * TOLERANCE * self._slopes.any(axis=1)
+        grip = np.linalg.norm(self._slopes, axis=1)
+        spare: Array = TOLERANCE * (100 * grip + (grip > 0))
+        reserve = self._reserve * (grip > _LEAST_GRIP)
         found = base
         for _ in range(1 + _CORRECTIONS):
             room = (found.margins / self._scales).ravel()
             ends = room - spare + self._slopes @ self._scaled(found.plan)
-            problem = Problem(self._scaled(request.wanted), self._slopes, ends, box, ball)
+            problem = Problem(
+                self._scaled(request.wanted),
+                self._slopes,
+                ends,
+                reserve,
+                box,
+                ball,
+                self._bends,
+                here,
+            )
             x, met = self._programs.solve(problem)
             close = (np.abs(x - problem.wanted) < TOLERANCE).reshape(base.plan.shape)
             plan = self._actuators.origin + self._actuators.unit * x.reshape(base.plan.shape)
@@ -154,7 +165,7 @@ class Search:
         inward = np.where(base.plan > (actuators.low + actuators.high) / 2, -_PROBE, _PROBE)
         moves = np.diag((inward * actuators.unit * (actuators.low < actuators.high)).ravel())
         probes = base.plan + np.vstack([0 * moves[0], moves]).reshape(-1, rows, n_u)
-        margins = request.judge.margins(probes)
+        margins = request.judge.measure(probes)
         slopes = (margins[0] - margins[1:]) / inward.reshape(-1, 1, 1, 1)
         slopes = np.moveaxis(np.nan_to_num(slopes, nan=0, posinf=0, neginf=0), 0, -1)
         if self._programs is None:
@@ -162,8 +173,30 @@ class Search:
             reach = np.linalg.norm(slopes, axis=-1).max(axis=(0, 1))
             self._scales = np.where(reach > 0, reach, np.abs(margins[0]).max(axis=(0, 1)) + 1e-300)
             change = actuators.max_change / actuators.unit
-            self._programs = Programs(change, self._insistence, self._effort.gain)
+            self._programs = Programs(change, self._manner.insistence, self._manner.gain)
+            later = np.arange(margins.shape[2])[:, None] > 0
+            radii = request.judge.radii(base.plan) / self._scales
+            self._reserve = (self._manner.reserve * later * radii).ravel()
+            if request.judge.require != "calibrated":
+                self._bends = self._curvature(request)
         self._slopes = (slopes / self._scales[:, None]).reshape(-1, rows * n_u)
+
+    def _curvature(self, request: Request) -> Array:
+        """How the margins bend around a held input, roughly. It serves for every later history.
+
+        An envelope widens steeply for plans that swing, and slopes alone would overshoot.
+        """
+        actuators, shape = self._actuators, request.wanted.shape
+        middle = np.broadcast_to((actuators.low + actuators.high) / 2, shape)
+        step = _WIDE_PROBE * actuators.unit * (actuators.low < actuators.high)
+        moves = np.diag(np.broadcast_to(step, shape).ravel()).reshape(-1, *shape)
+        moves = np.concatenate([0 * moves[:1], moves])
+        judge = request.judge
+        table = np.stack([judge.measure(middle + move + moves) for move in moves]) / self._scales
+        second = (table[1:, :1] + table[:1, 1:] - table[1:, 1:] - table[0, 0]) / _WIDE_PROBE**2
+        second = np.nan_to_num(second.reshape(*second.shape[:2], -1).T, posinf=0, neginf=0)
+        values, axes = np.linalg.eigh(second)
+        return np.asarray(axes * values.clip(0)[:, None] @ axes.mT)
 
     def _ball(self, judge: Judge, plan: Array) -> model.Ball | None:
         ball = model.usual_inputs(judge.predictor, judge.outputs, judge.inputs)
@@ -184,8 +217,8 @@ class Search:
         violation = np.square(np.minimum(found.margins / scales, 0)).sum()
         change = np.abs(found.plan - request.wanted) / self._actuators.unit
         cost = np.square(change).sum() / 2
-        if self._insistence:
-            cost += (self._insistence * change[0] + change[0] ** 2 / 2).sum()
+        if self._manner.insistence:
+            cost += (self._manner.insistence * change[0] + change[0] ** 2 / 2).sum()
         return float(np.nan_to_num(violation, nan=np.inf)), float(cost)
 
     def _scaled(self, plans: Array) -> Array:

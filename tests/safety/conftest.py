@@ -1,0 +1,114 @@
+from collections import namedtuple
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import zonoreach
+from zonoreach.cli import main
+
+Rig = namedtuple("Rig", "plant predictor outputs inputs")
+HORIZON = 8
+NOISE = 0.01
+
+
+def unlike(rng):
+    """Two outputs. One input is in thousandths, and the other in hundreds of thousands."""
+    state = np.zeros(2)
+    while True:
+        small, large = yield state * [1, 1e3]
+        push = [1e3 * small + 0.5e-5 * large, 1e-5 * large]
+        state = 0.8 * state + 0.2 * np.array(push) + rng.uniform(-NOISE, NOISE, 2)
+
+
+def instant(rng):
+    """Feedthrough: it yields the output that the input it was just sent has caused."""
+    state, seen = np.zeros(1), np.zeros(1)
+    while True:
+        push = yield seen
+        seen = state + 0.5 * push + rng.uniform(-NOISE, NOISE)
+        state = 0.8 * state + 0.1 * push
+
+
+def late(rng):
+    state, queue = np.zeros(1), [np.zeros(1)] * 3
+    while True:
+        queue.append((yield state))
+        state = 0.8 * state + 0.2 * queue.pop(0) + rng.uniform(-NOISE, NOISE)
+
+
+def bounded(rng, gain=0.2):
+    """Its noise is at its bound half of the time."""
+    state = np.zeros(1)
+    while True:
+        state = 0.8 * state + gain * (yield state) + NOISE * np.clip(rng.uniform(-2, 2), -1, 1)
+
+
+def curved(rng):
+    state = np.zeros(1)
+    while True:
+        push = yield state
+        state = 0.7 * state + 0.3 * push**3 + rng.uniform(-NOISE, NOISE)
+
+
+_BOUND = ",".join(f"[{5 * NOISE * (1 - 0.8**step) + 1e-9}]" for step in range(1, HORIZON + 1))
+RIGS = {  # the plant, the largest inputs, and how to train
+    "unlike": (unlike, [1e-3, 1e5], ["order=2"]),
+    "instant": (instant, [1], ["order=4", "feedthrough=true"]),
+    "late": (late, [1], ["order=5"]),
+    "bounded": (bounded, [1], ["order=1", "feedthrough=false", f"envelope.bound=[{_BOUND}]"]),
+    "curved": (curved, [1], ["order=2", "trainer.max_epochs=12", "trainer.epoch_samples=2048"]),
+    "switched": (bounded, [1], ["order=2"]),
+}
+
+
+@pytest.fixture(scope="session")
+def filtering(script):
+    return script("filtering")
+
+
+@pytest.fixture(scope="session")
+def drive(filtering):
+    return filtering["drive"]
+
+
+@pytest.fixture(scope="session")
+def rig(tmp_path_factory, filtering, drive):
+    """Gives a plant by name, with a predictor and the log that it was trained on."""
+
+    @cache
+    def rig(name):
+        plant, largest, settings = RIGS[name]
+        inputs = filtering["levels"](np.negative(largest), largest, 2001, seed=1)
+        inputs = np.where(inputs > 0, 1.0, -1.0) if name == "switched" else inputs
+        outputs, folder = drive(plant, inputs, seed=1)[0], tmp_path_factory.mktemp(name)
+        outputs, inputs = outputs[1:] if name == "instant" else outputs[:-1], inputs[:-1]
+        np.savez(folder / "log.npz", u=inputs, y=outputs)
+        data = ["data=log", f"data.path={folder / 'log.npz'}", "data.inputs=u", "data.outputs=y"]
+        rest = ["experiment=smoke", f"horizon={HORIZON}", f"hydra.run.dir={folder / 'run'}"]
+        assert main(["train", *data, *rest, *settings]) == 0
+        return Rig(plant, zonoreach.load(folder / "run"), outputs, inputs)
+
+    return rig
+
+
+@pytest.fixture(scope="session")
+def stored():
+    return lambda name: zonoreach.load(Path(__file__).parents[1] / "stored" / "format1" / name)
+
+
+@pytest.fixture
+def broken_solver(monkeypatch):
+    """Call it, and the solver runs out of iterations from then on, whatever it has found."""
+    import daqp
+
+    state = {"flag": None}
+
+    class Failing(daqp.Model):
+        def solve(self):
+            x, cost, flag, report = super().solve()
+            return x, cost, state["flag"] or flag, report
+
+    monkeypatch.setattr(daqp, "Model", Failing)
+    return lambda flag=-4: state.update(flag=flag)
