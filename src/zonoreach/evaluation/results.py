@@ -124,7 +124,12 @@ class Results:
     def _entry(self, name: str, method: Method) -> dict[str, Any]:
         test = self._material.test
         tally = self._tallied.get(name) or tally_of(name, method, self._predictor, test)
-        return tally.entry(self._material.test_cases)
+        entry = tally.entry(self._material.test_cases)
+        if name in self._calibrated:
+            tested = getattr(self._predictor.evidence, name).tested
+            if tested is not None and tested.time is not None:
+                entry["coverage_of_time"] = tested.time[0]
+        return entry
 
     def _adaptive(self) -> tuple[dict[str, Any], Trace | None]:
         stream, order = self._material.stream, self._predictor.order
@@ -183,11 +188,15 @@ class Results:
         }
         if (envelope := self._baselines.envelope) is None:
             return diagnostics, None
-        ratios = envelope.residual_ratios(material.recordings.validation)
-        diagnostics["envelope"] = self._bound_report(envelope, np.abs(ratios).max(axis=(1, 2)) > 1)
+        unseen, cases = material.recordings.validation, material.validation_cases
+        if material.recordings.covered is not None:  # on a log the bound covers all other rows
+            unseen, cases = material.recordings.test, material.test_cases
+        ratios = envelope.residual_ratios(unseen)
+        broken = np.abs(ratios).max(axis=(1, 2)) > 1
+        diagnostics["envelope"] = self._bound_report(envelope, broken, cases)
         return diagnostics, ratios
 
-    def _bound_report(self, envelope: Envelope, broken: np.ndarray) -> dict[str, Any]:
+    def _bound_report(self, envelope: Envelope, broken: np.ndarray, cases: float) -> dict[str, Any]:
         rate = float(broken.mean())
         return {
             "lag": envelope.lag,
@@ -195,7 +204,7 @@ class Results:
             "bound": envelope.bound,
             "held_out": len(broken),
             "break_rate": rate,
-            "break_rate_upper": clopper_pearson(rate, self._material.validation_cases, 0.05)[1],
+            "break_rate_upper": clopper_pearson(rate, cases, 0.05)[1],
             "contradicted": envelope.status.objection not in ("", self._material.doubt),
         }
 
