@@ -115,13 +115,14 @@ class SafetyFilter:
         else:
             recent = history.recent(pending)
             judge = Judge(
-                self._predictor, self._limits, self._require, "plan", *recent, history.issue()
+                self._predictor, self._limits, self._require, "plan", *recent, history.factor
             )
             step = self._planned(judge, wishes, previous)
             if missing > 0:
                 step = _unearned(
                     step, f"a measurement is missing from the history, for {missing} more steps"
                 )
+            history.issue(earned=step.tube is not None and step.tube.guarantee != Guarantee.NONE)
         self._last, self._applied = step, step.input.copy()
         if pending and history.inputs:
             history.inputs[-1] = self._applied
@@ -149,8 +150,7 @@ class SafetyFilter:
         if np.isnan(seen).any() or (self.feedthrough and applied is None):
             history.clear()
             return
-        trusted = history.intact >= self._predictor.order
-        if trusted and followed and measured.all() and last and last.tube:
+        if followed and measured.all() and last and last.tube:
             history.score_next(last.tube.sets[0], seen)
             self._watch_envelope(last.tube, seen)
         if applied is None:  # a stand-in: without feedthrough an input cannot act on its own row

@@ -25,7 +25,7 @@ class History:
         self.outputs: deque[Array] = deque(maxlen=predictor.order + steps)
         self.inputs: deque[Array] = deque(maxlen=predictor.order + steps)
         self.intact = 0  # how many of the newest rows were measured, one after another
-        self._issued: deque[float] = deque(maxlen=steps)  # the factor at each of the latest samples
+        self._issued: deque[float | None] = deque(maxlen=steps)  # the latest samples' factors
         self._next = AdaptiveScale(1, predictor.delta, rate)
         # Runs that overlap share their misses, so a few a horizon are scored, and they count less.
         self._stride = max(steps // _RUNS, 1)
@@ -49,23 +49,24 @@ class History:
         self.inputs.append(inputs)
         self.intact = self.intact + 1 if measured else 0
         spare = self.intact - order - steps
-        if spare >= 0 and spare % self._stride == 0 and len(self._issued) == steps:
+        factor = self._issued[0] if len(self._issued) == steps else None
+        if spare >= 0 and spare % self._stride == 0 and factor is not None:
             run = Runs(np.array(self.inputs), np.array(self.outputs))
             sets = self._predictor.transformer_tube(Query.measured(run, order)).joint.sets
             needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
-            self._runs.update(~(needed <= self._issued[0]), _KNOWN, needed)
+            self._runs.update(~(needed <= factor), _KNOWN)
 
     def recent(self, pending: bool) -> tuple[Array, Array]:
         """A query's outputs and inputs; with `pending`, without the newest row's input."""
         order = self._predictor.order
         return np.array(self.outputs)[-order:], np.array(self.inputs)[-order:][: order - pending]
 
-    def issue(self) -> float:
-        """The factor for this sample's sets."""
-        self._issued.append(self.factor)
-        return self._issued[-1]
+    def issue(self, *, earned: bool) -> None:
+        """Note this sample's tube. One without a guarantee says nothing about the others' size."""
+        self._issued.append(self.factor if earned else None)
 
     def score_next(self, issued: Zonotope, outputs: Array) -> None:
         """Adapt to the outputs that the first set of the last tube was to hold."""
-        needed = np.atleast_1d(issued.gauge(outputs))
-        self._next.update(~(needed <= 1), _KNOWN, needed * self._issued[-1])
+        if (factor := self._issued[-1]) is not None:
+            needed = np.atleast_1d(issued.gauge(outputs))
+            self._next.update(~(needed <= 1), _KNOWN, needed * factor)

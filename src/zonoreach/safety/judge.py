@@ -20,7 +20,7 @@ TUBES = {
     "envelope": ("envelope",),
     "both": ("calibrated", "envelope"),
 }
-_SHARE = "the share of steps that are called feasible and whose next output breaks a limit"
+_SHARE = "the share of next outputs that leave the tube"
 
 
 @dataclass(frozen=True, eq=False)
