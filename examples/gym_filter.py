@@ -88,7 +88,9 @@ def reckless(seen: np.ndarray) -> np.ndarray:
 def main(path: Path, overrides: Sequence[str] = ()) -> dict[str, float]:
     """Draws both runs, and gives the share of steps past the limit in each."""
     outputs, inputs = run(Hanging(), explorer(np.random.default_rng(0)), 4000, seed=0)
-    predictor = zonoreach.fit(outputs, inputs, horizon=15, order=3, overrides=overrides)
+    predictor = zonoreach.fit(
+        outputs, inputs, horizon=15, order=3, feedthrough=False, overrides=overrides
+    )
     limits = zonoreach.Limits.box([-LIMIT, -np.inf], [LIMIT, np.inf])
     envs = {"without the filter": Hanging(), "with it": Filtered(Hanging(), predictor, limits)}
     figure, broken = Figure(figsize=(9, 5), layout="constrained"), {}

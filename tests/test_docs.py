@@ -12,7 +12,7 @@ import pytest
 from zonoreach.cli import main
 
 ROOT = Path(__file__).parents[1]
-PYTHON_PAGES = ("tutorial.md", "api.md", "logs.md", "envelope.md", "architecture.md")
+PYTHON_PAGES = ("tutorial.md", "api.md", "planning.md", "logs.md", "envelope.md", "architecture.md")
 
 
 def blocks(page, language):
@@ -41,7 +41,13 @@ def test_the_tutorials_commands_end_as_it_says(tutorial):
     _, statuses = tutorial
     said = {line: int(line.partition("# exit status ")[2] or 0) for line in statuses}
     assert statuses == said
-    assert {line.split()[1] for line in statuses} == {"train", "predict", "monitor", "recalibrate"}
+    assert {line.split()[1] for line in statuses} == {
+        "train",
+        "predict",
+        "plan",
+        "monitor",
+        "recalibrate",
+    }
 
 
 @pytest.mark.parametrize("page", ["../README.md", "configuration.md"])

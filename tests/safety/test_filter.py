@@ -1,4 +1,6 @@
+import runpy
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,3 +191,11 @@ def test_the_benchmark_gives_cvxpy_the_same_problem(rig, filtering):
     plant, predictor, *_ = rig("bounded")
     case = filtering["Case"](plant, ([-1], [1]), 0.4, [1], ([0], [0]))
     assert float(filtering["speed"](case, predictor, 20)[-1]) < 1e-5
+
+
+def test_the_gymnasium_example_keeps_its_pendulum_within_the_limit(tmp_path):
+    pytest.importorskip("gymnasium")
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "gym_filter.py"))
+    broken = example["main"](tmp_path / "runs.png", ["experiment=smoke"])
+    assert broken["without the filter"] > 0.5 and broken["with it"] <= 0.02
+    assert (tmp_path / "runs.png").exists()
