@@ -13,6 +13,7 @@ from zonoreach.data.logs.records import Layout
 
 OFF = 0.45  # share of the period by which a step may be off; a lost sample is off by 1
 NEIGHBOURS = 24  # rows on each side that show whether a delay lasts
+_COARSE = 1.8  # periods in a tick, beyond which only steps of several ticks show a gap
 
 
 def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
@@ -33,7 +34,7 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
         period = steps[(steps >= 0) & (steps <= (1 + OFF) * np.maximum(usual, grain))].mean()
     layout = replace(layout, period=period)
     if (jumped := jumps(times, steps, layout)).any():
-        layout = _with_jitter(layout, steps[(steps >= 0) & (grain <= 2 * period)])
+        layout = _with_jitter(layout, steps[(steps >= 0) & (grain <= _COARSE * period)])
     for _ in range(3 if layout.jitter else 1):
         jumped = jumps(times, steps, layout) if layout.jitter else jumped
         if (kept := steps[np.isfinite(steps) & ~jumped]).any():
@@ -60,19 +61,20 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     """Jitter scatters stamps around an even grid. Errors that add up are uneven sampling."""
     if len(steps) < 2 * NEIGHBOURS or not steps.any():
         return layout
-    spans, usual = np.convolve(steps, np.ones(16), "valid"), np.median(steps[steps > 0])
+    usual = np.median(steps[steps > 0])
+    steps = steps[steps < 6 * usual]
+    spans = np.convolve(steps, np.ones(16), "valid")
     middle = np.quantile(spans, 0.5, method="lower")
     errors = np.abs(spans - middle)
     period = float(spans[errors <= 1.01 * usual].mean() / 16)
     scatter = float(np.minimum(np.abs(steps - period), period).mean())
-    least = float(np.quantile(steps, 0.05, method="lower"))
-    even = least < 0.8 * usual and np.median(errors) < 2 * scatter
-    single, double = (np.isclose(steps, count * least, rtol=1e-3, atol=0) for count in (1, 2))
-    if least and (single | double).mean() > 0.9:
+    even, least = np.median(errors) < 2.3 * scatter, np.quantile(steps[steps > 0], 0.2, method="lower")
+    single, double = (np.abs(steps / least - count) < 0.2 for count in (1, 2))
+    if single.mean() > 0.4 and double.mean() > 0.02 and np.mean(steps < 0.8 * least) < 0.02:
         # These are lost samples, unless they keep a strict rhythm in the last decimal place.
         beats, place = np.diff(np.flatnonzero(double)), np.log10(least)
         decimal = place < -0.5 and abs(place - round(place)) < 1e-3
-        even = decimal and len(beats) > 8 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 1
+        even = decimal and len(beats) > 4 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 2
     if even and 0.06 * period < scatter and period < 1.55 * usual:
         return replace(layout, period=period, jitter=3 * scatter)
     return layout
@@ -83,7 +85,7 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
     if layout.period is None:
         return steps < 0
     grain, excess = _grain(times, steps, layout), steps / layout.period - 1
-    coarse = grain > (2 if layout.jitter else 1.05) * layout.period
+    coarse = grain > (_COARSE if layout.jitter else 1.05) * layout.period
     off = np.where(coarse, steps > (1 + OFF) * grain, np.abs(excess) > OFF)
     if layout.jitter:
         certain = (steps < 0) | np.where(coarse, off, excess > NEIGHBOURS)
@@ -111,17 +113,21 @@ def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
             rows - first
         )
         least = OFF + 0.7 * jitter / np.sqrt(np.minimum(end - rows, rows - first))
-        at, first, end, shift = (part[np.abs(shift) > least] for part in (rows, first, end, shift))
-        # The earliest stamps on each side are the truest: a stamp can be late, but hardly early.
-        before, after = delay[at - 1], delay[at]
+        # A stamp can be late, but hardly early. So a few late ones at the start show nothing,
+        # and the earliest on each side are the truest.
+        moved = (shift > least) | ((shift < -least) & (rows - first > 5))
+        at, first, end, shift = (part[moved] for part in (rows, first, end, shift))
+        before, after, latest = delay[at - 1], delay[at], delay[at - 1]
         for lag in range(1, NEIGHBOURS if at.size else 0):
-            before = np.minimum(before, delay[np.maximum(at - 1 - lag, first)])
+            earlier = delay[np.maximum(at - 1 - lag, first)]
+            before, latest = np.minimum(before, earlier), np.maximum(latest, earlier)
             after = np.minimum(after, delay[np.minimum(at + lag, end - 1)])
         if not (shifted := (after - before) * np.sign(shift) > OFF).any():
             break
         score = np.full(len(delay) + 2 * reach, -np.inf)
-        edge = np.where(shift > 0, after - delay[at - 1], before - delay[at])[shifted]
-        at = at[shifted]
+        edge = np.where(shift > 0, after - delay[at - 1], before - delay[at])
+        edge = np.where(after > latest, NEIGHBOURS + after - latest, edge)  # a clean break
+        at, edge = at[shifted], edge[shifted]
         score[at + reach] = edge
         found[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
         rows = rows[~found[rows]]

@@ -1,0 +1,106 @@
+"""Jittered and rounded clocks are one recording, and real gaps are still found."""
+
+import io
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from zonoreach.data.logs import follow_rows, read_history, read_log
+
+many = settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
+seeds = st.integers(0, 2**32 - 1)
+periods = st.sampled_from([0.001, 0.02, 1 / 3, 1.0, 900.0])
+lengths = st.lists(st.integers(60, 400), min_size=1, max_size=5)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("clock") / "rig.csv"
+
+    def read(times, form=".12g"):
+        path.write_text("time,y\n" + "".join(f"{t:{form}},{i}\n" for i, t in enumerate(times)))
+        return read_log(path, [], ["y"])
+
+    read.path = path
+    return read
+
+
+def samples(lengths, rng, least=1):
+    """The numbers of the samples that were kept, with `least` or more lost between stretches."""
+    lost = least + rng.choice([0, 0, 1, 5, 1000], len(lengths))
+    return np.arange(sum(lengths)) + np.repeat(np.cumsum(lost) - lost[0], lengths)
+
+
+def found(log):
+    return [len(segment.outputs) for segment in log.segments]
+
+
+@many
+@given(seeds, periods, lengths, st.floats(0, 0.85))
+def test_stamps_on_arrival(read, seed, period, lengths, jitter):
+    rng = np.random.default_rng(seed)
+    kept = samples(lengths, rng)
+    log = read(period * (kept + rng.uniform(0, jitter, len(kept))))
+    assert found(log) == lengths
+    assert log.layout.period == pytest.approx(period, rel=0.02)
+
+
+@many
+@given(seeds, periods, lengths, st.floats(0.01, 0.4))
+def test_delays_with_a_long_tail_and_bursts(read, seed, period, lengths, delay):
+    rng = np.random.default_rng(seed)
+    kept = samples(lengths, rng, least=10)
+    log = read(period * np.maximum.accumulate(kept + rng.exponential(delay, len(kept))))
+    ends, true = np.cumsum(found(log)), np.cumsum(lengths)
+    assert set(true) <= set(ends)
+    # Rows that are late just before a gap cannot be told from the gap's beginning.
+    assert all(np.abs(true - end).min() <= 3 for end in ends)
+
+
+@many
+@given(seeds, lengths, st.floats(0.03, 5))
+def test_a_fixed_number_of_decimals(read, seed, lengths, ticks):
+    if 0.85 < ticks < 1.15:  # a step that is seldom off cannot be told from a lost sample
+        ticks = 1
+    kept = samples(lengths, np.random.default_rng(seed), least=int(3 / ticks) + 1)
+    assert found(read(0.01 * ticks * kept, ".2f")) == lengths
+
+
+@many
+@given(seeds, st.sampled_from([1e-3, 2e-6, 4e-4, 0.005]), lengths, st.sampled_from([0, -500]))
+def test_few_significant_digits(read, seed, period, lengths, start):
+    lengths = [4 * length for length in lengths]
+    kept = start + samples(lengths, np.random.default_rng(seed), least=300)
+    assert found(read(period * kept, ".2e")) == lengths
+
+
+@many
+@given(seeds, st.floats(0.01, 0.4), st.floats(0, 0.1))
+def test_samples_lost_at_random_are_never_taken_for_jitter(read, seed, share, jitter):
+    rng = np.random.default_rng(seed)
+    kept = np.flatnonzero(rng.random(500) > share)
+    log = read(0.01 * (kept + rng.uniform(0, jitter, len(kept))))
+    assert len(log.segments) == 1 + np.count_nonzero(np.diff(kept) > 1)
+
+
+def test_uneven_sampling_is_not_jitter_and_is_offered_a_period(read):
+    log = read(np.cumsum(np.random.default_rng(0).uniform(0.1, 1.9, 500)))
+    assert len(log.segments) > 100 and "data.period=" in log.warnings[-1]
+
+
+def test_one_late_stamp_is_no_gap_but_a_doubled_row_is(read):
+    assert found(read([0, 1, 2, 3.9, 4, 5, 6, 7, 7, 8, 9, 10])) == [8, 4]
+
+
+def test_a_history_and_a_stream_may_jitter_as_training_did(read):
+    rng = np.random.default_rng(0)
+    layout = read(np.arange(500) + rng.uniform(0, 0.85, 500)).layout
+    assert len(read_history(read.path, layout, 100)[0]) == 100
+    assert not any(row.fresh for row in follow_rows(io.BytesIO(read.path.read_bytes()), layout))
+    read(np.delete(np.arange(500), 450) + rng.uniform(0, 0.85, 499))
+    with pytest.raises(ValueError, match="line 452: time jumps"):
+        read_history(read.path, layout, 100)
+    rows = follow_rows(io.BytesIO(read.path.read_bytes()), layout)
+    assert 452 <= next(row.line for row in rows if row.fresh) <= 456
