@@ -13,6 +13,7 @@ from zonoreach.errors import InputError, ZonoreachError
 USAGE = """\
 zonoreach: where can a system's outputs be over the next steps?
 
+  zonoreach inspect FILE               what training would read from a log
   zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
   zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
                                        the tubes for a plan, and a verdict on limits
@@ -26,7 +27,7 @@ zonoreach: where can a system's outputs be over the next steps?
 
 `zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
-_COMMANDS = ("train", "predict", "plan", "monitor", "recalibrate", "report")
+_COMMANDS = ("inspect", "train", "predict", "plan", "monitor", "recalibrate", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,8 +8,18 @@ from pathlib import Path
 from zonoreach.data.logs import ReadOptions
 from zonoreach.errors import InputError
 
-READING = ("encoding", "delimiter", "decimal", "header", "sheet", "dayfirst")
-READING += ("row_labels", "tag", "value", "missing")
+READING = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "sheet",
+    "dayfirst",
+    "row_labels",
+    "tag",
+    "value",
+    "missing",
+)
 READING_USAGE = """\
   encoding= delimiter= decimal= header= sheet= dayfirst= row_labels= tag= value=
                     how to read the files, where that cannot be detected

@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 
 @pytest.fixture
@@ -11,3 +13,31 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session")
+def base():
+    """Rows of (u, y) for y' = 0.9 y + 0.1 u, in which u rests for some rows at a time."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(0, 10, 300), rng.integers(1, 6, 300))[:300]
+    y = lfilter([0, 0.1], [1, -0.9], u) + rng.uniform(-0.01, 0.01, 300)
+    return np.column_stack([u, y]).round(4)
+
+
+@pytest.fixture
+def csv(write):
+    """Write a line of names and some columns. NaN is an empty cell."""
+
+    def csv(names, *columns, name="rig.csv"):
+        rows = (
+            ",".join(str(c) if c == c else "" for c in row) for row in zip(*columns, strict=True)
+        )
+        return write("\n".join([names, *rows, ""]), name)
+
+    return csv
+
+
+@pytest.fixture(scope="session")
+def tables():
+    """Gives the segments of a log as lists of rows."""
+    return lambda log: [np.hstack([s.inputs, s.outputs]).tolist() for s in log.segments]

@@ -173,6 +173,6 @@ def test_a_long_file_is_exact_across_blocks(tmp_path):
 def test_importing_loads_no_format_library():
     code = (
         "import sys, zonoreach.data.logs;"
-        "sys.exit(bool({'pandas', 'openpyxl', 'scipy.io'} & set(sys.modules)))"
+        "sys.exit(bool({'pandas', 'pyarrow', 'h5py', 'openpyxl', 'scipy.io'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -72,6 +72,8 @@ def choose(
         width=table.width,
         run=None if run_column is None else table.names[run_column] if table.named else "run",
         run_position=run_column if table.width else None,
+        tag=table.options.tag,
+        value=table.options.value,
         one_series=run is not None and run_column is None,
     )
     return Signals((*layout.inputs, *layout.outputs), (*u, *y), clock, {}, run_column), layout

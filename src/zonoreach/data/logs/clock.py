@@ -54,7 +54,8 @@ def _grain(times: Array, steps: Array, layout: Layout) -> Array:
     if layout.digits is None:
         return grain
     size = np.fmax(np.fmax(np.abs(times), np.abs(times - steps)), 1e-300)
-    return np.maximum(grain, 10 ** (np.floor(np.log10(size) + 1e-9) + 1 - layout.digits))
+    printed: Array = 10 ** (np.floor(np.log10(size) + 1e-9) + 1 - layout.digits)
+    return np.maximum(grain, printed)
 
 
 def _with_jitter(layout: Layout, steps: Array) -> Layout:
@@ -68,7 +69,10 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     errors = np.abs(spans - middle)
     period = float(spans[errors <= 1.01 * usual].mean() / 16)
     scatter = float(np.minimum(np.abs(steps - period), period).mean())
-    even, least = np.median(errors) < 2.3 * scatter, np.quantile(steps[steps > 0], 0.2, method="lower")
+    even, least = (
+        np.median(errors) < 2.3 * scatter,
+        np.quantile(steps[steps > 0], 0.2, method="lower"),
+    )
     single, double = (np.abs(steps / least - count) < 0.2 for count in (1, 2))
     if single.mean() > 0.4 and double.mean() > 0.02 and np.mean(steps < 0.8 * least) < 0.02:
         # These are lost samples, unless they keep a strict rhythm in the last decimal place.

@@ -199,7 +199,7 @@ def _open(
     file.seek(0)
     with refusing_damage(source):
         if start.startswith(_PARQUET):
-            from zonoreach.data.logs.parquet import Parquet
+            from zonoreach.data.logs.arrow import Parquet
 
             return Parquet(file, source, options)
         inner = load or _unpacked(file, start, source, options)

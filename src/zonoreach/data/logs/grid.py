@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -81,22 +81,27 @@ class Grid(Table):
         return NumberReader(mark, self.options.prefix, workbook=self._delimiter is None)
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
-        rows = self._rows(timed=timed)
+        return self._batched(chain(self._body, self._rest), columns, size, timed=timed)
+
+    def _batched(
+        self, records: Iterable[Record], columns: Sequence[int], size: int, *, timed: bool
+    ) -> Iterator[Batch]:
+        rows = self._rows(records, timed=timed)
         while batch := list(islice(rows, max(1, min(size, 200_000 // self.width)))):
             lines = np.array([line for line, _ in batch])
             cells: dict[int, Cells] = {c: [row[c] for _, row in batch] for c in columns}
-            interrupted = np.isin(lines, [*self._interruptions])
+            interrupted = np.array([line in self._interruptions for line, _ in batch])
             self._interruptions.clear()
             yield lines, cells, interrupted
 
-    def _rows(self, *, timed: bool) -> Iterator[Record]:
+    def _rows(self, records: Iterable[Record], *, timed: bool) -> Iterator[Record]:
         """Rows of data, each with a cell for every column."""
         width, numeric = self.width, self._frame.numeric
         probe, last = min(numeric), max(numeric)
         blanks, skipped, summary, interrupted = 0, 0, 0, False
         if width == 1 and self._blank_under_names:
             yield self._blank_under_names, [""]
-        for record in chain(self._body, self._rest):
+        for record in records:
             line, cells = record
             start = cells[probe].lstrip()[:2] if len(cells) > probe else ""
             usual = (start[:1] in _NUMBER_STARTS or start in _NUMBER_STARTS) and not (

@@ -16,7 +16,7 @@ Record = tuple[int, list[str]]  # a line number and its cells
 
 _COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|[A-Z/0]+[!?])\s*$)(?:#+|%+|//)\s*")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[^#\d]*[°%/²³].*|1/\w+|[-=_ ]*|units?"
+    r"[(\[].*[)\]]|[^#\d]*[°%/²³].*|1/\w+|[-=_ ]*|units?|sequence"
     r"|[kmµμunchdM]?(?:[smgVAWNKJlLTCF]|Pa|Hz|Nm|bar|Ω|ohm)"
     r"|deg ?[CF]?|sec(?:ond)?s?|min|h|rad|rpm|psi|ppm|pct|percent|volts?|amps?|watts?|celsius",
     re.IGNORECASE,
@@ -85,6 +85,7 @@ def find_frame(
     records = [record for record in records if filled(record[1])]
     if not records:
         raise InputError(f"{source} is empty. Check that it was saved completely.")
+    wanted = _above_columns(records, wanted)
     top = _names_line(records, wanted) if options.header is None else options.header
     below = [record for record in records if record[0] > top]
     rows = [record for record in below if not is_comment(record[1])]
@@ -139,21 +140,27 @@ def find_frame(
         ):
             break
         # Beside its units, an oscilloscope writes settings that belong to no column.
-        if _is_units([cell for cell in cells[:width] if cell.strip().lower() != "sequence"]):
+        if _is_units(cells[:width]):
             units = units or tuple(cells[:width])
         else:
             skipped = skipped or line
     return Frame(header, line, numeric, width, skipped, units)
 
 
+def _above_columns(records: Sequence[Record], wanted: Sequence[str]) -> Sequence[str]:
+    """The wanted names, unless they stand only among numbers, as the tags of long format do."""
+    named = [cells for _, cells in records if name_count(uncommented(cells), wanted)]
+    rows = [cells for cells in named if columns_of(cells, "value")]
+    if len(rows) < 2:
+        return wanted
+    above = [uncommented(cells) for cells in named if not columns_of(cells, "value")]
+    return [name for name in wanted if any(matching(name, cells) for cells in above)]
+
+
 def _names_line(records: Sequence[Record], wanted: Sequence[str]) -> int:
     """The first line with most wanted names, or 0. Settings above it may outnumber the data."""
     last = next((line for line, cells in reversed(records) if columns_of(cells, "value")), 0)
     counts = {line: name_count(uncommented(c), wanted) for line, c in records if line < last}
-    # In long format the names stand in the rows of data.
-    rows = [line for line, cells in records if counts.get(line) and columns_of(cells, "value")]
-    if rows[1:] or (rows and name_count(records[-1][1], wanted)):
-        counts = {line: count for line, count in counts.items() if line not in rows}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else 0
 
 
@@ -181,7 +188,7 @@ def _header(
         and labels(cells) >= max(len(numeric) - 1, min(len(numeric), 1 + (filled(cells) < width)))
     ]
     if plain:
-        return max(plain, key=lambda r: (not _is_units(r[1]), labels(r[1]), r[0]))
+        return max(plain, key=lambda r: (not _is_units(r[1][:width]), labels(r[1]), r[0]))
     # numpy.savetxt writes its header as a comment.
     if above and is_comment(cells := above[-1][1]) and filled(cells) == width > 1:
         names = uncommented(cells)

@@ -74,11 +74,12 @@ class Matrices(Table):
         return list(spans[0]) if spans else []
 
     def unknown(self, name: str) -> InputError:
-        for path, field in self._fields.items():
-            if "MATLAB" in field.problem:
-                return InputError(f"{self.source}: {quoted(path)} {field.problem}")
-        longest = sorted(self._fields, key=lambda path: -self._shapes[path][0])
-        return InputError(f"{self.source} has no field {quoted(name)}. It has {listed(longest)}.")
+        objects = {p: f.problem for p, f in self._fields.items() if "MATLAB" in f.problem}
+        arrays = [path for path in self._fields if path not in objects]
+        longest = sorted(arrays, key=lambda path: -self._shapes[path][0])
+        found = [f"It has {listed(longest)}."] * bool(longest)
+        found += [f"{quoted(path)} {problem}" for path, problem in objects.items()][:1]
+        return InputError(f"{self.source} has no field {quoted(name)}. {' '.join(found)}")
 
     def short_name(self, column: int) -> str:
         path = self._columns[column][0]

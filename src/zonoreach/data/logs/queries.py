@@ -178,6 +178,8 @@ def follow_rows(
     or replaced.
     """
 
+    wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
+
     def ready(grid: Table) -> bool:
         table = widened(grid, wanted)
         columns = find_samples(table, layout, constant).selection.values
@@ -192,7 +194,6 @@ def follow_rows(
                 yield Row(int(samples.lines[i]), values[:n_u], values[n_u:], broken)
             fresh = not whole[i]
 
-    wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
     options = remembered(options, layout)
     if isinstance(source, str | Path) and not follow and _is_at_rest(Path(source)):
         try:

@@ -86,7 +86,9 @@ def _links(
             order = np.argsort(starts)
         elif links:
             return links
-    seams = np.array([(a, b) for a, b in pairwise(order) if pieces[a].file != pieces[b].file])
+    seams = np.array(
+        [(a, b) for a, b in pairwise(order.tolist()) if pieces[a].file != pieces[b].file]
+    )
     linked = {b for b, _ in links.values()}
     for a, b in seams[_taken_up(tails[seams[:, 0]], heads[seams[:, 1]])].tolist():
         if b not in linked:

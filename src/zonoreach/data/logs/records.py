@@ -119,6 +119,8 @@ class Layout:
     missing: tuple[str, ...] = ()  # words and numbers that stand for a failed reading
     lifetimes: tuple[float | None, ...] = ()  # how long a value of each signal stands; None: ever
     silence: float | None = None  # a longer time without any row is a gap
+    tag: str | int | None = None  # as in ReadOptions
+    value: str | int | None = None
     one_series: bool = False  # rows that seem to take turns between machines do not
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Indices
 from zonoreach.data.logs.clock import OFF
 from zonoreach.data.logs.names import folded, is_time_name, quoted, typed, without_unit
 from zonoreach.data.logs.records import Undecided
@@ -110,7 +110,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         )
 
 
-def _apart(signals: Array, labels: Array) -> bool:
+def _apart(signals: Array, labels: Indices) -> bool:
     """Whether the last signal moves much less within a label than from one label to the next."""
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(signals[order, -1]))[np.diff(labels[order]) == 0]

@@ -21,7 +21,7 @@ def tag_columns(table: Table, wanted: Sequence[str]) -> tuple[int, int] | None:
     """The columns of the tags and of their values, if the table is in long format."""
     options = table.options
     absent = [name for name in wanted if not table.lookup(name)]
-    if not (absent or options.tag or not wanted) or len(table.names) > 50:
+    if (wanted and not absent) or len(table.names) > 50:
         return None
     chosen = {column for name in wanted for column in table.lookup(name)}
     free = [column for column in range(len(table.names)) if column not in chosen]
@@ -30,7 +30,9 @@ def tag_columns(table: Table, wanted: Sequence[str]) -> tuple[int, int] | None:
     if not tags and values:
         tags = [c for c in free if _TAG.fullmatch(folded(table.short_name(c)))]
         tags = [c for c in tags if np.isnan(table.glance(c)).all()]
-    if not (tags := table.find(options.tag) if options.tag else tags):
+    if options.tag and (options.prefix or table.lookup(str(options.tag))):  # a plan may be wide
+        tags = table.find(options.tag)
+    if not tags:
         return None
     if (time := time_column(table, tags)) is None and not chosen:
         raise InputError(f"{table.source} has a row for each tag, but no time column. Add one.")
@@ -75,9 +77,10 @@ class Tagged(Table):
         for lines, cells, interrupted in self._inner.batches(needed, size, timed=True):
             tags = np.array([run_label(cell) for cell in texts(cells[self._tag])])
             rows = np.isin(tags, [self.names[c] for c in columns])
-            values = np.asarray(cells[self._value])[rows]
+            kept = {c: np.asarray(cells[c])[rows] for c in (self._value, *own.values())}
+            values = kept[self._value]
             empty = np.nan if values.dtype.kind in "biuf" else ""
-            wide: dict[int, Cells] = {c: np.asarray(cells[own[c]])[rows] for c in own}
+            wide: dict[int, Cells] = {c: kept[own[c]] for c in own}
             for column in set(columns) - set(own):
                 wide[column] = np.where(tags[rows] == self.names[column], values, empty)
             if rows.any():
@@ -100,7 +103,7 @@ class Joined(Table):
             raise InputError(f"The times of {source} do not overlap. Give them the same clock.")
 
     def head(self, column: int) -> list[str]:
-        return ["0"]  # numbers throughout
+        return [] if column else ["1970-01-01", "1970-01-02"]  # which shows it to be the clock
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
         raise InputError(f"{self.source} are joined by time, so they need their time columns.")

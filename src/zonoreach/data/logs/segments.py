@@ -11,7 +11,7 @@ import numpy as np
 from zonoreach.arrays import Mask
 from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import with_clock
-from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.logs.names import counted, quoted, typed
 from zonoreach.data.logs.recordings import Piece, recordings
 from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
 from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
@@ -59,11 +59,12 @@ def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -
             reach
             and (wild := np.flatnonzero((values < low - reach) | (values > high + reach))).size
         ):
+            missing = [*table.options.missing, float(values[wild[0]])]
             table.warnings.append(
                 f"{table.where(block.lines[known][wild[0]])}: column {table.label(column)} holds "
                 f"{values[wild[0]]:g}, far from its usual {low:g} to {high:g} "
-                f"({counted(wild.size, 'such value')}). List a failed reading in "
-                f"{table.options.prefix}missing."
+                f"({counted(wild.size, 'such value')}). If it is a failed reading, set "
+                f"{typed(table.options.prefix + 'missing', missing)}."
             )
     warnings += table.warnings
     return _File(table.source, table.row_word, signals, block)

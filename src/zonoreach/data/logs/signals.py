@@ -123,7 +123,8 @@ def by_name(
 
 def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
     """`options` with those of training added."""
-    return replace(options, missing=(*layout.missing, *options.missing))
+    tag, value = options.tag or layout.tag, options.value or layout.value
+    return replace(options, missing=(*layout.missing, *options.missing), tag=tag, value=value)
 
 
 def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:

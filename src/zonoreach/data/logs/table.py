@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.logs.names import counted, folded, listed, matching, quoted, run_label, typed
@@ -18,7 +17,7 @@ from zonoreach.errors import InputError
 
 HEAD_LINES = 1000  # what a file holds is detected from these
 FAILED = np.inf  # a reading that the logger marked as bad. Unlike an empty cell, it ends a hold
-Cells = list[str] | NDArray[Any]
+Cells = Any  # a list of text, a NumPy array or an Arrow array
 Batch = tuple[Indices, dict[int, Cells], Mask]  # lines, cells by column, interruptions
 
 
@@ -207,9 +206,17 @@ class Table(ABC):
     ) -> Array:
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "Mm" and isinstance(reader, StampReader):
-                return np.asarray((cells - np.zeros((), cells.dtype)) / np.timedelta64(1, "s"))
+                elapsed: Any = cells - np.zeros((), cells.dtype)
+                return np.asarray(elapsed / np.timedelta64(1, "s"))
             if cells.dtype.kind in "biuf" and not np.isinf(cells).any():
-                return cells.astype(np.float64)
+                return np.asarray(cells, dtype=np.float64)
+        elif not isinstance(cells, list):
+            from zonoreach.data.logs.arrow import numbers
+
+            stamps = isinstance(reader, StampReader)
+            fast = numbers(cells, stamps=stamps, mark=getattr(reader, "mark", None))
+            if fast is not None:
+                return fast
         cells = texts(cells)
         values = reader.whole(cells) if isinstance(reader, NumberReader) else None
         if values is None:
@@ -253,7 +260,10 @@ def texts(cells: Cells) -> list[str]:
     """Cells as a text file would hold them."""
     if isinstance(cells, list):
         return cells
-    if cells.dtype.kind == "m":
-        cells = cells / np.timedelta64(1, "s")
-    items = cells.astype(str) if cells.dtype.kind == "M" else cells
-    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in items.tolist()]
+    if not isinstance(cells, np.ndarray):
+        if str(cells.type).startswith("duration"):
+            cells = cells.cast("int64").cast(f"timestamp[{cells.type.unit}]")
+        cells = cells.cast("string") if str(cells.type).startswith("time") else cells
+    elif cells.dtype.kind in "Mm":
+        cells = (cells if cells.dtype.kind == "M" else np.datetime64(0, "s") + cells).astype(str)
+    return [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells.tolist()]

@@ -2,9 +2,11 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
+
+import numpy as np
 
 from zonoreach.data.logs.decoding import line_batches
 from zonoreach.data.logs.grid import Grid
@@ -22,11 +24,12 @@ from zonoreach.data.logs.header import (
 from zonoreach.data.logs.names import counted
 from zonoreach.data.logs.records import ReadOptions, check_size
 from zonoreach.data.logs.stamps import is_date, is_time_of_day
-from zonoreach.data.logs.table import HEAD_LINES
+from zonoreach.data.logs.table import HEAD_LINES, Batch
 from zonoreach.errors import InputError
 
 _HEAD_CHARACTERS = 500_000
 _QUOTED_LINES = 50
+_BULK_CELLS = 250_000  # for fewer, importing pyarrow takes longer than it saves
 _DELIMITERS = ("\t", ";", "|", ",")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _COMMA_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*")
@@ -48,8 +51,7 @@ def _csv_cells(line: str, delimiter: str) -> list[str] | None:
     return cells if reader.line_num == 1 else None
 
 
-def _records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Record]:
-    numbered = enumerate(lines, start=1)
+def _records(numbered: Iterator[tuple[int, str]], delimiter: str, source: str) -> Iterator[Record]:
     for number, line in numbered:
         if delimiter == " ":
             yield number, _words(line)
@@ -137,6 +139,28 @@ def _spaced_names(line: str, width: int) -> list[str] | None:
     return None
 
 
+class _Text(Grid):
+    """Past the head, pyarrow splits the `lines`, up to the first stretch that needs more care."""
+
+    lines: Iterator[tuple[int, str]]
+
+    def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        numeric, delimiter = self._frame.numeric, self._delimiter or " "
+        if size == 1 or delimiter == " " or not numeric & columns_of(self._body[-1][1], "value"):
+            yield from super().batches(columns, size, timed=timed)
+            return
+        yield from self._batched(self._body, columns, size, timed=timed)
+        count, span = _BULK_CELLS // self.width, range(min(numeric), max(numeric) + 1)
+        while len(chunk := list(islice(self.lines, count))) == count:
+            from zonoreach.data.logs.arrow import split
+
+            if not (cells := split([line for _, line in chunk], delimiter, self.width, span)):
+                break
+            yield chunk[0][0] + np.arange(count), dict(enumerate(cells)), np.zeros(count, bool)
+        rest = _records(chain(chunk, self.lines), delimiter, self.source)
+        yield from self._batched(rest, columns, size, timed=timed)
+
+
 def _grid(
     head: list[str], rest: Iterator[str], source: str, options: ReadOptions, wanted: Sequence[str]
 ) -> Grid:
@@ -146,7 +170,8 @@ def _grid(
     if delimiter == options.decimal == ",":
         single = all(map(_COMMA_NUMBER.fullmatch, [line for line in head if line.strip()][-3:]))
         delimiter = ";" if single and not options.delimiter else delimiter
-    records = _records(chain(head, rest), delimiter, source)
+    numbered = enumerate(chain(head, rest), start=1)
+    records = _records(numbered, delimiter, source)
     first: list[Record] = []
     while head and (not first or first[-1][0] < len(head)) and (record := next(records, None)):
         first.append(record)
@@ -159,14 +184,8 @@ def _grid(
         row = head[frame.start - 1].lstrip()
         labelled = options.row_labels or (row.startswith('"') and row.count('"') < 2 * frame.width)
         if labelled and len(above) == frame.width - 1:
-            return Grid(
-                source,
-                options,
-                replace(frame, header=(line, ["row", *above])),
-                first,
-                records,
-                delimiter,
-            )
+            frame = replace(frame, header=(line, ["row", *above]))
+            head = [*head[: line - 1], f"row {head[line - 1]}", *head[line:]]
     if frame.header and delimiter == " ":
         line = frame.header[0]
         names = _spaced_names(head[line - 1], frame.width)
@@ -183,7 +202,8 @@ def _grid(
     elif frame.header and len(frame.header[1]) <= max(frame.numeric):
         raise _misaligned(source, options, frame.header[0], len(frame.header[1]), frame)
 
-    grid = Grid(source, options, frame, first, records, delimiter)
+    grid = _Text(source, options, frame, first, records, delimiter)
+    grid.lines = numbered
     grid.may_be_one_column = (
         delimiter == ","
         and not (options.delimiter or options.decimal)

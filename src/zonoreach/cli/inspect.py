@@ -1,0 +1,252 @@
+"""`zonoreach inspect`: what training would read from a log."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+
+from zonoreach.arrays import Array
+from zonoreach.cli.options import READING, READING_USAGE, Options
+from zonoreach.data.logs import MAX_SIGNALS, Log, ReadOptions, matching, read_log
+from zonoreach.data.logs.files import list_files, open_table
+from zonoreach.data.logs.names import counted, quoted, typed, without_unit
+from zonoreach.data.logs.records import Undecided
+from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.sources import widened
+from zonoreach.data.logs.stamps import is_stamp
+from zonoreach.errors import InputError
+from zonoreach.report import terminal
+from zonoreach.storage import write_atomically
+
+USAGE = f"""\
+zonoreach inspect FILE... [inputs=[A,B]] [outputs=[C]] [plot=FILE]
+
+Show what training would read: the columns with their units and ranges, the
+sampling period, the segments and any suspicious values. The last line is the
+command that trains on it. Every option may also be written as in that command,
+with "data." in front.
+
+  inputs= outputs=  columns by name or by number from 1; guessed if left out
+  plot=FILE         a .png, .svg or .pdf file, or none (default: NAME-inspect.png)
+  run= time= period= gap= fill=
+                    as in training
+{READING_USAGE}"""
+_TREATMENT = ("run", "time", "period", "gap", "fill")
+_INPUT = re.compile(
+    r"(.*[\W_])?(u|udat|q|in|input|valve|heater|sp|setpoint|ref|cmd|command|pwm|duty)[\W_]*\d*",
+    re.I,
+)
+_OUTPUT = re.compile(r"(y|ydat|yout|out|output)[\W_]*\d*", re.I)
+_LABEL = re.compile(r"run|batch|trial|episode|experiment|(run|batch|trial)[ _]?(id|no)", re.I)
+_MOST_FILES = 20  # whose columns are listed
+
+
+@dataclass(frozen=True)
+class _Column:
+    key: str | int
+    unit: str
+    kind: str  # numbers, time, counter, text, empty, or "of another length"
+    steady: bool  # it mostly keeps its value, as a commanded input does
+
+
+def run(arguments: list[str]) -> int:
+    paths = [a for a in arguments if "=" not in a or Path(a).exists()]
+    named = [a.removeprefix("data.") for a in arguments if a not in paths and a != "data=log"]
+    options = Options(named, ("path", "inputs", "outputs", "plot", *_TREATMENT, *READING))
+    if not (paths := paths + options.items("path")):
+        raise InputError("Give a file, a folder or a pattern: zonoreach inspect FILE.")
+    files, plot = list_files(paths), options.output("plot", ())
+    plot = plot or Path(f"{files[0].name.partition('.')[0]}-inspect.png")
+    if str(plot) != "none" and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"plot={plot} must end in one of .png, .svg, .pdf.")
+    reading = replace(options.reading(), prefix="data.")
+    given = {key: _plain(text) for key in (*_TREATMENT, *READING) if (text := options.get(key))}
+    if reading.missing:
+        given["missing"] = [*reading.missing]
+    chosen = {role: [*map(_plain, options.items(role))] for role in ("inputs", "outputs")}
+    columns = _columns(files, reading, [k for keys in chosen.values() for k in keys])
+    notes = _guess(columns, chosen, given, options)
+    log = _read(paths, chosen, given, replace(reading, missing=()), notes)
+
+    console = Console()
+    roles = dict.fromkeys(log.layout.inputs, "input") | dict.fromkeys(log.layout.outputs, "output")
+    segments = [np.hstack([segment.inputs, segment.outputs]) for segment in log.segments]
+    _print_columns(console, columns, chosen, log, roles, values := np.concatenate(segments))
+    terminal.print_items(console, "Samples", _samples(log, len(files)))
+    found = [*log.warnings, *_stuck(roles, values)]
+    terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
+    terminal.print_items(console, "Assumed", [("-", text) for text in notes], "yellow")
+    if str(plot) != "none":
+        from zonoreach.report.canvas import render
+        from zonoreach.report.signals import signals_figure
+
+        write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
+        print(f"\nPlot: {plot}")
+    settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
+    print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
+    return 0
+
+
+def _plain(text: str) -> Any:
+    """The value that Hydra would make of `text`."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    return int(text) if text.isdecimal() else text.strip('"')
+
+
+def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -> list[_Column]:
+    """What the heads of the files hold."""
+    wanted, columns = [key for key in keys if isinstance(key, str)], {}
+    for file in files[:_MOST_FILES]:
+        with open_table(file, reading, wanted) as opened:
+            table = widened(opened, wanted, file)
+            heads = [table.glance(column) for column in range(len(table.names))]
+            numeric = [column for column, head in enumerate(heads) if np.isfinite(head).any()]
+            if not numeric:
+                raise table.unknown("with numbers")
+            longest = max(reversed(numeric), key=lambda column: table.length(column) or 0)
+            time = time_column(table, [longest], guess=True)
+            for column, head in enumerate(heads):
+                name, steps = table.names[column], np.diff(head[np.isfinite(head)])
+                if column == time or any(map(is_stamp, table.head(column)[:5])):
+                    kind = "time"
+                elif table.scattered and not any(table.head(column)):  # a tag from further down
+                    kind = "numbers"
+                elif column not in numeric:
+                    kind = "text" if any(map(str.strip, table.head(column))) else "empty"
+                elif table.length(column) != table.length(longest):
+                    kind = "of another length"
+                else:
+                    even = steps.size > 9 and steps[0] and np.allclose(steps, steps[0], 0.45, 0)
+                    kind = "counter" if even else "numbers"
+                unit = name.removeprefix(without_unit(name)).strip(" ()[]/")
+                unit, steady = table.units.get(column) or unit, 2 * np.sum(steps == 0) > steps.size
+                columns[table.key(column)] = _Column(table.key(column), unit, kind, bool(steady))
+    return [*columns.values()]
+
+
+def _guess(
+    columns: Sequence[_Column],
+    chosen: dict[str, list[Any]],
+    given: dict[str, Any],
+    options: Options,
+) -> list[str]:
+    """Fill in the roles that were left out, and say so."""
+    notes, keys = [], [column.key for column in columns]
+    if "run" not in given and (labels := [key for key in keys if _LABEL.fullmatch(str(key))]):
+        given["run"] = labels[0]
+        notes.append(f"Column {quoted(labels[0])} labels separate runs.")
+    taken = [*chosen["inputs"], *chosen["outputs"], given.get("run"), given.get("time")]
+    places = {place for key in taken if key for place in _places(key, columns)}
+    free = [c for i, c in enumerate(columns) if c.kind == "numbers" and i not in places]
+    if not options.get("inputs"):
+        inputs = [c for c in free if _INPUT.fullmatch(without_unit(str(c.key)))]
+        inputs = inputs or [c for c in free if c.steady] or free[:1]
+        inputs = inputs if options.get("outputs") or len(inputs) < len(free) else inputs[:-1]
+        chosen["inputs"] = [column.key for column in inputs[:MAX_SIGNALS]]
+    if not options.get("outputs"):
+        rest = [column.key for column in free if column.key not in chosen["inputs"]]
+        chosen["outputs"] = ([k for k in rest if _OUTPUT.fullmatch(str(k))] or rest)[:MAX_SIGNALS]
+    if guessed := [role for role in chosen if not options.get(role)]:
+        notes.append(
+            f"The {' and '.join(guessed)} are a guess. Inputs are what you set, and outputs what "
+            f"you want predicted: choose them with {' and '.join(f'{r}=[...]' for r in guessed)}."
+        )
+    return notes
+
+
+def _places(key: str | int, columns: Sequence[_Column]) -> list[int]:
+    return [key - 1] if isinstance(key, int) else matching(key, [str(c.key) for c in columns])
+
+
+def _read(
+    paths: list[str],
+    chosen: dict[str, list[Any]],
+    given: dict[str, Any],
+    reading: ReadOptions,
+    notes: list[str],
+) -> Log:
+    """The log, with the likeliest option added to `given` wherever the file leaves a choice."""
+    while True:
+        treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
+        try:
+            return read_log(
+                paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading
+            )
+        except Undecided as doubt:
+            if len(notes) > 10 or all(given.get(k) == v for k, v in doubt.likely.items()):
+                raise
+            given |= doubt.likely
+            taken = [typed(f"data.{key}", value) for key, value in doubt.likely.items()]
+            notes.append(f"{doubt} Taken: {' '.join(taken)}.")
+
+
+def _print_columns(
+    console: Console,
+    columns: Sequence[_Column],
+    chosen: dict[str, list[Any]],
+    log: Log,
+    roles: dict[str, str],
+    values: Array,
+) -> None:
+    rows = [["column", "unit", "role", "least", "median", "greatest"]]
+    keys = [key for role in chosen.values() for key in role]
+    places = [_places(name, columns) for name in roles]
+    if len(keys) == len(roles):
+        places = [
+            by_name or _places(key, columns) for by_name, key in zip(places, keys, strict=True)
+        ]
+    for (name, role), found, column in zip(roles.items(), places, values.T, strict=True):
+        unit = columns[found[0]].unit if found else ""
+        name += (
+            f" (column {found[0] + 1})" if found and isinstance(columns[found[0]].key, int) else ""
+        )
+        rows.append([name, unit, role, *(f"{v:.6g}" for v in np.quantile(column, (0, 0.5, 1)))])
+    uses = {log.layout.time: "time", log.layout.run: "run"}
+    others = [c for i, c in enumerate(columns) if [i] not in places]
+    shown = [c for c in others if c.kind != "of another length"][:MAX_SIGNALS]
+    for other in shown:
+        role = uses.get(str(other.key), f"unused ({other.kind})")
+        timed = other.kind == "time" and isinstance(other.key, int) and log.layout.time
+        rows.append([str(other.key), other.unit, "time" if timed else role, "", "", ""])
+    head, *lines = terminal.aligned(rows, right=(3, 4, 5))
+    terminal.print_heads(console, head)
+    for line in lines:
+        terminal.print_line(console, line)
+    if rest := len(others) - len(shown):
+        terminal.print_line(console, f"and {counted(rest, 'more unused column')}")
+
+
+def _samples(log: Log, files: int) -> list[tuple[str, str]]:
+    layout, lengths = log.layout, [len(segment.outputs) for segment in log.segments]
+    period = "unknown without times; the rows are taken as evenly spaced"
+    if layout.period:
+        period = f"{layout.period:g} in the time column's unit (seconds for dates)"
+        period += ", resampled" * layout.resampled
+    runs = counted(len({segment.run for segment in log.segments}), "run")
+    spread = f", of {min(lengths):,} to {max(lengths):,} rows" if lengths[1:] else ""
+    return [
+        ("Rows:", f"{sum(lengths):,} usable, in {runs} from {counted(files, 'file')}"),
+        ("Period:", period),
+        ("Segments:", f"{len(lengths):,}{spread}"),
+    ]
+
+
+def _stuck(roles: dict[str, str], values: Array) -> list[str]:
+    """Signals that never move, and outputs that freeze although they usually move."""
+    found = []
+    for (name, role), column in zip(roles.items(), values.T, strict=True):
+        changes = np.flatnonzero(np.diff(column, prepend=np.nan, append=np.nan) != 0)
+        start, length = changes[np.diff(changes).argmax()], np.diff(changes).max()
+        if length == len(column):
+            found.append(f"{quoted(name)} is constant at {column[0]:g}.")
+        elif role == "output" and length >= 30 * np.quantile(np.diff(changes), 0.9):
+            found.append(
+                f"{quoted(name)} stays at {column[start]:g} for {length:,} rows from usable row "
+                f"{start + 1:,}. A sensor may be stuck or saturated."
+            )
+    return found

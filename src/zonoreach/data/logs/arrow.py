@@ -1,0 +1,92 @@
+"""What pyarrow does: Parquet files, and the plain stretches of long text files."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv, parquet
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.records import ReadOptions, check_size, refusing_damage
+from zonoreach.data.logs.table import HEAD_LINES, Batch, Table, texts
+
+_ROWS = 1 << 18  # at a time
+
+
+class Parquet(Table):
+    def __init__(self, file: BinaryIO, source: str, options: ReadOptions) -> None:
+        self._file = parquet.ParquetFile(file)
+        about, names = self._file.metadata, self._file.schema_arrow.names
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        check_size(source, rows=about.num_rows, columns=len(names), size=size)
+        super().__init__(source, options, names)
+        self._heads: dict[int, list[str]] = {}
+
+    def head(self, column: int) -> list[str]:
+        if column not in self._heads:
+            first = next(self._batches([column], HEAD_LINES), None)
+            self._heads[column] = [] if first is None else texts(first[1][column])
+        return self._heads[column]
+
+    def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        return self._batches(columns, _ROWS)
+
+    def _batches(self, columns: Sequence[int], size: int) -> Iterator[Batch]:
+        names, line = [*{self.names[column] for column in columns}], 1
+        with refusing_damage(self.source):
+            for batch in self._file.iter_batches(size, columns=names, use_threads=False):
+                lines, line = np.arange(line, line + len(batch)), line + len(batch)
+                cells = {column: batch.column(self.names[column]) for column in columns}
+                yield lines, cells, np.zeros(len(lines), dtype=bool)
+
+
+def split(lines: Sequence[str], delimiter: str, width: int, numeric: range) -> list[Any] | None:
+    """The columns of `lines` as text; None unless every line is plainly a row of data."""
+    text, count = "\n".join(lines), lines[0].count(delimiter) + 1
+    names = [str(column) for column in range(count)]
+    if count < numeric.stop or ' "' in text or not delimiter.isascii():
+        return None
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(text.encode(errors="replace")),
+            csv.ReadOptions(use_threads=False, column_names=names),
+            csv.ParseOptions(delimiter=delimiter),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [column.combine_chunks() for column in table.columns]
+    usual = pc.match_substring_regex(columns[numeric.start], r"^ *-?[\d.]")
+    remarks = pc.match_substring_regex(columns[0], r"(?i)^\s*(#|%|//|total|sum|mean|av|min|max)")
+    plain = usual.true_count == len(lines) and not remarks.true_count
+    if plain and all(column.null_count == len(lines) for column in columns[width:]):
+        return columns + [pa.nulls(len(lines))] * (width - count)
+    return None
+
+
+def numbers(cells: Any, *, stamps: bool, mark: str | None) -> Array | None:
+    """A column as numbers or seconds; None if some cell needs a closer look."""
+    try:
+        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+            if mark == ",":  # a point groups digits there, so it must not pass for the mark
+                cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+            cells = pc.ascii_trim_whitespace(cells)
+            cells = cells.cast(pa.timestamp("us") if stamps else pa.float64())
+        scale = 1.0
+        if pa.types.is_timestamp(cells.type) or pa.types.is_duration(cells.type):
+            scale = np.timedelta64(1, "s") / np.timedelta64(1, cells.type.unit)
+            cells = cells.view(pa.int64())
+        elif stamps or not (pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)):
+            return None
+    except pa.ArrowInvalid:
+        return None
+    # Arrow's own `to_numpy` would import pandas, which takes longer than the file.
+    values, known = np.full(len(cells), np.nan), cells.is_valid().cast(pa.int8())
+    values[np.from_dlpack(known) > 0] = np.from_dlpack(cells.drop_null())
+    return None if np.isinf(values).any() else values / scale

@@ -1,0 +1,44 @@
+import shlex
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_plain_log(command, heater, tmp_path):
+    result = command("inspect", str(heater / "rig.csv"))
+    words = " ".join(result.out.split())
+    for part in ("Q1 input 0", "T2 output", "Rows: 2,000", "Period: 10 ", "Segments: 1"):
+        assert part in words
+    assert words.endswith("'data.inputs=[Q1,Q2]' 'data.outputs=[T1,T2]'")
+    assert (tmp_path / "rig-inspect.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_printed_command_trains_on_an_awkward_log(command, save, rows, tmp_path):
+    log = rows("rig")[:600]
+    log[1:, 1][np.diff(log[:, 1]) == 0] = np.nan
+    log[300, 3], log[400:470, 4] = -9999, 33
+    path = save(log, "Zeit,Heater 1 (%),Q2,T1 [°C],T2", "Prüfstand (2).csv")
+    path.write_text(path.read_text("utf-8").replace("nan", "") + "6000,1,1,I/O Timeout,3", "utf-8")
+    result = command("inspect", str(path), "data.outputs=[T1,T2]", plot="none")
+    words = " ".join(result.out.split())
+    for part in ("T1 [°C] °C output", "holds -9999", '"T2" stays at 33', "data.fill=hold"):
+        assert part in words
+    _, *train = shlex.split(result.out.splitlines()[-1])
+    assert command(*train, "experiment=smoke", "order=3", "hydra.run.dir=run").status == 0
+    plan = save([[80, 40]] * 5, "Heater 1,Q2", "plan.csv")
+    history = save(log[:100], "Zeit,Heater 1,Q2,T1,T2", "history.csv")
+    assert command("predict", predictor="run", history=history, plan=plan).status == 0
+
+
+def test_refusals(command, refused, heater):
+    rig = str(heater / "rig.csv")
+    refused(command("inspect"), "Give a file")
+    refused(command("inspect", "gone.csv"), "does not exist")
+    refused(command("inspect", rig, outputs="T3"), 'no column "T3"')
+    refused(command("inspect", rig, plot="a.doc"), "must end in")
+    refused(command("inspect", rig, period="often"), "period cannot be")
