@@ -1,0 +1,48 @@
+"""Outputs that are not plain numbers: angles that wrap, and readings in coarse ticks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zonoreach.arrays import Array
+
+TURNS = (2 * np.pi, 360.0)
+_REPEATS = 0.8  # the share of rows that repeat a reading, from which a sensor counts as coarse
+
+
+def unwrapped(outputs: Array, turns: Array, anchor: int = 0) -> Array:
+    """Outputs (..., rows, n_y) whose angles move by the shorter way. Row `anchor` stays.
+
+    `turns` is a whole turn of each output, and 0 for those that are no angles.
+    """
+    steps = np.diff(outputs, axis=-2, prepend=outputs[..., :1, :])
+    wraps = np.cumsum(np.round(steps / np.where(turns > 0, turns, np.inf)), axis=-2)
+    return np.asarray(outputs - (wraps - wraps[..., [anchor], :]) * turns)
+
+
+def likely_turn(columns: Sequence[Array]) -> float | None:
+    """The turn at which a signal, given in segments, seems to wrap.
+
+    It then spans a turn, and its few large steps are all close to one.
+    """
+    spread = np.ptp(np.concatenate(columns))
+    steps = np.abs(np.concatenate([np.diff(column) for column in columns]))
+    for turn in TURNS:
+        jumps, ambiguous = steps > 0.75 * turn, abs(steps - turn / 2) < turn / 4
+        if 0.85 * turn < spread < 1.05 * turn and jumps.sum() > 10 * ambiguous.sum():
+            return turn if np.mean((steps > 0) & ~jumps) > 2 * jumps.mean() else None
+    return None
+
+
+def coarse_tick(columns: Sequence[Array]) -> float:
+    """The step of a sensor that mostly repeats its reading, or 0 for any other."""
+    steps = np.abs(np.concatenate([np.diff(column) for column in columns]))
+    moves = steps[steps > 1e-12 * max(np.abs(column).max() for column in columns)]
+    if not len(moves) or len(moves) > (1 - _REPEATS) * len(steps):
+        return 0.0
+    tick = np.quantile(moves, 0.1, method="nearest")
+    ticks = moves / tick
+    regular = (abs(ticks - ticks.round()) < 0.1) & (ticks < 10)
+    return float(tick) if regular.mean() > 0.9 else 0.0

@@ -1,0 +1,173 @@
+"""Whether a log has shown enough to answer a query."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices, Mask, evenly
+from zonoreach.reach.query import Dimensions, Query
+from zonoreach.stepwise.fit import Fits
+from zonoreach.stepwise.lags import JITTER, centred
+from zonoreach.stepwise.series import Units
+from zonoreach.stepwise.unrolled import responses
+
+_MARGIN = 0.1  # of the logged range, on each side
+_PATH_MARGIN = 0.5  # the same for predicted outputs, where the log shows no curvature
+_GLITCH = 1.0  # past the middle 98% of the values, in units of their range
+_DOUBT = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
+_USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
+_CHECKED_STEPS = 4
+_NUMBERS = 2_000_000  # in the regressors of one chunk
+EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
+
+
+@dataclass(frozen=True, eq=False)
+class LogDomain:
+    """The ranges of a log, and how well it determines the response to a query.
+
+    Passing does not make a query exchangeable with the log's windows. Failing shows that the
+    tube would rest on something that the log has not shown.
+    """
+
+    units: Units
+    ends: Array  # (2, channels): the logged range; infinite for an output whose level is free
+    path_margin: float  # how far predicted outputs may leave it, as a share of it
+    middle: Array  # (regressor size,)
+    whitener: Array  # (regressor size, features): a feature's square is its leverage
+    forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
+    most_doubt: float
+
+    @classmethod
+    def fit(cls, fits: Fits, shape: Dimensions, *, assume_linear: bool) -> LogDomain:
+        series, lags, order = fits.blocks.series, fits.lags, shape.order
+        # Richer than the model: a log that cannot tell two models apart must not pick one.
+        dense = min(max(lags.dense, 4), 8, max(fits.search.rows // (8 * series.channels), 1))
+        families = dict.fromkeys([fits.form.prompt, fits.form.delays])
+        bases = [replace(lags, dense=dense, tail=order, delays=d).basis(order)[0] for d in families]
+        axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
+        basis, size = axes[:, values > 1e-9], len(axes)
+        count, mean, scatter = centred(fits.search.grams[-1])
+        values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
+        whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * count)
+        margin = np.inf if assume_linear else _MARGIN if fits.curved else _PATH_MARGIN
+        ends = _ends(series.values) * series.units.spread + series.units.mean
+        ends[:, np.flatnonzero(lags.free)] = [[-np.inf], [np.inf]]
+        found = cls(series.units, ends, margin, mean[:size], whitener, _forms(fits, shape), 0.0)
+        starts = series.starts(order, shape.horizon)
+        own = found.doubt(series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon))
+        return replace(found, most_doubt=max(_DOUBT, _USUAL * float(np.quantile(own, 0.95))))
+
+    @property
+    def has_sets(self) -> bool:
+        return False
+
+    @cached_property
+    def allowed(self) -> Array:
+        """The least and the largest value of each channel in a query, (2, channels)."""
+        return self._widened(_MARGIN)
+
+    @cached_property
+    def allowed_path(self) -> Array:
+        """The same for the predicted outputs, (2, n_y)."""
+        return self._widened(self.path_margin)[:, : self.units.n_y]
+
+    def input_range(self) -> tuple[Array, Array]:
+        """The least and the largest logged value of each input."""
+        return self.ends[0, self.units.n_y :], self.ends[1, self.units.n_y :]
+
+    def over(self, outputs: Array, inputs: Array) -> LogDomain:
+        """With the ranges of other rows, on which the predictor has been calibrated anew."""
+        ends = _ends(np.concatenate([outputs, inputs], axis=-1).reshape(-1, self.ends.shape[1]))
+        return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
+
+    def doubt(self, windows: Array) -> Array:
+        """What the fit's uncertainty adds to the error along standardised windows, at worst.
+
+        It is a share of the variance that the noise causes, by the delta method.
+        """
+        flat = windows.reshape(*windows.shape[:-2], windows.shape[-2] * windows.shape[-1])
+        if flat.ndim == 2 and len(flat) > 1 and len(flat) * self._places.size > _NUMBERS:
+            return np.concatenate([self.doubt(part) for part in np.array_split(windows, 2)])
+        white = (flat[..., self._places] - self.middle) @ self.whitener
+        leverages = (white @ white.mT).reshape(*flat.shape[:-1], self.forms.shape[1])
+        return np.asarray((leverages @ self.forms.T).max(axis=-1))
+
+    def objection(self, query: Query, names: Sequence[str], path: Array) -> str:
+        """Why the log says nothing about some query of the batch, whose outputs take `path`."""
+        n_y, allowed = self.units.n_y, self.allowed
+        checks = [
+            ("", query.outputs.lower, query.outputs.upper, allowed[:, :n_y], 0),
+            ("", query.inputs.lower, query.inputs.upper, allowed[:, n_y:], n_y),
+            ("", query.plan.lower, query.plan.upper, allowed[:, n_y:], n_y),
+            ("the prediction of ", path, path, self.allowed_path, 0),
+        ]
+        for what, lower, upper, (least, most), first in checks:
+            if (outside := ~((lower >= least) & (upper <= most))).any():
+                where = tuple(np.argwhere(outside)[0])
+                column, margin = where[-1], self.path_margin if what else _MARGIN
+                value = lower[where] if lower[where] < least[column] else upper[where]
+                return (
+                    f'{what}"{names[first + column]}" reaches {value:.6g}, outside '
+                    f"{least[column]:.6g} to {most[column]:.6g} "
+                    f"(the calibrated range, and {margin:.0%} more on each side)"
+                )
+        outputs = np.concatenate([query.outputs.center, path], axis=-2)
+        inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
+        windows = self.units.standard(outputs, inputs)
+        windows = windows.reshape(-1, *windows.shape[-2:])
+        if self.determined(windows).all():
+            return ""
+        if not query.dimensions.n_u or not self._history_known(windows).all():
+            return "the rows of the history combine their values unlike any in the log"
+        return (
+            "the log does not determine the response to this plan, since its inputs never moved "
+            f"that way independently of its outputs and of each other; {EXPERIMENT}"
+        )
+
+    def determined(self, windows: Array) -> Mask:
+        return np.asarray(self.doubt(windows) <= self.most_doubt)
+
+    def _history_known(self, windows: Array) -> Mask:
+        first = windows.reshape(len(windows), -1)[:, self._places[0]]
+        return np.asarray(np.square((first - self.middle) @ self.whitener).sum(1) <= self.most_doubt)
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Where each step's regressor stands in a flattened window, (horizon, regressor size)."""
+        channels, n_y = self.ends.shape[1], self.units.n_y
+        past = len(self.middle) - (channels - n_y)
+        first = np.append(np.arange(past), past + np.arange(n_y, channels))
+        return np.asarray(first + channels * np.arange(round(self.forms.shape[1] ** 0.5))[:, None])
+
+    def _widened(self, margin: float) -> Array:
+        lower, upper = self.ends
+        room = margin * (upper - lower + 1e-300) + 1e-12 * np.abs(self.ends).max(axis=0)
+        return np.stack([lower - room, upper + room])
+
+
+def _forms(fits: Fits, shape: Dimensions) -> Array:
+    """For some steps and each output: how one-step errors at two steps act on it together."""
+    series, horizon = fits.blocks.series, shape.horizon
+    rows = series.starts(shape.order, 1)
+    rows = rows[evenly(len(rows), 5000)]
+    errors = series.changes(rows) - fits.linear[-1](series.regressors(rows, shape.order))
+    noise = errors.T @ errors / len(rows) + 1e-18 * np.eye(shape.n_y)
+    effects, forms = responses(fits.linear[-1], shape), []
+    for step in evenly(horizon, _CHECKED_STEPS):
+        acting = np.zeros((shape.n_y, horizon, shape.n_y))
+        acting[:, : step + 1] = effects[step::-1].swapaxes(0, 1)
+        together = acting @ noise @ acting.mT
+        forms.append(together / np.trace(together, axis1=1, axis2=2)[:, None, None])
+    return np.concatenate(forms).reshape(-1, horizon * horizon)
+
+
+def _ends(rows: Array) -> Array:
+    """Each channel's range. One failed reading must not open the domain to all between."""
+    low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
+    wild = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
+    kept = np.where(wild, low, rows)
+    return np.stack([kept.min(axis=0), kept.max(axis=0)])

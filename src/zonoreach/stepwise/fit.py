@@ -1,0 +1,55 @@
+"""The closed-form models of a log, each fitted once for each fold and once to all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.stepwise.form import Form
+from zonoreach.stepwise.lags import Lags
+from zonoreach.stepwise.products import with_products
+from zonoreach.stepwise.search import Search, averaged, best, clearly_better
+from zonoreach.stepwise.series import Blocks, Series
+from zonoreach.stepwise.stepper import Stepper, rolled_errors
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    form: Form
+    search: Search
+    lags: Lags  # of the best linear candidate
+    linear: tuple[Stepper, ...]
+    base: tuple[Stepper, ...]  # with nonlinear terms if they clearly help, or else `linear`
+    ratio: float  # the held-out error with such terms over that without; nan if none were tried
+
+    @classmethod
+    def of(cls, series: Series, form: Form, horizon: int, turns: Array) -> Fits:
+        search = Search(Blocks.cut(series, form.order, horizon))
+        families = dict.fromkeys([form.prompt, form.delays])
+        trials = search.trials([c for d in families for c in search.candidates(d, form.free)])
+        lags, linear = best(trials).lags, averaged(trials)
+        curved = with_products(search, lags, turns)
+        if curved is None:
+            return cls(form, search, lags, linear, linear, np.nan)
+        gains = (search.errors(linear) - search.errors(curved)).mean(axis=1)
+        base = curved if clearly_better(gains) else linear
+        return cls(form, search, lags, linear, base, float(np.exp(-gains.mean())))
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.search.blocks
+
+    @property
+    def curved(self) -> bool:
+        return self.base is not self.linear
+
+    def held_out_errors(self, steps: Sequence[Callable[[Array], Array]], starts: Indices) -> Array:
+        """The errors of the windows at rising `starts`, each by the fold that has not seen it."""
+        blocks, series = self.blocks, self.blocks.series
+        parts = np.split(starts, np.searchsorted(starts, [own[0] for own in blocks.starts[1:]]))
+        windows = (series.windows(part, blocks.order, blocks.horizon) for part in parts)
+        pairs = zip(steps, windows, strict=False)
+        return np.concatenate([rolled_errors(s, w, blocks.order, series.n_y) for s, w in pairs if len(w)])

@@ -1,0 +1,86 @@
+"""Which past values a linear one-step model reads, and its ridge fit from a Gram matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array, Indices
+
+_GROWTH = 1.6  # of the ages that one mean of the tail spans
+JITTER = 1e-12  # a ridge for each row, which settles directions that never moved
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Each channel's `dense` newest values, then means over ever longer stretches of the past.
+
+    A value's age is 1 in the last row, and 0 in the row that is predicted.
+    """
+
+    dense: int
+    tail: int  # the oldest age that the means reach
+    delays: tuple[int, ...]  # for each input, the least age at which it acts
+    free: tuple[bool, ...]  # for each output, whether only its changes count, and not its level
+
+    @property
+    def reach(self) -> int:
+        """The rows of history that this needs."""
+        return max(self.tail, max((1, *self.delays)) + self.dense - 1)
+
+    def basis(self, order: int) -> tuple[Array, Array]:
+        """The features as columns over a regressor of `order` rows, and how stale each is."""
+        n_y, channels = len(self.free), len(self.free) + len(self.delays)
+        columns, staleness = [], []
+        for channel, first in enumerate((*[1] * n_y, *self.delays)):
+            edges = list(range(first, min(max(first, 1) + self.dense, order + 1) + 1))
+            while edges[-1] <= self.tail:
+                edges.append(min(first + math.ceil((edges[-1] - first) * _GROWTH), self.tail + 1))
+            for young, old in pairwise(edges):
+                column = np.zeros(order * channels + len(self.delays))
+                ages = np.arange(young, old)
+                column[place(order, channels, n_y, channel, ages)] = 1 / len(ages)
+                if channel < n_y and self.free[channel]:
+                    column[place(order, channels, n_y, channel, 1)] -= 1
+                if column.any():
+                    columns.append(column)
+                    staleness.append(1 + young - first)
+        size = order * channels + len(self.delays)
+        return np.reshape(columns, (-1, size)).T, np.array(staleness, dtype=float)
+
+
+def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) -> Indices:
+    """Where a channel's values of these ages stand in a regressor."""
+    age = np.asarray(ages)
+    return np.asarray((order - age) * channels + channel - n_y * (age == 0))
+
+
+def centred(gram: Array) -> tuple[float, Array, Array]:
+    """From the Gram matrix of a one and some columns: the count, their means and their scatter."""
+    count = max(float(gram[0, 0]), 1.0)
+    mean = gram[0, 1:] / count
+    return count, mean, gram[1:, 1:] - count * np.outer(mean, mean)
+
+
+def ridge_path(gram: Array, basis: Array, penalties: Array) -> tuple[Array, Array]:
+    """Biases (fits, n_y) and regressor weights (fits, size, n_y), for penalties (fits, n_y)."""
+    count, mean, scatter = centred(gram)
+    size = len(basis)
+    values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
+    axes = basis @ axes
+    along = axes.T @ scatter[:size, size:]
+    weights = axes @ (along / (values.clip(0)[:, None] + penalties[:, None] + JITTER * count))
+    return mean[size:] - mean[:size] @ weights, weights
+
+
+def residual_variance(gram: Array, basis: Array) -> Array:
+    """Of each output's least-squares fit, allowing for the number of features."""
+    count, _, scatter = centred(gram)
+    size = len(basis)
+    weights = ridge_path(gram, basis, np.zeros((1, len(scatter) - size)))[1][0]
+    left = np.diag(scatter)[size:] - (weights * scatter[:size, size:]).sum(axis=0)
+    return np.asarray(left.clip(0) / max(count - basis.shape[1] - 1, 1) + 1e-14)
