@@ -12,10 +12,13 @@ data:
   gap: null  # with period, the longest silence that is no gap. null: judge by the usual steps
   fill: null  # hold: an empty cell has the value above it
   missing: null  # words and numbers that stand for a failed reading
-  split: auto  # time or runs. auto: runs if data.run or many files give enough of them
-  validation_share: 0.1  # what the three shares leave is for fitting
-  calibration_share: 0.25
+  loop: auto  # open or closed: whether a controller or an operator reacted to the outputs
+  angles: null  # outputs that wrap, such as [heading]
+  split: auto  # blocks, time or runs. auto: runs if there are enough of them, otherwise blocks
   test_share: 0.25
+  # For time and runs; giving one makes auto pick time over blocks. The rest is for fitting
+  validation_share: null  # null: 0.1
+  calibration_share: null  # null: 0.25
   assume_linear: false  # true: a plan between the logged input levels keeps its guarantee
   # How to read the file. null: detect it
   encoding: null

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration, JointLevels, Rule
 from zonoreach.reach.domain import Domain
 from zonoreach.reach.examples import Examples, against_outcomes
@@ -11,6 +12,7 @@ from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, JointSets, Tube
 from zonoreach.sets import Zonotope
+from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.model import Surrogate
 
 PER_RUN = "the claim is per run, and long runs count no more than short ones"
@@ -23,7 +25,7 @@ class Evidence:
 
     transformer: Calibration
     linear: Calibration
-    domain: Domain
+    domain: Domain | LogDomain
     exchangeable: bool  # the examples were independent runs
     retained: bool  # only runs that start inside the query's sets were kept
     query: Query | None  # the ensemble query, if all examples shared one
@@ -39,13 +41,16 @@ class Evidence:
         *,
         exchangeable: bool,
         retained: bool,
+        domain: Domain | LogDomain | None = None,
+        least: Array | None = None,
     ) -> Evidence:
+        """A `domain` of a log is kept, but for its ranges. `least` is as in Calibration."""
         query = examples.query
         boxes = against_outcomes(linear(query).sets)
         return cls(
-            surrogate.calibrate(rule, linear.floor, examples),
-            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
-            Domain.fit(query),
+            replace(surrogate.calibrate(rule, linear.floor, examples), least=least),
+            replace(Calibration.fit(rule, linear.floor, boxes, examples.outcomes), least=least),
+            domain.over(examples) if isinstance(domain, LogDomain) else Domain.fit(query),
             exchangeable,
             retained,
             None if query.shape else query,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, Indices, Mask, finite
 from zonoreach.conformal.adaptive import PATIENCE, RATE, AdaptiveScale
 from zonoreach.data import Runs
+from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
 from zonoreach.reach.envelope import Envelope
@@ -83,6 +84,10 @@ class Monitor:
             self.restart()  # a sample is lost, and no window may reach across it
             raise
         self._rows.append(np.concatenate([seen, applied]))
+        if (turns := self.predictor.turns) is not None:  # earlier angles lead up to this reading
+            rows = np.array(self._rows)
+            rows[:, : shape.n_y] = unwrapped(rows[:, : shape.n_y], turns, anchor=-1)
+            self._rows = deque(rows, self._rows.maxlen)
         if len(self._rows) <= shape.order:
             return None
         self._issued.appendleft(self._scale.factors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from zonoreach.conformal import Rule
 from zonoreach.data.logs.landmarks import repeats_fitted
 from zonoreach.data.logs.records import Layout, Segment
 from zonoreach.data.runs import Runs, Windows
+from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 from zonoreach.evidence import Evidence
 from zonoreach.reach.envelope import Envelope
@@ -25,6 +27,7 @@ from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query, Sets
 from zonoreach.reach.tube import Guarantee, Tube
 from zonoreach.sets import Zonotope
+from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.model import Surrogate
 
 
@@ -41,6 +44,7 @@ class Predictor:
     evidence: Evidence
     envelope: Envelope | str  # or why there is none
     gaps: InputGaps | None = None  # None: the plant is taken as linear between the logged inputs
+    turns: Array | None = None  # (n_y,): a whole turn of each output that is an angle, or 0
 
     @property
     def order(self) -> int:
@@ -65,10 +69,11 @@ class Predictor:
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(self, query: Query) -> Tube:
         query.require(self.dimensions)
+        query = self.unwrapped(query)
         ranges = self.measured and not query.is_measured
         tube = self._over_ranges(query) if ranges else self.transformer_tube(query)
         envelope = self._envelope_tube(query)
-        if objection := self.objection(query):
+        if objection := self.objection(query, tube.center):
             tube = tube.unearned(objection)
             # An estimated bound, too, speaks only for data like those that it has been tried on.
             estimated = isinstance(self.envelope, Envelope) and not self.envelope.status.given
@@ -80,28 +85,43 @@ class Predictor:
             envelope = explained_envelope(envelope, self._extent, self.envelope.bound)
         return replace(explained_calibrated(tube, self._extent), envelope=envelope)
 
-    def objection(self, query: Query) -> str:
-        """Why calibration says nothing about `query`, or ""."""
+    def unwrapped(self, query: Query) -> Query:
+        """The query with its angles continued back from their last reading."""
+        if self.turns is None:
+            return query
+        center = unwrapped(query.outputs.center, self.turns, anchor=-1)
+        return replace(query, outputs=Zonotope(center, query.outputs.generators))
+
+    def objection(self, query: Query, center: Array | None = None) -> str:
+        """Why calibration says nothing about `query`, or "". Its tube's `center` saves time."""
         if not self.measured and query.is_measured and self.evidence.domain.has_sets:
             return (
                 "this predictor answers ensemble queries; train with query=measured for histories"
             )
         names = (*self.layout.outputs, *self.layout.inputs)
         ranges = self.measured and not query.is_measured
-        gap = self._in_gap(query)
-        if cause := self.evidence.domain.objection(query, names, ranges=ranges):
+        gap, domain = self._in_gap(query), self.evidence.domain
+        if isinstance(domain, LogDomain):
+            query = self.unwrapped(query)
+            if center is None:
+                center = (self.linear if ranges else self.surrogate)(query).center
+            cause = domain.objection(query, names, center)
+            cause = cause or (self._at_corners(query) if ranges else "")
+        else:
+            cause = domain.objection(query, names, ranges=ranges)
+        if cause:
             return f"the query is unlike the calibrated ones: {cause}" + (gap and f"; and {gap}")
         return (self._unlearnt(query) or gap) if self.measured else ""
 
     def transformer_tube(self, query: Query) -> Tube:
         """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
         calibration = self.evidence.transformer
-        raw = self.surrogate.scored_sets(query, calibration)
+        raw = self.surrogate.scored_sets(self.unwrapped(query), calibration)
         return self.evidence.tube(raw, calibration, apart=self.surrogate.inflated_feedback)
 
     def linear_tube(self, query: Query) -> Tube:
         """The same for the least-squares baseline."""
-        return self.evidence.tube(self.linear(query).sets, self.evidence.linear)
+        return self.evidence.tube(self.linear(self.unwrapped(query)).sets, self.evidence.linear)
 
     def rule(
         self, delta: float | None = None, mode: str | None = None, confidence: float | None = None
@@ -158,6 +178,8 @@ class Predictor:
             examples,
             exchangeable=exchangeable,
             retained=old.retained,
+            domain=old.domain,
+            least=old.transformer.least,
         )
         gaps = self.gaps and self.gaps.joined(InputGaps.fit(rows.inputs))
         return replace(self, evidence=evidence, gaps=gaps).checked(windows)
@@ -167,6 +189,7 @@ class Predictor:
         if not isinstance(envelope := self.envelope, Envelope):
             return self
         stream = windows if isinstance(windows, Windows) else Windows.of(windows)
+        stream = stream if self.turns is None else stream.unwrapped(self.turns)
         return replace(self, envelope=faced(envelope, stream, envelope.windows))
 
     def save(self, folder: str | Path) -> None:
@@ -181,6 +204,8 @@ class Predictor:
                 f"Recalibration needs outputs (count, {rows}, {shape.n_y}) and inputs (count, "
                 f"{rows}, {shape.n_u}); got {windows.outputs.shape} and {windows.inputs.shape}."
             )
+        if self.turns is not None:
+            windows = Runs(windows.inputs, unwrapped(windows.outputs, self.turns, shape.order - 1))
         if self.measured:
             return Examples.measured(windows, shape.order)
         if query is None or query.shape:
@@ -193,7 +218,21 @@ class Predictor:
     def _extent(self) -> Array:
         """The range of each output over the calibrated queries, (n_y,)."""
         domain, n_y = self.evidence.domain, self.dimensions.n_y
+        if isinstance(domain, LogDomain):
+            return np.asarray(domain.allowed[1] - domain.allowed[0])[:n_y]
         return np.asarray(domain.upper[0] - domain.lower[0] + 2 * domain.upper[1])[:n_y]
+
+    def _at_corners(self, query: Query) -> str:
+        """A log's objection to the held and the alternating plans at the ends of the ranges."""
+        domain, names = self.evidence.domain, (*self.layout.outputs, *self.layout.inputs)
+        assert isinstance(domain, LogDomain)
+        for swing, sign in product((1.0, -1.0), repeat=2):
+            signs = sign * swing ** np.arange(self.horizon)[:, None]
+            plan = Zonotope.point(query.plan.center + signs * query.plan.radius)
+            corner = replace(query.centers(), plan=plan)
+            if cause := domain.objection(corner, names, self.linear.moments(corner)[0]):
+                return f"within its ranges, {cause}"
+        return ""
 
     def _in_gap(self, query: Query) -> str:
         return "" if self.gaps is None else self.gaps.objection(query, self.layout.inputs)
@@ -201,6 +240,8 @@ class Predictor:
     def _unlearnt(self, query: Query) -> str:
         """Names an input that the query moves, and that moved in calibration but not in fitting."""
         linear, domain, n_y = self.linear, self.evidence.domain, self.dimensions.n_y
+        if isinstance(domain, LogDomain):  # which knows what the fitting data determine
+            return ""
         channels = np.array(self.dimensions.regressor_channels(self.order))
         learnt = channels[linear.weights.any(axis=(0, 1))]
         for index, name in enumerate(self.layout.inputs):

@@ -10,7 +10,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.conformal.joint import JointLevels
 from zonoreach.conformal.quantiles import Rule
-from zonoreach.conformal.scores import SCORES, Score
+from zonoreach.conformal.scores import SCORES, AtLeast, Score
 from zonoreach.sets import Zonotope
 
 
@@ -38,6 +38,7 @@ class Calibration:
     floor: Array  # (n_y,): the least thickness of a set, fixed before the scores are seen
     scores: Array  # (count, steps)
     tested: Tested | None = None
+    least: Array | None = None  # (n_y,): the least radius of a calibrated set, for coarse sensors
 
     @classmethod
     def fit(cls, rule: Rule, floor: Array, sets: Zonotope, outcomes: Array) -> Calibration:
@@ -64,7 +65,8 @@ class Calibration:
 
     @property
     def score(self) -> Score:
-        return SCORES[self.rule.score](self.floor)
+        score = SCORES[self.rule.score](self.floor)
+        return score if self.least is None else AtLeast(score, self.least)
 
     def apply(self, sets: Zonotope) -> Zonotope:
         """The calibrated sets, (..., steps)."""

@@ -54,6 +54,22 @@ class InflationScore:
         return sets + Zonotope.box(np.zeros(sets.dim), np.asarray(threshold)[..., None])
 
 
+class AtLeast:
+    """A score whose resized sets have at least the radius `least`, (n_y,)."""
+
+    def __init__(self, score: Score, least: Array) -> None:
+        self.score, self.least = score, least
+
+    def __call__(self, sets: Zonotope, outcomes: Array) -> Array:
+        return self.score(sets, outcomes)
+
+    def resize(self, sets: Zonotope, threshold: Array) -> Zonotope:
+        sets = self.score.resize(sets, threshold)
+        if axis_aligned(sets.generators):
+            return Zonotope.box(sets.center, np.maximum(sets.radius, self.least))
+        return sets + Zonotope.box(np.zeros(sets.dim), np.maximum(self.least - sets.radius, 0))
+
+
 SCORES: dict[str, type[ScaleScore] | type[InflationScore]] = {
     "scale": ScaleScore,
     "inflation": InflationScore,

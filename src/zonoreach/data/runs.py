@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask, evenly, finite
+from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 
 
@@ -98,6 +100,12 @@ class Windows:
 
     def __len__(self) -> int:
         return len(self._starts)
+
+    def unwrapped(self, turns: Array) -> Windows:
+        """The same windows, with angles that move by the shorter way."""
+        stream = copy(self)
+        stream._rows = Runs(self._rows.inputs, unwrapped(self._rows.outputs, turns))
+        return stream
 
     def take(self, index: Indices | slice) -> Runs:
         return self._rows[self._starts[index, None] + np.arange(self.length)]

@@ -39,8 +39,21 @@ class Part:
         totals = np.bincount([segment.run for segment in self.segments], counts)
         return bool(totals.max() > 1.1 * totals[totals > 0].min())
 
+    def recordings(self) -> list[Runs]:
+        return [Runs(segment.inputs, segment.outputs) for segment in self.segments]
+
     def windows(self, length: int) -> Windows:
-        return Windows([Runs(s.inputs, s.outputs) for s in self.segments], length)
+        return Windows(self.recordings(), length)
+
+    def between(self, first: int, end: int) -> Part:
+        """The rows from `first` up to `end`, counted through all segments."""
+        pieces, start = [], 0
+        for segment in self.segments:
+            rows = slice(max(first - start, 0), max(end - start, 0))
+            if len(segment.outputs[rows]):
+                pieces.append(Segment(segment.inputs[rows], segment.outputs[rows], segment.run))
+            start += len(segment.outputs)
+        return Part(tuple(pieces))
 
     def one_window_a_run(self, length: int, rng: np.random.Generator) -> Runs:
         """A window at a random place in each run. Runs are exchangeable; their windows are not."""
@@ -64,17 +77,9 @@ def least_total(wanted: Sequence[int], shares: Sequence[float]) -> int:
 
 
 def in_time_order(segments: Sequence[Segment], shares: Sequence[float]) -> list[Part]:
-    starts = np.cumsum([0, *(len(segment.outputs) for segment in segments)]).tolist()
-    edges = np.cumsum([0, *sizes(starts[-1], shares)]).tolist()
-    parts = []
-    for first, end in pairwise(edges):
-        pieces = []
-        for segment, start in zip(segments, starts, strict=False):
-            rows = slice(max(first - start, 0), max(end - start, 0))
-            if len(segment.outputs[rows]):
-                pieces.append(Segment(segment.inputs[rows], segment.outputs[rows], segment.run))
-        parts.append(Part(tuple(pieces)))
-    return parts
+    whole = Part(tuple(segments))
+    edges = np.cumsum([0, *sizes(whole.rows, shares)]).tolist()
+    return [whole.between(first, end) for first, end in pairwise(edges)]
 
 
 def by_runs(

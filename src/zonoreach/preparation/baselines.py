@@ -12,6 +12,7 @@ from zonoreach.reach import Algorithm1, Envelope
 from zonoreach.reach.facing import covering, faced, worst_windows
 from zonoreach.reach.ho_kalman import HoKalman
 from zonoreach.settings import Settings
+from zonoreach.stepwise.envelope import rolled_envelope
 
 _MOST_WINDOWS = 10_000  # for the realisation, and to start estimating a bound from
 
@@ -99,7 +100,13 @@ def _envelope(material: Material, settings: Settings) -> Envelope:
         lag = envelope.lag
         return envelope
 
-    if chosen.bound is None and recordings.covered is not None:
+    if chosen.bound is None and recordings.covered is not None and material.models is not None:
+        stream = recordings.covered.windows(pool.rows)
+        envelope = rolled_envelope(
+            material.models.known, stream, material.names, chosen.margin, lag
+        )
+        pool = envelope.windows or pool
+    elif chosen.bound is None and recordings.covered is not None:
         stream = recordings.covered.windows(pool.rows)
         pool = stream.spread(max(len(pool), min(2 * len(pool), _MOST_WINDOWS)))
         envelope, pool = covering(fit, pool, stream, chosen.margin)

@@ -1,13 +1,15 @@
-"""What a source of data hands to a run. The parts never share a sample."""
+"""What a source of data hands to a run. No part is scored on rows that it was fitted to."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from zonoreach.arrays import Array
 from zonoreach.data import Runs
 from zonoreach.data.logs import Layout
 from zonoreach.data.runs import Windows
 from zonoreach.data.splits import Part
+from zonoreach.preparation.log_models import LogModels
 from zonoreach.reach.diagnostics import Structure
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.gaps import InputGaps
@@ -85,6 +87,8 @@ class Material:
     remark: str = ""  # what the calibration runs were like, for the note of a calibrated tube
     unequal_runs: bool = False  # so a share of the runs is no share of the time
     gaps: InputGaps | None = None
+    models: LogModels | None = None  # one-step models, where a log's steps are not fitted directly
+    ticks: Array | None = None  # (n_y,): the step of each coarse sensor, or 0
     fingerprint: str = ""  # of data that the settings do not determine
 
     @property

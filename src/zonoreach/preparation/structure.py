@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from zonoreach.arrays import evenly
+from zonoreach.arrays import Array, evenly
 from zonoreach.data import Runs
+from zonoreach.data.logs import Layout
 from zonoreach.preparation.material import Notes
 from zonoreach.reach.diagnostics import Structure, choose_structure
+from zonoreach.reach.ho_kalman import hankel_singular_values
 from zonoreach.reach.query import Query
 from zonoreach.reach.span import Span
-from zonoreach.settings import Settings
+from zonoreach.settings import LogData, Settings
+from zonoreach.stepwise.form import Form, choose_form, instant_gain, longest_history, plainly_open
+from zonoreach.stepwise.search import Search
+from zonoreach.stepwise.series import Blocks, Series
 
 _CANDIDATES = 30_000
 
@@ -36,6 +41,71 @@ def settle_structure(
         evidence = f"An input of the same step {verb} the validation error by 3%."
         notes.chose("feedthrough", "yes" if structure.feedthrough else "no", evidence)
     return structure
+
+
+def settle_form(
+    series: Series,
+    longest: int,
+    turns: Array,
+    layout: Layout,
+    settings: Settings,
+    data: LogData,
+    notes: Notes,
+) -> tuple[Form, Structure]:
+    """The same for a model that is fitted one step ahead, from the blocks of `series`."""
+    automatic, horizon = settings.order == "auto", settings.horizon
+    longest = longest_history(series, horizon, longest) if automatic else longest
+    search = Search(Blocks.cut(series, longest, horizon))
+    feedthrough = bool(layout.inputs) and _acts_at_once(search, settings, data, notes)
+    angles = tuple(bool(turn) for turn in turns)
+    form = choose_form(search, feedthrough=feedthrough, free=angles, shorten=automatic)
+    known = {"auto": "The log may have been", "closed": "The log was", "open": "The log was not"}
+    evidence = f"{known[data.loop]} recorded under feedback, which does not bias such a model."
+    notes.chose("model", "one step ahead, rolled out", evidence)
+    if automatic:
+        evidence = "The shortest that is about as good on held-out blocks as any"
+        notes.chose("order", form.order, f"{evidence} up to {longest}.")
+    for name, delay in zip(layout.inputs, form.delays, strict=True):
+        if delay > 1:
+            evidence = f"No newer value of {name} adds to the prediction of the next outputs."
+            notes.chose(f"delay of {name}", f"acts {delay} rows later", evidence)
+    for name, free, angle in zip(layout.outputs, form.free, angles, strict=True):
+        if free and not angle:
+            evidence = "It wanders far, and its level does not help to predict anything."
+            notes.chose(f"{name} is an integrator", "any level is accepted", evidence)
+    rows, n_y = min(longest, 20), series.n_y
+    starts = series.starts(rows, 1)
+    windows = series.windows(starts[evenly(len(starts), 10_000)], rows, 1) * series.units.spread
+    values = hankel_singular_values(Runs(windows[..., n_y:], windows[..., :n_y]), feedthrough)
+    errors = np.array(list(form.errors.values()))
+    return form, Structure(form.order, feedthrough, tuple(form.errors), errors, values[: 2 * rows])
+
+
+def _acts_at_once(search: Search, settings: Settings, data: LogData, notes: Notes) -> bool:
+    """A controller that acts within the sample looks just like feedthrough, so doubt says no."""
+    if settings.feedthrough != "auto":
+        if settings.feedthrough and data.loop == "closed":
+            notes.warnings.append(
+                "feedthrough=true under feedback is sound only if the controller cannot react to "
+                "an output within its sample. Otherwise the tubes are too narrow for a plan."
+            )
+        return settings.feedthrough
+    gain = 1.0 if data.loop == "closed" else instant_gain(search)
+    chosen, evidence = False, "An input of the same step does not lower the held-out error by 3%."
+    if data.loop == "closed":
+        evidence = "Under feedback it cannot be told from the controller's reaction."
+    elif gain > 1.03:
+        chosen = data.loop == "open" or plainly_open(search.blocks.series, search.blocks.order)
+        evidence = f"An input of the same step lowers the held-out error by {1 - 1 / gain:.0%}"
+        evidence += ", in open loop." if chosen else ", but a controller's reaction would too."
+        if not chosen and gain > 1.2:
+            notes.warnings.append(
+                "The inputs move with the outputs of their own row. That is taken as a "
+                "controller's reaction. If the log is open loop, set data.loop=open, or "
+                "feedthrough=true if they do act at once."
+            )
+    notes.chose("feedthrough", "yes" if chosen else "no", evidence)
+    return chosen
 
 
 def one_step_windows(windows: Runs, order: int, most: int) -> Runs:

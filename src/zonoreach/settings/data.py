@@ -7,6 +7,9 @@ from pydantic import Field
 from zonoreach.settings.base import Count, Group, Share
 from zonoreach.settings.reading import Reading
 
+_Column = str | int
+_Turn = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
 
 class SimulatedData(Group):
     kind: Literal["simulated"]
@@ -23,8 +26,24 @@ class SimulatedData(Group):
 
 class LogData(Reading):
     kind: Literal["log"]
-    split: Literal["auto", "time", "runs"]
-    validation_share: Share
-    calibration_share: Share
+    split: Literal["auto", "blocks", "time", "runs"]
+    validation_share: Share | None
+    calibration_share: Share | None
     test_share: Share
     assume_linear: bool
+    loop: Literal["auto", "open", "closed"] = "auto"
+    angles: _Column | list[_Column] | dict[_Column, _Turn] | None = None
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        """Of the validation, calibration and test parts, where those are fixed."""
+        return self.validation_share or 0.1, self.calibration_share or 0.25, self.test_share
+
+    @property
+    def has_shares(self) -> bool:
+        return (self.validation_share or self.calibration_share) is not None
+
+    @property
+    def wants_blocks(self) -> bool:
+        """For one recording. Whoever gives a part's share means fixed parts."""
+        return self.split == "blocks" or (self.split == "auto" and not self.has_shares)

@@ -83,7 +83,8 @@ class Settings(Group):
         data, model, trainer = self.data, self.model, self.trainer
         log = data if isinstance(data, LogData) else None
         simulated = data if isinstance(data, SimulatedData) else None
-        shares = log.validation_share + log.calibration_share + log.test_share if log else 0
+        shares = sum(log.shares) if log and not log.wants_blocks else 0
+        labels = self.objective.kind == "labels"
         lag, bound = self.envelope.lag, self.envelope.bound
         return [
             (
@@ -121,6 +122,18 @@ class Settings(Group):
             (
                 log is not None and self.algorithm1.single_run,
                 "algorithm1.single_run needs a simulated plant. Set it to false.",
+            ),
+            (
+                log is not None and log.split == "blocks" and log.has_shares,
+                "With data.split=blocks every block takes its turn, so data.validation_share and "
+                "data.calibration_share have no effect. Leave them out, or set data.split=time.",
+            ),
+            (
+                labels
+                and log is not None
+                and (log.split == "blocks" or log.loop == "closed" or bool(log.angles)),
+                "objective=labels needs fixed parts of an open-loop log, so it rules out "
+                "data.split=blocks, data.loop=closed and data.angles. Use objective=outcomes.",
             ),
             (
                 shares >= 1,

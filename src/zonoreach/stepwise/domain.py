@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask, evenly
+from zonoreach.reach.examples import Examples
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.stepwise.fit import Fits
 from zonoreach.stepwise.lags import JITTER, centred
@@ -79,8 +80,11 @@ class LogDomain:
         """The least and the largest logged value of each input."""
         return self.ends[0, self.units.n_y :], self.ends[1, self.units.n_y :]
 
-    def over(self, outputs: Array, inputs: Array) -> LogDomain:
-        """With the ranges of other rows, on which the predictor has been calibrated anew."""
+    def over(self, examples: Examples) -> LogDomain:
+        """With the ranges of the measured examples that a predictor is calibrated on."""
+        query = examples.query
+        outputs = np.concatenate([query.outputs.center, examples.outcomes[:, 0]], axis=-2)
+        inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         ends = _ends(np.concatenate([outputs, inputs], axis=-1).reshape(-1, self.ends.shape[1]))
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
@@ -133,7 +137,9 @@ class LogDomain:
 
     def _history_known(self, windows: Array) -> Mask:
         first = windows.reshape(len(windows), -1)[:, self._places[0]]
-        return np.asarray(np.square((first - self.middle) @ self.whitener).sum(1) <= self.most_doubt)
+        return np.asarray(
+            np.square((first - self.middle) @ self.whitener).sum(1) <= self.most_doubt
+        )
 
     @cached_property
     def _places(self) -> Indices:

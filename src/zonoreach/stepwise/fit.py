@@ -52,4 +52,6 @@ class Fits:
         parts = np.split(starts, np.searchsorted(starts, [own[0] for own in blocks.starts[1:]]))
         windows = (series.windows(part, blocks.order, blocks.horizon) for part in parts)
         pairs = zip(steps, windows, strict=False)
-        return np.concatenate([rolled_errors(s, w, blocks.order, series.n_y) for s, w in pairs if len(w)])
+        return np.concatenate(
+            [rolled_errors(s, w, blocks.order, series.n_y) for s, w in pairs if len(w)]
+        )

@@ -69,7 +69,9 @@ def _forward(gram: Array, base: np.ndarray, terms: int, sizes: list[int], noise:
     penalty[base] += _RIDGE * np.exp(np.log(noise).mean()) * 1e-2
     system = scatter + np.diag(penalty)
     across = system[np.ix_(base, rest)]
-    left = system[np.ix_(rest, rest)] - across.T @ np.linalg.solve(system[np.ix_(base, base)], across)
+    left = system[np.ix_(rest, rest)] - across.T @ np.linalg.solve(
+        system[np.ix_(base, base)], across
+    )
     diagonal, reach = np.diag(left).copy(), left[:terms, terms:].copy()
     swept, chosen, found = np.zeros((0, len(rest))), list(base), []
     for size in range(1, sizes[-1] + 1):

@@ -22,12 +22,17 @@ from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
 from zonoreach.sets import Zonotope
+from zonoreach.stepwise.domain import LogDomain
+from zonoreach.stepwise.series import Units
+from zonoreach.stepwise.spread import Spread, Unrest
+from zonoreach.stepwise.stepper import Stepper, Terms
 from zonoreach.stored.migrations import MIGRATIONS
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
 from zonoreach.surrogate.network import Architecture, Weights
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.samples import Scaler
+from zonoreach.surrogate.stepwise import StepCoder, Tokens
 
 if TYPE_CHECKING:
     from zonoreach.predictor import Predictor
@@ -39,6 +44,7 @@ PARTS = (
     *(Evidence, Dimensions, Layout, Calibration, Rule, Domain, InputGaps, Span, Query, Zonotope),
     *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
     *(LinearModel, Envelope, StepModel, BoundStatus, Runs, Tested),
+    *(StepCoder, Tokens, Stepper, Terms, Spread, Unrest, Units, LogDomain),
 )
 
 

@@ -18,8 +18,9 @@ from zonoreach.sets import Zonotope
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.rollout import RolloutCoder
+from zonoreach.surrogate.stepwise import StepCoder
 
-Coder = DirectCoder | RolloutCoder
+Coder = DirectCoder | RolloutCoder | StepCoder
 
 
 @dataclass(frozen=True, eq=False)

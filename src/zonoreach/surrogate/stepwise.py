@@ -80,6 +80,7 @@ class StepCoder:
 
     units: Units
     linear: LinearModel
+    feedthrough: bool
     stepper: Stepper
     tokens: Tokens
     spread: Spread
