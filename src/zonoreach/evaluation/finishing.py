@@ -2,17 +2,33 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.runs import Windows
+from zonoreach.errors import InputError
+from zonoreach.evaluation.quoting import with_test_coverage
+from zonoreach.evaluation.rolled import Rolled, finished
 from zonoreach.evaluation.tally import thinned
 from zonoreach.evidence import Evidence
 from zonoreach.predictor import Predictor
 from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.curriculum import Curriculum
 from zonoreach.preparation.material import Material
+from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.facing import faced, worst_windows
 from zonoreach.settings import Settings
+from zonoreach.stepwise.domain import LogDomain
+from zonoreach.stepwise.envelope import rolled_envelope
+from zonoreach.stepwise.fit import Fits
 from zonoreach.surrogate.blend import choose_blend
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
 from zonoreach.surrogate.network import Weights
+from zonoreach.surrogate.rollout import RolloutCoder
+from zonoreach.surrogate.stepwise import StepCoder
+
+_TICKS = 1.5  # a set of this radius holds the next tick from anywhere within the present one
 
 
 def calibrated(
@@ -22,36 +38,109 @@ def calibrated(
     baselines: Baselines,
     settings: Settings,
 ) -> Predictor:
-    """Fix the network on validation data, and calibrate it."""
-    linear = curriculum.linear
-    surrogate = Surrogate(curriculum.coder, weights, settings.inflated_feedback)
-    if isinstance(surrogate.coder, DirectCoder):
+    """Fix the network on validation data, and calibrate it. No set owes anything to test data."""
+    coder, linear, models = curriculum.coder, curriculum.linear, material.models
+    evidence = domain = None
+    if isinstance(coder, StepCoder) and models is not None:
+        rolled = finished(coder, weights, models, models.known, settings.rule)
+        coder, linear = rolled.coder, rolled.coder.linear
+        domain = _domain(models.known, material)
+        material.notes.chose("transformer", *rolled.choice)
+        if models.everything is not None:
+            evidence = _pooled(rolled, domain, material)
+    elif isinstance(coder, DirectCoder):
         fitting = material.fitting.examples
         coder, chosen, why = choose_blend(
-            surrogate.coder,
-            surrogate.weights,
+            coder,
+            weights,
             thinned(fitting, 20_000 * fitting.outcomes.shape[1]),
             material.validation.examples,
             settings.delta,
         )
         material.notes.chose("transformer", chosen, why)
-        surrogate = replace(surrogate, coder=coder)
-    evidence = Evidence.gather(
+    surrogate = Surrogate(coder, weights, settings.inflated_feedback)
+    evidence = evidence or Evidence.gather(
         surrogate,
         linear,
         settings.rule,
         material.calibration,
         exchangeable=material.exchangeable,
         retained=material.retained,
+        domain=domain,
+        least=_least(material),
     )
-    return Predictor(
+    predictor = Predictor(
         dimensions=material.calibration.query.dimensions,
         layout=material.layout,
         constant=material.constant,
         measured=settings.query == "measured",
         surrogate=surrogate,
         linear=linear,
-        evidence=evidence,
+        evidence=replace(evidence, remark=material.remark),
         envelope=baselines.envelope or material.notes.skipped["envelope"],
         gaps=material.gaps,
+        turns=models.turns if models is not None and models.turns.any() else None,
     )
+    return with_test_coverage(predictor, material, slanted=isinstance(coder, RolloutCoder))
+
+
+def completed(
+    tested: Predictor, curriculum: Curriculum, material: Material, settings: Settings
+) -> Predictor:
+    """The predictor to keep. With blocks, it is `tested` made again from every row of the log.
+
+    No row is then left to test it, so its notes quote the coverage of `tested`.
+    """
+    models, coder = material.models, curriculum.coder
+    if models is None or models.everything is None or not isinstance(coder, StepCoder):
+        return tested
+    rolled = finished(coder, tested.surrogate.weights, models, models.whole, settings.rule)
+    material.notes.chose("transformer of the saved predictor", *rolled.choice)
+    evidence = _pooled(rolled, _domain(models.whole, material), material)
+    evidence = replace(
+        evidence,
+        transformer=replace(evidence.transformer, tested=tested.evidence.transformer.tested),
+        linear=replace(evidence.linear, tested=tested.evidence.linear.tested),
+    )
+    return replace(
+        tested,
+        surrogate=replace(tested.surrogate, coder=rolled.coder),
+        linear=rolled.coder.linear,
+        evidence=evidence,
+        envelope=_whole_envelope(tested.envelope, models.whole, material, settings),
+    )
+
+
+def _domain(fits: Fits, material: Material) -> LogDomain:
+    shape = material.calibration.query.dimensions
+    return LogDomain.fit(fits, shape, assume_linear=material.gaps is None)
+
+
+def _least(material: Material) -> Array | None:
+    ticks = material.ticks
+    return np.asarray(_TICKS * ticks) if ticks is not None and ticks.any() else None
+
+
+def _pooled(rolled: Rolled, domain: LogDomain, material: Material) -> Evidence:
+    transformer, linear = (
+        replace(c, least=_least(material)) for c in (rolled.transformer, rolled.linear)
+    )
+    return Evidence(transformer, linear, domain, exchangeable=False, retained=False, query=None)
+
+
+def _whole_envelope(
+    tested: Envelope | str, fits: Fits, material: Material, settings: Settings
+) -> Envelope | str:
+    """An estimated bound that the test rows have not refuted is widened to cover them too."""
+    if not isinstance(tested, Envelope) or tested.status.given or tested.status.objection:
+        return tested
+    chosen = settings.envelope
+    stream = material.recordings.every_window(tested.order + tested.dimensions.horizon)
+    try:
+        envelope = rolled_envelope(fits, stream, material.names, chosen.margin, chosen.lag)
+    except InputError:
+        return tested
+    pool = envelope.windows
+    assert pool is not None
+    telling = worst_windows(envelope.residual_ratios, Windows.of(pool), above=0)
+    return faced(replace(envelope, windows=telling), stream, pool)

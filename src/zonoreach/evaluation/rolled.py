@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,18 +23,18 @@ _SHARES = (0.5, 1.0)  # of the network's correction
 _WORTH = 0.05  # what it must gain, by two standard errors
 _STRETCHES = 10  # horizons of validation rows, under which no gain is believed
 _MOST_JUDGED = 1000  # windows
-_MOST_SCORED, _MOST_NUMBERS = 20_000, 10_000_000
-_MOST_WITH_NETWORK = 5000
+_MOST_SCORED, _MOST_WITH_NETWORK = 20_000, 5000
+_MOST_NUMBERS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Rolled:
-    """A finished coder, and the scores of rows that each model had not been fitted to."""
+    """A finished coder, and the scores of windows that each model had not been fitted to."""
 
     coder: StepCoder
     transformer: Calibration
     linear: Calibration
-    verdict: str  # why the network is in or out
+    choice: tuple[str, str]  # what the coder consists of, and why
 
 
 def finished(
@@ -43,64 +42,46 @@ def finished(
 ) -> Rolled:
     """`taught` is the coder that the network was trained with, and `fits` gives the base."""
     shape, series = models.shape, fits.blocks.series
-
-    def coder_of(base: Stepper, share: float) -> StepCoder:
-        return replace(taught, stepper=base.blended(taught.stepper, share), share=share)
-
-    def errors(share: float, starts: Indices, *, watched: bool) -> Array:
-        steps = [coder_of(base, share).step(weights) for base in fits.base]
-        if watched and models.everything is None:
-            windows = models.validation.windows(starts, shape.order, shape.horizon)
-            return rolled_errors(steps[-1], windows, shape.order, shape.n_y)
-        return fits.held_out_errors(steps, starts)
-
-    every = np.concatenate(fits.blocks.starts)
+    mixture = _Mixture(taught, weights, models, fits)
+    windows = np.concatenate(fits.blocks.starts)
     numbers = (shape.order + shape.horizon) * series.channels
     most = max(min(_MOST_SCORED, _MOST_NUMBERS // numbers), 2000, 2 * rule.needed)
-    unseen = every[every >= models.watched[-1] + shape.horizon]
-    judged = models.watched[evenly(len(models.watched), _MOST_JUDGED)]
-    share, verdict = 0.0, "The log is too short to show that the network helps."
-    enough = models.everything is None or len(unseen) >= 2 * rule.needed
-    if enough and len(models.watched) >= _STRETCHES * shape.horizon:
-        share, verdict = _judge(lambda share: errors(share, judged, watched=True))
-
-    starts = every[evenly(len(every), most)]
-    history = series.windows(starts, shape.order, 0)
-    linear_errors = fits.held_out_errors(fits.linear, starts)
-    constant, linear_sizes = fit_spread(history, linear_errors, None, rule.delta)
+    starts = windows[evenly(len(windows), most)]
+    history, errors = (
+        series.windows(starts, shape.order, 0),
+        fits.held_out_errors(fits.linear, starts),
+    )
+    constant, sizes = fit_spread(history, errors, None, rule.delta)
     linear = unrolled(fits.linear[-1], series.units, shape, constant.typical)
 
-    def pooled(found: Array, sizes: Array, windows: int) -> Calibration:
+    def pooled() -> Calibration:
         unit = series.units.spread[: shape.n_y]
-        sets = Zonotope.box(np.zeros_like(found), sizes * unit)
-        calibration = Calibration.fit(rule, linear.floor, sets, found * unit)
-        return replace(calibration, scores=with_worst_case(calibration.scores, windows))
+        sets = Zonotope.box(np.zeros_like(errors), sizes * unit)
+        calibration = Calibration.fit(rule, linear.floor, sets, errors * unit)
+        return replace(calibration, scores=with_worst_case(calibration.scores, len(windows)))
 
-    linear_scores, source, count = (
-        pooled(linear_errors, linear_sizes, len(every)),
-        series,
-        len(every),
-    )
+    linear_scores = pooled()
+    unseen = windows[windows >= models.watched[-1] + shape.horizon]  # by the network
+    share, verdict = 0.0, "The log is too short to show that the network helps."
+    if len(models.watched) >= _STRETCHES * shape.horizon and (
+        models.everything is None or len(unseen) >= 2 * rule.needed
+    ):
+        share, verdict = mixture.best_share()
     if share and models.everything is None:  # these errors only shape the sets
-        source, starts = models.validation, judged
-    elif share:
-        starts, count = (
-            unseen[evenly(len(unseen), max(_MOST_WITH_NETWORK, 2 * rule.needed))],
-            len(unseen),
-        )
-    history = source.windows(starts, shape.order, 0)
-    found = (
-        errors(share, starts, watched=source is not series)
-        if share or fits.curved
-        else linear_errors
-    )
-    short = fits.search.least_squares(
-        Lags(min(2, shape.order), 0, fits.form.prompt, fits.form.free)
-    )
-    unrest = Unrest.fit(history, short, shape.n_y) if shape.order > 1 else None
-    spread, sizes = fit_spread(history, found, unrest, rule.delta)
-    coder = replace(coder_of(fits.base[-1], share), linear=linear, spread=spread)
-    return Rolled(coder, pooled(found, sizes, count), linear_scores, verdict)
+        history = models.validation.windows(mixture.judged, shape.order, 0)
+        errors = mixture.validation_errors(share)
+    elif share or fits.curved:
+        if share:
+            windows = unseen
+            starts = windows[evenly(len(windows), max(_MOST_WITH_NETWORK, 2 * rule.needed))]
+        history, errors = series.windows(starts, shape.order, 0), mixture.errors(share, starts)
+    unrest = None
+    if shape.order > 1:
+        short = fits.search.least_squares(Lags(2, 0, fits.form.prompt, fits.form.free))
+        unrest = Unrest.fit(history, short, shape.n_y)
+    spread, sizes = fit_spread(history, errors, unrest, rule.delta)
+    coder = replace(mixture.coder(fits.base[-1], share), linear=linear, spread=spread)
+    return Rolled(coder, pooled(), linear_scores, _choice(coder, fits, verdict))
 
 
 def with_worst_case(scores: Array, windows: int) -> Array:
@@ -114,17 +95,57 @@ def with_worst_case(scores: Array, windows: int) -> Array:
     return np.concatenate([scores, np.tile(scores.max(axis=0), (extra, 1))])
 
 
-def _judge(errors: Callable[[float], Array]) -> tuple[float, str]:
-    """The share of the network's correction that is clearly best on validation rows, or 0."""
+@dataclass(frozen=True, eq=False)
+class _Mixture:
+    """Means of the base and of the network, which brings its own older base."""
 
-    def losses(share: float) -> Array:
-        return np.array([log_error(part).mean() for part in np.array_split(errors(share), BLOCKS)])
+    taught: StepCoder
+    weights: Weights
+    models: LogModels
+    fits: Fits
 
-    base = losses(0.0)
-    gains = {share: base - losses(share) for share in _SHARES}
-    sure = {share: g.mean() - 2 * g.std(ddof=1) / np.sqrt(BLOCKS) for share, g in gains.items()}
-    share = max(sure, key=lambda share: sure[share])
-    ratio = f"With it, the rolled-out validation error is {np.exp(-gains[share].mean()):.2f} of the base's"
-    if sure[share] > _WORTH:
-        return share, f"{ratio}."
-    return 0.0, f"{ratio}, which is no clear gain."
+    @property
+    def judged(self) -> Indices:
+        return self.models.watched[evenly(len(self.models.watched), _MOST_JUDGED)]
+
+    def coder(self, base: Stepper, share: float) -> StepCoder:
+        return replace(self.taught, stepper=base.blended(self.taught.stepper, share), share=share)
+
+    def errors(self, share: float, starts: Indices) -> Array:
+        steps = [self.coder(base, share).step(self.weights) for base in self.fits.base]
+        return self.fits.held_out_errors(steps, starts)
+
+    def validation_errors(self, share: float) -> Array:
+        if self.models.everything is not None:
+            return self.errors(share, self.judged)
+        shape, step = self.models.shape, self.coder(self.fits.base[-1], share).step(self.weights)
+        windows = self.models.validation.windows(self.judged, shape.order, shape.horizon)
+        return rolled_errors(step, windows, shape.order, shape.n_y)
+
+    def best_share(self) -> tuple[float, str]:
+        """The network's share that is clearly best on the validation rows, or 0."""
+        stretches = (np.array_split(self.validation_errors(s), BLOCKS) for s in (0.0, *_SHARES))
+        losses = np.array([[log_error(part).mean() for part in own] for own in stretches])
+        gains = losses[0] - losses[1:]
+        sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
+        best = int(sure.argmax())
+        ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
+        if sure[best] > _WORTH:
+            return _SHARES[best], f"{ratio}."
+        return 0.0, f"{ratio}, which is no clear gain."
+
+
+def _choice(coder: StepCoder, fits: Fits, verdict: str) -> tuple[str, str]:
+    parts = ["the linear model"]
+    if coder.stepper.terms:
+        parts.append("nonlinear terms")
+    if coder.share:
+        parts.append("the network" if coder.share == 1 else "half of the network's correction")
+    if coder.spread.unrest is not None:
+        parts.append("widths that follow the history")
+    if np.isfinite(fits.ratio):
+        doubt = "" if fits.curved else ", which is no clear gain"
+        verdict = (
+            f"Nonlinear terms multiply the held-out error by {fits.ratio:.2f}{doubt}. {verdict}"
+        )
+    return ", with ".join(parts[:2]) + "".join(f" and {part}" for part in parts[2:]), verdict
