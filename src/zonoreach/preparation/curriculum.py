@@ -45,6 +45,9 @@ class Curriculum:
 def make_curriculum(
     material: Material, algorithm1: Algorithm1 | None, settings: Settings
 ) -> Curriculum:
+    if material.models is not None:
+        stepwise, seen, unseen = material.models.lessons()
+        return Curriculum(stepwise.linear, stepwise, seen, unseen, labels={})
     feedthrough, objective = material.structure.feedthrough, settings.objective
     linear = LinearModel.fit(material.linear_fitting, feedthrough, settings.delta)
     if objective.kind == "labels":
