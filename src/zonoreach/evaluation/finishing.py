@@ -18,7 +18,7 @@ from zonoreach.preparation.material import Material
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.facing import faced, worst_windows
 from zonoreach.settings import Settings
-from zonoreach.stepwise.domain import LogDomain
+from zonoreach.stepwise.domain import UNIDENTIFIED, LogDomain
 from zonoreach.stepwise.envelope import rolled_envelope
 from zonoreach.stepwise.fit import Fits
 from zonoreach.surrogate.blend import choose_blend
@@ -48,6 +48,8 @@ def calibrated(
         material.notes.chose("transformer", *rolled.choice)
         if models.everything is not None:
             evidence = _pooled(rolled, domain, material)
+        else:
+            _note_identification(domain, material)
     elif isinstance(coder, DirectCoder):
         fitting = material.fitting.examples
         coder, chosen, why = choose_blend(
@@ -79,7 +81,7 @@ def calibrated(
         evidence=replace(evidence, remark=material.remark),
         envelope=baselines.envelope or material.notes.skipped["envelope"],
         gaps=material.gaps,
-        turns=models.turns if models is not None and models.turns.any() else None,
+        turns=models.known.turns if models is not None and models.known.turns.any() else None,
     )
     return with_test_coverage(predictor, material, slanted=isinstance(coder, RolloutCoder))
 
@@ -96,7 +98,9 @@ def completed(
         return tested
     rolled = finished(coder, tested.surrogate.weights, models, models.whole, settings.rule)
     material.notes.chose("transformer of the saved predictor", *rolled.choice)
-    evidence = _pooled(rolled, _domain(models.whole, material), material)
+    domain = _domain(models.whole, material)
+    _note_identification(domain, material)
+    evidence = _pooled(rolled, domain, material)
     evidence = replace(
         evidence,
         transformer=replace(evidence.transformer, tested=tested.evidence.transformer.tested),
@@ -114,6 +118,11 @@ def completed(
 def _domain(fits: Fits, material: Material) -> LogDomain:
     shape = material.calibration.query.dimensions
     return LogDomain.fit(fits, shape, assume_linear=material.gaps is None)
+
+
+def _note_identification(domain: LogDomain, material: Material) -> None:
+    if not domain.identified:
+        material.notes.warnings.append(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
 
 
 def _least(material: Material) -> Array | None:

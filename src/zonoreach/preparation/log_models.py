@@ -27,7 +27,6 @@ class LogModels:
     """With blocks, the network learns from all but the last one, whose first half validates it."""
 
     known: Fits  # fitted to no test row
-    turns: Array  # (n_y,): a whole turn of each angle, or 0
     validation: Series
     watched: Indices  # the windows of `validation` that validate the network
     everything: Series | None = None  # with blocks: every row, for the predictor that is saved
@@ -36,7 +35,7 @@ class LogModels:
     def fit(cls, series: Series, form: Form, horizon: int, turns: Array) -> LogModels:
         known = Fits.of(series, form, horizon, turns)
         newest = known.blocks.starts[-1]
-        return cls(known, turns, series, newest[: (len(newest) + 1) // 2])
+        return cls(known, series, newest[: (len(newest) + 1) // 2])
 
     def by_blocks(self, log: Part) -> tuple[LogModels, dict[str, Part]]:
         """These models for a log that goes on with the test rows, and the rows of each stage."""
@@ -64,7 +63,7 @@ class LogModels:
     def whole(self) -> Fits:
         """The same form of model, fitted to every row."""
         assert self.everything is not None
-        return Fits.of(self.everything, self.known.form, self.shape.horizon, self.turns)
+        return Fits.of(self.everything, self.known.form, self.shape.horizon, self.known.turns)
 
     def lessons(self) -> tuple[StepCoder, Samples, Samples]:
         """The network's coder, around a base that has seen no validation row, and its samples."""

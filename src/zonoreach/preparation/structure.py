@@ -5,6 +5,7 @@ import numpy as np
 from zonoreach.arrays import Array, evenly
 from zonoreach.data import Runs
 from zonoreach.data.logs import Layout
+from zonoreach.data.logs.names import counted
 from zonoreach.preparation.material import Notes
 from zonoreach.reach.diagnostics import Structure, choose_structure
 from zonoreach.reach.ho_kalman import hankel_singular_values
@@ -67,12 +68,14 @@ def settle_form(
         notes.chose("order", form.order, f"{evidence} up to {longest}.")
     for name, delay in zip(layout.inputs, form.delays, strict=True):
         if delay > 1:
-            evidence = f"No newer value of {name} adds to the prediction of the next outputs."
-            notes.chose(f"delay of {name}", f"acts {delay} rows later", evidence)
+            evidence = f"It first shows in the outputs {delay} rows later, not in the next row."
+            notes.chose(f"delay of {name}", counted(delay - 1, "row"), evidence)
     for name, free, angle in zip(layout.outputs, form.free, angles, strict=True):
         if free and not angle:
             evidence = "It wanders far, and its level does not help to predict anything."
-            notes.chose(f"{name} is an integrator", "any level is accepted", evidence)
+            notes.chose(
+                f"{name} is an integrator", "levels past the logged ones are accepted", evidence
+            )
     rows, n_y = min(longest, 20), series.n_y
     starts = series.starts(rows, 1)
     windows = series.windows(starts[evenly(len(starts), 10_000)], rows, 1) * series.units.spread

@@ -12,7 +12,7 @@ from zonoreach.arrays import Array, Indices, Mask, evenly
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.stepwise.fit import Fits
-from zonoreach.stepwise.lags import JITTER, centred
+from zonoreach.stepwise.lags import JITTER, Lags, centred
 from zonoreach.stepwise.series import Units
 from zonoreach.stepwise.unrolled import responses
 
@@ -23,7 +23,11 @@ _DOUBT = 0.5  # the variance that the fit's uncertainty may add, as a share of t
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
 _CHECKED_STEPS = 4
 _NUMBERS = 2_000_000  # in the regressors of one chunk
-EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
+_EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
+UNIDENTIFIED = (
+    "the log cannot identify the plant: its inputs follow from its outputs, as under a fixed "
+    f"controller, so it does not show what a plan would do; {_EXPERIMENT}"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class LogDomain:
     middle: Array  # (regressor size,)
     whitener: Array  # (regressor size, features): a feature's square is its leverage
     forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
+    noise_doubt: Array  # (checks,): what disturbances add, which no controller answers in a plan
     most_doubt: float
 
     @classmethod
@@ -48,7 +53,7 @@ class LogDomain:
         # Richer than the model: a log that cannot tell two models apart must not pick one.
         dense = min(max(lags.dense, 4), 8, max(fits.search.rows // (8 * series.channels), 1))
         families = dict.fromkeys([fits.form.prompt, fits.form.delays])
-        bases = [replace(lags, dense=dense, tail=order, delays=d).basis(order)[0] for d in families]
+        bases = [Lags(dense, order, d, _unlimited(fits)).basis(order)[0] for d in families]
         axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
         basis, size = axes[:, values > 1e-9], len(axes)
         count, mean, scatter = centred(fits.search.grams[-1])
@@ -57,14 +62,27 @@ class LogDomain:
         margin = np.inf if assume_linear else _MARGIN if fits.curved else _PATH_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
         ends[:, np.flatnonzero(lags.free)] = [[-np.inf], [np.inf]]
-        found = cls(series.units, ends, margin, mean[:size], whitener, _forms(fits, shape), 0.0)
+        effects = responses(fits.linear[-1], shape) @ _noise(fits)
+        found = cls(
+            series.units, ends, margin, np.zeros(size), whitener, _forms(effects), np.zeros(1), 0.0
+        )
+        disturbed = sum(
+            found.doubt(_disturbed(effects, shape, k)).sum(axis=0) for k in range(shape.horizon)
+        )
+        found = replace(found, middle=mean[:size], noise_doubt=np.asarray(disturbed))
         starts = series.starts(order, shape.horizon)
         own = found.doubt(series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon))
-        return replace(found, most_doubt=max(_DOUBT, _USUAL * float(np.quantile(own, 0.95))))
+        usual = _USUAL * float(np.quantile(own.max(axis=-1), 0.95))
+        return replace(found, most_doubt=max(_DOUBT, usual))
 
     @property
     def has_sets(self) -> bool:
         return False
+
+    @property
+    def identified(self) -> bool:
+        """Whether the log determines the response to any plan at all."""
+        return bool(self.noise_doubt.max() <= self.most_doubt)
 
     @cached_property
     def allowed(self) -> Array:
@@ -89,7 +107,7 @@ class LogDomain:
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
     def doubt(self, windows: Array) -> Array:
-        """What the fit's uncertainty adds to the error along standardised windows, at worst.
+        """What the fit's uncertainty adds to the error along standardised windows, (..., checks).
 
         It is a share of the variance that the noise causes, by the delta method.
         """
@@ -98,7 +116,7 @@ class LogDomain:
             return np.concatenate([self.doubt(part) for part in np.array_split(windows, 2)])
         white = (flat[..., self._places] - self.middle) @ self.whitener
         leverages = (white @ white.mT).reshape(*flat.shape[:-1], self.forms.shape[1])
-        return np.asarray((leverages @ self.forms.T).max(axis=-1))
+        return np.asarray(leverages @ self.forms.T)
 
     def objection(self, query: Query, names: Sequence[str], path: Array) -> str:
         """Why the log says nothing about some query of the batch, whose outputs take `path`."""
@@ -125,15 +143,17 @@ class LogDomain:
         windows = windows.reshape(-1, *windows.shape[-2:])
         if self.determined(windows).all():
             return ""
+        if not self.identified:
+            return UNIDENTIFIED
         if not query.dimensions.n_u or not self._history_known(windows).all():
             return "the rows of the history combine their values unlike any in the log"
         return (
             "the log does not determine the response to this plan, since its inputs never moved "
-            f"that way independently of its outputs and of each other; {EXPERIMENT}"
+            f"that way independently of its outputs and of each other; {_EXPERIMENT}"
         )
 
     def determined(self, windows: Array) -> Mask:
-        return np.asarray(self.doubt(windows) <= self.most_doubt)
+        return np.asarray((self.doubt(windows) + self.noise_doubt <= self.most_doubt).all(axis=-1))
 
     def _history_known(self, windows: Array) -> Mask:
         first = windows.reshape(len(windows), -1)[:, self._places[0]]
@@ -155,20 +175,45 @@ class LogDomain:
         return np.stack([lower - room, upper + room])
 
 
-def _forms(fits: Fits, shape: Dimensions) -> Array:
-    """For some steps and each output: how one-step errors at two steps act on it together."""
-    series, horizon = fits.blocks.series, shape.horizon
-    rows = series.starts(shape.order, 1)
+def _unlimited(fits: Fits) -> tuple[bool, ...]:
+    """The free outputs whose level could not pull them back even within the whole log's length.
+
+    For the others the log bounds that pull only so far, which the doubt then accounts for.
+    """
+    series = fits.blocks.series
+    wandered = series.values[:, : series.n_y].std(axis=0)
+    sure = 3 * np.sqrt(fits.search.noise(fits.lags) * len(series.values)) < wandered
+    return tuple(map(bool, np.array(fits.lags.free) & (sure | (fits.turns > 0))))
+
+
+def _noise(fits: Fits) -> Array:
+    """A square root of the covariance of the one-step errors."""
+    series, order = fits.blocks.series, fits.blocks.order
+    rows = series.starts(order, 1)
     rows = rows[evenly(len(rows), 5000)]
-    errors = series.changes(rows) - fits.linear[-1](series.regressors(rows, shape.order))
-    noise = errors.T @ errors / len(rows) + 1e-18 * np.eye(shape.n_y)
-    effects, forms = responses(fits.linear[-1], shape), []
+    errors = series.changes(rows) - fits.base[-1](series.regressors(rows, order))
+    values, axes = np.linalg.eigh(errors.T @ errors / len(rows))
+    return np.asarray(axes * np.sqrt(values.clip(0) + 1e-18))
+
+
+def _forms(effects: Array) -> Array:
+    """For some steps and each output: how one-step errors at two steps act on it together."""
+    (horizon, n_y, _), forms = effects.shape, []
     for step in evenly(horizon, _CHECKED_STEPS):
-        acting = np.zeros((shape.n_y, horizon, shape.n_y))
+        acting = np.zeros((n_y, horizon, n_y))
         acting[:, : step + 1] = effects[step::-1].swapaxes(0, 1)
-        together = acting @ noise @ acting.mT
+        together = acting @ acting.mT
         forms.append(together / np.trace(together, axis1=1, axis2=2)[:, None, None])
     return np.concatenate(forms).reshape(-1, horizon * horizon)
+
+
+def _disturbed(effects: Array, shape: Dimensions, step: int) -> Array:
+    """How each part of the disturbance at `step` moves a window whose inputs stay as planned."""
+    windows = np.zeros((shape.n_y, shape.order + shape.horizon, shape.n_y + shape.n_u))
+    windows[:, shape.order + step :, : shape.n_y] = np.moveaxis(
+        effects[: shape.horizon - step], -1, 0
+    )
+    return windows
 
 
 def _ends(rows: Array) -> Array:

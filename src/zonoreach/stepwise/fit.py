@@ -19,6 +19,7 @@ from zonoreach.stepwise.stepper import Stepper, rolled_errors
 @dataclass(frozen=True, eq=False)
 class Fits:
     form: Form
+    turns: Array  # (n_y,): a whole turn of each angle, or 0
     search: Search
     lags: Lags  # of the best linear candidate
     linear: tuple[Stepper, ...]
@@ -33,10 +34,10 @@ class Fits:
         lags, linear = best(trials).lags, averaged(trials)
         curved = with_products(search, lags, turns)
         if curved is None:
-            return cls(form, search, lags, linear, linear, np.nan)
+            return cls(form, turns, search, lags, linear, linear, np.nan)
         gains = (search.errors(linear) - search.errors(curved)).mean(axis=1)
         base = curved if clearly_better(gains) else linear
-        return cls(form, search, lags, linear, base, float(np.exp(-gains.mean())))
+        return cls(form, turns, search, lags, linear, base, float(np.exp(-gains.mean())))
 
     @property
     def blocks(self) -> Blocks:
