@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration, JointLevels, Rule
 from zonoreach.reach.domain import Domain
@@ -48,13 +50,22 @@ class Evidence:
         query = examples.query
         boxes = against_outcomes(linear(query).sets)
         return cls(
-            replace(surrogate.calibrate(rule, linear.floor, examples), least=least),
-            replace(Calibration.fit(rule, linear.floor, boxes, examples.outcomes), least=least),
+            surrogate.calibrate(rule, linear.floor, examples),
+            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
             domain.over(examples) if isinstance(domain, LogDomain) else Domain.fit(query),
             exchangeable,
             retained,
             None if query.shape else query,
+        ).widened(least)
+
+    def widened(self, least: Array | None) -> Evidence:
+        """With room for what scores cannot show: a sensor's next tick, and a plant left alone."""
+        factors = self.domain.widening if isinstance(self.domain, LogDomain) else 1.0
+        transformer, linear = (
+            replace(c, scores=np.maximum(c.scores, c.scores * factors), least=least)
+            for c in (self.transformer, self.linear)
         )
+        return replace(self, transformer=transformer, linear=linear)
 
     @property
     def claim(self) -> tuple[Guarantee, str]:

@@ -44,7 +44,7 @@ def calibrated(
     if isinstance(coder, StepCoder) and models is not None:
         rolled = finished(coder, weights, models, models.known, settings.rule)
         coder, linear = rolled.coder, rolled.coder.linear
-        domain = _domain(models.known, material)
+        domain = LogDomain.fit(models.known, models.shape)
         material.notes.chose("transformer", *rolled.choice)
         if models.everything is not None:
             evidence = _pooled(rolled, domain, material)
@@ -98,7 +98,7 @@ def completed(
         return tested
     rolled = finished(coder, tested.surrogate.weights, models, models.whole, settings.rule)
     material.notes.chose("transformer of the saved predictor", *rolled.choice)
-    domain = _domain(models.whole, material)
+    domain = LogDomain.fit(models.whole, models.shape)
     _note_identification(domain, material)
     evidence = _pooled(rolled, domain, material)
     evidence = replace(
@@ -115,11 +115,6 @@ def completed(
     )
 
 
-def _domain(fits: Fits, material: Material) -> LogDomain:
-    shape = material.calibration.query.dimensions
-    return LogDomain.fit(fits, shape, assume_linear=material.gaps is None)
-
-
 def _note_identification(domain: LogDomain, material: Material) -> None:
     if not domain.identified:
         material.notes.warnings.append(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
@@ -131,10 +126,8 @@ def _least(material: Material) -> Array | None:
 
 
 def _pooled(rolled: Rolled, domain: LogDomain, material: Material) -> Evidence:
-    transformer, linear = (
-        replace(c, least=_least(material)) for c in (rolled.transformer, rolled.linear)
-    )
-    return Evidence(transformer, linear, domain, exchangeable=False, retained=False, query=None)
+    found = Evidence(rolled.transformer, rolled.linear, domain, False, False, query=None)
+    return found.widened(_least(material))
 
 
 def _whole_envelope(

@@ -87,11 +87,11 @@ def finished(
 def with_worst_case(scores: Array, windows: int) -> Array:
     """The scores (count, horizon) of some of `windows` windows, and a stretch of the worst ones.
 
-    Conformal prediction counts the new case as worse than all before it. Windows that overlap are
-    one case, so the new one weighs as much as a horizon's worth of them.
+    Conformal prediction counts the new case as worse than all before it. Windows that share over
+    half of their steps are one case, so the new one weighs as much as half a horizon of them.
     """
     count, horizon = scores.shape
-    extra = round(count * horizon / windows)
+    extra = round(count * horizon / 2 / windows)
     return np.concatenate([scores, np.tile(scores.max(axis=0), (extra, 1))])
 
 

@@ -17,10 +17,11 @@ from zonoreach.stepwise.series import Units
 from zonoreach.stepwise.unrolled import responses
 
 _MARGIN = 0.1  # of the logged range, on each side
-_PATH_MARGIN = 0.5  # the same for predicted outputs, where the log shows no curvature
+_STRAIGHT_MARGIN = 0.4  # the same for outputs, where the log shows no curvature
 _GLITCH = 1.0  # past the middle 98% of the values, in units of their range
 _DOUBT = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
+_MOST_NOISE_DOUBT = 3.0
 _CHECKED_STEPS = 4
 _NUMBERS = 2_000_000  # in the regressors of one chunk
 _EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
@@ -40,7 +41,7 @@ class LogDomain:
 
     units: Units
     ends: Array  # (2, channels): the logged range; infinite for an output whose level is free
-    path_margin: float  # how far predicted outputs may leave it, as a share of it
+    margins: Array  # (channels,): how far a query may leave it, as a share of it
     middle: Array  # (regressor size,)
     whitener: Array  # (regressor size, features): a feature's square is its leverage
     forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
@@ -48,7 +49,7 @@ class LogDomain:
     most_doubt: float
 
     @classmethod
-    def fit(cls, fits: Fits, shape: Dimensions, *, assume_linear: bool) -> LogDomain:
+    def fit(cls, fits: Fits, shape: Dimensions) -> LogDomain:
         series, lags, order = fits.blocks.series, fits.lags, shape.order
         # Richer than the model: a log that cannot tell two models apart must not pick one.
         dense = min(max(lags.dense, 4), 8, max(fits.search.rows // (8 * series.channels), 1))
@@ -59,12 +60,13 @@ class LogDomain:
         count, mean, scatter = centred(fits.search.grams[-1])
         values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
         whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * count)
-        margin = np.inf if assume_linear else _MARGIN if fits.curved else _PATH_MARGIN
+        margins = np.full(series.channels, _MARGIN)
+        margins[: shape.n_y] = _MARGIN if fits.curved else _STRAIGHT_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
         ends[:, np.flatnonzero(lags.free)] = [[-np.inf], [np.inf]]
         effects = responses(fits.linear[-1], shape) @ _noise(fits)
         found = cls(
-            series.units, ends, margin, np.zeros(size), whitener, _forms(effects), np.zeros(1), 0.0
+            series.units, ends, margins, np.zeros(size), whitener, _forms(effects), np.zeros(1), 0.0
         )
         disturbed = sum(
             found.doubt(_disturbed(effects, shape, k)).sum(axis=0) for k in range(shape.horizon)
@@ -82,17 +84,31 @@ class LogDomain:
     @property
     def identified(self) -> bool:
         """Whether the log determines the response to any plan at all."""
-        return bool(self.noise_doubt.max() <= self.most_doubt)
+        return bool(self.noise_doubt.max() <= _MOST_NOISE_DOUBT)
+
+    @property
+    def widening(self) -> Array:
+        """A factor on each step's scores, for the doubt that no window of the log can show.
+
+        A controller answers the disturbances, so the log holds little of their free response. The
+        factor allows for that, and as much again for a plan that leaves the controller as far.
+        """
+        horizon = len(self._places)
+        worst = self.noise_doubt.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_NOISE_DOUBT)
+        return np.sqrt(1 + 2 * np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst))
+
+    @cached_property
+    def allowed_doubt(self) -> Array:
+        """The most that a query may have, (checks,). None may have any if nothing is identified."""
+        allowed = self.most_doubt + 1.5 * self.noise_doubt
+        return np.asarray(allowed if self.identified else np.full_like(allowed, -1))
 
     @cached_property
     def allowed(self) -> Array:
-        """The least and the largest value of each channel in a query, (2, channels)."""
-        return self._widened(_MARGIN)
-
-    @cached_property
-    def allowed_path(self) -> Array:
-        """The same for the predicted outputs, (2, n_y)."""
-        return self._widened(self.path_margin)[:, : self.units.n_y]
+        """The least and the largest value of each channel, given or predicted, (2, channels)."""
+        lower, upper = self.ends
+        room = self.margins * (upper - lower) + 1e-12 * np.abs(self.ends).max(axis=0)
+        return np.stack([lower - room, upper + room])
 
     def input_range(self) -> tuple[Array, Array]:
         """The least and the largest logged value of each input."""
@@ -125,12 +141,12 @@ class LogDomain:
             ("", query.outputs.lower, query.outputs.upper, allowed[:, :n_y], 0),
             ("", query.inputs.lower, query.inputs.upper, allowed[:, n_y:], n_y),
             ("", query.plan.lower, query.plan.upper, allowed[:, n_y:], n_y),
-            ("the prediction of ", path, path, self.allowed_path, 0),
+            ("the prediction of ", path, path, allowed[:, :n_y], 0),
         ]
         for what, lower, upper, (least, most), first in checks:
             if (outside := ~((lower >= least) & (upper <= most))).any():
                 where = tuple(np.argwhere(outside)[0])
-                column, margin = where[-1], self.path_margin if what else _MARGIN
+                column, margin = where[-1], self.margins[first + where[-1]]
                 value = lower[where] if lower[where] < least[column] else upper[where]
                 return (
                     f'{what}"{names[first + column]}" reaches {value:.6g}, outside '
@@ -153,7 +169,7 @@ class LogDomain:
         )
 
     def determined(self, windows: Array) -> Mask:
-        return np.asarray((self.doubt(windows) + self.noise_doubt <= self.most_doubt).all(axis=-1))
+        return np.asarray((self.doubt(windows) <= self.allowed_doubt).all(axis=-1))
 
     def _history_known(self, windows: Array) -> Mask:
         first = windows.reshape(len(windows), -1)[:, self._places[0]]
@@ -168,11 +184,6 @@ class LogDomain:
         past = len(self.middle) - (channels - n_y)
         first = np.append(np.arange(past), past + np.arange(n_y, channels))
         return np.asarray(first + channels * np.arange(round(self.forms.shape[1] ** 0.5))[:, None])
-
-    def _widened(self, margin: float) -> Array:
-        lower, upper = self.ends
-        room = margin * (upper - lower + 1e-300) + 1e-12 * np.abs(self.ends).max(axis=0)
-        return np.stack([lower - room, upper + room])
 
 
 def _unlimited(fits: Fits) -> tuple[bool, ...]:

@@ -29,7 +29,7 @@ def unrolled(stepper: Stepper, units: Units, shape: Dimensions, radius: Array) -
 
 
 def responses(stepper: Stepper, shape: Dimensions) -> Array:
-    """How a disturbance of each output moves the outputs, from its own step on, (horizon, n_y, n_y)."""
+    """How each output's disturbance moves the outputs from its step on, (horizon, n_y, n_y)."""
     n_y = shape.n_y
     history = np.zeros((n_y, shape.order, n_y + shape.n_u))
     history[:, -1, :n_y] = np.eye(n_y)
