@@ -99,6 +99,8 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
             sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
         if config.order is None:
             config.order = states if simulated else "auto"
+        if former and not simulated:
+            _as_format_1(config.data)
         _settle_training(config, named, simulated and not former)
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=False)
     except MissingMandatoryValue as error:
@@ -120,6 +122,13 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
     if missing := sorted(OmegaConf.missing_keys(OmegaConf.create(_escaped(resolved)))):
         raise InputError(f"Give a value for {' and '.join(missing)}.")
     return resolved
+
+
+def _as_format_1(data: DictConfig) -> None:
+    """Its logs were cut into fixed parts, and each step was regressed on the plan."""
+    data.loop = "open"
+    data.validation_share = data.validation_share or 0.1
+    data.calibration_share = data.calibration_share or 0.25
 
 
 def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> None:

@@ -9,7 +9,9 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.predictor import Predictor
 from zonoreach.reach.domain import _RANGE_MARGIN as RANGE_MARGIN
+from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.direct import DirectCoder
+from zonoreach.surrogate.stepwise import StepCoder
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,16 @@ def has_feedthrough(predictor: Predictor) -> bool:
 def is_affine(predictor: Predictor) -> bool:
     """Whether the calibrated sets move with the plan, by the same slopes after any history."""
     coder = predictor.surrogate.coder
+    if isinstance(coder, StepCoder):
+        return coder.is_linear and coder.spread.unrest is None
     return isinstance(coder, DirectCoder) and not (coder.center_share or coder.size_share)
 
 
 def logged_range(predictor: Predictor) -> tuple[Array, Array]:
     """The least and the greatest logged value of each input."""
     domain, n_u = predictor.evidence.domain, predictor.dimensions.n_u
+    if isinstance(domain, LogDomain):
+        return domain.input_range()
     low, high = domain.lower[0, -n_u:], domain.upper[0, -n_u:]
     margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
     digits = 9 - int(np.log10(max((high - low).min(), 1e-9)))  # which undoes the domain's rounding
@@ -56,7 +62,7 @@ def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
 def usual_inputs(predictor: Predictor, outputs: Array, inputs: Array) -> Ball | None:
     """The later inputs with which a query is still like the calibrated ones."""
     domain, known = predictor.evidence.domain, np.append(outputs, inputs)
-    if domain.span is None or domain.distance <= 1:
+    if isinstance(domain, LogDomain) or domain.span is None or domain.distance <= 1:
         return None
     whitener = domain.span.whitener / np.sqrt(domain.distance**2 - 1)
     offset = known @ whitener[: len(known)] - domain.span.mean @ whitener

@@ -9,7 +9,7 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from zonoreach.errors import InputError
-from zonoreach.evaluation.finishing import calibrated
+from zonoreach.evaluation.finishing import calibrated, completed
 from zonoreach.evaluation.results import Results
 from zonoreach.evaluation.tally import Tally
 from zonoreach.predictor import Predictor
@@ -27,12 +27,14 @@ class Calibrate(pl.Callback):
     """Makes the calibrated `predictor` when training ends, and saves it in `folder`/predictor.
 
     It takes the best weights of the first ModelCheckpoint that monitors something, or else the
-    last ones. A test of other weights calibrates those first.
+    last ones. A test of other weights calibrates those first. Where `predictor` uses every row of
+    a log, the module is tested with its like, made without the test rows.
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = folder
         self.predictor: Predictor | None = None
+        self._tested: Predictor | None = None
         self._weights: Weights | None = None
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -56,10 +58,13 @@ class Calibrate(pl.Callback):
         weights, data, before = module.network.weights(), data_of(trainer), self._weights
         if not all(np.isfinite(value).all() for value in weights.state.values()):
             raise InputError("Training has diverged. Lower trainer.learning_rate.")
-        if before is None or module.predictor is not self.predictor or _differ(before, weights):
+        if before is None or module.predictor is not self._tested or _differ(before, weights):
             with torch.inference_mode(False):
-                self.predictor = module.predictor = calibrated(
+                self._tested = module.predictor = calibrated(
                     weights, data.curriculum, data.material, data.baselines, data.settings
+                )
+                self.predictor = completed(
+                    self._tested, data.curriculum, data.material, data.settings
                 )
             self._weights = weights
             if self.folder is not None:
