@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from zonoreach.arrays import evenly
 from zonoreach.conformal.intervals import clopper_pearson
+from zonoreach.evaluation.rolled import without_validation
 from zonoreach.evaluation.tally import (
     Tally,
     evaluate,
@@ -28,7 +30,9 @@ from zonoreach.reach.examples import Examples
 from zonoreach.report.pictures import Pictures, Trace
 from zonoreach.sets import Zonotope
 from zonoreach.settings import Settings
+from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.rollout import RolloutCoder
+from zonoreach.surrogate.stepwise import StepCoder
 
 FORMAT = 1
 _TRACE_ROWS = 300
@@ -151,27 +155,39 @@ class Results:
         cases = min(material.test_cases, entry["tested"])
         calibrated = len(self._predictor.evidence.transformer.scores)
         chance = 3.5 * np.sqrt(delta * (1 - delta) * (1 / cases + 1 / calibrated))
-        if not material.exchangeable and lowest < 1 - 1.6 * delta:
-            self._notes.warnings.append(
-                f"transformer covers as little as {lowest:.1%} of the test data, which suggests "
-                "that the system drifts. `zonoreach monitor` adapts to that."
-            )
-        elif material.exchangeable and lowest < 1 - delta - chance:
+        if not material.exchangeable:
+            # Errors of windows that share no step are about independent, if nothing drifts.
+            cases *= 1 + self._predictor.order / self._predictor.horizon
+            chance = 3 * np.sqrt(delta * (1 - delta) / cases)
+            if lowest < 1 - delta - max(chance, 0.6 * delta):
+                self._notes.warnings.append(
+                    f"transformer covers as little as {lowest:.1%} of the test data, which "
+                    "suggests that the system drifts. `zonoreach monitor` adapts to that."
+                )
+        elif lowest < 1 - delta - chance:
             self._notes.warnings.append(
                 f"transformer covers as little as {lowest:.1%} of the test runs, which is less "
                 "than chance explains. Do not rely on it unless the runs are independent."
             )
 
     def _check_domain(self) -> None:
-        query = self._material.test.query
-        if query.shape:
-            objections = [self._predictor.objection(query[i]) for i in evenly(query.shape[0], 200)]
-            if (share := np.mean([bool(text) for text in objections])) > 0.05:
-                self._notes.warnings.append(
-                    f"{share:.0%} of the test queries are unlike the calibration data, and "
-                    "`zonoreach predict` would give them no guarantee. Calibrate on data that "
-                    "span the whole range of use."
-                )
+        query, domain = self._material.test.query, self._predictor.evidence.domain
+        if not query.shape or (isinstance(domain, LogDomain) and not domain.identified):
+            return
+        some = query[evenly(query.shape[0], 200)]
+        centers = enumerate(self._predictor.transformer_tube(some).center)
+        share = np.mean([bool(self._predictor.objection(some[i], center)) for i, center in centers])
+        if share > 0.05 and self._material.by_blocks:
+            self._notes.warnings.append(
+                f"{share:.0%} of the test queries are unlike the rows before them. The saved "
+                "predictor knows them, but will give no guarantee if the plant moves on like that."
+            )
+        elif share > 0.05:
+            self._notes.warnings.append(
+                f"{share:.0%} of the test queries are unlike the calibration data, and "
+                "`zonoreach predict` would give them no guarantee. Calibrate on data that "
+                "span the whole range of use."
+            )
 
     def _diagnostics(self) -> tuple[dict[str, Any], np.ndarray | None]:
         material, structure = self._material, self._material.structure
@@ -214,10 +230,12 @@ class Results:
         costly = predictor.dimensions.n_y > 3 and _learnt_labels(predictor)
         examples = self._material.validation.examples
         examples = thinned(examples, _LINEAR_PROGRAMS) if costly else examples
-        methods: dict[str, Method] = {
-            "width": predictor.surrogate,
-            "linear_width": predictor.linear,
-        }
+        surrogate, linear = predictor.surrogate, predictor.linear
+        if self._material.by_blocks and (models := self._material.models) is not None:
+            assert isinstance(surrogate.coder, StepCoder)
+            coder = without_validation(surrogate.coder, models)
+            surrogate, linear = replace(surrogate, coder=coder), coder.linear
+        methods: dict[str, Method] = {"width": surrogate, "linear_width": linear}
         return {
             name: width_at_coverage(method, examples, predictor.linear.floor, delta)
             for name, method in methods.items()

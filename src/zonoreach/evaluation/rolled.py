@@ -84,6 +84,16 @@ def finished(
     return Rolled(coder, pooled(), linear_scores, _choice(coder, fits, verdict))
 
 
+def without_validation(coder: StepCoder, models: LogModels) -> StepCoder:
+    """The same form of coder, from the fold that has not seen the newest block."""
+    fits, radius = (
+        models.known,
+        np.sqrt(coder.linear.variance) / coder.units.spread[: coder.units.n_y],
+    )
+    linear = unrolled(fits.linear[-2], coder.units, models.shape, radius)
+    return replace(coder, stepper=fits.base[-2], linear=linear)
+
+
 def with_worst_case(scores: Array, windows: int) -> Array:
     """The scores (count, horizon) of some of `windows` windows, and a stretch of the worst ones.
 

@@ -95,7 +95,7 @@ class LogModels:
                 *map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
             )
 
-        watched = np.unique(self.watched[:, None] + [0, shape.horizon - 1])
+        watched = np.union1d(self.watched, self.watched + shape.horizon - 1)
         return (
             coder,
             samples(series, taught, _MOST_TAUGHT),

@@ -92,5 +92,10 @@ class Material:
     fingerprint: str = ""  # of data that the settings do not determine
 
     @property
+    def by_blocks(self) -> bool:
+        """Whether the predictor that is saved is made again from every row."""
+        return self.models is not None and self.models.everything is not None
+
+    @property
     def names(self) -> tuple[str, ...]:
         return (*self.layout.outputs, *self.layout.inputs)

@@ -15,9 +15,9 @@ from zonoreach.settings import LogData
 
 def angle_turns(log: Log, data: LogData, notes: Notes) -> Array:
     """A whole turn of each output that `data.angles` names, and 0 for the others."""
-    names, asked = log.layout.outputs, data.angles or {}
-    if not isinstance(asked, dict):
-        asked = dict.fromkeys(asked if isinstance(asked, list) else [asked])
+    names, given = log.layout.outputs, data.angles or []
+    keys = given if isinstance(given, list | dict) else [given]
+    asked = given if isinstance(given, dict) else dict.fromkeys(keys, 0.0)
     places = {name: index for index, name in enumerate(names)}
     numbers = log.layout.positions[len(log.layout.inputs) :][: len(names)]
     places = {str(position + 1): index for index, position in enumerate(numbers)} | places
@@ -31,7 +31,7 @@ def angle_turns(log: Log, data: LogData, notes: Notes) -> Array:
         index = places[str(key)]
         turns[index] = turn or _plain_turn(_columns(Part(log.segments), index), names[index])
         notes.chose(f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles")
-    for index in np.flatnonzero(turns == 0):
+    for index in np.flatnonzero(turns == 0).tolist():
         if turn := likely_turn(_columns(Part(log.segments), index)):
             notes.warnings.append(
                 f'The output "{names[index]}" jumps by about {turn:.4g}, like an angle that wraps, '

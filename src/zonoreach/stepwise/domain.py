@@ -95,7 +95,8 @@ class LogDomain:
         """
         horizon = len(self._places)
         worst = self.noise_doubt.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_NOISE_DOUBT)
-        return np.sqrt(1 + 2 * np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst))
+        doubt = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
+        return np.asarray(np.sqrt(1 + 2 * doubt))
 
     @cached_property
     def allowed_doubt(self) -> Array:

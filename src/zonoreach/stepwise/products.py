@@ -103,7 +103,7 @@ def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
     knots = np.quantile(values, _KNOTS, axis=0).ravel()
     angles = np.flatnonzero((turns > 0) & np.array(lags.free))
     waves = np.zeros((len(atoms), len(angles)))
-    for column, output in enumerate(angles):
+    for column, output in enumerate(angles.tolist()):
         newest = place(order, series.channels, series.n_y, output, 1)
         waves[newest, column] = 2 * np.pi * series.units.spread[output] / turns[output]
     phases, unit = np.repeat([0, np.pi / 2], len(angles)), np.ones(2 * len(angles))
@@ -126,7 +126,7 @@ def _atoms(order: int, lags: Lags) -> Array:
         column[place(order, channels, n_y, channel, age)] = 1
         return column
 
-    columns = []
+    columns: list[Array] = []
     for back in range(min(order, 4)):
         for output, free in enumerate(lags.free):
             if back and (free or back == 1):

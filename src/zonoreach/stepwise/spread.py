@@ -6,7 +6,7 @@ them would look sharp on the log, and be too narrow for a plan.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -67,8 +67,8 @@ class Spread:
 
     typical: Array  # (horizon, n_y)
     unrest: Unrest | None = None  # None: the same after every history
-    middle: Array | None = None  # (features,)
-    slopes: Array | None = None  # (features, horizon * n_y), on the logarithm of the size
+    middle: Array = field(default_factory=lambda: np.zeros(0))  # (features,)
+    slopes: Array = field(default_factory=lambda: np.zeros(0))  # (features, horizon * n_y)
 
     def __call__(self, history: Array) -> Array:
         if self.unrest is None:
