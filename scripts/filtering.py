@@ -188,7 +188,7 @@ class InCvxpy:
         self._n_u, self._insistence, self._soft = len(max_change), insistence, soft
         self._problem, self.flag = None, 0
 
-    def solve(self, problem: program.Problem, pull: float = 0.0) -> np.ndarray | None:
+    def solve(self, problem: program.Problem) -> np.ndarray | None:
         values = {key: getattr(problem, key) for key in ("wanted", "slopes", "ends", "box")}
         if self._problem is None:
             wanted, slopes, ends, box = (cp.Parameter(v.shape, name=k) for k, v in values.items())
@@ -207,17 +207,16 @@ class InCvxpy:
 def speed(case: Case, predictor: Predictor, count: int) -> list[str]:
     reckless = np.tile(case.reckless, (count, 1)).astype(float)
     _, steps, own = drive(case.plant, reckless, guard_of(case, predictor))
+    own = 1e3 * own[predictor.order :]
+    cells = [f"{np.median(own):.2g} ms", f"{np.quantile(own, 0.99):.2g} ms"]
+    if case.require != "calibrated":  # the envelope's curvature is not in the CVXPY form
+        return [*cells, "", "", ""]
     with mock.patch.object(program, "Program", InCvxpy):
         _, others, theirs = drive(case.plant, reckless, guard_of(case, predictor))
     differences = np.abs([a.input - b.input for a, b in zip(steps, others, strict=True)])
-    own, theirs = (1e3 * times[predictor.order :] for times in (own, theirs))
-    return [
-        f"{np.median(own):.2g} ms",
-        f"{np.quantile(own, 0.99):.2g} ms",
-        f"{np.median(theirs):.2g} ms",
-        f"{np.median(theirs) / np.median(own):.1f}",
-        f"{np.median((differences / np.subtract(*case.bounds[::-1])).max(axis=1)):.0e}",
-    ]
+    apart = np.median((differences / np.subtract(*case.bounds[::-1])).max(axis=1))
+    theirs = 1e3 * np.median(theirs[predictor.order :])
+    return [*cells, f"{theirs:.2g} ms", f"{theirs / np.median(own):.1f}", f"{apart:.0e}"]
 
 
 TABLES = {  # the measurement, its default count, and its columns

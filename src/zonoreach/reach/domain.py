@@ -12,7 +12,7 @@ from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
 
-_RANGE_MARGIN = 0.1  # of the calibrated range, on each side
+RANGE_MARGIN = 0.1  # of the calibrated range, on each side
 _DISTANCE_MARGIN = 1.5  # times the distance of the farthest calibrated query
 _LEAST_QUERIES = 5  # to judge combinations
 _GLITCH = 1.0  # past the middle 98% of the values, in units of their range
@@ -80,7 +80,7 @@ class Domain:
                 return (
                     f'{what}"{name}" reaches {values[where]:.6g}, outside '
                     f"{self.lower[row, where[-1]]:.6g} to {self.upper[row, where[-1]]:.6g} "
-                    f"(the calibrated range, and {_RANGE_MARGIN:.0%} more on each side)"
+                    f"(the calibrated range, and {RANGE_MARGIN:.0%} more on each side)"
                 )
         if not ranges and query.outputs.count:
             shapes = _shapes(query)
@@ -137,5 +137,5 @@ def _shapes(query: Query) -> Array:
 
 def _range(values: Array) -> Array:
     lower, upper = values.min(axis=0), values.max(axis=0)
-    room = _RANGE_MARGIN * (upper - lower) + 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
+    room = RANGE_MARGIN * (upper - lower) + 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
     return np.stack([lower - room, upper + room])

@@ -20,7 +20,7 @@ from zonoreach.safety.model import has_feedthrough
 from zonoreach.safety.planner import Planner
 from zonoreach.safety.search import Manner
 
-_QUICK = Manner(rounds=3, gain=0.1, insistence=1.0, reserve=0.5)
+_QUICK = Manner(rounds=3, gain=0.3, insistence=1.0, reserve=0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +151,9 @@ class SafetyFilter:
             history.clear()
             return
         if followed and measured.all() and last and last.tube:
-            history.score_next(last.tube.sets[0], seen)
-            self._watch_envelope(last.tube, seen)
+            outcome = history.continued(np.stack([history.outputs[-1], seen]), 0)[1]
+            history.score_next(last.tube.sets[0], outcome)
+            self._watch_envelope(last.tube, outcome)
         if applied is None:  # a stand-in: without feedthrough an input cannot act on its own row
             applied = self._planner.actuators.low
         elif not self.feedthrough and history.inputs:

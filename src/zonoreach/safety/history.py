@@ -9,6 +9,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.conformal.adaptive import AdaptiveScale
 from zonoreach.data import Runs
+from zonoreach.data.sensors import unwrapped
 from zonoreach.predictor import Predictor
 from zonoreach.reach.query import Query
 from zonoreach.sets import Zonotope
@@ -51,10 +52,15 @@ class History:
         spare = self.intact - order - steps
         factor = self._issued[0] if len(self._issued) == steps else None
         if spare >= 0 and spare % self._stride == 0 and factor is not None:
-            run = Runs(np.array(self.inputs), np.array(self.outputs))
+            run = Runs(np.array(self.inputs), self.continued(np.array(self.outputs), order - 1))
             sets = self._predictor.transformer_tube(Query.measured(run, order)).joint.sets
             needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
             self._runs.update(~(needed <= factor), _KNOWN)
+
+    def continued(self, outputs: Array, anchor: int) -> Array:
+        """The rows with their angles continued from row `anchor`, as in a tube issued there."""
+        turns = self._predictor.turns
+        return outputs if turns is None else unwrapped(outputs, turns, anchor)
 
     def recent(self, pending: bool) -> tuple[Array, Array]:
         """A query's outputs and inputs; with `pending`, without the newest row's input."""

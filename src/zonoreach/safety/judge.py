@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, Limits, Tube, Verdict
+from zonoreach.safety import model
 from zonoreach.sets import Zonotope
 
 TUBES = {
@@ -34,14 +34,14 @@ class Judge:
     outputs: Array  # (order, n_y)
     inputs: Array  # (order, n_u), or one row less if the plan starts at the last output's sample
     factor: float | None = None  # a filter's adaptive scale
-    _measured: dict[bytes, Array] = field(default_factory=dict, repr=False)
+    keep_domain: bool = False  # the margins include the room to the domain's edge
+    _margins: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    _answers: dict[bytes, Tube] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def needs_domain(self) -> bool:
-        """Only an envelope with a given bound holds for queries unlike the calibrated ones."""
-        envelope = self.predictor.envelope
-        given = isinstance(envelope, Envelope) and envelope.status.given
-        return not (given and self.require == "envelope")
+    def affine(self) -> bool:
+        plain = self.require == "calibrated" and not self.keep_domain
+        return plain and model.is_affine(self.predictor)
 
     def query(self, plans: Array) -> Query:
         batch, order = plans.shape[:-2], self.predictor.order
@@ -52,24 +52,38 @@ class Judge:
         parts = (outputs, inputs[..., :order, :], inputs[..., order:, :])
         return Query(*(Zonotope.point(part) for part in parts))
 
+    def answer(self, plan: Array) -> Tube:
+        """What `predict` answers."""
+        if (key := plan.tobytes()) not in self._answers:
+            self._answers[key] = self.predictor(self.query(plan))
+        return self._answers[key]
+
     def margins(self, plan: Array) -> Array:
         """The same as `measure`, for one plan that may be asked about again."""
-        if (key := plan.tobytes()) not in self._measured:
-            self._measured[key] = self.measure(plan)
-        return self._measured[key]
+        if (key := plan.tobytes()) not in self._margins:
+            # A curved model costs more than the rest of an answer, which the verdict can then use.
+            self._margins[key] = self.measure(plan, None if self.affine else self.answer(plan))
+        return self._margins[key]
 
-    def measure(self, plans: Array) -> Array:
-        """The room to each limit, (..., tubes, horizon, limits), whether or not it is earned."""
-        return np.stack([self.limits.margins(sets) for sets in self._sets(plans)], axis=-3)
+    def measure(self, plans: Array, answer: Tube | None = None) -> Array:
+        """The room of each tube and step to each limit, (..., count), earned or not."""
+        query = self.query(plans)
+        if answer is None and (self.require != "envelope" or self.keep_domain):
+            answer = self.predictor.transformer_tube(query)
+        parts = [self.limits.margins(sets) for sets in self._sets(query, answer)]
+        if self.keep_domain:
+            assert answer is not None
+            parts.append(model.domain_room(self.predictor, query, answer.center, plans))
+        return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
 
     def radii(self, plan: Array) -> Array:
-        """How far the first sets reach from their centres toward each limit, (tubes, 1, limits)."""
-        margins, firsts = self.limits.margins, [sets[:1] for sets in self._sets(plan)]
-        return np.stack([margins(Zonotope.point(z.center)) - margins(z) for z in firsts])
+        """How far each set reaches from its centre toward each limit, (tubes, horizon, limits)."""
+        margins, tubes = self.limits.margins, self._sets(self.query(plan), self.answer(plan))
+        return np.stack([margins(Zonotope.point(sets.center)) - margins(sets) for sets in tubes])
 
     def verdicts(self, plan: Array) -> tuple[Tube, dict[str, Verdict]]:
         """The answer of `predict`, adapted if there is a factor, and each required verdict."""
-        tube = self.predictor(self.query(plan))
+        tube = self.answer(plan)
         assert tube.envelope is not None
         tubes = {"calibrated": tube, "envelope": tube.envelope}
         if self.factor is not None:
@@ -80,13 +94,14 @@ class Judge:
             tube = tubes["calibrated"] = replace(adapted, envelope=tube.envelope)
         return tube, {n: tubes[n].check(self.limits, self.scope) for n in TUBES[self.require]}
 
-    def _sets(self, plans: Array) -> Iterator[Zonotope]:
-        query = self.query(plans)
-        if self.require != "envelope":
-            yield self._band(self.predictor.transformer_tube(query))
+    def _sets(self, query: Query, answer: Tube | None) -> list[Zonotope]:
+        found = [self._band(answer)] if answer and self.require != "envelope" else []
         if self.require != "calibrated":
-            assert isinstance(self.predictor.envelope, Envelope)
-            yield self.predictor.envelope(query).sets
+            envelope = self.predictor.envelope
+            assert isinstance(envelope, Envelope)
+            known = answer and answer.envelope
+            found.append((known or envelope(self.predictor.unwrapped(query))).sets)
+        return found
 
     def _band(self, tube: Tube) -> Zonotope:
         sets = tube.band(self.scope).sets

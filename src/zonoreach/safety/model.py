@@ -1,28 +1,14 @@
 """All that planning knows of a predictor's insides. It guides the search, and proves nothing."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.predictor import Predictor
-from zonoreach.reach.domain import _RANGE_MARGIN as RANGE_MARGIN
+from zonoreach.reach.domain import RANGE_MARGIN
+from zonoreach.reach.query import Query
 from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.stepwise import StepCoder
-
-
-@dataclass(frozen=True, eq=False)
-class Ball:
-    """The inputs u, flattened, with ‖offset + matrix @ u‖ <= 1."""
-
-    offset: Array
-    matrix: Array
-
-    def square(self, inputs: Array) -> float:
-        return float(np.square(self.offset + self.matrix @ inputs).sum())
 
 
 def has_feedthrough(predictor: Predictor) -> bool:
@@ -32,20 +18,23 @@ def has_feedthrough(predictor: Predictor) -> bool:
 def is_affine(predictor: Predictor) -> bool:
     """Whether the calibrated sets move with the plan, by the same slopes after any history."""
     coder = predictor.surrogate.coder
-    if isinstance(coder, StepCoder):
-        return coder.is_linear and coder.spread.unrest is None
-    return isinstance(coder, DirectCoder) and not (coder.center_share or coder.size_share)
+    if isinstance(coder, DirectCoder):
+        return not (coder.center_share or coder.size_share)
+    return isinstance(coder, StepCoder) and coder.is_linear
 
 
 def logged_range(predictor: Predictor) -> tuple[Array, Array]:
     """The least and the greatest logged value of each input."""
-    domain, n_u = predictor.evidence.domain, predictor.dimensions.n_u
+    domain = predictor.evidence.domain
     if isinstance(domain, LogDomain):
-        return domain.input_range()
-    low, high = domain.lower[0, -n_u:], domain.upper[0, -n_u:]
-    margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
-    digits = 9 - int(np.log10(max((high - low).min(), 1e-9)))  # which undoes the domain's rounding
-    low, high = (low + margin).round(digits), (high - margin).round(digits)
+        low, high = np.array(domain.input_range())
+    else:
+        low, high = _allowed_inputs(predictor)
+        margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
+        low, high = low + margin, high - margin
+    # Both domains round a little, and 100 should stay 100.
+    digits = 9 - np.log10(np.maximum(high - low, 1e-6 * np.abs(high)) + 1e-290).astype(int)
+    low, high = (np.array(list(map(round, end.tolist(), digits.tolist()))) for end in (low, high))
     for index, name in enumerate(predictor.layout.inputs):
         if name in predictor.constant:
             low[index] = high[index] = predictor.constant[name]
@@ -59,11 +48,34 @@ def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
     return list(zip(gaps.channel.tolist(), gaps.lower.tolist(), gaps.upper.tolist(), strict=True))
 
 
-def usual_inputs(predictor: Predictor, outputs: Array, inputs: Array) -> Ball | None:
-    """The later inputs with which a query is still like the calibrated ones."""
-    domain, known = predictor.evidence.domain, np.append(outputs, inputs)
-    if isinstance(domain, LogDomain) or domain.span is None or domain.distance <= 1:
-        return None
-    whitener = domain.span.whitener / np.sqrt(domain.distance**2 - 1)
-    offset = known @ whitener[: len(known)] - domain.span.mean @ whitener
-    return Ball(offset, whitener[len(known) :].T)
+def domain_room(predictor: Predictor, query: Query, path: Array, chosen: Array) -> Array:
+    """Smooth measures, (..., count), that turn negative where a plan leaves the domain.
+
+    `path` holds the predicted outputs, and `chosen` the query's inputs that the plan decides.
+    """
+    domain, query = predictor.evidence.domain, predictor.unwrapped(query)
+    parts = _within(chosen, _allowed_inputs(predictor))
+    if isinstance(domain, LogDomain):
+        outputs = np.concatenate([query.outputs.center, path], axis=-2)
+        inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
+        doubt = domain.doubt(domain.units.standard(outputs, inputs))
+        parts += _within(path, domain.allowed[:, : path.shape[-1]])
+        parts.append((domain.allowed_doubt - doubt) / np.abs(domain.allowed_doubt))
+    elif domain.span is not None:
+        white = domain.span.coordinates(query.regressor_center(predictor.order))
+        parts.append(1 - np.square(white).sum(axis=-1) / domain.distance**2)
+    return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
+
+
+def _allowed_inputs(predictor: Predictor) -> Array:
+    domain, n_u = predictor.evidence.domain, predictor.dimensions.n_u
+    if isinstance(domain, LogDomain):
+        return domain.allowed[:, -n_u:]
+    return np.stack([domain.lower[0, -n_u:], domain.upper[0, -n_u:]])
+
+
+def _within(values: Array, ends: Array) -> list[Array]:
+    """The room to both ends of each bounded range, as a share of its length."""
+    bounded = np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])
+    (low, high), values = ends[:, bounded], values[..., bounded]
+    return [(values - low) / (high - low), (high - values) / (high - low)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from zonoreach.safety.actuators import Actuators, Bounds, PerInput
 from zonoreach.safety.judge import TUBES, Judge
 from zonoreach.safety.search import Manner, Request, Search
 
-_THOROUGH = Manner(rounds=40, gain=1e-3)
+_THOROUGH = Manner(rounds=40, gain=1e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Planner:
                 f"require={require} needs an envelope, and there is none: {predictor.envelope}"
             )
         self.actuators = Actuators.of(predictor, bounds, max_change)
-        self._search = Search(predictor, self.actuators, require, manner)
+        self._search, self._search_domain = (Search(self.actuators, manner) for _ in range(2))
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(
@@ -90,10 +90,25 @@ class Planner:
         start = wanted if start is None else start
         request = Request(judge, wanted, previous, actuators.box(len(wanted), previous))
         try:
-            return self._judged(judge, self._search(request, start).plan, wanted, previous)
+            nearest = self._search(request, start)
         except SolverError as error:
             plan = actuators.clipped(start, previous)
             return self._judged(judge, plan, wanted, previous, str(error))
+        found = self._judged(judge, nearest.plan, wanted, previous)
+        if found or not nearest.fits:
+            return found
+        return self._within_domain(request, nearest.plan) or found
+
+    def _within_domain(self, request: Request, start: Array) -> SafePlan | None:
+        """A second search, for when the first has left the domain. That is rare, and dearer."""
+        strict = replace(request.judge, keep_domain=True)
+        if (strict.measure(start, request.judge.answer(start)) >= 0).all():
+            return None  # the objection is to the history
+        try:
+            plan = self._search_domain(replace(request, judge=strict), start).plan
+        except SolverError:
+            return None
+        return self._judged(strict, plan, request.wanted, request.previous)
 
     def _judged(
         self, judge: Judge, plan: Array, wanted: Array, previous: Array | None, failure: str = ""

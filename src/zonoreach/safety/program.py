@@ -9,25 +9,22 @@ import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.errors import SolverError
-from zonoreach.safety.model import Ball
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
 _FAR = 1e4  # anything larger only spoils the solver's arithmetic
 PENALTY = 1e5  # on a squared violation, against a squared change
-_PULLS = (1e-4, 1e6)  # the range of the ball's multiplier
 _OPTIMAL = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The x nearest `wanted` with slopes @ x <= ends, within `box` and `ball`."""
+    """The x nearest `wanted` with slopes @ x <= ends, within `box`."""
 
     wanted: Array  # (size,)
     slopes: Array  # (constraints, size)
     ends: Array  # (constraints,)
     reserve: Array  # (constraints,): to be kept from the ends, unless that leaves no solution
     box: Array  # (2, size)
-    ball: Ball | None
     bends: Array | None  # (constraints, size, size): the constraints' curvature, if it is known
     base: Array  # (size,): where the slopes were taken
 
@@ -35,13 +32,11 @@ class Problem:
 class Programs:
     """Solves problems of one shape: exactly if it can, and else with the least violation."""
 
-    def __init__(self, max_change: Array, insistence: float, precision: float) -> None:
-        """`precision` is the share of the ball that may go unused.
+    def __init__(self, max_change: Array, insistence: float) -> None:
+        """A change to the first row of inputs costs `insistence` times its size, beside its square.
 
-        A change to the first row of inputs costs `insistence` times its size, beside half its
-        square. That keeps the row exactly as wanted while the later ones can make up for it.
+        That keeps the row exactly as wanted while the later ones can make up for it.
         """
-        self._precision, self._pull = precision, 1.0
         self._exact = Program(max_change, insistence, soft=False)
         self._soft = Program(max_change, insistence, soft=True)
 
@@ -52,31 +47,10 @@ class Programs:
         )
         for version in (*cautious, problem):
             if (x := self._exact.solve(version)) is not None:
-                return self._in_ball(version, x), True
+                return x, True
         if (x := self._soft.solve(problem)) is None:
             raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
         return x, False
-
-    def _in_ball(self, problem: Problem, free: Array) -> Array:
-        """The solution within the ball, by a search for its multiplier; `free` if there is none."""
-        ball = problem.ball
-        if ball is None or ball.square(free) <= 1:
-            return free
-        if ball.square(np.linalg.lstsq(ball.matrix, -ball.offset)[0]) >= 1:
-            return free
-        best, weak, strong, pull = free, 0.0, np.inf, self._pull
-        while _PULLS[0] <= pull <= _PULLS[1] and weak * (1 + self._precision) < strong:
-            if (x := self._exact.solve(problem, pull)) is None:
-                break
-            room = 1 - ball.square(x)
-            if room < self._precision / 10:
-                weak = pull
-            else:
-                best, strong, self._pull = x, pull, pull
-                if room < self._precision:
-                    break
-            pull = 4 * weak if np.isinf(strong) else np.sqrt(weak * strong) or strong / 4
-        return best
 
 
 class Program:
@@ -92,10 +66,9 @@ class Program:
         self._solver: daqp.Model | None = None
         self._slopes: Array | None = None
         self._prices: Array | None = None  # the multipliers of the limits
-        self._plain, self.flag = True, 0
+        self.flag = 0
 
-    def solve(self, problem: Problem, pull: float = 0.0) -> Array | None:
-        """The solution with `pull` times half the ball's square added to the cost, if any."""
+    def solve(self, problem: Problem) -> Array | None:
         (count, size), firsts = problem.slopes.shape, self._firsts
         extra, wanted = firsts + count * self._soft, problem.wanted.clip(-_FAR, _FAR)
         steps = np.tile(self._max_change, size // len(self._max_change) - 1)
@@ -108,16 +81,12 @@ class Program:
         }
         if self._solver is None or problem.slopes is not self._slopes:
             self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, limited)
-        plain = not pull and problem.bends is None
-        if self._solver is None or not (plain and self._plain):
-            self._plain, data["H"] = plain, np.eye(size + extra)
-            if pull and (ball := problem.ball):
-                data["H"][:size, :size] += pull * ball.matrix.T @ ball.matrix
-                data["f"][:size] += pull * ball.offset @ ball.matrix
-            if problem.bends is not None and self._prices is not None:
-                bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
-                data["H"][:size, :size] += bend
-                data["f"][:size] -= bend @ problem.base
+        if self._solver is None or problem.bends is not None:
+            data["H"] = np.eye(size + extra)
+        if problem.bends is not None and self._prices is not None:
+            bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
+            data["H"][:size, :size] += bend
+            data["f"][:size] -= bend @ problem.base
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.settings = {"primal_tol": TOLERANCE}

@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.predictor import Predictor
 from zonoreach.safety import model
 from zonoreach.safety.actuators import Actuators
 from zonoreach.safety.judge import Judge
 from zonoreach.safety.program import TOLERANCE, Problem, Programs
+from zonoreach.safety.slopes import Survey, slopes_at
 
-_PROBE = 1e-3  # of the logged range: well above the rounding of a float32 network
-_WIDE_PROBE = 1e-2
 _LEAST_GRIP = 0.02  # of the inputs on a step, against the step that they move most
 _CORRECTIONS = 3
 _LEAST_STEP = 1e-3  # of the logged range
@@ -24,7 +22,7 @@ _LEAST_STEP = 1e-3  # of the logged range
 class Manner:
     """How hard to look, and what to prefer among safe plans."""
 
-    rounds: int  # of linearising a curved model
+    rounds: int  # of linearising a curved model, at most
     gain: float  # the share of the cost that is worth another round
     insistence: float = 0.0  # the price of a change to the first row, beside its square
     reserve: float = 0.0  # room to keep at later steps if it can be had, in radii of the first set
@@ -41,7 +39,7 @@ class Request:
 @dataclass(frozen=True, eq=False)
 class Candidate:
     plan: Array  # (rows, n_u)
-    margins: Array  # (tubes, horizon, limits)
+    margins: Array  # (count,)
 
     @property
     def fits(self) -> bool:
@@ -51,15 +49,11 @@ class Candidate:
 class Search:
     """One quadratic program for an affine model, and a sequence of them for a curved one."""
 
-    def __init__(
-        self, predictor: Predictor, actuators: Actuators, require: str, manner: Manner
-    ) -> None:
+    def __init__(self, actuators: Actuators, manner: Manner) -> None:
         self._actuators, self._manner = actuators, manner
-        self._affine = require == "calibrated" and model.is_affine(predictor)
-        self._gaps = model.input_gaps(predictor)
-        self._programs: Programs | None = None
-        self._bends: Array | None = None
-        self._slopes = self._scales = self._reserve = np.zeros(0)
+        self._programs = Programs(actuators.max_change / actuators.unit, manner.insistence)
+        self._survey: Survey | None = None
+        self._slopes: Array = np.zeros(0)
 
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from `start`. Raises SolverError if the solver fails."""
@@ -68,10 +62,11 @@ class Search:
 
     def _around_gaps(self, request: Request, found: Candidate) -> Candidate | None:
         """Moves each input that lies in a gap to one side of it, earliest first."""
-        for _ in range(found.plan.size * len(self._gaps)):
+        gaps = model.input_gaps(request.judge.predictor)
+        for _ in range(found.plan.size * len(gaps)):
             entered = [
                 (int(row), index, lower, upper)
-                for index, lower, upper in self._gaps
+                for index, lower, upper in gaps
                 for row in np.flatnonzero(
                     (lower < found.plan[:, index]) & (found.plan[:, index] < upper)
                 )
@@ -94,126 +89,76 @@ class Search:
         return found
 
     def _descend(self, request: Request, start: Array) -> Candidate:
-        if self._affine and self._actuators.allow(request.wanted, request.previous):
-            start = request.wanted  # any plan will do, and the judge has just measured this one
-        best = self._candidate(request, start)
+        judge, actuators = request.judge, self._actuators
+        start = actuators.clipped(start, request.previous, request.box)
+        if judge.affine and self._survey is not None:
+            # Any plan will do as a base, and the judge has just measured an allowed wanted one.
+            near = (request.wanted <= actuators.high) & (request.wanted >= actuators.low)
+            if near.all() and actuators.allow(request.wanted, request.previous):
+                start = request.wanted
+            best = Candidate(start, judge.margins(start))
+        else:
+            best = self._linearise(judge, start)
         if not np.isfinite(best.margins).all():  # no slope leads out of an unbounded set
             return best
-        if self._affine:
-            if self._programs is None:
-                self._linearise(request, best)
+        if judge.affine:
             return self._step(request, best, np.inf)
-        radius, moved = np.inf, True
-        for round_ in range(self._manner.rounds):
-            if moved:
-                self._linearise(request, best)
+        radius, stale = np.inf, False
+        for _ in range(self._manner.rounds):
+            if stale:
+                self._linearise(judge, best.plan)
             found = self._step(request, best, radius)
-            length = np.abs((found.plan - best.plan) / self._actuators.unit).max()
+            length = np.abs((found.plan - best.plan) / actuators.unit).max()
             old, new = self._merit(request, best), self._merit(request, found)
-            # The start may lie outside the domain, so a first step is not held to its cost.
-            if moved := new < old or (not round_ and found.fits):
+            # A reserve can make the better plan the dearer one.
+            if stale := new < old or bool(found.fits and self._manner.reserve):
                 best, radius = found, 2 * radius
             else:
                 radius = length / 4
-            settled = np.allclose(new, old, rtol=self._manner.gain / 10, atol=0)
-            if settled or length < _LEAST_STEP:
+            gains = np.abs(np.subtract(new, old)) > self._manner.gain * np.array(old)
+            if length < _LEAST_STEP or not gains[0 if new[0] else 1]:
                 break
         return best
 
     def _step(self, request: Request, base: Candidate, radius: float) -> Candidate:
         """The solution of the problem as linearised, corrected for what that left out."""
-        assert self._programs is not None
-        here = self._scaled(base.plan)
-        box = self._scaled(request.box)
-        box = np.stack([np.maximum(box[0], here - radius), np.minimum(box[1], here + radius)])
-        ball = self._ball(request.judge, base.plan)
+        assert self._survey is not None
+        actuators, survey, slopes = self._actuators, self._survey, self._slopes
+        here, wanted = self._scaled(base.plan), self._scaled(request.wanted)
+        low, high = self._scaled(request.box)
+        box = np.stack([np.maximum(low, here - radius), np.minimum(high, here + radius)])
+        grip = np.linalg.norm(slopes, axis=1)
+        reserve = self._manner.reserve * survey.radii * (grip > _LEAST_GRIP)
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        grip = np.linalg.norm(self._slopes, axis=1)
         spare: Array = TOLERANCE * (100 * grip + (grip > 0))
-        reserve = self._reserve * (grip > _LEAST_GRIP)
         found = base
         for _ in range(1 + _CORRECTIONS):
-            room = (found.margins / self._scales).ravel()
-            ends = room - spare + self._slopes @ self._scaled(found.plan)
-            problem = Problem(
-                self._scaled(request.wanted),
-                self._slopes,
-                ends,
-                reserve,
-                box,
-                ball,
-                self._bends,
-                here,
-            )
+            ends = found.margins / survey.scales - spare + slopes @ self._scaled(found.plan)
+            problem = Problem(wanted, slopes, ends, reserve, box, survey.bends, here)
             x, met = self._programs.solve(problem)
-            close = (np.abs(x - problem.wanted) < TOLERANCE).reshape(base.plan.shape)
-            plan = self._actuators.origin + self._actuators.unit * x.reshape(base.plan.shape)
-            plan = np.where(close, request.wanted, plan)
-            if self._affine:  # the slopes are exact
-                plan = self._actuators.clipped(plan, request.previous, request.box)
-                used = (self._slopes @ (self._scaled(plan) - here)).reshape(base.margins.shape)
-                return Candidate(plan, base.margins - used * self._scales)
-            found = self._candidate(request, plan)
+            plan = actuators.origin + actuators.unit * x.reshape(base.plan.shape)
+            kept = (np.abs(x - wanted) < TOLERANCE).reshape(plan.shape)
+            plan = np.where(kept, request.wanted, plan)
+            plan = actuators.clipped(plan, request.previous, request.box)
+            if request.judge.affine:  # the slopes are exact
+                used = slopes @ (self._scaled(plan) - here)
+                return Candidate(plan, base.margins - used * survey.scales)
+            found = Candidate(plan, request.judge.margins(plan))
             if found.fits or not met or not np.isfinite(found.margins).all():
                 break
-            spare = spare + np.maximum(-found.margins / self._scales, 0).ravel() / 2
+            spare = spare + np.maximum(-found.margins / survey.scales, 0) / 2
         return found
 
-    def _linearise(self, request: Request, base: Candidate) -> None:
-        """The slopes of the margins, from one batch of plans that each move one input."""
-        actuators, (rows, n_u) = self._actuators, base.plan.shape
-        inward = np.where(base.plan > (actuators.low + actuators.high) / 2, -_PROBE, _PROBE)
-        moves = np.diag((inward * actuators.unit * (actuators.low < actuators.high)).ravel())
-        probes = base.plan + np.vstack([0 * moves[0], moves]).reshape(-1, rows, n_u)
-        margins = request.judge.measure(probes)
-        slopes = (margins[0] - margins[1:]) / inward.reshape(-1, 1, 1, 1)
-        slopes = np.moveaxis(np.nan_to_num(slopes, nan=0, posinf=0, neginf=0), 0, -1)
-        if self._programs is None:
-            # Each limit is measured by how far the inputs can move it, which makes units vanish.
-            reach = np.linalg.norm(slopes, axis=-1).max(axis=(0, 1))
-            self._scales = np.where(reach > 0, reach, np.abs(margins[0]).max(axis=(0, 1)) + 1e-300)
-            change = actuators.max_change / actuators.unit
-            self._programs = Programs(change, self._manner.insistence, self._manner.gain)
-            later = np.arange(margins.shape[2])[:, None] > 0
-            radii = request.judge.radii(base.plan) / self._scales
-            self._reserve = (self._manner.reserve * later * radii).ravel()
-            if request.judge.require != "calibrated":
-                self._bends = self._curvature(request)
-        self._slopes = (slopes / self._scales[:, None]).reshape(-1, rows * n_u)
-
-    def _curvature(self, request: Request) -> Array:
-        """How the margins bend around a held input, roughly. It serves for every later history.
-
-        An envelope widens steeply for plans that swing, and slopes alone would overshoot.
-        """
-        actuators, shape = self._actuators, request.wanted.shape
-        middle = np.broadcast_to((actuators.low + actuators.high) / 2, shape)
-        step = _WIDE_PROBE * actuators.unit * (actuators.low < actuators.high)
-        moves = np.diag(np.broadcast_to(step, shape).ravel()).reshape(-1, *shape)
-        moves = np.concatenate([0 * moves[:1], moves])
-        judge = request.judge
-        table = np.stack([judge.measure(middle + move + moves) for move in moves]) / self._scales
-        second = (table[1:, :1] + table[:1, 1:] - table[1:, 1:] - table[0, 0]) / _WIDE_PROBE**2
-        second = np.nan_to_num(second.reshape(*second.shape[:2], -1).T, posinf=0, neginf=0)
-        values, axes = np.linalg.eigh(second)
-        return np.asarray(axes * values.clip(0)[:, None] @ axes.mT)
-
-    def _ball(self, judge: Judge, plan: Array) -> model.Ball | None:
-        ball = model.usual_inputs(judge.predictor, judge.outputs, judge.inputs)
-        if ball is None or not judge.needs_domain:
-            return None
-        origin, unit = (
-            np.tile(v, len(plan)) for v in (self._actuators.origin, self._actuators.unit)
-        )
-        return model.Ball(ball.offset + ball.matrix @ origin, ball.matrix * unit)
-
-    def _candidate(self, request: Request, plan: Array) -> Candidate:
-        plan = self._actuators.clipped(plan, request.previous, request.box)
-        return Candidate(plan, request.judge.margins(plan))
+    def _linearise(self, judge: Judge, plan: Array) -> Candidate:
+        margins, slopes = slopes_at(judge, self._actuators, plan)
+        if np.isfinite(margins).all():
+            self._survey = self._survey or Survey.of(judge, self._actuators, plan, slopes)
+            self._slopes = slopes / self._survey.scales[:, None]
+        return Candidate(plan, margins)
 
     def _merit(self, request: Request, found: Candidate) -> tuple[float, float]:
         """Less is better: first the violation, and then the change."""
-        scales = self._scales if self._scales.size else 1.0
+        scales = self._survey.scales if self._survey else 1.0
         violation = np.square(np.minimum(found.margins / scales, 0)).sum()
         change = np.abs(found.plan - request.wanted) / self._actuators.unit
         cost = np.square(change).sum() / 2
