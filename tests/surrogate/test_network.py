@@ -42,3 +42,15 @@ def test_an_answer_does_not_depend_on_the_batch_or_touch_the_generator(samples, 
     many = weights(np.tile(samples.prompt, (200, 1, 1)), np.tile(samples.queries, (200, 1, 1)))
     assert many[-1] == pytest.approx(weights(samples.prompt[-1], samples.queries[-1]), abs=1e-5)
     assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(("layers", "asked", "batch"), [(1, 1, ()), (2, 1, (3, 2)), (3, 5, (200,))])
+def test_numpy_answers_as_torch_does(rng, layers, asked, batch):
+    torch.manual_seed(0)
+    network = Network(Architecture(16, 2, layers, 32, (4, 3), (asked, 2), 6))
+    for parameter in network.parameters():
+        parameter.data += 0.5 * torch.randn_like(parameter)
+    parts = [rng.normal(size=(*batch, *shape)) for shape in ((4, 3), (asked, 2))]
+    expected = network(*(torch.tensor(p).float().reshape(-1, *p.shape[-2:]) for p in parts))
+    expected = expected.detach().numpy().reshape(*batch, asked, 6)
+    assert network.weights()(*parts) == pytest.approx(expected, rel=1e-4, abs=1e-4)

@@ -24,9 +24,9 @@ from zonoreach.stepwise.fit import Fits
 from zonoreach.surrogate.blend import choose_blend
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
-from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.stepwise import StepCoder
+from zonoreach.surrogate.weights import Weights
 
 _TICKS = 1.5  # a set of this radius holds the next tick from anywhere within the present one
 

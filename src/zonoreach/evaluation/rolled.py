@@ -16,8 +16,8 @@ from zonoreach.stepwise.series import BLOCKS
 from zonoreach.stepwise.spread import Unrest, fit_spread
 from zonoreach.stepwise.stepper import Stepper, log_error, rolled_errors
 from zonoreach.stepwise.unrolled import unrolled
-from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.stepwise import StepCoder
+from zonoreach.surrogate.weights import Weights
 
 _SHARES = (0.5, 1.0)  # of the network's correction
 _WORTH = 0.05  # what it must gain, by two standard errors

@@ -29,10 +29,10 @@ from zonoreach.stepwise.stepper import Stepper, Terms
 from zonoreach.stored.migrations import MIGRATIONS
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.model import Surrogate
-from zonoreach.surrogate.network import Architecture, Weights
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.samples import Scaler
 from zonoreach.surrogate.stepwise import StepCoder, Tokens
+from zonoreach.surrogate.weights import Architecture, Weights
 
 if TYPE_CHECKING:
     from zonoreach.predictor import Predictor

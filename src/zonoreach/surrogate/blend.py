@@ -9,7 +9,7 @@ from zonoreach.arrays import Array
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.linear import box_reach
 from zonoreach.surrogate.direct import DirectCoder
-from zonoreach.surrogate.network import Weights
+from zonoreach.surrogate.weights import Weights
 
 _SHARES = (0.0, 0.5, 1.0)
 _WORTH = 0.98  # of the linear width

@@ -6,17 +6,20 @@ There is one token a step. The network starts at zero, which is the linear answe
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from zonoreach.arrays import Array
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Query
 from zonoreach.sets import Zonotope
-from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.samples import Samples, Scaler
+from zonoreach.surrogate.weights import Weights
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _MOST_DIRECTIONS = 32
 _LOG_RANGE = 8.0  # how far a set's size may depart from the linear one, as a logarithm

@@ -16,9 +16,9 @@ from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, Tube
 from zonoreach.sets import Zonotope
 from zonoreach.surrogate.direct import DirectCoder
-from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.rollout import RolloutCoder
 from zonoreach.surrogate.stepwise import StepCoder
+from zonoreach.surrogate.weights import Weights
 
 Coder = DirectCoder | RolloutCoder | StepCoder
 

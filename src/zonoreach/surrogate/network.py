@@ -2,28 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from zonoreach.arrays import Array
+from zonoreach.surrogate.weights import EPSILON, Architecture, Weights
 
-_CHUNK = 4096  # tokens a forward pass: larger ones fall out of the cache
-
-
-@dataclass(frozen=True)
-class Architecture:
-    width: int
-    heads: int
-    layers: int
-    hidden: int
-    prompt: tuple[int, int]  # tokens, and features a token
-    queries: tuple[int, int]
-    outputs: int  # numbers a query token
+__all__ = ["Architecture", "Network", "Weights"]
 
 
 class Network(nn.Module):
@@ -58,10 +43,10 @@ class _Block(nn.Module):
     def __init__(self, shape: Architecture) -> None:
         super().__init__()
         self.heads = shape.heads
-        self.attention_norm = nn.LayerNorm(shape.width)
+        self.attention_norm = nn.LayerNorm(shape.width, EPSILON)
         self.project = nn.Linear(shape.width, 3 * shape.width)
         self.merge = nn.Linear(shape.width, shape.width)
-        self.feed_norm = nn.LayerNorm(shape.width)
+        self.feed_norm = nn.LayerNorm(shape.width, EPSILON)
         self.expand = nn.Linear(shape.width, shape.hidden)
         self.contract = nn.Linear(shape.hidden, shape.width)
 
@@ -75,31 +60,3 @@ class _Block(nn.Module):
         x = x[:, -kept:] + self.merge(mixed.transpose(1, 2).reshape(batch, kept, width))
         result: Tensor = x + self.contract(functional.gelu(self.expand(self.feed_norm(x))))
         return result
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """A trained network as plain arrays, which answers in NumPy on the CPU."""
-
-    shape: Architecture
-    state: dict[str, Array]
-
-    @cached_property
-    def _network(self) -> Network:
-        with torch.random.fork_rng(devices=[]):  # loading must not move the caller's generator
-            network = Network(self.shape)
-        network.load_state_dict({name: torch.tensor(value) for name, value in self.state.items()})
-        return network.eval()
-
-    def __call__(self, prompt: Array, queries: Array) -> Array:
-        """(..., tokens, features) each, to (..., query tokens, outputs)."""
-        flat = [
-            torch.from_numpy(part.reshape(-1, *part.shape[-2:]).astype(np.float32))
-            for part in (prompt, queries)
-        ]
-        size = max(_CHUNK // (self.shape.prompt[0] + self.shape.queries[0]), 1)
-        network = self._network
-        with torch.inference_mode():
-            pairs = zip(*(torch.split(part, size) for part in flat), strict=True)
-            answer = np.concatenate([network(*pair).numpy() for pair in pairs], dtype=np.float64)
-        return answer.reshape(*queries.shape[:-1], self.shape.outputs)

@@ -7,17 +7,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from zonoreach.arrays import Array
 from zonoreach.reach.algorithm1 import OneStepModel
 from zonoreach.reach.query import Query
 from zonoreach.sets import Zonotope
 from zonoreach.surrogate.labels import Labels
-from zonoreach.surrogate.network import Weights
 from zonoreach.surrogate.samples import Samples, Scaler
+from zonoreach.surrogate.weights import Weights
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Feedback = Callable[[int, Zonotope], Zonotope]  # what to feed back for a step's predicted sets
 

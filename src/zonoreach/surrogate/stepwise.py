@@ -25,7 +25,7 @@ from zonoreach.surrogate.samples import Samples
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from zonoreach.surrogate.network import Weights
+    from zonoreach.surrogate.weights import Weights
 
 _PROMPT = 2  # samples
 _MOST_DIRECTIONS = 32

@@ -15,7 +15,7 @@ from zonoreach.evaluation.tally import Tally
 from zonoreach.predictor import Predictor
 from zonoreach.report.methods import briefs
 from zonoreach.storage import plain, write_json
-from zonoreach.surrogate.network import Weights
+from zonoreach.surrogate.weights import Weights
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule

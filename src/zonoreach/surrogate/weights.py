@@ -1,0 +1,149 @@
+"""A trained network as plain arrays, and its forward pass in NumPy.
+
+Predicting needs no torch, whose import takes seconds and whose every call outlasts one query's
+arithmetic. A test holds this pass to that of `Network`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property, singledispatch
+
+import numpy as np
+
+from zonoreach.arrays import Array
+
+EPSILON = 1e-5  # added to the variance in a layer norm
+_CHUNK = 512  # tokens a forward pass: larger ones fall out of the cache
+# Abramowitz and Stegun, 26.2.17: the normal tail to within 7.5e-8, highest power first.
+_POWERS = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
+_TAIL = [coefficient / (2 * np.pi) ** 0.5 for coefficient in _POWERS]
+_TAIL_UNIT = 1 / 0.2316419
+
+
+@dataclass(frozen=True)
+class Architecture:
+    width: int
+    heads: int
+    layers: int
+    hidden: int
+    prompt: tuple[int, int]  # tokens, and features a token
+    queries: tuple[int, int]
+    outputs: int  # numbers a query token
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The state of a `Network`, which answers in single precision on the CPU."""
+
+    shape: Architecture
+    state: dict[str, Array]
+
+    def __call__(self, prompt: Array, queries: Array) -> Array:
+        """(..., tokens, features) each, to (..., query tokens, outputs)."""
+        parts = [part.astype(np.float32) for part in (prompt, queries)]
+        if queries.ndim == 2:
+            return self._forward(*parts).astype(np.float64)
+        first, second = (part.reshape(-1, *part.shape[-2:]) for part in parts)
+        answer = np.empty((*second.shape[:-1], self.shape.outputs))
+        size = max(_CHUNK // len(self._mask), 1)
+        for start in range(0, len(answer), size):
+            rows = slice(start, start + size)
+            answer[rows] = self._forward(first[rows], second[rows])
+        return answer.reshape(*queries.shape[:-1], self.shape.outputs)
+
+    def _forward(self, prompt: Array, queries: Array) -> Array:
+        layers, shape = self._layers, self.shape
+        read = [layers["read_prompt"](prompt), layers["read_queries"](queries)]
+        x = np.concatenate(read, axis=-2) + self.state["positions"]
+        for depth in range(shape.layers):
+            block = f"blocks.{depth}."
+            kept = shape.queries[0] if depth == shape.layers - 1 else len(self._mask)
+            mixed = self._attended(layers[block + "project"](normalised(x)), kept)
+            x = x[..., -kept:, :] + layers[block + "merge"](mixed)
+            x = x + layers[block + "contract"](gelu(layers[block + "expand"](normalised(x))))
+        answer: Array = (x[..., None, :] @ self._head)[..., 0, :] + self.state["bias"]
+        return answer
+
+    def _attended(self, projected: Array, kept: int) -> Array:
+        """What the last `kept` tokens read from those up to themselves."""
+        batch, heads = projected.shape[:-2], self.shape.heads
+        parts = projected.reshape(*projected.shape[:-1], 3 * heads, -1).swapaxes(-3, -2)
+        query, key = parts[..., :heads, -kept:, :], parts[..., heads:-heads, :, :]
+        scores = query @ key.mT
+        shares = softmax(scores + self._mask[-kept:] if kept > 1 else scores)
+        mixed: Array = shares @ parts[..., -heads:, :, :]
+        return mixed.swapaxes(-3, -2).reshape(*batch, kept, self.shape.width)
+
+    @cached_property
+    def _mask(self) -> Array:
+        tokens = self.shape.prompt[0] + self.shape.queries[0]
+        return np.triu(np.full((tokens, tokens), -np.inf, np.float32), 1)
+
+    @cached_property
+    def _head(self) -> Array:
+        return self.state["head"] / np.float32(self.shape.width**0.5)
+
+    @cached_property
+    def _layers(self) -> dict[str, _Dense]:
+        """Each linear layer, with the scale and shift of the norm before it folded in."""
+        layers, width = {}, self.shape.width
+        norms = {"project": "attention_norm", "expand": "feed_norm"}
+        names = [key.removesuffix(".bias") for key in self.state if key.endswith(".bias")]
+        for name in (name for name in names if not name.endswith("_norm")):
+            weight, bias = self.state[f"{name}.weight"].T.copy(), self.state[f"{name}.bias"].copy()
+            block, _, role = name.rpartition(".")
+            if role in norms:
+                bias += self.state[f"{block}.{norms[role]}.bias"] @ weight
+                weight *= self.state[f"{block}.{norms[role]}.weight"][:, None]
+            if role == "project":  # the scale of the attention scores
+                for part in (weight, bias):
+                    part[..., :width] /= (width // self.shape.heads) ** 0.5
+            layers[name] = _Dense(weight, bias)
+        return layers
+
+
+@dataclass(frozen=True, eq=False)
+class _Dense:
+    weight: Array  # (features in, features out)
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        if x.ndim == 2:
+            return x @ self.weight + self.bias
+        return self(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)  # one product, not many
+
+
+# An exported graph has an operator of its own for each of these three, along the last axis.
+
+
+@singledispatch
+def normalised(x: Array) -> Array:
+    mean = _averaging(x.shape[-1])
+    x = x - x @ mean
+    return x / np.sqrt((x * x) @ mean + EPSILON)
+
+
+@singledispatch
+def softmax(x: Array) -> Array:
+    powers = np.exp(x - x.max(axis=-1, keepdims=True))
+    shares: Array = powers / powers.sum(axis=-1, keepdims=True)
+    return shares
+
+
+@singledispatch
+def gelu(x: Array) -> Array:
+    size = np.abs(x)
+    t = _TAIL_UNIT / (_TAIL_UNIT + size)
+    tail = _TAIL[0] * t
+    for coefficient in _TAIL[1:]:
+        tail += coefficient
+        tail *= t
+    result: Array = np.maximum(x, 0) - size * tail * np.exp(-0.5 * x * x)
+    return result
+
+
+@cache
+def _averaging(size: int) -> Array:
+    """A product with this column is a mean, at a fraction of the cost of `mean`."""
+    return np.full((size, 1), 1 / size, np.float32)
