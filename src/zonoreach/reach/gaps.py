@@ -48,6 +48,8 @@ class InputGaps:
 
     def objection(self, query: Query, names: Sequence[str]) -> str:
         """Names a gap that some query of the batch enters, or "". `names` are the inputs'."""
+        if not len(self.channel):
+            return ""
         for part, sets in (("plan", query.plan), ("history", query.inputs)):
             if len(found := np.argwhere(self.entered(sets.lower, sets.upper))):
                 gap = found[0, -1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,10 +59,16 @@ class Actuators:
         length = logged[1] - logged[0]
         return cls(low, high, given, change, logged[0], np.where(length > 0, length, 1.0))
 
+    @cached_property
+    def _slow(self) -> bool:
+        return bool(np.isfinite(self.max_change).any())
+
     def allow(self, plan: Array, previous: Array | None) -> bool:
         """Whether `plan` keeps to what the user set, after the input `previous`."""
         if ((plan < self.given[0]) | (plan > self.given[1])).any():
             return False
+        if not self._slow:
+            return True
         rows = plan if previous is None else np.concatenate([previous[None], plan])
         rounding = _ROUNDING * np.abs(rows[1:])
         return bool((np.abs(rows[1:] - rows[:-1]) <= self.max_change + rounding).all())
@@ -70,7 +77,7 @@ class Actuators:
         """`plan`, cut row by row to what can follow `previous`, and then to the bounds or `box`."""
         low, high = (self.low, self.high) if box is None else box
         plan = np.minimum(np.maximum(plan, low), high)
-        if np.isfinite(self.max_change).any() and not self.allow(plan, previous):
+        if self._slow and not self.allow(plan, previous):
             low, high = np.broadcast_to(low, plan.shape), np.broadcast_to(high, plan.shape)
             before = plan[0] if previous is None else previous
             for row in range(len(plan)):
@@ -81,7 +88,7 @@ class Actuators:
     def box(self, rows: int, previous: Array | None) -> Array:
         """The least and the greatest inputs of a plan that follows `previous`, (2, rows, n_u)."""
         box = np.stack([self.low, self.high])[:, None].repeat(rows, axis=1)
-        if previous is not None:
+        if previous is not None and self._slow:
             reach = np.arange(1, rows + 1)[:, None] * self.max_change
             box = box.clip(previous - reach, previous + reach).clip(self.low, self.high)
         return box

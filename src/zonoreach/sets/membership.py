@@ -16,6 +16,7 @@ from zonoreach.sets.programs import distance_lp, gauge_lp
 
 _BOUNDARY = 1 + 1e-9
 _CONDITION = 1e6  # an inverse with larger entries rounds by more than the boundary allows
+_FEW = 1000  # entries, which are quicker to test at once
 _ULPS = 4 * np.finfo(np.float64).eps
 
 
@@ -25,7 +26,7 @@ def axis_aligned(generators: Array) -> bool:
     if dim == 1 or count == 0:
         return True
     nonzero = generators != 0
-    if nonzero.size and (nonzero[(0,) * (nonzero.ndim - 2)].sum(axis=0) > 1).any():
+    if nonzero.size > _FEW and (nonzero[(0,) * (nonzero.ndim - 2)].sum(axis=0) > 1).any():
         return False  # the first set usually settles it
     return bool((nonzero.sum(axis=-2) <= 1).all())
 

@@ -48,7 +48,9 @@ class Zonotope:
     @classmethod
     def box(cls, center: ArrayLike, radius: ArrayLike) -> Zonotope:
         """The axis-aligned box center ± radius."""
-        center, radius = np.broadcast_arrays(np.asarray(center, float), np.asarray(radius, float))
+        center, radius = np.asarray(center, float), np.asarray(radius, float)
+        if center.shape != radius.shape:
+            center, radius = np.broadcast_arrays(center, radius)
         return cls(center, np.where(np.eye(center.shape[-1], dtype=bool), radius[..., None], 0.0))
 
     @classmethod
@@ -122,6 +124,8 @@ class Zonotope:
     def scaled(self, factor: ArrayLike) -> Zonotope:
         """Scaled about its centre by `factor`, (...). An infinite factor gives the whole space."""
         factor = np.asarray(factor, dtype=np.float64)[..., None, None]
+        if ((factor > 0) & (factor < np.inf)).all():
+            return Zonotope(self.center, self.generators * factor)
         endless = np.isinf(factor)
         with np.errstate(invalid="ignore"):  # zero times an unbounded side stays unbounded
             generators = self.generators * np.where(endless, 0.0, factor)
@@ -183,8 +187,11 @@ class Zonotope:
         """Largest value of direction · x over the set."""
         direction = np.asarray(direction, dtype=np.float64)
         endless = np.isinf(self.generators)
-        reach = np.abs(direction[..., None, :] @ np.where(endless, 0.0, self.generators))
-        value = (direction * self.center).sum(axis=-1) + reach.sum(axis=(-2, -1))
+        bounded = np.where(endless, 0.0, self.generators)
+        reach = np.abs(direction[..., None, :] @ bounded).sum(axis=(-2, -1))
+        value = np.asarray((direction * self.center).sum(axis=-1) + reach)
+        if not endless.any():
+            return value
         return np.where((endless.any(axis=-1) & (direction != 0)).any(axis=-1), np.inf, value)
 
     def gauge(self, points: ArrayLike) -> Array:
