@@ -9,7 +9,7 @@ import torch
 
 import zonoreach
 from zonoreach.errors import InputError
-from zonoreach.workflow.hardware import accelerator, limited_threads, thread_share
+from zonoreach.workflow.hardware import accelerator, limited_threads, thread_share, unused_gpus
 from zonoreach.workflow.processes import ProcessError, run_apart
 
 UNEVEN = ["trainer.epoch_samples=35", "trainer.batch_size=5"]  # shares of three and two
@@ -62,6 +62,21 @@ def test_ddp_takes_gpus_only_if_there_are_enough(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     with pytest.raises(InputError, match="finds 1"):
         accelerator(chosen)
+
+
+@pytest.mark.parametrize(
+    ("kind", "devices", "found", "said"),
+    [
+        ("cpu", 1, 0, ""),
+        ("cpu", 1, 1, "0 of the 1"),
+        ("gpu", 1, 4, "1 of the 4"),
+        ("auto", 2, 2, ""),
+    ],
+)
+def test_an_idle_gpu_is_named(monkeypatch, kind, devices, found, said):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: found)
+    warning = unused_gpus(SimpleNamespace(accelerator=kind, devices=devices))
+    assert said in warning and bool(warning) == bool(said)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import csv
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -98,12 +99,85 @@ def cluster_answers():
         return False
 
 
-def test_a_pre_empted_slurm_job_finishes_from_its_checkpoint(command, train, read, tmp_path):
+UNEVEN = ["trainer.epoch_samples=35", "trainer.batch_size=5"]
+DDP = ["trainer=ddp", "trainer.accelerator=cpu"]
+
+
+@pytest.fixture(scope="module")
+def one_result(train, read, tmp_path_factory):
+    """Checks that a folder holds one run, of two processes that learnt as one does."""
+    single = tmp_path_factory.mktemp("single")
+    assert train(single, *UNEVEN) == 0
+    expected = read(single / "metrics.json")["history"]
+
+    def check(folder):
+        (path,) = folder.rglob("metrics.json")
+        assert [place for place in path.parent.parent.iterdir() if place.is_dir()] == [path.parent]
+        assert read(path.parent / "run.json")["status"] == "finished"
+        assert read(path)["device"]["processes"] == 2
+        for loss in ("train_loss", "validation_loss"):
+            assert read(path)["history"][loss] == pytest.approx(expected[loss], rel=1e-4)
+
+    return check
+
+
+def test_two_torchrun_nodes_leave_one_result(command, one_result, tmp_path):
+    """Each node's default folder has another time in its name."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    *arguments, _ = command(tmp_path, *UNEVEN, *DDP, "trainer.devices=1", "trainer.num_nodes=2")
+    nodes = [
+        subprocess.Popen(
+            [*torchrun, f"--node-rank={rank}", "-m", "zonoreach", *arguments],
+            cwd=tmp_path,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        first, second = (node.communicate(timeout=600)[0] for node in nodes)
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert [node.returncode for node in nodes] == [0, 0]
+    assert ("Report:" in first, second) == (True, "")
+    one_result(tmp_path)
+
+
+def test_a_launcher_that_disagrees_with_the_settings_is_refused(
+    train, tmp_path, monkeypatch, capsys
+):
+    for name, value in {"TORCHELASTIC_RUN_ID": "x", "RANK": "0", "WORLD_SIZE": "3"}.items():
+        monkeypatch.setenv(name, value)
+    assert train(tmp_path, *DDP) == 2
+    assert "torchrun has started 3 processes" in capsys.readouterr().err
+
+
+def test_two_srun_tasks_leave_one_result_and_find_it_again(command, one_result, tmp_path):
+    if not cluster_answers():
+        pytest.skip("no Slurm cluster answers")
+    srun = ["srun", "--ntasks-per-node=2", "--nodes=1", sys.executable, "-m", "zonoreach"]
+    for _ in range(2):
+        arguments = [*srun, *command(tmp_path / "run", *UNEVEN, *DDP)]
+        out = subprocess.run(arguments, stdout=subprocess.PIPE, text=True, check=True, timeout=600)
+        assert out.stdout.count("Report:") == 1
+    assert "holds this run, finished" in out.stdout
+    one_result(tmp_path)
+
+
+@pytest.mark.parametrize("tasks", [1, 2])
+def test_a_pre_empted_slurm_job_finishes_from_its_checkpoint(command, train, read, tmp_path, tasks):
     """The nodes must see pytest's temporary folder; --basetemp can put it on a shared disk."""
     if not cluster_answers():
         pytest.skip("no Slurm cluster answers")
-    long = ["trainer.max_epochs=300", "trainer.patience=300"]
+    long = ["objective=outcomes", "trainer.max_epochs=300", "trainer.patience=300"]
+    long += DDP if tasks > 1 else []
     launcher = ["-m", "hydra/launcher=slurm", "hydra.launcher.cpus_per_task=1"]
+    launcher.append(f"hydra.launcher.tasks_per_node={tasks}")
     sweep, job = tmp_path / "sweep", None
     arguments = command(sweep, *long, *launcher, "hydra.launcher.mem_gb=2")
     process = subprocess.Popen([sys.executable, "-m", "zonoreach", *arguments])
@@ -117,7 +191,7 @@ def test_a_pre_empted_slurm_job_finishes_from_its_checkpoint(command, train, rea
     try:
         wait_for(lambda: any(sweep.glob(".submitit/[0-9]*/*_submitted.pkl")))
         job = next(sweep.glob(".submitit/[0-9]*/*_submitted.pkl")).parent.name
-        wait_for((sweep / "0" / "losses.csv").exists)
+        wait_for((sweep / "0" / "checkpoints" / "last.ckpt").exists)
         slurm("scancel", "--signal=USR2", job)
         wait_for(lambda: "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T"))
         slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # or it rests two minutes
@@ -126,7 +200,7 @@ def test_a_pre_empted_slurm_job_finishes_from_its_checkpoint(command, train, rea
         process.kill()
         if job:
             subprocess.run(["scancel", job], capture_output=True, check=False)
-    (log,) = sweep.glob(".submitit/*/*log.out")
+    (log,) = sweep.glob(".submitit/*/*_0_log.out")
     assert 0 < int(log.read_text().split("Resuming after epoch ")[1].split()[0]) < 300
     assert train(tmp_path / "unbroken", *long) == 0
     assert read(sweep / "0" / "metrics.json") == read(tmp_path / "unbroken" / "metrics.json")

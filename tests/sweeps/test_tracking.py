@@ -1,11 +1,14 @@
 import hashlib
 import json
+import threading
 from base64 import b64encode
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pytest
-import wandb
 import yaml
 
+import wandb
 from zonoreach.workflow import tracking
 
 
@@ -27,6 +30,18 @@ def test_the_dashboard_holds_what_the_folder_holds(train, read, dashboard, tmp_p
         assert board.summary[f"guarantee/{name}"] == entry["guarantee"]
     assert board.summary["validation_width"] == metrics["validation"]["width"]
 
+    assert curve("learning_rate") == metrics["history"]["learning_rate"]
+    assert board.run.display_name.startswith("plant=paper sensor=cross_block model=tiny ")
+    names = [board.config[f"{group}_name"] for group in ("plant", "sensor", "model")]
+    assert names == ["paper", "cross_block", "tiny"]
+    own = metrics["methods"]["transformer"]
+    for base in ("linear", "exact"):
+        ratio = sum(own["width"]) / sum(metrics["methods"][base]["width"])
+        assert board.summary[f"width_over_{base}/transformer"] == pytest.approx(ratio)
+    assert board.summary["joint_coverage/transformer"] == own["joint_coverage"]
+    assert board.summary["choice/objective"].startswith("labels")
+    assert board.summary["warning_count"] == len(metrics["warnings"])
+
     (table,) = board.files.rglob("*.table.json")
     rows = json.loads(table.read_text())["data"]
     assert len(rows) == len(metrics["methods"]) * len(metrics["steps"])
@@ -37,6 +52,49 @@ def test_the_dashboard_holds_what_the_folder_holds(train, read, dashboard, tmp_p
         path.name: b64encode(hashlib.md5(path.read_bytes()).digest()).decode()
         for path in (tmp_path / "predictor").iterdir()
     }
+
+    # A copy of the one folder lacks nothing.
+    whole = board.files.parent
+    assert list(board.artifacts) == ["model"]
+    staged = [Path(entry.local_path) for entry in board.artifacts["model"].manifest.contents]
+    assert all(path.resolve().is_relative_to(whole) for path in [*staged, *whole.rglob("*")])
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("sensor.matrix=[[1,2]]", "has 2 columns"), ("model.heads=5", "multiple of model.heads")],
+)
+def test_a_run_that_fails_before_training_shows_as_failed(train, dashboard, tmp_path, fault, cause):
+    assert train(tmp_path, "logger=wandb", fault) == 2
+    board = dashboard(tmp_path)
+    assert board.exits == [1]
+    assert cause in board.summary["error"]
+
+
+@pytest.fixture
+def refusing_service(monkeypatch):
+    class Refusal(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_error(401)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Refusal) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("WANDB_API_KEY", "a" * 40)
+        yield
+        server.shutdown()
+
+
+def test_a_refused_login_is_called_one(train, dashboard, refusing_service, tmp_path, capsys):
+    assert train(tmp_path / "online", "logger=wandb", "logger.mode=online") == 2
+    assert "wandb refuses the login" in capsys.readouterr().err
+    assert train(tmp_path / "auto", "logger=wandb") == 0
+    assert "wandb refuses the login" in capsys.readouterr().out
+    assert dashboard(tmp_path / "auto").exits == [0]
 
 
 def test_a_service_out_of_reach_and_a_lost_connection_cost_nothing(

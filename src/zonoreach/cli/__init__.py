@@ -19,6 +19,8 @@ zonoreach: where can a system's outputs be over the next steps?
                                        the tubes for a plan, and a verdict on limits
   zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
                                        the nearest plan that is inside the limits
+  zonoreach evaluate predictor=DIR log=FILE [out=DIR]
+                                       width and coverage on a new log
   zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
                                        follow a log with adaptive calibration
   zonoreach recalibrate predictor=DIR out=DIR [log=FILE] [delta=0.01]
@@ -27,7 +29,7 @@ zonoreach: where can a system's outputs be over the next steps?
 
 `zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
-_COMMANDS = ("inspect", "train", "predict", "plan", "monitor", "recalibrate", "report")
+_COMMANDS = ("inspect", "train", "predict", "plan", "evaluate", "monitor", "recalibrate", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

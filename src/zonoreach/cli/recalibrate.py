@@ -56,7 +56,7 @@ def run(arguments: list[str]) -> int:
     length = predictor.order + predictor.horizon
     windows, by_run, warnings = None, False, list[str]()
     if path is not None:
-        log = _read(path, predictor, reading)
+        log = read_unseen(path, predictor, reading)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
         predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
     predictor = predictor.recalibrate(
@@ -77,14 +77,14 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _read(path: str, predictor: "Predictor", reading: ReadOptions) -> Log:
+def read_unseen(path: str, predictor: "Predictor", reading: ReadOptions) -> Log:
     if not predictor.measured:
         raise InputError("log= needs a predictor for measured queries. For ensembles use Python.")
     log = read_later_log(path, predictor.layout, predictor.constant, reading)
     if repeats_fitted(log.layout, log.segments):
         raise InputError(
-            f"{path} holds rows that the predictor was trained on, which would make its tubes too "
-            "narrow. Give only data recorded since."
+            f"{path} holds rows that the predictor was trained on, and on those it looks better "
+            "than it is. Give only data recorded since."
         )
     return log
 

@@ -121,8 +121,9 @@ def _trainer(
     if not arguments["logger"]:
         callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
     plugins: list[Any] = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
+    arguments.update(callbacks=callbacks, plugins=plugins)
     try:
-        trainer = pl.Trainer(**arguments | {"callbacks": callbacks, "plugins": plugins})
+        trainer = pl.Trainer(**arguments)
         if chosen.processes > 1:
             plugins[1].validate_settings(chosen.devices, chosen.num_nodes)
     except (TypeError, ValueError, RuntimeError, ImportError) as error:

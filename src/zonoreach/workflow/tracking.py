@@ -73,10 +73,11 @@ class Dashboard:
             try:
                 self._start()
             except errors.CommError as error:
+                _wandb().teardown()  # or it holds on to the run's id
                 refused = _is_login_error(error)
                 if self._chosen.mode != "auto":
                     if refused:
-                        raise InputError(f"{_LOGIN} Or set logger.mode=offline.") from None
+                        raise InputError(f"{_LOGIN} logger.mode=offline needs none.") from None
                     raise
                 cause = _LOGIN if refused else "wandb: the service cannot be reached."
                 self._say(f"{cause} This run is kept offline.")
@@ -166,17 +167,27 @@ class Dashboard:
             run.log({"step": step, **figures})
         columns, rows = summary_rows(metrics)
         images = {f"figures/{p.stem}": wandb.Image(str(p)) for p in path.glob("figures/*.png")}
-        run.log({"results": wandb.Table(columns=columns, data=rows), **images})
+        table = wandb.Table(columns=columns, data=rows)
+        if self._mode == "offline":  # or it would become an artifact, staged outside the folder
+            table.bind_to_run(run, "results", run.step)
+        run.log({"results": table, **images})
         run.summary.update(_summary(metrics))
+        own = Path(
+            shutil.copytree(path / "predictor", Path(run.dir, "predictor"), dirs_exist_ok=True)
+        )
         artifact = wandb.Artifact(f"predictor-{run.id}", type="model")
-        for file in sorted((path / "predictor").iterdir()):
-            artifact.add_file(str(file))
+        for file in sorted(own.iterdir()):
+            artifact.add_file(str(file), policy="immutable", skip_cache=True)
+            run.save(str(file), base_path=run.dir, policy="end")
         run.log_artifact(artifact)
 
     def _finish(self, status: int) -> None:
         run, self._run = self._run, None
         if run is not None:
             try:
+                for link in Path(run.dir).parent.glob("logs/*"):
+                    if link.is_symlink():  # into this machine's cache, which a copy would lack
+                        link.unlink()
                 write_atomically(_ending(self._folder), self._folder.attempt)
                 run.finish(exit_code=status)
             finally:

@@ -1,0 +1,45 @@
+import json
+
+import numpy as np
+import pytest
+
+import zonoreach
+
+
+def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_path):
+    out = tmp_path / "scored"
+    result = command(
+        "evaluate", predictor=trained, log=heater / "later.csv", out=out, format="json"
+    )
+    metrics = json.loads(result.out)
+    assert (result.status, metrics) == (0, json.loads((out / "metrics.json").read_bytes()))
+    assert "data:image/png" in (out / "report.html").read_text()
+    predictor = zonoreach.load(trained)
+    order, length = predictor.order, predictor.order + predictor.horizon
+    windows = np.lib.stride_tricks.sliding_window_view(rows("later"), length, axis=0).mT
+    u, y = windows[..., 1:3], windows[..., 3:]
+    tube = predictor.predict(y[:, :order], u[:, :order], u[:, order:])
+    for name, found in (("transformer", tube), ("envelope", tube.envelope)):
+        entry = metrics["methods"][name]
+        assert entry["coverage"] == pytest.approx(found.sets.contains(y[:, order:]).mean(axis=0))
+        assert entry["width"] == pytest.approx((found.upper - found.lower).mean(axis=(0, 2)))
+
+
+def test_a_changed_plant_loses_every_guarantee(command, trained, rows, save, tmp_path, monkeypatch):
+    log = rows("later")
+    log[:, 3:] = 5 * log[:, 3:] + np.random.default_rng(0).normal(size=(len(log), 2))
+    monkeypatch.chdir(tmp_path)
+    result = command("evaluate", predictor=trained, log=save(log))
+    assert "covers as little as" in result.out
+    (path,) = tmp_path.glob("outputs/evaluations/*/metrics.json")
+    assert {e["guarantee"] for e in json.loads(path.read_bytes())["methods"].values()} == {"none"}
+
+
+def test_refusals_write_nothing(command, refused, trained, heater, rows, save, tmp_path):
+    def evaluate(log, out=tmp_path / "out"):
+        return command("evaluate", predictor=trained, log=log, out=out)
+
+    refused(evaluate(heater / "rig.csv"), "was trained on")
+    refused(evaluate(save(rows("later")[:6])), "Give a longer log")
+    refused(evaluate(heater / "later.csv", trained), "exists already")
+    assert not (tmp_path / "out").exists()

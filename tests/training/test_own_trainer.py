@@ -1,0 +1,78 @@
+import runpy
+import sys
+from contextlib import chdir
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+
+import zonoreach
+from zonoreach.errors import InputError
+from zonoreach.training import Calibrate, SurrogateModule, datamodule
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "own_trainer.py"
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example")
+    with chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", ["own_trainer.py", "experiment=smoke"])
+        patch.setattr(pl, "seed_everything", torch.manual_seed)  # which sets no variable
+        return SimpleNamespace(**runpy.run_path(str(EXAMPLE)), folder=folder)
+
+
+def test_the_example_trains_calibrates_and_tests(example):
+    logged, methods = example.trainer.callback_metrics, example.coverage.metrics["methods"]
+    assert example.trainer.global_step == 10 * 4
+    assert logged["test_coverage"] == pytest.approx(0.95, abs=0.03)
+    assert logged["test_width"] == pytest.approx(np.mean(methods["transformer"]["width"]))
+    assert logged["mean_width/tightened"] < logged["mean_width/matrix_zonotope"] / 10
+    assert (example.folder / "outputs" / "own" / "figures" / "route.png").exists()
+
+
+def test_a_checkpoint_alone_gives_the_calibrated_network_back(example):
+    path = example.folder / example.trainer.checkpoint_callback.best_model_path
+    module = SurrogateModule.load_from_checkpoint(path, weights_only=True)
+    for name, value in example.predictor.surrogate.weights.state.items():
+        assert (module.network.state_dict()[name].numpy() == value).all()
+    with pytest.raises(InputError, match="Add the Calibrate callback"):
+        pl.Trainer(**QUIET).test(module, datamodule=example.data)
+    (again,) = pl.Trainer(callbacks=[Calibrate()], **QUIET).test(module, datamodule=example.data)
+    assert again["test_width"] == pytest.approx(example.trainer.callback_metrics["test_width"])
+
+
+def test_the_cache_serves_the_same_data_and_no_others(example, monkeypatch):
+    def made_again(*_):
+        raise LookupError
+
+    def prepare(*overrides):
+        cache = example.folder / "outputs" / "labels"
+        zonoreach.datamodule("experiment=smoke", *overrides, cache=cache).prepare_data()
+
+    monkeypatch.setattr(datamodule, "make_curriculum", made_again)
+    prepare("sensor=gradient", "trainer.batch_size=8")
+    with pytest.raises(LookupError):
+        prepare("sensor=pairwise")
+
+
+def test_the_module_has_the_commands_defaults(example):
+    settings, module = (
+        zonoreach.datamodule("experiment=smoke", "model=small").settings,
+        SurrogateModule(),
+    )
+    assert settings.model.model_dump().items() <= module.hparams.items()
+    for name, value in module.optimizer.keywords.items():
+        assert np.array_equal(settings.optimizer[name], value)
+
+
+def test_no_tensor_is_made_on_another_device(example):
+    module = SurrogateModule(sizes=example.data.sizes).to("meta")
+    prompt, queries, targets = (x.to("meta") for x in next(iter(example.data.train_dataloader())))
+    example.data.curriculum.coder.loss(module(prompt, queries), targets).backward()
