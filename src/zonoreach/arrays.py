@@ -1,15 +1,24 @@
-"""Array types, and two helpers that make arrays."""
+"""Array types, and helpers that make arrays."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from zonoreach.errors import InputError
 
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer[Any]]
+
+
+class Symbolic:
+    """An array whose values are unknown. Export passes these through the code that predicts."""
+
+
+def as_array(value: Any, dtype: DTypeLike | None = None) -> NDArray[Any]:
+    """`np.asarray` for the code that predicts: it lets a symbolic array pass."""
+    return cast("Array", value) if isinstance(value, Symbolic) else np.asarray(value, dtype)
 
 
 def finite(value: ArrayLike, name: str) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from zonoreach.data.runs import Runs, Windows
 from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 from zonoreach.evidence import Evidence
+from zonoreach.reach.checks import Check, first_cause
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.explosion import explained_calibrated, explained_envelope
@@ -98,20 +100,21 @@ class Predictor:
             return (
                 "this predictor answers ensemble queries; train with query=measured for histories"
             )
-        names = (*self.layout.outputs, *self.layout.inputs)
-        ranges = self.measured and not query.is_measured
-        gap, domain = self._in_gap(query), self.evidence.domain
-        if isinstance(domain, LogDomain):
-            query = self.unwrapped(query)
-            if center is None:
-                center = (self.linear if ranges else self.surrogate)(query).center
-            cause = domain.objection(query, names, center)
-            cause = cause or (self._at_corners(query) if ranges else "")
-        else:
-            cause = domain.objection(query, names, ranges=ranges)
-        if cause:
+        gap = self._in_gap(query)
+        if cause := first_cause(self._likeness(query, center)):
             return f"the query is unlike the calibrated ones: {cause}" + (gap and f"; and {gap}")
-        return (self._unlearnt(query) or gap) if self.measured else ""
+        return (first_cause(self._unlearnt(query)) or gap) if self.measured else ""
+
+    def checks(self, query: Query, center: Array) -> Iterator[Check]:
+        """The tests behind `objection`, for a predictor of measured queries."""
+        yield from self._likeness(query, center)
+        yield from self._unlearnt(query)
+        yield from self.gap_checks(query)
+
+    def gap_checks(self, query: Query) -> Iterator[Check]:
+        """Those of them that even an envelope with a given bound needs."""
+        if self.gaps is not None:
+            yield from self.gaps.checks(query, self.layout.inputs)
 
     def transformer_tube(self, query: Query) -> Tube:
         """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
@@ -222,10 +225,22 @@ class Predictor:
             return np.asarray(domain.allowed[1] - domain.allowed[0])[:n_y]
         return np.asarray(domain.upper[0] - domain.lower[0] + 2 * domain.upper[1])[:n_y]
 
-    def _at_corners(self, query: Query) -> str:
-        """A log's objection to the held and the alternating plans at the ends of the ranges."""
+    def _likeness(self, query: Query, center: Array | None) -> Iterator[Check]:
+        """Whether the query is like the calibrated ones."""
         domain, names = self.evidence.domain, (*self.layout.outputs, *self.layout.inputs)
-        assert isinstance(domain, LogDomain)
+        ranges = self.measured and not query.is_measured
+        if not isinstance(domain, LogDomain):
+            yield from domain.checks(query, names, ranges=ranges)
+            return
+        query = self.unwrapped(query)
+        if center is None:
+            center = (self.linear if ranges else self.surrogate)(query).center
+        yield from domain.checks(query, names, center)
+        if ranges and (cause := self._at_corners(query, domain, names)):
+            yield Check(np.array(False), lambda: cause)
+
+    def _at_corners(self, query: Query, domain: LogDomain, names: Sequence[str]) -> str:
+        """A log's objection to the held and the alternating plans at the ends of the ranges."""
         for swing, sign in product((1.0, -1.0), repeat=2):
             signs = sign * swing ** np.arange(self.horizon)[:, None]
             plan = Zonotope.point(query.plan.center + signs * query.plan.radius)
@@ -235,13 +250,13 @@ class Predictor:
         return ""
 
     def _in_gap(self, query: Query) -> str:
-        return "" if self.gaps is None else self.gaps.objection(query, self.layout.inputs)
+        return first_cause(self.gap_checks(query))
 
-    def _unlearnt(self, query: Query) -> str:
-        """Names an input that the query moves, and that moved in calibration but not in fitting."""
+    def _unlearnt(self, query: Query) -> Iterator[Check]:
+        """Whether the query holds each input that moved in calibration but not in fitting."""
         linear, domain, n_y = self.linear, self.evidence.domain, self.dimensions.n_y
         if isinstance(domain, LogDomain):  # which knows what the fitting data determine
-            return ""
+            return
         channels = np.array(self.dimensions.regressor_channels(self.order))
         learnt = channels[linear.weights.any(axis=(0, 1))]
         for index, name in enumerate(self.layout.inputs):
@@ -249,14 +264,13 @@ class Predictor:
                 continue
             place = int(np.argmax(channels == n_y + index))
             lower, upper, rest = domain.lower[0, place], domain.upper[0, place], linear.mean[place]
-            rounding = 1e-11 * max(abs(lower), abs(upper))
-            parts = (query.inputs, query.plan)
-            moves = max((abs(z.center - rest) + z.radius)[..., index].max() for z in parts)
-            if min(upper - lower, moves) > rounding:
-                return (
+            if upper - lower > (rounding := 1e-11 * max(abs(lower), abs(upper))):
+                cause = (
                     f'"{name}" stayed at {rest:.6g} in the fitting data, so its effect is unknown'
                 )
-        return ""
+                for sets in (query.inputs, query.plan):
+                    moves = (abs(sets.center - rest) + sets.radius)[..., index]
+                    yield Check(moves <= rounding, partial(str, cause))
 
     def _over_ranges(self, query: Query) -> Tube:
         """A tube around the calibrated linear tubes of all measured queries within the sets."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, as_array
 
 TURNS = (2 * np.pi, 360.0)
 _REPEATS = 0.8  # the share of rows that repeat a reading, from which a sensor counts as coarse
@@ -17,9 +17,9 @@ def unwrapped(outputs: Array, turns: Array, anchor: int = 0) -> Array:
 
     `turns` is a whole turn of each output, and 0 for those that are no angles.
     """
-    steps = np.diff(outputs, axis=-2, prepend=outputs[..., :1, :])
+    steps = outputs - np.concatenate([outputs[..., :1, :], outputs[..., :-1, :]], axis=-2)
     wraps = np.cumsum(np.round(steps / np.where(turns > 0, turns, np.inf)), axis=-2)
-    return np.asarray(outputs - (wraps - wraps[..., [anchor], :]) * turns)
+    return as_array(outputs - (wraps - wraps[..., [anchor], :]) * turns)
 
 
 def likely_turn(columns: Sequence[Array]) -> float | None:

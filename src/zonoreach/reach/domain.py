@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.reach.checks import Check, first_cause
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
@@ -67,39 +69,48 @@ class Domain:
 
         With `ranges`, the query's sets stand for all the measured queries within them.
         """
-        order = query.dimensions.order
+        return first_cause(self.checks(query, names, ranges=ranges))
+
+    def checks(
+        self, query: Query, names: Sequence[str], *, ranges: bool = False
+    ) -> Iterator[Check]:
+        """The tests behind `objection`."""
+        shape, order = query.dimensions, query.dimensions.order
         center, radius = query.regressor_center(order), query.regressor_radius(order)
-        checks: list[tuple[str, int, Array]] = [("", 0, center), ("the radius of ", 1, radius)]
+        parts: list[tuple[str, int, Array]] = [("", 0, center), ("the radius of ", 1, radius)]
         if ranges:
-            checks = [("", 0, center - radius), ("", 0, center + radius)]
-        for what, row, values in checks:
-            outside = (values < self.lower[row]) | (values > self.upper[row])
-            if outside.any():
-                where = tuple(np.argwhere(outside)[0])
-                name = names[query.dimensions.regressor_channels(order)[where[-1]]]
-                return (
-                    f'{what}"{name}" reaches {values[where]:.6g}, outside '
-                    f"{self.lower[row, where[-1]]:.6g} to {self.upper[row, where[-1]]:.6g} "
-                    f"(the calibrated range, and {RANGE_MARGIN:.0%} more on each side)"
-                )
+            parts = [("", 0, center - radius), ("", 0, center + radius)]
+
+        def outside(what: str, row: int, values: Array, inside: Mask) -> str:
+            where = tuple(np.argwhere(~inside)[0])
+            name = names[shape.regressor_channels(order)[where[-1]]]
+            return (
+                f'{what}"{name}" reaches {values[where]:.6g}, outside '
+                f"{self.lower[row, where[-1]]:.6g} to {self.upper[row, where[-1]]:.6g} "
+                f"(the calibrated range, and {RANGE_MARGIN:.0%} more on each side)"
+            )
+
+        for what, row, values in parts:
+            inside = (values >= self.lower[row]) & (values <= self.upper[row])
+            yield Check(inside, partial(outside, what, row, values, inside))
         if not ranges and query.outputs.count:
             shapes = _shapes(query)
-            if ((shapes < self.shapes[0]) | (shapes > self.shapes[1])).any():
-                return "the output sets are shaped unlike the calibrated ones"
-        if self.span is not None:
+            alike = (shapes >= self.shapes[0]) & (shapes <= self.shapes[1])
+            yield Check(alike, lambda: "the output sets are shaped unlike the calibrated ones")
+        if (span := self.span) is not None:
             sets = query.regressor(order) if ranges else Zonotope.point(center)
-            if not self._near(self.span, sets):
-                cause = self._unusual_part(self.span, center, query.dimensions)
-                return f"each value lies in the calibrated range, but {cause}"
-        return ""
+            each = "each value lies in the calibrated range, but "
+            yield Check(
+                self._near(span, sets), lambda: each + self._unusual_part(span, center, shape)
+            )
 
-    def _near(self, span: Span, sets: Zonotope) -> bool:
+    def _near(self, span: Span, sets: Zonotope) -> Mask:
         middle, spread = span.coordinates(sets.center)[..., 1:], span.whitener.T @ sets.generators
         square = 1 + largest_square(middle, spread)
-        return bool((square <= self.distance**2).all() and span.holds(sets).all())
+        return (square <= self.distance**2) & span.holds(sets)
 
     def _unusual_part(self, span: Span, center: Array, shape: Dimensions) -> str:
-        if self._near(span, Zonotope.point(center)):
+        if self._near(span, Zonotope.point(center)).all():
             return "the ranges admit swings from step to step that no calibrated query had"
         plan = slice(shape.regressor_size(shape.order, 0, False), None)
         white = (center.reshape(-1, len(span.mean)) - span.mean) @ span.whitener

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,13 +50,22 @@ class StepModel:
 
     def predict(self, regressors: Zonotope) -> tuple[Array, Array]:
         """The centre and radius of the outputs, (..., n_y), for regressors within the span."""
-        white = self.white(regressors)
-        middle = np.tensordot(white.center, self.axes, (-1, 1))
-        spread, radius = np.zeros((*middle.shape, 0)), self.bound
-        if white.count:
-            spread = self.axes.mT @ white.generators[..., None, :, :]
-            radius = radius + np.abs(self.centers @ white.generators).sum(axis=-1)
-        return white.center @ self.centers.T, radius + np.sqrt(largest_square(middle, spread))
+        weights, offsets = self._forms
+        values = (regressors.center - self.span.mean) @ weights + offsets
+        values = values.reshape(*regressors.shape, len(self.centers), 1 + self.axes.shape[-1])
+        center, middle, radius = values[..., 0], values[..., 1:], self.bound
+        spread = np.zeros((*middle.shape, 0))
+        if regressors.count:
+            generators = self.white(regressors).generators
+            spread = self.axes.mT @ generators[..., None, :, :]
+            radius = radius + np.abs(self.centers @ generators).sum(axis=-1)
+        return center, radius + np.sqrt(largest_square(middle, spread))
+
+    @cached_property
+    def _forms(self) -> tuple[Array, Array]:
+        """From centred regressors to each output's centre and its reach along the axes."""
+        forms = np.hstack(list(np.concatenate([self.centers[..., None], self.axes], axis=-1)))
+        return self.span.whitener @ forms[1:], forms[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +131,7 @@ class Envelope:
     def order(self) -> int:
         return self.dimensions.order
 
-    @property
+    @cached_property
     def bound(self) -> Array:
         """The residual bound in use, (horizon, n_y). A contradicted one is raised until it fits."""
         return np.stack([model.bound for model in self.steps])
@@ -133,23 +143,32 @@ class Envelope:
     def __call__(self, query: Query) -> Tube:
         query.require(self.dimensions)
         regressors = query.regressor(self.lag)
-        centers, radii, cause = [], [], ""
-        for step, model in enumerate(self.steps):
+        sets, cause = (
+            self.boxes(regressors, refined=query.joint is not None and not query.shape),
+            "",
+        )
+        for model in self.steps if np.isinf(sets.radius).any() else ():
             part = regressors.project(slice(len(model.span.mean)))
-            center, radius = model.predict(part)
-            excited = model.span.holds(part)
-            if not excited.all():
-                cause = cause or self._unexcited(model.span, part)
-                radius = np.where(excited[..., None], radius, np.inf)
-            elif query.joint is not None and not query.shape:
-                center, radius = self._refined(step, part, center, radius)
-            centers.append(center)
-            radii.append(radius)
-        sets = Zonotope.box(np.stack(centers, axis=-2), np.stack(radii, axis=-2))
+            if not cause and not model.span.holds(part).all():
+                cause = self._unexcited(model.span, part)
         start = "sets" if query.joint is None else "joint set"
         condition = f", for runs that start inside the query's {start}" if regressors.count else ""
         guarantee, note = self.status.claim(condition)
         return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
+
+    def boxes(self, regressors: Zonotope, *, refined: bool = False) -> Zonotope:
+        """The sets in closed form; unbounded at a step whose data do not excite the regressors."""
+        centers, radii = [], []
+        for step, model in enumerate(self.steps):
+            part = regressors.project(slice(len(model.span.mean)))
+            center, radius = model.predict(part)
+            if refined and model.span.holds(part):
+                center, radius = self._refined(step, part, center, radius)
+            elif model.span.blind.size:
+                radius = np.where(model.span.holds(part)[..., None], radius, np.inf)
+            centers.append(center[..., None, :])
+            radii.append(radius[..., None, :])
+        return Zonotope.box(np.concatenate(centers, axis=-2), np.concatenate(radii, axis=-2))
 
     def residual_ratios(self, windows: Runs) -> Array:
         """The residuals of one parameter that meets the bound, over the bound: (count, N, n_y)."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, Mask
+from zonoreach.arrays import Array, Indices, Mask, as_array
+from zonoreach.reach.checks import Check, first_cause
 from zonoreach.reach.query import Query
 
 _WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no gap
@@ -44,22 +46,27 @@ class InputGaps:
     def entered(self, lower: Array, upper: Array) -> Mask:
         """Which gaps the input ranges (..., rows, n_u) reach into, (..., gaps)."""
         inside = (upper[..., self.channel] > self.lower) & (lower[..., self.channel] < self.upper)
-        return np.asarray(inside.any(axis=-2))
+        return as_array(inside.any(axis=-2))
+
+    def checks(self, query: Query, names: Sequence[str]) -> Iterator[Check]:
+        """Whether the plan and the history stay out of the gaps. `names` are the inputs'."""
+        for part, sets in (("plan", query.plan), ("history", query.inputs)):
+            if len(self.channel):
+                entered = self.entered(sets.lower, sets.upper)
+                yield Check(~entered, partial(self._cause, part, entered, names))
 
     def objection(self, query: Query, names: Sequence[str]) -> str:
-        """Names a gap that some query of the batch enters, or "". `names` are the inputs'."""
-        if not len(self.channel):
-            return ""
-        for part, sets in (("plan", query.plan), ("history", query.inputs)):
-            if len(found := np.argwhere(self.entered(sets.lower, sets.upper))):
-                gap = found[0, -1]
-                return (
-                    f'the {part} puts "{names[self.channel[gap]]}" between {self.lower[gap]:.6g} '
-                    f"and {self.upper[gap]:.6g}, a gap between the logged levels where a straight "
-                    "response cannot be told from a curved one; log such inputs, or train with "
-                    "data.assume_linear=true if the plant is linear"
-                )
-        return ""
+        """Names a gap that some query of the batch enters, or ""."""
+        return first_cause(self.checks(query, names))
+
+    def _cause(self, part: str, entered: Mask, names: Sequence[str]) -> str:
+        gap = np.argwhere(entered)[0, -1]
+        return (
+            f'the {part} puts "{names[self.channel[gap]]}" between {self.lower[gap]:.6g} '
+            f"and {self.upper[gap]:.6g}, a gap between the logged levels where a straight "
+            "response cannot be told from a curved one; log such inputs, or train with "
+            "data.assume_linear=true if the plant is linear"
+        )
 
     @classmethod
     def _of(cls, gaps: Sequence[Array], ends: Array) -> InputGaps:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, as_array
 from zonoreach.reach.bounds import rounding_floor
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.query import Query
@@ -124,4 +124,4 @@ def _variance_fit(squares: Array, errors: Array) -> Array:
 
 def _apply(weights: Array, rows: Array) -> Array:
     flat = rows @ weights.reshape(-1, weights.shape[-1]).T
-    return np.asarray(flat.reshape(*rows.shape[:-1], *weights.shape[:-1]))
+    return as_array(flat.reshape(*rows.shape[:-1], *weights.shape[:-1]))

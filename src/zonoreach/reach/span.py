@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Mask, as_array
 from zonoreach.sets import Zonotope
 
 _ROUNDING = 1e-13  # relative to a column's magnitude
@@ -52,10 +52,12 @@ class Span:
     def departure(self, sets: Zonotope) -> Array:
         """How far each set reaches along each blind direction; past 1 is more than rounding."""
         reach = np.abs(self.blind.T @ sets.generators).sum(axis=-1)
-        return np.asarray(np.abs((sets.center - self.mean) @ self.blind) + reach)
+        return as_array(np.abs((sets.center - self.mean) @ self.blind) + reach)
 
     def holds(self, sets: Zonotope) -> Mask:
-        return np.asarray((self.departure(sets) <= 1).all(axis=-1))
+        if not self.blind.size:
+            return np.ones(sets.shape, dtype=bool)
+        return as_array((self.departure(sets) <= 1).all(axis=-1))
 
 
 def largest_square(center: Array, generators: Array) -> Array:
@@ -64,4 +66,4 @@ def largest_square(center: Array, generators: Array) -> Array:
     if generators.shape[-1]:
         square = square + 2 * np.abs(center[..., None, :] @ generators).sum(axis=(-2, -1))
         square = square + np.abs(generators.mT @ generators).sum(axis=(-2, -1))
-    return np.asarray(square)
+    return as_array(square)

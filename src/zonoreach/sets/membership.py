@@ -11,7 +11,7 @@ from math import comb
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Mask, Symbolic
 from zonoreach.sets.programs import distance_lp, gauge_lp
 
 _BOUNDARY = 1 + 1e-9
@@ -25,6 +25,8 @@ def axis_aligned(generators: Array) -> bool:
     dim, count = generators.shape[-2:]
     if dim == 1 or count == 0:
         return True
+    if isinstance(generators, Symbolic):  # it cannot be known, and no caller relies on a "no"
+        return False
     nonzero = generators != 0
     if nonzero.size > _FEW and (nonzero[(0,) * (nonzero.ndim - 2)].sum(axis=0) > 1).any():
         return False  # the first set usually settles it

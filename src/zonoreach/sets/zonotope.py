@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, Mask, finite
+from zonoreach.arrays import Array, Mask, as_array, finite
 from zonoreach.errors import InputError
 from zonoreach.sets import membership
 
@@ -26,8 +26,8 @@ class Zonotope:
     generators: Array  # (..., dim, count)
 
     def __post_init__(self) -> None:
-        center = np.asarray(self.center, dtype=np.float64)
-        generators = np.asarray(self.generators, dtype=np.float64)
+        center = as_array(self.center, dtype=np.float64)
+        generators = as_array(self.generators, dtype=np.float64)
         if center.ndim < 1 or generators.ndim < 2 or generators.shape[-2] != center.shape[-1]:
             raise InputError(
                 "A zonotope needs a center (..., dim) and generators (..., dim, count); "
@@ -42,13 +42,13 @@ class Zonotope:
 
     @classmethod
     def point(cls, center: ArrayLike) -> Zonotope:
-        center = np.asarray(center, dtype=np.float64)
+        center = as_array(center, dtype=np.float64)
         return cls(center, np.zeros((*center.shape, 0)))
 
     @classmethod
     def box(cls, center: ArrayLike, radius: ArrayLike) -> Zonotope:
         """The axis-aligned box center ± radius."""
-        center, radius = np.asarray(center, float), np.asarray(radius, float)
+        center, radius = as_array(center, float), as_array(radius, float)
         if center.shape != radius.shape:
             center, radius = np.broadcast_arrays(center, radius)
         return cls(center, np.where(np.eye(center.shape[-1], dtype=bool), radius[..., None], 0.0))
@@ -88,7 +88,7 @@ class Zonotope:
     @cached_property
     def radius(self) -> Array:
         """Half the width of the interval hull, (..., dim)."""
-        return np.asarray(np.einsum("...g->...", np.abs(self.generators)))
+        return as_array(np.einsum("...g->...", np.abs(self.generators)))
 
     @property
     def lower(self) -> Array:
@@ -115,7 +115,7 @@ class Zonotope:
 
     def map(self, matrix: ArrayLike) -> Zonotope:
         """The image of a bounded set under `matrix`, (..., new dim, dim)."""
-        matrix = np.asarray(matrix, dtype=np.float64)
+        matrix = as_array(matrix, dtype=np.float64)
         return Zonotope((matrix @ self.center[..., None])[..., 0], matrix @ self.generators)
 
     def project(self, axes: Sequence[int] | slice) -> Zonotope:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, Mask, evenly
+from zonoreach.arrays import Array, Indices, Mask, as_array, evenly
+from zonoreach.reach.checks import Check, first_cause
 from zonoreach.reach.examples import Examples
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.stepwise.fit import Fits
@@ -133,33 +134,42 @@ class LogDomain:
             return np.concatenate([self.doubt(part) for part in np.array_split(windows, 2)])
         white = (flat[..., self._places] - self.middle) @ self.whitener
         leverages = (white @ white.mT).reshape(*flat.shape[:-1], self.forms.shape[1])
-        return np.asarray(leverages @ self.forms.T)
+        return as_array(leverages @ self.forms.T)
 
     def objection(self, query: Query, names: Sequence[str], path: Array) -> str:
         """Why the log says nothing about some query of the batch, whose outputs take `path`."""
+        return first_cause(self.checks(query, names, path))
+
+    def checks(self, query: Query, names: Sequence[str], path: Array) -> Iterator[Check]:
+        """The tests behind `objection`."""
         n_y, allowed = self.units.n_y, self.allowed
-        checks = [
-            ("", query.outputs.lower, query.outputs.upper, allowed[:, :n_y], 0),
-            ("", query.inputs.lower, query.inputs.upper, allowed[:, n_y:], n_y),
-            ("", query.plan.lower, query.plan.upper, allowed[:, n_y:], n_y),
-            ("the prediction of ", path, path, allowed[:, :n_y], 0),
-        ]
-        for what, lower, upper, (least, most), first in checks:
-            if (outside := ~((lower >= least) & (upper <= most))).any():
-                where = tuple(np.argwhere(outside)[0])
-                column, margin = where[-1], self.margins[first + where[-1]]
-                value = lower[where] if lower[where] < least[column] else upper[where]
-                return (
-                    f'{what}"{names[first + column]}" reaches {value:.6g}, outside '
-                    f"{least[column]:.6g} to {most[column]:.6g} "
-                    f"(the calibrated range, and {margin:.0%} more on each side)"
-                )
+
+        def outside(what: str, lower: Array, upper: Array, first: int, inside: Mask) -> str:
+            where = tuple(np.argwhere(~inside)[0])
+            channel = first + where[-1]
+            least, most = allowed[:, channel]
+            value = lower[where] if lower[where] < least else upper[where]
+            return (
+                f'{what}"{names[channel]}" reaches {value:.6g}, outside {least:.6g} to {most:.6g} '
+                f"(the calibrated range, and {self.margins[channel]:.0%} more on each side)"
+            )
+
+        for what, lower, upper, first in (
+            ("", query.outputs.lower, query.outputs.upper, 0),
+            ("", query.inputs.lower, query.inputs.upper, n_y),
+            ("", query.plan.lower, query.plan.upper, n_y),
+            ("the prediction of ", path, path, 0),
+        ):
+            least, most = allowed[:, first : first + lower.shape[-1]]
+            inside = (lower >= least) & (upper <= most)
+            yield Check(inside, partial(outside, what, lower, upper, first, inside))
         outputs = np.concatenate([query.outputs.center, path], axis=-2)
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         windows = self.units.standard(outputs, inputs)
         windows = windows.reshape(-1, *windows.shape[-2:])
-        if self.determined(windows).all():
-            return ""
+        yield Check(self.determined(windows), partial(self._undetermined, query, windows))
+
+    def _undetermined(self, query: Query, windows: Array) -> str:
         if not self.identified:
             return UNIDENTIFIED
         if not query.dimensions.n_u or not self._history_known(windows).all():
@@ -170,7 +180,7 @@ class LogDomain:
         )
 
     def determined(self, windows: Array) -> Mask:
-        return np.asarray((self.doubt(windows) <= self.allowed_doubt).all(axis=-1))
+        return as_array((self.doubt(windows) <= self.allowed_doubt).all(axis=-1))
 
     def _history_known(self, windows: Array) -> Mask:
         first = windows.reshape(len(windows), -1)[:, self._places[0]]

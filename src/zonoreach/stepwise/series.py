@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.arrays import Array, Indices, as_array, evenly
 from zonoreach.data import Runs
 
 BLOCKS = 5
@@ -33,14 +33,14 @@ class Units:
         return cls(mean, np.where(still, rest, spread), segments[0].outputs.shape[-1])
 
     def standard(self, outputs: Array, inputs: Array) -> Array:
-        return np.asarray((np.concatenate([outputs, inputs], axis=-1) - self.mean) / self.spread)
+        return as_array((np.concatenate([outputs, inputs], axis=-1) - self.mean) / self.spread)
 
     def plan(self, inputs: Array) -> Array:
-        return np.asarray((inputs - self.mean[self.n_y :]) / self.spread[self.n_y :])
+        return as_array((inputs - self.mean[self.n_y :]) / self.spread[self.n_y :])
 
     def outputs(self, standard: Array) -> Array:
         """Standardised outputs, back in the data's units."""
-        return np.asarray(standard * self.spread[: self.n_y] + self.mean[: self.n_y])
+        return as_array(standard * self.spread[: self.n_y] + self.mean[: self.n_y])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, as_array
 from zonoreach.stepwise.series import BLOCKS
 from zonoreach.stepwise.stepper import Stepper
 
@@ -54,11 +54,11 @@ class Unrest:
         return replace(found, floor=0.2 * found._sizes(history).mean(axis=0) + _LEAST)
 
     def __call__(self, history: Array) -> Array:
-        return np.asarray(np.log(self._sizes(history) + self.floor))
+        return as_array(np.log(self._sizes(history) + self.floor))
 
     def _sizes(self, history: Array) -> Array:
         rows = history[..., -_RECENT:, :].reshape(*history.shape[:-2], len(self.forms))
-        return np.asarray(np.abs(rows @ self.forms + self.offsets) @ self.pooling)
+        return as_array(np.abs(rows @ self.forms + self.offsets) @ self.pooling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Spread:
             return self.typical
         logs = (self.unrest(history) - self.middle) @ self.slopes
         factors = np.exp(np.minimum(np.maximum(logs, _LOG_RANGE[0]), _LOG_RANGE[1]))
-        return np.asarray(self.typical * factors.reshape(*history.shape[:-2], *self.typical.shape))
+        return as_array(self.typical * factors.reshape(*history.shape[:-2], *self.typical.shape))
 
 
 def fit_spread(

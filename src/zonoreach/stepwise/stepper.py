@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices
+from zonoreach.arrays import Array, Indices, as_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Terms:
             factors = np.concatenate([factors[..., :-waves], sines], axis=-1)
         factors = np.minimum(np.maximum(factors, self.lower), self.upper)
         first, second, third = self.products
-        return np.asarray(factors[..., first] * factors[..., second] * factors[..., third])
+        return as_array(factors[..., first] * factors[..., second] * factors[..., third])
 
     def weighted(self, weights: Array) -> Terms:
         """With these weights, and without the terms and factors that they leave unused."""
@@ -55,7 +55,7 @@ class Stepper:
         change = regressors @ self.weights + self.bias
         for terms in self.terms:
             change = change + terms.values(regressors) @ terms.weights
-        return np.asarray(change)
+        return as_array(change)
 
     def blended(self, other: Stepper, share: float) -> Stepper:
         """The mean of two models, with `share` for the other one."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, as_array
 
 _FARTHEST = 1e3  # standard deviations; keeps a wild query finite in single precision
 
@@ -38,4 +38,4 @@ class Scaler:
         return cls(mean, np.where(spread > 1e-11 * np.abs(mean), spread, np.inf))
 
     def __call__(self, values: Array) -> Array:
-        return np.asarray(((values - self.mean) / self.unit).clip(-_FARTHEST, _FARTHEST))
+        return as_array(((values - self.mean) / self.unit).clip(-_FARTHEST, _FARTHEST))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, as_array
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Query
 from zonoreach.sets import Zonotope
@@ -69,7 +69,8 @@ class Tokens:
     def __call__(self, regressors: Array) -> tuple[Array, Array]:
         """The prompt and the query token."""
         values = regressors @ self.forms + self.offsets
-        values, size = np.minimum(np.maximum(values, self.lower), self.upper), np.prod(self.prompt)
+        values = np.minimum(np.maximum(values, self.lower), self.upper)
+        size = self.prompt[0] * self.prompt[1]
         prompt = values[..., :size].reshape(*values.shape[:-1], *self.prompt)
         return prompt, values[..., None, size:]
 
@@ -98,16 +99,16 @@ class StepCoder:
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
         """The squared error, growing only linearly past a few deviations, where glitches lie."""
-        from torch.nn import functional
-
-        return functional.huber_loss(answer, targets.to(answer.dtype), delta=3.0) + 1e-12
+        error = (answer - targets.to(answer.dtype)).abs()
+        near = error.clamp(max=3.0)
+        return (near * (error - near / 2)).mean() + 1e-12
 
     def step(self, weights: Weights) -> Callable[[Array], Array]:
         """From regressors to the outputs' standardised changes."""
 
         def corrected(regressors: Array) -> Array:
             answer = weights(*self.tokens(regressors))[..., 0, :]
-            return np.asarray(self.stepper(regressors) + self.share * self.tokens.unit * answer)
+            return as_array(self.stepper(regressors) + self.share * self.tokens.unit * answer)
 
         return corrected if self.share else self.stepper
 
