@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from zonoreach.api import datamodule, fit
     from zonoreach.data import Runs
     from zonoreach.errors import InputError, ZonoreachError
+    from zonoreach.export import export_onnx
     from zonoreach.monitor import Monitor
     from zonoreach.predictor import Predictor, load
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
@@ -31,6 +32,7 @@ __all__ = [
     "ZonoreachError",
     "Zonotope",
     "datamodule",
+    "export_onnx",
     "fit",
     "load",
     "nearest_plan",
@@ -39,6 +41,7 @@ _HOMES = {
     "api": ("datamodule", "fit"),
     "data": ("Runs",),
     "errors": ("InputError", "ZonoreachError"),
+    "export": ("export_onnx",),
     "monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),

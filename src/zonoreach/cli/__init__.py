@@ -25,11 +25,23 @@ zonoreach: where can a system's outputs be over the next steps?
                                        follow a log with adaptive calibration
   zonoreach recalibrate predictor=DIR out=DIR [log=FILE] [delta=0.01]
                                        new data or another δ, without training
+  zonoreach export predictor=DIR out=FILE.onnx
+                                       one file that runs without Python
   zonoreach report DIR...              one table over many runs
 
 `zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
-_COMMANDS = ("inspect", "train", "predict", "plan", "evaluate", "monitor", "recalibrate", "report")
+_COMMANDS = (
+    "inspect",
+    "train",
+    "predict",
+    "plan",
+    "evaluate",
+    "monitor",
+    "recalibrate",
+    "export",
+    "report",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

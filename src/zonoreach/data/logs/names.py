@@ -32,6 +32,12 @@ def without_unit(name: str) -> str:
     return name if unit is None else name[: unit.start()]
 
 
+def unit_of(name: str) -> str | None:
+    """`°C` for `T1 (°C)`, and None for a name that states no unit."""
+    unit = tidy(name).removeprefix(without_unit(name)).translate(_BRACKETS).strip()
+    return (unit[1:-1] if unit.startswith(("(", "[")) else unit.lstrip("/")).strip() or None
+
+
 @lru_cache(maxsize=4096)
 def run_label(cell: str) -> str:
     """The same for one run however it is spaced, and for 7 and 7.0."""
