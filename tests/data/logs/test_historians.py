@@ -43,9 +43,10 @@ def test_values_written_on_change(csv, base, tables):
     assert read_plan(plan, layout)[0].tolist() == [[1], [1], [2]]
 
 
-def test_a_hold_ends_at_a_gap_and_at_a_failed_reading(write, tables):
-    path = write("time,u,y\n0,1,0\n1,,1\n2,Bad,2\n3,,3\n4,2,4\n5,,5\n9,,6\n10,3,7\n")
-    log = read_log(path, "u", "y", fill="hold", missing="bad")
+@pytest.mark.parametrize("word", ["Bad", "NaN"])
+def test_a_hold_ends_at_a_gap_and_at_a_failed_reading(write, tables, word):
+    path = write(f"time,u,y\n0,1,0\n1,,1\n2,{word},2\n3,,3\n4,2,4\n5,,5\n9,,6\n10,3,7\n")
+    log = read_log(path, "u", "y", fill="hold", missing=word.lower())
     assert tables(log) == [[[1, 0], [1, 1]], [[2, 4], [2, 5]], [[3, 7]]]
 
 
@@ -74,6 +75,8 @@ def test_histories_and_plans_come_at_either_rate(csv, base):
         history = read_history(csv("Date,u,y", dates[rows], *base[rows].T), layout, 2)
         assert history[0][:, 0].tolist() == base[[92, 97], 1].tolist()
     assert read_plan(csv("Date,u", dates[:10], STEPS[:10]), layout)[0].tolist() == [[0], [5]]
+    with pytest.raises(InputError, match='line 2: column "u" is empty'):
+        read_plan(csv("Date,u", dates[:10], [np.nan, *STEPS[:9]]), layout)
     with pytest.raises(InputError, match='resamples by "Date"'):
         read_history(csv("time,u,y", STEPS, *base.T), layout, 2)
 
@@ -142,6 +145,11 @@ def test_long_format_in_any_order(base, tables, tmp_path, order):
         assert streamed(path, log.layout) == [base.tolist()]
     with pytest.raises(InputError, match=r'no column "flow".*"valve"'):
         read_log(path, "flow", "level")
+
+
+def test_a_tag_is_the_same_however_it_is_spelt(write, tables):
+    path = write("time,tag,value\n0,Valve,1\n0,p,2\n0,P,3\n1,valve ,4\n1,p,5\n1,P,6\n")
+    assert tables(read_log(path, "valve", ["p", "P"])) == [[[1, 2, 3], [4, 5, 6]]]
 
 
 def test_long_format_that_could_mean_two_things(base, tables, tmp_path):

@@ -152,8 +152,9 @@ def read_plan(
             columns = [column for column in points.columns for _ in range(2)]
             signals = Signals(twice, columns, points.time, constant)
         block = in_order(table, signals, replace(layout, one_series=True), gather=False)
-    block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
     advice = "Give one row a sample, each with every input, and no blank rows."
+    _last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
+    block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
     values = _last_rows(table, signals, layout, block, len(block.lines), advice)
     lower, upper = values[:, 0::2], values[:, 1::2]
     for row, column in np.argwhere(lower > upper)[:1]:

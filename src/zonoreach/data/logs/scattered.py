@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,6 +48,12 @@ def tag_columns(table: Table, wanted: Sequence[str]) -> tuple[int, int] | None:
     return tags[0], values[0]
 
 
+@lru_cache(maxsize=4096)
+def _key(tag: str) -> str:
+    """The same for a tag however it is spelt. Only short ones, such as p and P, differ by case."""
+    return folded(run_label(tag)).rstrip(".") if len(tag.strip()) > 2 else run_label(tag)
+
+
 class Tagged(Table):
     """A table in long format, with a further column for each of the `tags`."""
 
@@ -54,7 +61,8 @@ class Tagged(Table):
 
     def __init__(self, inner: Table, tag: int, value: int, tags: Sequence[str]) -> None:
         self._own = [c for c in range(len(inner.names)) if c not in (tag, value)]
-        tags = [label for label in dict.fromkeys(map(run_label, tags)) if not is_missing(label)]
+        spellings = {_key(tag): run_label(tag) for tag in sorted(tags, key=len, reverse=True)}
+        tags = [spellings[key] for key in dict.fromkeys(map(_key, tags)) if not is_missing(key)]
         super().__init__(inner.source, inner.options, [inner.names[c] for c in self._own] + tags)
         self._inner, self._tag, self._value = inner, tag, value
         self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
@@ -64,7 +72,7 @@ class Tagged(Table):
         if column not in self.tags:
             return self._inner.head(self._own[column])
         pairs = zip(self._inner.head(self._tag), self._inner.head(self._value), strict=True)
-        return [value if run_label(tag) == self.names[column] else "" for tag, value in pairs]
+        return [value if _key(tag) == _key(self.names[column]) else "" for tag, value in pairs]
 
     def number_reader(self, column: int) -> NumberReader:
         return self._inner.number_reader(self._value if column in self.tags else self._own[column])
@@ -75,14 +83,14 @@ class Tagged(Table):
         own = {c: self._own[c] for c in columns if c not in self.tags}
         needed = [self._value, self._tag, *own.values()]
         for lines, cells, interrupted in self._inner.batches(needed, size, timed=True):
-            tags = np.array([run_label(cell) for cell in texts(cells[self._tag])])
-            rows = np.isin(tags, [self.names[c] for c in columns])
+            tags = np.array([_key(cell) for cell in texts(cells[self._tag])])
+            rows = np.isin(tags, [_key(self.names[c]) for c in columns])
             kept = {c: np.asarray(cells[c])[rows] for c in (self._value, *own.values())}
             values = kept[self._value]
             empty = np.nan if values.dtype.kind in "biuf" else ""
             wide: dict[int, Cells] = {c: kept[own[c]] for c in own}
             for column in set(columns) - set(own):
-                wide[column] = np.where(tags[rows] == self.names[column], values, empty)
+                wide[column] = np.where(tags[rows] == _key(self.names[column]), values, empty)
             if rows.any():
                 yield lines[rows], wide, interrupted[rows]
 

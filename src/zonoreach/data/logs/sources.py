@@ -18,7 +18,11 @@ def widened(table: Table, wanted: Sequence[str], file: Path | None = None) -> Ta
     if (columns := tag_columns(table, wanted)) is None:
         return table
     tags = [*dict.fromkeys(table.head(columns[0]))]
-    if file and file.is_file() and not (wanted and all(matching(n, tags) for n in wanted)):
+    if (
+        file
+        and file.is_file()
+        and not (wanted and all(table.lookup(n) or matching(n, tags) for n in wanted))
+    ):
         with open_table(file, table.options, wanted) as again:
             again.read(Selection((), run=columns[0]))
         tags = [*again.runs]

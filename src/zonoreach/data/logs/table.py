@@ -204,6 +204,8 @@ class Table(ABC):
     def _convert(
         self, reader: NumberReader | StampReader, cells: Cells, lines: Indices, column: int
     ) -> Array:
+        if listed_nan := any(map(is_missing, self.options.missing)):  # which then ends a hold
+            cells = texts(cells)
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "Mm" and isinstance(reader, StampReader):
                 elapsed: Any = cells - np.zeros((), cells.dtype)
@@ -218,7 +220,9 @@ class Table(ABC):
             if fast is not None:
                 return fast
         cells = texts(cells)
-        values = reader.whole(cells) if isinstance(reader, NumberReader) else None
+        values = (
+            reader.whole(cells) if isinstance(reader, NumberReader) and not listed_nan else None
+        )
         if values is None:
             values, words = np.empty(len(cells)), {folded(word) for word in self.options.missing}
             for i, cell in enumerate(cells):
