@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
 
@@ -20,7 +20,7 @@ from scipy.integrate import odeint
 from threadpoolctl import threadpool_limits
 
 import zonoreach
-from zonoreach import Limits, Predictor, SafetyFilter, nearest_plan
+from zonoreach import Limits, Predictor, Runs, SafetyFilter, nearest_plan
 from zonoreach.safety import FilterStep, program
 from zonoreach.safety.model import is_affine, logged_range
 
@@ -65,12 +65,14 @@ class Case:
     gentle: tuple[list[float], list[float]]  # inputs that stay well within the limit
     settings: tuple[str, ...] = ()
     require: str = "calibrated"
+    network: bool = False  # use all of its correction, whatever validation chose
 
 
 _BOUND = ",".join(f"[{NOISE * 10 * (1 - 0.9**step) + 1e-9}]" for step in range(1, HORIZON + 1))
 CASES = {
     "heater": Case(heater, ([0, 0], [100, 100]), 50, [100, 50], ([0, 0], [50, 100])),
     "Duffing": Case(duffing, ([-2], [2]), 0.6, [1.5], ([-0.15], [0.15])),
+    "Duffing, network": Case(duffing, ([-2], [2]), 0.6, [1.5], ([-0.15], [0.15]), network=True),
     "first order, envelope": Case(
         first_order,
         ([-1], [1]),
@@ -115,7 +117,19 @@ def trained(name: str, folder: Path, extra: Sequence[str]) -> Predictor:
         rest = [f"horizon={HORIZON}", f"hydra.run.dir={run}", *case.settings, *extra]
         command = [sys.executable, "-m", "zonoreach", "train", *data, *rest]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return zonoreach.load(run)
+    predictor = zonoreach.load(run)
+    if not case.network:
+        return predictor
+    surrogate = replace(predictor.surrogate, coder=replace(predictor.surrogate.coder, share=1.0))
+    inputs = levels(*case.bounds, 2000, seed=5)
+    fresh = Runs(inputs, drive(case.plant, inputs, seed=5)[0]).windows(predictor.order + HORIZON)
+    return replace(predictor, surrogate=surrogate).recalibrate(fresh)
+
+
+def model_of(predictor: Predictor) -> str:
+    if is_affine(predictor):
+        return "linear"
+    return "Transformer" if predictor.surrogate.coder.share else "products"
 
 
 def guard_of(case: Case, predictor: Predictor) -> SafetyFilter:
@@ -251,8 +265,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"\n| plant | model | {heads} |\n|{' --- |' * (3 + heads.count('|'))}")
             for name, predictor in predictors.items():
                 cells = measure(CASES[name], predictor, chosen.count or count)
-                model = "linear" if is_affine(predictor) else "network"
-                print(f"| {name} | {model} | {' | '.join(cells)} |", flush=True)
+                print(f"| {name} | {model_of(predictor)} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

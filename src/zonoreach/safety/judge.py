@@ -73,7 +73,9 @@ class Judge:
         parts = [self.limits.margins(sets) for sets in self._sets(query, answer)]
         if self.keep_domain:
             assert answer is not None
-            parts.append(model.domain_room(self.predictor, query, answer.center, plans))
+            # A filter keeps the whole tube in the domain, since the next history will lie in it.
+            path = Zonotope.point(answer.center) if self.factor is None else self._band(answer)
+            parts.append(model.domain_room(self.predictor, query, path, plans))
         return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
 
     def radii(self, plan: Array) -> Array:

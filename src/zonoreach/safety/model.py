@@ -6,6 +6,7 @@ from zonoreach.arrays import Array
 from zonoreach.predictor import Predictor
 from zonoreach.reach.domain import RANGE_MARGIN
 from zonoreach.reach.query import Query
+from zonoreach.sets import Zonotope
 from zonoreach.stepwise.domain import LogDomain
 from zonoreach.surrogate.direct import DirectCoder
 from zonoreach.surrogate.stepwise import StepCoder
@@ -48,18 +49,18 @@ def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
     return list(zip(gaps.channel.tolist(), gaps.lower.tolist(), gaps.upper.tolist(), strict=True))
 
 
-def domain_room(predictor: Predictor, query: Query, path: Array, chosen: Array) -> Array:
+def domain_room(predictor: Predictor, query: Query, path: Zonotope, chosen: Array) -> Array:
     """Smooth measures, (..., count), that turn negative where a plan leaves the domain.
 
     `path` holds the predicted outputs, and `chosen` the query's inputs that the plan decides.
     """
     domain, query = predictor.evidence.domain, predictor.unwrapped(query)
-    parts = _within(chosen, _allowed_inputs(predictor))
+    parts = _within(Zonotope.point(chosen), _allowed_inputs(predictor))
     if isinstance(domain, LogDomain):
-        outputs = np.concatenate([query.outputs.center, path], axis=-2)
+        outputs = np.concatenate([query.outputs.center, path.center], axis=-2)
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         doubt = domain.doubt(domain.units.standard(outputs, inputs))
-        parts += _within(path, domain.allowed[:, : path.shape[-1]])
+        parts += _within(path, domain.allowed[:, : path.dim])
         parts.append((domain.allowed_doubt - doubt) / np.abs(domain.allowed_doubt))
     elif domain.span is not None:
         white = domain.span.coordinates(query.regressor_center(predictor.order))
@@ -74,8 +75,9 @@ def _allowed_inputs(predictor: Predictor) -> Array:
     return np.stack([domain.lower[0, -n_u:], domain.upper[0, -n_u:]])
 
 
-def _within(values: Array, ends: Array) -> list[Array]:
+def _within(sets: Zonotope, ends: Array) -> list[Array]:
     """The room to both ends of each bounded range, as a share of its length."""
     bounded = np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])
-    (low, high), values = ends[:, bounded], values[..., bounded]
-    return [(values - low) / (high - low), (high - values) / (high - low)]
+    low, high = ends[:, bounded]
+    rooms = (sets.lower[..., bounded] - low, high - sets.upper[..., bounded])
+    return [room / (high - low) for room in rooms]

@@ -85,8 +85,8 @@ class Planner:
         if previous is not None:
             previous = actuators.within_reach(previous)
         fits = actuators.allow(wanted, previous) and (judge.margins(wanted) >= 0).all()
-        if fits and (kept := self._judged(judge, wanted, wanted, previous)):
-            return kept
+        if fits and (found := self._judged(judge, wanted, wanted, previous)):
+            return found
         start = wanted if start is None else start
         request = Request(judge, wanted, previous, actuators.box(len(wanted), previous))
         try:
@@ -97,7 +97,8 @@ class Planner:
         found = self._judged(judge, nearest.plan, wanted, previous)
         if found or not nearest.fits:
             return found
-        return self._within_domain(request, nearest.plan) or found
+        kept = self._within_domain(request, nearest.plan)
+        return found if kept is None else kept
 
     def _within_domain(self, request: Request, start: Array) -> SafePlan | None:
         """A second search, for when the first has left the domain. That is rare, and dearer."""
@@ -105,10 +106,11 @@ class Planner:
         if (strict.measure(start, request.judge.answer(start)) >= 0).all():
             return None  # the objection is to the history
         try:
-            plan = self._search_domain(replace(request, judge=strict), start).plan
+            nearest = self._search_domain(replace(request, judge=strict), start)
         except SolverError:
             return None
-        return self._judged(strict, plan, request.wanted, request.previous)
+        found = self._judged(strict, nearest.plan, request.wanted, request.previous)
+        return found if found or nearest.fits else None  # unearned, it still leads back
 
     def _judged(
         self, judge: Judge, plan: Array, wanted: Array, previous: Array | None, failure: str = ""
