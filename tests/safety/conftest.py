@@ -52,6 +52,19 @@ def curved(rng):
         state = 0.7 * state + 0.3 * push**3 + rng.uniform(-NOISE, NOISE)
 
 
+def slow(rng):
+    """Its log stays far from the levels that a held input leads to."""
+    state = np.zeros(1)
+    while True:
+        state = 0.99 * state + 0.01 * (yield state) + rng.uniform(-NOISE, NOISE)
+
+
+def turning(rng):
+    angle = np.zeros(1)
+    while True:
+        angle = angle + 20 * (yield (angle + 180) % 360 - 180) + rng.uniform(-0.1, 0.1)
+
+
 _BOUND = ",".join(f"[{5 * NOISE * (1 - 0.8**step) + 1e-9}]" for step in range(1, HORIZON + 1))
 RIGS = {  # the plant, the largest inputs, and how to train
     "unlike": (unlike, [1e-3, 1e5], ["order=2"]),
@@ -59,6 +72,9 @@ RIGS = {  # the plant, the largest inputs, and how to train
     "late": (late, [1], ["order=5"]),
     "bounded": (bounded, [1], ["order=1", "feedthrough=false", f"envelope.bound=[{_BOUND}]"]),
     "curved": (curved, [1], ["order=2", "trainer.max_epochs=12", "trainer.epoch_samples=2048"]),
+    "slow": (slow, [1], ["order=2"]),
+    "turning": (turning, [1], ["order=2", "+data.angles={y:360}"]),
+    "tied": (unlike, [1e-3, 1e5], ["order=2"]),
     "switched": (bounded, [1], ["order=2"]),
 }
 
@@ -82,6 +98,8 @@ def rig(tmp_path_factory, filtering, drive):
         plant, largest, settings = RIGS[name]
         inputs = filtering["levels"](np.negative(largest), largest, 2001, seed=1)
         inputs = np.where(inputs > 0, 1.0, -1.0) if name == "switched" else inputs
+        if name == "tied":
+            inputs[:, 1] = 0.98e8 * inputs[:, 0] + 0.02 * inputs[:, 1]
         outputs, folder = drive(plant, inputs, seed=1)[0], tmp_path_factory.mktemp(name)
         outputs, inputs = outputs[1:] if name == "instant" else outputs[:-1], inputs[:-1]
         np.savez(folder / "log.npz", u=inputs, y=outputs)

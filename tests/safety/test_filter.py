@@ -92,6 +92,21 @@ def test_it_widens_its_sets_when_the_plant_has_changed(rig, drive):
     assert broken[0.1] <= 0.05 < broken[1e-9] and guard.factor > 1.3
 
 
+def test_it_stays_where_it_has_a_guarantee_if_the_limit_lies_beyond_the_log(rig, drive):
+    plant, predictor, logged, _ = rig("slow")
+    outputs, steps, _ = drive(plant, held([1], 250), SafetyFilter(predictor, Limits.box(-9, 9)))
+    assert logged.max() < outputs[-50:].mean() < 0.7  # unfiltered, it would be near 0.9
+    assert np.mean([step.feasible for step in steps]) > 0.97
+
+
+def test_an_angle_that_wraps_is_no_miss(rig, drive):
+    plant, predictor, *_ = rig("turning")
+    guard = SafetyFilter(predictor, Limits.box(-999, 999), require="both")
+    outputs, steps, _ = drive(plant, held([0.9], 100), guard)
+    assert np.ptp(outputs) > 300 and all(step.feasible for step in steps[2:])
+    assert guard.factor < 1.2
+
+
 def test_it_claims_nothing_until_it_has_a_history(rig, drive):
     plant, predictor, outputs, inputs = rig("late")
     guard = SafetyFilter(predictor, BELOW, (-1, 0.2))

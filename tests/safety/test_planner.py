@@ -117,6 +117,15 @@ def test_a_plan_beyond_the_log_is_brought_back_into_it(rig):
     assert found.feasible and found.plan == pytest.approx(1)
 
 
+def test_inputs_that_were_logged_together_stay_together(rig):
+    predictor, history = rig("tied").predictor, at_rest(rig("tied"))
+    wanted, limits = np.tile([5e-4, -5e4], (8, 1)), Limits.box([-9, -9e3], [9, 9e3])
+    assert "does not determine" in predictor.predict(*history, wanted).note
+    found = nearest_plan(predictor, *history, wanted, limits)
+    beyond = found.plan + 0.01 * (wanted - found.plan)
+    assert found.feasible and predictor.predict(*history, beyond).guarantee == "none"
+
+
 def test_an_input_that_was_only_switched_stays_at_its_levels(rig):
     _, predictor, outputs, inputs = rig("switched")
     end = int(np.flatnonzero(outputs[:, 0] < -0.9)[5])

@@ -49,6 +49,15 @@ def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
     return list(zip(gaps.channel.tolist(), gaps.lower.tolist(), gaps.upper.tolist(), strict=True))
 
 
+def in_range(predictor: Predictor, sets: Zonotope) -> bool:
+    """Whether any outputs within `sets` would make a history that the domain accepts."""
+    domain = predictor.evidence.domain
+    if not isinstance(domain, LogDomain):
+        return True
+    low, high = domain.allowed[:, : sets.dim]
+    return bool(((sets.lower >= low) & (sets.upper <= high)).all())
+
+
 def domain_room(predictor: Predictor, query: Query, path: Zonotope, chosen: Array) -> Array:
     """Smooth measures, (..., count), that turn negative where a plan leaves the domain.
 

@@ -12,6 +12,7 @@ from zonoreach.errors import InputError, SolverError
 from zonoreach.predictor import Predictor
 from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Guarantee, Limits, Tube, Verdict
+from zonoreach.safety import model
 from zonoreach.safety.actuators import Actuators, Bounds, PerInput
 from zonoreach.safety.judge import TUBES, Judge
 from zonoreach.safety.search import Manner, Request, Search
@@ -84,24 +85,27 @@ class Planner:
         actuators = self.actuators
         if previous is not None:
             previous = actuators.within_reach(previous)
-        fits = actuators.allow(wanted, previous) and (judge.margins(wanted) >= 0).all()
-        if fits and (found := self._judged(judge, wanted, wanted, previous)):
-            return found
         start = wanted if start is None else start
         request = Request(judge, wanted, previous, actuators.box(len(wanted), previous))
-        try:
-            nearest = self._search(request, start)
-        except SolverError as error:
-            plan = actuators.clipped(start, previous)
-            return self._judged(judge, plan, wanted, previous, str(error))
-        found = self._judged(judge, nearest.plan, wanted, previous)
-        if found or not nearest.fits:
+        found = None
+        if actuators.allow(wanted, previous) and (judge.margins(wanted) >= 0).all():
+            found = self._judged(judge, wanted, wanted, previous)
+        if not found:
+            try:
+                nearest = self._search(request, start)
+            except SolverError as error:
+                plan = actuators.clipped(start, previous)
+                return self._judged(judge, plan, wanted, previous, str(error))
+            found = self._judged(judge, nearest.plan, wanted, previous)
+            if not nearest.fits:
+                return found
+        if found and (judge.factor is None or model.in_range(judge.predictor, found.tube.sets)):
             return found
-        kept = self._within_domain(request, nearest.plan)
-        return found if kept is None else kept
+        kept = self._within_domain(request, found.plan)
+        return found if kept is None or (found and not kept) else kept
 
     def _within_domain(self, request: Request, start: Array) -> SafePlan | None:
-        """A second search, for when the first has left the domain. That is rare, and dearer."""
+        """A second search, for a plan that leaves the domain. That is rare, and dearer."""
         strict = replace(request.judge, keep_domain=True)
         if (strict.measure(start, request.judge.answer(start)) >= 0).all():
             return None  # the objection is to the history

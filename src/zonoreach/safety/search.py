@@ -136,7 +136,7 @@ class Search:
             ends = found.margins / survey.scales - spare + slopes @ self._scaled(found.plan)
             problem = Problem(wanted, slopes, ends, reserve, box, survey.bends, here)
             x, met = self._programs.solve(problem)
-            plan = actuators.origin + actuators.unit * x.reshape(base.plan.shape)
+            plan: Array = actuators.origin + actuators.unit * x.reshape(base.plan.shape)
             kept = (np.abs(x - wanted) < TOLERANCE).reshape(plan.shape)
             plan = np.where(kept, request.wanted, plan)
             plan = actuators.clipped(plan, request.previous, request.box)
