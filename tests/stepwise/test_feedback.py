@@ -1,0 +1,99 @@
+"""Logs that were recorded under a controller."""
+
+import numpy as np
+import pytest
+
+import zonoreach
+from zonoreach import Zonotope
+
+
+def tank(level, valve):
+    return 0.97 * level + 0.1 * valve
+
+
+def pi_control(seed, size=3.0):
+    rng, state = np.random.default_rng(seed), {"sum": 0.0, "setpoint": 0.0}
+
+    def control(level, row):
+        if row % 50 == 0:
+            state["setpoint"] = rng.uniform(-size, size)
+        state["sum"] += 0.05 * (state["setpoint"] - level)
+        return 2 * (state["setpoint"] - level) + state["sum"]
+
+    return control
+
+
+@pytest.mark.parametrize("split", ["auto", "time"])
+def test_a_held_input_is_covered_after_a_log_under_pi_control(learn, simulate, rng, split):
+    log = simulate(tank, pi_control(0), 3000, 0.5)
+    predictor, _ = learn(*log, "horizon=10", f"data.split={split}")
+    inputs, outputs = simulate(tank, pi_control(1), 3000, 0.5, seed=1)
+    held, enveloped = [], []
+    for row in range(100, 3000, 10):
+        valve = inputs[row - 1, 0]
+        tube = predictor.predict(outputs[:row], inputs[:row], np.full((10, 1), valve))
+        path = [outputs[row, 0]]
+        for _ in range(9):
+            path.append(tank(path[-1], valve) + rng.uniform(-0.5, 0.5))
+        if tube.guarantee == "approximate":
+            held.append(tube.sets.contains(np.c_[path]))
+            enveloped.append(tube.envelope.sets.contains(np.c_[path]))
+    assert len(held) > 0.8 * 290
+    assert 0.92 < np.mean(held) < 0.985
+    assert np.all(enveloped)
+
+
+def test_a_log_without_excitation_says_so_and_answers_no_plan(learn, simulate):
+    inputs, outputs = simulate(tank, lambda level, _: -2 * level, 1500, 0.5)
+    predictor, notes = learn(inputs.round(2), outputs.round(2))
+    assert any("cannot identify the plant" in text for text in notes.warnings)
+    calm = int(np.abs(outputs[100:] - outputs[99:-1]).argmin()) + 101
+    for valve in (0.0, 1.0):
+        tube = predictor.predict(outputs[:calm], inputs[:calm], np.full((5, 1), valve))
+        assert (tube.guarantee, tube.envelope.guarantee) == ("none", "none")
+        assert "move the setpoint" in tube.note
+
+
+def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simulate):
+    log = simulate(tank, pi_control(0), 1000, 0.5)
+    predictor, notes = learn(*log)
+    assert not predictor.surrogate.coder.feedthrough
+    assert any("controller's reaction" in text for text in notes.warnings)
+    assert not learn(*log, "data.loop=closed")[1].warnings
+
+
+def test_feedthrough_is_found_in_a_designed_experiment(learn, simulate, rng):
+    inputs, states = simulate(tank, lambda *_: rng.uniform(-1, 1), 600, 0.01)
+    assert learn(inputs, states + inputs)[0].surrogate.coder.feedthrough
+
+
+def test_widths_do_not_read_the_plan(learn, simulate):
+    inputs, outputs = simulate(tank, pi_control(0), 1000, 0.5)
+    predictor, _ = learn(inputs, outputs)
+    plans = np.stack([np.zeros((5, 1)), np.arange(5.0)[:, None]])
+    tube = predictor.predict(outputs[:500], inputs[:500], plans)
+    assert not np.allclose(tube.center[0], tube.center[1])
+    np.testing.assert_array_equal(tube.sets.radius[0], tube.sets.radius[1])
+
+
+def test_a_nonlinear_plant_under_feedback_gets_under_half_the_linear_width(learn, simulate):
+    def valve(level, opening):
+        return 0.9 * level + 0.4 * np.tanh(opening)
+
+    predictor, _ = learn(*simulate(valve, pi_control(0, 2.0), 2000, 0.02))
+    windows = zonoreach.Runs(*simulate(valve, pi_control(1, 2.0), 2000, 0.02, seed=1))
+    windows = windows.windows(predictor.order + 5)
+    query = zonoreach.Query.measured(windows, predictor.order)
+    tube = predictor.transformer_tube(query)
+    assert tube.sets.radius.mean() < 0.5 * predictor.linear_tube(query).sets.radius.mean()
+    assert tube.sets.contains(windows.outputs[:, predictor.order :]).mean() > 0.92
+
+
+def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
+    inputs, outputs = simulate(tank, lambda *_: rng.uniform(-1, 1), 600, 0.01)
+    twins = np.hstack([inputs, inputs + 1e-3 * rng.normal(size=inputs.shape)])
+    predictor, _ = learn(twins, outputs)
+    together, apart = np.full((5, 2), 0.5), np.tile([0.5, -0.5], (5, 1))
+    assert predictor.predict(outputs, twins, together).guarantee == "approximate"
+    for plan in (apart, Zonotope.box(together * [1, 0], [0, 0.5])):
+        assert "does not determine" in predictor.predict(outputs, twins, plan).note
