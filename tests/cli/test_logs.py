@@ -39,8 +39,9 @@ def test_bad_logs_are_refused_before_training(attempt, refused, save, rows, heat
     refused(attempt(rig, "order=101"), "100")
     refused(attempt(rig, "horizon=201"), "200")
     refused(attempt(rig, "delta=0.01", "data.split=runs"), "1 run of 6 rows or more")
-    refused(attempt(rig, "delta=0.001"), "2,000 usable rows, and 4,016 are needed")
-    refused(attempt(save(rows("rig")[:149])), "149 usable rows, and 150 are needed")
+    refused(attempt(rig, "delta=0.001"), "2,000 usable rows, and 2,671 are needed")
+    refused(attempt(save(rows("rig")[:59])), "59 usable rows, and 60 are needed")
+    refused(attempt(save(rows("rig")[:149]), "data.split=time"), "149 usable rows, and 150 are")
     refused(attempt(save(rows("rig")[np.arange(2000) % 5 > 0])), "0 unbroken windows")
     log.write_text(rig.read_text() + "20000,1,1,err,3\n")
     refused(attempt(log), 'log.csv, line 2002: column "T1" holds "err"')
@@ -50,7 +51,8 @@ def test_bad_logs_are_refused_before_training(attempt, refused, save, rows, heat
 
 
 def test_the_rows_asked_for_suffice(train_log, save, rows):
-    train_log(save(rows("rig")[:150]))
+    train_log(save(rows("rig")[:60]))
+    train_log(save(rows("rig")[:150]), "data.split=time")
 
 
 def test_runs_earn_conformal_and_stay_apart_in_later_files(
@@ -118,7 +120,7 @@ def test_constant_columns_gaps_and_glitches(train_log, command, refused, save, r
 def test_an_input_that_fitting_never_saw_move_has_no_guarantee(train_log, save, rows):
     log = rows("rig")
     log[:1200, 2] = 50
-    predictor = zonoreach.load(train_log(save(log))[0])
+    predictor = zonoreach.load(train_log(save(log), "data.split=time")[0])
 
     def tube(row):
         return predictor.predict(log[:row, 3:], log[:row, 1:3], log[row : row + 5, 1:3])

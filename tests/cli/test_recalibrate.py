@@ -74,11 +74,11 @@ def test_one_recording_in_many_files_is_not_conformal(recalibrate, save, rows, o
 def test_fitted_rows_are_refused(recalibrate, refused, save, rows):
     rig = rows("rig")
     refused(recalibrate(log=save(np.concatenate([rows("later"), rig[100:200]]))), "trained on")
-    assert recalibrate(log=save(rig[1000:])).status == 0
+    refused(recalibrate(log=save(rig[1800:])), "trained on")
 
 
 def test_refusals_write_nothing(recalibrate, refused, runs, heater, trained, out):
-    refused(recalibrate(delta=0.001), "at least 999 calibration windows")
+    refused(recalibrate(delta=0.0001), "at least 9999 calibration windows")
     refused(recalibrate(delta=0.001, log=heater / "later.csv"), "999 are needed")
     refused(recalibrate(delta="5%"), "must be a number")
     refused(recalibrate(delta=5), "between 0 and 1")

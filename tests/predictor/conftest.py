@@ -35,13 +35,19 @@ def record():
 
 @pytest.fixture(scope="session")
 def fit(tmp_path_factory):
-    """Trains on a recording at order and horizon 5, and gives the run folder."""
+    """Trains on fixed parts of a recording at order and horizon 5, and gives the run folder."""
 
     def fit(log, *overrides):
         folder = tmp_path_factory.mktemp("run")
         np.savez(folder / "log.npz", u=log.inputs, y=log.outputs)
         data = ["data=log", f"data.path={folder / 'log.npz'}", "data.inputs=u", "data.outputs=y"]
-        rest = ["experiment=smoke", "order=5", f"hydra.run.dir={folder}", *overrides]
+        rest = [
+            "experiment=smoke",
+            "order=5",
+            "data.split=time",
+            f"hydra.run.dir={folder}",
+            *overrides,
+        ]
         assert main(["train", *data, *rest]) == 0
         return folder
 
@@ -59,7 +65,8 @@ def with_network(rig):
 
     def load(folder, log=rig):
         found = zonoreach.load(folder)
-        coder = replace(found.surrogate.coder, center_share=1.0, size_share=1.0)
+        shares = {"share", "center_share", "size_share"} & vars(found.surrogate.coder).keys()
+        coder = replace(found.surrogate.coder, **dict.fromkeys(shares, 1.0))
         found = replace(found, surrogate=replace(found.surrogate, coder=coder))
         return found.recalibrate(log[1000:1500].windows(10))
 

@@ -21,7 +21,7 @@ def any_predictor(request, fit, with_network, rig):
     if request.param == "labels":
         return zonoreach.load(fit(rig, "objective=labels"))
     if request.param == "feedthrough":
-        return with_network(fit(rig, "feedthrough=true"))
+        return with_network(fit(rig, "feedthrough=true", "data.loop=open"))
     return request.getfixturevalue("predictor")
 
 

@@ -54,7 +54,7 @@ def resolved(*overrides):
         ("~callbacks.calibrate", "needs zonoreach.training.Calibrate"),
         ("data=log", "data.path"),
         (f"{LOG} query=ensemble", "query=ensemble needs"),
-        (f"{LOG} data.test_share=0.7", "nothing to fit"),
+        (f"{LOG} data.split=time data.test_share=0.7", "nothing to fit"),
         (f"{LOG} sensor=gradient", "no effect with data=log"),
     ],
 )

@@ -55,7 +55,7 @@ def test_a_log_without_excitation_says_so_and_answers_no_plan(learn, simulate):
 
 
 def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simulate):
-    log = simulate(tank, pi_control(0), 1000, 0.5)
+    log = simulate(tank, pi_control(0, 1.0), 1000, 0.5)
     predictor, notes = learn(*log)
     assert not predictor.surrogate.coder.feedthrough
     assert any("controller's reaction" in text for text in notes.warnings)

@@ -167,11 +167,17 @@ class LogDomain:
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         windows = self.units.standard(outputs, inputs)
         windows = windows.reshape(-1, *windows.shape[-2:])
-        yield Check(self.determined(windows), partial(self._undetermined, query, windows))
+        yield Check(self.determined(windows), partial(self._undetermined, query, names, windows))
 
-    def _undetermined(self, query: Query, windows: Array) -> str:
+    def _undetermined(self, query: Query, names: Sequence[str], windows: Array) -> str:
         if not self.identified:
             return UNIDENTIFIED
+        for channel in range(self.units.n_y, len(names)):
+            if not self.middle[channel] and windows[..., channel].any():  # zero only if constant
+                return (
+                    f'"{names[channel]}" stayed at {self.units.mean[channel]:.6g} in the fitting '
+                    "data, so its effect is unknown"
+                )
         if not query.dimensions.n_u or not self._history_known(windows).all():
             return "the rows of the history combine their values unlike any in the log"
         return (
