@@ -20,6 +20,7 @@ horizon: 5  # steps predicted
 delta: 0.05  # the miss rate to calibrate for
 query: ensemble  # or measured, which logs always use
 feedthrough: auto  # whether an input acts on the output of its own step
+shape: box  # or zonotope: slanted sets, for outputs that move together
 
 envelope:
   bound: null  # on the residuals: a number, one an output, or [step][output]. null: estimate it

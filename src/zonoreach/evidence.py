@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration, JointLevels, Rule
+from zonoreach.conformal.slant import Slant
 from zonoreach.reach.domain import Domain
 from zonoreach.reach.examples import Examples, against_outcomes
 from zonoreach.reach.linear import LinearModel
@@ -45,13 +46,17 @@ class Evidence:
         retained: bool,
         domain: Domain | LogDomain | None = None,
         least: Array | None = None,
+        slants: tuple[Slant | None, Slant | None] = (None, None),
     ) -> Evidence:
-        """A `domain` of a log is kept, but for its ranges. `least` is as in Calibration."""
+        """A `domain` of a log is kept, but for its ranges.
+
+        `least` is as in Calibration, and so are the `slants` of the surrogate and the linear model.
+        """
         query = examples.query
         boxes = against_outcomes(linear(query).sets)
         return cls(
-            surrogate.calibrate(rule, linear.floor, examples),
-            Calibration.fit(rule, linear.floor, boxes, examples.outcomes),
+            surrogate.calibrate(rule, linear.floor, examples, slants[0]),
+            Calibration.fit(rule, linear.floor, boxes, examples.outcomes, slants[1]),
             domain.over(examples) if isinstance(domain, LogDomain) else Domain.fit(query),
             exchangeable,
             retained,

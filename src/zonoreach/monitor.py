@@ -148,6 +148,6 @@ class Monitor:
         if not isinstance(envelope, Envelope) or envelope.status.objection:
             return
         sets = envelope(query).sets[ahead, ahead]
-        if ((seen < sets.lower) | (seen > sets.upper)).any():
+        if not sets.contains(seen).all():
             cause = "a monitored output left the envelope, so its residual bound is false"
             self.predictor = replace(self.predictor, envelope=envelope.doubted(cause))

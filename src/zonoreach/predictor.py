@@ -183,6 +183,7 @@ class Predictor:
             retained=old.retained,
             domain=old.domain,
             least=old.transformer.least,
+            slants=(old.transformer.slant, old.linear.slant),
         )
         gaps = self.gaps and self.gaps.joined(InputGaps.fit(rows.inputs))
         return replace(self, evidence=evidence, gaps=gaps).checked(windows)

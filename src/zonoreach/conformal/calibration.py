@@ -11,6 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.conformal.joint import JointLevels
 from zonoreach.conformal.quantiles import Rule
 from zonoreach.conformal.scores import SCORES, AtLeast, Score
+from zonoreach.conformal.slant import Slant, SlantedScore
 from zonoreach.sets import Zonotope
 
 
@@ -39,12 +40,15 @@ class Calibration:
     scores: Array  # (count, steps)
     tested: Tested | None = None
     least: Array | None = None  # (n_y,): the least radius of a calibrated set, for coarse sensors
+    slant: Slant | None = None  # None: the sets keep the shape that the model gave them
 
     @classmethod
-    def fit(cls, rule: Rule, floor: Array, sets: Zonotope, outcomes: Array) -> Calibration:
+    def fit(
+        cls, rule: Rule, floor: Array, sets: Zonotope, outcomes: Array, slant: Slant | None = None
+    ) -> Calibration:
         """From sets (..., steps) and the outcomes (..., steps, n_y) that they were to hold."""
-        scores = SCORES[rule.score](floor)(sets, outcomes)
-        return cls(rule, floor, np.reshape(scores, (-1, outcomes.shape[-2])))
+        scores = score_of(rule, floor, None, slant)(sets, outcomes)
+        return cls(rule, floor, np.reshape(scores, (-1, outcomes.shape[-2])), slant=slant)
 
     def __post_init__(self) -> None:
         self.rule.require(len(self.scores))
@@ -65,8 +69,7 @@ class Calibration:
 
     @property
     def score(self) -> Score:
-        score = SCORES[self.rule.score](self.floor)
-        return score if self.least is None else AtLeast(score, self.least)
+        return score_of(self.rule, self.floor, self.least, self.slant)
 
     def apply(self, sets: Zonotope) -> Zonotope:
         """The calibrated sets, (..., steps)."""
@@ -74,3 +77,10 @@ class Calibration:
 
     def describe(self) -> str:
         return self.rule.describe()
+
+
+def score_of(rule: Rule, floor: Array, least: Array | None, slant: Slant | None) -> Score:
+    if slant is not None:
+        return SlantedScore(SCORES[rule.score](None), slant, floor, least)
+    score = SCORES[rule.score](floor)
+    return score if least is None else AtLeast(score, least)

@@ -23,8 +23,8 @@ class ScaleScore:
     No factor helps a flat set, so every set is first made at least `floor` thick.
     """
 
-    def __init__(self, floor: Array) -> None:
-        self.floor = floor  # (n_y,)
+    def __init__(self, floor: Array | None) -> None:
+        self.floor = floor  # (n_y,), or None for sets that are solid already
 
     def __call__(self, sets: Zonotope, outcomes: Array) -> Array:
         return self._solid(sets).gauge(outcomes)
@@ -33,6 +33,8 @@ class ScaleScore:
         return self._solid(sets).scaled(np.maximum(threshold, _LEAST))
 
     def _solid(self, sets: Zonotope) -> Zonotope:
+        if self.floor is None:
+            return sets
         if axis_aligned(sets.generators):  # the same set as below, in fewer generators
             return Zonotope.box(sets.center, sets.radius + self.floor)
         return sets + Zonotope.box(np.zeros(sets.dim), self.floor)
@@ -44,7 +46,7 @@ class InflationScore:
     It cannot shrink a set, and it adds the same amount to outputs in different units.
     """
 
-    def __init__(self, floor: Array) -> None:
+    def __init__(self, floor: Array | None) -> None:
         """A cube thickens a flat set by itself, so `floor` plays no part."""
 
     def __call__(self, sets: Zonotope, outcomes: Array) -> Array:

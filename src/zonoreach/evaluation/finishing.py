@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.conformal.shaping import MOST_SHAPED, Fitted, Shaping
+from zonoreach.conformal.slant import Slant
 from zonoreach.data.runs import Windows
 from zonoreach.errors import InputError
 from zonoreach.evaluation.quoting import with_test_coverage
@@ -16,7 +18,10 @@ from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.curriculum import Curriculum
 from zonoreach.preparation.material import Material
 from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.examples import against_outcomes
 from zonoreach.reach.facing import faced, worst_windows
+from zonoreach.reach.linear import LinearModel
+from zonoreach.reach.tube import Method
 from zonoreach.settings import Settings
 from zonoreach.stepwise.domain import UNIDENTIFIED, LogDomain
 from zonoreach.stepwise.envelope import rolled_envelope
@@ -40,9 +45,10 @@ def calibrated(
 ) -> Predictor:
     """Fix the network on validation data, and calibrate it. No set owes anything to test data."""
     coder, linear, models = curriculum.coder, curriculum.linear, material.models
-    evidence = domain = None
+    evidence = domain = rolled = None
+    shaping = _shaping(material, settings)
     if isinstance(coder, StepCoder) and models is not None:
-        rolled = finished(coder, weights, models, models.known, settings.rule)
+        rolled = finished(coder, weights, models, models.known, shaping)
         coder, linear = rolled.coder, rolled.coder.linear
         domain = LogDomain.fit(models.known, models.shape)
         material.notes.chose("transformer", *rolled.choice)
@@ -61,6 +67,12 @@ def calibrated(
         )
         material.notes.chose("transformer", chosen, why)
     surrogate = Surrogate(coder, weights, settings.inflated_feedback)
+    if rolled is None:
+        slants, gain = _validated_slants(surrogate, linear, material, shaping)
+    else:
+        slants, gain = (rolled.transformer.slant, rolled.linear.slant), rolled.gain
+    if gain is not None:
+        material.notes.chose("shape", settings.shape, shaping.advice(gain))
     evidence = evidence or Evidence.gather(
         surrogate,
         linear,
@@ -69,7 +81,8 @@ def calibrated(
         exchangeable=material.exchangeable,
         retained=material.retained,
         domain=domain,
-        least=_least(material),
+        least=shaping.least,
+        slants=slants,
     )
     predictor = Predictor(
         dimensions=material.calibration.query.dimensions,
@@ -96,7 +109,9 @@ def completed(
     models, coder = material.models, curriculum.coder
     if models is None or models.everything is None or not isinstance(coder, StepCoder):
         return tested
-    rolled = finished(coder, tested.surrogate.weights, models, models.whole, settings.rule)
+    rolled = finished(
+        coder, tested.surrogate.weights, models, models.whole, _shaping(material, settings)
+    )
     material.notes.chose("transformer of the saved predictor", *rolled.choice)
     domain = LogDomain.fit(models.whole, models.shape)
     _note_identification(domain, material)
@@ -113,6 +128,29 @@ def completed(
         evidence=evidence,
         envelope=_whole_envelope(tested.envelope, models.whole, material, settings),
     )
+
+
+def _shaping(material: Material, settings: Settings) -> Shaping:
+    return Shaping(settings.rule, _least(material), settings.slanted)
+
+
+def _validated_slants(
+    surrogate: Surrogate, linear: LinearModel, material: Material, shaping: Shaping
+) -> tuple[tuple[Slant | None, Slant | None], float | None]:
+    """The slants of both models, from validation data, and the gain of the first that has boxes."""
+    examples = thinned(material.validation.examples, MOST_SHAPED)
+
+    def fitted(method: Method) -> Fitted:
+        sets = against_outcomes(method(examples.query).sets)
+        errors, radii = np.broadcast_arrays(examples.outcomes - sets.center, sets.radius)
+        rows = (-1, *errors.shape[-2:])
+        return shaping.fit(errors.reshape(rows), radii.reshape(rows) + linear.floor)
+
+    if isinstance(surrogate.coder, RolloutCoder):  # which learns slanted sets from its labels
+        own = fitted(linear)
+        return (None, own.slant), own.gain
+    own = fitted(surrogate)
+    return (own.slant, fitted(linear).slant if shaping.slanted else None), own.gain
 
 
 def _note_identification(domain: LogDomain, material: Material) -> None:
@@ -139,7 +177,9 @@ def _whole_envelope(
     chosen = settings.envelope
     stream = material.recordings.every_window(tested.order + tested.dimensions.horizon)
     try:
-        envelope = rolled_envelope(fits, stream, material.names, chosen.margin, chosen.lag)
+        envelope = rolled_envelope(
+            fits, stream, material.names, chosen.margin, chosen.lag, settings.slanted
+        )
     except InputError:
         return tested
     pool = envelope.windows

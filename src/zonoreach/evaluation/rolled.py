@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
-from zonoreach.conformal import Calibration, Rule
+from zonoreach.conformal import Calibration
+from zonoreach.conformal.shaping import Fitted, Shaping
 from zonoreach.preparation.log_models import LogModels
-from zonoreach.sets import Zonotope
 from zonoreach.stepwise.fit import Fits
 from zonoreach.stepwise.lags import Lags
 from zonoreach.stepwise.series import BLOCKS
@@ -35,13 +35,14 @@ class Rolled:
     transformer: Calibration
     linear: Calibration
     choice: tuple[str, str]  # what the coder consists of, and why
+    gain: float | None  # of slanted sets, as in `Fitted`
 
 
 def finished(
-    taught: StepCoder, weights: Weights, models: LogModels, fits: Fits, rule: Rule
+    taught: StepCoder, weights: Weights, models: LogModels, fits: Fits, shaping: Shaping
 ) -> Rolled:
     """`taught` is the coder that the network was trained with, and `fits` gives the base."""
-    shape, series = models.shape, fits.blocks.series
+    shape, series, rule = models.shape, fits.blocks.series, shaping.rule
     mixture = _Mixture(taught, weights, models, fits)
     windows = np.concatenate(fits.blocks.starts)
     numbers = (shape.order + shape.horizon) * series.channels
@@ -54,13 +55,14 @@ def finished(
     constant, sizes = fit_spread(history, errors, None, rule.delta)
     linear = unrolled(fits.linear[-1], series.units, shape, constant.typical)
 
-    def pooled() -> Calibration:
+    def pooled(*, judged: bool) -> tuple[Calibration, float | None]:
         unit = series.units.spread[: shape.n_y]
-        sets = Zonotope.box(np.zeros_like(errors), sizes * unit)
-        calibration = Calibration.fit(rule, linear.floor, sets, errors * unit)
-        return replace(calibration, scores=with_worst_case(calibration.scores, len(windows)))
+        found = shaping.fit(errors * unit, sizes * unit + linear.floor) if judged else Fitted()
+        calibration = found.calibration(rule, linear.floor, errors * unit, sizes * unit)
+        scores = with_worst_case(calibration.scores, len(windows))
+        return replace(calibration, scores=scores), found.gain
 
-    linear_scores = pooled()
+    linear_scores, _ = pooled(judged=shaping.slanted)
     unseen = windows[windows >= models.watched[-1] + shape.horizon]  # by the network
     share, verdict = 0.0, "The log is too short to show that the network helps."
     if len(models.watched) >= _STRETCHES * shape.horizon and (
@@ -81,7 +83,8 @@ def finished(
         unrest = Unrest.fit(history, short, shape.n_y)
     spread, sizes = fit_spread(history, errors, unrest, rule.delta)
     coder = replace(mixture.coder(fits.base[-1], share), linear=linear, spread=spread)
-    return Rolled(coder, pooled(), linear_scores, _choice(coder, fits, verdict))
+    scores, gain = pooled(judged=True)
+    return Rolled(coder, scores, linear_scores, _choice(coder, fits, verdict), gain)
 
 
 def without_validation(coder: StepCoder, models: LogModels) -> StepCoder:

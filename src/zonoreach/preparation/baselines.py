@@ -95,6 +95,7 @@ def _envelope(material: Material, settings: Settings) -> Envelope:
             lag=lag,
             feedthrough=structure.feedthrough,
             typical=typical,
+            slanted=settings.slanted,
             names=material.names,
         )
         lag = envelope.lag
@@ -103,7 +104,7 @@ def _envelope(material: Material, settings: Settings) -> Envelope:
     if chosen.bound is None and recordings.covered is not None and material.models is not None:
         stream = recordings.covered.windows(pool.rows)
         envelope = rolled_envelope(
-            material.models.known, stream, material.names, chosen.margin, lag
+            material.models.known, stream, material.names, chosen.margin, lag, settings.slanted
         )
         pool = envelope.windows or pool
     elif chosen.bound is None and recordings.covered is not None:

@@ -30,17 +30,32 @@ from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
+from zonoreach.sets.frame import Frame
 
 
 @dataclass(frozen=True, eq=False)
 class StepModel:
-    """For one step, an ellipsoid an output around all parameters that meet the bound."""
+    """For one step, an ellipsoid an output around all parameters that meet the bound.
+
+    With a `frame`, the combinations along its normals take the place of the outputs throughout.
+    """
 
     span: Span
     centers: Array  # (n_y, 1 + rank)
     axes: Array  # (n_y, 1 + rank, 1 + rank)
     witness: Array  # (n_y, 1 + rank): one parameter that meets the bound
     bound: Array  # (n_y,)
+    frame: Frame | None = None
+
+    def along(self, outputs: Array) -> Array:
+        """What is regressed, for outputs (..., n_y)."""
+        return outputs if self.frame is None else outputs @ self.frame.normals.T
+
+    def enclose(self, center: Array, radius: Array) -> Zonotope:
+        """A set around the outputs that are within `radius` of `center` along each direction."""
+        if self.frame is None:
+            return Zonotope.box(center, radius)
+        return self.frame.enclose(center, radius)
 
     def white(self, regressors: Zonotope) -> Zonotope:
         generators = self.span.whitener.T @ regressors.generators
@@ -70,7 +85,7 @@ class StepModel:
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """Boxes that hold the outputs whenever some linear model meets the residual bound."""
+    """Sets that hold the outputs whenever some linear model meets the residual bound."""
 
     dimensions: Dimensions
     lag: int
@@ -91,12 +106,17 @@ class Envelope:
         feedthrough: bool = False,
         typical: Query | None = None,
         names: Sequence[str] | None = None,
+        slanted: bool = False,
+        frames: Sequence[Frame | None] | None = None,
     ) -> Envelope:
         """Fit to windows (count, order + horizon, ·).
 
         `bound` is per step and output, or broadcasts to that, and refers to `lag`, by default
         `order`. Without it, the bound is `margin` times the least that the data allow, and `lag`
         defaults to the one that is narrowest for the `typical` query, or for the windows' own.
+
+        A `slanted` envelope learns its directions. With `frames`, one a step, they are given, and
+        `bound` has a column for each of their normals.
         """
         query = Query.measured(windows, order)
         shape = query.dimensions
@@ -108,9 +128,12 @@ class Envelope:
             raise InputError(f"envelope.lag must lie between 1 and the order, {order}; got {lag}.")
         if typical is not None:
             typical.require(shape)
+        if frames is not None and len(frames) != shape.horizon:
+            raise InputError(f"One frame a step is needed, {shape.horizon}; got {len(frames)}.")
         stated = None
         if bound is not None:
-            stated = given_bound(bound, (shape.horizon, shape.n_y), "envelope.bound")
+            sides = max((len(frame.normals) for frame in frames or () if frame), default=shape.n_y)
+            stated = given_bound(bound, (shape.horizon, sides), "envelope.bound")
         if lag is None:
             automatic = stated is None
             lag = (
@@ -120,7 +143,13 @@ class Envelope:
         for step in range(shape.horizon):
             rows = regressors[:, : shape.regressor_size(lag, step, feedthrough)]
             wanted = None if stated is None else stated[step]
-            model, factor = _fit_step(rows, windows.outputs[:, order + step], wanted, margin)
+            outputs, frame = windows.outputs[:, order + step], frames[step] if frames else None
+            # A bound given for each output must be tested on each, so the axes must be kept.
+            if slanted and not frames and (wanted is None or shape.n_y == 2):
+                frame = Frame.fit(_unexplained(rows, outputs, typical and typical.regressor(lag)))
+                if wanted is not None and frame is not None:
+                    wanted = np.abs(frame.normals) @ wanted
+            model, factor = _fit_step(rows, outputs, wanted, margin, frame)
             steps.append(model)
             excess = max(excess, factor)
         objection = contradiction("given", "fitting data", excess) if excess > 1 else ""
@@ -133,8 +162,13 @@ class Envelope:
 
     @cached_property
     def bound(self) -> Array:
-        """The residual bound in use, (horizon, n_y). A contradicted one is raised until it fits."""
-        return np.stack([model.bound for model in self.steps])
+        """The residual bound in use, (horizon, n_y). A contradicted one is raised until it fits.
+
+        Of a slanted envelope, it is what the bounds along its directions allow each output.
+        """
+        return np.stack(
+            [model.enclose(0 * model.bound, model.bound).radius for model in self.steps]
+        )
 
     def predict(self, outputs: Sets, inputs: Sets | None = None, plan: Sets | None = None) -> Tube:
         """The envelope for a history, oldest row first, and a plan."""
@@ -144,7 +178,7 @@ class Envelope:
         query.require(self.dimensions)
         regressors = query.regressor(self.lag)
         sets, cause = (
-            self.boxes(regressors, refined=query.joint is not None and not query.shape),
+            self.sets(regressors, refined=query.joint is not None and not query.shape),
             "",
         )
         for model in self.steps if np.isinf(sets.radius).any() else ():
@@ -156,19 +190,21 @@ class Envelope:
         guarantee, note = self.status.claim(condition)
         return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
 
-    def boxes(self, regressors: Zonotope, *, refined: bool = False) -> Zonotope:
+    def sets(self, regressors: Zonotope, *, refined: bool = False) -> Zonotope:
         """The sets in closed form; unbounded at a step whose data do not excite the regressors."""
-        centers, radii = [], []
+        found = []
         for step, model in enumerate(self.steps):
             part = regressors.project(slice(len(model.span.mean)))
             center, radius = model.predict(part)
             if refined and model.span.holds(part):
                 center, radius = self._refined(step, part, center, radius)
-            elif model.span.blind.size:
-                radius = np.where(model.span.holds(part)[..., None], radius, np.inf)
-            centers.append(center[..., None, :])
-            radii.append(radius[..., None, :])
-        return Zonotope.box(np.concatenate(centers, axis=-2), np.concatenate(radii, axis=-2))
+            sets = model.enclose(center[..., None, :], radius[..., None, :])
+            if model.span.blind.size:
+                endless = np.where(np.eye(sets.dim, sets.count, dtype=bool), np.inf, 0.0)
+                excited = model.span.holds(part)[..., None, None, None]
+                sets = Zonotope(sets.center, np.where(excited, sets.generators, endless))
+            found.append(sets)
+        return Zonotope.concatenate(found, axis=-1)
 
     def residual_ratios(self, windows: Runs) -> Array:
         """The residuals of one parameter that meets the bound, over the bound: (count, N, n_y)."""
@@ -197,7 +233,8 @@ class Envelope:
         query.require(self.dimensions)
         regressors = query.regressor_center(self.lag)
         for step, model in enumerate(self.steps):
-            yield model, regressors[:, : len(model.span.mean)], windows.outputs[:, order + step]
+            targets = model.along(windows.outputs[:, order + step])
+            yield model, regressors[:, : len(model.span.mean)], targets
 
     def _refined(
         self, step: int, regressors: Zonotope, center: Array, radius: Array
@@ -231,7 +268,7 @@ class Envelope:
 
 
 def _fit_step(
-    rows: Array, targets: Array, stated: Array | None, margin: float
+    rows: Array, outputs: Array, stated: Array | None, margin: float, frame: Frame | None
 ) -> tuple[StepModel, float]:
     """The model of one step, and by what factor the data exceed a stated bound."""
     span = Span.fit(rows)
@@ -241,7 +278,7 @@ def _fit_step(
             f"Estimating a residual bound needs at least {needed} windows here, but there are "
             f"{len(rows)}. Give more data, a shorter lag or horizon, or envelope.bound."
         )
-    white, floor = span.coordinates(rows), rounding_floor(targets)
+    white, (targets, floor) = span.coordinates(rows), targets_along(frame, outputs)
     ellipsoids, witnesses, bounds, excess = [], [], [], 1.0
     for output in range(targets.shape[1]):
         regression = Regression(white, targets[:, output])
@@ -257,7 +294,28 @@ def _fit_step(
         witnesses.append(fit.parameters)
         bounds.append(bound)
     centers, axes = np.array([e.center for e in ellipsoids]), np.array([e.axes for e in ellipsoids])
-    return StepModel(span, centers, axes, np.array(witnesses), np.array(bounds)), excess
+    return StepModel(span, centers, axes, np.array(witnesses), np.array(bounds), frame), excess
+
+
+def targets_along(frame: Frame | None, outputs: Array) -> tuple[Array, Array]:
+    """The combinations of outputs (count, n_y) to regress, and the least bound for each."""
+    if frame is None:
+        return outputs, rounding_floor(outputs)
+    return outputs @ frame.normals.T, np.abs(frame.normals) @ rounding_floor(outputs)
+
+
+def _unexplained(rows: Array, outputs: Array, asked: Zonotope | None) -> Array:
+    """A cloud shaped like the answers: the residuals, plus what the `asked` sets leave open."""
+    span = Span.fit(rows)
+    white = span.coordinates(rows)
+    weights = np.linalg.solve(white.T @ white, white.T @ outputs)
+    cloud = outputs - white @ weights
+    if asked is not None and asked.count:
+        sets = asked.project(slice(rows.shape[1])).map((span.whitener @ weights[1:]).T)
+        spread = sets.generators.reshape(-1, sets.dim, sets.count)
+        factors = np.random.default_rng(0).uniform(-1, 1, (len(rows), sets.count, 1))
+        cloud = cloud + (spread[np.arange(len(rows)) % len(spread)] @ factors)[..., 0]
+    return np.asarray(cloud)
 
 
 def _narrowest_lag(

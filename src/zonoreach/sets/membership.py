@@ -40,16 +40,13 @@ def gauge(center: Array, generators: Array, points: Array) -> Array:
     radius = np.einsum("...g->...", np.abs(generators))
     if axis_aligned(generators):
         return np.asarray(_ratio(np.abs(offset) - slack, radius).max(axis=-1, initial=0.0))
+    if (square := _square_gauge(generators, offset, slack, radius)) is not None:
+        return square
     generators, offset = _without_unbounded_axes(generators, offset, radius)
     unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
     generators, offset = generators / unit[..., None], offset / unit
     slack = slack / unit + 1e-13 * (radius > 0)
     dim, count = generators.shape[-2:]
-    if dim == count > 2 and np.linalg.det(generators).all():
-        normals = np.linalg.inv(generators)  # each pair of facets has the reach one
-        if np.abs(normals).max(initial=0.0) < _CONDITION:
-            excess = np.abs(normals @ offset[..., None]) - np.abs(normals) @ slack[..., None]
-            return np.asarray(excess.max(axis=(-2, -1), initial=0.0))
     if not _few_facets(dim, count):
         lost = ((radius == 0) & (np.abs(offset) > slack)) | ~np.isfinite(offset)
         offset = np.where((radius > 0) & ~lost, offset, 0.0)
@@ -86,6 +83,8 @@ def contains(center: Array, generators: Array, points: Array) -> Mask:
     # Most points are settled by the hull (outside) or by the least-norm factors (inside).
     offset: Array = points - center
     radius = np.abs(generators).sum(axis=-1)
+    if (square := _square_gauge(generators, offset, _ULPS * np.abs(center), radius)) is not None:
+        return square <= _BOUNDARY
     near = (np.abs(offset) <= radius * _BOUNDARY + _ULPS * np.abs(center)).all(axis=-1)
     bounded, offset = _without_unbounded_axes(generators, offset, radius)
     unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
@@ -103,6 +102,27 @@ def contains(center: Array, generators: Array, points: Array) -> Mask:
         points = np.broadcast_to(points, shape)[unsettled]
         inside[unsettled] = gauge(center, generators, points) <= _BOUNDARY
     return inside
+
+
+def _square_gauge(generators: Array, offset: Array, slack: Array, radius: Array) -> Array | None:
+    """The gauge of solid parallelotopes past the plane, or None for other sets."""
+    dim, count = generators.shape[-2:]
+    if not dim == count > 2 or not radius.size or not ((radius > 0) & (radius < np.inf)).all():
+        return None
+    shapes = generators / radius[..., None]
+    if shapes.ndim > 2 and np.abs(shapes[-1] - shapes[0]).max() <= _ULPS:
+        # The tubes of a batch often differ in size alone, and then share their inverses.
+        alike = (shapes.max(axis=0) - shapes.min(axis=0)).max() <= 2 * _ULPS
+        shapes = shapes[:1] if alike else shapes
+    try:
+        normals = np.linalg.inv(shapes)  # each pair of facets has the reach one
+    except np.linalg.LinAlgError:
+        return None
+    if not (size := np.abs(normals)).max() < _CONDITION:
+        return None
+    along = np.abs(np.einsum("...ij,...j->...i", normals, offset / radius))
+    excess = along - np.einsum("...ij,...j->...i", size, slack / radius + 1e-13)
+    return np.asarray(excess.max(axis=-1, initial=0.0))
 
 
 def _ratio(excess: Array, reach: Array) -> Array:

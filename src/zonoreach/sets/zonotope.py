@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, Mask, as_array, finite
 from zonoreach.errors import InputError
 from zonoreach.sets import membership
+from zonoreach.sets.volume import volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +183,14 @@ class Zonotope:
 
     def interval_hull(self) -> Zonotope:
         return Zonotope.box(self.center, self.radius)
+
+    def volume(self) -> Array:
+        """The length, area or volume of each set: 0 if it is flat, and infinite if unbounded.
+
+        Exact on a line, in the plane and for boxes, and wherever there are at most 20,000 ways to
+        choose `dim` generators. Beyond that it is a repeatable estimate, good to a few percent.
+        """
+        return volume(self.generators)
 
     def support(self, direction: ArrayLike) -> Array:
         """Largest value of direction · x over the set."""

@@ -32,6 +32,7 @@ class Settings(Group):
     delta: Share
     query: Literal["ensemble", "measured"]
     feedthrough: bool | Literal["auto"]
+    shape: Literal["box", "zonotope"] = "box"
     data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
     model: Model
     objective: Objective
@@ -60,6 +61,10 @@ class Settings(Group):
     def rule(self) -> Rule:
         chosen = self.calibration
         return Rule(self.delta, chosen.mode, chosen.confidence, chosen.score)
+
+    @property
+    def slanted(self) -> bool:
+        return self.shape == "zonotope"
 
     @property
     def inflated_feedback(self) -> bool:

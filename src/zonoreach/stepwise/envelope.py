@@ -7,21 +7,22 @@ inputs. A rolled-out one-step model cannot do that, so its residuals are like th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
-from zonoreach.reach.bounds import ROWS_PER_PARAMETER, BoundStatus, rounding_floor
-from zonoreach.reach.envelope import Envelope, StepModel
+from zonoreach.reach.bounds import ROWS_PER_PARAMETER, BoundStatus
+from zonoreach.reach.envelope import Envelope, StepModel, targets_along
 from zonoreach.reach.facing import worst_windows
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
 from zonoreach.sets import Zonotope
+from zonoreach.sets.frame import Frame
 from zonoreach.stepwise.fit import Fits
 from zonoreach.stepwise.lags import Lags
 from zonoreach.stepwise.unrolled import unrolled
@@ -32,7 +33,12 @@ _ROUGH_POOL = 1500
 
 
 def rolled_envelope(
-    fits: Fits, stream: Windows, names: Sequence[str], margin: float, lag: int | None
+    fits: Fits,
+    stream: Windows,
+    names: Sequence[str],
+    margin: float,
+    lag: int | None,
+    slanted: bool = False,
 ) -> Envelope:
     """Its bound is `margin` times the largest rolled-out residual of any window of `stream`."""
     series, form = fits.blocks.series, fits.form
@@ -41,8 +47,11 @@ def rolled_envelope(
         chosen = _Candidate.of(fits, Lags(lag, 0, form.prompt, form.free), shape)
     else:
         chosen = _narrowest(fits, shape, stream.spread(_ROUGH_POOL))
-    worst = worst_windows(chosen.residuals, stream, above=0)
-    pool = Runs.concatenate([stream.spread(_POOL), worst])
+    pool = stream.spread(_POOL)
+    if slanted:
+        clouds = chosen.residuals(pool).swapaxes(0, 1)
+        chosen = replace(chosen, frames=tuple(map(Frame.fit, clouds)))
+    pool = Runs.concatenate([pool, worst_windows(chosen.bounded, stream, above=0)])
     if len(stream) < (needed := chosen.windows_needed):
         raise InputError(
             f"Estimating a residual bound needs at least {needed} windows here, but there are "
@@ -57,12 +66,14 @@ class _Candidate:
     lags: Lags
     shape: Dimensions
     model: LinearModel
+    frames: tuple[Frame | None, ...]  # one a step
 
     @classmethod
     def of(cls, fits: Fits, lags: Lags, shape: Dimensions) -> _Candidate:
         stepper = fits.search.least_squares(lags)
         radius = np.ones((shape.horizon, shape.n_y))
-        return cls(lags, shape, unrolled(stepper, fits.blocks.series.units, shape, radius))
+        model = unrolled(stepper, fits.blocks.series.units, shape, radius)
+        return cls(lags, shape, model, (None,) * shape.horizon)
 
     @property
     def windows_needed(self) -> int:
@@ -71,6 +82,11 @@ class _Candidate:
     def residuals(self, windows: Runs) -> Array:
         center = self.model.moments(Query.measured(windows, self.shape.order))[0]
         return np.asarray(windows.outputs[:, self.shape.order :] - center)
+
+    def bounded(self, windows: Runs) -> Array:
+        """The residuals along each step's directions."""
+        steps = zip(self.frames, self.residuals(windows).swapaxes(0, 1), strict=True)
+        return np.stack([own if f is None else own @ f.normals.T for f, own in steps], axis=1)
 
     def columns(self, step: int) -> Indices:
         """The entries of the regressor that act on this step: a dead time leaves some out."""
@@ -86,18 +102,19 @@ class _Candidate:
         self, pool: Runs, steps: Sequence[int], margin: float, iterations: int
     ) -> tuple[StepModel, ...]:
         regressors = Query.measured(pool, self.shape.order).regressor_center(self.lags.reach)
-        residuals, found = self.residuals(pool), []
+        residuals, found = self.bounded(pool), []
         for step in steps:
             size = self.shape.regressor_size(self.lags.reach, step, 0 in self.lags.delays)
             span = _span(regressors[:, :size], self.columns(step))
             white = span.coordinates(regressors[:, :size])
-            targets = pool.outputs[:, self.shape.order + step]
+            frame = self.frames[step]
+            targets, floor = targets_along(frame, pool.outputs[:, self.shape.order + step])
             witness = np.linalg.solve(white.T @ white, white.T @ (targets - residuals[:, step]))
-            bound = margin * np.abs(targets - white @ witness).max(axis=0) + rounding_floor(targets)
+            bound = margin * np.abs(targets - white @ witness).max(axis=0) + floor
             pairs = zip(targets.T, bound, strict=True)
             around = [Regression(white, column).enclose(b, iterations) for column, b in pairs]
             centers, axes = np.array([e.center for e in around]), np.array([e.axes for e in around])
-            found.append(StepModel(span, centers, axes, witness.T, bound))
+            found.append(StepModel(span, centers, axes, witness.T, bound, frame))
         return tuple(found)
 
 

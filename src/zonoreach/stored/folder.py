@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from zonoreach import archive
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.calibration import Tested
+from zonoreach.conformal.slant import Slant
 from zonoreach.data import Runs
 from zonoreach.data.logs.records import Layout
 from zonoreach.errors import InputError
@@ -22,6 +23,7 @@ from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
 from zonoreach.sets import Zonotope
+from zonoreach.sets.frame import Frame
 from zonoreach.stepwise.domain import LogDomain
 from zonoreach.stepwise.series import Units
 from zonoreach.stepwise.spread import Spread, Unrest
@@ -43,7 +45,7 @@ FORMAT = 2
 PARTS = (
     *(Evidence, Dimensions, Layout, Calibration, Rule, Domain, InputGaps, Span, Query, Zonotope),
     *(Surrogate, DirectCoder, RolloutCoder, Scaler, Weights, Architecture, OneStepModel),
-    *(LinearModel, Envelope, StepModel, BoundStatus, Runs, Tested),
+    *(LinearModel, Envelope, StepModel, BoundStatus, Runs, Tested, Slant, Frame),
     *(StepCoder, Tokens, Stepper, Terms, Spread, Unrest, Units, LogDomain),
 )
 

@@ -9,6 +9,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.scores import SCORES
+from zonoreach.conformal.slant import Slant
 from zonoreach.errors import InputError
 from zonoreach.reach.examples import Examples, against_outcomes
 from zonoreach.reach.linear import RAW
@@ -32,10 +33,12 @@ class Surrogate:
     def __call__(self, query: Query) -> Tube:
         return Tube(self.coder.sets(self.weights, query), Guarantee.NONE, RAW)
 
-    def calibrate(self, rule: Rule, floor: Array, examples: Examples) -> Calibration:
+    def calibrate(
+        self, rule: Rule, floor: Array, examples: Examples, slant: Slant | None = None
+    ) -> Calibration:
         if not self.inflated_feedback:
             sets = against_outcomes(self(examples.query).sets)
-            return Calibration.fit(rule, floor, sets, examples.outcomes)
+            return Calibration.fit(rule, floor, sets, examples.outcomes, slant)
         # A step's scores depend on the earlier thresholds, so each step needs runs of its own.
         refuse_joint_feedback(rule)
         steps = examples.outcomes.shape[-2]

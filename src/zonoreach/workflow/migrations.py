@@ -6,6 +6,7 @@ from typing import Any
 
 # What format 1 had no key for, as `storage.dotted` writes it.
 IMPLIED = {
+    "shape": '"box"',
     "optimizer._target_": '"torch.optim.AdamW"',
     "scheduler._target_": '"zonoreach.training.warm_cosine"',
 }
