@@ -96,7 +96,7 @@ class Shaping:
     def _log_sides(
         self, folds: list[Slant], blocks: list[Mask], errors: Array, radii: Array
     ) -> Array:
-        """The log of the volume per side at which the folds hold 1 - δ of their blocks, (steps,)."""
+        """The log volume per side at which the folds hold 1 - δ of their blocks, (steps,)."""
         radii, gauges, logs = folds[0].radii(radii), [], []
         for fold, own in zip(folds, blocks, strict=True):
             along = (errors[own] / radii[own]).swapaxes(0, 1) @ fold.normals.mT

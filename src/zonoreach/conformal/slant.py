@@ -20,7 +20,7 @@ class Slant:
     tied: Mask  # (steps, 1): r gives way to its geometric mean, so a thin set cannot turn
 
     def radii(self, radius: Array) -> Array:
-        mean = np.exp(np.log(radius).mean(axis=-1, keepdims=True))
+        mean = np.exp(np.log(radius).sum(axis=-1, keepdims=True) / radius.shape[-1])
         return as_array(np.where(self.tied, mean, radius))
 
     @cached_property
@@ -47,7 +47,7 @@ class SlantedScore:
     def resize(self, sets: Zonotope, threshold: Array) -> Zonotope:
         slanted, radii = self._slanted(sets)
         resized = self.score.resize(slanted, threshold)
-        if self.least is None or not np.isfinite(threshold).all():
+        if self.least is None:
             return resized
         needed = slanted.generators * self.slant.holding(self.least, radii)[..., None, :]
         # Both have the same directions, so the longer generator has all the larger entries.

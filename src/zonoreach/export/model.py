@@ -66,7 +66,7 @@ def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, A
     finite = [Check(np.abs(part) < np.inf, str) for part in given]
     guaranteed = _passed([*finite, *predictor.checks(query, tube.center)])
     if isinstance(envelope, Envelope):
-        boxes = envelope.boxes(query.regressor(envelope.lag))
+        boxes = envelope.sets(query.regressor(envelope.lag))
         bounded = guaranteed
         if envelope.status.objection:
             bounded = np.array(False)

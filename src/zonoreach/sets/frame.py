@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from math import comb
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from zonoreach.arrays import Array
 from zonoreach.sets.directions import correlation, edges
 from zonoreach.sets.zonotope import Zonotope
 
-_AXES_AND_DIAGONALS = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, -1.0]])
 _THICKNESS = 1e-5  # of its hull, so that a parallelotope's inverse survives rounding
 
 
@@ -32,7 +32,7 @@ class Frame:
         size, related = correlation(cloud)
         cloud = cloud / size
         if dim == 2:
-            normals = _AXES_AND_DIAGONALS
+            normals = _fan(related[0, 1])
             weights = 1 / (np.abs(cloud @ normals.T).max(axis=0) + _THICKNESS)
             locator = np.linalg.pinv(normals * weights[:, None]) * weights
         else:
@@ -54,9 +54,9 @@ class Frame:
             hull = reach @ np.abs(self._edges).T
             lengths = reach + _THICKNESS * hull @ np.abs(self.normals).T
         else:
-            implied = (reach @ self._implications).reshape(*reach.shape[:-1], -1, sides)
+            implied = (reach @ self._implications).reshape(*reach.shape[:-1], comb(sides, 2), sides)
             # A length is negative only by rounding, and a longer edge only enlarges the set.
-            lengths = np.maximum(implied.min(axis=-2) @ self._lengths, 0.0)
+            lengths = np.maximum(-(-implied).max(axis=-2) @ self._lengths, 0.0)
         return Zonotope(center, self._edges * lengths[..., None, :])
 
     @cached_property
@@ -79,3 +79,13 @@ class Frame:
     def _lengths(self) -> Array:
         """From a symmetric polygon's reach along each normal to the lengths of its generators."""
         return np.linalg.inv(np.abs(self.normals @ self._edges)).T
+
+
+def _fan(related: float) -> Array:
+    """Normals for two standardised outputs: the axes, the diagonals, and two beside the thin one.
+
+    Those halve the widest angles that are left, as seen where the cloud is round.
+    """
+    thin = np.array([1.0, -1.0 if related > 0 else 1.0])
+    lean = np.sqrt(max(2 * (1 - abs(related)), _THICKNESS))  # the cloud's size along `thin`
+    return np.array([[1, 0], [0, 1], [1, 1], [1, -1], *(thin + lean * np.diag(thin))])
