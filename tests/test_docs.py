@@ -12,7 +12,15 @@ import pytest
 from zonoreach.cli import main
 
 ROOT = Path(__file__).parents[1]
-PYTHON_PAGES = ("tutorial.md", "api.md", "planning.md", "logs.md", "envelope.md", "architecture.md")
+PYTHON_PAGES = (
+    "export.md",
+    "tutorial.md",
+    "api.md",
+    "planning.md",
+    "logs.md",
+    "envelope.md",
+    "architecture.md",
+)
 
 
 def blocks(page, language):

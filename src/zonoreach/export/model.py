@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import onnx
 
 from zonoreach import __version__
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Mask, as_array
 from zonoreach.data.logs.names import unit_of
 from zonoreach.errors import InputError
 from zonoreach.export.graph import Graph
@@ -89,8 +90,7 @@ def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, A
 
 
 def _passed(checks: Iterable[Check]) -> Mask:
-    passed: Any = np.concatenate([check.passed.reshape(-1) for check in checks]).all()
-    return passed  # type: ignore[no-any-return]
+    return as_array(np.concatenate([check.passed.reshape(-1) for check in checks]).all())
 
 
 def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
@@ -100,15 +100,21 @@ def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
     claim = (
         envelope.status.claim("") if isinstance(envelope, Envelope) else (Guarantee.NONE, envelope)
     )
+    names, n_u = (*layout.inputs, *layout.outputs), len(layout.inputs)
+    units = [
+        unit_of(name) or unit_of(f"x {apart}") or apart or None
+        for name, apart in zip_longest(names, layout.units, fillvalue="")
+    ]
     entries = {
         "format": FORMAT,
         "outputs": layout.outputs,
         "inputs": layout.inputs,
-        "output_units": [unit_of(name) for name in layout.outputs],
-        "input_units": [unit_of(name) for name in layout.inputs],
+        "output_units": units[n_u:],
+        "input_units": units[:n_u],
         "constant_inputs": predictor.constant,
         "turns": np.zeros(len(layout.outputs)) if predictor.turns is None else predictor.turns,
         "period": layout.period,
+        "time_column": layout.time or "",
         "order": predictor.order,
         "horizon": predictor.horizon,
         "delta": rule.delta,

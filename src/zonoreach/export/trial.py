@@ -19,6 +19,7 @@ from zonoreach.safety.model import logged_range
 from zonoreach.sets import Zonotope
 
 _TOLERANCE = 0.01  # of a set's width
+_ROUNDING = 1e-12  # of its centre: double precision cannot resolve 1% of a narrower set
 _WINDOWS = 24
 _NOISES = (0.003, 0.03, 0.3)  # of each signal's range
 
@@ -67,18 +68,19 @@ def _differs(how: str) -> ZonoreachError:
 @np.errstate(all="ignore")
 def _error(sets: Zonotope, lower: Array, upper: Array, expected: Zonotope) -> float:
     """The largest difference along the axes and some slanted directions, over the width there."""
-    slants = np.random.default_rng(0).normal(size=(4, sets.dim))
-    slants = slants / np.where(expected.radius > 0, expected.radius, 1.0)[:, None]
-    ends = [
-        np.hstack([-z[..., None].support(-slants), low, z[..., None].support(slants), high])
-        for z, low, high in ((sets, lower, upper), (expected, expected.lower, expected.upper))
-    ]
-    low, high = np.hsplit(ends[1], 2)
-    rounding = 1e-12 * np.hstack(
-        [(abs(slants) @ abs(expected.center[..., None]))[..., 0], abs(expected.center)]
-    )
-    errors = np.abs(ends[0] - ends[1]) / np.tile(high - low + rounding, 2)
-    return float(np.where(np.isfinite(ends).any(axis=0), errors, 0).max())
+    radius = expected.radius
+    unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
+    slants = np.random.default_rng(0).normal(size=(4, sets.dim)) / unit[:, None]
+
+    def ends(own: Zonotope, low: Array, high: Array) -> Array:
+        below, above = (own[..., None].support(sign * slants) for sign in (-1, 1))
+        return np.stack([np.hstack([low, -below]), np.hstack([high, above])])
+
+    found, wanted = ends(sets, lower, upper), ends(expected, expected.lower, expected.upper)
+    size = np.abs(expected.center)
+    rounding = _ROUNDING * np.hstack([size, (np.abs(slants) * size[:, None]).sum(axis=-1)])
+    errors = np.abs(found - wanted) / (wanted[1] - wanted[0] + rounding + 1e-300)
+    return float(np.where(np.isfinite(found) | np.isfinite(wanted), errors, 0).max())
 
 
 def _queries(predictor: Predictor) -> list[Array]:

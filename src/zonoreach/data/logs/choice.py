@@ -75,6 +75,7 @@ def choose(
         tag=table.options.tag,
         value=table.options.value,
         one_series=run is not None and run_column is None,
+        units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
     )
     return Signals((*layout.inputs, *layout.outputs), (*u, *y), clock, {}, run_column), layout
 

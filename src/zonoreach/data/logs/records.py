@@ -122,9 +122,11 @@ class Layout:
     tag: str | int | None = None  # as in ReadOptions
     value: str | int | None = None
     one_series: bool = False  # rows that seem to take turns between machines do not
+    units: tuple[str, ...] = ()  # of the inputs, then the outputs, if a row under the names has any
 
     def __post_init__(self) -> None:
-        for name in ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes"):
+        lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
+        for name in lists:
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
 
 
