@@ -2,7 +2,7 @@ accelerator: cpu
 devices: 1  # on each node. More than one in all means DDP
 num_nodes: 1  # more than one needs srun or torchrun
 threads: null  # a process. null: one, or its share of the cores from model.width=128
-max_epochs: null  # null: 80, or 8 for the tightened sets of a linear plant's ensembles
+max_epochs: null  # null: 80, or 5 for the tightened sets of a linear plant's ensembles
 patience: 15  # epochs without a gain on validation data
 epoch_samples: 8192  # an epoch draws at most this many
 batch_size: 128  # over all devices

@@ -141,7 +141,7 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
     if "fallback" in objective and objective.fallback is None:
         objective.fallback = unasked and usual
     if trainer.max_epochs is None:
-        trainer.max_epochs = 8 if usual and objective.kind == "labels" else 80
+        trainer.max_epochs = 5 if usual and objective.kind == "labels" else 80
     if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):
         config.optimizer.fused = False
 

@@ -1,5 +1,6 @@
 """One job of `zonoreach train`, wherever a launcher has put it."""
 
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,7 +18,7 @@ from zonoreach.cli.sweep import Outcome
 from zonoreach.errors import InputError, ZonoreachError
 from zonoreach.report.table import print_summary
 from zonoreach.report.text import number
-from zonoreach.workflow.cluster import launched
+from zonoreach.workflow.cluster import launched, under_launcher
 from zonoreach.workflow.folder import RunFolder
 from zonoreach.workflow.processes import describe
 from zonoreach.workflow.run import Run, say
@@ -41,7 +42,9 @@ def job(config: DictConfig, launch: str) -> float:
     overrides = tuple(hydra.overrides.task)
     folder = RunFolder(path, {}, overrides, sweep.resolve().name if sweep else None)
     start = partial(complete, config, folder, choices, home)
-    if _followed(config, folder, choices, home):
+    if sweep is not None and "TORCHELASTIC_RUN_ID" in os.environ:
+        raise InputError("torchrun joins its processes for one run. Leave out -m.")
+    if under_launcher() and _followed(config, folder, choices, home):
         return float("inf")
     if sweep is None:
         for group in ("hydra/launcher", "hydra/sweeper"):

@@ -1,5 +1,6 @@
 """A saved predictor on a log that it has never seen."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from zonoreach.arrays import evenly
 from zonoreach.data.logs import Log
 from zonoreach.data.logs.names import counted
+from zonoreach.data.sensors import unwrapped
 from zonoreach.data.splits import Part
 from zonoreach.errors import InputError
 from zonoreach.evaluation.results import FORMAT, tally_of
@@ -24,7 +26,10 @@ _STRAY = 0.05  # the share of them that may lie outside
 def score_later(predictor: Predictor, log: Log, source: str) -> tuple[dict[str, Any], Pictures]:
     """The content of metrics.json, and what the figures need."""
     order, length = predictor.order, predictor.order + predictor.horizon
-    part, warnings = Part(log.segments), list(log.warnings)
+    segments, turns = log.segments, predictor.turns
+    if turns is not None:
+        segments = tuple(replace(s, outputs=unwrapped(s.outputs, turns)) for s in segments)
+    part, warnings = Part(segments), list(log.warnings)
     if not part.count(length):
         raise InputError(
             f"{source} has no {length} complete rows in a row, which one query and its outcome "

@@ -18,6 +18,10 @@ from zonoreach.workflow.processes import run_apart
 _Result = TypeVar("_Result")
 
 
+def under_launcher() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ or "SLURM_STEP_NUM_TASKS" in os.environ
+
+
 def launched(chosen: Trainer) -> tuple[str, int] | None:
     """The launcher that has started this process as one of several, and the process's rank."""
     if "TORCHELASTIC_RUN_ID" in os.environ:

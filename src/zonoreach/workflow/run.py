@@ -62,8 +62,8 @@ class Run:
 
         if orders := Team(self.settings.trainer).share():
             path, data = orders
-            with limited_threads(thread_share(self.settings)):
-                Training(self.settings, path, self.build, silence).run(data)
+            with limited_threads(thread_share(data.settings)):
+                Training(data.settings, path, self.build, silence).run(data)
 
     def _lead(self) -> dict[str, Any]:
         folder, team = self.folder, Team(self.settings.trainer)
