@@ -20,6 +20,7 @@ PYTHON_PAGES = (
     "logs.md",
     "envelope.md",
     "architecture.md",
+    "lightning.md",
 )
 
 

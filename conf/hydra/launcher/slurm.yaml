@@ -5,6 +5,8 @@ defaults:
 partition: null  # null: the cluster's default
 account: null
 gpus_per_node: null  # 1 for trainer=gpu, and trainer.devices for trainer=ddp
+nodes: 1  # trainer.num_nodes
+tasks_per_node: 1  # or trainer.devices, which more than one node needs
 cpus_per_task: 2
 mem_gb: 8
 timeout_min: 120
