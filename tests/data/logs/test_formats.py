@@ -101,6 +101,7 @@ def test_huge_arrays_and_archives_are_refused_unread(tmp_path, write):
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
         np.lib.format.write_array_header_1_0(file, header)
     write(gzip.compress(b"1\n" * 1_000_000) * 21, "a.gz")
+    write(gzip.compress(bytes(10_000_000)) * 500, "b.gz")
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match="the limit"):
             read_log(path, [], [1])

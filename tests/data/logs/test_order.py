@@ -36,6 +36,25 @@ def test_dates_are_known_under_any_name_and_split_at_gaps(csv, base, tables, for
     assert tables(log) == [base[:150].tolist(), base[152:].tolist()]
 
 
+@pytest.mark.parametrize("form", ["%Y%m%d%H%M", "%Y%m%d%H%M%S"])
+def test_dates_written_as_numbers(csv, base, form):
+    log = read_log(csv("date,u,y", DATES.strftime(form), *base.T), "u", "y")
+    assert (len(log.segments), log.layout.period) == (1, 900)
+
+
+@pytest.mark.parametrize(
+    ("names", "columns"),
+    [
+        ("minutes,seconds", (STEPS // 60, STEPS % 60)),
+        ("remaining_time", (300 - STEPS,)),
+        ("Date", (np.where(STEPS % 96, "", DATES.astype(str)),)),
+        ("grid", (STEPS % 2,)),
+    ],
+)
+def test_columns_that_only_look_like_clocks_or_labels(csv, base, tables, names, columns):
+    assert tables(read_log(csv(f"u,y,{names}", *base.T, *columns), "u", "y")) == [base.tolist()]
+
+
 def test_an_even_first_column_is_a_clock_but_a_countdown_needs_a_word(csv, base, tables):
     assert len(read_log(csv("k,u,y", STEPS + (STEPS > 99), *base.T), "u", "y").segments) == 2
     path = csv("k,u,y", -STEPS, *base.T)
@@ -80,6 +99,7 @@ def test_machines_without_a_label_are_told_from_a_coarse_clock(csv, base):
     rows = np.stack([base, base[::-1] + 3], axis=1).reshape(-1, 2)
     with pytest.raises(InputError, match="2 rows for each time"):
         read_log(csv("time,u,y", np.repeat(STEPS, 2), *rows.T), "u", "y")
+    assert "two machines" in read_log(csv("u,y", *rows.T), "u", "y").warnings[0]
     coarse = csv("time,part,u,y", STEPS // 2, STEPS % 2, *base.T)
     assert len(read_log(coarse, "u", "y").segments) == 1
 

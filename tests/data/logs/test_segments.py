@@ -137,7 +137,7 @@ def test_a_unit_may_stand_in_wide_brackets(write):
 
 
 def test_a_failed_reading_is_pointed_out_and_an_overflow_refused(write):
-    rows = "y\n" + "20\n21\n" * 100
+    rows = "y\n" + "20\n20\n21\n21\n" * 50
     assert (
         'line 202: column "y" holds -9999' in read_log(write(rows + "-9999"), [], "y").warnings[0]
     )

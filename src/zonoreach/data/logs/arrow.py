@@ -31,6 +31,7 @@ class Parquet(Table):
         return self._heads[column]
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        check_size(self.source, size=8 * self._file.metadata.num_rows * len(columns))
         return self._batches(columns, _ROWS)
 
     def _batches(self, columns: Sequence[int], size: int) -> Iterator[Batch]:

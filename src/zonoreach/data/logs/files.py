@@ -143,21 +143,27 @@ def _chunks(file: BinaryIO, follow: Path | None) -> Iterator[bytes]:
             time.sleep(_POLL_SECONDS)
 
 
-def _check_length(file: BinaryIO, source: str, *, packed: bool) -> None:
-    """Refuse text with too many lines, or an archive's with too many bytes, before parsing any."""
+def _check_length(file: BinaryIO, source: str, done: Callable[[], float] | None = None) -> None:
+    """Refuse text with too many lines before any is parsed.
+
+    gzip does not state its size, so that is judged from the share of the archive that is `done`.
+    """
     lines, size = -records.MAX_ROWS // 1000, 0  # titles and names are no rows
     while chunk := file.read(1 << 22):
-        size += len(chunk) * packed
+        size += len(chunk)
         lines += chunk.count(b"\n") * (b"\0" not in chunk[:9999])
-        check_size(source, rows=lines, size=size)
+        whole = 0 if done is None else size / done() if size > records.MAX_BYTES / 40 else size
+        check_size(source, rows=lines, size=int(whole))
     file.seek(0)
 
 
 def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -> Any:
     """The file inside an archive; or the loader of an npz file; or None for a workbook."""
     inner: Any
+    total, done = file.seek(0, 2), None
+    file.seek(0)
     if start.startswith(_GZIP):
-        inner = gzip.GzipFile(fileobj=file, mode="rb")
+        inner, done = gzip.GzipFile(fileobj=file, mode="rb"), lambda: file.tell() / total
     else:
         archive = zipfile.ZipFile(file)
         check_size(source, size=sum(member.file_size for member in archive.infolist()))
@@ -169,7 +175,7 @@ def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -
         if not names or any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{source} has a password, or holds no log. Save the data as CSV.")
         inner = archive.open(names[chosen_sheet(names, source, options) if names[1:] else 0])
-    _check_length(inner, source, packed=True)
+    _check_length(inner, source, done)
     return inner
 
 
@@ -241,5 +247,5 @@ def open_table(
             and path.suffix.lower() not in PACKED
             and path.stat().st_size > 2 * records.MAX_ROWS
         ):
-            _check_length(file, source, packed=False)
+            _check_length(file, source)
         yield _open(file, source, options, wanted, ready, path if follow and regular else None)

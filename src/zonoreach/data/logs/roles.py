@@ -20,52 +20,56 @@ _CLOCK = re.compile(
     r"|.*(time|timestamp|zeit|zeitstempel)|time(since|from|boot|elapsed).*)"
     r"(in)?([mμun]?s|[mun]?sec|seconds?|min|minutes|h|hr|hours?|d|days?|utc)?"
 )
-_LABEL = re.compile(r".*(unit|machine|device|node|sensor|asset|station|rig|robot|run|id)(no|nr)?")
+_NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:remain|left|until|^rest)")
+_DATE_PART = re.compile(r"(year|month|day|hour|min|minute|sec|second)s?")
+_LABEL = re.compile(r"(unit|machine|device|node|sensor|asset|station|rig|robot|run)(id|no|nr)?|id")
+
+
+def _is_clock_name(name: str) -> bool:
+    bare = (re.sub(r"[\W_]", "", folded(text)) for text in (name, without_unit(name)))
+    return any(map(_CLOCK.fullmatch, bare)) and not _NO_CLOCK.search(name)
 
 
 def time_column(table: Table, taken: Collection[int], *, guess: bool = False) -> int | None:
     """The clock of the `taken` columns. With `guess`, an evenly rising first column will do."""
-    peers = table.peers([*taken][-1])
-    plain = [column for column in peers if is_time_name(table.short_name(column))]
+    names = {column: table.short_name(column) for column in table.peers([*taken][-1])}
+    plain = [column for column, name in names.items() if is_time_name(name)]
     if len(plain) == 1:
         if np.isfinite(table.glance(plain[0])).any():
             return plain[0]
         table.warnings.append(
             f"{table.source}: column {table.label(plain[0])} holds no times that can be read."
         )
-    found = {}
-    for column in (c for c in peers[:_MOST_COLUMNS] if c not in taken):
-        name = table.short_name(column)
-        named = name != "T" and bool(_CLOCK.fullmatch(re.sub(r"[\W_]", "", folded(name))))
-        named |= is_time_name(name) or bool(
-            _CLOCK.fullmatch(without_unit(name)) and "°" not in name
-        )
+    # The seconds beside a column of minutes go round and round.
+    parts = [column for column, name in names.items() if _DATE_PART.fullmatch(folded(name))]
+    found: dict[int, int] = {}  # how often each moves; for a mere guess, which way
+    for column in [c for c in names if c not in taken and not (parts[1:] and c in parts)][
+        :_MOST_COLUMNS
+    ]:
+        named = _is_clock_name(names[column])
         dated = any(map(is_stamp, table.head(column)[:5]))
         if not (named or dated or (guess and column == 0 and table.width)):
             continue
         times = table.glance(column)
         steps = np.diff(times[np.isfinite(times)])
-        if not (moves := steps[steps != 0]).size:
+        if not (moves := steps[steps != 0]).size or len(steps) + 1 < 0.9 * len(times):
             continue
         usual = np.quantile(moves, 0.5, method="lower")
         onward, even = np.mean(moves / usual > 0), np.mean(np.abs(steps / usual - 1) <= OFF)
-        if (dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6) or (
-            named and (onward > 0.97 or even >= 0.6)
-        ):
+        if dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6:
             found[column] = len(moves)
-        elif not found and onward == 1 and even > 0.9 and len(moves) == len(steps) >= 20:
-            if usual < 0:
-                option = f"{table.options.prefix}time"
-                found[column] = -1
-                countdown = InputError(
-                    f"{table.source}: column {table.label(column)} falls evenly. If it is the time "
-                    f"and the newest row is first, set {typed(option, table.key(column))}; "
-                    f"otherwise set {option}=none."
-                )
-            found.setdefault(column, 0)
+        elif named and (onward > 0.97 or even >= 0.6):
+            found[column] = len(moves) - 1
+        elif onward == 1 and even > 0.9 and len(moves) == len(steps) >= 20:
+            found[column] = 0 if usual > 0 else -1
     best = max(found, key=found.__getitem__, default=None)
     if best is not None and found[best] < 0:
-        raise countdown
+        option = f"{table.options.prefix}time"
+        raise InputError(
+            f"{table.source}: column {table.label(best)} falls evenly. If it is the time and the "
+            f"newest row is first, set {typed(option, table.key(best))}; "
+            f"otherwise set {option}=none."
+        )
     return best
 
 
@@ -102,7 +106,13 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
                 run=table.key(column),
             )
     count = round(1 / max(1 - shared.mean(), 0.01))
-    if count > 1 and len(signals) > 10 * count and _apart(signals, np.arange(len(signals)) % count):
+    rows = np.arange(len(signals))
+    if prefix and count == 1 and len(rows) > 30 and _apart(signals, rows % 2, 0.1):
+        table.warnings.append(
+            f"{table.source}: column {table.label(output)} swings from each row to the next. If "
+            f"these are two machines, add a column for {prefix}run."
+        )
+    if count > 1 and len(rows) > 10 * count and _apart(signals, rows % count):
         advice = f"Add a column for {prefix}run, or set {prefix}run=none if they are one series."
         raise InputError(
             f"{table.source} has {count} rows for each time, which look like {count} machines. "
@@ -110,10 +120,10 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         )
 
 
-def _apart(signals: Array, labels: Indices) -> bool:
+def _apart(signals: Array, labels: Indices, share: float = 0.5) -> bool:
     """Whether the last signal moves much less within a label than from one label to the next."""
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(signals[order, -1]))[np.diff(labels[order]) == 0]
     across = np.abs(np.diff(signals[:, -1]))[np.diff(labels) != 0]
     within, across = within[np.isfinite(within)], across[np.isfinite(across)]
-    return bool(within.size and across.size and np.median(within) < 0.5 * np.median(across))
+    return bool(within.size and across.size and np.median(within) < share * np.median(across))

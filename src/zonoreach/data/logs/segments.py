@@ -144,14 +144,15 @@ def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> Log:
 def _advised(log: Log, rows: Block, source: str) -> Log:
     """`log` with the option that would mend it, if it is in shreds. Mere shreds are refused."""
     layout, lengths = log.layout, np.array([len(s.outputs) for s in log.segments])
-    if lengths.size and len(lengths) <= max(10, lengths.sum() / 10, rows.runs.max() + 1):
+    if lengths.size and len(lengths) <= max(10, lengths.sum() / 20, rows.runs.max() + 1):
         return log
     written = ~np.isnan(rows.values)
     index = int(written.sum(axis=0).argmin())
     name, share = (*layout.inputs, *layout.outputs)[index], written[:, index].mean()
     steps = rows[written[:, index]].steps()
     steps = steps[steps > 0]
-    period = float(f"{np.quantile(steps, 0.75):.3g}") if steps.size else None
+    usual = np.sort(steps)[: 1 + int(0.99 * len(steps))]
+    period = float(f"{max(np.quantile(usual, 0.75), usual.mean()):.3g}") if usual.size else None
     likely: dict[str, object] = {"period": period} if period else {}
     if layout.resampled:
         advice, likely = "If the silences are no gaps, set data.gap to the longest of them.", {}

@@ -19,6 +19,7 @@ _STAMP = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt|[a-z]{1,3}t)?"
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
+_COMPACT = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[012])(?:0[1-9]|[12]\d|3[01]))((?:[0-5]\d){2,3})?")
 _DATE = re.compile(r"(?:[a-z]{3,9},? )??(\w{1,9})(?:[-/ ]|\. ?)(\w{1,9})(?:[-/ ]|[.,] ?)(\d{1,4})")
 
 
@@ -61,6 +62,11 @@ def is_stamp(cell: str) -> bool:
     return is_date(cell) if found is None else not found["date"] or is_date(found["date"])
 
 
+def are_compact(cells: Sequence[str]) -> bool:
+    """Whether all cells are like 20240131 or 202401311200, which could also be numbers."""
+    return bool(cells) and all(_COMPACT.fullmatch(cell.strip()) for cell in cells)
+
+
 class StampReader:
     """Reads one column of timestamps, in file order, as seconds.
 
@@ -80,6 +86,8 @@ class StampReader:
     def one(self, cell: str) -> float:
         """The stamp in seconds; NaN if it is missing."""
         text = cell.strip()
+        if text.isdecimal() and (compact := _COMPACT.fullmatch(text)):
+            text = f"{compact[1]}T{compact[2] or '00'}"
         if text[4:5] == "-" or text[8:9] == "T":
             try:
                 moment = datetime.fromisoformat(text)

@@ -12,7 +12,7 @@ from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.logs.names import counted, folded, listed, matching, quoted, run_label, typed
 from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, is_number
 from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, Undecided, check_size
-from zonoreach.data.logs.stamps import StampReader, is_date, is_stamp, is_time_of_day
+from zonoreach.data.logs.stamps import StampReader, are_compact, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
 HEAD_LINES = 1000  # what a file holds is detected from these
@@ -147,7 +147,8 @@ class Table(ABC):
         return NumberReader(self.options.decimal, self.options.prefix)
 
     def _reader(self, column: int) -> NumberReader | StampReader:
-        if any(map(is_stamp, [cell for cell in self.head(column) if cell][:20])):
+        cells = [cell for cell in self.head(column) if cell]
+        if any(map(is_stamp, cells[:20])) or are_compact(cells):
             return StampReader(self.options.dayfirst, self.options.prefix, self.head(column))
         return self.number_reader(column)
 
@@ -210,7 +211,11 @@ class Table(ABC):
             if cells.dtype.kind in "Mm" and isinstance(reader, StampReader):
                 elapsed: Any = cells - np.zeros((), cells.dtype)
                 return np.asarray(elapsed / np.timedelta64(1, "s"))
-            if cells.dtype.kind in "biuf" and not np.isinf(cells).any():
+            if (
+                cells.dtype.kind in "biuf"
+                and isinstance(reader, NumberReader)
+                and not np.isinf(cells).any()
+            ):
                 return np.asarray(cells, dtype=np.float64)
         elif not isinstance(cells, list):
             from zonoreach.data.logs.arrow import numbers
