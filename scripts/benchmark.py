@@ -12,10 +12,12 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnxruntime
 import torch
 import zonoopt
 from scipy import optimize, sparse
@@ -24,7 +26,7 @@ from threadpoolctl import threadpool_limits
 import zonoreach
 from zonoreach.cli.config import build
 from zonoreach.conformal.scores import InflationScore, ScaleScore
-from zonoreach.data import LinearPlant, random_sensor
+from zonoreach.data import LinearPlant, Runs, random_sensor
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import paper_plant
 from zonoreach.reach import Algorithm1, Query
@@ -43,6 +45,8 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 ORDER = HORIZON = 5
 SETS = 10_000
+RIG = Path(__file__).parents[1] / "examples" / "heater" / "rig.csv"
+HEATER = ("data=log", f"data.path='{RIG}'", "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]")
 SHORT = "trainer.max_epochs={}"
 
 
@@ -216,18 +220,28 @@ def whole_run(folder: Path) -> None:
 
 
 def prediction(folder: Path) -> None:
-    train(folder / "measured", "query=measured", SHORT.format(1))
-    predictor = zonoreach.load(folder / "measured")
-    # On a linear plant the network is skipped. Time the dearer case, where it is used.
-    coder = replace(predictor.surrogate.coder, center_share=1.0, size_share=1.0)
-    predictor = replace(predictor, surrogate=replace(predictor.surrogate, coder=coder))
-    runs = paper_experiment().run(paper_plant(), 1000, ORDER + HORIZON, np.random.default_rng(0))
-    batch = (runs.outputs[:, :ORDER], runs.inputs[:, :ORDER], runs.inputs[:, ORDER:])
-    single = [part[0] for part in batch]
-    (one,) = seconds(lambda: predictor.predict(*single), repeats=500)
-    (many,) = seconds(lambda: predictor.predict(*batch), repeats=9)
-    row("one `predict()` with its envelope", one, 0.05, "against the period of a 20 Hz loop")
-    row("a query in a batch of 1,000", many / 1000, one, "against one `predict()`")
+    train(folder / "heater", *HEATER, SHORT.format(1))
+    trained = zonoreach.load(folder / "heater")
+    rows = np.loadtxt(RIG, delimiter=",", skiprows=1)
+    windows = Runs(rows[:, 1:3], rows[:, 3:]).windows(trained.order + HORIZON)[:1000]
+    past, plan = np.split(windows.inputs, [trained.order], axis=1)
+    batch = {"outputs": windows.outputs[:, : trained.order], "inputs": past, "plan": plan}
+    single = {name: part[0] for name, part in batch.items()}
+    feed = {name: part[:1].copy() for name, part in batch.items()}
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    # On this plant the network is skipped. Time the dearer case too, where it is used.
+    for name, share in (("linear", 0.0), ("with the network", 1.0)):
+        coder = replace(trained.surrogate.coder, share=share)
+        predictor = replace(trained, surrogate=replace(trained.surrogate, coder=coder))
+        zonoreach.export_onnx(predictor, folder / "heater.onnx")
+        session = onnxruntime.InferenceSession(folder / "heater.onnx", options)
+        works = partial(predictor.predict, **single), partial(session.run, None, feed)
+        one, exported = seconds(*works, repeats=101, calls=5)
+        (many,) = seconds(partial(predictor.predict, **batch), repeats=9)
+        row(f"one `predict()`, {name}", one, 0.05, "against the period of a 20 Hz loop")
+        row(f"a query in a batch of 1,000, {name}", many / 1000, one, "against one `predict()`")
+        row(f"one exported query, {name}", exported, one, "against one `predict()`")
 
 
 def start(_: Path) -> None:

@@ -84,6 +84,19 @@ def unforced():
     return predictor, log
 
 
+@pytest.fixture(scope="module", params=[2, 3])
+def slanted(request):
+    """Sensors that share a disturbance. Two get a polygon, and more a parallelotope."""
+    rng, count = np.random.default_rng(0), request.param
+    inputs, outputs = rng.uniform(-1, 1, (1000, 1)), np.zeros((1000, count))
+    for k in range(999):
+        outputs[k + 1] = 0.7 * outputs[k] + inputs[k] + rng.uniform(-0.1, 0.1)
+    log = zonoreach.Runs(inputs, outputs + rng.uniform(-0.01, 0.01, outputs.shape))
+    predictor = fitted(log.outputs, log.inputs, "shape=zonotope", "order=3", "horizon=3")
+    assert all(step.frame for step in predictor.envelope.steps)
+    return predictor, log
+
+
 @pytest.fixture
 def stored():
     return zonoreach.load(STORED / "log"), rig()
@@ -144,9 +157,16 @@ KINDS = ["heater", "loop", "unforced", "stored", "stored_network"]
 
 @pytest.mark.parametrize("kind", [*KINDS, "given_bound_and_gap", "refuted_bound", "no_envelope"])
 def test_the_file_answers_as_predict_does(kind, request, tmp_path, rng):
-    predictor, log = request.getfixturevalue(kind)
+    compare(*request.getfixturevalue(kind), tmp_path / "a.onnx", rng)
+
+
+def test_slanted_sets_are_exported_whole(slanted, tmp_path, rng):
+    compare(*slanted, tmp_path / "a.onnx", rng)
+
+
+def compare(predictor, log, path, rng):
     parts = queries(predictor, log, rng)
-    found = opened(predictor, tmp_path / "a.onnx")(*parts)
+    found = opened(predictor, path)(*parts)
     assert set(found["guaranteed"]) == {True, False}
     for row, query in enumerate(zip(*parts, strict=True)):
         tube = predictor.predict(*query)

@@ -1,0 +1,95 @@
+"""CPU time and memory as ratios to another checkout of zonoreach (docs/benchmarks.md).
+
+Each version trains its own predictors, and runs in processes of its own.
+"""
+
+import argparse
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).resolve().parents[1]
+BENCHMARK = runpy.run_path(str(HERE / "scripts" / "benchmark.py"))
+HEATER, FILES = (*BENCHMARK["HEATER"], "trainer.max_epochs=1"), BENCHMARK["RIG"].parent
+# A child's peak starts at its parent's size, so a small process stands between.
+USAGE = """
+import resource, subprocess, sys
+command = [sys.executable, "-m", "zonoreach", *sys.argv[1:]]
+subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9)
+"""
+# The shares that turn the network on have other names in other versions.
+QUERY = """
+import sys, time, timeit, numpy as np, zonoreach
+from dataclasses import replace
+found = zonoreach.load(sys.argv[1])
+coder, rows = found.surrogate.coder, np.loadtxt(sys.argv[2], delimiter=",", skiprows=1)
+coder = replace(coder, **{key: 1.0 for key in vars(coder) if key.endswith("share")})
+found = replace(found, surrogate=replace(found.surrogate, coder=coder))
+def ask():
+    found.predict(rows[:100, 3:], rows[:100, 1:3], rows[100 : 100 + found.horizon, 1:3])
+print(np.median(timeit.repeat(ask, timer=time.process_time, repeat=31, number=5)) / 5)
+"""
+Run = Callable[..., list[float]]
+
+
+def runner(checkout: Path) -> Run:
+    """Runs code with the zonoreach of `checkout`, and gives the numbers that it prints."""
+
+    def run(code: str, *arguments: object) -> list[float]:
+        command = [sys.executable, "-c", code, *map(str, arguments)]
+        paths = {"PYTHONPATH": str(checkout.resolve() / "src")}
+        return list(map(float, subprocess.check_output(command, env=os.environ | paths).split()))
+
+    return run
+
+
+def command(run: Run, folder: Path) -> Callable[[], list[float]]:
+    run(USAGE, "train", *HEATER, f"hydra.run.dir='{folder}'")
+    files = [f"{name}={FILES / name}.csv" for name in ("history", "plan")]
+    return lambda: run(USAGE, "predict", f"predictor={folder}", *files, "limits.T1=[20,60]")
+
+
+def query(run: Run, folder: Path) -> Callable[[], list[float]]:
+    run(USAGE, "train", *HEATER, "horizon=20", f"hydra.run.dir='{folder}'")
+    return lambda: run(QUERY, folder, BENCHMARK["RIG"])
+
+
+def million(run: Run, folder: Path) -> Callable[[], list[float]]:
+    log = BENCHMARK["write_log"](folder / "log.csv", 10**6)
+    return lambda: run(USAGE, "train", *log, f"hydra.run.dir='{folder / 'run'}'")
+
+
+PARTS = {
+    "command": (command, 5, "`zonoreach predict` with a linear answer, start to exit"),
+    "query": (query, 3, "one `predict()` at horizon 20, with the network"),
+    "million": (million, 1, "training on a log of 1,000,000 rows"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    options = parser.parse_args(arguments)
+    if not (options.checkout / "src" / "zonoreach").is_dir():
+        parser.error(f"{options.checkout} holds no src/zonoreach")
+    print("| work | time | baseline | times faster | |\n| --- | --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as home:
+        for part, repeats, work in (PARTS[name] for name in options.only):
+            sides = (runner(checkout) for checkout in (HERE, options.checkout))
+            works = [part(run, Path(tempfile.mkdtemp(dir=home))) for run in sides]
+            own, other = np.median([[each() for each in works] for _ in range(repeats)], axis=0)
+            memory = f"{own[1]:.2f} GB against {other[1]:.2f}" if len(own) > 1 else ""
+            BENCHMARK["row"](work, own[0], other[0], memory)
+
+
+if __name__ == "__main__":
+    main()
