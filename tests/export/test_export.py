@@ -11,9 +11,9 @@ import onnxruntime
 import pytest
 
 import zonoreach
+from zonoreach import export
 from zonoreach.cli import main
 from zonoreach.data import DuffingPlant
-from zonoreach.export import model
 from zonoreach.reach.gaps import InputGaps
 
 ROOT = Path(__file__).parents[2]
@@ -224,12 +224,12 @@ def test_refusals_name_their_reason(source, name, words, tmp_path, capsys):
 
 @pytest.mark.parametrize("fault", ["width", "label"])
 def test_a_model_that_differs_from_predict_is_not_written(fault, stored, tmp_path, monkeypatch):
-    predictor, model_of = stored[0], model.model_of
+    predictor, model_of = stored[0], export.model_of
     other = with_coder(predictor, reach=0.96 * predictor.surrogate.coder.reach)
     if fault == "label":
         domain = replace(predictor.evidence.domain, span=None)
         other = replace(predictor, evidence=replace(predictor.evidence, domain=domain))
-    monkeypatch.setattr(model, "model_of", lambda _: model_of(other))
+    monkeypatch.setattr(export, "model_of", lambda _: model_of(other))
     (path := tmp_path / "a.onnx").write_text("kept")
     with pytest.raises(zonoreach.ZonoreachError, match="differs from predict"):
         zonoreach.export_onnx(predictor, path)
