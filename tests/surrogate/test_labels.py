@@ -50,6 +50,7 @@ def test_strips_without_ends_change_nothing(rng):
 def test_collapsed_and_unbounded_labels_are_counted_and_left_out(family):
     _, query, runs, model = family
     loose, strips = model(query).sets, history(runs)
+    loose = Zonotope(loose.center, loose.generators.copy())
     loose.generators[3, 2] = np.inf
     strips.lower[7, 1] += 10
     strips.upper[7, 1] += 10
