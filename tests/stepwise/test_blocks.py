@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import zonoreach
-from zonoreach.evaluation.rolled import with_worst_case
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.stepwise.series import Blocks, Series, Units
 from zonoreach.stepwise.stepper import Stepper, roll_out
@@ -53,12 +52,6 @@ def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn,
     assert predictor.evidence.transformer.tested.cases[0] < 0.6
     for overrides in (["data.split=time"], ["data.calibration_share=0.25"]):
         assert ask(learn(both, outputs, *overrides)[0], both, outputs, 790).guarantee == "none"
-
-
-def test_the_worst_case_weighs_half_a_horizon_of_windows(rng):
-    scores = rng.random((100, 20))
-    assert (with_worst_case(scores, 100)[100:] == scores.max(axis=0)).all()
-    assert [len(with_worst_case(scores, windows)) for windows in (100, 500)] == [110, 102]
 
 
 @pytest.mark.parametrize(

@@ -48,10 +48,8 @@ def finished(
     numbers = (shape.order + shape.horizon) * series.channels
     most = max(min(_MOST_SCORED, _MOST_NUMBERS // numbers), 2000, 2 * rule.needed)
     starts = windows[evenly(len(windows), most)]
-    history, errors = (
-        series.windows(starts, shape.order, 0),
-        fits.held_out_errors(fits.linear, starts),
-    )
+    history = series.windows(starts, shape.order, 0)
+    errors = fits.held_out_errors(fits.linear, starts)
     constant, sizes = fit_spread(history, errors, None, rule.delta)
     linear = unrolled(fits.linear[-1], series.units, shape, constant.typical)
 
@@ -59,8 +57,7 @@ def finished(
         unit = series.units.spread[: shape.n_y]
         found = shaping.fit(errors * unit, sizes * unit + linear.floor) if judged else Fitted()
         calibration = found.calibration(rule, linear.floor, errors * unit, sizes * unit)
-        scores = with_worst_case(calibration.scores, len(windows))
-        return replace(calibration, scores=scores), found.gain
+        return calibration, found.gain
 
     linear_scores, _ = pooled(judged=shaping.slanted)
     unseen = windows[windows >= models.watched[-1] + shape.horizon]  # by the network
@@ -74,8 +71,7 @@ def finished(
         errors = mixture.validation_errors(share)
     elif share or fits.curved:
         if share:
-            windows = unseen
-            starts = windows[evenly(len(windows), max(_MOST_WITH_NETWORK, 2 * rule.needed))]
+            starts = unseen[evenly(len(unseen), max(_MOST_WITH_NETWORK, 2 * rule.needed))]
         history, errors = series.windows(starts, shape.order, 0), mixture.errors(share, starts)
     unrest = None
     if shape.order > 1:
@@ -89,23 +85,10 @@ def finished(
 
 def without_validation(coder: StepCoder, models: LogModels) -> StepCoder:
     """The same form of coder, from the fold that has not seen the newest block."""
-    fits, radius = (
-        models.known,
-        np.sqrt(coder.linear.variance) / coder.units.spread[: coder.units.n_y],
-    )
+    fits = models.known
+    radius = np.sqrt(coder.linear.variance) / coder.units.spread[: coder.units.n_y]
     linear = unrolled(fits.linear[-2], coder.units, models.shape, radius)
     return replace(coder, stepper=fits.base[-2], linear=linear)
-
-
-def with_worst_case(scores: Array, windows: int) -> Array:
-    """The scores (count, horizon) of some of `windows` windows, and a stretch of the worst ones.
-
-    Conformal prediction counts the new case as worse than all before it. Windows that share over
-    half of their steps are one case, so the new one weighs as much as half a horizon of them.
-    """
-    count, horizon = scores.shape
-    extra = round(count * horizon / 2 / windows)
-    return np.concatenate([scores, np.tile(scores.max(axis=0), (extra, 1))])
 
 
 @dataclass(frozen=True, eq=False)

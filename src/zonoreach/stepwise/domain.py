@@ -46,7 +46,7 @@ class LogDomain:
     middle: Array  # (regressor size,)
     whitener: Array  # (regressor size, features): a feature's square is its leverage
     forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
-    noise_doubt: Array  # (checks,): what disturbances add, which no controller answers in a plan
+    noise_doubt: Array  # (checks,): what unanswered disturbances add, past the logged windows
     most_doubt: float
 
     @classmethod
@@ -72,11 +72,12 @@ class LogDomain:
         disturbed = sum(
             found.doubt(_disturbed(effects, shape, k)).sum(axis=0) for k in range(shape.horizon)
         )
-        found = replace(found, middle=mean[:size], noise_doubt=np.asarray(disturbed))
+        found = replace(found, middle=mean[:size])
         starts = series.starts(order, shape.horizon)
         own = found.doubt(series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon))
         usual = _USUAL * float(np.quantile(own.max(axis=-1), 0.95))
-        return replace(found, most_doubt=max(_DOUBT, usual))
+        unseen = np.maximum(disturbed - own.mean(axis=0), 0)
+        return replace(found, noise_doubt=unseen, most_doubt=max(_DOUBT, usual))
 
     @property
     def has_sets(self) -> bool:
