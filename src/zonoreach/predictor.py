@@ -60,21 +60,28 @@ class Predictor:
     def delta(self) -> float:
         return self.evidence.transformer.rule.delta
 
-    def predict(self, outputs: Sets, inputs: Sets | None = None, plan: Sets | None = None) -> Tube:
+    def predict(
+        self,
+        outputs: Sets,
+        inputs: Sets | None = None,
+        plan: Sets | None = None,
+        *,
+        tight: bool = False,
+    ) -> Tube:
         """The tube for outputs (..., rows, n_y), inputs (..., rows, n_u) and a plan (..., N, n_u).
 
         Each may be an array or zonotopes. History is oldest first. Row i of the plan is applied at
-        the step of row i of the tube.
+        the step of row i of the tube. `tight` narrows the envelope by LPs, at many times the cost.
         """
-        return self(Query.of(outputs, inputs, plan, self.dimensions))
+        return self(Query.of(outputs, inputs, plan, self.dimensions), tight=tight)
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
-    def __call__(self, query: Query) -> Tube:
+    def __call__(self, query: Query, *, tight: bool = False) -> Tube:
         query.require(self.dimensions)
         query = self.unwrapped(query)
         ranges = self.measured and not query.is_measured
         tube = self._over_ranges(query) if ranges else self.transformer_tube(query)
-        envelope = self._envelope_tube(query)
+        envelope = self._envelope_tube(query, tight)
         if objection := self.objection(query, tube.center):
             tube = tube.unearned(objection)
             # An estimated bound, too, speaks only for data like those that it has been tried on.
@@ -278,9 +285,9 @@ class Predictor:
         raw = self.linear(query.centers()).sets
         return self.evidence.tube(raw, self.evidence.linear, sweep=self.linear.sweep(query))
 
-    def _envelope_tube(self, query: Query) -> Tube:
+    def _envelope_tube(self, query: Query, tight: bool) -> Tube:
         if isinstance(self.envelope, Envelope):
-            return self.envelope(query)
+            return self.envelope(query, tight=tight)
         everything = Zonotope.box(self.linear.moments(query)[0], np.inf)
         return Tube(everything, Guarantee.NONE, f"unbounded: {self.envelope}")
 

@@ -24,7 +24,9 @@ def predict(command, trained, heater):
 @pytest.fixture
 def tube(trained, rows):
     history = rows("history")
-    return zonoreach.load(trained).predict(history[:, 3:], history[:, 1:3], rows("plan"))
+    return zonoreach.load(trained).predict(
+        history[:, 3:], history[:, 1:3], rows("plan"), tight=True
+    )
 
 
 def test_json_and_csv_hold_the_tubes_that_python_gives(predict, tube):
@@ -169,3 +171,29 @@ def test_the_verdict_is_on_the_whole_plan_and_shows_its_band(predict, tube, refu
     assert float(line["judged_upper"]) == found["judged"]["upper"][0][0]
     np.testing.assert_allclose(found["judged"]["upper"], tube.joint.upper)
     refused(predict(scope="step"), "needs limits")
+
+
+def test_the_envelope_is_tight_unless_that_is_declined(predict):
+    tight, closed = (json.loads(predict(format="json", tight=t).out) for t in (None, "false"))
+    assert tight["calibrated"] == closed["calibrated"]
+    assert "linear programs" in tight["envelope"]["note"]
+    assert (np.array(tight["envelope"]["upper"]) < closed["envelope"]["upper"]).all()
+
+
+def test_a_combination_is_judged_and_shown_in_its_own_units(predict, tube):
+    most = tube.joint.sets.support([2, -1]).max()
+    for room, status in ((0.5, 0), (-0.5, 1)):
+        result = predict(f"limits.2*T1-T2=[null,{most + room}]", format="json")
+        entry = json.loads(result.out)["calibrated"]
+        assert (result.status, entry["output"]) == (status, "2*T1-T2")
+        assert entry["margin"] == pytest.approx(room)
+    assert entry["combinations"]["2*T1-T2"]["upper"] == pytest.approx(tube.sets.support([2, -1]))
+    assert "calibrated,T1-T2,5," in predict("limits.T1-T2=[-90,90]", format="csv").out
+
+
+def test_two_outputs_are_drawn_against_each_other(predict, refused, tmp_path):
+    path = tmp_path / "plane.svg"
+    assert predict("limits.T1-T2=[-90,90]", plot=path, plane="[T2,T1]").status == 0
+    assert "5 steps ahead" in path.read_text()
+    refused(predict(plot=path, plane="[T1,T1]"), "two of the outputs")
+    refused(predict(plane="[T1,T2]"), "needs plot=")

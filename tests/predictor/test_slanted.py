@@ -92,3 +92,10 @@ def test_the_report_says_that_slanted_sets_would_pay(folders):
     box = json.loads((folders[0] / "metrics.json").read_text())
     (choice,) = (c for c in box["choices"] if c["what"] == "shape")
     assert "shape=zonotope would pay" in choice["evidence"]
+
+
+def test_the_metrics_give_the_volume_of_every_method(folders):
+    box, slanted = (json.loads((f / "metrics.json").read_text())["methods"] for f in folders)
+    assert box["linear"]["volume"] == pytest.approx(np.prod(box["linear"]["width_per_output"], 1))
+    for name in ("linear", "transformer", "transformer_adaptive", "envelope"):
+        assert (np.array(slanted[name]["volume"]) < 0.5 * np.array(box[name]["volume"])).all()

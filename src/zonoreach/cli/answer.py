@@ -5,17 +5,20 @@ import io
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rich.console import Console
 
 from zonoreach.arrays import Array
-from zonoreach.cli.question import ends_of
-from zonoreach.reach import Guarantee, Limits, Tube, Verdict
+from zonoreach.cli.combinations import half_spaces, weights_of
+from zonoreach.reach import Guarantee, Tube, Verdict
 from zonoreach.report.terminal import aligned, print_items, print_line
 from zonoreach.report.text import csv_cell, printable
+from zonoreach.sets import Zonotope
 from zonoreach.storage import plain
 
 
@@ -32,19 +35,39 @@ class Answer:
         assert tube.envelope is not None
         self.tubes = {"calibrated": tube, "envelope": tube.envelope}
         self.names, self.limits, self.scope = names, limits, scope
+        self.combinations = {key: weights_of(key, names) for key in limits if key not in names}
         self.verdicts: dict[str, Verdict] = {}
-        self.tightest: dict[str, str] = {}  # the output with the least margin
+        self.tightest: dict[str, str] = {}  # the output or combination with the least margin
         self.bands = dict(self.tubes)  # what is shown: the tubes, and any other that was judged
         if limits:
             if (band := tube.band(scope)).note != tube.note or (
                 band.sets.radius != tube.sets.radius
             ).any():
                 self.bands = {"calibrated": tube, "whole plan": band, "envelope": tube.envelope}
-            box = Limits.box(*ends_of(limits, names))
+            spaces, limited = half_spaces(limits, names)
+            lengths = np.linalg.norm(spaces.normals, axis=1)  # margins in the units of each limit
             for label, found in self.tubes.items():
-                self.verdicts[label] = found.check(box, scope)
-                nearest = box.normals[box.margins(found.band(scope).sets).min(axis=0).argmin()]
-                self.tightest[label] = names[int(abs(nearest).argmax())]
+                room = spaces.margins(found.band(scope).sets).min(axis=0) * lengths
+                self.verdicts[label] = replace(found.check(spaces, scope), margin=float(room.min()))
+                self.tightest[label] = limited[room.argmin()]
+
+    @property
+    def signals(self) -> list[str]:
+        """The outputs, and then the combinations that have limits."""
+        return [*self.names, *self.combinations]
+
+    def past(self, history: Array) -> Array:
+        """The values of the `signals` for outputs (rows, n_y)."""
+        return np.column_stack([history, *(history @ w for w in self.combinations.values())])
+
+    def ranges(self, tube: Tube) -> Zonotope:
+        """The range of each of the `signals`, as boxes."""
+        weights = np.reshape(list(self.combinations.values()), (-1, len(self.names)))
+        about_zero = Zonotope(np.zeros_like(tube.center), tube.generators)
+        return Zonotope.box(
+            np.hstack([tube.center, tube.center @ weights.T]),
+            np.hstack([tube.sets.radius, about_zero[:, None].support(weights)]),
+        )
 
     def sentence(self, label: str) -> str:
         """The verdict on one tube, in words."""
@@ -58,13 +81,13 @@ class Answer:
 
     def _tabulate(self, console: Console) -> None:
         rows = [["output", "steps ahead", "centre", *self.bands]]
-        calibrated = self.tubes["calibrated"]
-        for output, name in enumerate(self.names):
-            power = _resolution(calibrated.center[:, output], calibrated.sets.radius[:, output])
+        calibrated, *_ = bands = [self.ranges(tube) for tube in self.bands.values()]
+        for output, name in enumerate(self.signals):
+            power = _resolution(calibrated.center[:, output], calibrated.radius[:, output])
             for step, center in enumerate(calibrated.center[:, output]):
                 ranges = [
                     _range(tube.lower[step, output], tube.upper[step, output], power)
-                    for tube in self.bands.values()
+                    for tube in bands
                 ]
                 middle = _rounded(center, power, ROUND_HALF_EVEN)
                 rows.append([printable(name), str(step + 1), middle, *ranges])
@@ -81,11 +104,12 @@ class Answer:
         heads = ["tube", "output", "steps_ahead", "center", "lower", "upper", "guarantee"]
         writer.writerow([*heads, "verdict", "note", "risk", "judged_lower", "judged_upper"])
         for label, tube in self.tubes.items():
-            verdict, band = self.verdicts.get(label), tube.band(self.scope)
+            verdict, band = self.verdicts.get(label), self.ranges(tube.band(self.scope))
             risk = None if verdict is None else verdict.risk
             claim = [tube.guarantee, verdict, csv_cell(tube.note), risk]
-            for output, name in enumerate(self.names):
-                ends = (part[:, output].tolist() for part in (tube.center, tube.lower, tube.upper))
+            own = self.ranges(tube)
+            for output, name in enumerate(self.signals):
+                ends = (part[:, output].tolist() for part in (own.center, own.lower, own.upper))
                 for step, values in enumerate(zip(*ends, strict=True), 1):
                     judged = [end[step - 1, output].item() for end in (band.lower, band.upper)]
                     row = [label, csv_cell(name), step, *values, *claim]
@@ -95,7 +119,7 @@ class Answer:
     def as_json(self) -> str:
         document: dict[str, object] = {"format": 1, "outputs": self.names, "limits": self.limits}
         for label, tube in self.tubes.items():
-            entry: dict[str, object] = {"guarantee": str(tube.guarantee), "note": tube.note}
+            entry: dict[str, Any] = {"guarantee": str(tube.guarantee), "note": tube.note}
             entry |= {key: getattr(tube, key) for key in ("center", "lower", "upper", "generators")}
             if (verdict := self.verdicts.get(label)) is not None:
                 first = None if verdict.first_step is None else verdict.first_step + 1
@@ -106,18 +130,33 @@ class Answer:
                     "lower": band.lower,
                     "upper": band.upper,
                 }
+            own = self.ranges(tube)
+            for place, (name, weights) in enumerate(self.combinations.items(), len(self.names)):
+                ends = {"lower": own.lower[:, place], "upper": own.upper[:, place]}
+                entry.setdefault("combinations", {})[name] = {"weights": weights, **ends}
             document[label] = entry
         return json.dumps(plain(document), indent=1) + "\n"
 
-    def plot(self, path: Path, history: Array) -> None:
-        from zonoreach.report.answer import plot_answer
+    def plot(self, path: Path, history: Array, plane: Sequence[int] | None = None) -> None:
+        """Each signal over the steps, or the two outputs of `plane` against each other."""
+        from zonoreach.report.answer import plot_answer, plot_plane
 
         words = {Guarantee.NONE: "no guarantee"}
         tubes = {
-            f"{label} ({words.get(tube.guarantee, tube.guarantee)})": tube.sets
+            f"{label} ({words.get(tube.guarantee, tube.guarantee)})": tube
             for label, tube in self.bands.items()
         }
-        plot_answer(path, self.names, history, tubes, self.limits)
+        if plane is None:
+            ranges = {label: self.ranges(tube) for label, tube in tubes.items()}
+            plot_answer(path, self.signals, self.past(history), ranges, self.limits)
+            return
+        lines = []
+        if self.limits:
+            spaces, _ = half_spaces(self.limits, self.names)
+            within = ~np.delete(spaces.normals, plane, axis=1).any(axis=1)
+            lines = list(zip(spaces.normals[within][:, plane], spaces.offsets[within], strict=True))
+        flat = {label: tube.sets.project(plane) for label, tube in tubes.items()}
+        plot_plane(path, [self.names[place] for place in plane], flat, lines)
 
 
 FORMATS: dict[str, Callable[[Answer], str]] = {"csv": Answer.as_csv, "json": Answer.as_json}

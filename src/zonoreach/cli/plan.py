@@ -5,11 +5,11 @@ import io
 from collections.abc import Sequence
 
 from zonoreach.arrays import Array
+from zonoreach.cli.combinations import half_spaces
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, ends_of, keys_of, plan_of, ranges_of
+from zonoreach.cli.question import PLOTS, REQUIRE, ends_of, keys_of, limits_of, plan_of, ranges_of
 from zonoreach.data.logs import ReadOptions, read_history
 from zonoreach.errors import InputError
-from zonoreach.reach import Limits
 from zonoreach.reach.tube import SCOPES
 from zonoreach.storage import write_atomically
 
@@ -20,7 +20,8 @@ Find the plan nearest the wanted one that `zonoreach predict` calls inside the
 limits. Print what changed, and which limit binds.
 
   limits.NAME=[LOW,HIGH]
-                    limits on an output; null leaves a side open
+                    limits on an output, or on a combination such as T1-T2; null
+                    leaves a side open
   bounds.NAME=[LOW,HIGH]
                     bounds on an input (default: its logged range)
   max_change.NAME=SIZE
@@ -54,7 +55,7 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder)
     layout, names = predictor.layout, predictor.layout.inputs
-    limits = ranges_of(options, "limits", layout.outputs, "outputs")
+    limits = limits_of(options, layout.outputs)
     bounds = ends_of(ranges_of(options, "bounds", names, "inputs"), names)
     keys = keys_of(options, "max_change", names, "inputs")
     max_change = [options.number(keys[name]) if name in keys else None for name in names]
@@ -69,7 +70,7 @@ def run(arguments: list[str]) -> int:
         outputs,
         inputs,
         wanted.center,
-        Limits.box(*ends_of(limits, layout.outputs)),
+        half_spaces(limits, layout.outputs)[0],
         bounds=bounds,
         max_change=max_change,
         require=require,

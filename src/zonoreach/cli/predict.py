@@ -1,10 +1,14 @@
 """`zonoreach predict`: the tubes for a history and a plan, and a verdict on limits."""
 
+from collections.abc import Sequence
+
 from zonoreach.cli import answer
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, plan_of, ranges_of
-from zonoreach.data.logs import read_history
+from zonoreach.cli.question import PLOTS, REQUIRE, limits_of, plan_of
+from zonoreach.data.logs import matching, read_history
+from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
+from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.tube import SCOPES
 from zonoreach.storage import write_atomically
 
@@ -15,19 +19,35 @@ Print the calibrated tube and the envelope for the latest rows of a history and
 a plan. The plan has one row a step; NAME_min and NAME_max give a range.
 
   limits.NAME=[LOW,HIGH]
-                    limits on an output; null leaves a side open
+                    limits on an output, or on a combination such as T1-T2 or
+                    0.5*T1+0.5*T2; null leaves a side open
   scope=WHAT        what "inside" speaks of: plan (default), the whole run, judged
                     on the wider joint tube; or step, each step by itself
   require=WHICH     the tube that decides the exit status: calibrated (default),
                     envelope or both
+  tight=BOOL        narrow the envelope by linear programs. By default it is done
+                    if that is quick, or if the envelope decides the exit status
   out=FILE          also write a .csv or .json file, or a .png, .svg or .pdf plot
   plot=FILE         a plot, beside out=
+  plane=[NAME,NAME] plot these two outputs against each other
   format=KIND       what to print: table (default), csv or json
 {READING_USAGE}
 Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad input,
 3 internal error.
 """
-_KEYS = ("predictor", "history", "plan", "limits.", "scope", "require", "out", "plot", "format")
+_KEYS = (
+    "predictor",
+    "history",
+    "plan",
+    "limits.",
+    "scope",
+    "require",
+    "tight",
+    "plane",
+    "out",
+    "plot",
+    "format",
+)
 
 
 def run(arguments: list[str]) -> int:
@@ -44,21 +64,29 @@ def run(arguments: list[str]) -> int:
     for key in ("require", "scope"):
         if options.get(key) and not options.family("limits."):
             raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
-    reading = options.reading()
+    plots = [path for path in (out, plot) if path is not None and path.suffix.lower() in PLOTS]
+    if options.get("plane") and not plots:
+        raise InputError("plane= chooses what a plot shows, which needs plot=FILE.")
+    reading, tight = options.reading(), options.flag("tight")
 
     from zonoreach.predictor import load
 
     predictor = load(folder)
     layout, constant = predictor.layout, predictor.constant
-    limits = ranges_of(options, "limits", layout.outputs, "outputs")
+    limits = limits_of(options, layout.outputs)
     outputs, inputs = read_history(
         history, layout, predictor.order, constant=constant, options=reading
     )
     plan = plan_of(options, predictor)
-    found = answer.Answer(predictor.predict(outputs, inputs, plan), layout.outputs, limits, scope)
+    plane = _plane(options, layout.outputs)
+    if tight is None and isinstance(envelope := predictor.envelope, Envelope):
+        wanted = envelope.tightens_quickly or (envelope.outlined and require != "calibrated")
+        tight = wanted and not plan.radius.any()
+    tube = predictor.predict(outputs, inputs, plan, tight=bool(tight))
+    found = answer.Answer(tube, layout.outputs, limits, scope)
     for path in filter(None, (out, plot)):
         if (ending := path.suffix.lower()) in PLOTS:
-            found.plot(path, outputs)
+            found.plot(path, outputs, plane)
         else:
             write_atomically(path, answer.FORMATS[ending[1:]](found))
     if kind == "table":
@@ -67,3 +95,13 @@ def run(arguments: list[str]) -> int:
         print(answer.FORMATS[kind](found), end="")
     deciding = [v for name, v in found.verdicts.items() if require in (name, "both")]
     return 0 if all(deciding) else 1
+
+
+def _plane(options: Options, names: Sequence[str]) -> list[int] | None:
+    """The places of the two outputs that plane= names."""
+    if not options.get("plane"):
+        return None
+    found = [matching(name, names) for name in options.items("plane")]
+    if [len(places) for places in found] != [1, 1] or found[0] == found[1]:
+        raise InputError(f"plane=[NAME,NAME] must name two of the outputs: {listed(names)}.")
+    return [places[0] for places in found]

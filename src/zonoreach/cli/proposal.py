@@ -78,8 +78,8 @@ class Proposal:
             for name in self._found.verdicts:
                 band = answer.tubes[name].band(answer.scope)
                 kind = name + " (no guarantee)" * (band.guarantee == Guarantee.NONE)
-                tubes.setdefault(label, {})[kind] = band.sets
-        history = dict(zip(self._layout.outputs, self._outputs.T, strict=True))
+                tubes.setdefault(label, {})[kind] = answer.ranges(band)
+        history = dict(zip(answer.signals, answer.past(self._outputs).T, strict=True))
         applied = dict(zip(self._layout.inputs, self._inputs.T, strict=True))
         plot_plans(path, history, applied, self._plans, tubes, self._limits)
 
@@ -95,9 +95,9 @@ class Proposal:
         """Each limit that a required tube of the found plan touches or passes."""
         *_, answer = self._answers.values()
         for tube in self._found.verdicts:
-            sets = answer.tubes[tube].band(answer.scope).sets
+            sets = answer.ranges(answer.tubes[tube].band(answer.scope))
             for name, (low, high) in self._limits.items():
-                own = sets.project([self._layout.outputs.index(name)])
+                own = sets.project([answer.signals.index(name)])
                 for side, end, sign in (("≥", low, -1), ("≤", high, 1)):
                     if not math.isfinite(end) or not np.isfinite(own.radius).all():
                         continue

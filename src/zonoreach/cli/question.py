@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from zonoreach.cli.combinations import outputs_named, weights_of
 from zonoreach.cli.options import Options
 from zonoreach.data.logs import matching, read_plan
 from zonoreach.data.logs.names import counted, listed
@@ -52,8 +53,24 @@ def ranges_of(
     options: Options, family: str, names: Sequence[str], kind: str
 ) -> dict[str, tuple[float, float]]:
     """The ends of each FAMILY.NAME=[LOW,HIGH], infinite where a side is left open."""
+    return _ranges(options, keys_of(options, family, names, kind))
+
+
+def limits_of(options: Options, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The same for limits, whose NAME may be a combination of outputs. That stays as typed."""
+    keys = {}
+    for key in options.family("limits."):
+        weights_of(key, names)
+        name = names[found[0]] if (found := outputs_named(key, names)) else key
+        if name in keys:
+            raise InputError(f'"{name}" has limits twice. Give them once.')
+        keys[name] = f"limits.{key}"
+    return _ranges(options, keys)
+
+
+def _ranges(options: Options, keys: Mapping[str, str]) -> dict[str, tuple[float, float]]:
     ranges = {}
-    for name, key in keys_of(options, family, names, kind).items():
+    for name, key in keys.items():
         text = options.required(key, "[LOW,HIGH]")
         ends = [end.strip().lower() for end in text.strip().strip("[]()").split(",")]
         try:

@@ -7,7 +7,6 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.conformal.shaping import MOST_SHAPED, Fitted, Shaping
 from zonoreach.conformal.slant import Slant
-from zonoreach.data.runs import Windows
 from zonoreach.errors import InputError
 from zonoreach.evaluation.quoting import with_test_coverage
 from zonoreach.evaluation.rolled import Rolled, finished
@@ -19,7 +18,7 @@ from zonoreach.preparation.curriculum import Curriculum
 from zonoreach.preparation.material import Material
 from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.examples import against_outcomes
-from zonoreach.reach.facing import faced, worst_windows
+from zonoreach.reach.facing import faced
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.tube import Method
 from zonoreach.settings import Settings
@@ -182,7 +181,4 @@ def _whole_envelope(
         )
     except InputError:
         return tested
-    pool = envelope.windows
-    assert pool is not None
-    telling = worst_windows(envelope.residual_ratios, Windows.of(pool), above=0)
-    return faced(replace(envelope, windows=telling), stream, pool)
+    return faced(envelope.thinned(), stream, envelope.windows)

@@ -17,8 +17,11 @@ from zonoreach.monitor import long_run
 from zonoreach.reach import Guarantee, Method, Query, Tube
 from zonoreach.reach.examples import Examples, against_outcomes
 from zonoreach.report.methods import weakest
+from zonoreach.sets import Zonotope
+from zonoreach.sets.membership import axis_aligned
 
 _CHUNK = 2000
+_COSTLY_VOLUMES = 4  # queries of a chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Tally:
     held: Mask  # (runs, horizon)
     guarantee: Guarantee
     note: str
+    volumes: Array | None = None  # (horizon,), the mean over the queries
 
     def entry(self, cases: float) -> dict[str, Any]:
         """The entry in metrics.json, if the examples are worth `cases` independent ones."""
@@ -37,6 +41,7 @@ class Tally:
         return {
             "width": self.widths.mean(axis=-1),
             "width_per_output": self.widths,
+            **({} if self.volumes is None else {"volume": self.volumes}),
             "coverage": coverage,
             "coverage_interval": clopper_pearson(coverage, cases),
             "joint_coverage": joint,
@@ -50,14 +55,18 @@ class Tally:
 def evaluate(method: Method, examples: Examples) -> Tally:
     """Coverage is exact membership, and the guarantee is the weakest of any query."""
     widths, held, claims = np.zeros(examples.outcomes.shape[-2:]), [], {}
+    volumes = np.zeros(len(widths))
     for part in _chunks(examples):
         tube = method(part.query)
+        volumes = volumes + _volumes(tube.sets).mean(axis=0) * len(part) / len(examples)
         widths = widths + (2 * tube.sets.radius).reshape(-1, *widths.shape).mean(axis=0) * len(part)
         held.append(against_outcomes(tube.sets).contains(part.outcomes).reshape(part.runs, -1))
         if str(tube.guarantee) not in claims or tube.note.startswith("unbounded"):
             claims[str(tube.guarantee)] = tube.note
     kind = weakest(claims)
-    return Tally(widths / len(examples), np.concatenate(held), Guarantee(kind), claims[kind])
+    return Tally(
+        widths / len(examples), np.concatenate(held), Guarantee(kind), claims[kind], volumes
+    )
 
 
 def evaluate_adaptive(
@@ -65,11 +74,12 @@ def evaluate_adaptive(
 ) -> tuple[Tally, Array]:
     """As a monitor would fare on the windows in time order. Also the factor in force for each."""
     scale = AdaptiveScale(stream.length - order, delta)
-    scores, radii = [], []
+    scores, radii, volumes = [], [], []
     for windows in stream.chunks(_CHUNK):
         sets = method(Query.measured(windows, order)).sets
         scores.append(sets.gauge(windows.outputs[:, order:]))
         radii.append(sets.radius)
+        volumes.append(_volumes(sets))
     score = np.concatenate(scores)
     stretches = np.split(score, np.flatnonzero(np.diff(stream.segment)) + 1)
     factors = np.concatenate([scale.replay(stretch) for stretch in stretches])
@@ -77,7 +87,9 @@ def evaluate_adaptive(
     widths = sum(
         (2 * radius * share).sum(axis=0) for radius, share in zip(radii, shares, strict=True)
     )
-    return Tally(np.asarray(widths), score <= factors, *long_run(delta)), factors
+    with np.errstate(over="ignore", invalid="ignore"):
+        volume = (np.concatenate(volumes) * factors ** radii[0].shape[-1]).mean(axis=0)
+    return Tally(np.asarray(widths), score <= factors, *long_run(delta), volume), factors
 
 
 def width_at_coverage(method: Method, examples: Examples, floor: Array, delta: float) -> float:
@@ -98,6 +110,24 @@ def thinned(examples: Examples, most: int) -> Examples:
 def fixed(tube: Tube) -> Method:
     """The method that gives one answer to every query."""
     return lambda query: tube
+
+
+def _volumes(sets: Zonotope) -> Array:
+    """The volume of each query's sets, (queries, horizon).
+
+    Where that is costly, the share of its hull that a set fills is taken from a nearby query.
+    """
+    sets = sets if len(sets.shape) > 1 else sets[None]
+    if sets.count <= 6 or axis_aligned(sets.generators):
+        return sets.volume()
+    count = sets.shape[0]
+    some = sets[evenly(count, _COSTLY_VOLUMES if sets.count > sets.dim > 2 else 100)]
+    unit = np.where(np.isfinite(some.radius) & (some.radius > 0), 2 * some.radius, 1.0)
+    shares = Zonotope(some.center, some.generators / unit[..., None]).volume()
+    nearby = np.arange(count) * len(shares) // count
+    with np.errstate(over="ignore", invalid="ignore"):
+        hulls = (2 * sets.radius).prod(axis=-1)
+        return np.where(np.isfinite(hulls), hulls * np.minimum(shares[nearby], 1), np.inf)
 
 
 def _chunks(examples: Examples) -> Iterator[Examples]:

@@ -1,15 +1,15 @@
 """The set-based methods of a run, each with the guarantee that the data leave it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.data.runs import Runs, Windows
+from zonoreach.data.runs import Runs
 from zonoreach.errors import InputError, SolverError
 from zonoreach.preparation.material import Material
 from zonoreach.preparation.structure import one_step_windows
 from zonoreach.reach import Algorithm1, Envelope
-from zonoreach.reach.facing import covering, faced, worst_windows
+from zonoreach.reach.facing import covering, faced
 from zonoreach.reach.ho_kalman import HoKalman
 from zonoreach.settings import Settings
 from zonoreach.stepwise.envelope import rolled_envelope
@@ -115,9 +115,8 @@ def _envelope(material: Material, settings: Settings) -> Envelope:
         envelope = fit(pool)
     if chosen.lag is None and chosen.bound is None:
         material.notes.chose("envelope lag", envelope.lag, "The narrowest without the test data.")
-    if query.joint is None:  # only a joint query needs them all; these few pin the parameters
-        telling = worst_windows(envelope.residual_ratios, Windows.of(pool), above=0)
-        envelope = replace(envelope, windows=telling)
+    if query.joint is None:  # only a joint query needs them all
+        envelope = envelope.thinned()
     if material.doubt and chosen.bound is None:
         return envelope.doubted(material.doubt)
     return faced(envelope, recordings.every_window(pool.rows), pool)

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, evenly
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
-from zonoreach.reach import refine
 from zonoreach.reach.bounds import (
     ROWS_PER_PARAMETER,
     BoundStatus,
@@ -24,63 +23,18 @@ from zonoreach.reach.bounds import (
     given_bound,
     rounding_floor,
 )
-from zonoreach.reach.facing import faced
-from zonoreach.reach.feasible import Ellipsoid, Regression
+from zonoreach.reach.facing import faced, worst_windows
+from zonoreach.reach.feasible import Regression
+from zonoreach.reach.polytope import Tightener, depths, work
 from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
-from zonoreach.reach.span import Span, largest_square
+from zonoreach.reach.span import Span
+from zonoreach.reach.step_model import StepModel, fit_step, unexplained
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 from zonoreach.sets.frame import Frame
 
-
-@dataclass(frozen=True, eq=False)
-class StepModel:
-    """For one step, an ellipsoid an output around all parameters that meet the bound.
-
-    With a `frame`, the combinations along its normals take the place of the outputs throughout.
-    """
-
-    span: Span
-    centers: Array  # (n_y, 1 + rank)
-    axes: Array  # (n_y, 1 + rank, 1 + rank)
-    witness: Array  # (n_y, 1 + rank): one parameter that meets the bound
-    bound: Array  # (n_y,)
-    frame: Frame | None = None
-
-    def along(self, outputs: Array) -> Array:
-        """What is regressed, for outputs (..., n_y)."""
-        return outputs if self.frame is None else outputs @ self.frame.normals.T
-
-    def enclose(self, center: Array, radius: Array) -> Zonotope:
-        """A set around the outputs that are within `radius` of `center` along each direction."""
-        if self.frame is None:
-            return Zonotope.box(center, radius)
-        return self.frame.enclose(center, radius)
-
-    def white(self, regressors: Zonotope) -> Zonotope:
-        generators = self.span.whitener.T @ regressors.generators
-        constant = np.zeros((*regressors.shape, 1, regressors.count))
-        generators = np.concatenate([constant, generators], axis=-2)
-        return Zonotope(self.span.coordinates(regressors.center), generators)
-
-    def predict(self, regressors: Zonotope) -> tuple[Array, Array]:
-        """The centre and radius of the outputs, (..., n_y), for regressors within the span."""
-        weights, offsets = self._forms
-        values = (regressors.center - self.span.mean) @ weights + offsets
-        values = values.reshape(*regressors.shape, len(self.centers), 1 + self.axes.shape[-1])
-        center, middle, radius = values[..., 0], values[..., 1:], self.bound
-        spread = np.zeros((*middle.shape, 0))
-        if regressors.count:
-            generators = self.white(regressors).generators
-            spread = self.axes.mT @ generators[..., None, :, :]
-            radius = radius + np.abs(self.centers @ generators).sum(axis=-1)
-        return center, radius + np.sqrt(largest_square(middle, spread))
-
-    @cached_property
-    def _forms(self) -> tuple[Array, Array]:
-        """From centred regressors to each output's centre and its reach along the axes."""
-        forms = np.hstack(list(np.concatenate([self.centers[..., None], self.axes], axis=-1)))
-        return self.span.whitener @ forms[1:], forms[0]
+_MOST_KEPT, _MOST_NUMBERS = 4000, 1_000_000  # windows that a saved envelope keeps for its LPs
+_QUICK = 4e8  # the `work` of LPs that nobody at a terminal waits for
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +46,8 @@ class Envelope:
     steps: tuple[StepModel, ...]
     status: BoundStatus
     names: tuple[str, ...]  # the outputs, then the inputs
-    windows: Runs | None  # fitting data: they tighten ensemble answers, and help refute the bound
+    windows: Runs | None  # fitting data: they tighten single answers, and help refute the bound
+    outlined: bool = False  # `windows` were chosen to outline the polytope for a measured query
 
     @classmethod
     def fit(
@@ -146,10 +101,10 @@ class Envelope:
             outputs, frame = windows.outputs[:, order + step], frames[step] if frames else None
             # A bound given for each output must be tested on each, so the axes must be kept.
             if slanted and not frames and (wanted is None or shape.n_y == 2):
-                frame = Frame.fit(_unexplained(rows, outputs, typical and typical.regressor(lag)))
+                frame = Frame.fit(unexplained(rows, outputs, typical and typical.regressor(lag)))
                 if wanted is not None and frame is not None:
                     wanted = np.abs(frame.normals) @ wanted
-            model, factor = _fit_step(rows, outputs, wanted, margin, frame)
+            model, factor = fit_step(rows, outputs, wanted, margin, frame)
             steps.append(model)
             excess = max(excess, factor)
         objection = contradiction("given", "fitting data", excess) if excess > 1 else ""
@@ -170,34 +125,43 @@ class Envelope:
             [model.enclose(0 * model.bound, model.bound).radius for model in self.steps]
         )
 
-    def predict(self, outputs: Sets, inputs: Sets | None = None, plan: Sets | None = None) -> Tube:
-        """The envelope for a history, oldest row first, and a plan."""
-        return self(Query.of(outputs, inputs, plan, self.dimensions))
+    def predict(
+        self,
+        outputs: Sets,
+        inputs: Sets | None = None,
+        plan: Sets | None = None,
+        *,
+        tight: bool = False,
+    ) -> Tube:
+        """The envelope for a history, oldest row first, and a plan.
 
-    def __call__(self, query: Query) -> Tube:
+        `tight` solves LPs for each query, which takes far longer than the closed form.
+        """
+        return self(Query.of(outputs, inputs, plan, self.dimensions), tight=tight)
+
+    def __call__(self, query: Query, *, tight: bool = False) -> Tube:
         query.require(self.dimensions)
         regressors = query.regressor(self.lag)
-        sets, cause = (
-            self.sets(regressors, refined=query.joint is not None and not query.shape),
-            "",
-        )
+        sets, cause = self.sets(regressors), ""
+        if self.windows is not None and (tight or (query.joint is not None and not query.shape)):
+            sets = self._tightened(self.windows, regressors, sets)
         for model in self.steps if np.isinf(sets.radius).any() else ():
             part = regressors.project(slice(len(model.span.mean)))
             if not cause and not model.span.holds(part).all():
                 cause = self._unexcited(model.span, part)
         start = "sets" if query.joint is None else "joint set"
         condition = f", for runs that start inside the query's {start}" if regressors.count else ""
+        if tight and self.windows is not None and not regressors.count:
+            condition = "; tightened by linear programs"
         guarantee, note = self.status.claim(condition)
         return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
 
-    def sets(self, regressors: Zonotope, *, refined: bool = False) -> Zonotope:
+    def sets(self, regressors: Zonotope) -> Zonotope:
         """The sets in closed form; unbounded at a step whose data do not excite the regressors."""
         found = []
-        for step, model in enumerate(self.steps):
+        for model in self.steps:
             part = regressors.project(slice(len(model.span.mean)))
             center, radius = model.predict(part)
-            if refined and model.span.holds(part):
-                center, radius = self._refined(step, part, center, radius)
             sets = model.enclose(center[..., None, :], radius[..., None, :])
             if model.span.blind.size:
                 endless = np.where(np.eye(sets.dim, sets.count, dtype=bool), np.inf, 0.0)
@@ -205,6 +169,23 @@ class Envelope:
                 sets = Zonotope(sets.center, np.where(excited, sets.generators, endless))
             found.append(sets)
         return Zonotope.concatenate(found, axis=-1)
+
+    @property
+    def tightens_quickly(self) -> bool:
+        """Whether the LPs of one measured query take no more than a few tenths of a second."""
+        count = len(self.windows or ())
+        return self.outlined and sum(work(model, count) for model in self.steps) <= _QUICK
+
+    def thinned(self) -> Envelope:
+        """The same closed form, with only the windows that matter most to LPs and to refutation."""
+        if (pool := self.windows) is None:
+            return self
+        most = min(_MOST_KEPT, _MOST_NUMBERS // (pool[:1].outputs.size + pool[:1].inputs.size))
+        if len(pool) > most:
+            depth = np.min([depths(*step) for step in self._regressions(pool)], axis=0)
+            worst = worst_windows(self.residual_ratios, Windows.of(pool), above=0)
+            pool = Runs.concatenate([worst, pool[np.argsort(depth)[: max(most - len(worst), 0)]]])
+        return replace(self, windows=pool, outlined=True)
 
     def residual_ratios(self, windows: Runs) -> Array:
         """The residuals of one parameter that meets the bound, over the bound: (count, N, n_y)."""
@@ -236,22 +217,17 @@ class Envelope:
             targets = model.along(windows.outputs[:, order + step])
             yield model, regressors[:, : len(model.span.mean)], targets
 
-    def _refined(
-        self, step: int, regressors: Zonotope, center: Array, radius: Array
-    ) -> tuple[Array, Array]:
-        if self.windows is None or self.steps[step].span.rank >= refine.MOST_PARAMETERS:
-            return center, radius
-        model, rows, targets = list(self._regressions(self.windows))[step]
-        rows, white = model.span.coordinates(rows), model.white(regressors)
-        ranges = [
-            refine.prediction_range(rows, targets[:, i], bound, Ellipsoid(middle, axes), white)
-            for i, (bound, middle, axes) in enumerate(
-                zip(model.bound, model.centers, model.axes, strict=True)
-            )
-        ]
-        lower = np.maximum(np.array(ranges)[:, 0] - model.bound, center - radius)
-        upper = np.minimum(np.array(ranges)[:, 1] + model.bound, center + radius)
-        return (lower + upper) / 2, (upper - lower) / 2
+    def _tightened(self, windows: Runs, regressors: Zonotope, closed: Zonotope) -> Zonotope:
+        generators, centers = closed.generators.copy(), closed.center.copy()
+        tightener = Tightener()
+        for step, (model, rows, targets) in enumerate(self._regressions(windows)):
+            rows = model.span.coordinates(rows)
+            for index in np.ndindex(regressors.shape):
+                place, part = (*index, step), regressors[index].project(slice(len(model.span.mean)))
+                if np.isfinite(closed.radius[place]).all():
+                    sets = tightener(model, rows, targets, part, closed[place])
+                    centers[place], generators[place] = sets.center, sets.generators
+        return Zonotope(centers, generators)
 
     def _unexcited(self, span: Span, regressors: Zonotope) -> str:
         """Why the data say nothing about these regressors."""
@@ -265,57 +241,6 @@ class Envelope:
             "the query leaves the combinations of outputs and inputs that the data excite "
             "(too few samples, inputs that move together, or redundant lags without noise)"
         )
-
-
-def _fit_step(
-    rows: Array, outputs: Array, stated: Array | None, margin: float, frame: Frame | None
-) -> tuple[StepModel, float]:
-    """The model of one step, and by what factor the data exceed a stated bound."""
-    span = Span.fit(rows)
-    needed = ROWS_PER_PARAMETER * (span.rank + 1)
-    if stated is None and len(rows) < needed:
-        raise InputError(
-            f"Estimating a residual bound needs at least {needed} windows here, but there are "
-            f"{len(rows)}. Give more data, a shorter lag or horizon, or envelope.bound."
-        )
-    white, (targets, floor) = span.coordinates(rows), targets_along(frame, outputs)
-    ellipsoids, witnesses, bounds, excess = [], [], [], 1.0
-    for output in range(targets.shape[1]):
-        regression = Regression(white, targets[:, output])
-        if stated is None:
-            fit = regression.minimax()
-            bound = margin * fit.upper + floor[output]
-        else:
-            bound = stated[output] + floor[output]
-            fit = regression.decide(bound)
-            excess = max(excess, fit.upper / bound)
-            bound = max(bound, fit.upper)
-        ellipsoids.append(regression.enclose(bound))
-        witnesses.append(fit.parameters)
-        bounds.append(bound)
-    centers, axes = np.array([e.center for e in ellipsoids]), np.array([e.axes for e in ellipsoids])
-    return StepModel(span, centers, axes, np.array(witnesses), np.array(bounds), frame), excess
-
-
-def targets_along(frame: Frame | None, outputs: Array) -> tuple[Array, Array]:
-    """The combinations of outputs (count, n_y) to regress, and the least bound for each."""
-    if frame is None:
-        return outputs, rounding_floor(outputs)
-    return outputs @ frame.normals.T, np.abs(frame.normals) @ rounding_floor(outputs)
-
-
-def _unexplained(rows: Array, outputs: Array, asked: Zonotope | None) -> Array:
-    """A cloud shaped like the answers: the residuals, plus what the `asked` sets leave open."""
-    span = Span.fit(rows)
-    white = span.coordinates(rows)
-    weights = np.linalg.solve(white.T @ white, white.T @ outputs)
-    cloud = outputs - white @ weights
-    if asked is not None and asked.count:
-        sets = asked.project(slice(rows.shape[1])).map((span.whitener @ weights[1:]).T)
-        spread = sets.generators.reshape(-1, sets.dim, sets.count)
-        factors = np.random.default_rng(0).uniform(-1, 1, (len(rows), sets.count, 1))
-        cloud = cloud + (spread[np.arange(len(rows)) % len(spread)] @ factors)[..., 0]
-    return np.asarray(cloud)
 
 
 def _narrowest_lag(

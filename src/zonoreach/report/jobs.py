@@ -24,6 +24,7 @@ class Score:
     coverage: float
     joint_coverage: float
     guarantee: str
+    volume: float | None = None  # None if the run did not measure it
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,7 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
             brief.coverage,
             float(brief.entry["joint_coverage"]),
             str(brief.entry["guarantee"]),
+            brief.volume,
         )
         for brief in briefs(metrics)
     }

@@ -85,6 +85,11 @@ class Brief:
         return mean_width(self.entry["width"])
 
     @property
+    def volume(self) -> float | None:
+        """None for a run whose metrics hold no volumes."""
+        return mean_width(self.entry["volume"]) if "volume" in self.entry else None
+
+    @property
     def output_widths(self) -> list[float]:
         return [mean_width(steps) for steps in zip(*self.entry["width_per_output"], strict=True)]
 

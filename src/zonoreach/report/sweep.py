@@ -47,9 +47,11 @@ class Pooled:
     coverage: Spread
     joint_coverage: Spread
     guarantee: str
+    volume: Spread | None = None  # None unless every run measured it
 
     @classmethod
     def of(cls, method: str, scores: Sequence[Score]) -> "Pooled":
+        volumes = [score.volume for score in scores if score.volume is not None]
         return cls(
             method,
             len(scores),
@@ -57,6 +59,7 @@ class Pooled:
             Spread.of([score.coverage for score in scores]),
             Spread.of([score.joint_coverage for score in scores]),
             weakest(score.guarantee for score in scores),
+            Spread.of(volumes) if len(volumes) == len(scores) else None,
         )
 
 

@@ -11,7 +11,7 @@ from zonoreach.report.sweep import Pooled, Sweep
 from zonoreach.report.terminal import aligned, print_heads, print_items, print_line
 from zonoreach.report.text import csv_cell, latex_cell
 
-_HEADS = ["method", "width", "coverage", "seeds", "guarantee"]
+_HEADS = ["method", "width", "volume", "coverage", "seeds", "guarantee"]
 _MEASURES = ("width", "coverage", "joint_coverage")
 
 
@@ -48,17 +48,19 @@ def sweep_csv(sweep: Sweep) -> str:
     heads = ["method", "seeds"]
     heads += [f"{measure}_{part}" for measure in _MEASURES for part in ("mean", "std")]
     rows: list[list[str | float | None]] = [
-        [*sweep.columns, *heads, "guarantee", "status", "cause"]
+        [*sweep.columns, *heads, "guarantee", "status", "cause", "volume_mean", "volume_std"]
     ]
     for group in sweep.groups:
         for entry in group.methods:
             spreads = (entry.width, entry.coverage, entry.joint_coverage)
             figures = [part for spread in spreads for part in (spread.mean, spread.deviation)]
             names = [*group.settings.values(), entry.method]
-            rows.append([*names, entry.seeds, *figures, entry.guarantee, "finished", ""])
+            volume = (entry.volume.mean, entry.volume.deviation) if entry.volume else (None, None)
+            rows.append([*names, entry.seeds, *figures, entry.guarantee, "finished", "", *volume])
     for job in sweep.left_out:
         settings = [job.settings.get(column, "") for column in sweep.columns]
-        rows.append([*settings, *[""] * (len(heads) + 1), job.status, f"{job.folder}: {job.cause}"])
+        cause = f"{job.folder}: {job.cause}"
+        rows.append([*settings, *[""] * (len(heads) + 1), job.status, cause, "", ""])
     text = io.StringIO()
     csv.writer(text).writerows(
         [csv_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
@@ -75,7 +77,7 @@ def sweep_latex(sweep: Sweep) -> str:
     lines = [
         r"% Needs \usepackage{booktabs}.",
         "% Means over the steps, with the standard deviation across seeds.",
-        rf"\begin{{tabular}}{{{'l' * len(sweep.columns)}lrrrl}}",
+        rf"\begin{{tabular}}{{{'l' * len(sweep.columns)}lrrrrl}}",
         r"\toprule",
         row([*sweep.columns, *_HEADS]),
     ]
@@ -93,7 +95,8 @@ def sweep_latex(sweep: Sweep) -> str:
 
 
 def _cells(entry: Pooled) -> list[str]:
-    figures = [entry.width.as_number(), entry.coverage.as_percent(), str(entry.seeds)]
+    volume = entry.volume.as_number() if entry.volume else "n/a"
+    figures = [entry.width.as_number(), volume, entry.coverage.as_percent(), str(entry.seeds)]
     return [entry.method, *figures, entry.guarantee]
 
 
@@ -103,4 +106,4 @@ def _lines(sweep: Sweep, columns: Sequence[str]) -> list[str]:
         for group in sweep.groups
         for place, entry in enumerate(group.methods)
     ]
-    return aligned(rows, right={len(columns) + 3})
+    return aligned(rows, right={len(columns) + 4})

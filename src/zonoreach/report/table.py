@@ -13,7 +13,7 @@ _COVERAGE_HEADS = ("mean", "lowest", "joint")
 
 
 def print_summary(metrics: Metrics, console: Console | None = None) -> None:
-    """Print width, coverage and guarantee per method, then the notes, choices and warnings.
+    """Print width, volume, coverage and guarantee per method, then the notes, choices and warnings.
 
     Widths are shown at as many evenly spaced steps as fit, the first and last among them.
     """
@@ -45,7 +45,7 @@ def print_summary(metrics: Metrics, console: Console | None = None) -> None:
 def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | None]]]:
     """Column names, and one row per method and step. An unbounded width is None."""
     columns = ["method", "step", "width", "coverage", "coverage_low", "coverage_high"]
-    columns += ["joint_coverage", "guarantee"]
+    columns += ["joint_coverage", "guarantee", "volume"]
     rows = [
         [
             brief.name,
@@ -55,6 +55,7 @@ def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | N
             *brief.entry["coverage_interval"][index],
             brief.entry["joint_coverage"],
             brief.entry["guarantee"],
+            None if brief.volume is None else brief.entry["volume"][index],
         ]
         for brief in briefs(metrics)
         for index, step in enumerate(metrics["steps"])
@@ -65,13 +66,17 @@ def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | N
 def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
     """Two head lines and one line a method, in the fullest layout that fits."""
     layouts = [(most, 2) for most in range(_MOST_STEPS, 1, -1)] + [(2, 1)]
+    volume = ["volume"] * all(brief.volume is not None for brief in methods)
     for most, gap in layouts:
         shown = evenly(len(steps), most).tolist()
-        rows = [["method", *(f"k={steps[i]}" for i in shown), *_COVERAGE_HEADS, "guarantee"]]
+        rows = [
+            ["method", *(f"k={steps[i]}" for i in shown), *volume, *_COVERAGE_HEADS, "guarantee"]
+        ]
         rows += [
             [
                 brief.name,
                 *(number(brief.entry["width"][i]) for i in shown),
+                *(number(brief.volume) for _ in volume),
                 percent(brief.coverage),
                 percent(brief.entry["coverage"][brief.lowest]),
                 percent(brief.entry["joint_coverage"]),
@@ -84,7 +89,8 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
             break
     split = 1 + len(shown)
     groups = " " * sizes[0] + "width".center(sum(sizes[1:split]))
-    groups += "coverage".center(sum(sizes[split:-1]) - gap)
+    groups += "".join("mean".rjust(sizes[split] - gap) + " " * gap for _ in volume)
+    groups += "coverage".center(sum(sizes[split + len(volume) : -1]) - gap)
     return [groups, *aligned(rows, range(1, len(sizes) - 1), gap)]
 
 

@@ -15,12 +15,13 @@ from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import ROWS_PER_PARAMETER, BoundStatus
-from zonoreach.reach.envelope import Envelope, StepModel, targets_along
+from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.facing import worst_windows
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
+from zonoreach.reach.step_model import StepModel, targets_along
 from zonoreach.sets import Zonotope
 from zonoreach.sets.frame import Frame
 from zonoreach.stepwise.fit import Fits

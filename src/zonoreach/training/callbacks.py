@@ -105,6 +105,8 @@ class Coverage(pl.Callback):
                 f"mean_width/{brief.name}": brief.width,
                 f"mean_coverage/{brief.name}": brief.coverage,
             }
+            if brief.volume is not None:
+                figures[f"mean_volume/{brief.name}"] = brief.volume
             pl_module.log_dict(figures, rank_zero_only=True)
         if self.folder is not None:
             from zonoreach.report.run import write_report  # matplotlib is slow to load

@@ -137,7 +137,7 @@ class Dashboard:
         self._logged = self._run.starting_step
         for curve in ("loss/*", "learning_rate"):
             self._run.define_metric(curve, step_metric="epoch")
-        for measure in ("width", "coverage"):
+        for measure in ("width", "volume", "coverage"):
             self._run.define_metric(f"{measure}/*", step_metric="step")
         if self._mode == "online":
             self._say(f"wandb: {self._run.url}")
@@ -161,8 +161,8 @@ class Dashboard:
             figures = {
                 f"{measure}/{name}": entry[measure][index]
                 for name, entry in metrics["methods"].items()
-                for measure in ("width", "coverage")
-                if entry[measure][index] is not None
+                for measure in ("width", "volume", "coverage")
+                if measure in entry and entry[measure][index] is not None
             }
             run.log({"step": step, **figures})
         columns, rows = summary_rows(metrics)
@@ -217,6 +217,7 @@ def _summary(metrics: Metrics) -> dict[str, Any]:
     methods = {brief.name: brief for brief in briefs(metrics)}
     for name, brief in methods.items():
         summary[f"mean_width/{name}"] = brief.width
+        summary[f"mean_volume/{name}"] = brief.volume
         summary[f"mean_coverage/{name}"] = brief.coverage
         summary[f"joint_coverage/{name}"] = brief.entry["joint_coverage"]
         summary[f"guarantee/{name}"] = brief.entry["guarantee"]
