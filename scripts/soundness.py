@@ -17,6 +17,8 @@ from zonoreach.sets import Zonotope
 
 FITTING_RUNS, CONTEXT_RUNS = 2000, 500
 SENSORS_A_SIZE, PLANTS, RUNS_A_PLANT, FRESH_RUNS = 5, 100, 10_000, 200_000
+SHAPES = ("box", "zonotope")
+TIGHT_RUNS = 10  # of each plant and noise: those nearest the edge of the closed form
 
 
 @dataclass
@@ -28,6 +30,7 @@ class Case:
     rng: np.random.Generator
     order: int = 5
     horizon: int = 5
+    slanted: bool = False
 
     def __post_init__(self) -> None:
         self.rows = self.order + self.horizon
@@ -35,10 +38,17 @@ class Case:
         self.fitting = fitting
         self.query = Query.ensemble(context, self.experiment.input_set, self.order, self.horizon)
         direct = bool(self.plant.D.any())
-        self.estimated = Envelope.fit(fitting, self.order, feedthrough=direct, typical=self.query)
-        lag = self.estimated.lag
-        bound = least_valid_bound(self.plant, self.experiment, self.order, self.horizon, lag)
-        self.valid = Envelope.fit(fitting, self.order, feedthrough=direct, bound=bound, lag=lag)
+        self.estimated = Envelope.fit(
+            fitting, self.order, feedthrough=direct, typical=self.query, slanted=self.slanted
+        )
+        lag, frames = self.estimated.lag, [model.frame for model in self.estimated.steps]
+        normals = np.array([f.normals if f else np.eye(len(self.plant.C)) for f in frames])
+        bound = least_valid_bound(
+            self.plant, self.experiment, self.order, self.horizon, lag, normals
+        )
+        self.valid = Envelope.fit(
+            fitting, self.order, feedthrough=direct, bound=bound, lag=lag, frames=frames
+        )
 
     def runs(self, count: int) -> Runs:
         return self.experiment.run(self.plant, count, self.rows, self.rng)
@@ -103,7 +113,7 @@ def sensors(each: int, seed: int) -> Iterator[tuple[str, list[LinearPlant]]]:
         yield f"{len(plants)} random, {outputs} output{'s' * (outputs > 1)}", plants
 
 
-def random_case(rng: np.random.Generator) -> Case:
+def random_case(rng: np.random.Generator, slanted: bool = False) -> Case:
     """1 to 5 states, 0 to 2 inputs, 1 to 3 outputs; some unstable, some with feedthrough."""
     states, inputs, outputs = rng.integers([1, 0, 1], [6, 3, 4])
     A = rng.normal(size=(states, states))
@@ -117,7 +127,7 @@ def random_case(rng: np.random.Generator) -> Case:
         measurement_noise=noise,
     )
     initial, applied = (Zonotope.box(rng.normal(size=n), 0.3) for n in (states, inputs))
-    return Case(plant, Experiment(initial, applied), rng, order=int(states))
+    return Case(plant, Experiment(initial, applied), rng, order=int(states), slanted=slanted)
 
 
 def widths(size: float, seed: int) -> None:
@@ -184,25 +194,50 @@ def variants(size: float, seed: int) -> None:
     )
 
 
-def escapes(size: float, seed: int) -> int:
+def volumes(size: float, seed: int) -> None:
+    rows, experiment = [], paper_experiment()
+    for index, (name, plants) in enumerate(sensors(max(round(SENSORS_A_SIZE * size), 1), seed)):
+        found = []
+        for plant in (plant for plant in plants if len(plant.C) > 1):
+            rngs = (np.random.default_rng([seed, 4, index]) for _ in SHAPES)
+            cases = [Case(plant, experiment, rng, slanted=bool(i)) for i, rng in enumerate(rngs)]
+            box, slanted = (case.estimated(case.query).sets.volume().mean() for case in cases)
+            exact = exact_sets(plant, experiment, cases[0].rows)[cases[0].order :].volume().mean()
+            found.append(np.array([box / exact, slanted / exact, slanted / box]))
+        rows += [[name, *_worst(found).split()]] if found else []
+    _table(
+        "Mean volume over steps 5 to 9, with the estimated bound. A row of several sensors shows "
+        "the worst in each place.",
+        ["sensor", "box over exact", "slanted over exact", "slanted over box"],
+        rows,
+    )
+
+
+def escapes(size: float, seed: int, shape: str) -> int:
     plants, half = max(round(PLANTS * size), 2), RUNS_A_PLANT // 2
-    kinds = [(query, extreme) for query in ("ensemble", "measured") for extreme in (False, True)]
+    counts = {"ensemble": half, "measured": half, "measured, tight": TIGHT_RUNS}
+    kinds = [(query, extreme) for query in counts for extreme in (False, True)]
     lost, nearest, ratios = dict.fromkeys(kinds, 0), dict.fromkeys(kinds, 0.0), []
     for index in range(plants):
-        case = random_case(np.random.default_rng([seed, 1, index]))
+        case = random_case(np.random.default_rng([seed, 1, index]), shape == "zonotope")
         ensemble = case.valid(case.query)
         ratios.append(case.ratios(ensemble.sets).max())
         for extreme in (False, True):
             runs = case.starting_inside(half, extreme=extreme)
             measured = case.valid(Query.measured(runs, case.order))
-            for query, tube in (("ensemble", ensemble), ("measured", measured)):
+            gauges = measured.sets.gauge(runs.outputs[:, case.order :]).max(axis=1)
+            edge = runs[np.argsort(gauges)[-TIGHT_RUNS:]]
+            tight = case.valid(Query.measured(edge, case.order), tight=True)
+            answers = zip(counts, (ensemble, measured, tight), (runs, runs, edge), strict=True)
+            for query, tube, own in answers:
                 if tube.guarantee != Guarantee.DETERMINISTIC or np.isinf(tube.sets.radius).any():
                     raise SystemExit(f"Plant {index} has no finite envelope: {tube.note}")
-                lost[query, extreme] += half - case.held(tube.sets, runs)
-                reached = tube.sets.gauge(runs.outputs[:, case.order :]).max()
+                lost[query, extreme] += len(own) - case.held(tube.sets, own)
+                reached = tube.sets.gauge(own.outputs[:, case.order :]).max()
                 nearest[query, extreme] = max(nearest[query, extreme], reached)
     _table(
-        f"{2 * half * plants:,} runs over {plants} random plants, with the least valid bound. At "
+        f"`shape={shape}`: {2 * half * plants:,} runs over {plants} random plants, with the least "
+        "valid bound. At "
         f"its worst step the ensemble envelope is {np.median(ratios):.2f} times the exact width "
         f"for the median plant, over 6 times for {sum(ratio > 6 for ratio in ratios)}, and "
         f"{max(ratios):.2f} times at most.",
@@ -211,7 +246,7 @@ def escapes(size: float, seed: int) -> int:
             [
                 query,
                 "extreme" if extreme else "uniform",
-                f"{half * plants:,}",
+                f"{counts[query] * plants:,}",
                 str(lost[query, extreme]),
                 f"{nearest[query, extreme]:.3f}",
             ]
@@ -276,7 +311,9 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     widths(options.size, options.seed)
     variants(options.size, options.seed)
-    return int(escapes(options.size, options.seed) + hard_cases(options.size, options.seed) > 0)
+    volumes(options.size, options.seed)
+    lost = sum(escapes(options.size, options.seed, shape) for shape in SHAPES)
+    return int(lost + hard_cases(options.size, options.seed) > 0)
 
 
 if __name__ == "__main__":

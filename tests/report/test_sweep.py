@@ -127,7 +127,7 @@ def test_the_command_prints_and_writes_every_form(tmp_path, capsys):
     assert (rows[0]["name"], rows[0]["width_mean"]) == (r"'=a_$\b$<i>", "2.0")
     assert rows[1]["cause"].endswith("Out of memory.")
     latex = (out / "summary.tex").read_text()
-    assert r"& linear & 2.00 $\pm$ 1.4 & 92.5\% $\pm$ 0.7 & 2 & conformal \\" in latex
+    assert r"& linear & 2.00 $\pm$ 1.4 & n/a & 92.5\% $\pm$ 0.7 & 2 & conformal \\" in latex
     page = (out / "summary.html").read_text()
     assert r"=a_$\b$&lt;i&gt;" in page
     assert "data:image/png" in page

@@ -37,12 +37,18 @@ def factor_count(plant: LinearPlant, experiment: Experiment, rows: int) -> int:
 
 
 def least_valid_bound(
-    plant: LinearPlant, experiment: Experiment, order: int, horizon: int, lag: int
+    plant: LinearPlant,
+    experiment: Experiment,
+    order: int,
+    horizon: int,
+    lag: int,
+    normals: Array | None = None,
 ) -> Array:
     """The least residual bound, (horizon, n_y), that holds for every run of the experiment.
 
     Regressors and outputs are affine in the run's factors, so a parameter's worst residual is the
     1-norm of what it leaves of the output's coefficients. One L1 fit makes that least.
+    With `normals`, (horizon, sides, n_y), the bounds are for those combinations of the outputs.
     """
     rows = order + horizon
     count = factor_count(plant, experiment, rows)
@@ -51,6 +57,8 @@ def least_valid_bound(
     regressors, outputs = query.regressor_center(lag), runs.outputs[:, order:]
     regressors, outputs = regressors[1:] - regressors[0], outputs[1:] - outputs[0]
     regressors = regressors / np.abs(regressors).max(axis=0, initial=1e-300)
+    if normals is not None:
+        outputs = (normals @ outputs[..., None])[..., 0]
     bound = np.empty(outputs.shape[1:])
     for step, output in np.ndindex(bound.shape):
         size = query.dimensions.regressor_size(lag, step, bool(plant.D.any()))

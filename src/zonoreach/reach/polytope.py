@@ -62,8 +62,11 @@ class Tightener:
         unit = direction / length
         start = {"dual_start": self._latest[key]} if key in self._latest else {}
         problem = np.eye(len(unit)), -unit / _CURVATURE, rows, left + 1, left - 1
-        found = daqp.solve(*problem, primal_tol=1e-3, iter_limit=_ITERATIONS, **start)[3]["lam"]
-        self._latest[key], multipliers = found, _CURVATURE * found
+        *_, flag, report = daqp.solve(*problem, primal_tol=1e-3, iter_limit=_ITERATIONS, **start)
+        if flag < 0:  # it leaves no multipliers, and the ellipsoid's own bound stands
+            self._latest.pop(key, None)
+            return length
+        self._latest[key], multipliers = report["lam"], _CURVATURE * report["lam"]
         remainder = np.linalg.norm(unit - multipliers @ rows)
         reach = multipliers @ left + np.abs(multipliers).sum() + remainder
         return length * float(np.fmin(reach, 1.0))  # which also drops a NaN
