@@ -71,7 +71,7 @@ def test_other_signals_are_no_clocks(csv, base, name):
 
 @pytest.mark.parametrize("trained", [None, "Date", "time"])
 def test_later_files_are_turned_round_whatever_training_had(csv, base, trained):
-    layout = Layout(("u",), ("y",), time=trained, period=trained and 900.0)
+    layout = Layout(("u",), ("y",), time=trained, period=trained and 900.0, timeless=False)
     path = csv("Date,u,y", DATES[::-1], *base[::-1].T)
     assert read_history(path, layout, 3)[0][:, 0].tolist() == base[-3:, 1].tolist()
     assert [row.outputs[0] for row in follow_rows(path, layout)] == base[:, 1].tolist()
@@ -79,6 +79,13 @@ def test_later_files_are_turned_round_whatever_training_had(csv, base, trained):
         list(follow_rows(io.BytesIO(path.read_bytes()), layout))
     with pytest.raises(InputError, match="time jumps"):
         read_history(csv("Date,u,y", DATES.delete(298), *base[1:].T), layout, 3)
+
+
+def test_times_that_training_ignored_are_ignored_later(csv, base):
+    path = csv("time,u,y", STEPS**3 % 11 + 20 * STEPS, *base.T)
+    for layout in (read_log(path, "u", "y", time="none").layout, Layout(("u",), ("y",))):
+        uneven = csv("time,u,y", [0, 1, 2, 9, 10], *base[:5].T)
+        assert read_history(uneven, layout, 5)[0][:, 0].tolist() == base[:5, 1].tolist()
 
 
 @pytest.mark.parametrize("labels", [("A", "B"), (7, 9)])

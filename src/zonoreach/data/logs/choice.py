@@ -74,6 +74,7 @@ def choose(
         run_position=run_column if table.width else None,
         tag=table.options.tag,
         value=table.options.value,
+        timeless=time is not None and clock is None,
         one_series=run is not None and run_column is None,
         units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
     )

@@ -22,6 +22,8 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     if not (forward := steps[steps > 0]).size:
         return layout
     usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
+    if 0.4 < (shorter := float(np.quantile(forward, 0.3, method="lower"))) / usual < 0.6:
+        usual = shorter  # so many samples are lost that the median step is a double one
     if np.count_nonzero(steps == 0) > 2:
         printed = replace(layout, digits=_digits(times))
         rounded = _grain(times, steps, printed) > 1.5 * forward.min()
@@ -69,12 +71,12 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     errors = np.abs(spans - middle)
     period = float(spans[errors <= 1.01 * usual].mean() / 16)
     scatter = float(np.minimum(np.abs(steps - period), period).mean())
-    even, least = (
-        np.median(errors) < 2.3 * scatter,
-        np.quantile(steps[steps > 0], 0.2, method="lower"),
-    )
+    even = np.median(errors) < 2.3 * scatter
+    least = np.quantile(steps[steps > 0], 0.2, method="lower")
     single, double = (np.abs(steps / least - count) < 0.2 for count in (1, 2))
-    if single.mean() > 0.4 and double.mean() > 0.02 and np.mean(steps < 0.8 * least) < 0.02:
+    doubled = single.mean() > 0.4 and double.mean() > 0.02 and np.mean(steps < 0.8 * least) < 0.02
+    ratios = steps / (layout.period or usual)
+    if doubled or ratios[np.abs(ratios - 1) > OFF].min(initial=2) > 1.6:
         # These are lost samples, unless they keep a strict rhythm in the last decimal place.
         beats, place = np.diff(np.flatnonzero(double)), np.log10(least)
         decimal = place < -0.5 and abs(place - round(place)) < 1e-3

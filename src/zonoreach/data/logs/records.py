@@ -121,6 +121,7 @@ class Layout:
     silence: float | None = None  # a longer time without any row is a gap
     tag: str | int | None = None  # as in ReadOptions
     value: str | int | None = None
+    timeless: bool | None = None  # the user said to ignore all times; None: that is not known
     one_series: bool = False  # rows that seem to take turns between machines do not
     units: tuple[str, ...] = ()  # of the inputs, then the outputs, if a row under the names has any
 

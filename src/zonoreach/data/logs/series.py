@@ -180,7 +180,8 @@ class Sampler:
 
 def sampled(block: Block, signals: Signals, layout: Layout, *, from_end: bool = False) -> Block:
     """The samples of a whole file. A clock that training has not seen is judged by itself."""
-    if signals.foreign:
+    # A predictor that does not say whether times were to be ignored takes only their order.
+    if signals.foreign and (layout.time or layout.timeless is not None):
         layout = with_clock(replace(layout, lifetimes=(), silence=None), block.times, block.steps())
     return Sampler(layout, signals, from_end=from_end)(block)
 

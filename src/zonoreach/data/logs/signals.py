@@ -46,6 +46,8 @@ def column_of(table: Table, name: str) -> int | None:
 
 def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | None, bool]:
     """The time column, and whether it is another than the training log's."""
+    if layout.timeless:
+        return None, False
     if (
         layout.time is not None
         and table.width
