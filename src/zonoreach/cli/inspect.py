@@ -49,7 +49,7 @@ _MOST_FILES = 20  # whose columns are listed
 class _Column:
     key: str | int
     unit: str
-    kind: str  # numbers, time, counter, text, empty, or "of another length"
+    kind: str  # numbers, time, dates, counter, text, empty, or "of another length"
     steady: bool  # it mostly keeps its value, as a commanded input does
 
 
@@ -75,7 +75,8 @@ def run(arguments: list[str]) -> int:
     console = Console()
     roles = dict.fromkeys(log.layout.inputs, "input") | dict.fromkeys(log.layout.outputs, "output")
     segments = [np.hstack([segment.inputs, segment.outputs]) for segment in log.segments]
-    _print_columns(console, columns, chosen, log, roles, values := np.concatenate(segments))
+    values = np.concatenate(segments)
+    _print_columns(console, columns, chosen, log, roles, values, detected="time" not in given)
     terminal.print_items(console, "Samples", _samples(log, len(files)))
     found = [*log.warnings, *_stuck(roles, values)]
     terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
@@ -113,7 +114,7 @@ def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -
             for column, head in enumerate(heads):
                 name, steps = table.names[column], np.diff(head[np.isfinite(head)])
                 if column == time or any(map(is_stamp, table.head(column)[:5])):
-                    kind = "time"
+                    kind = "time" if column == time else "dates"
                 elif table.scattered and not any(table.head(column)):  # a tag from further down
                     kind = "numbers"
                 elif column not in numeric:
@@ -192,6 +193,8 @@ def _print_columns(
     log: Log,
     roles: dict[str, str],
     values: Array,
+    *,
+    detected: bool,
 ) -> None:
     rows = [["column", "unit", "role", "least", "median", "greatest"]]
     keys = [key for role in chosen.values() for key in role]
@@ -211,7 +214,7 @@ def _print_columns(
     shown = [c for c in others if c.kind != "of another length"][:MAX_SIGNALS]
     for other in shown:
         role = uses.get(str(other.key), f"unused ({other.kind})")
-        timed = other.kind == "time" and isinstance(other.key, int) and log.layout.time
+        timed = other.kind == "time" and detected
         rows.append([str(other.key), other.unit, "time" if timed else role, "", "", ""])
     head, *lines = terminal.aligned(rows, right=(3, 4, 5))
     terminal.print_heads(console, head)

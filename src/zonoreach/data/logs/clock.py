@@ -56,8 +56,8 @@ def _grain(times: Array, steps: Array, layout: Layout) -> Array:
     if layout.digits is None:
         return grain
     size = np.fmax(np.fmax(np.abs(times), np.abs(times - steps)), 1e-300)
-    printed: Array = 10 ** (np.floor(np.log10(size) + 1e-9) + 1 - layout.digits)
-    return np.maximum(grain, printed)
+    place = np.floor(np.log10(size) + 1e-9) + 1 - layout.digits
+    return np.asarray(np.maximum(grain, 10**place))
 
 
 def _with_jitter(layout: Layout, steps: Array) -> Layout:
