@@ -163,22 +163,26 @@ def _unary(operator: str, x: Traced, *inputs: str, **attributes: Any) -> Any:
     return _result(x.graph, x.graph.node(operator, x.tensor(), *inputs, **attributes), x)
 
 
-@weights.normalised.register
 def _normalised(x: Traced) -> Any:
     scale = x.graph.constant(np.ones(x.shape[-1]), x.dtype)
     return _unary("LayerNormalization", x, scale, epsilon=weights.EPSILON)
 
 
-@weights.softmax.register
 def _softmax(x: Traced) -> Any:
     return _unary("Softmax", x, axis=-1)
 
 
-@weights.gelu.register
 def _gelu(x: Traced) -> Any:
     return x * (_unary("Erf", x / 2**0.5) + 1) * 0.5  # the form that runtimes fuse
 
 
+_FUSED: dict[Any, Callable[[Traced], Any]] = {
+    weights.normalised: _normalised,
+    weights.softmax: _softmax,
+    weights.gelu: _gelu,
+}
+for general, fused in _FUSED.items():
+    general.register(Traced, fused)
 TRANSLATIONS.update({f: partial(_elementwise, f, name) for f, name in _ELEMENTWISE.items()})
 TRANSLATIONS.update(
     {f: partial(_rearranged, f) for f in (np.broadcast_to, np.expand_dims, np.repeat, np.swapaxes)}
