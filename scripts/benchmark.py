@@ -242,6 +242,10 @@ def prediction(folder: Path) -> None:
         row(f"one `predict()`, {name}", one, 0.05, "against the period of a 20 Hz loop")
         row(f"a query in a batch of 1,000, {name}", many / 1000, one, "against one `predict()`")
         row(f"one exported query, {name}", exported, one, "against one `predict()`")
+    tight = partial(trained.predict, **single, tight=True), partial(trained.predict, **single)
+    share = np.median(np.divide(*(work().envelope.sets.radius for work in tight)))
+    remark = f"against the closed form, of whose width it has {share:.2f}"
+    row("one `predict(tight=True)`", *seconds(*tight, repeats=15), remark)
 
 
 def start(_: Path) -> None:
@@ -293,6 +297,7 @@ def growth(folder: Path) -> None:
         **{f"horizon {n}": [*brief, f"horizon={n}"] for n in (15, 50)},
         **{f"order {n}": [*brief, f"order={n}"] for n in (15, 50)},
         **{f"{n} outputs": [*brief, *wide_plant(n, 5)] for n in (2, 6, 20)},
+        "20 outputs, `shape=zonotope`": [*brief, *wide_plant(20, 5), "shape=zonotope"],
     }
     for number, (name, overrides) in enumerate(cases.items()):
         took, memory = train(folder / f"growth{number}", *overrides)

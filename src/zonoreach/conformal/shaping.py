@@ -17,7 +17,8 @@ from zonoreach.sets.directions import correlation, edges
 MOST_SHAPED = 4000  # errors that a slant is learnt from
 _MOST_NUMBERS = 400_000
 _BLOCKS = 5
-_STRENGTHS = (1.0, 0.6)
+_KINDS = ((1.0, False), (0.6, False), (1.0, True))  # the arguments of `edges`
+_FOR_THE_HULL = 0.03  # what principal axes must gain on the others
 _WORTH = 0.99  # of a box's side, under which a slant is used
 _PAYS = 0.9  # and under which the report recommends one
 
@@ -56,18 +57,19 @@ class Shaping:
         box = Slant(np.tile(np.eye(n_y), (steps, 1, 1)), np.zeros((steps, 1), dtype=bool))
         boxed = self._log_sides([box] * _BLOCKS, blocks, errors, radii)
         options = []
-        for tied, strength in product((True, False), _STRENGTHS) if self.slanted else [(True, 1.0)]:
+        for tied, kind in product((True, False), _KINDS) if self.slanted else [(True, _KINDS[0])]:
             form = replace(box, tied=box.tied | tied)
-            folds = [self._slant(form, strength, errors[~own], radii[~own]) for own in blocks]
+            folds = [self._slant(form, kind, errors[~own], radii[~own]) for own in blocks]
             ratios = self._log_sides(folds, blocks, errors, radii) - boxed
-            options.append((np.minimum(ratios, 0).mean(), ratios < 0, form, strength, folds))
-        loss, pays, form, strength, folds = min(options, key=lambda option: option[0])
+            loss = np.minimum(ratios, 0).mean()
+            options.append((loss + _FOR_THE_HULL * kind[1], loss, ratios < 0, form, kind, folds))
+        _, loss, pays, form, kind, folds = min(options, key=lambda option: option[0])
         gain = float(np.exp(loss))
         if not self.slanted or gain > _WORTH:
             return Fitted(gain)
         slant, *folds = (
             Slant(np.where(pays[:, None, None], own.edges, box.edges), own.tied & pays[:, None])
-            for own in (self._slant(form, strength, errors, radii), *folds)
+            for own in (self._slant(form, kind, errors, radii), *folds)
         )
         return Fitted(gain, slant, tuple(folds))
 
@@ -83,11 +85,11 @@ class Shaping:
             return f"{found}, so shape=zonotope would gain little."
         return f"{found}, so shape=zonotope would pay, above all for limits on a sum or difference."
 
-    def _slant(self, form: Slant, strength: float, errors: Array, radii: Array) -> Slant:
+    def _slant(self, form: Slant, kind: tuple[float, bool], errors: Array, radii: Array) -> Slant:
         """Each pair of facets is missed alike, and about δ of the errors lie outside."""
         scaled = (errors / form.radii(radii)).swapaxes(0, 1)
         size, related = correlation(scaled)
-        found = size[..., None] * edges(related, strength)
+        found = size[..., None] * edges(related, *kind)
         along = np.abs(scaled @ np.linalg.inv(found).mT)
         sides = np.maximum(np.quantile(along, 0.95, axis=1, keepdims=True), 0.1)
         scale = np.quantile((along / sides).max(axis=-1), 1 - self.rule.delta, axis=1)

@@ -23,13 +23,13 @@ def correlation(errors: Array) -> tuple[Array, Array]:
     return size, moments / root[..., None] / root[..., None, :]
 
 
-def edges(correlations: Array, strength: float = 1.0) -> Array:
+def edges(correlations: Array, strength: float = 1.0, principal: bool = False) -> Array:
     """Edges in columns, (..., dim, dim), along which the errors are uncorrelated.
 
-    Each pair of facets bounds what the earlier outputs leave unexplained of the next one. Principal
-    axes give about the same volume and a far wider hull. A `strength` under one draws the
-    correlations toward none, whose edges are the axes.
+    Each pair of facets bounds what the earlier outputs leave unexplained of the next one. The
+    `principal` axes give about the same volume, and mostly a wider hull. A `strength` under one
+    draws the correlations toward none, whose edges are the axes.
     """
     values, axes = np.linalg.eigh(correlations)
     root = axes * np.maximum(values, _THINNEST)[..., None, :] ** (strength / 2)
-    return np.asarray(np.linalg.cholesky(root @ root.mT))
+    return np.asarray(root if principal else np.linalg.cholesky(root @ root.mT))
