@@ -59,7 +59,7 @@ def test_the_tutorials_commands_end_as_it_says(tutorial):
     }
 
 
-@pytest.mark.parametrize("page", ["../README.md", "configuration.md"])
+@pytest.mark.parametrize("page", ["../README.md", "configuration.md", "shapes.md"])
 def test_a_pages_commands_succeed(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
