@@ -101,7 +101,8 @@ class Envelope:
             outputs, frame = windows.outputs[:, order + step], frames[step] if frames else None
             # A bound given for each output must be tested on each, so the axes must be kept.
             if slanted and not frames and (wanted is None or shape.n_y == 2):
-                frame = Frame.fit(unexplained(rows, outputs, typical and typical.regressor(lag)))
+                asked = None if typical is None else typical.regressor(lag)
+                frame = Frame.fit(unexplained(rows, outputs, asked))
                 if wanted is not None and frame is not None:
                     wanted = np.abs(frame.normals) @ wanted
             model, factor = fit_step(rows, outputs, wanted, margin, frame)

@@ -101,9 +101,8 @@ def _draw_plane(
                 hidden += 1
                 continue
             foot = room * scaled / (scaled @ scaled)
-            ends = view.center + view.radius * np.array(
-                [foot, foot + [-1, 1] * scaled[::-1] / np.abs(scaled).max()]
-            )
+            along = np.array([-scaled[1], scaled[0]]) / np.abs(scaled).max()
+            ends = view.center + view.radius * np.array([foot, foot + along])
             axes.axline(*ends, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
         remarks += [f"{hidden} limit{'s' * (hidden > 1)} off scale"] * bool(hidden)
         low = view.lower[1] - 0.16 * len(remarks) * view.radius[1]

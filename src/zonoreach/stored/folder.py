@@ -17,11 +17,12 @@ from zonoreach.evidence import Evidence
 from zonoreach.reach.algorithm1 import OneStepModel
 from zonoreach.reach.bounds import BoundStatus
 from zonoreach.reach.domain import Domain
-from zonoreach.reach.envelope import Envelope, StepModel
+from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.gaps import InputGaps
 from zonoreach.reach.linear import LinearModel
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.reach.span import Span
+from zonoreach.reach.step_model import StepModel
 from zonoreach.sets import Zonotope
 from zonoreach.sets.frame import Frame
 from zonoreach.stepwise.domain import LogDomain
