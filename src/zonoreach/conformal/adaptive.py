@@ -1,14 +1,17 @@
 """Adaptive conformal calibration, for data that drift."""
 
+import math
+from collections import deque
+
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.errors import InputError
 
 RATE = 0.1
-_LEAST = np.log(0.85)  # a quiet stretch says nothing of what follows it
+_LEAST = math.log(0.85)  # a quiet stretch says nothing of what follows it
 PATIENCE = 10
-_MOST = np.log(1e100)
+_MOST = math.log(1e100)
 
 
 class AdaptiveScale:
@@ -32,38 +35,49 @@ class AdaptiveScale:
         if not 0 < rate <= 1:
             raise InputError(f"The adaptation rate must lie in (0, 1]; got {rate}.")
         self.delta, self.rate = delta, rate
-        self._log = np.zeros(steps)
-        self._recent = np.zeros((patience, steps))  # the scores of the latest misses, 0 for a hit
+        self._steps = [_Factor(delta, rate, patience) for _ in range(steps)]
 
     @property
     def factors(self) -> Array:
-        return np.where(self._log > _MOST, np.inf, np.exp(np.minimum(self._log, _MOST)))
+        return np.array([step.value for step in self._steps])
 
     def update(self, missed: Mask, known: Mask, scores: Array | None = None) -> None:
         """Take in the outcomes of the steps marked `known`, and the factors that they needed."""
-        self._log = np.maximum(self._log + self.rate * (missed - self.delta) * known, _LEAST)
-        if scores is not None:
-            newest = np.where(missed & np.isfinite(scores), scores, 0.0)
-            self._recent = np.where(known, np.vstack([self._recent[1:], newest]), self._recent)
-            needed = np.log(np.maximum(self._recent.min(axis=0), 1e-300))
-            self._log = np.maximum(self._log, needed)
+        parts = (missed, known, math.inf if scores is None else scores)
+        columns = (np.broadcast_to(part, len(self._steps)).tolist() for part in parts)
+        for step, miss, due, score in zip(self._steps, *columns, strict=True):
+            if due:
+                step.update(miss, score)
 
     def replay(self, scores: Array) -> Array:
         """The factor in force for each of one segment's consecutive windows, (windows, steps).
 
         Step h of a window, from 0, is scored only h + 1 windows later, as it would be live.
         """
-        count, steps = scores.shape
-        used, ahead = np.empty(scores.shape), np.arange(steps)
-        if not count:
-            return used
+        count, found = len(scores), np.empty(scores.shape)
         scores = np.where(np.isnan(scores), np.inf, scores)  # only the whole space holds these
-        for now in range(count + steps - 1):
-            if now < count:
-                used[now] = self.factors
-            issued = now - ahead
-            known = (issued >= 0) & (issued < count)
-            issued = np.where(known, issued, 0)
-            due = scores[issued, ahead]
-            self.update(due > used[issued, ahead], known, due)
-        return used
+        for ahead, step in enumerate(self._steps):
+            used = [step.value] * (ahead + 1)
+            for issued, score in enumerate(scores[:, ahead].tolist()):
+                step.update(score > used[issued], score)
+                used.append(step.value)
+            found[:, ahead] = used[:count]
+        return found
+
+
+class _Factor:
+    """One step's factor. Each update needs the last, which plain floats do faster than arrays."""
+
+    def __init__(self, delta: float, rate: float, patience: int) -> None:
+        self.value, self._log, self._delta, self._rate = 1.0, 0.0, delta, rate
+        self._misses = deque[float](maxlen=patience)  # the scores of the latest misses in a row
+
+    def update(self, missed: bool, score: float) -> None:
+        log = max(self._log + self._rate * (missed - self._delta), _LEAST)
+        if missed and 0 < score < math.inf:
+            self._misses.append(score)
+            if len(self._misses) == self._misses.maxlen:
+                log = max(log, math.log(min(self._misses)))
+        else:
+            self._misses.clear()
+        self._log, self.value = log, math.inf if log > _MOST else math.exp(log)

@@ -108,7 +108,9 @@ class Windows:
         return stream
 
     def take(self, index: Indices | slice) -> Runs:
-        return self._rows[self._starts[index, None] + np.arange(self.length)]
+        rows = self._starts[index, None] + np.arange(self.length)
+        # For rows this short, `take` is several times faster than indexing.
+        return Runs(self._rows.inputs.take(rows, axis=0), self._rows.outputs.take(rows, axis=0))
 
     def spread(self, most: int) -> Runs:
         """At most `most` windows, evenly spaced."""

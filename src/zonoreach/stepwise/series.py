@@ -74,7 +74,7 @@ class Series:
 
     def windows(self, starts: Indices, order: int, horizon: int) -> Array:
         """(count, order + horizon, channels)"""
-        return self.values[starts[:, None] + np.arange(-order, horizon)]
+        return self.values.take(starts[:, None] + np.arange(-order, horizon), axis=0)
 
     def regressors(self, starts: Indices, order: int) -> Array:
         """The last `order` rows, oldest first, then the inputs of the row itself."""
