@@ -27,7 +27,7 @@ class Graph:
         self._inputs.append(_declared(name, shape, dtype))
 
     def output(self, name: str, tensor: str, shape: Shape, dtype: DTypeLike) -> None:
-        self._nodes[name] = helper.make_node("Identity", [tensor], [name])
+        self._nodes[name] = helper.make_node("Identity", [tensor], [name], name)
         self._outputs.append(_declared(name, shape, dtype))
 
     def constant(self, value: ArrayLike, dtype: DTypeLike = np.int64) -> str:
@@ -40,8 +40,8 @@ class Graph:
     def node(self, operator: str, *inputs: str, **attributes: Any) -> str:
         key = (operator, inputs, repr(attributes))
         if key not in self._nodes:
-            name = f"{operator}{len(self._nodes)}"
-            self._nodes[key] = helper.make_node(operator, inputs, [name], **attributes)
+            name = f"{operator}{len(self._nodes)}"  # older runtimes fail to fuse unnamed nodes
+            self._nodes[key] = helper.make_node(operator, inputs, [name], name, **attributes)
         return str(self._nodes[key].output[0])
 
     def cast(self, tensor: str, dtype: DTypeLike) -> str:
