@@ -37,7 +37,7 @@ class FilterStep:
 
 
 class SafetyFilter:
-    """Passes a wanted input on if a safe plan starts with it, and else changes it a little.
+    """Applies the first input of a safe plan near the wanted one, at every sample.
 
     docs/guarantees.md says what that promises.
     """
