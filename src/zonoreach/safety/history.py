@@ -65,7 +65,8 @@ class History:
     def recent(self, pending: bool) -> tuple[Array, Array]:
         """A query's outputs and inputs; with `pending`, without the newest row's input."""
         order = self._predictor.order
-        return np.array(self.outputs)[-order:], np.array(self.inputs)[-order:][: order - pending]
+        outputs, inputs = (np.array(list(rows)[-order:]) for rows in (self.outputs, self.inputs))
+        return outputs, inputs[: order - pending]
 
     def issue(self, *, earned: bool) -> None:
         """Note this sample's tube. One without a guarantee says nothing about the others' size."""

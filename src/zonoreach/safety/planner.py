@@ -38,7 +38,7 @@ class SafePlan:
 
     @property
     def violation(self) -> float:
-        """How far the required tubes reach past a limit."""
+        """The greatest distance by which the required tubes reach past a limit."""
         return max(0.0, *(-verdict.margin for verdict in self.verdicts.values()))
 
     def __bool__(self) -> bool:
@@ -127,8 +127,8 @@ class Planner:
                 causes.append(f"the {name} tube has no guarantee: {judged.note}")
             elif not np.isfinite(verdict.margin):
                 causes.append(f"the {name} tube is unbounded: {judged.band(judge.scope).note}")
-            elif not verdict.inside:
-                causes.append(f"the {name} tube reaches {-verdict.margin:.3g} past a limit")
+            elif verdict.first_step is not None:
+                causes.append(f"the {name} tube is past a limit at step {verdict.first_step + 1}")
         if not self.actuators.allow(plan, previous):
             causes.append("the plan breaks a bound or a limit on change")
         cost = float(np.square((plan - wanted) / self.actuators.unit).sum())
