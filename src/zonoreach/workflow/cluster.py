@@ -67,18 +67,20 @@ def _as_rank(port: int, rank: int, call: Callable[[], Any]) -> Any:
 
 def environment(chosen: Trainer) -> Any:
     """Lightning's view of the launcher. The pre-emption signal is left to submitit."""
-    from lightning_fabric.plugins import environments
+    from lightning_fabric.plugins.environments.lightning import LightningEnvironment
+    from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
+    from lightning_fabric.plugins.environments.torchelastic import TorchElasticEnvironment
 
     launcher = launched(chosen)
     if launcher is None:
-        found = environments.LightningEnvironment()
+        found = LightningEnvironment()
         found.set_world_size(chosen.processes)
         found.set_global_rank(found.local_rank() if chosen.processes > 1 else 0)
         return found
     if launcher[0] == "torchrun":
-        return environments.TorchElasticEnvironment()
+        return TorchElasticEnvironment()
     os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(chosen.devices))  # `srun -n` leaves it out
-    return environments.SLURMEnvironment(auto_requeue=False)
+    return SLURMEnvironment(auto_requeue=False)
 
 
 class Team:
