@@ -134,7 +134,7 @@ class Dashboard:
             # The machine's monitor may ask a cloud's metadata server, which is not offline.
             settings=wandb.Settings(silent=True, console="off", x_disable_stats=offline),
         )
-        self._logged = self._run.starting_step
+        self._logged = self._run.step
         for curve in ("loss/*", "learning_rate"):
             self._run.define_metric(curve, step_metric="epoch")
         for measure in ("width", "volume", "coverage"):
