@@ -50,14 +50,19 @@ HEATER = ("data=log", f"data.path='{RIG}'", "data.inputs=[Q1,Q2]", "data.outputs
 SHORT = "trainer.max_epochs={}"
 
 
-def seconds(*works: Callable[[], object], repeats: int = 5, calls: int = 1) -> list[float]:
+def seconds(
+    *works: Callable[[], object],
+    repeats: int = 5,
+    calls: int = 1,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """The median time of each. They take turns, so that a slow spell falls on all alike."""
     found = np.empty((repeats, len(works)))
     for repeat, place in np.ndindex(found.shape):
-        start = time.perf_counter()
+        start = clock()
         for _ in range(calls):
             works[place]()
-        found[repeat, place] = (time.perf_counter() - start) / calls
+        found[repeat, place] = (clock() - start) / calls
     return np.median(found, axis=0).tolist()
 
 
@@ -220,6 +225,7 @@ def whole_run(folder: Path) -> None:
 
 
 def prediction(folder: Path) -> None:
+    cpu = partial(seconds, clock=time.process_time)  # a query runs on one thread
     train(folder / "heater", *HEATER, SHORT.format(1))
     trained = zonoreach.load(folder / "heater")
     rows = np.loadtxt(RIG, delimiter=",", skiprows=1)
@@ -237,15 +243,15 @@ def prediction(folder: Path) -> None:
         zonoreach.export_onnx(predictor, folder / "heater.onnx")
         session = onnxruntime.InferenceSession(folder / "heater.onnx", options)
         works = partial(predictor.predict, **single), partial(session.run, None, feed)
-        one, exported = seconds(*works, repeats=101, calls=5)
-        (many,) = seconds(partial(predictor.predict, **batch), repeats=9)
+        one, exported = cpu(*works, repeats=101, calls=5)
+        (many,) = cpu(partial(predictor.predict, **batch), repeats=9)
         row(f"one `predict()`, {name}", one, 0.05, "against the period of a 20 Hz loop")
         row(f"a query in a batch of 1,000, {name}", many / 1000, one, "against one `predict()`")
         row(f"one exported query, {name}", exported, one, "against one `predict()`")
     tight = partial(trained.predict, **single, tight=True), partial(trained.predict, **single)
     share = np.median(np.divide(*(work().envelope.sets.radius for work in tight)))
     remark = f"against the closed form, of whose width it has {share:.2f}"
-    row("one `predict(tight=True)`", *seconds(*tight, repeats=15), remark)
+    row("one `predict(tight=True)`", *cpu(*tight, repeats=15), remark)
 
 
 def start(_: Path) -> None:
