@@ -93,8 +93,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
             for axis in range(len(layout)):
                 if (picks := _picks(places, layout, axis)) is not None:
                     source = graph.reshaped(self.source, self.layout, layout)
-                    found = (*layout[:axis], len(picks), *layout[axis + 1 :])
-                    return graph.reshaped(_taken(graph, source, picks, axis + 1), found, wanted)
+                    return _taken(graph, source, layout, picks, axis, wanted)
         raise AssertionError
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -127,8 +126,17 @@ def _picks(places: Indices, layout: Shape, axis: int) -> Indices | None:
     return picks if np.array_equal(_numbered(layout).take(picks, axis).ravel(), places) else None
 
 
-def _taken(graph: Graph, tensor: str, picks: Indices, axis: int) -> str:
-    if (np.diff(picks) == 1).all():
-        ends = (graph.constant([value]) for value in (picks[0], picks[-1] + 1, axis))
-        return graph.node("Slice", tensor, *ends)
-    return graph.node("Gather", tensor, graph.constant(picks), axis=axis)
+def _taken(
+    graph: Graph, tensor: str, layout: Shape, picks: Indices, axis: int, wanted: Shape
+) -> str:
+    """The `picks` along one axis, in the shape `wanted`. A query's time is mostly that of nodes."""
+    before, after = layout[:axis], layout[axis + 1 :]
+    between = wanted[axis : len(wanted) - len(after)]
+    if (*before, *between, *after) != wanted:  # or else the indices can give the shape at once
+        between = picks.shape
+    if between == picks.shape and (np.diff(picks) == 1).all():
+        ends = (graph.constant([value]) for value in (picks[0], picks[-1] + 1, axis + 1))
+        taken = graph.node("Slice", tensor, *ends)
+    else:
+        taken = graph.node("Gather", tensor, graph.constant(picks.reshape(between)), axis=axis + 1)
+    return graph.reshaped(taken, (*before, *between, *after), wanted)

@@ -54,8 +54,8 @@ class Weights:
 
     def _forward(self, prompt: Array, queries: Array) -> Array:
         layers, shape = self._layers, self.shape
-        read = [layers["read_prompt"](prompt), layers["read_queries"](queries)]
-        x = np.concatenate(read, axis=-2) + self.state["positions"]
+        read = [layers["read_prompt"].linear(prompt), layers["read_queries"].linear(queries)]
+        x = np.concatenate(read, axis=-2) + self._positions
         for depth in range(shape.layers):
             block = f"blocks.{depth}."
             kept = shape.queries[0] if depth == shape.layers - 1 else len(self._mask)
@@ -79,6 +79,13 @@ class Weights:
     def _mask(self) -> Array:
         tokens = self.shape.prompt[0] + self.shape.queries[0]
         return np.triu(np.full((tokens, tokens), -np.inf, np.float32), 1)
+
+    @cached_property
+    def _positions(self) -> Array:
+        """With the bias of the layer that reads each token."""
+        biases = [self.state["read_prompt.bias"], self.state["read_queries.bias"]]
+        counts = [self.shape.prompt[0], self.shape.queries[0]]
+        return self.state["positions"] + np.repeat(biases, counts, axis=0)
 
     @cached_property
     def _head(self) -> Array:
@@ -109,9 +116,13 @@ class _Dense:
     bias: Array
 
     def __call__(self, x: Array) -> Array:
+        return self.linear(x) + self.bias
+
+    def linear(self, x: Array) -> Array:
         if x.ndim == 2:
-            return x @ self.weight + self.bias
-        return self(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)  # one product, not many
+            return x @ self.weight
+        flat = x.reshape(-1, x.shape[-1]) @ self.weight  # one product, not one a query
+        return flat.reshape(*x.shape[:-1], -1)
 
 
 # An exported graph has an operator of its own for each of these three, along the last axis.
