@@ -85,7 +85,7 @@ class Weights:
         """With the bias of the layer that reads each token."""
         biases = [self.state["read_prompt.bias"], self.state["read_queries.bias"]]
         counts = [self.shape.prompt[0], self.shape.queries[0]]
-        return self.state["positions"] + np.repeat(biases, counts, axis=0)
+        return np.asarray(self.state["positions"] + np.repeat(biases, counts, axis=0))
 
     @cached_property
     def _head(self) -> Array:
