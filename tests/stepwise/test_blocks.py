@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import zonoreach
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.evaluation.rolled import facing_newest
 from zonoreach.reach.query import Dimensions, Query
 from zonoreach.stepwise.series import Blocks, Series, Units
 from zonoreach.stepwise.stepper import Stepper, roll_out
@@ -52,6 +54,16 @@ def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn,
     assert predictor.evidence.transformer.tested.cases[0] < 0.6
     for overrides in (["data.split=time"], ["data.calibration_share=0.25"]):
         assert ask(learn(both, outputs, *overrides)[0], both, outputs, 790).guarantee == "none"
+
+
+def test_a_newest_block_that_is_missed_more_sets_the_width(rng):
+    steady = np.abs(rng.normal(size=(2000, 2)))
+    steady[1600:] = steady[:400]
+    drifting = steady * np.where(np.arange(2000) < 1600, 1, 3)[:, None]
+    before, after = (Calibration(Rule(0.05), np.ones(1), s) for s in (steady, drifting))
+    assert facing_newest(before, 1.0) is before
+    assert (drifting[1600:] > after.thresholds).mean() > 0.15
+    assert (drifting[1600:] > facing_newest(after, 1.0).thresholds).mean() <= 0.05
 
 
 @pytest.mark.parametrize(

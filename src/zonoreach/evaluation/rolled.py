@@ -53,13 +53,13 @@ def finished(
     constant, sizes = fit_spread(history, errors, None, rule.delta)
     linear = unrolled(fits.linear[-1], series.units, shape, constant.typical)
 
-    def pooled(*, judged: bool) -> tuple[Calibration, float | None]:
+    def pooled(among: Indices, *, judged: bool) -> tuple[Calibration, float | None]:
         unit = series.units.spread[: shape.n_y]
         found = shaping.fit(errors * unit, sizes * unit + linear.floor) if judged else Fitted()
         calibration = found.calibration(rule, linear.floor, errors * unit, sizes * unit)
-        return calibration, found.gain
+        return facing_newest(calibration, len(errors) / len(among)), found.gain
 
-    linear_scores, _ = pooled(judged=shaping.slanted)
+    linear_scores, _ = pooled(windows, judged=shaping.slanted)
     unseen = windows[windows >= models.watched[-1] + shape.horizon]  # by the network
     share, verdict = 0.0, "The log is too short to show that the network helps."
     if len(models.watched) >= _STRETCHES * shape.horizon and (
@@ -79,8 +79,24 @@ def finished(
         unrest = Unrest.fit(history, short, shape.n_y)
     spread, sizes = fit_spread(history, errors, unrest, rule.delta)
     coder = replace(mixture.coder(fits.base[-1], share), linear=linear, spread=spread)
-    scores, gain = pooled(judged=True)
+    scores, gain = pooled(unseen if share and len(unseen) else windows, judged=True)
     return Rolled(coder, scores, linear_scores, _choice(coder, fits, verdict), gain)
+
+
+def facing_newest(calibration: Calibration, thinning: float) -> Calibration:
+    """Widened to hold the newest block too, if that is missed more than chance explains.
+
+    The other blocks are scored by models that have seen later rows, so only this one shows drift
+    as the future will. `thinning` is the share of the windows that have a score.
+    """
+    scores, delta = calibration.scores, calibration.rule.delta
+    newest, usual = np.array_split(scores, BLOCKS)[-1], np.quantile(scores, 1 - delta, axis=0)
+    cases = len(newest) / thinning / scores.shape[1]
+    if (newest > usual).mean() <= delta + np.sqrt(delta * (1 - delta) / cases):
+        return calibration
+    needed = np.quantile(newest, 1 - delta, axis=0)
+    factors = np.divide(needed, usual, out=np.ones_like(usual), where=usual > 0)
+    return replace(calibration, scores=scores * np.maximum(factors, 1))
 
 
 def without_validation(coder: StepCoder, models: LogModels) -> StepCoder:

@@ -64,8 +64,8 @@ def settle_form(
     evidence = f"{known[data.loop]} recorded under feedback, which does not bias such a model."
     notes.chose("model", "one step ahead, rolled out", evidence)
     if automatic:
-        evidence = "The shortest that is about as good on held-out blocks as any"
-        notes.chose("order", form.order, f"{evidence} up to {longest}.")
+        evidence = f"No history of up to {longest} rows does clearly better on held-out blocks."
+        notes.chose("order", form.order, evidence)
     for name, delay in zip(layout.inputs, form.delays, strict=True):
         if delay > 1:
             evidence = f"It first shows in the outputs {delay} rows later, not in the next row."

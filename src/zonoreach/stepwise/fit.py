@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,8 +30,10 @@ class Fits:
     def of(cls, series: Series, form: Form, horizon: int, turns: Array) -> Fits:
         search = Search(Blocks.cut(series, form.order, horizon))
         families = dict.fromkeys([form.prompt, form.delays])
-        trials = search.trials([c for d in families for c in search.candidates(d, form.free)])
-        lags, linear = best(trials).lags, averaged(trials)
+        candidates = [c for delays in families for c in search.candidates(delays, form.free)]
+        trials = search.trials(candidates)
+        drifting = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
+        lags, linear = best(trials).lags, averaged(trials + drifting)
         curved = with_products(search, lags, turns)
         if curved is None:
             return cls(form, turns, search, lags, linear, linear, np.nan)

@@ -11,7 +11,8 @@ from zonoreach.stepwise.lags import JITTER, Lags, centred, place, residual_varia
 from zonoreach.stepwise.search import Search, Trial, best
 from zonoreach.stepwise.series import Series
 
-_USUAL = 20  # rows of history
+_PLAIN = 3  # rows of history, if they do as well as any
+_USUAL = 20  # otherwise: the models that allow for drift need the room
 _WORTH = 0.002  # what a longer history must gain, as a share of the error
 _WORTH_UNUSUAL = 0.025  # and one that is longer than usual
 _EQUAL = 0.01  # models whose errors differ by less are as good as each other
@@ -52,9 +53,10 @@ def choose_form(
     scores = {n: best([t for t in trials if t.lags.reach <= n]).score for n in orders}
     order = longest
     if shorten:
-        usual = min(score for n, score in scores.items() if n <= _USUAL)
-        wanted = usual if usual < scores[longest] + _WORTH_UNUSUAL else scores[longest]
-        order = min(n for n in orders if scores[n] <= wanted + _WORTH)
+        order = min(n for n in orders if scores[n] <= scores[longest] + _WORTH)
+        usual = max(n for n in orders if n <= _USUAL)
+        if order > _PLAIN and scores[usual] < scores[longest] + _WORTH_UNUSUAL:
+            order = usual
     if max(delays, default=0) > order:  # a late input whose effect is too small to pay
         delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))
     chosen = best([trial for trial in trials if trial.lags.reach <= order])

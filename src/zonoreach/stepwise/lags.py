@@ -26,6 +26,7 @@ class Lags:
     tail: int  # the oldest age that the means reach
     delays: tuple[int, ...]  # for each input, the least age at which it acts
     free: tuple[bool, ...]  # for each output, whether only its changes count, and not its level
+    incremental: bool = False  # no channel's level counts, so offsets may drift
 
     @property
     def reach(self) -> int:
@@ -44,8 +45,8 @@ class Lags:
                 column = np.zeros(order * channels + len(self.delays))
                 ages = np.arange(young, old)
                 column[place(order, channels, n_y, channel, ages)] = 1 / len(ages)
-                if channel < n_y and self.free[channel]:
-                    column[place(order, channels, n_y, channel, 1)] -= 1
+                if self.incremental or (channel < n_y and self.free[channel]):
+                    column[place(order, channels, n_y, channel, first)] -= 1
                 if column.any():
                     columns.append(column)
                     staleness.append(1 + young - first)
