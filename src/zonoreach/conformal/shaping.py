@@ -56,10 +56,10 @@ class Shaping:
         blocks = [(kept >= own.start) & (kept < own.stop) for own in _blocks(count, _BLOCKS)]
         box = Slant(np.tile(np.eye(n_y), (steps, 1, 1)), np.zeros((steps, 1), dtype=bool))
         boxed = self._log_sides([box] * _BLOCKS, blocks, errors, radii)
-        options = []
+        options, doubt = [], n_y * steps / count  # windows that share a step are one case
         for tied, kind in product((True, False), _KINDS) if self.slanted else [(True, _KINDS[0])]:
             form = replace(box, tied=box.tied | tied)
-            folds = [self._slant(form, kind, errors[~own], radii[~own]) for own in blocks]
+            folds = [self._slant(form, kind, errors[~own], radii[~own], doubt) for own in blocks]
             ratios = self._log_sides(folds, blocks, errors, radii) - boxed
             loss = np.minimum(ratios, 0).mean()
             options.append((loss + _FOR_THE_HULL * kind[1], loss, ratios < 0, form, kind, folds))
@@ -69,7 +69,7 @@ class Shaping:
             return Fitted(gain)
         slant, *folds = (
             Slant(np.where(pays[:, None, None], own.edges, box.edges), own.tied & pays[:, None])
-            for own in (self._slant(form, kind, errors, radii), *folds)
+            for own in (self._slant(form, kind, errors, radii, doubt), *folds)
         )
         return Fitted(gain, slant, tuple(folds))
 
@@ -85,13 +85,22 @@ class Shaping:
             return f"{found}, so shape=zonotope would gain little."
         return f"{found}, so shape=zonotope would pay, above all for limits on a sum or difference."
 
-    def _slant(self, form: Slant, kind: tuple[float, bool], errors: Array, radii: Array) -> Slant:
-        """Each pair of facets is missed alike, and about δ of the errors lie outside."""
+    def _slant(
+        self, form: Slant, kind: tuple[float, bool], errors: Array, radii: Array, doubt: float
+    ) -> Slant:
+        """Each pair of facets is missed alike, and about δ of the errors lie outside.
+
+        Few cases make the thinnest side look thinner than it will stay. So each side also allows
+        for the share `doubt` of every output's variance, as if the outputs were unrelated.
+        """
         scaled = (errors / form.radii(radii)).swapaxes(0, 1)
         size, related = correlation(scaled)
         found = size[..., None] * edges(related, *kind)
-        along = np.abs(scaled @ np.linalg.inv(found).mT)
+        normals = np.linalg.inv(found)
+        along = np.abs(scaled @ normals.mT)
+        unrelated = np.square(normals * size[:, None]).sum(axis=-1)[:, None]
         sides = np.maximum(np.quantile(along, 0.95, axis=1, keepdims=True), 0.1)
+        sides = np.sqrt(np.square(sides) + 1.96**2 * doubt * unrelated)
         scale = np.quantile((along / sides).max(axis=-1), 1 - self.rule.delta, axis=1)
         return replace(form, edges=found * sides * np.maximum(scale, 1e-3)[:, None, None])
 

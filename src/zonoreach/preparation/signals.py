@@ -32,9 +32,9 @@ def angle_turns(log: Log, data: LogData, notes: Notes) -> Array:
         turns[index] = turn or _plain_turn(_columns(Part(log.segments), index), names[index])
         notes.chose(f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles")
     for index in np.flatnonzero(turns == 0).tolist():
-        if turn := likely_turn(_columns(Part(log.segments), index)):
+        if jump := likely_turn(_columns(Part(log.segments), index)):
             notes.warnings.append(
-                f'The output "{names[index]}" jumps by about {turn:.4g}, like an angle that wraps, '
+                f'The output "{names[index]}" jumps by about {jump:.4g}, like an angle that wraps, '
                 f"which ruins its tube. If it is one, add data.angles=[{names[index]}]."
             )
     return turns

@@ -38,6 +38,7 @@ class Unrest:
         size = rows * channels
         unit = np.eye(size).reshape(rows, channels, size)
         changes = unit[1:] - unit[:-1]
+        groups: list[tuple[Array, Array]]
         groups = [(changes[-_SHORT:], np.zeros(channels)), (changes, np.zeros(channels))]
         if rows > _SHORT:
             read = np.concatenate([unit[:-2], unit[1:-1], unit[2:, n_y:]], axis=1)
