@@ -248,9 +248,15 @@ class Predictor:
             yield Check(np.array(False), lambda: cause)
 
     def _at_corners(self, query: Query, domain: LogDomain, names: Sequence[str]) -> str:
-        """A log's objection to the held and the alternating plans at the ends of the ranges."""
-        for swing, sign in product((1.0, -1.0), repeat=2):
-            signs = sign * swing ** np.arange(self.horizon)[:, None]
+        """A log's objection to the held and the alternating plans at the ends of the ranges.
+
+        The inputs move together, and then each against the others.
+        """
+        n_u = self.dimensions.n_u
+        together = np.ones((1, n_u))
+        sides = np.vstack([together, together - 2 * np.eye(n_u)]) if n_u > 1 else together
+        for side, swing, sign in product(sides, (1.0, -1.0), (1.0, -1.0)):
+            signs = sign * side * swing ** np.arange(self.horizon)[:, None]
             plan = Zonotope.point(query.plan.center + signs * query.plan.radius)
             corner = replace(query.centers(), plan=plan)
             if cause := domain.objection(corner, names, self.linear.moments(corner)[0]):

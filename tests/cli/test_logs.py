@@ -58,20 +58,34 @@ def test_the_rows_asked_for_suffice(train_log, save, rows):
 def test_runs_earn_conformal_and_stay_apart_in_later_files(
     train_log, command, refused, save, rows, heater, tmp_path
 ):
-    def labelled(log, length):
-        return save(np.column_stack([log[:, 1:], np.arange(len(log)) // length]), RUNS)
+    def labelled(log, length, *, shuffled=True):
+        pieces = np.split(log, range(length, len(log), length))
+        order = np.random.default_rng(0).permutation(len(pieces))
+        log = np.concatenate([pieces[k] for k in order]) if shuffled else log
+        runs = np.repeat(np.arange(len(pieces)), [len(pieces[k]) for k in order])
+        return save(np.column_stack([log[:, 1:], runs]), RUNS)
 
     folder, metrics = train_log(labelled(rows("rig")[:1983], 20), "data.run=batch", "order=5")
     found = metrics["methods"]["transformer"]
     assert (found["guarantee"], found["tested"]) == ("conformal", 24)
     assert warned(metrics, "left out (1 of them)")
-    history = labelled(rows("history"), 28)
+    history = save(np.column_stack([rows("history")[:, 1:], np.arange(30) // 28]), RUNS)
     result = command("predict", predictor=folder, history=history, plan=heater / "plan.csv")
     refused(result, "line 30: another run starts here")
     later = labelled(rows("later"), 20)
     assert "450 rows checked" in command("monitor", predictor=folder, log=later).err
     result = command("recalibrate", predictor=folder, log=later, out=tmp_path / "new")
     assert "30 windows. Guarantee: conformal" in result.out
+    chained = labelled(rows("later"), 20, shuffled=False)
+    result = command("recalibrate", predictor=folder, log=chained, out=tmp_path / "chained")
+    assert "30 windows. Guarantee: approximate" in result.out
+
+
+def test_labelled_pieces_of_one_recording_do_not_earn_conformal(train_log, save, rows):
+    log = save(np.column_stack([rows("rig")[:, 1:], np.arange(2000) // 20]), RUNS)
+    _, metrics = train_log(log, "data.run=batch", "data.split=runs", "order=5")
+    assert metrics["methods"]["transformer"]["guarantee"] == "approximate"
+    assert warned(metrics, "pieces of one recording")
 
 
 @pytest.mark.parametrize(("files", "guarantee"), [(76, "conformal"), (75, "approximate")])

@@ -95,5 +95,6 @@ def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
     predictor, _ = learn(twins, outputs)
     together, apart = np.full((5, 2), 0.5), np.tile([0.5, -0.5], (5, 1))
     assert predictor.predict(outputs, twins, together).guarantee == "approximate"
-    for plan in (apart, Zonotope.box(together * [1, 0], [0, 0.5])):
+    ranges = Zonotope.box(together * [1, 0], [0, 0.5]), Zonotope.box(0 * apart, 0.5)
+    for plan in (apart, *ranges):
         assert "does not determine" in predictor.predict(outputs, twins, plan).note

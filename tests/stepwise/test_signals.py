@@ -32,6 +32,22 @@ def test_a_dead_time_is_reported_and_costs_no_width(learn, simulate, ask, random
     assert tube.envelope.sets.radius.mean() < 1.4 * prompt.envelope.sets.radius.mean()
 
 
+def test_inputs_within_a_dead_time_cannot_save_a_refuted_bound(learn, simulate, random):
+    inputs, outputs = simulate(lag, random, 1600, 0.01, start=5.0)
+    predictor, _ = learn(inputs[7:], outputs[:-7])
+    envelope = predictor.envelope
+    for model, problem in zip(envelope.steps, envelope.problems(envelope.windows), strict=True):
+        assert problem.rows.shape[1] == model.span.rank < len(model.span.mean)
+
+
+def test_fitted_rows_of_an_angle_are_recognised(learn, simulate, random):
+    rates, degrees = simulate(lambda y, u: y + 3 * u, random, 1000, 0.1)
+    headings = (degrees + 180) % 360 - 180
+    predictor, _ = learn(rates, headings, "data.angles=[y]", "order=3", "data.split=time")
+    with pytest.raises(zonoreach.InputError, match="trained on"):
+        predictor.recalibrate(zonoreach.Runs(rates[100:300], headings[100:300]).windows(8))
+
+
 def test_an_integrator_is_answered_far_past_its_log(learn, simulate, ask, random):
     inputs, outputs = simulate(lambda y, u: y + 0.1 * u, random, 4000, 0.01)
     predictor, _ = learn(inputs[:800], outputs[:800])

@@ -59,8 +59,9 @@ def run(arguments: list[str]) -> int:
         log = read_unseen(path, predictor, reading)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
         predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
+    independent = by_run and not log.chained
     predictor = predictor.recalibrate(
-        windows, delta=delta, mode=mode, confidence=confidence, exchangeable=by_run
+        windows, delta=delta, mode=mode, confidence=confidence, exchangeable=independent
     )
     if by_run and Part(log.segments).unequal(length):
         predictor = replace(predictor, evidence=replace(predictor.evidence, remark=PER_RUN))

@@ -37,7 +37,7 @@ def score_later(predictor: Predictor, log: Log, source: str) -> tuple[dict[str, 
         )
     stream = part.windows(length)
     predictor = predictor.checked(stream)
-    by_run = predictor.evidence.exchangeable and log.by_run
+    by_run = predictor.evidence.exchangeable and log.by_run and not log.chained
     if by_run:  # as it was calibrated
         windows = part.one_window_a_run(length, np.random.default_rng(0))
     else:

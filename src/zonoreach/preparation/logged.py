@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from zonoreach.data import splits
-from zonoreach.data.logs import Log
+from zonoreach.data.logs import Log, Segment
 from zonoreach.data.logs.landmarks import with_landmarks
 from zonoreach.data.runs import Windows
 from zonoreach.data.splits import STAGES, Part
@@ -92,11 +92,11 @@ def material_of(recorded: Log, source: str, settings: Settings, data: LogData) -
     if not by_run:  # uncut, so that windows reach from one part into the next
         covered = splits.in_time_order(log.segments, [data.test_share])[0]
     inputs = np.concatenate([s.inputs for s in (whole if by_blocks else covered).segments])
-    trained = parts["fitting"].segments + parts["validation"].segments
+    trained = Part(parts["fitting"].segments + parts["validation"].segments)
     unequal = by_run and whole.unequal(length)
     return Material(
         source=source,
-        layout=with_landmarks(log.layout, recorded.segments if by_blocks else trained),
+        layout=with_landmarks(log.layout, _raw(whole if by_blocks else trained, recorded, by_run)),
         structure=structure,
         fitting=Lesson(examples["fitting"]),
         validation=Lesson(examples["validation"]),
@@ -108,17 +108,25 @@ def material_of(recorded: Log, source: str, settings: Settings, data: LogData) -
         ),
         gaps=None if data.assume_linear else InputGaps.fit(inputs),
         models=models,
-        ticks=signals.coarse_ticks(covered, log.layout.outputs, notes),
+        ticks=signals.coarse_ticks(trained if by_run else covered, log.layout.outputs, notes),
         remark=PER_RUN if unequal else "",
         unequal_runs=unequal,
         notes=notes,
-        exchangeable=by_run,
+        exchangeable=by_run and not log.chained,
         test_cases=cases("test"),
         validation_cases=cases("validation"),
         constant=signals.constant_inputs(log, served, notes),
         stream=streams["test"],
         fingerprint=_fingerprint(recorded),
     )
+
+
+def _raw(part: Part, recorded: Log, by_run: bool) -> tuple[Segment, ...]:
+    """Whole runs, or the log's first rows, with their angles wrapped as a later file has them."""
+    if not by_run:
+        return Part(recorded.segments).between(0, part.rows).segments
+    runs = {segment.run for segment in part.segments}
+    return tuple(segment for segment in recorded.segments if segment.run in runs)
 
 
 def _direct(settings: Settings, data: LogData, notes: Notes) -> bool:

@@ -204,7 +204,7 @@ class Envelope:
 
     def problems(self, windows: Runs) -> Iterator[Problem]:
         for model, rows, targets in self._regressions(windows):
-            yield Problem(rows, targets, model.bound)
+            yield Problem(rows[:, model.span.columns], targets, model.bound)
 
     def doubted(self, objection: str) -> Envelope:
         return replace(self, status=replace(self.status, objection=objection))

@@ -44,6 +44,11 @@ class Span:
     def rank(self) -> int:
         return int(self.whitener.shape[1])
 
+    @property
+    def columns(self) -> Mask:
+        """The entries of a row that it reads, (size,)."""
+        return np.asarray(self.whitener.any(axis=1) | self.blind.any(axis=1))
+
     def coordinates(self, rows: Array) -> Array:
         """A one for the constant term, then the white coordinates, (..., 1 + rank)."""
         white = (rows - self.mean) @ self.whitener

@@ -26,7 +26,7 @@ class Piece:
 
 def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tuple[Segment, ...]:
     """The segments, with one run number for all the pieces that continue one another."""
-    links = _links(pieces, layout, warnings) if pieces[1:] else {}
+    links = _links(pieces, layout)
     segments: list[Segment] = []
     firsts = sorted(set(range(len(pieces))) - {after for after, _ in links.values()})
     for run, index in enumerate(firsts):
@@ -48,26 +48,36 @@ def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tupl
     return tuple(segments)
 
 
-def _links(
-    pieces: Sequence[Piece], layout: Layout, warnings: list[str]
-) -> dict[int, tuple[int, bool]]:
-    """For a piece, the one in another file that continues it, and whether no sample is lost."""
+def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> bool:
+    """Whether the runs that a column labels are pieces of one recording."""
+    own = np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)
+    if not own.size or (outputs := _end_outputs(pieces)) is None:
+        return False
+    heads, tails = outputs
+    if found := bool(_taken_up(tails[own], heads[own + 1]).any()):
+        warnings.append(
+            f"The runs in {quoted(layout.run)} start where the one before ends, like pieces of "
+            "one recording. They are not independent, so the guarantee is approximate."
+        )
+    return found
+
+
+def _end_outputs(pieces: Sequence[Piece]) -> tuple[Array, Array] | None:
+    """Each piece's first and last outputs, in units of the largest move, if there is one."""
     outputs = [segment.outputs for piece in pieces for segment in piece.segments]
     moves = np.concatenate([np.abs(np.diff(part, axis=0)) for part in outputs])
     if not len(moves):
-        return {}
+        return None
     largest = np.maximum(moves.max(axis=0), 1e-300)
     heads = np.array([piece.segments[0].outputs[0] for piece in pieces]) / largest
-    tails = np.array([piece.segments[-1].outputs[-1] for piece in pieces]) / largest
-    if (own := np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)).size and _taken_up(
-        tails[own], heads[own + 1]
-    ).any():
-        warnings.append(
-            f"The runs in {quoted(layout.run)} start where the one before ends. If they are pieces "
-            "of one recording, a guarantee by runs does not hold: split them by time."
-        )
-    if pieces[0].file == pieces[-1].file:
+    return heads, np.array([piece.segments[-1].outputs[-1] for piece in pieces]) / largest
+
+
+def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool]]:
+    """For a piece, the one in another file that continues it, and whether no sample is lost."""
+    if len({piece.file for piece in pieces}) < 2 or (outputs := _end_outputs(pieces)) is None:
         return {}
+    heads, tails = outputs
     links: dict[int, tuple[int, bool]] = {}
     order = np.arange(len(pieces))
     if period := layout.period:

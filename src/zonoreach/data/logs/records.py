@@ -139,6 +139,7 @@ class Log:
     layout: Layout
     warnings: tuple[str, ...]
     by_run: bool  # there is a run column, or there are several recordings
+    chained: bool = False  # labelled runs start where the one before ends, so they are dependent
 
 
 @dataclass(frozen=True)

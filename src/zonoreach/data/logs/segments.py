@@ -12,7 +12,7 @@ from zonoreach.arrays import Mask
 from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import with_clock
 from zonoreach.data.logs.names import counted, quoted, typed
-from zonoreach.data.logs.recordings import Piece, recordings
+from zonoreach.data.logs.recordings import Piece, chained, recordings
 from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
 from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
 from zonoreach.data.logs.signals import Signals, find_samples, remembered
@@ -128,6 +128,7 @@ def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> Log:
                 piece = pieces.setdefault(key, Piece(number, [], times[start], np.nan))
                 piece.segments.append(Segment(values[:, :n_u], values[:, n_u:], 0))
                 piece.end = times[end - 1]
+    dependent = chained([*pieces.values()], layout, warnings)
     segments = recordings([*pieces.values()], layout, warnings)
     found = [
         f"{count:,} {cause.format(s='s' * (count > 1))} (first at {places[0]})"
@@ -138,7 +139,7 @@ def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> Log:
         warnings.append(f"The log has {' and '.join(found)}: {counted(len(segments), 'segment')}.")
     runs = len({segment.run for segment in segments})
     by_run = runs > 1 or any(file.signals.run is not None for file in files)
-    return Log(segments, layout, tuple(warnings), by_run)
+    return Log(segments, layout, tuple(warnings), by_run, dependent)
 
 
 def _advised(log: Log, rows: Block, source: str) -> Log:
