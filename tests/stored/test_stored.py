@@ -40,7 +40,7 @@ def test_a_stored_predictor_gives_the_answer_that_it_gave(name):
 @pytest.mark.parametrize("name", ["format1/killed", "format1-log/killed", "format2/killed"])
 def test_a_stored_run_resumes_with_its_labels(name, tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(HERE / name, tmp_path / "run")
-    shutil.copy(HERE.parents[1] / "examples" / "heater" / "rig.csv", tmp_path)
+    shutil.copy(HERE / "rig.csv", tmp_path)
     overrides = json.loads((folder / "run.json").read_bytes())["overrides"]
     before = (folder / "losses.csv").read_text()
     monkeypatch.setattr(datamodule, "make_curriculum", lambda *_: pytest.fail("labels made again"))
