@@ -208,4 +208,4 @@ def test_the_documented_example_runs_without_torch():
 
 def test_the_soundness_script_finds_no_escape(script, capsys):
     assert script("soundness")["main"](["--size", "0.03"]) == 0
-    assert capsys.readouterr().out.count("\n| --- ") == 4
+    assert capsys.readouterr().out.count("\n| --- ") == 6

@@ -1,21 +1,13 @@
 """The log that a run's settings name."""
 
+from dataclasses import fields
+
 from zonoreach.data.logs import Log, ReadOptions, read_log
 from zonoreach.settings.reading import Reading
 
 
 def read(data: Reading) -> Log:
-    how = (
-        "encoding",
-        "delimiter",
-        "decimal",
-        "header",
-        "sheet",
-        "dayfirst",
-        "row_labels",
-        "tag",
-        "value",
-    )
+    how = {field.name for field in fields(ReadOptions)} - {"prefix", "missing"}
     options = ReadOptions(**{name: getattr(data, name) for name in how})
     inputs, outputs = (
         [] if keys is None else keys if isinstance(keys, list) else [keys]
