@@ -49,7 +49,7 @@ def test_its_state_does_not_grow(predictor, rig):
     for part in (rig[:20], rig[20:500]):
         feed(monitor, part)
         sizes.append(len(pickle.dumps(vars(monitor) | {"predictor": None})))
-    assert sizes[1] <= sizes[0] + 4  # a counter may take more bytes
+    assert sizes[1] < sizes[0] + 32  # counters may take more bytes, but not those of one row
 
 
 def test_an_output_outside_the_envelope_takes_its_guarantee(predictor, rig):

@@ -29,7 +29,7 @@ def test_ddp_learns_as_one_process_does_and_writes_once(
         out, err = capfd.readouterr()
         assert (out.count("Calibrated."), len(err.splitlines())) == (1, status)
         assert list(folder.rglob("report.html")) == [folder / job / "report.html"]
-        (predictor,) = folder.rglob("predictor")
+        (predictor,) = (p for p in folder.rglob("predictor") if "wandb" not in p.parts)
         assert zonoreach.load(predictor).horizon == 2
         assert dashboard(folder / job).exits == [0]
         history = read(folder / job / "metrics.json")["history"]

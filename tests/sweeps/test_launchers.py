@@ -32,7 +32,7 @@ def test_joblib_equals_a_sequence_and_a_failed_job_costs_no_other(
         (line,) = err.splitlines()
         assert line.startswith("zonoreach: job #1 (")
         assert out.endswith(f"zonoreach report {folder}\n")
-    assert out.count("wandb sync") == 2
+    assert out.count("wandb sync") == 3  # the failed job has a run too
 
     first, last = (read(sequence / job / "metrics.json") for job in "02")
     assert [read(parallel / job / "metrics.json") for job in "02"] == [first, last]
