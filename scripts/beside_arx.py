@@ -1,17 +1,20 @@
 """Saved predictors beside a rolled-out ARX model, on the last quarter of measured logs.
 
 Each log is a CSV file with the columns u1, u2, ... and y1, y2, ... Both methods learn from its
-first three quarters. Finished runs are reused, so the script can be stopped and started again.
+first three quarters. With --shapes, slanted sets are set beside boxes instead. Finished runs are
+reused, so the script can be stopped and started again.
 """
 
 import argparse
 import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 import zonoreach
-from zonoreach import Query, Runs, cli
+from zonoreach import Predictor, Query, Runs, cli
 from zonoreach.arrays import Array, evenly
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -59,53 +62,113 @@ def arx_width(log: Runs, known: int, horizon: int, feedthrough: bool) -> float:
     return width_at_95(later, own.std(axis=0))
 
 
-def judged(path: Path, folder: Path, horizon: int, feedthrough: bool) -> list[float]:
-    table = np.genfromtxt(path, delimiter=",", names=True)
-    names = [[name for name in table.dtype.names if name[0] == kind] for kind in "uy"]
-    log = Runs(*(np.column_stack([table[name] for name in own]) for own in names))
-    known, run = len(table) * 3 // 4, folder / f"{path.stem}-{horizon}"
-    if not (run / "report.html").exists():
-        run.mkdir(parents=True, exist_ok=True)
-        np.savez(data := folder / f"{path.stem}.npz", u=log.inputs[:known], y=log.outputs[:known])
-        settings = ["data=log", f"data.path='{data}'", "data.inputs=u", "data.outputs=y"]
-        settings += [f"horizon={horizon}", f"hydra.run.dir='{run}'"]
-        with (run / "output.txt").open("w") as output, contextlib.redirect_stdout(output):
-            if cli.main(["train", *settings, *["feedthrough=true"] * feedthrough]):
-                raise SystemExit(f"The run in {run} failed.")
-    predictor = zonoreach.load(run)
-    windows = log[known - predictor.order :].windows(predictor.order + horizon)
-    query, truth = Query.measured(windows, predictor.order), windows.outputs[:, predictor.order :]
-    sets = predictor.transformer_tube(query).sets
-    width = width_at_95(truth - sets.center, sets.radius)
-    some = evenly(len(windows), 200)
-    answered = [index for index in some if not predictor.objection(query[index])]
-    covered = sets.contains(truth)[answered].mean() if answered else np.nan
-    return [width / arx_width(log, known, horizon, feedthrough), len(answered) / len(some), covered]
+@dataclass(frozen=True)
+class Log:
+    name: str
+    rows: Runs
+    feedthrough: bool
+    folder: Path
+
+    @classmethod
+    def read(cls, path: Path, feedthrough: bool, folder: Path) -> "Log":
+        table = np.genfromtxt(path, delimiter=",", names=True)
+        names = [[name for name in table.dtype.names if name[0] == kind] for kind in "uy"]
+        rows = Runs(*(np.column_stack([table[name] for name in own]) for own in names))
+        return cls(path.stem, rows, feedthrough, folder)
+
+    @property
+    def known(self) -> int:
+        return len(self.rows.outputs) * 3 // 4
+
+    def trained(self, horizon: int, shape: str = "box") -> Predictor:
+        run = self.folder / f"{self.name}-{horizon}-{shape}".removesuffix("-box")
+        if not (run / "report.html").exists():
+            run.mkdir(parents=True, exist_ok=True)
+            rows, data = self.rows[: self.known], self.folder / f"{self.name}.npz"
+            np.savez(data, u=rows.inputs, y=rows.outputs)
+            settings = ["data=log", f"data.path='{data}'", "data.inputs=u", "data.outputs=y"]
+            settings += [f"horizon={horizon}", f"shape={shape}", f"hydra.run.dir='{run}'"]
+            with (run / "output.txt").open("w") as output, contextlib.redirect_stdout(output):
+                if cli.main(["train", *settings, *["feedthrough=true"] * self.feedthrough]):
+                    raise SystemExit(f"The run in {run} failed.")
+        return zonoreach.load(run)
+
+    def later(self, predictor: Predictor) -> tuple[Query, Array]:
+        """The queries of the last quarter, and their outcomes."""
+        order = predictor.order
+        windows = self.rows[self.known - order :].windows(order + predictor.horizon)
+        return Query.measured(windows, order), windows.outputs[:, order:]
+
+    def beside_arx(self, horizon: int) -> list[float]:
+        predictor = self.trained(horizon)
+        query, truth = self.later(predictor)
+        sets = predictor.transformer_tube(query).sets
+        width = width_at_95(truth - sets.center, sets.radius)
+        some = evenly(len(truth), 200)
+        answered = [index for index in some if not predictor.objection(query[index])]
+        covered = sets.contains(truth)[answered].mean() if answered else np.nan
+        baseline = arx_width(self.rows, self.known, horizon, self.feedthrough)
+        return [width / baseline, len(answered) / len(some), covered]
+
+    def of_shape(self, horizon: int, shape: str) -> Array:
+        """Volume per side, the same when scaled to hold 95%, hull width, and coverage."""
+        predictor = self.trained(horizon, shape)
+        query, truth = self.later(predictor)
+        sets = predictor.transformer_tube(query).sets
+        sides = (sets.volume() ** (1 / sets.dim)).mean(axis=0)
+        needed = np.quantile(sets.gauge(truth), 0.95, axis=0)
+        sizes = [np.exp(np.log(size).mean()) for size in (sides, needed * sides, sets.radius)]
+        return np.array([*sizes, sets.contains(truth).mean()])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("logs", type=Path, help="a folder of CSV files")
-    parser.add_argument("--horizons", type=int, nargs="+", default=[20, 5])
-    parser.add_argument(
-        "--feedthrough", nargs="+", default=[], help="logs whose inputs act at once"
-    )
-    parser.add_argument("--folder", type=Path, default=Path("outputs/beside_arx"))
-    chosen, found = parser.parse_args(), []
-
+def arx_table(logs: Sequence[Log], horizons: Sequence[int]) -> None:
     def show(name: str, figures: Array) -> None:
         cells = (f"{size:.2f} | {answered:.0%} | {held:.1%}" for size, answered, held in figures)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
-    heads = (f"width over ARX's, horizon {h} | answered | covered" for h in chosen.horizons)
-    print(f"| log | {' | '.join(heads)} |\n|{' --- |' * (1 + 3 * len(chosen.horizons))}")
-    for path in sorted(chosen.logs.glob("*.csv")):
-        at_once = path.stem in chosen.feedthrough
-        found.append([judged(path, chosen.folder, h, at_once) for h in chosen.horizons])
-        show(path.stem, np.array(found[-1]))
+    heads, found = (f"width over ARX's, horizon {h} | answered | covered" for h in horizons), []
+    print(f"| log | {' | '.join(heads)} |\n|{' --- |' * (1 + 3 * len(horizons))}")
+    for log in logs:
+        found.append([log.beside_arx(horizon) for horizon in horizons])
+        show(f"`{log.name}`", np.array(found[-1]))
     sizes, others = np.array(found)[..., :1], np.array(found)[..., 1:]
     show("mean", np.hstack([np.exp(np.log(sizes).mean(axis=0)), np.nanmean(others, axis=0)]))
     show("worst", np.hstack([sizes.max(axis=0), np.nanmin(others, axis=0)]))
+
+
+def shape_table(logs: Sequence[Log], horizon: int) -> None:
+    def cells(ratios: Array) -> str:
+        return " | ".join(f"{ratio:.2f}" for ratio in ratios)
+
+    heads, found = "volume per side | at 95% | hull width | coverage, box | coverage, slanted", []
+    print(f"| log | {heads} |\n|{' --- |' * 6}")
+    for log in (log for log in logs if log.rows.outputs.shape[1] > 1):
+        box, slanted = (log.of_shape(horizon, shape) for shape in ("box", "zonotope"))
+        found.append(slanted[:3] / box[:3])
+        print(
+            f"| `{log.name}` | {cells(found[-1])} | {box[3]:.1%} | {slanted[3]:.1%} |", flush=True
+        )
+    print(f"| geometric mean | {cells(np.exp(np.log(found).mean(axis=0)))} | | |")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("logs", type=Path, help="a folder of CSV files")
+    parser.add_argument("--horizons", type=int, nargs="+", default=[20, 5])
+    parser.add_argument("--shapes", action="store_true", help="at the first horizon")
+    parser.add_argument(
+        "--feedthrough", nargs="+", default=[], help="logs whose inputs act at once"
+    )
+    parser.add_argument("--folder", type=Path, default=Path("outputs/beside_arx"))
+    chosen = parser.parse_args(arguments)
+    paths = sorted(chosen.logs.glob("*.csv"))
+    if not paths:
+        parser.error(f"{chosen.logs} holds no CSV file.")
+    logs = [Log.read(path, path.stem in chosen.feedthrough, chosen.folder) for path in paths]
+    if chosen.shapes:
+        shape_table(logs, chosen.horizons[0])
+    else:
+        arx_table(logs, chosen.horizons)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from zonoreach import Runs
 from zonoreach.reach import Algorithm1, Query
 
 
@@ -25,3 +26,13 @@ def test_the_study_tabulates_its_runs_and_reuses_them(script, tmp_path, capsys):
 def test_the_narrowest_box_of_uniform_errors_is_known(script, rng):
     errors = rng.uniform(-1, 1, (100_000, 2)) * [1, 10]  # all misses go to the wide output
     assert script("study")["narrowest_box"](errors) == pytest.approx(1 + 9.5, rel=2e-3)
+
+
+def test_the_arx_baseline_is_as_narrow_as_the_noise_allows(script):
+    rng = np.random.default_rng(0)
+    inputs, outputs = rng.normal(size=(8000, 1)), np.zeros((8000, 1))
+    for k in range(7999):
+        outputs[k + 1] = 0.8 * outputs[k] + inputs[k] + 0.1 * rng.normal()
+    spreads = 0.1 * np.sqrt(np.cumsum(0.64 ** np.arange(4)))
+    width = script("beside_arx")["arx_width"](Runs(inputs, outputs), 6000, 4, False)
+    assert width == pytest.approx(1.96 * np.exp(np.log(spreads).mean()), rel=0.06)
