@@ -104,7 +104,7 @@ class Log:
         query, truth = self.later(predictor)
         sets = predictor.transformer_tube(query).sets
         width = width_at_95(truth - sets.center, sets.radius)
-        some = evenly(len(truth), 200)
+        some = evenly(len(truth), 1000)
         answered = [index for index in some if not predictor.objection(query[index])]
         covered = sets.contains(truth)[answered].mean() if answered else np.nan
         baseline = arx_width(self.rows, self.known, horizon, self.feedthrough)
