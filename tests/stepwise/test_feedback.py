@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import zonoreach
 from zonoreach import Zonotope
@@ -65,6 +66,37 @@ def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simula
 def test_feedthrough_is_found_in_a_designed_experiment(learn, simulate, rng):
     inputs, states = simulate(tank, lambda *_: rng.uniform(-1, 1), 600, 0.01)
     assert learn(inputs, states + inputs)[0].surrogate.coder.feedthrough
+
+
+@pytest.mark.parametrize("dither", [0.01, 0.1])
+def test_a_white_reaction_to_sensor_noise_is_not_taken_for_feedthrough(learn, rng, dither):
+    level, inputs, outputs = 0.0, np.zeros((1000, 1)), np.zeros((1000, 1))
+    for row in range(1000):
+        outputs[row] = level + rng.normal()
+        inputs[row] = dither * rng.normal() - 0.1 * outputs[row]
+        level = tank(level, inputs[row, 0])
+    assert not learn(inputs, outputs)[0].surrogate.coder.feedthrough
+
+
+def test_a_smooth_input_that_leads_its_response_has_feedthrough(learn, rng):
+    fine = signal.lfilter(*signal.butter(8, 0.05), rng.normal(size=30_000))
+    top, bottom, _ = signal.cont2discrete(([0.5], [1, 0.5, 0.5]), 0.1)
+    pair = (fine, signal.lfilter(top[0], bottom, fine))
+    inputs, outputs = (x[::10, None] + rng.normal(0, 1e-3, (3000, 1)) for x in pair)
+    assert learn(inputs, outputs)[0].surrogate.coder.feedthrough
+    assert not learn(inputs, outputs, "data.loop=closed")[0].surrogate.coder.feedthrough
+
+
+def test_a_regulator_with_smooth_dither_has_no_feedthrough(learn, rng):
+    dither = signal.lfilter(*signal.butter(6, 0.3), 5 * rng.normal(size=3000))
+    level, inputs, outputs = 0.0, np.zeros((3000, 1)), np.zeros((3000, 1))
+    for row in range(3000):
+        outputs[row] = level + 0.1 * rng.normal()
+        inputs[row] = dither[row] - 3 * outputs[row]
+        level = tank(level, inputs[row, 0])
+    predictor, notes = learn(inputs, outputs)
+    assert not predictor.surrogate.coder.feedthrough
+    assert any("controller's reaction" in text for text in notes.warnings)
 
 
 def test_widths_do_not_read_the_plan(learn, simulate):

@@ -12,7 +12,8 @@ from zonoreach.reach.ho_kalman import hankel_singular_values
 from zonoreach.reach.query import Query
 from zonoreach.reach.span import Span
 from zonoreach.settings import LogData, Settings
-from zonoreach.stepwise.form import Form, choose_form, instant_gain, longest_history, plainly_open
+from zonoreach.stepwise.feedthrough import instant_gain, plainly_open
+from zonoreach.stepwise.form import Form, choose_form, longest_history
 from zonoreach.stepwise.search import Search
 from zonoreach.stepwise.series import Blocks, Series
 
@@ -98,9 +99,14 @@ def _acts_at_once(search: Search, settings: Settings, data: LogData, notes: Note
     if data.loop == "closed":
         evidence = "Under feedback it cannot be told from the controller's reaction."
     elif gain > 1.03:
-        chosen = data.loop == "open" or plainly_open(search.blocks.series, search.blocks.order)
+        chosen = data.loop == "open" or plainly_open(search)
         evidence = f"An input of the same step lowers the held-out error by {1 - 1 / gain:.0%}"
-        evidence += ", in open loop." if chosen else ", but a controller's reaction would too."
+        if not chosen:
+            evidence += ", but a controller's reaction would too."
+        elif data.loop == "open":
+            evidence += ", in open loop."
+        else:
+            evidence += ", and the log looks open loop. If it was not, set data.loop=closed."
         if not chosen and gain > 1.2:
             notes.warnings.append(
                 "The inputs move with the outputs of their own row. That is taken as a "

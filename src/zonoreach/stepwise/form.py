@@ -1,4 +1,4 @@
-"""What a log says about the form of its model: memory, delays, feedthrough and integrators."""
+"""What a log says about the form of its model: memory, delays and integrators."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, evenly
-from zonoreach.stepwise.lags import JITTER, Lags, centred, place, residual_variance
+from zonoreach.arrays import Array, Indices
+from zonoreach.stepwise.lags import JITTER, Lags, centred, place
 from zonoreach.stepwise.search import Search, Trial, best
 from zonoreach.stepwise.series import Series
 
@@ -19,7 +19,6 @@ _EQUAL = 0.01  # models whose errors differ by less are as good as each other
 _UNIT_ROOT = 12.0  # the square of Dickey and Fuller's statistic at the 1% level
 _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach among 100 lags
 _WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
-_LEAST_SQUARES = np.zeros(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,37 +105,6 @@ def _integrators(search: Search, chosen: Trial) -> tuple[bool, ...]:
         if statistic < _UNIT_ROOT and trial.score < chosen.score + _EQUAL:
             lags = trial.lags
     return lags.free
-
-
-def instant_gain(search: Search) -> float:
-    """By what factor the inputs of a row itself cut the held-out error of its outputs."""
-    series = search.blocks.series
-    n_u, errors = series.channels - series.n_y, []
-    for first in (1, 0):
-        candidates = search.candidates((first,) * n_u, (False,) * series.n_y)
-        trials = search.trials([c for c in candidates if c.reach in (1, 4, 8)], _LEAST_SQUARES)
-        errors.append(search.errors(best(trials).fits)[:, 0].mean())
-    return float(np.exp(errors[0] - errors[1]))
-
-
-def plainly_open(series: Series, order: int) -> bool:
-    """Whether each input is white or moves in steps, and past outputs say nothing of it.
-
-    That is how designed experiments look. Much else is open loop too, but cannot be told from a
-    controller that acts within the sample.
-    """
-    n_y, channels = series.n_y, series.channels
-    rows = series.starts(order := min(order, 4), 1)
-    rows = rows[evenly(len(rows), 20_000)]
-    past = series.regressors(rows, order)[:, : order * channels]
-    table = np.column_stack([np.ones(len(rows)), past, series.values[rows, n_y:]])
-    gram, everything = table.T @ table, np.eye(order * channels)
-    inputs = everything[:, np.arange(order * channels) % channels >= n_y]
-    alone, own, both = (residual_variance(gram, b) for b in (inputs[:, :0], inputs, everything))
-    held = (series.values[rows, n_y:] == series.values[rows - 1, n_y:]).mean(axis=0) > 0.5
-    unexplained = len(rows) * np.log(own / both) < _SIGNIFICANT
-    white = len(rows) * np.log(alone / own) < _SIGNIFICANT
-    return bool((unexplained & (held | white)).all())
 
 
 def longest_history(series: Series, horizon: int, limit: int) -> int:
