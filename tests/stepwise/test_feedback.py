@@ -64,7 +64,7 @@ def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simula
 
 
 def test_feedthrough_is_found_in_a_designed_experiment(learn, simulate, rng):
-    inputs, states = simulate(tank, lambda *_: rng.uniform(-1, 1), 600, 0.01)
+    inputs, states = simulate(tank, lambda *_: rng.uniform(-1, 1), 3000, 0.01)
     assert learn(inputs, states + inputs)[0].surrogate.coder.feedthrough
 
 
@@ -122,7 +122,7 @@ def test_a_nonlinear_plant_under_feedback_gets_under_half_the_linear_width(learn
 
 
 def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
-    inputs, outputs = simulate(tank, lambda *_: rng.uniform(-1, 1), 600, 0.01)
+    inputs, outputs = simulate(tank, lambda *_: rng.uniform(-1, 1), 3000, 0.01)
     twins = np.hstack([inputs, inputs + 1e-3 * rng.normal(size=inputs.shape)])
     predictor, _ = learn(twins, outputs)
     together, apart = np.full((5, 2), 0.5), np.tile([0.5, -0.5], (5, 1))
