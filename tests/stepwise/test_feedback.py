@@ -1,5 +1,7 @@
 """Logs that were recorded under a controller."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -53,6 +55,16 @@ def test_a_log_without_excitation_says_so_and_answers_no_plan(learn, simulate):
         tube = predictor.predict(outputs[:calm], inputs[:calm], np.full((5, 1), valve))
         assert (tube.guarantee, tube.envelope.guarantee) == ("none", "none")
         assert "move the setpoint" in tube.note
+
+
+def test_the_table_of_an_unidentified_plant_claims_nothing(simulate, tmp_path):
+    inputs, outputs = simulate(tank, lambda level, _: -2 * level, 600, 0.5)
+    with pytest.warns(UserWarning, match="cannot identify the plant|controller's reaction"):
+        zonoreach.fit(outputs.round(2), inputs.round(2), experiment="smoke", folder=tmp_path)
+    methods = json.loads((tmp_path / "metrics.json").read_text())["methods"]
+    assert {methods[name]["guarantee"] for name in ("envelope", "linear", "transformer")} == {
+        "none"
+    }
 
 
 def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simulate):

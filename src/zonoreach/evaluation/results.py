@@ -24,7 +24,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.preparation.baselines import Baselines
 from zonoreach.preparation.material import Material
 from zonoreach.preparation.tightening import Tightening
-from zonoreach.reach import Envelope, Method, Query
+from zonoreach.reach import Envelope, Guarantee, Method, Query
 from zonoreach.reach.diagnostics import excitation
 from zonoreach.reach.examples import Examples
 from zonoreach.report.pictures import Pictures, Trace
@@ -73,6 +73,8 @@ class Results:
             "linear": predictor.linear_tube,
             "transformer": predictor.transformer_tube,
         }
+        domain = predictor.evidence.domain
+        self._unidentified = isinstance(domain, LogDomain) and not domain.identified
         methods = self._methods()
         entries = {name: self._entry(name, method) for name, method in methods.items()}
         adaptive, trace = self._adaptive()
@@ -129,6 +131,9 @@ class Results:
         test = self._material.test
         tally = self._tallied.get(name) or tally_of(name, method, self._predictor, test)
         entry = tally.entry(self._material.test_cases)
+        if self._unidentified and entry["guarantee"] != Guarantee.NONE:
+            note = "the log cannot identify the plant, so this says nothing of a plan"
+            entry |= {"guarantee": str(Guarantee.NONE), "note": note}
         if name in self._calibrated:
             tested = getattr(self._predictor.evidence, name).tested
             if tested is not None and tested.time is not None:
@@ -171,8 +176,8 @@ class Results:
             )
 
     def _check_domain(self) -> None:
-        query, domain = self._material.test.query, self._predictor.evidence.domain
-        if not query.shape or (isinstance(domain, LogDomain) and not domain.identified):
+        query = self._material.test.query
+        if not query.shape or self._unidentified:
             return
         some = query[evenly(query.shape[0], 200)]
         centers = enumerate(self._predictor.transformer_tube(some).center)
