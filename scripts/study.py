@@ -57,9 +57,9 @@ DUFFING = "plant=duffing query=measured"
 PARTS = {
     "paper's plant, ensemble": [
         "",
+        "objective=outcomes",
+        *(f"certificate={name} {SHORT}" for name in ("envelope", "oracle", "none")),
         "calibration.score=inflation",
-        *(f"certificate={name} {SHORT}" for name in ("history", "envelope", "oracle", "none")),
-        f"certificate=history {SHORT} calibration.score=inflation",
         f"certificate=envelope {SHORT} calibration.score=inflation",
     ],
     "Duffing, measured": [
@@ -247,7 +247,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--folder", type=Path, default=Path("outputs/study"))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--logs", type=Path, help="a folder with the measured logs")
     parser.add_argument("--set", nargs="+", default=[], help="overrides for every run")
     options = parser.parse_args(arguments)
