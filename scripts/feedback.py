@@ -31,13 +31,15 @@ class Loop:
     gain: float  # the controller's
     disturbance: float
     noise: float
+    swing: float  # how far the setpoint moves; the dither is 0.6 of it
 
     @classmethod
-    def drawn(cls, index: int, rng: np.random.Generator) -> "Loop":
+    def drawn(cls, index: int, swing: float, rng: np.random.Generator) -> "Loop":
         kinds = CURVES[index % 5], CONTROLLERS[index % 3], EXCITATIONS[index // 3 % 2]
         slow, fast = rng.uniform(0.8, 0.97), rng.choice([0, rng.uniform(0.2, 0.6)])
         size = rng.uniform(0.005, 0.03)
-        return cls(*kinds, slow, fast, rng.uniform(1, 3), size, size * rng.choice([0, 0.3, 1]))
+        gain, noise = rng.uniform(1, 3), size * rng.choice([0, 0.3, 1])
+        return cls(*kinds, slow, fast, gain, size, noise, swing)
 
     def step(self, state: Array, applied: Array, rng: np.random.Generator) -> Array:
         inner, level = state
@@ -55,9 +57,10 @@ class Loop:
         state, integral, setpoint, found = np.zeros(2), 0.0, 0.0, []
         for _ in range(rows):
             if self.excitation == "setpoint" and rng.random() < 1 / 40:
-                setpoint = rng.uniform(-0.5, 0.5)
+                setpoint = rng.uniform(-self.swing, self.swing)
             seen = self.read(state, rng)
-            error, dither = setpoint - seen, rng.uniform(-0.3, 0.3) * (self.excitation == "dither")
+            dither = self.swing * rng.uniform(-0.6, 0.6) * (self.excitation == "dither")
+            error = setpoint - seen
             integral += 0.3 * (1 - self.slow) * error * (self.controller == "PI")
             applied = self.gain * (error + integral) + dither
             if self.controller == "on-off":
@@ -104,11 +107,12 @@ def main() -> None:
     parser.add_argument("--plants", type=int, default=24)
     parser.add_argument("--rows", type=int, default=3000)
     parser.add_argument("--horizon", type=int, default=10)
+    parser.add_argument("--swing", type=float, default=0.5, help="the setpoint's reach")
     parser.add_argument("--seed", type=int, default=0)
     chosen, results = parser.parse_args(), []
     for index in range(chosen.plants):
         rng = np.random.default_rng([chosen.seed, index])
-        loop = Loop.drawn(index, rng)
+        loop = Loop.drawn(index, chosen.swing, rng)
         results.append(row := trial(loop, chosen.rows, chosen.horizon, rng))
         figures = "  ".join(f"{key} {value:.3f}" for key, value in row.items())
         print(f"{loop.curve:7}{loop.controller:7}{loop.excitation:9}{figures}", flush=True)
