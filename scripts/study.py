@@ -140,18 +140,15 @@ class Study:
         if self.log_folder is None:
             print("Give --logs FOLDER for the measured logs.\n")
             return
-        adaptive, others = [], []
+        rows = []
         for file, (inputs, outputs) in LOGS.items():
             overrides = f"data=log data.inputs=[{inputs}] data.outputs=[{outputs}]"
             seeds = self.seeds if file == "SNLS80mV.csv" else 1
             runs = self.runs(overrides, seeds, f"data.path='{self.log_folder / file}'")
             pair = compared(runs, "linear_adaptive", "transformer_adaptive")
-            adaptive.append([file, runs[0]["steps"][0], *pair])
-            split = span(mean(runs, "transformer", "coverage"), ".1%")
-            claim = runs[0]["methods"]["envelope"]["guarantee"]
-            others.append([file, split, *summary(runs, "envelope"), claim])
-        table(["log", "order", "linear", "coverage", "transformer", "coverage", "ratio"], adaptive)
-        table(["log", "split coverage", "envelope", "coverage", "guarantee"], others)
+            rows.append([f"`{file}`", *pair, *summary(runs, "envelope")])
+        heads = ["linear", "coverage", "transformer", "coverage", "ratio", "envelope", "coverage"]
+        table(["log", *heads], rows)
 
     def generalisation(self) -> None:
         rows = []
