@@ -1,9 +1,11 @@
 """What a released version has stored goes on working. Add folders here, and never change them.
 
 Each run.json holds the overrides that made its folder, and answer.npz what its predictor said.
+pinning.py wrote pinned.npz, which holds more answers.
 """
 
 import json
+import runpy
 import shutil
 from contextlib import chdir
 from pathlib import Path
@@ -18,6 +20,7 @@ from zonoreach.training import datamodule
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))
+PINNING = runpy.run_path(str(HERE / "pinning.py"))
 
 
 def test_every_format_is_kept():
@@ -57,3 +60,16 @@ def test_stored_runs_are_summarised(tmp_path):
     assert statuses.count(",transformer,") == 4
     assert statuses.count("unfinished") == 1
     assert "unreadable" not in statuses
+
+
+@pytest.mark.parametrize("name", ANSWERED)
+def test_a_stored_predictor_gives_its_pinned_answers(name):
+    then, tubes = np.load(HERE / name / "pinned.npz"), PINNING["answers"](HERE / name)
+    for key, tube in tubes.items():
+        assert tube.guarantee == then[f"{key}_guarantee"], key
+        width = np.ptp(then[key], axis=0).min()
+        np.testing.assert_allclose(
+            [tube.lower, tube.upper], then[key], rtol=0, atol=1e-3 * width, err_msg=key
+        )
+    risk = PINNING["risk_at_the_edge"](tubes["joint"])
+    assert (np.nan if risk is None else risk) == pytest.approx(then["risk"], nan_ok=True)
