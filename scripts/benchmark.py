@@ -32,9 +32,9 @@ from zonoreach.data.plants import paper_plant
 from zonoreach.reach import Algorithm1, Query
 from zonoreach.sets import MatrixZonotope, Zonotope
 from zonoreach.training import Calibrate, ReachData, SurrogateModule
-from zonoreach.workflow.fit import Training, plainly
-from zonoreach.workflow.hardware import limited_threads, thread_share
-from zonoreach.workflow.run import silence
+from zonoreach.training.run.fit import Training, plainly
+from zonoreach.training.run.hardware import limited_threads, thread_share
+from zonoreach.training.run.run import silence
 
 COMMAND = [sys.executable, "-m", "zonoreach"]
 # A child's peak starts at its parent's size, so a small process stands between.

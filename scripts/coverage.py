@@ -10,11 +10,11 @@ from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.quantiles import MODES
 from zonoreach.conformal.scores import ScaleScore
 from zonoreach.data import Runs
+from zonoreach.data.examples import Examples
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import paper_plant
+from zonoreach.models.linear import LinearModel
 from zonoreach.reach import Query
-from zonoreach.reach.examples import Examples
-from zonoreach.reach.linear import LinearModel
 from zonoreach.sets import Zonotope
 
 ORDER, HORIZON, DELTA = 5, 5, 0.05

@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 
 import zonoreach
 from zonoreach import Limits, Predictor, Runs, SafetyFilter, nearest_plan
-from zonoreach.safety import FilterStep, program
-from zonoreach.safety.model import is_affine, logged_range
+from zonoreach.online import FilterStep, program
+from zonoreach.online.model import is_affine, logged_range
 
 HEATER = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "heater" / "make_log.py"))
 HORIZON = 20

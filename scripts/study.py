@@ -16,10 +16,10 @@ import numpy as np
 import zonoreach
 from zonoreach import Query, cli
 from zonoreach.arrays import evenly
+from zonoreach.data.examples import Examples
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
 from zonoreach.evaluation.tally import evaluate
-from zonoreach.reach.examples import Examples
 
 Metrics = dict[str, Any]
 

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from zonoreach.api import datamodule, fit
     from zonoreach.data import Runs
     from zonoreach.errors import InputError, ZonoreachError
-    from zonoreach.export import export_onnx
-    from zonoreach.monitor import Monitor
+    from zonoreach.online import SafetyFilter, nearest_plan
+    from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import Predictor, load
+    from zonoreach.predictor.export import export_onnx
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
-    from zonoreach.safety import SafetyFilter, nearest_plan
     from zonoreach.sets import Zonotope
 
 __version__ = "0.1.0"
@@ -41,11 +41,11 @@ _HOMES = {
     "api": ("datamodule", "fit"),
     "data": ("Runs",),
     "errors": ("InputError", "ZonoreachError"),
-    "export": ("export_onnx",),
-    "monitor": ("Monitor",),
+    "predictor.export": ("export_onnx",),
+    "online.monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),
-    "safety": ("SafetyFilter", "nearest_plan"),
+    "online": ("SafetyFilter", "nearest_plan"),
     "sets": ("Zonotope",),
 }
 

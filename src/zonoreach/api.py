@@ -12,10 +12,10 @@ from zonoreach.cli.config import composed, opened, settings_of, simulation_of
 from zonoreach.cli.job import complete, configured, source_name
 from zonoreach.data.logs.writing import write_log
 from zonoreach.errors import InputError
+from zonoreach.evaluation.report.table import print_summary
 from zonoreach.predictor import Predictor, load
-from zonoreach.report.table import print_summary
-from zonoreach.workflow.folder import RunFolder
-from zonoreach.workflow.run import gather, say, silence
+from zonoreach.training.run.folder import RunFolder
+from zonoreach.training.run.run import gather, say, silence
 
 if TYPE_CHECKING:
     from zonoreach.training import ReachData

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from zonoreach import InputError, Limits, Query, Runs, Zonotope
-from zonoreach.reach.domain import Domain
+from zonoreach.predictor.window_domain import Domain
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 NAMES = ["T1", "T2", "Q1", "Q2"]

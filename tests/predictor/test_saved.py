@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import zonoreach
-from zonoreach import InputError, Query, archive
-from zonoreach.stored import FORMAT
+from zonoreach import InputError, Query
+from zonoreach.predictor.stored import FORMAT, archive
 
 ELSEWHERE = """
 import sys
@@ -78,7 +78,7 @@ def test_missing_arrays_are_named(copy):
 
 def test_other_versions_are_told_from_damage(copy, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("zonoreach.stored.folder.PARTS", ())
+        patch.setattr("zonoreach.predictor.stored.folder.PARTS", ())
         with pytest.raises(InputError, match="another version"):
             zonoreach.load(copy)
     (copy / "predictor.json").write_text(json.dumps({"format": FORMAT + 1}))

@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.data import Experiment, LinearPlant, Variation
+from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.models.linear import LinearModel, ridge
 from zonoreach.reach import Guarantee, Query
-from zonoreach.reach.examples import Examples, against_outcomes
 from zonoreach.reach.ho_kalman import HoKalman, hankel_singular_values
-from zonoreach.reach.linear import LinearModel, ridge
 from zonoreach.sets import Zonotope
 
 WIDE = Experiment(Zonotope.box([0, 0], 1), Zonotope.box([0], 1))

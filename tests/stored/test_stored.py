@@ -15,7 +15,7 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
-from zonoreach.stored import FORMAT
+from zonoreach.predictor.stored import FORMAT
 from zonoreach.training import datamodule
 
 HERE = Path(__file__).parent

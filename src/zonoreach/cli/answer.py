@@ -15,9 +15,9 @@ from rich.console import Console
 
 from zonoreach.arrays import Array
 from zonoreach.cli.combinations import half_spaces, weights_of
+from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
+from zonoreach.evaluation.report.text import csv_cell, printable
 from zonoreach.reach import Guarantee, Tube, Verdict
-from zonoreach.report.terminal import aligned, print_items, print_line
-from zonoreach.report.text import csv_cell, printable
 from zonoreach.sets import Zonotope
 from zonoreach.storage import plain
 
@@ -139,7 +139,7 @@ class Answer:
 
     def plot(self, path: Path, history: Array, plane: Sequence[int] | None = None) -> None:
         """Each signal over the steps, or the two outputs of `plane` against each other."""
-        from zonoreach.report.answer import plot_answer, plot_plane
+        from zonoreach.evaluation.report.answer import plot_answer, plot_plane
 
         words = {Guarantee.NONE: "no guarantee"}
         tubes = {

@@ -18,11 +18,11 @@ from pydantic import Field, ValidationError
 from zonoreach.arrays import finite
 from zonoreach.cli.refusals import one_line, unreadable
 from zonoreach.data import Experiment, Plant, Variation, random_sensor
+from zonoreach.data.simulated import Simulation
 from zonoreach.errors import InputError
-from zonoreach.preparation.simulated import Simulation
 from zonoreach.sets import Zonotope
-from zonoreach.settings import Settings, SimulatedData
-from zonoreach.settings.base import Group, Positive, describe
+from zonoreach.training.settings import Settings, SimulatedData
+from zonoreach.training.settings.base import Group, Positive, describe
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 Radius = Annotated[float, Field(ge=0)]

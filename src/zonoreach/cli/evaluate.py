@@ -31,9 +31,9 @@ def run(arguments: list[str]) -> int:
         raise InputError(f"out={out} exists already. Name a new folder.")
 
     from zonoreach.evaluation.later import score_later
+    from zonoreach.evaluation.report.run import write_report
+    from zonoreach.evaluation.report.table import print_summary
     from zonoreach.predictor import load
-    from zonoreach.report.run import write_report
-    from zonoreach.report.table import print_summary
 
     predictor = load(folder)
     log = read_unseen(path, predictor, reading)

@@ -2,7 +2,7 @@
 
 from zonoreach.cli.options import Options
 from zonoreach.errors import InputError
-from zonoreach.report.text import printable
+from zonoreach.evaluation.report.text import printable
 
 USAGE = """\
 zonoreach export predictor=DIR out=FILE.onnx
@@ -27,8 +27,8 @@ def run(arguments: list[str]) -> int:
     if out is None or out.suffix.lower() != ".onnx":
         raise InputError(f"out={out} must end in .onnx.")
 
-    from zonoreach.export import export_onnx
     from zonoreach.predictor import load
+    from zonoreach.predictor.export import export_onnx
 
     predictor = load(folder)
     trial = export_onnx(predictor, out)

@@ -19,7 +19,7 @@ from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.sources import widened
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.errors import InputError
-from zonoreach.report import terminal
+from zonoreach.evaluation.report import terminal
 from zonoreach.storage import write_atomically
 
 USAGE = f"""\
@@ -82,8 +82,8 @@ def run(arguments: list[str]) -> int:
     terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
     terminal.print_items(console, "Assumed", [("-", text) for text in notes], "yellow")
     if str(plot) != "none":
-        from zonoreach.report.canvas import render
-        from zonoreach.report.signals import signals_figure
+        from zonoreach.evaluation.report.canvas import render
+        from zonoreach.evaluation.report.signals import signals_figure
 
         write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
         print(f"\nPlot: {plot}")

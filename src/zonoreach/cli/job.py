@@ -16,13 +16,13 @@ from omegaconf import DictConfig
 from zonoreach.cli.config import build, reads_sensor, resolve, settings_of, simulation_of
 from zonoreach.cli.sweep import Outcome
 from zonoreach.errors import InputError, ZonoreachError
-from zonoreach.report.table import print_summary
-from zonoreach.report.text import number
-from zonoreach.workflow.cluster import launched, under_launcher
-from zonoreach.workflow.folder import RunFolder
-from zonoreach.workflow.processes import describe
-from zonoreach.workflow.run import Run, say
-from zonoreach.workflow.tracking import report_failure
+from zonoreach.evaluation.report.table import print_summary
+from zonoreach.evaluation.report.text import number
+from zonoreach.training.run.cluster import launched, under_launcher
+from zonoreach.training.run.folder import RunFolder
+from zonoreach.training.run.processes import describe
+from zonoreach.training.run.run import Run, say
+from zonoreach.training.run.tracking import report_failure
 
 _NAMING = ("plant", "sensor", "model")
 

@@ -12,10 +12,10 @@ from zonoreach.conformal.adaptive import RATE
 from zonoreach.data.logs import Row, follow_rows
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.errors import InputError
-from zonoreach.report.text import csv_cell
+from zonoreach.evaluation.report.text import csv_cell
 
 if TYPE_CHECKING:
-    from zonoreach.monitor import Monitor, Observation
+    from zonoreach.online.monitor import Monitor, Observation
 
 USAGE = f"""\
 zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
@@ -38,7 +38,7 @@ def run(arguments: list[str]) -> int:
     out, rate = options.output("out", ("log",)), options.number("rate")
     follow, reading = bool(options.flag("follow")), options.reading()
 
-    from zonoreach.monitor import Monitor
+    from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import load
 
     predictor = load(folder)

@@ -50,8 +50,8 @@ def run(arguments: list[str]) -> int:
     reading = options.reading()
 
     from zonoreach.cli.proposal import Proposal
+    from zonoreach.online import nearest_plan
     from zonoreach.predictor import load
-    from zonoreach.safety import nearest_plan
 
     predictor = load(folder)
     layout, names = predictor.layout, predictor.layout.inputs

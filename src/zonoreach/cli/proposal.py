@@ -9,10 +9,10 @@ from rich.console import Console
 
 from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer
+from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
+from zonoreach.online import SafePlan
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
-from zonoreach.report.terminal import aligned, print_items, print_line
-from zonoreach.safety import SafePlan
 from zonoreach.sets import Zonotope
 
 _TOUCHING = 0.01  # of the set's radius
@@ -71,7 +71,7 @@ class Proposal:
         print(text.get(), end="")
 
     def plot(self, path: Path) -> None:
-        from zonoreach.report.plan import plot_plans
+        from zonoreach.evaluation.report.plan import plot_plans
 
         tubes: dict[str, dict[str, Zonotope]] = {}
         for label, answer in self._answers.items():

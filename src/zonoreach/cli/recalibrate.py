@@ -11,7 +11,7 @@ from zonoreach.data import Runs
 from zonoreach.data.logs import Log, ReadOptions, read_later_log
 from zonoreach.data.logs.landmarks import repeats_fitted
 from zonoreach.data.logs.names import counted
-from zonoreach.data.splits import Part
+from zonoreach.data.parts import Part
 from zonoreach.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,8 +48,8 @@ def run(arguments: list[str]) -> int:
     delta, confidence = options.number("delta"), options.number("confidence")
     mode, reading = options.get("calibration"), options.reading()
 
-    from zonoreach.evidence import PER_RUN
     from zonoreach.predictor import load
+    from zonoreach.predictor.evidence import PER_RUN
 
     predictor = load(folder)
     needed = predictor.rule(delta, mode, confidence).needed

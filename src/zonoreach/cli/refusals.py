@@ -18,7 +18,7 @@ def unreadable(override: str) -> str:
 
 
 def one_line(message: str) -> str:
-    from zonoreach.settings import LogData, SimulatedData
+    from zonoreach.training.settings import LogData, SimulatedData
 
     plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
     if plugin and (extra := _EXTRAS.get(plugin[2])):

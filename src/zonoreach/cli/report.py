@@ -5,10 +5,10 @@ from pathlib import Path
 from rich.console import Console
 
 from zonoreach.errors import InputError
-from zonoreach.report.jobs import find_jobs
-from zonoreach.report.sweep import pool
-from zonoreach.report.sweep_table import print_sweep
-from zonoreach.report.terminal import print_line
+from zonoreach.evaluation.report.jobs import find_jobs
+from zonoreach.evaluation.report.sweep import pool
+from zonoreach.evaluation.report.sweep_table import print_sweep
+from zonoreach.evaluation.report.terminal import print_line
 
 USAGE = """\
 zonoreach report DIR... [out=FOLDER]
@@ -31,7 +31,9 @@ def run(arguments: list[str]) -> int:
     console = Console()
     print_sweep(sweep, console)
 
-    from zonoreach.report.summary import write_summary  # matplotlib takes a second to load
+    from zonoreach.evaluation.report.summary import (
+        write_summary,  # matplotlib takes a second to load
+    )
 
     try:
         write_summary(out, sweep)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import evenly
+from zonoreach.data.examples import Examples
 from zonoreach.data.logs import Log
 from zonoreach.data.logs.names import counted
+from zonoreach.data.parts import Part
 from zonoreach.data.sensors import unwrapped
-from zonoreach.data.splits import Part
 from zonoreach.errors import InputError
+from zonoreach.evaluation.report.pictures import Pictures, Trace
 from zonoreach.evaluation.results import FORMAT, tally_of
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Envelope, Guarantee, Method, Query
-from zonoreach.reach.examples import Examples
-from zonoreach.report.pictures import Pictures, Trace
 
 _MOST_WINDOWS = 20_000
 _TRACE_ROWS = 300

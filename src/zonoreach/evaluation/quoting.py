@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from zonoreach.conformal.calibration import Calibration, Tested
+from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.data.split import Material
 from zonoreach.evaluation.tally import thinned
 from zonoreach.predictor import Predictor
-from zonoreach.preparation.material import Material
 from zonoreach.reach import Query, Tube
-from zonoreach.reach.examples import Examples, against_outcomes
 
 _CHUNK = 2000
 _MOST_WINDOWS = 20_000

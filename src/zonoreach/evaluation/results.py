@@ -11,7 +11,9 @@ import numpy as np
 
 from zonoreach.arrays import evenly
 from zonoreach.conformal.intervals import clopper_pearson
-from zonoreach.evaluation.rolled import without_validation
+from zonoreach.data.examples import Examples
+from zonoreach.data.split import Material
+from zonoreach.evaluation.report.pictures import Pictures, Trace
 from zonoreach.evaluation.tally import (
     Tally,
     evaluate,
@@ -20,19 +22,17 @@ from zonoreach.evaluation.tally import (
     thinned,
     width_at_coverage,
 )
+from zonoreach.models.onestep.mixture import without_validation
+from zonoreach.models.onestep.model import StepCoder
+from zonoreach.models.rollout import RolloutCoder
+from zonoreach.models.structure import excitation
 from zonoreach.predictor import Predictor
-from zonoreach.preparation.baselines import Baselines
-from zonoreach.preparation.material import Material
-from zonoreach.preparation.tightening import Tightening
+from zonoreach.predictor.baselines import Baselines
+from zonoreach.predictor.log_domain import LogDomain
 from zonoreach.reach import Envelope, Guarantee, Method, Query
-from zonoreach.reach.diagnostics import excitation
-from zonoreach.reach.examples import Examples
-from zonoreach.report.pictures import Pictures, Trace
+from zonoreach.reach.tightening import Tightening
 from zonoreach.sets import Zonotope
-from zonoreach.settings import Settings
-from zonoreach.stepwise.domain import LogDomain
-from zonoreach.surrogate.rollout import RolloutCoder
-from zonoreach.surrogate.stepwise import StepCoder
+from zonoreach.training.settings import Settings
 
 FORMAT = 1
 _TRACE_ROWS = 300

@@ -12,11 +12,11 @@ from zonoreach.arrays import Array, Mask, evenly
 from zonoreach.conformal import AdaptiveScale
 from zonoreach.conformal.intervals import clopper_pearson
 from zonoreach.conformal.scores import ScaleScore
+from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.runs import Windows
-from zonoreach.monitor import long_run
+from zonoreach.evaluation.report.methods import weakest
+from zonoreach.online.monitor import long_run
 from zonoreach.reach import Guarantee, Method, Query, Tube
-from zonoreach.reach.examples import Examples, against_outcomes
-from zonoreach.report.methods import weakest
 from zonoreach.sets import Zonotope
 from zonoreach.sets.membership import axis_aligned
 

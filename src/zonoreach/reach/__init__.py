@@ -1,11 +1,12 @@
 """Queries, tubes and the set-based methods. Nothing here needs torch."""
 
+from zonoreach.data.query import Query
+from zonoreach.models.structure import choose_structure
 from zonoreach.reach.algorithm1 import Algorithm1
-from zonoreach.reach.diagnostics import choose_structure
 from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.limits import Limits
 from zonoreach.reach.oracle import exact_sets, least_valid_bound
-from zonoreach.reach.query import Query
-from zonoreach.reach.tube import Guarantee, Limits, Method, Tube, Verdict
+from zonoreach.reach.tube import Guarantee, Method, Tube, Verdict
 
 __all__ = [
     "Algorithm1",

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array
+from zonoreach.data.query import Query, channel_names
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import BoundStatus, Problem, given_bound, rounding_floor
 from zonoreach.reach.explosion import explained
 from zonoreach.reach.facing import faced
-from zonoreach.reach.query import Query, channel_names
 from zonoreach.reach.residuals import residual_shape, slab_normals
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import MatrixZonotope, Zonotope

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, evenly
+from zonoreach.data.query import Dimensions, Query, Sets, channel_names
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import (
@@ -26,7 +27,6 @@ from zonoreach.reach.bounds import (
 from zonoreach.reach.facing import faced, worst_windows
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.polytope import Tightener, depths, work
-from zonoreach.reach.query import Dimensions, Query, Sets, channel_names
 from zonoreach.reach.span import Span
 from zonoreach.reach.step_model import StepModel, fit_step, unexplained
 from zonoreach.reach.tube import Tube

@@ -13,9 +13,9 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.data.query import Query
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.reach.bounds import BoundStatus, Problem, Witness, contradiction
-from zonoreach.reach.query import Query
 from zonoreach.reach.tube import Tube
 
 _NUMBERS = 2_000_000  # in the windows of one chunk

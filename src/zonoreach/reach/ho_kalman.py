@@ -8,8 +8,8 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data import Runs
-from zonoreach.reach.linear import ridge
-from zonoreach.reach.query import Query
+from zonoreach.data.query import Query
+from zonoreach.models.linear import ridge
 from zonoreach.reach.tube import Guarantee, Tube
 from zonoreach.sets import Zonotope
 

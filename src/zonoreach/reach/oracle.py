@@ -4,7 +4,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data import Experiment, LinearPlant, Runs
-from zonoreach.reach.query import Query
+from zonoreach.data.query import Query
 from zonoreach.sets import Zonotope
 from zonoreach.sets.programs import solve
 

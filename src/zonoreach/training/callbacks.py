@@ -9,13 +9,13 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from zonoreach.errors import InputError
-from zonoreach.evaluation.finishing import calibrated, completed
+from zonoreach.evaluation.report.methods import briefs
 from zonoreach.evaluation.results import Results
 from zonoreach.evaluation.tally import Tally
+from zonoreach.models.weights import Weights
 from zonoreach.predictor import Predictor
-from zonoreach.report.methods import briefs
+from zonoreach.predictor.assembly import calibrated, completed
 from zonoreach.storage import plain, write_json
-from zonoreach.surrogate.weights import Weights
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
@@ -109,7 +109,7 @@ class Coverage(pl.Callback):
                 figures[f"mean_volume/{brief.name}"] = brief.volume
             pl_module.log_dict(figures, rank_zero_only=True)
         if self.folder is not None:
-            from zonoreach.report.run import write_report  # matplotlib is slow to load
+            from zonoreach.evaluation.report.run import write_report  # matplotlib is slow to load
 
             folder = Path(self.folder)
             if not data.material.test.query.shape:

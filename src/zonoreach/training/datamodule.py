@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from zonoreach.data.split import Material
 from zonoreach.errors import InputError
-from zonoreach.preparation.baselines import Baselines, fit_baselines
-from zonoreach.preparation.curriculum import Curriculum, make_curriculum, note_objective
-from zonoreach.preparation.material import Material
-from zonoreach.settings import Settings
-from zonoreach.surrogate.samples import Samples
+from zonoreach.models.samples import Samples
+from zonoreach.predictor.baselines import Baselines, fit_baselines
+from zonoreach.training.curriculum import Curriculum, make_curriculum, note_objective
+from zonoreach.training.settings import Settings
 
 _VALIDATION_TOKENS = 4096  # a batch; larger ones fall out of the processor's cache
 

@@ -15,8 +15,8 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from zonoreach.errors import InputError
 from zonoreach.evaluation.results import tally_of
 from zonoreach.evaluation.tally import Tally
+from zonoreach.models.network import Architecture, Network
 from zonoreach.predictor import Predictor
-from zonoreach.surrogate.network import Architecture, Network
 from zonoreach.training.datamodule import data_of
 
 _BY_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}

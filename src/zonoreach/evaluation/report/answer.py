@@ -1,0 +1,152 @@
+"""The plot of one query's answer: the history, the tubes and the limits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.errors import InputError
+from zonoreach.evaluation.report import canvas
+from zonoreach.evaluation.report.bands import Band, View, draw_band, out_of_view
+from zonoreach.evaluation.report.canvas import ALERT, INK
+from zonoreach.evaluation.report.methods import METHODS, Method
+from zonoreach.evaluation.report.text import shortened
+from zonoreach.sets import Zonotope
+from zonoreach.storage import write_atomically
+
+_KINDS = ("png", "svg", "pdf")
+_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#6a3fb5", "#cc79a7")
+_PLANE_REACH = 20  # a set this many times as wide as the smallest would hide its shape
+_LIMIT_REACH = 2  # a limit further than this many spans from the tubes would flatten them
+
+
+def plot_answer(
+    path: Path,
+    names: Sequence[str],
+    history: Array,
+    tubes: Mapping[str, Zonotope],
+    limits: Mapping[str, tuple[float, float]],
+) -> None:
+    """Draw one panel an output, as PNG, SVG or PDF by the suffix of `path`.
+
+    `history` is (rows, n_y), oldest first; `tubes` maps a label to sets of shape (horizon,);
+    `limits` maps an output's name to its (lower, upper), either of which may be infinite.
+    """
+    kind, looks = _kind(path), _looks(tubes)
+    horizon = max((tube.shape[0] for tube in tubes.values()), default=1)
+    recent = history[-max(2 * horizon, 10) :]
+    key = {"history": canvas.dot(INK)}
+    key |= {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
+    if any(math.isfinite(end) for ends in limits.values() for end in ends):
+        key["limits"] = canvas.stroke(ALERT, "--")
+    figure, grid = canvas.signal_panels(len(names), key)
+    for output, name in enumerate(names):
+        bands = {label: Band.of(tube, output) for label, tube in tubes.items()}
+        ends = limits.get(name, (-math.inf, math.inf))
+        draw_output(grid[output], recent[:, output], bands, looks, ends)
+        grid[output].set_xlim(0.5 - len(recent), horizon + 0.5)
+        canvas.label(grid[output], "steps ahead", name)
+    write_atomically(path, canvas.render(figure, kind))
+
+
+def plot_plane(
+    path: Path,
+    names: Sequence[str],
+    tubes: Mapping[str, Zonotope],
+    lines: Sequence[tuple[Array, float]],
+) -> None:
+    """Draw sets of two outputs at the first, a middle and the last step.
+
+    Each of the `lines` is the normal and the offset of a limit.
+    """
+    kind, looks = _kind(path), _looks(tubes)
+    key = {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
+    key |= {"limits": canvas.stroke(ALERT, "--")} if lines else {}
+    steps = evenly(next(iter(tubes.values())).shape[0], 3)
+    figure, grid = canvas.panels(1, len(steps), key, height=2.6)
+    for axes, step in zip(grid, steps, strict=True):
+        _draw_plane(axes, {label: tube[step] for label, tube in tubes.items()}, looks, lines)
+        canvas.label(axes, names[0], names[1], f"{step + 1} step{'s' * bool(step)} ahead")
+    write_atomically(path, canvas.render(figure, kind))
+
+
+def _draw_plane(
+    axes: Axes,
+    sets: dict[str, Zonotope],
+    looks: dict[str, Method],
+    lines: Sequence[tuple[Array, float]],
+) -> None:
+    bounded = {label: z for label, z in sets.items() if np.isfinite([z.lower, z.upper]).all()}
+    remarks = [f"{shortened(label, 30)}: unbounded" for label in sets if label not in bounded]
+    least = np.min([z.radius for z in bounded.values()] or [np.ones(2)], axis=0)
+    shown = []
+    for label, own in bounded.items():
+        if (own.radius > _PLANE_REACH * least).any():
+            remarks.append(f"{shortened(label, 30)}: off scale")
+            continue
+        look = looks[label]
+        fill = to_rgba(look.colour, 0.14)
+        axes.fill(*own.vertices().T, fc=fill, ec=look.colour, ls=look.line, lw=1.4, zorder=3)
+        shown += [own.lower, own.upper]
+    if shown:
+        view = Zonotope.interval(np.min(shown, axis=0), np.max(shown, axis=0)).scaled(1.25)
+        hidden = 0
+        for normal, offset in lines:
+            scaled, room = normal * view.radius, offset - normal @ view.center
+            if not abs(room) < np.abs(scaled).sum():
+                hidden += 1
+                continue
+            foot = room * scaled / (scaled @ scaled)
+            along = np.array([-scaled[1], scaled[0]]) / np.abs(scaled).max()
+            ends = view.center + view.radius * np.array([foot, foot + along])
+            axes.axline(*ends, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
+        remarks += [f"{hidden} limit{'s' * (hidden > 1)} off scale"] * bool(hidden)
+        low = view.lower[1] - 0.16 * len(remarks) * view.radius[1]
+        axes.set(xlim=(view.lower[0], view.upper[0]), ylim=(low, view.upper[1]))
+    canvas.remark(axes, remarks)
+
+
+def _kind(path: Path) -> str:
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in _KINDS:
+        raise InputError(f"Cannot plot to {path}. End the name in .png, .svg or .pdf.")
+    return kind
+
+
+def _looks(tubes: Mapping[str, Zonotope]) -> dict[str, Method]:
+    return {
+        label: METHODS.get(label, Method("", _COLOURS[place % len(_COLOURS)]))
+        for place, label in enumerate(tubes)
+    }
+
+
+def draw_output(
+    axes: Axes,
+    history: Array,
+    bands: dict[str, Band],
+    looks: dict[str, Method],
+    limits: tuple[float, float],
+) -> None:
+    natural = View.around(history, bands)
+    reach = _LIMIT_REACH * natural.span
+    near = [end for end in limits if natural.low - reach <= end <= natural.high + reach]
+    view = View.around(np.array([natural.low, natural.high, *near]), {})
+    remarks = [
+        f"{side} limit {end:g}: off scale"
+        for side, end in zip(("lower", "upper"), limits, strict=True)
+        if math.isfinite(end) and end not in near
+    ]
+    for label, band in bands.items():
+        steps = np.arange(1.0, len(band.lower) + 1)
+        draw_band(axes, steps, band, view, looks[label], alpha=0.14)
+        remarks += out_of_view(shortened(label, 30), steps, band, view)
+    for end in near:
+        axes.axhline(end, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
+    axes.plot(np.arange(1 - len(history), 1), history, "o-", color=INK, linewidth=1, markersize=3)
+    axes.set_ylim(view.low - 0.08 * len(remarks) * view.span, view.high)
+    canvas.whole_ticks(axes.xaxis)
+    canvas.remark(axes, remarks)

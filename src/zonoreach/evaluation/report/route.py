@@ -1,0 +1,42 @@
+"""The way from Algorithm 1's loose sets to calibrated ones."""
+
+from matplotlib.figure import Figure
+
+from zonoreach.evaluation.report.canvas import SAMPLE, dot, label, method_key, panels
+from zonoreach.evaluation.report.methods import Metrics
+from zonoreach.evaluation.report.pictures import Pictures
+from zonoreach.evaluation.report.plane import draw_intervals, draw_sets
+from zonoreach.evaluation.report.text import number
+
+STAGES = {
+    "matrix_zonotope": "Loose",
+    "tightened": "Tightened",
+    "transformer_raw": "Predicted",
+    "transformer": "Calibrated",
+}
+
+
+def route_figure(metrics: Metrics, pictures: Pictures) -> Figure:
+    """One panel a stage, at the first and the last step. All but the loose one share a scale."""
+    steps, outputs = metrics["steps"], metrics["outputs"]
+    shown = sorted({0, len(steps) - 1})
+    outcomes = pictures.samples[:, -len(steps) :]
+    key = method_key(list(STAGES)) | ({"test runs": dot(SAMPLE)} if len(outcomes) > 1 else {})
+    figure, grid = panels(len(shown), len(STAGES), key, height=1.7, left=0.8, gap=0.7)
+    for row, index in enumerate(shown):
+        cells = grid[row * len(STAGES) : (row + 1) * len(STAGES)]
+        for axes, (name, stage) in zip(cells, STAGES.items(), strict=True):
+            sets, points = pictures.tubes[name][index], outcomes[:, index]
+            if len(outputs) == 1:
+                draw_intervals(axes, {name: sets}, points[:, 0], whole=True)
+            else:
+                draw_sets(axes, {name: sets.project([0, 1])}, points[:, :2], whole=True)
+            axes.ticklabel_format(scilimits=(-3, 4))
+            title = f"{stage}: {number(float(2 * sets.radius.mean()))} wide"
+            side = "" if axes is not cells[0] else f"Step {steps[index]}: {''.join(outputs[1:2])}"
+            label(axes, outputs[0], side.rstrip(": "), title)
+        for get, side in (("get_xlim", "xlim"), ("get_ylim", "ylim"))[: min(len(outputs), 2)]:
+            ends = [end for axes in cells[1:] for end in getattr(axes, get)()]
+            for axes in cells[1:]:
+                axes.set(**{side: (min(ends), max(ends))})
+    return figure

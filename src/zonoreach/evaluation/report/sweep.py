@@ -1,0 +1,151 @@
+"""Pooling runs that differ only by their seed."""
+
+import math
+import re
+import statistics
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from zonoreach.evaluation.report.jobs import Job, Score, sets_apart
+from zonoreach.evaluation.report.methods import in_order, weakest
+from zonoreach.evaluation.report.text import number, percent
+
+_UNSET = "default"
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Mean and sample standard deviation across seeds. One seed, or infinity, has no deviation."""
+
+    mean: float
+    deviation: float | None
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Spread":
+        if not all(map(math.isfinite, values)):
+            return cls(math.inf, None)
+        return cls(statistics.mean(values), statistics.stdev(values) if len(values) > 1 else None)
+
+    def as_number(self) -> str:
+        spread = "" if self.deviation is None else f" ± {number(self.deviation, 2)}"
+        return number(self.mean) + spread
+
+    def as_percent(self) -> str:
+        spread = "" if self.deviation is None else f" ± {100 * self.deviation:.1f}"
+        return percent(self.mean) + spread
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """One method across the seeds of one group."""
+
+    method: str
+    seeds: int
+    width: Spread
+    coverage: Spread
+    joint_coverage: Spread
+    guarantee: str
+    volume: Spread | None = None  # None unless every run measured it
+
+    @classmethod
+    def of(cls, method: str, scores: Sequence[Score]) -> "Pooled":
+        volumes = [score.volume for score in scores if score.volume is not None]
+        return cls(
+            method,
+            len(scores),
+            Spread.of([score.width for score in scores]),
+            Spread.of([score.coverage for score in scores]),
+            Spread.of([score.joint_coverage for score in scores]),
+            weakest(score.guarantee for score in scores),
+            Spread.of(volumes) if len(volumes) == len(scores) else None,
+        )
+
+
+@dataclass(frozen=True)
+class Group:
+    """The finished runs of one configuration."""
+
+    settings: dict[str, str]  # one value for each of the sweep's columns
+    jobs: list[Job]
+    methods: list[Pooled]
+
+    @property
+    def title(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.settings.items())
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Results by configuration, and the jobs that added none."""
+
+    columns: list[str]
+    groups: list[Group]
+    left_out: list[Job]
+
+    @property
+    def runs(self) -> int:
+        return sum(len(group.jobs) for group in self.groups)
+
+
+def pool(jobs: Sequence[Job]) -> Sweep:
+    """Group finished jobs by their resolved config, seed and logger aside, and average them."""
+    left_out = [job for job in jobs if job.status != "finished"]
+    by_config: dict[Hashable, dict[str | None, Job]] = defaultdict(dict)
+    for job in jobs:
+        if job.status != "finished":
+            continue
+        # Without a config nothing shows that a run is like another, so it stands alone.
+        identity = frozenset(_config(job).items()) if job.config else job.folder
+        seed = (job.config or {}).get("seed", job.overrides.get("seed"))
+        if earlier := by_config[identity].get(seed):  # counting it twice would hide the spread
+            cause = f"Same config and seed as {job.folder}, which is counted instead."
+            left_out.append(replace(earlier, status="repeated", cause=cause))
+        by_config[identity][seed] = job
+    members = [list(seeds.values()) for seeds in by_config.values()]
+    swept = _differing([job.settings for job in jobs if job.overrides or job.scores])
+    labels = _labels([group[0] for group in members], swept)
+    groups = [
+        Group(label, group, _pooled(group)) for label, group in zip(labels, members, strict=True)
+    ]
+    groups.sort(key=lambda group: [_natural(value) for value in group.settings.values()])
+    return Sweep(list(labels[0]) if labels else swept, groups, left_out)
+
+
+def _pooled(jobs: Sequence[Job]) -> list[Pooled]:
+    return [
+        Pooled.of(name, [job.scores[name] for job in jobs if name in job.scores])
+        for name in in_order(name for job in jobs for name in job.scores)
+    ]
+
+
+def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
+    """Each group's swept settings, and whatever else it takes to tell two groups apart."""
+    labels = [{key: job.settings.get(key, _UNSET) for key in swept} for job in jobs]
+    for first, second in combinations(range(len(jobs)), 2):
+        if labels[first] != labels[second]:
+            continue
+        pair = (jobs[first], jobs[second])
+        keys = _differing([_config(job) for job in pair]) if all(j.config for j in pair) else []
+        for label, job in zip(labels, jobs, strict=True):
+            label |= {key: _config(job).get(key, "unset").strip('"') for key in keys}
+        if labels[first] == labels[second]:
+            for label, job in zip(labels, jobs, strict=True):
+                label["folder"] = str(job.folder)
+    return labels
+
+
+def _config(job: Job) -> dict[str, str]:
+    return {key: value for key, value in (job.config or {}).items() if sets_apart(key)}
+
+
+def _differing(settings: Sequence[Mapping[str, str]]) -> list[str]:
+    keys = dict.fromkeys(key for entry in settings for key in entry)
+    return [key for key in keys if len({entry.get(key) for entry in settings}) > 1]
+
+
+def _natural(value: str) -> tuple[float, str]:
+    """Sorts numbers by size, and ahead of words."""
+    numeric = re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", value)
+    return (float(value) if numeric else math.inf, value)

@@ -1,0 +1,109 @@
+"""The table over a sweep: in the terminal, as CSV and as LaTeX."""
+
+import csv
+import io
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+from rich.console import Console
+
+from zonoreach.evaluation.report.sweep import Pooled, Sweep
+from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
+from zonoreach.evaluation.report.text import csv_cell, latex_cell
+
+_HEADS = ["method", "width", "volume", "coverage", "seeds", "guarantee"]
+_MEASURES = ("width", "coverage", "joint_coverage")
+
+
+def print_sweep(sweep: Sweep, console: Console) -> None:
+    """Print the table and the jobs left out of it.
+
+    Settings are columns where they fit, and otherwise a line above each group.
+    """
+    if sweep.groups:
+        heads, *lines = _lines(sweep, sweep.columns)
+        headings = max(cell_len(line) for line in lines) > console.width
+        if headings:
+            heads, *lines = (f"  {line}" for line in _lines(sweep, []))
+        print_heads(console, heads)
+        remaining = iter(lines)
+        for group in sweep.groups:
+            if headings and group.title:
+                print_line(console, group.title, "bold")
+            for _ in group.methods:
+                print_line(console, next(remaining))
+            console.print()
+        print_line(console, "Means over the steps, ± the standard deviation across seeds.", "dim")
+    else:
+        print_line(console, "No run has finished.")
+    causes = (
+        (f"{job.status}:", f"{job.folder} ({job.command or 'no overrides known'}). {job.cause}")
+        for job in sweep.left_out
+    )
+    print_items(console, "Left out", causes, "bold yellow")
+
+
+def sweep_csv(sweep: Sweep) -> str:
+    """One row a group and method, at full precision; then one for each job left out."""
+    heads = ["method", "seeds"]
+    heads += [f"{measure}_{part}" for measure in _MEASURES for part in ("mean", "std")]
+    rows: list[list[str | float | None]] = [
+        [*sweep.columns, *heads, "guarantee", "status", "cause", "volume_mean", "volume_std"]
+    ]
+    for group in sweep.groups:
+        for entry in group.methods:
+            spreads = (entry.width, entry.coverage, entry.joint_coverage)
+            figures = [part for spread in spreads for part in (spread.mean, spread.deviation)]
+            names = [*group.settings.values(), entry.method]
+            volume = (entry.volume.mean, entry.volume.deviation) if entry.volume else (None, None)
+            rows.append([*names, entry.seeds, *figures, entry.guarantee, "finished", "", *volume])
+    for job in sweep.left_out:
+        settings = [job.settings.get(column, "") for column in sweep.columns]
+        cause = f"{job.folder}: {job.cause}"
+        rows.append([*settings, *[""] * (len(heads) + 1), job.status, cause, "", ""])
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [csv_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return text.getvalue()
+
+
+def sweep_latex(sweep: Sweep) -> str:
+    """A booktabs tabular to input into a paper."""
+
+    def row(cells: Sequence[str]) -> str:
+        return " & ".join(map(latex_cell, cells)) + r" \\"
+
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        "% Means over the steps, with the standard deviation across seeds.",
+        rf"\begin{{tabular}}{{{'l' * len(sweep.columns)}lrrrrl}}",
+        r"\toprule",
+        row([*sweep.columns, *_HEADS]),
+    ]
+    for group in sweep.groups:
+        lines.append(r"\midrule")
+        for place, entry in enumerate(group.methods):
+            settings = ["" if place else value for value in group.settings.values()]
+            lines.append(row([*settings, *_cells(entry)]))
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    lines += [
+        "% " + latex_cell(f"Left out: {job.folder} ({job.status}): {job.cause}")
+        for job in sweep.left_out
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _cells(entry: Pooled) -> list[str]:
+    volume = entry.volume.as_number() if entry.volume else "n/a"
+    figures = [entry.width.as_number(), volume, entry.coverage.as_percent(), str(entry.seeds)]
+    return [entry.method, *figures, entry.guarantee]
+
+
+def _lines(sweep: Sweep, columns: Sequence[str]) -> list[str]:
+    rows = [[*columns, *_HEADS]] + [
+        [*("" if place else group.settings[key] for key in columns), *_cells(entry)]
+        for group in sweep.groups
+        for place, entry in enumerate(group.methods)
+    ]
+    return aligned(rows, right={len(columns) + 4})

@@ -1,0 +1,83 @@
+"""How far to depart from the linear model: as far as the validation data support."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.examples import Examples
+from zonoreach.models.direct import DirectCoder
+from zonoreach.models.linear import box_reach
+from zonoreach.models.weights import Weights
+
+_SHARES = (0.0, 0.5, 1.0)
+_WORTH = 0.98  # of the linear width
+_BLOCKS = 10
+_SURE = 2.8  # Student's t for 9 degrees of freedom, one-sided at 1%: several blends compete
+
+
+def choose_blend(
+    coder: DirectCoder, weights: Weights, fitting: Examples, validation: Examples, delta: float
+) -> tuple[DirectCoder, str, str]:
+    """The coder to use, what was chosen, and the evidence.
+
+    A blend must be narrower than the linear boxes at equal validation coverage, and its loss must
+    be lower throughout the validation data, not in one lucky stretch.
+    """
+    seen, unseen = (_Corrected(coder, weights, examples) for examples in (fitting, validation))
+    linear = replace(coder, center_share=0.0, size_share=0.0, reach=coder.linear.reach)
+    linear_width, linear_loss = unseen.judge(linear, delta)
+    best, best_ratio, least_ratio = linear, _WORTH, np.inf
+    for center_share, size_share in list(product(_SHARES, _SHARES))[1:]:
+        blend = replace(coder, center_share=center_share, size_share=size_share)
+        blend = replace(blend, reach=box_reach(seen.standardised(blend)[0], delta))
+        width, loss = unseen.judge(blend, delta)
+        ratio = float((width / linear_width).mean())
+        least_ratio = min(least_ratio, ratio)
+        if ratio < best_ratio and _surely_positive(linear_loss - loss):
+            best, best_ratio = blend, ratio
+    if best is linear:
+        evidence = (
+            f"On validation data the network's best blend is {least_ratio:.3f} times as wide, "
+            "which is no sure gain."
+        )
+        return linear, "the linear answer", evidence
+    chosen = (
+        f"{best.center_share:.0%} of the network's correction to the centre, "
+        f"and {best.size_share:.0%} of that to the size"
+    )
+    return best, chosen, f"On validation data it is {best_ratio:.3f} times as wide as linear."
+
+
+class _Corrected:
+    """Outcomes and the network's corrections, in the linear model's deviations."""
+
+    def __init__(self, coder: DirectCoder, weights: Weights, examples: Examples) -> None:
+        center, self._deviation = coder.linear.moments(examples.query)
+        self._errors = coder.linear.errors(examples)
+        shift, log_size = coder.corrections(weights, examples.query, center)
+        self._shift, self._log_size = shift[:, None], log_size[:, None]
+
+    def standardised(self, blend: DirectCoder) -> tuple[Array, Array]:
+        """The errors over the blend's sizes, and those sizes."""
+        size = np.exp(blend.size_share * self._log_size)
+        return (self._errors - blend.center_share * self._shift) / size, size
+
+    def judge(self, blend: DirectCoder, delta: float) -> tuple[Array, Array]:
+        """Mean radii (horizon, n_y) at a coverage of 1 - δ here, and each example's loss."""
+        errors, size = self.standardised(blend)
+        scale = np.quantile(np.abs(errors / blend.reach).max(axis=-1), 1 - delta, axis=(0, 1))
+        radius = scale[:, None] * blend.reach * (size[:, 0] * self._deviation).mean(axis=0)
+        # Calibration will rescale the sets, so the loss is taken at its best scale.
+        penalty = size * np.square(errors)
+        best = np.sqrt((penalty.mean(axis=(0, 1)) + 1e-300) / size.mean(axis=(0, 1)))
+        return radius + 1e-300, (size * best + penalty / best).mean(axis=(1, 2, 3))
+
+
+def _surely_positive(gains: Array) -> bool:
+    """A t-test on blocks, since neighbouring windows of a log share their samples."""
+    if len(gains) < _BLOCKS:
+        return False
+    means = np.array([block.mean() for block in np.array_split(gains, _BLOCKS)])
+    return bool(means.mean() > _SURE * means.std(ddof=1) / _BLOCKS**0.5)

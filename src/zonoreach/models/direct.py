@@ -1,0 +1,100 @@
+"""Learning from outcomes: one pass corrects the linear model's box at every step.
+
+There is one token a step. The network starts at zero, which is the linear answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.examples import Examples
+from zonoreach.data.query import Query
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.samples import Samples, Scaler
+from zonoreach.models.weights import Weights
+from zonoreach.sets import Zonotope
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_MOST_DIRECTIONS = 32
+_LOG_RANGE = 8.0  # how far a set's size may depart from the linear one, as a logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class DirectCoder:
+    """Turns a query into tokens, and the network's answer into boxes."""
+
+    linear: LinearModel
+    feedthrough: bool
+    history: Scaler
+    future: Scaler
+    whitener: Array  # (history entries, directions)
+    reach: Array  # (horizon, n_y): a box's radius, in predicted standard deviations
+    center_share: float = 1.0  # how much of each correction is used
+    size_share: float = 1.0
+
+    @classmethod
+    def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectCoder:
+        history = Scaler.fit(_history(query))
+        future = Scaler.fit(_future(query, linear.moments(query)[0], feedthrough))
+        # Successive samples are nearly equal, and their small differences carry the state.
+        rows = history(_history(query)).reshape(query.shape[0], -1)
+        variances, directions = np.linalg.eigh(rows.T @ rows / len(rows))
+        kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
+        whitener = directions[:, kept] / np.sqrt(variances[kept] + 1e-3)
+        return cls(linear, feedthrough, history, future, whitener, linear.reach)
+
+    def samples(self, examples: Examples) -> Samples:
+        """The targets are the outcomes' mean and variance, in the linear model's deviations."""
+        errors = self.linear.errors(examples)
+        tokens = self._tokens(examples.query, self.linear.moments(examples.query)[0])
+        moments = np.concatenate([errors.mean(axis=1), errors.var(axis=1)], axis=-1)
+        return Samples(*tokens, moments.clip(-1e6, 1e6))
+
+    @staticmethod
+    def loss(answer: Tensor, targets: Tensor) -> Tensor:
+        """Size plus a miss penalty, (s + error² / s) / 2.
+
+        It is least where s is the root mean square error, and then equals it. So it lowers the
+        mean width, where a likelihood would lower the mean of its logarithm.
+        """
+        shift, log_size = answer.chunk(2, dim=-1)
+        mean, variance = targets.chunk(2, dim=-1)
+        size = log_size.clamp(-_LOG_RANGE, _LOG_RANGE).exp()
+        return (size + ((mean - shift).square() + variance) / size).mean() / 2
+
+    def corrections(self, weights: Weights, query: Query, center: Array) -> tuple[Array, Array]:
+        """The shift of the linear `center` and the logarithm of the size, in linear deviations."""
+        answer, n_y = weights(*self._tokens(query, center)), center.shape[-1]
+        return answer[..., :n_y], answer[..., n_y:].clip(-_LOG_RANGE, _LOG_RANGE)
+
+    def sets(self, weights: Weights, query: Query) -> Zonotope:
+        center, deviation = self.linear.moments(query)
+        if self.center_share or self.size_share:
+            shift, log_size = self.corrections(weights, query, center)
+            center = center + self.center_share * shift * deviation
+            deviation = deviation * np.exp(self.size_share * log_size)
+        return Zonotope.box(center, self.reach * deviation)
+
+    def _tokens(self, query: Query, center: Array) -> tuple[Array, Array]:
+        prompt = self.history(_history(query))
+        future = self.future(_future(query, center, self.feedthrough))
+        white = prompt.reshape(*query.shape, 1, len(self.whitener)) @ self.whitener
+        return prompt, np.concatenate([future, white.repeat(center.shape[-2], axis=-2)], axis=-1)
+
+
+def _history(query: Query) -> Array:
+    outputs, inputs = query.outputs, query.inputs
+    return np.concatenate([outputs.center, inputs.center, outputs.radius, inputs.radius], axis=-1)
+
+
+def _future(query: Query, center: Array, feedthrough: bool) -> Array:
+    """For each step: the linear centre, and the latest inputs that can act on it."""
+    past, plan = (np.concatenate([z.center, z.radius], axis=-1) for z in (query.inputs, query.plan))
+    before = np.concatenate([past[..., -1:, :], plan[..., :-1, :]], axis=-2)
+    return np.concatenate([center, before, plan] if feedthrough else [center, before], axis=-1)

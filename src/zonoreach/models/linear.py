@@ -1,0 +1,127 @@
+"""The least-squares baseline: one regression a step, with a box around it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, as_array
+from zonoreach.data.examples import Examples
+from zonoreach.data.query import Query
+from zonoreach.reach.bounds import rounding_floor
+from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.sets import Zonotope
+
+RAW = "raw output, not calibrated"
+_RIDGES = np.append(0.0, np.logspace(-10, 1, 23))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Centres linear in the query's centres, and variances linear in its squared radii."""
+
+    mean: Array  # (size,)
+    weights: Array  # (horizon, n_y, size)
+    offset: Array  # (horizon, n_y)
+    variance: Array  # (horizon, n_y)
+    variance_weights: Array  # (horizon, n_y, size)
+    reach: Array  # (horizon, n_y): a box's radius, in standard deviations
+
+    @classmethod
+    def fit(cls, fitting: Examples, feedthrough: bool, delta: float) -> LinearModel:
+        """Ridge regression, with each penalty chosen by generalised cross-validation."""
+        shape = fitting.query.dimensions
+        rows = fitting.query.regressor_center(shape.order)
+        squares = np.square(fitting.query.regressor_radius(shape.order))
+        targets = fitting.outcomes.mean(axis=1)
+        mean, offset = rows.mean(axis=0), targets.mean(axis=0)
+        weights, variance_weights = np.zeros((2, shape.horizon, shape.n_y, rows.shape[1]))
+        variance = np.square(rounding_floor(targets))
+        for step in range(shape.horizon):
+            size = shape.regressor_size(shape.order, step, feedthrough)
+            weights[step, :, :size] = ridge(rows[:, :size], targets[:, step])
+            center = offset[step] + (rows - mean) @ weights[step].T
+            errors = np.square(fitting.outcomes[:, :, step] - center[:, None]).mean(axis=1)
+            for output in range(shape.n_y):
+                fit = _variance_fit(squares[:, :size], errors[:, output])
+                variance[step, output] += fit[0]
+                variance_weights[step, output, :size] = fit[1:]
+        model = cls(mean, weights, offset, variance, variance_weights, np.ones_like(offset))
+        return replace(model, reach=box_reach(model.errors(fitting), delta))
+
+    @property
+    def floor(self) -> Array:
+        """A thickness for each output that no useful set is below, (n_y,)."""
+        return np.asarray(1e-6 * np.sqrt(self.variance.min(axis=0)))
+
+    def moments(self, query: Query) -> tuple[Array, Array]:
+        """The predicted mean and standard deviation, each (..., horizon, n_y)."""
+        order = query.dimensions.order
+        center = self.offset + _apply(self.weights, query.regressor_center(order) - self.mean)
+        variance = np.broadcast_to(self.variance, center.shape)
+        if self.variance_weights.any():
+            variance = variance + _apply(self.variance_weights, query.regressor_radius(order) ** 2)
+        return center, np.sqrt(variance)
+
+    def errors(self, examples: Examples) -> Array:
+        """The outcomes, in standard deviations from the predicted mean."""
+        center, deviation = self.moments(examples.query)
+        return (examples.outcomes - center[..., None, :, :]) / deviation[..., None, :, :]
+
+    def __call__(self, query: Query) -> Tube:
+        center, deviation = self.moments(query)
+        return Tube(Zonotope.box(center, self.reach * deviation), Guarantee.NONE, RAW)
+
+    def sweep(self, query: Query) -> Zonotope:
+        """How far the centre moves as the query ranges over its sets, (..., horizon, n_y)."""
+        generators = query.regressor(query.dimensions.order).generators[..., None, :, :]
+        return Zonotope(np.zeros_like(self.offset), self.weights @ generators)
+
+
+def box_reach(errors: Array, delta: float) -> Array:
+    """Radii (horizon, n_y) of boxes that hold 1 - δ of `errors`, each output missing alike.
+
+    The shares are equal, not weighted by size, so that the outputs' units do not matter.
+    """
+    size = np.abs(errors).reshape(-1, *errors.shape[-2:])
+    share = min((1 - delta) ** (1 / size.shape[-1]), max(1 - 10 / len(size), 0.5))
+    shape = np.maximum(np.quantile(size, share, axis=0), 1e-3)
+    scale = np.quantile((size / shape).max(axis=-1), 1 - delta, axis=0)
+    return np.asarray(np.maximum(shape * scale[:, None], 1e-3))
+
+
+def ridge(rows: Array, targets: Array) -> Array:
+    """Weights (targets, size) on the centred rows. A constant column gets none."""
+    count = len(rows)
+    spread = rows.std(axis=0)
+    unit = np.where(spread > 1e-13 * np.abs(rows[0]), spread, np.inf)
+    centred = targets - targets.mean(axis=0)
+    both = np.column_stack([(rows - rows.mean(axis=0)) / unit, centred]) / np.sqrt(count)
+    triangle = np.asarray(np.linalg.qr(both, mode="r"))
+    left, values, right = np.linalg.svd(triangle[:, : len(unit)], full_matrices=False)
+    kept = values > 1e-10
+    left, values, right = left[:, kept], values[kept], right[kept]
+    along = left.T @ triangle[:, len(unit) :]
+    beyond = np.square(triangle[:, len(unit) :] - left @ along).sum(axis=0)
+    shrink = values**2 / (values**2 + _RIDGES[:, None])
+    freedom = np.maximum(1 - (1 + shrink.sum(axis=1, keepdims=True)) / count, 1e-9)
+    best = ((beyond + (1 - shrink) ** 2 @ along**2 + 1e-300) / freedom**2).argmin(axis=0)
+    return np.asarray((shrink[best] * along.T / values) @ right / unit)
+
+
+def _variance_fit(squares: Array, errors: Array) -> Array:
+    """Non-negative coefficients of a constant and of each squared radius."""
+    if not squares.any() or not errors.any():
+        return np.append(errors.mean(), np.zeros(squares.shape[1]))
+    from scipy.optimize import nnls
+
+    design = np.column_stack([np.ones(len(errors)), squares])
+    unit = np.where(design.any(axis=0), design.mean(axis=0), 1.0)
+    fit = nnls(design / unit, errors / errors.mean(), maxiter=100 * design.shape[1])[0]
+    return np.asarray(fit / unit * errors.mean())
+
+
+def _apply(weights: Array, rows: Array) -> Array:
+    flat = rows @ weights.reshape(-1, weights.shape[-1]).T
+    return as_array(flat.reshape(*rows.shape[:-1], *weights.shape[:-1]))

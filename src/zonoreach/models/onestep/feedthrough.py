@@ -1,0 +1,103 @@
+"""Whether inputs act on the outputs of their own row, or a controller reacts within the sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.models.onestep.dynamics import Stepper, roll_out
+from zonoreach.models.onestep.lags import Lags, residual_variance
+from zonoreach.models.onestep.search import Search, best
+from zonoreach.models.onestep.series import Series
+
+_LEAST_SQUARES = np.zeros(1)
+_SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach
+_UNMISSABLE = 60.0  # and a mean of it that chance does not bring under that
+_ONSET = 4.0  # the response to a step one row on, over that within its own row
+_ECHO = 0.2  # what past outputs may say of an input, as a share of what it says of its row's
+_LAGS, _STEPS = 8, 30
+
+
+def instant_gain(search: Search) -> float:
+    """By what factor the inputs of a row itself cut the held-out error of its outputs."""
+    series = search.blocks.series
+    n_u, errors = series.channels - series.n_y, []
+    for first in (1, 0):
+        candidates = search.candidates((first,) * n_u, (False,) * series.n_y)
+        trials = search.trials([c for c in candidates if c.reach in (1, 4, 8)], _LEAST_SQUARES)
+        errors.append(search.errors(best(trials).fits)[:, 0].mean())
+    return float(np.exp(errors[0] - errors[1]))
+
+
+def plainly_open(search: Search) -> bool:
+    """Whether the log looks like a designed experiment.
+
+    Much else is open loop too, but cannot be told from a controller that acts within the sample.
+    """
+    blocks = search.blocks
+    return _white_or_held(blocks.series, blocks.order) or _leads_the_response(search)
+
+
+def _white_or_held(series: Series, order: int) -> bool:
+    """Whether each input is white or moves in steps, and past outputs say nothing of it.
+
+    A controller that sees only white noise is white too. So whiteness counts only if the outputs
+    have a predictable part, which a reaction of the size found would have carried into the input.
+    """
+    found = _Variances.of(series, min(order, 4))
+    rows, inputs = series.starts(min(order, 4), 1), series.values[:, series.n_y :]
+    held = (inputs[rows] == inputs[rows - 1]).mean(axis=0) > 0.5
+    alone, own, both = found.inputs
+    unexplained = found.count * np.log(own / both) < _SIGNIFICANT
+    white = found.count * np.log(alone / own) < _SIGNIFICANT
+    whole, before, after = found.outputs
+    shares = 1 - after / before
+    carried = (found.count * shares * (whole / before - 1))[shares >= shares.max() / 2]
+    return bool((unexplained & (held | (white & (carried > _UNMISSABLE).all()))).all())
+
+
+def _leads_the_response(search: Search) -> bool:
+    """Whether each input's effect on its own row is the small start of its later one.
+
+    So it is for a smooth input such as a multisine, which has begun to move before it is sampled.
+    A regulator pushes against the output, so its reaction looks like an effect of the other sign.
+    """
+    series, order = search.blocks.series, search.blocks.order
+    n_u, free = series.channels - series.n_y, (False,) * series.n_y
+    found = _Variances.of(series, min(order, _LAGS))
+    (_, own, both), (_, before, noise) = found.inputs, found.outputs
+    if np.log(own / both).max() > _ECHO * np.log(before / noise).max():
+        return False
+    lags = Lags(min(order, _LAGS), 0, (0,) * n_u, free)
+    model = Stepper(np.zeros(series.n_y), search.least_squares(lags).weights)
+    steps = np.repeat(np.eye(n_u)[:, None], _STEPS, axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        response = roll_out(model, np.zeros((n_u, order, series.channels)), steps)
+        along = (response * response[:, :1] / noise).sum(axis=-1)
+    return bool((along[:, 1] > _ONSET * along[:, 0]).all() and (along > 0).all())
+
+
+@dataclass(frozen=True, eq=False)
+class _Variances:
+    """What least squares leaves of a row's values."""
+
+    count: int
+    inputs: list[Array]  # given nothing, past inputs, and the whole past
+    outputs: list[Array]  # given nothing, the whole past, and the row's inputs too
+
+    @classmethod
+    def of(cls, series: Series, order: int) -> _Variances:
+        n_y, size = series.n_y, order * series.channels
+        rows = series.starts(order, 1)
+        rows = rows[evenly(len(rows), 20_000)]
+        regressors = series.regressors(rows, order)
+        table = np.column_stack([np.ones(len(rows)), regressors, series.values[rows, :n_y]])
+        gram, past, known = table.T @ table, np.eye(size), np.eye(regressors.shape[1])
+        own = past[:, np.arange(size) % series.channels >= n_y]
+        return cls(
+            len(rows),
+            [residual_variance(gram[:-n_y, :-n_y], b) for b in (past[:, :0], own, past)],
+            [residual_variance(gram, b) for b in (known[:, :0], known[:, :size], known)],
+        )

@@ -1,0 +1,116 @@
+"""What a log says about the form of its model: memory, delays and integrators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.models.onestep.lags import JITTER, Lags, centred, place
+from zonoreach.models.onestep.search import Search, Trial, best
+from zonoreach.models.onestep.series import Series
+
+_PLAIN = 3  # rows of history, if they do as well as any
+_USUAL = 20  # otherwise: the models that allow for drift need the room
+_WORTH = 0.002  # what a longer history must gain, as a share of the error
+_WORTH_UNUSUAL = 0.025  # and one that is longer than usual
+_EQUAL = 0.01  # models whose errors differ by less are as good as each other
+_UNIT_ROOT = 12.0  # the square of Dickey and Fuller's statistic at the 1% level
+_SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach among 100 lags
+_WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    order: int
+    feedthrough: bool
+    delays: tuple[int, ...]  # the least age at which each input acts
+    free: tuple[bool, ...]  # outputs whose level does not matter
+    errors: dict[int, float]  # the held-out error of the best model of each order
+
+    @property
+    def prompt(self) -> tuple[int, ...]:
+        """The delays of inputs that act as soon as they can."""
+        return (int(not self.feedthrough),) * len(self.delays)
+
+
+def choose_form(
+    search: Search, *, feedthrough: bool, free: tuple[bool, ...], shorten: bool
+) -> Form:
+    """`free` marks the outputs that are known to be so. Without `shorten`, the order is kept."""
+    series, longest = search.blocks.series, search.blocks.order
+    prompt = (int(not feedthrough),) * (series.channels - series.n_y)
+    delays = _delays(search, prompt)
+    trials = search.trials(search.candidates(prompt, free))
+    late = search.trials(search.candidates(delays, free)) if delays != prompt else []
+    if late and best(late).score < best(trials).score + _EQUAL:
+        trials += late
+    else:
+        delays = prompt
+    orders = sorted({trial.lags.reach for trial in trials} | {longest})
+    scores = {n: best([t for t in trials if t.lags.reach <= n]).score for n in orders}
+    order = longest
+    if shorten:
+        order = min(n for n in orders if scores[n] <= scores[longest] + _WORTH)
+        usual = max(n for n in orders if n <= _USUAL)
+        if order > _PLAIN and scores[usual] < scores[longest] + _WORTH_UNUSUAL:
+            order = usual
+    if max(delays, default=0) > order:  # a late input whose effect is too small to pay
+        delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))
+    chosen = best([trial for trial in trials if trial.lags.reach <= order])
+    errors = {n: float(np.exp(score)) for n, score in scores.items()}
+    return Form(order, feedthrough, delays, _integrators(search, chosen), errors)
+
+
+def _delays(search: Search, prompt: tuple[int, ...]) -> tuple[int, ...]:
+    """For each input: the one age that explains most, or an earlier one that adds to it."""
+    series, order = search.blocks.series, search.blocks.order
+    n_y, channels = series.n_y, series.channels
+    count, _, scatter = centred(search.grams[-1])
+    size, depth = len(scatter) - n_y, int(np.clip(count // (10 * channels), 1, 4))
+
+    def gains(known: Array, tried: Indices) -> Array:
+        rest = np.append(tried, np.arange(size, size + n_y))
+        across = known.T @ scatter[:size, rest]
+        system = known.T @ scatter[:size, :size] @ known + JITTER * count * np.eye(len(across))
+        left = scatter[np.ix_(rest, rest)] - across.T @ np.linalg.solve(system, across)
+        spread = np.diag(left).clip(0) + JITTER * count
+        share = np.square(left[:-n_y, -n_y:]) / np.outer(spread[:-n_y], spread[-n_y:])
+        return np.asarray(-count * np.log1p(-share.clip(0, 1 - 1e-12)).min(axis=1))
+
+    delays = list(prompt)
+    for index in 2 * list(range(len(prompt))):
+        ages, delays[index] = np.arange(prompt[index], order + 1), prompt[index]
+        own = place(order, channels, n_y, n_y + index, ages)
+        known = Lags(depth, order, tuple(delays), (False,) * n_y).basis(order)[0]
+        known = known[:, ~known[own].any(axis=0)]
+        while len(ages) and (found := gains(known, own[: len(ages)])).max() > _SIGNIFICANT:
+            pick = int(found.argmax())
+            known = np.column_stack([known, np.arange(size) == own[pick]])
+            ages, delays[index] = ages[:pick], int(ages[pick])
+    return tuple(delays)
+
+
+def _integrators(search: Search, chosen: Trial) -> tuple[bool, ...]:
+    """The outputs that wander far, and whose level does not help to predict anything."""
+    blocks, lags = search.blocks, chosen.lags
+    windows = np.concatenate([blocks.windows(k, 200) for k in range(len(blocks))])
+    outputs = windows[:, blocks.order - 1 :, : blocks.series.n_y]
+    moved = np.sqrt(np.square(outputs - outputs[:, :1]).mean(axis=0)).max(axis=0)
+    for output in np.flatnonzero(outputs[:, 0].std(axis=0) > _WANDERING * moved):
+        free = tuple(known or index == output for index, known in enumerate(lags.free))
+        trial = best(search.trials([replace(lags, free=tuple(map(bool, free)))]))
+        statistic = search.rows * np.log(search.noise(trial.lags) / search.noise(lags))[output]
+        if statistic < _UNIT_ROOT and trial.score < chosen.score + _EQUAL:
+            lags = trial.lags
+    return lags.free
+
+
+def longest_history(series: Series, horizon: int, limit: int) -> int:
+    """The longest history worth trying: it must leave most of the windows."""
+    windows = len(series.starts(1, horizon))
+    longest = max(min(limit, len(series.values) // 10, 1500 // series.channels), 1)
+    while longest > 1 and len(series.starts(longest, horizon)) < 0.7 * windows:
+        longest = longest * 4 // 5
+    return longest

@@ -1,0 +1,138 @@
+"""Nonlinear terms for the one-step model: a few products and hinges, picked one by one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations_with_replacement, pairwise
+
+import numpy as np
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.models.onestep.dynamics import Stepper, Terms
+from zonoreach.models.onestep.lags import JITTER, Lags, centred, place
+from zonoreach.models.onestep.search import Search, shares
+from zonoreach.models.onestep.series import Blocks
+
+_MOST_ATOMS = 13  # values that products are made of
+_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
+_SIZES = (1, 2, 4, 8, 16, 32, 64)
+_ROWS_A_TERM = 15
+_MOST_ROWS = 30_000
+_RIDGE = 3.0  # in one-step variances
+
+
+def with_products(search: Search, lags: Lags, turns: Array) -> tuple[Stepper, ...] | None:
+    """For each fit, a mean of models with terms beside linear parts like `lags`.
+
+    Each fold picks its own terms. `turns` is a whole turn of each output that is an angle, or 0.
+    """
+    blocks, n_y = search.blocks, search.blocks.series.n_y
+    sizes = [size for size in _SIZES if size * _ROWS_A_TERM < search.rows]
+    dictionary = _dictionary(blocks, lags, turns)
+    if not sizes or not dictionary.products.size:
+        return None
+    short = [(3, min(20, blocks.order)), (8, 0)]
+    bases = [lags, *(replace(lags, dense=dense, tail=tail) for dense, tail in short)]
+    features = [base.basis(blocks.order) for base in dict.fromkeys(bases)]
+    linear = np.hstack([basis / staleness for basis, staleness in features])
+    grams = blocks.moments(lambda x: np.hstack([x @ linear, dictionary.values(x)]), _MOST_ROWS)
+    edges = np.cumsum([0, *(len(staleness) for _, staleness in features)])
+    noise, count = search.noise(lags), dictionary.products.shape[1]
+
+    def stepper(solution: Array) -> Stepper:
+        terms = dictionary.weighted(solution[-count:])
+        return Stepper(solution[0], linear @ solution[1:-count], (terms,))
+
+    solutions, scores = [], []
+    for first, end in pairwise(edges):
+        paths = np.array([_forward(g, np.arange(first, end), count, sizes, noise) for g in grams])
+        for fits in paths.swapaxes(0, 1):
+            solutions.append(fits)
+            scores.append(search.trial(lags, tuple(map(stepper, fits[:-1]))).score)
+    mean = np.tensordot(shares(scores), np.array(solutions), 1)
+    return tuple(stepper(solution.reshape(-1, n_y)) for solution in mean)
+
+
+def _forward(gram: Array, base: np.ndarray, terms: int, sizes: list[int], noise: Array) -> Array:
+    """Forward selection after the columns `base`: for each size, a bias and all columns' weights.
+
+    It sweeps the scatter matrix, so that what is left of it is what the chosen do not explain.
+    """
+    count, mean, scatter = centred(gram)
+    width = len(mean) - len(noise)
+    own, targets = np.arange(width - terms, width), np.arange(width, len(mean))
+    penalty = np.full(len(mean), JITTER * count)
+    rest = np.append(own, targets)
+    spread = np.diag(scatter)[own].clip(0)
+    # A strongly nonlinear plant has far less noise than its linear model suggests.
+    penalty[own] += _RIDGE * np.exp(np.log(noise).mean()) * spread / count
+    penalty[base] += _RIDGE * np.exp(np.log(noise).mean()) * 1e-2
+    system = scatter + np.diag(penalty)
+    across = system[np.ix_(base, rest)]
+    left = system[np.ix_(rest, rest)] - across.T @ np.linalg.solve(
+        system[np.ix_(base, base)], across
+    )
+    diagonal, reach = np.diag(left).copy(), left[:terms, terms:].copy()
+    swept, chosen, found = np.zeros((0, len(rest))), list(base), []
+    for size in range(1, sizes[-1] + 1):
+        new = diagonal[:terms] > 1e-7 * spread + 10 * JITTER * count
+        if new.any():
+            explained = (np.square(reach) / diagonal[terms:].clip(1e-14 * count)).sum(axis=1)
+            pick = int(np.argmax(np.where(new, explained / diagonal[:terms].clip(1e-300), -1)))
+            column = (left[pick] - swept[:, pick] @ swept) / np.sqrt(diagonal[pick])
+            swept, diagonal = np.vstack([swept, column]), diagonal - column**2
+            reach = reach - np.outer(column[:terms], column[terms:])
+            chosen.append(own[pick])
+        if size in sizes:
+            weights = np.zeros((width, len(noise)))
+            sides = system[np.ix_(chosen, targets)]
+            weights[chosen] = np.linalg.solve(system[np.ix_(chosen, chosen)], sides)
+            found.append(np.vstack([mean[width:] - mean[:width] @ weights, weights]))
+    return np.array(found)
+
+
+def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
+    """Every product of two or three atoms, and hinges and waves alone."""
+    series, order = blocks.series, blocks.order
+    rows = series.starts(order, 1)
+    regressors = series.regressors(rows[evenly(len(rows), _MOST_ROWS)], order)
+    atoms = _atoms(order, lags)
+    spread = (regressors @ atoms).std(axis=0)
+    atoms = (atoms[:, spread > 1e-9] / spread[spread > 1e-9])[:, :_MOST_ATOMS]
+    values, count = regressors @ atoms, atoms.shape[1]
+    knots = np.quantile(values, _KNOTS, axis=0).ravel()
+    angles = np.flatnonzero((turns > 0) & np.array(lags.free))
+    waves = np.zeros((len(atoms), len(angles)))
+    for column, output in enumerate(angles.tolist()):
+        newest = place(order, series.channels, series.n_y, output, 1)
+        waves[newest, column] = 2 * np.pi * series.units.spread[output] / turns[output]
+    phases, unit = np.repeat([0, np.pi / 2], len(angles)), np.ones(2 * len(angles))
+    forms = np.hstack([np.zeros((len(atoms), 1)), *[atoms] * (1 + len(_KNOTS)), waves, waves])
+    lower = np.concatenate([[1], values.min(axis=0), knots, -unit])
+    upper = np.concatenate([[1], np.tile(values.max(axis=0), 1 + len(_KNOTS)), unit])
+    products = [p for p in combinations_with_replacement(range(1 + count), 3) if p[1]]
+    products += [(0, 0, factor) for factor in range(1 + count, len(lower))]
+    indices = np.array(products, dtype=np.intp).reshape(-1, 3).T
+    return Terms(forms, phases, lower, upper, indices, np.zeros((len(products), series.n_y)))
+
+
+def _atoms(order: int, lags: Lags) -> Array:
+    """Recent values and the outputs' last changes as columns over the regressor, newest first."""
+    n_y, channels = len(lags.free), len(lags.free) + len(lags.delays)
+    size = order * channels + len(lags.delays)
+
+    def value(channel: int, age: int) -> Array:
+        column = np.zeros(size)
+        column[place(order, channels, n_y, channel, age)] = 1
+        return column
+
+    columns: list[Array] = []
+    for back in range(min(order, 4)):
+        for output, free in enumerate(lags.free):
+            if back and (free or back == 1):
+                columns.append(value(output, back) - value(output, back + 1))
+        acting = [(n_y + index, delay + back) for index, delay in enumerate(lags.delays)]
+        levels = [(output, back + 1) for output, free in enumerate(lags.free) if not free]
+        pairs = acting + levels if back else levels + acting
+        columns += [value(channel, age) for channel, age in pairs if age <= order]
+    return np.reshape(columns, (-1, size)).T

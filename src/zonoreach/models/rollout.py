@@ -1,0 +1,129 @@
+"""Learning from tightened labels: a window of sets in, the next set out, step after step.
+
+A set is one token for its centre and one for each generator, as in the paper.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.query import Query
+from zonoreach.models.samples import Samples, Scaler
+from zonoreach.models.weights import Weights
+from zonoreach.reach.algorithm1 import OneStepModel
+from zonoreach.reach.labels import Labels
+from zonoreach.sets import Zonotope
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Feedback = Callable[[int, Zonotope], Zonotope]  # what to feed back for a step's predicted sets
+
+
+@dataclass(frozen=True, eq=False)
+class RolloutCoder:
+    """Turns a window of sets into tokens, and the network's answer into the next set."""
+
+    nominal: OneStepModel
+    generators: int  # K_g
+    centers: Scaler
+    size: Array  # (n_y,): the unit of generators, and of corrections to the nominal centre
+    inputs: Scaler | None  # None leaves the inputs out of the tokens
+    feedthrough: bool
+
+    @classmethod
+    def fit(
+        cls,
+        labels: Labels,
+        nominal: OneStepModel,
+        generators: int,
+        with_inputs: bool,
+        feedthrough: bool,
+    ) -> RolloutCoder:
+        usable = labels.sets[labels.usable]
+        size = np.maximum(np.median(usable.radius, axis=0), 1e-150) / 2
+        inputs = Scaler.fit(_input_features(labels.query.plan), (0, 1)) if with_inputs else None
+        return cls(nominal, generators, Scaler.fit(usable.center), size, inputs, feedthrough)
+
+    def samples(self, labels: Labels) -> Samples:
+        """Every usable label, with the sets before it as its context."""
+        query, parts = labels.query, []
+        sequence = self._canonical(Zonotope.concatenate([query.outputs, labels.sets], axis=-1))
+        for step in range(query.dimensions.horizon):
+            window, label = (
+                _window(query, sequence, step),
+                sequence[:, query.dimensions.order + step],
+            )
+            shift = (label.center - self.nominal(window)) / self.size
+            targets = np.concatenate([shift[:, None], self._rows(label)], axis=1)
+            tokens = self._tokens(window, step, query.dimensions.horizon)
+            parts.append([part[labels.usable[:, step]] for part in (*tokens, targets)])
+        return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    @staticmethod
+    def loss(answer: Tensor, targets: Tensor) -> Tensor:
+        """The paper's: the squared error of a token, centre and generators alike."""
+        return (answer - targets).square().sum(dim=-1).mean()
+
+    def sets(self, weights: Weights, query: Query, feedback: Feedback | None = None) -> Zonotope:
+        """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
+        horizon = query.dimensions.horizon
+        sequence, predicted = self._canonical(query.outputs), []
+        n_y = len(self.size)
+        roles = np.hstack([np.ones((n_y, self.generators - n_y)), np.eye(n_y)])
+        for step in range(horizon):
+            window = _window(query, sequence, step)
+            answer = weights(*self._tokens(window, step, horizon)) * self.size
+            new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT * roles)
+            predicted.append(new[..., None])
+            fed = self._canonical(new if feedback is None else feedback(step, new))
+            sequence = Zonotope.concatenate([sequence, fed[..., None]], axis=-1)
+        return Zonotope.concatenate(predicted, axis=-1)
+
+    def _canonical(self, sets: Zonotope) -> Zonotope:
+        """An enclosing set whose K_g generators each have a fixed role, whatever their order was.
+
+        The slanted ones come first, most slanted first, each with its largest entry positive.
+        The last n_y are a box. Sorting those by length too would swap sides of similar length
+        from label to label, and the squared error would then teach their mean, a thin set.
+        """
+        spare = Zonotope.point(np.zeros(sets.dim)).padded(self.generators + 1)  # wins ties
+        unit = self.size[:, None]
+        columns = (spare + Zonotope(sets.center, sets.generators / unit)).reduce(self.generators)
+        ranked = columns.generators
+        largest = np.take_along_axis(ranked, np.abs(ranked).argmax(axis=-2, keepdims=True), axis=-2)
+        return Zonotope(sets.center, ranked * np.where(largest < 0, -unit, unit))
+
+    def _rows(self, sets: Zonotope) -> Array:
+        return np.asarray((sets.generators.mT / self.size).clip(-1e9, 1e9))
+
+    def _tokens(self, window: Query, step: int, horizon: int) -> tuple[Array, Array]:
+        order, each = window.dimensions.order, 1 + self.generators
+        centers = self.centers(window.outputs.center)[..., None, :]
+        values = np.concatenate([centers, self._rows(window.outputs)], axis=-2)
+        times = (step + np.arange(order + 1.0)[:, None]) / (order + horizon)
+        extras = np.broadcast_to(times, (*window.shape, order + 1, 1))
+        if self.inputs is not None:
+            applied = Zonotope.concatenate([window.inputs, window.plan], axis=-1)
+            features = self.inputs(_input_features(applied))
+            features[..., -1, :] *= self.feedthrough
+            extras = np.concatenate([extras, features], axis=-1)
+        extras = extras[..., None, :].repeat(each, axis=-2)
+        prompt = np.concatenate([values, extras[..., :-1, :, :]], axis=-1)
+        return prompt.reshape(*window.shape, order * each, prompt.shape[-1]), extras[..., -1, :, :]
+
+
+def _window(query: Query, sequence: Zonotope, step: int) -> Query:
+    """The one-step query behind `step`, with output sets taken from `sequence`."""
+    end = step + query.dimensions.order
+    inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1)
+    return Query(sequence[..., step:end], inputs[..., step:end], inputs[..., end : end + 1])
+
+
+def _input_features(inputs: Zonotope) -> Array:
+    return np.concatenate([inputs.center, inputs.radius], axis=-1)

@@ -1,0 +1,92 @@
+"""What the data say about the model's structure: order, feedthrough and excitation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data import Runs
+from zonoreach.data.query import Query
+from zonoreach.models.linear import ridge
+from zonoreach.reach.bounds import rounding_floor
+from zonoreach.reach.ho_kalman import hankel_singular_values
+
+ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)
+_WORTH = 1.03  # a larger model must cut the validation error by this factor
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """An order and whether inputs act at once, with the evidence."""
+
+    order: int
+    feedthrough: bool
+    candidates: tuple[int, ...]
+    validation_error: Array  # for each candidate, relative to the outputs' spread
+    hankel_singular_values: Array
+
+
+def choose_structure(
+    fitting: Runs,
+    validation: Runs,
+    horizon: int,
+    *,
+    order: int | None = None,
+    feedthrough: bool | None = None,
+) -> Structure:
+    """The smallest model whose least-squares error on `validation` is within 3% of the best.
+
+    The windows hold the longest history to try, then `horizon` rows. A given `order` or
+    `feedthrough` is kept.
+    """
+    longest = fitting.rows - horizon
+    candidates = tuple(sorted({n for n in ORDERS if n < longest} | {order or longest, longest}))
+    options = (False, True) if feedthrough is None else (feedthrough,)
+    errors = np.array(
+        [
+            [_error(fitting, validation, longest, n, direct) for n in candidates]
+            for direct in options
+        ]
+    )
+    best = errors.min(axis=1) if order is None else errors[:, candidates.index(order)]
+    row = int(np.argmax(best <= _WORTH * best.min()))
+    if order is None:
+        order = candidates[int(np.argmax(errors[row] <= _WORTH * errors[row].min()))]
+    values = hankel_singular_values(fitting[:, : longest + 1], options[row])
+    return Structure(order, options[row], candidates, errors[row], values[: 2 * longest])
+
+
+def excitation(windows: Runs, order: int) -> list[dict[str, float]]:
+    """For each input: its range, and the share of its variance that nothing else explains."""
+    query = Query.measured(windows[:, : order + 1], order)
+    rows, n_u, result = query.regressor_center(order), windows.inputs.shape[-1], []
+    for index in range(n_u):
+        column = rows.shape[1] - n_u + index
+        values, others = rows[:, column], np.delete(rows, column, axis=1)
+        left = values - others @ ridge(others, values[:, None])[0]
+        share = left.var() / values.var() if np.ptp(values) else 0.0
+        result.append(
+            {
+                "min": float(windows.inputs[..., index].min()),
+                "max": float(windows.inputs[..., index].max()),
+                "std": float(values.std()),
+                "independent_share": float(share),
+            }
+        )
+    return result
+
+
+def _error(fitting: Runs, validation: Runs, longest: int, lag: int, feedthrough: bool) -> float:
+    """The geometric mean, over outputs and the first and last step, of the relative RMS error."""
+    seen, unseen = Query.measured(fitting, longest), Query.measured(validation, longest)
+    rows, later = seen.regressor_center(lag), unseen.regressor_center(lag)
+    logs = []
+    for step in {0, seen.dimensions.horizon - 1}:
+        size = seen.dimensions.regressor_size(lag, step, feedthrough)
+        targets = fitting.outputs[:, longest + step]
+        moved = (later - rows.mean(axis=0))[:, :size] @ ridge(rows[:, :size], targets).T
+        error = validation.outputs[:, longest + step] - targets.mean(axis=0) - moved
+        floor = rounding_floor(targets)
+        rms = np.sqrt(np.square(error).mean(axis=0))
+        logs.append(np.log((rms + floor) / (targets.std(axis=0) + floor)))
+    return float(np.exp(np.mean(logs)))

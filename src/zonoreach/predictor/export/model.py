@@ -1,0 +1,131 @@
+"""A predictor as an ONNX model: the code that predicts, run on traced arrays."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import onnx
+
+from zonoreach import __version__
+from zonoreach.arrays import Array, Mask, as_array
+from zonoreach.data.logs.names import unit_of
+from zonoreach.data.query import Query
+from zonoreach.errors import InputError
+from zonoreach.models.rollout import RolloutCoder
+from zonoreach.predictor.checks import Check
+from zonoreach.predictor.export.graph import Graph
+from zonoreach.predictor.export.operators import batched, traced_input
+from zonoreach.predictor.export.traced import Inexpressible
+from zonoreach.predictor.predictor import Predictor
+from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.sets import Zonotope
+from zonoreach.storage import plain
+
+FORMAT = 1  # of the graph's names and the metadata
+INPUTS = ("outputs", "inputs", "plan")
+PREFIXES = ("", "joint_", "envelope_")  # of the three tubes' outputs
+
+
+def model_of(predictor: Predictor) -> onnx.ModelProto:
+    if not predictor.measured:
+        raise InputError(
+            "This predictor answers ensemble queries, which are sets, and an exported file takes "
+            "measured values. Train with query=measured."
+        )
+    if isinstance(predictor.surrogate.coder, RolloutCoder):
+        raise InputError(
+            "With objective=labels a predictor sorts and reduces sets at every step, which export "
+            "cannot express. Train with objective=outcomes."
+        )
+    shape, graph = predictor.dimensions, Graph()
+    sizes = ((shape.order, shape.n_y), (shape.order, shape.n_u), (shape.horizon, shape.n_u))
+    given = [traced_input(graph, name, size) for name, size in zip(INPUTS, sizes, strict=True)]
+    try:
+        with np.errstate(all="ignore"):
+            tube, results = _answer(predictor, given)
+    except Inexpressible as step:
+        raise InputError(f"This predictor uses {step}, which export cannot express.") from None
+    for name, value in results.items():
+        graph.output(name, batched(graph, value), value.shape, value.dtype)
+    return graph.model(
+        _metadata(predictor, tube),
+        producer_name="zonoreach",
+        producer_version=__version__,
+        doc_string="Where the outputs can be over a plan. Use a tube only where it is guaranteed.",
+    )
+
+
+def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, Any]]:
+    """What `Predictor.__call__` does for a measured query, with masks in place of its notes."""
+    query = predictor.unwrapped(Query(*(Zonotope.point(part) for part in given)))
+    tube, envelope = predictor.transformer_tube(query), predictor.envelope
+    finite = [Check(np.abs(part) < np.inf, str) for part in given]
+    guaranteed = _passed([*finite, *predictor.checks(query, tube.center)])
+    if isinstance(envelope, Envelope):
+        boxes = envelope.sets(query.regressor(envelope.lag))
+        bounded = guaranteed
+        if envelope.status.objection:
+            bounded = np.array(False)
+        elif envelope.status.given:
+            bounded = _passed([*finite, *predictor.gap_checks(query)])
+    else:
+        boxes, bounded = Zonotope.box(predictor.linear.moments(query)[0], np.inf), np.array(False)
+    tubes = dict(zip(PREFIXES, (tube.sets, tube.joint.sets, boxes), strict=True))
+
+    def parts(prefixes: Iterable[str], *names: str) -> dict[str, Any]:
+        return {p + name: getattr(tubes[p], name) for p in prefixes for name in names}
+
+    return tube, {
+        **parts(("", "envelope_"), "lower", "upper"),
+        "guaranteed": guaranteed,
+        "envelope_guaranteed": bounded,
+        **parts(("joint_",), "lower", "upper"),
+        **parts(PREFIXES, "center", "generators"),
+    }
+
+
+def _passed(checks: Iterable[Check]) -> Mask:
+    return as_array(np.concatenate([check.passed.reshape(-1) for check in checks]).all())
+
+
+def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
+    """Words as they are, and everything else as JSON."""
+    layout, envelope = predictor.layout, predictor.envelope
+    rule = predictor.evidence.transformer.rule
+    claim = (
+        envelope.status.claim("") if isinstance(envelope, Envelope) else (Guarantee.NONE, envelope)
+    )
+    names, n_u = (*layout.inputs, *layout.outputs), len(layout.inputs)
+    units = [
+        unit_of(name) or unit_of(f"x {apart}") or apart or None
+        for name, apart in zip_longest(names, layout.units, fillvalue="")
+    ]
+    entries = {
+        "format": FORMAT,
+        "outputs": layout.outputs,
+        "inputs": layout.inputs,
+        "output_units": units[n_u:],
+        "input_units": units[:n_u],
+        "constant_inputs": predictor.constant,
+        "turns": np.zeros(len(layout.outputs)) if predictor.turns is None else predictor.turns,
+        "period": layout.period,
+        "time_column": layout.time or "",
+        "order": predictor.order,
+        "horizon": predictor.horizon,
+        "delta": rule.delta,
+        "calibration": rule.mode,
+        "guarantee": tube.guarantee,
+        "note": tube.note,
+        "joint_note": tube.joint.note,
+        "envelope_guarantee": claim[0],
+        "envelope_note": claim[1],
+    }
+    return {
+        key: str(value) if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False)
+        for key, value in entries.items()
+    }

@@ -1,1 +1,0 @@
-"""From a plant or a log to baselines and training samples."""

@@ -1,6 +1,0 @@
-"""From limits to inputs: the nearest safe plan, once or at every sample."""
-
-from zonoreach.safety.filter import FilterStep, SafetyFilter
-from zonoreach.safety.planner import SafePlan, nearest_plan
-
-__all__ = ["FilterStep", "SafePlan", "SafetyFilter", "nearest_plan"]

@@ -1,0 +1,222 @@
+"""The Trainer and the module that a run's settings describe."""
+
+import difflib
+import inspect
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
+
+from zonoreach.errors import InputError
+from zonoreach.training import Calibrate, Coverage, History, ReachData, SurrogateModule
+from zonoreach.training.run.checkpoints import AtomicCheckpoints, Resumable
+from zonoreach.training.run.cluster import environment
+from zonoreach.training.run.hardware import accelerator
+from zonoreach.training.run.migrations import upgrade_checkpoint
+from zonoreach.training.settings import Settings
+from zonoreach.training.settings.training import Build
+
+
+class Training:
+    """Building it writes nothing, and refuses what Lightning or an optimiser would."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: Path,
+        build: Build,
+        say: Callable[[str], None],
+        bar: bool = False,
+    ) -> None:
+        self._settings, self._last = settings, folder / "checkpoints" / "last.ckpt"
+        self.history, self._say = History(folder), say
+        with plainly():
+            self.module = _module(settings, build)
+            own = [Resumable(), self.history, _Lines(self.history, say)]
+            self.trainer = _trainer(settings, folder, build, own, bar)
+
+    def mirror(self, log: Callable[[dict[str, list[float]], dict[str, float]], None]) -> None:
+        """After each epoch and at the end, give `log` the curves and what else has been logged."""
+
+        def tell(trainer: pl.Trainer, _: object) -> None:
+            latest = {name: float(value) for name, value in trainer.callback_metrics.items()}
+            log(self.history.curves, latest)
+
+        hooks = LambdaCallback(on_train_epoch_end=tell, on_fit_end=tell)
+        self.trainer.callbacks.append(hooks)  # type: ignore[attr-defined]
+
+    def upgrade(self, data: ReachData) -> None:
+        """Bring an earlier release's checkpoint up to date, before any process reads it."""
+        if self._last.exists():
+            self.module.hparams["sizes"] = data.sizes
+            upgrade_checkpoint(self._last, self.trainer, self.module)
+
+    def run(self, data: ReachData) -> None:
+        """Train, from the last checkpoint if there is one; calibrate; and test."""
+        torch.manual_seed(self._settings.seed)
+        with plainly():
+            resume = self._last if self._last.exists() else None
+            self.trainer.fit(self.module, datamodule=data, ckpt_path=resume)
+            self._say("Calibrated. Measuring coverage on the test data")
+            self.trainer.test(self.module, datamodule=data, verbose=False)
+
+
+def _module(settings: Settings, build: Build) -> SurrogateModule:
+    schedule = dict(settings.scheduler)
+    interval = schedule.pop("interval", "step")
+    if interval not in ("step", "epoch"):
+        raise InputError(f"scheduler.interval cannot be {interval!r}. It should be step or epoch.")
+    module = SurrogateModule(
+        **settings.model.model_dump(),
+        optimizer=build(settings.optimizer | {"_partial_": True}, "optimizer"),
+        scheduler=build(schedule | {"_partial_": True}, "scheduler"),
+        interval=interval,
+    )
+    group = "optimizer"
+    try:
+        optimizer, group = module.optimizer([torch.zeros(1, requires_grad=True)]), "scheduler"
+        module.schedule(optimizer, lambda: 100)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The {group} refuses its settings: {error}.") from None
+    return module
+
+
+def _trainer(
+    settings: Settings, folder: Path, build: Build, own: Sequence[pl.Callback], bar: bool
+) -> pl.Trainer:
+    chosen = settings.trainer
+    known = inspect.signature(pl.Trainer).parameters
+    for name in sorted(chosen.passed.keys() - known.keys()):
+        near = difflib.get_close_matches(name, [*known, *type(chosen).model_fields], 1)
+        raise InputError(
+            f"trainer.{name} is not a setting, nor an argument of Lightning's Trainer."
+            + "".join(f" Did you mean trainer.{other}?" for other in near)
+        )
+    given = {name: build(value, f"trainer.{name}") for name, value in chosen.passed.items()}
+    arguments: dict[str, Any] = {
+        "accelerator": accelerator(chosen),
+        "devices": chosen.devices,
+        "num_nodes": chosen.num_nodes,
+        "strategy": "ddp" if chosen.processes > 1 else "auto",
+        "max_epochs": chosen.max_epochs,
+        "default_root_dir": folder,
+        "logger": _loggers(settings, folder),
+        "enable_progress_bar": bar and sys.stdout.isatty(),
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    } | given
+    callbacks = [*own, *_callbacks(settings, folder, build), *_listed(given.get("callbacks"))]
+    if arguments.get("enable_checkpointing") is False:
+        callbacks = [c for c in callbacks if not isinstance(c, ModelCheckpoint)]
+    if not arguments["logger"]:
+        callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
+    plugins: list[Any] = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
+    arguments.update(callbacks=callbacks, plugins=plugins)
+    try:
+        trainer = pl.Trainer(**arguments)
+        if chosen.processes > 1:
+            plugins[1].validate_settings(chosen.devices, chosen.num_nodes)
+    except (TypeError, ValueError, RuntimeError, ImportError) as error:
+        raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
+    if 0 in (trainer.limit_test_batches, trainer.limit_train_batches) or trainer.barebones:
+        raise InputError("A run trains, logs and tests. Leave out the setting that stops that.")
+    if trainer.limit_test_batches != 1 and isinstance(trainer.limit_test_batches, float):
+        raise InputError("trainer.limit_test_batches cannot divide the test, which is one batch.")
+    return trainer
+
+
+def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callback]:
+    """Those that are given no place write in the run's folder."""
+    made = {
+        name: build(node, f"callbacks.{name}")
+        for name, node in settings.callbacks.items()
+        if node is not None
+    }
+    for name, callback in made.items():
+        if not isinstance(callback, pl.Callback):
+            raise InputError(f"callbacks.{name}._target_ must name a pytorch_lightning.Callback.")
+        if isinstance(callback, ModelCheckpoint):
+            callback.dirpath = callback.dirpath or str((folder / "checkpoints").resolve())
+        elif isinstance(callback, Calibrate | Coverage):
+            callback.folder = folder
+    for needed in (Calibrate, Coverage):
+        if not any(isinstance(callback, needed) for callback in made.values()):
+            raise InputError(f"A run needs zonoreach.training.{needed.__name__} in its callbacks.")
+    return list(made.values())
+
+
+def _loggers(settings: Settings, folder: Path) -> list[Logger]:
+    if settings.logger.kind != "tensorboard":
+        return [CSVLogger(folder, "logs")]
+    try:
+        board = TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
+    except ModuleNotFoundError:
+        raise InputError(
+            "TensorBoard is not installed. "
+            'In your clone of zonoreach, run: pip install ".[tensorboard]"'
+        ) from None
+    return [board, CSVLogger(folder, "logs")]
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+class _Lines(pl.Callback):
+    """Says how training goes, where there is no progress bar."""
+
+    def __init__(self, history: History, say: Callable[[str], None]) -> None:
+        self._history, self._say = history, say
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if done := len(self._history.curves["epoch"]):
+            self._say(f"Resuming after epoch {done}")
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.current_epoch in (1, 2) or trainer.current_epoch % 10 == 0:
+            self.on_train_end(trainer, pl_module)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        curves = self._history.curves
+        if curves["epoch"] and trainer.progress_bar_callback is None:
+            self._say(
+                f"  epoch {curves['epoch'][-1]} of at most {trainer.max_epochs}: loss "
+                f"{curves['train_loss'][-1]:.4g}, validation {curves['validation_loss'][-1]:.4g}"
+            )
+
+
+@contextmanager
+def plainly() -> Iterator[None]:
+    """Without Lightning's banners and tips, and with its refusals and Ctrl-C as the command's own.
+
+    Lightning turns Ctrl-C into exit status 1, and leaves the next one ignored.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    logs = {logging.getLogger(name): 0 for name in ("pytorch_lightning", "lightning_fabric")}
+    for log in logs:
+        logs[log] = log.level
+        log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses the settings: {error}") from None
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
+    finally:
+        for log, level in logs.items():
+            log.setLevel(level)

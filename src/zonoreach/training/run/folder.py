@@ -1,0 +1,169 @@
+"""A run folder: whose it is, and how far its run has come."""
+
+import hashlib
+import json
+import sys
+import traceback
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from zonoreach.errors import InputError
+from zonoreach.storage import dotted, write_atomically, write_json
+from zonoreach.training.run.migrations import IMPLIED
+from zonoreach.training.run.processes import describe
+
+_FORMAT = 2  # of checkpoints/
+_RECORD_FORMAT = 1  # of run.json
+_FREE = (
+    *("logger.", "callbacks.", "objective.fallback", "trainer.threads", "trainer.accelerator"),
+    *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
+    *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
+)
+_OPEN = ("plant.", "trainer.", "optimizer.", "scheduler.")  # they take keys that the user adds
+_RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    config: dict[str, Any]  # resolved
+    overrides: tuple[str, ...] = ()
+    sweep: str | None = None  # the name of the sweep that the run belongs to
+    names: dict[str, str] = field(default_factory=dict)  # of the plant, sensor and model
+    attempt: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def claimed(self) -> bool:
+        """Whether training has started here, now or earlier."""
+        return self._identity.exists()
+
+    @property
+    def finished(self) -> bool:
+        """Whether this very config has run to its end here, and its results are still there."""
+        if self._record().get("status") != "finished":
+            return False
+        if not all((self.path / name).exists() for name in _RESULTS):
+            return False
+        try:
+            then = dotted(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+        except (OSError, AttributeError, yaml.YAMLError):
+            return False
+        now = dotted(self.config)
+        return then == now or (self.format < _FORMAT and then.items() <= now.items())
+
+    @property
+    def format(self) -> int:
+        """That of the release which began the run. Its defaults hold to the run's end."""
+        try:
+            return int(json.loads(self._identity.read_bytes())["format"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return _FORMAT
+
+    def digest(self, fingerprint: str) -> str:
+        """A name that differs with whatever the samples may depend on."""
+        groups = ("trainer", "callbacks", "optimizer", "scheduler", "logger", "model")
+        kept = {key: value for key, value in self.config.items() if key not in groups}
+        return hashlib.sha256(f"{_FORMAT}{dotted(kept)}{fingerprint}".encode()).hexdigest()[:16]
+
+    def metrics(self) -> dict[str, Any]:
+        path = self.path / "metrics.json"
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except ValueError:
+            raise InputError(f"{path} is damaged. Delete it to evaluate again.") from None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however the process ends."""
+        with (self.path / ".lock").open("a") as file:
+            if sys.platform != "win32":
+                import fcntl
+
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise InputError(
+                        f"{self.path} is in use by a run that is still going. "
+                        f"Wait for it, or use another {self._setting}."
+                    ) from None
+                except OSError:  # some cluster file systems are mounted without locks
+                    pass
+            yield
+
+    def claim(self, fingerprint: str) -> None:
+        """Take the folder for this run. Refused, with nothing touched, if it holds another."""
+        self.check(fingerprint)
+        identity = {"format": self.format, "config": dotted(self.config), "data": fingerprint}
+        write_json(self._identity, identity)
+        for part in (".", "checkpoints", "predictor", "figures"):
+            for partial in (self.path / part).glob(".*.partial"):  # left by a kill
+                partial.unlink()
+        self.record("running")
+
+    def check(self, fingerprint: str | None = None) -> None:
+        if not self.claimed:
+            return
+        try:
+            earlier = json.loads(self._identity.read_bytes())
+            before, data = dict(earlier["config"]), earlier["data"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
+        now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
+        # A key that the earlier config lacks comes from a later release, and has its default.
+        added = _OPEN if IMPLIED.keys() <= before.keys() else ("plant.",)
+        before = IMPLIED | before
+        for key in sorted({*before, *(key for key in now if key.startswith(added))}):
+            if before.get(key) != now.get(key) and not key.startswith(_FREE):
+                raise InputError(
+                    f"{self.path} holds a run with {key}={before.get(key, 'unset')}, "
+                    f"not {now.get(key, 'unset')}. {way_out}"
+                )
+        if fingerprint not in (None, data):
+            raise InputError(
+                f"{self.path} holds a run on other data: the log has changed. {way_out}"
+            )
+
+    def record(self, status: str, error: BaseException | None = None) -> None:
+        write_atomically(self.path / "config.yaml", self._config_text())
+        run = {
+            "format": _RECORD_FORMAT,
+            "overrides": self.overrides,
+            "attempt": self.attempt,
+            "status": status,
+            "error": error and describe(error),
+            "traceback": error and "".join(traceback.format_exception(error)).splitlines(),
+        }
+        write_json(self.path / "run.json", run)
+
+    def record_failure(self, error: BaseException) -> bool:
+        """An earlier run's record stays as it is, unless this attempt has taken it over."""
+        if own := not self.claimed or self._record().get("attempt") == self.attempt:
+            self.record("failed", error)
+        return own
+
+    def _record(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.path / "run.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def _config_text(self) -> str:
+        return str(
+            yaml.safe_dump(
+                self.config, sort_keys=False, default_flow_style=None, allow_unicode=True
+            )
+        )
+
+    @property
+    def _setting(self) -> str:
+        return "hydra.run.dir" if self.sweep is None else "hydra.sweep.dir"
+
+    @property
+    def _identity(self) -> Path:
+        return self.path / "checkpoints" / "identity.json"

@@ -1,0 +1,106 @@
+"""One run, from checked settings to a finished folder."""
+
+from collections.abc import Callable
+from contextlib import chdir, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from zonoreach.data.logged import from_log
+from zonoreach.data.simulated import Simulation, simulate
+from zonoreach.data.split import Material
+from zonoreach.errors import InputError
+from zonoreach.training.run.cluster import Team, launched, side_by_side
+from zonoreach.training.run.folder import RunFolder
+from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
+from zonoreach.training.run.processes import run_apart
+from zonoreach.training.run.tracking import tracked
+from zonoreach.training.settings import LogData, Settings
+from zonoreach.training.settings.training import Build
+
+
+def say(text: str, prefix: str = "") -> None:
+    print(f"{prefix}{text}\n", end="", flush=True)  # one write, so parallel jobs share no line
+
+
+def silence(text: str) -> None:
+    """For the processes and callers that say nothing."""
+
+
+def gather(settings: Settings, simulation: Simulation | None) -> Material:
+    """The run's data. Whatever is wrong with them shows here, before any training."""
+    if isinstance(settings.data, LogData):
+        return from_log(settings, settings.data)
+    if simulation is None:
+        raise InputError("data=simulated needs a plant.")
+    return simulate(simulation, settings, settings.data)
+
+
+@dataclass(frozen=True)
+class Run:
+    """It pickles, so that it can go on in other processes."""
+
+    settings: Settings
+    folder: RunFolder
+    simulation: Callable[[], Simulation | None]
+    build: Build
+    home: Path  # where relative paths in the settings start
+    say: Callable[[str], None] = say
+
+    def complete(self) -> dict[str, Any]:
+        """Train, calibrate and evaluate in the locked folder, and return the metrics."""
+        chosen = self.settings.trainer
+        accelerator(chosen)
+        if chosen.processes > 1 and not launched(chosen):
+            return side_by_side(self._lead, self.follow, chosen.processes)
+        # Apart, a job that crashes or runs out of memory takes no other job with it.
+        return self._lead() if self.folder.sweep is None else run_apart([self._lead])[0]
+
+    def follow(self) -> None:
+        """The part of every process but the first."""
+        from zonoreach.training.run.fit import Training
+
+        if orders := Team(self.settings.trainer).share():
+            path, data = orders
+            with limited_threads(thread_share(data.settings)):
+                Training(data.settings, path, self.build, silence).run(data)
+
+    def _lead(self) -> dict[str, Any]:
+        folder, team = self.folder, Team(self.settings.trainer)
+        try:
+            with limited_threads(None), chdir(self.home):
+                material = gather(self.settings, self.simulation())
+            folder.check(material.fingerprint)
+            if folder.finished:
+                self.say(f"{folder.path} holds this run, finished")
+            else:
+                with limited_threads(thread_share(self.settings)):
+                    self._train(material, team)
+                folder.record("finished")
+        finally:
+            with suppress(RuntimeError):  # the others may have gone
+                team.share()
+        return folder.metrics()
+
+    def _train(self, material: Material, team: Team) -> None:
+        # These load Lightning, which a run with bad input should not wait for.
+        from zonoreach.training import ReachData
+        from zonoreach.training.run.fit import Training
+
+        settings, folder = self.settings, self.folder
+        bar = folder.sweep is None and self.say is not silence
+        training = Training(settings, folder.path, self.build, self.say, bar)
+        folder.claim(material.fingerprint)
+        self.say(f"Run folder: {folder.path}")
+        with tracked(settings.logger, folder, self.say) as dashboard:
+            if dashboard is not None:
+                training.mirror(dashboard.log_epochs)
+            if warning := unused_gpus(settings.trainer):
+                self.say(warning)
+                material.notes.warnings.append(warning)
+            self.say(f"Fitting the set-based methods at order {material.structure.order}")
+            data = ReachData(material, settings, folder.path / "checkpoints")
+            self.say(f"Training on {len(data.curriculum.fitting):,} samples")
+            training.upgrade(data)
+            team.share((folder.path.resolve(), data))
+            training.run(data)

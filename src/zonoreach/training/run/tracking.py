@@ -1,0 +1,282 @@
+"""logger=wandb: one wandb run a job, which can fail without costing the job its results."""
+
+import math
+import os
+import re
+import secrets
+import shlex
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from zonoreach.errors import InputError
+from zonoreach.evaluation.report.methods import Metrics, briefs
+from zonoreach.evaluation.report.table import summary_rows
+from zonoreach.storage import write_atomically
+from zonoreach.training.run.folder import RunFolder
+from zonoreach.training.run.processes import describe
+from zonoreach.training.settings.training import FileLogger, WandbLogger
+
+_LONGEST_NAME = 128
+_LOGIN = "wandb refuses the login. Run `wandb login --relogin`, and check logger.entity."
+_CURVES = {
+    "epoch": "epoch",
+    "loss/train": "train_loss",
+    "loss/validation": "validation_loss",
+    "learning_rate": "learning_rate",
+}
+_OWN = ("train_loss", "val_loss", "log_val_loss", "learning_rate")
+
+
+@contextmanager
+def tracked(
+    chosen: FileLogger | WandbLogger, folder: RunFolder, say: Callable[[str], None]
+) -> Iterator["Dashboard | None"]:
+    """The dashboard of what happens inside, if the logger is wandb. It ends with the results."""
+    if not isinstance(chosen, WandbLogger):
+        yield None
+        return
+    dashboard = Dashboard(chosen, folder, say)
+    dashboard.start()
+    try:
+        yield dashboard
+    except BaseException as error:
+        dashboard.fail(error)
+        raise
+    dashboard.succeed()
+
+
+def report_failure(folder: RunFolder, error: BaseException, say: Callable[[str], None]) -> None:
+    """Show in wandb a job that has failed before its dashboard began, or was killed."""
+    with suppress(Exception):  # such as settings that name no usable logger
+        chosen, ended = WandbLogger.model_validate(folder.config["logger"]), _ending(folder)
+        if not ended.exists() or ended.read_text() != folder.attempt:
+            dashboard = Dashboard(chosen, folder, say)
+            dashboard.start()
+            dashboard.fail(error)
+
+
+class Dashboard:
+    """Mirrors a run in wandb."""
+
+    def __init__(self, chosen: WandbLogger, folder: RunFolder, say: Callable[[str], None]) -> None:
+        self._chosen, self._folder, self._say = chosen, folder, say
+        self._mode = _mode(chosen)
+        self._run: Any = None
+        self._logged = 0  # epochs, which are also wandb's steps
+
+    def start(self) -> None:
+        errors = _wandb().errors
+        with self._guarded():
+            try:
+                self._start()
+            except errors.CommError as error:
+                _wandb().teardown()  # or it holds on to the run's id
+                refused = _is_login_error(error)
+                if self._chosen.mode != "auto":
+                    if refused:
+                        raise InputError(f"{_LOGIN} logger.mode=offline needs none.") from None
+                    raise
+                cause = _LOGIN if refused else "wandb: the service cannot be reached."
+                self._say(f"{cause} This run is kept offline.")
+                self._mode = "offline"
+                self._start()
+
+    def log_epochs(self, curves: Metrics, latest: dict[str, float]) -> None:
+        """The epochs that wandb lacks. What callbacks have logged goes with the newest."""
+        if self._run is None:
+            return
+        with self._guarded():
+            count = len(curves["epoch"])
+            for index in range(self._logged, count):
+                row = {key: curves[name][index] for key, name in _CURVES.items()}
+                more = {k: v for k, v in latest.items() if k not in _OWN and index == count - 1}
+                self._run.log(more | row)
+                self._logged = index + 1
+
+    def succeed(self) -> None:
+        metrics = self._folder.metrics()
+        if self._run is None:  # it was lost on the way, and a new start replays the history
+            with suppress(InputError):
+                self.start()
+        self.log_epochs(metrics["history"], {})
+        if self._run is not None:
+            with self._guarded():
+                self._log_results(metrics)
+                self._finish(0)
+
+    def fail(self, error: BaseException) -> None:
+        with suppress(Exception):
+            self._run.summary["error"] = describe(error)
+        with suppress(Exception):
+            self._finish(1)
+
+    def _start(self) -> None:
+        wandb, chosen, folder = _wandb(), self._chosen, self._folder
+        identity, offline = self._identity(), self._mode != "online"
+        earlier = list(folder.path.glob(f"wandb/offline-run-*-{identity}"))
+        named = [f"{group}={name}" for group, name in folder.names.items()]
+        swept = [t for t in folder.overrides if not t.startswith("logger") and t not in named]
+        self._run = wandb.init(
+            id=identity,
+            resume=None if offline else "allow",
+            mode=self._mode,
+            dir=folder.path,
+            project=chosen.project,
+            entity=chosen.entity,
+            group=chosen.group or (folder.sweep and folder.sweep[:_LONGEST_NAME]),
+            name=_shortened(" ".join([*named, *swept])),
+            tags=chosen.tags,
+            config=folder.config | {f"{group}_name": name for group, name in folder.names.items()},
+            reinit="create_new",
+            # The machine's monitor may ask a cloud's metadata server, which is not offline.
+            settings=wandb.Settings(silent=True, console="off", x_disable_stats=offline),
+        )
+        self._logged = self._run.step
+        for curve in ("loss/*", "learning_rate"):
+            self._run.define_metric(curve, step_metric="epoch")
+        for measure in ("width", "volume", "coverage"):
+            self._run.define_metric(f"{measure}/*", step_metric="step")
+        if self._mode == "online":
+            self._say(f"wandb: {self._run.url}")
+        elif self._mode == "offline":
+            # wandb cannot join offline parts of a run, so each start holds the whole history.
+            own = Path(self._run.dir).parent
+            for part in earlier:
+                if not part.samefile(own):
+                    shutil.rmtree(part)
+            self._say(f"wandb is offline. To upload: wandb sync {shlex.quote(str(own))}")
+
+    def _identity(self) -> str:
+        path = self._folder.path / "checkpoints" / "wandb-id"
+        if not path.exists():
+            write_atomically(path, secrets.token_hex(6))
+        return path.read_text().strip()
+
+    def _log_results(self, metrics: Metrics) -> None:
+        wandb, run, path = _wandb(), self._run, self._folder.path
+        for index, step in enumerate(metrics["steps"]):
+            figures = {
+                f"{measure}/{name}": entry[measure][index]
+                for name, entry in metrics["methods"].items()
+                for measure in ("width", "volume", "coverage")
+                if measure in entry and entry[measure][index] is not None
+            }
+            run.log({"step": step, **figures})
+        columns, rows = summary_rows(metrics)
+        images = {f"figures/{p.stem}": wandb.Image(str(p)) for p in path.glob("figures/*.png")}
+        table = wandb.Table(columns=columns, data=rows)
+        if self._mode == "offline":  # or it would become an artifact, staged outside the folder
+            table.bind_to_run(run, "results", run.step)
+        run.log({"results": table, **images})
+        run.summary.update(_summary(metrics))
+        own = Path(
+            shutil.copytree(path / "predictor", Path(run.dir, "predictor"), dirs_exist_ok=True)
+        )
+        artifact = wandb.Artifact(f"predictor-{run.id}", type="model")
+        for file in sorted(own.iterdir()):
+            artifact.add_file(str(file), policy="immutable", skip_cache=True)
+            run.save(str(file), base_path=run.dir, policy="end")
+        run.log_artifact(artifact)
+
+    def _finish(self, status: int) -> None:
+        run, self._run = self._run, None
+        if run is not None:
+            try:
+                for link in Path(run.dir).parent.glob("logs/*"):
+                    if link.is_symlink():  # into this machine's cache, which a copy would lack
+                        link.unlink()
+                write_atomically(_ending(self._folder), self._folder.attempt)
+                run.finish(exit_code=status)
+            finally:
+                _wandb().teardown(status)  # which ends the run itself, if that was interrupted
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            self._say(f"wandb failed, and the run goes on without it. {describe(error)}")
+            with suppress(Exception):
+                self._finish(1)
+
+
+def _summary(metrics: Metrics) -> dict[str, Any]:
+    """What runs are compared by."""
+    summary = {
+        "validation_width": metrics["validation"]["width"],
+        "device": metrics["device"]["name"],
+        "warnings": " ".join(metrics["warnings"]),
+        "warning_count": len(metrics["warnings"]),
+        **{f"choice/{choice['what']}": choice["chosen"] for choice in metrics["choices"]},
+    }
+    methods = {brief.name: brief for brief in briefs(metrics)}
+    for name, brief in methods.items():
+        summary[f"mean_width/{name}"] = brief.width
+        summary[f"mean_volume/{name}"] = brief.volume
+        summary[f"mean_coverage/{name}"] = brief.coverage
+        summary[f"joint_coverage/{name}"] = brief.entry["joint_coverage"]
+        summary[f"guarantee/{name}"] = brief.entry["guarantee"]
+        for base in ("linear", "exact"):
+            if base in methods and 0 < methods[base].width < math.inf:
+                summary[f"width_over_{base}/{name}"] = brief.width / methods[base].width
+    return summary
+
+
+def _is_login_error(error: BaseException) -> bool:
+    """wandb gives some of the service's refusals as errors of communication."""
+    words = r"\b40[13]\b|unauthori[sz]ed|permission|not logged in|api key"
+    return isinstance(error, _wandb().errors.AuthenticationError) or bool(
+        re.search(words, str(error), re.IGNORECASE)
+    )
+
+
+def _ending(folder: RunFolder) -> Path:
+    """It names the last attempt whose end wandb has been told."""
+    return folder.path / "checkpoints" / "wandb-ended"
+
+
+def _mode(chosen: WandbLogger) -> str:
+    """The mode that needs no prompt. Names that wandb would reject are refused here."""
+    wandb = _wandb()
+    try:
+        wandb.Settings(project=chosen.project, run_tags=tuple(chosen.tags))
+    except (ValueError, wandb.Error) as error:
+        reason = " ".join(str(error).partition("[type=")[0].split())
+        raise InputError(f"wandb refuses logger.project or logger.tags: {reason}") from None
+    if chosen.mode == "offline":
+        return "offline"
+    try:
+        preset = wandb.setup().settings.mode  # from WANDB_MODE, or `wandb offline`
+        if chosen.mode == "auto" and preset in ("offline", "disabled"):
+            return str(preset)
+        if wandb.login(prompt=False, verify=False):
+            return "online"
+    except wandb.Error as error:
+        raise InputError(f"wandb: {error} Fix that, or set logger.mode=offline.") from None
+    finally:
+        wandb.teardown()
+    if chosen.mode == "online":
+        raise InputError(
+            "logger.mode=online needs a login, and WANDB_MODE not offline. "
+            "Run `wandb login`, or set logger.mode=offline."
+        )
+    return "offline"
+
+
+def _wandb() -> Any:
+    """wandb takes a second to load, and would report its own errors to its makers unasked."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    return wandb
+
+
+def _shortened(name: str) -> str:
+    """Swept settings may stand at either end."""
+    half = _LONGEST_NAME // 2 - 1
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[-half:]}"

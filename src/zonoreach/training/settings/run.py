@@ -1,0 +1,154 @@
+"""All settings of a run, and the conflicts between them."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError
+
+from zonoreach.conformal import Rule
+from zonoreach.errors import InputError
+from zonoreach.reach.bounds import given_bound
+from zonoreach.training.settings.base import Group, Share, describe
+from zonoreach.training.settings.data import LogData, SimulatedData
+from zonoreach.training.settings.methods import Algorithm1, Calibration, Envelope
+from zonoreach.training.settings.training import (
+    Certificate,
+    FileLogger,
+    Model,
+    Objective,
+    Trainer,
+    WandbLogger,
+)
+
+MAX_ORDER = 100
+MAX_HORIZON = 200
+
+
+class Settings(Group):
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    order: Annotated[int, Field(ge=1, le=MAX_ORDER)] | Literal["auto"]
+    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON)]
+    delta: Share
+    query: Literal["ensemble", "measured"]
+    feedthrough: bool | Literal["auto"]
+    shape: Literal["box", "zonotope"] = "box"
+    data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
+    model: Model
+    objective: Objective
+    certificate: Certificate
+    calibration: Calibration
+    envelope: Envelope
+    algorithm1: Algorithm1
+    trainer: Trainer
+    callbacks: dict[str, dict[str, Any] | None]
+    optimizer: dict[str, Any]
+    scheduler: dict[str, Any]
+    logger: Annotated[FileLogger | WandbLogger, Field(discriminator="kind")]
+
+    @classmethod
+    def parse(cls, values: dict[str, Any]) -> Settings:
+        try:
+            settings = cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(describe(error, values)) from None
+        for broken, message in settings._conflicts():
+            if broken:
+                raise InputError(message)
+        return settings
+
+    @property
+    def rule(self) -> Rule:
+        chosen = self.calibration
+        return Rule(self.delta, chosen.mode, chosen.confidence, chosen.score)
+
+    @property
+    def slanted(self) -> bool:
+        return self.shape == "zonotope"
+
+    @property
+    def inflated_feedback(self) -> bool:
+        return self.objective.feedback == "inflated"
+
+    @property
+    def calibration_sets(self) -> int:
+        """With inflated feedback each step is calibrated on runs of its own."""
+        return self.horizon if self.inflated_feedback else 1
+
+    def require_fit(self, n_y: int) -> None:
+        """Refuse the settings that do not suit `n_y` outputs, which only the data can tell."""
+        if self.algorithm1.bound is not None:
+            given_bound(self.algorithm1.bound, (n_y,), "algorithm1.bound")
+        if self.envelope.bound is not None:
+            given_bound(self.envelope.bound, (self.horizon, n_y), "envelope.bound")
+        if (self.objective.generators or n_y) < n_y:
+            raise InputError(f"objective.generators must be at least the number of outputs, {n_y}.")
+
+    def _conflicts(self) -> list[tuple[bool, str]]:
+        data, model, trainer = self.data, self.model, self.trainer
+        log = data if isinstance(data, LogData) else None
+        simulated = data if isinstance(data, SimulatedData) else None
+        shares = sum(log.shares) if log and not log.wants_blocks else 0
+        labels = self.objective.kind == "labels"
+        lag, bound = self.envelope.lag, self.envelope.bound
+        return [
+            (
+                self.order == "auto" and (lag or bound) is not None,
+                "envelope.bound and envelope.lag refer to an order. Give order=NUMBER.",
+            ),
+            (
+                self.order != "auto" and (lag or 1) > self.order,
+                f"envelope.lag ({lag}) must not exceed the order ({self.order}).",
+            ),
+            (
+                model.width % model.heads != 0,
+                f"model.width ({model.width}) must be a multiple of model.heads ({model.heads}).",
+            ),
+            (
+                trainer.batch_size < trainer.processes,
+                f"trainer.batch_size must be at least the number of devices ({trainer.processes}).",
+            ),
+            (
+                self.inflated_feedback and self.objective.kind != "labels",
+                "objective.feedback=inflated needs objective=labels; nothing else feeds sets back.",
+            ),
+            (
+                self.inflated_feedback and self.calibration.mode == "joint",
+                "calibration=joint needs objective.feedback=raw, so that one run serves all steps.",
+            ),
+            (
+                log is not None and self.query == "ensemble",
+                "query=ensemble needs a simulated plant to repeat runs. Use query=measured.",
+            ),
+            (
+                log is not None and self.certificate.kind == "oracle",
+                "certificate=oracle needs the true plant, which a log does not have.",
+            ),
+            (
+                log is not None and self.algorithm1.single_run,
+                "algorithm1.single_run needs a simulated plant. Set it to false.",
+            ),
+            (
+                log is not None and log.split == "blocks" and log.has_shares,
+                "With data.split=blocks every block takes its turn, so data.validation_share and "
+                "data.calibration_share have no effect. Leave them out, or set data.split=time.",
+            ),
+            (
+                labels
+                and log is not None
+                and (log.split == "blocks" or log.loop == "closed" or bool(log.angles)),
+                "objective=labels needs fixed parts of an open-loop log, so it rules out "
+                "data.split=blocks, data.loop=closed and data.angles. Use objective=outcomes.",
+            ),
+            (
+                shares >= 1,
+                "data.validation_share, data.calibration_share and data.test_share add up to "
+                f"{shares:g}, which leaves nothing to fit. Lower them.",
+            ),
+            (
+                simulated is not None
+                and simulated.retain
+                and (self.query != "ensemble" or simulated.calibrate_on != "nominal"),
+                "data.retain needs query=ensemble and data.calibrate_on=nominal.",
+            ),
+        ]

@@ -1,0 +1,102 @@
+"""Every row serves the saved predictor, and no score comes from a row that its model has seen."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import zonoreach
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.data.query import Dimensions, Query
+from zonoreach.models.onestep.dynamics import Stepper, roll_out
+from zonoreach.models.onestep.mixture import facing_newest
+from zonoreach.models.onestep.series import Blocks, Series, Units
+from zonoreach.models.onestep.unrolled import unrolled
+
+
+@pytest.fixture
+def log(simulate, rng):
+    return simulate(lambda y, u: 0.9 * y + 0.1 * u, lambda *_: rng.uniform(-1, 1), 800, 0.01)
+
+
+def test_a_fold_is_fitted_to_no_row_that_its_block_predicts(rng):
+    segments = [zonoreach.Runs(rng.normal(size=(n, 1)), rng.normal(size=(n, 1))) for n in (90, 160)]
+    series = Series.of(segments, Units.fit(segments))
+    blocks = Blocks.cut(series, 3, 7)
+    rows = series.starts(3, 1)
+    grams = blocks.moments(lambda regressors: regressors, 10_000)
+    for starts, gram in zip((*blocks.starts, rows[:0]), grams, strict=True):
+        own = np.setdiff1d(rows, starts[:, None] + np.arange(7))
+        table = np.column_stack([np.ones(len(own)), series.regressors(own, 3), series.changes(own)])
+        np.testing.assert_allclose(gram, table.T @ table, atol=1e-9)
+
+
+def test_the_unrolled_model_gives_the_rollout(rng):
+    windows = zonoreach.Runs(rng.normal(5, 2, (9, 10, 3)), rng.normal(-7, 30, (9, 10, 2)))
+    units = Units.fit([windows[0]])
+    stepper = Stepper(rng.normal(size=2), 0.1 * rng.normal(size=(4 * 5 + 3, 2)))
+    model = unrolled(stepper, units, Dimensions(4, 6, 2, 3), np.ones((6, 2)))
+    rows = units.standard(windows.outputs, windows.inputs)
+    path = units.outputs(roll_out(stepper, rows[:, :4], rows[:, 4:, 2:]))
+    np.testing.assert_allclose(model(Query.measured(windows, 4)).center, path)
+
+
+def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn, log, ask, rng):
+    inputs, outputs = log
+    extra = np.where(np.arange(800)[:, None] > 620, rng.uniform(-1, 1, (800, 1)), 0.0)
+    both = np.hstack([inputs, extra])
+    for row in range(620, 799):
+        outputs[row + 1 :, 0] += 0.05 * extra[row, 0] * 0.9 ** np.arange(799 - row)
+    predictor, _ = learn(both, outputs)
+    tube = ask(predictor, both, outputs, 790)
+    assert tube.guarantee == "approximate"
+    assert np.abs(tube.center - outputs[790:795]).max() < 0.03
+    assert predictor.evidence.transformer.tested.cases[0] < 0.6
+    for overrides in (["data.split=time"], ["data.calibration_share=0.25"]):
+        assert ask(learn(both, outputs, *overrides)[0], both, outputs, 790).guarantee == "none"
+
+
+def test_a_newest_block_that_is_missed_more_sets_the_width(rng):
+    steady = np.abs(rng.normal(size=(2000, 2)))
+    steady[1600:] = steady[:400]
+    drifting = steady * np.where(np.arange(2000) < 1600, 1, 3)[:, None]
+    before, after = (Calibration(Rule(0.05), np.ones(1), s) for s in (steady, drifting))
+    assert facing_newest(before, 1.0) is before
+    assert (drifting[1600:] > after.thresholds).mean() > 0.15
+    assert (drifting[1600:] > facing_newest(after, 1.0).thresholds).mean() <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause"),
+    [
+        (["data.split=blocks", "data.validation_share=0.2"], "have no effect"),
+        (["objective=labels", "data.loop=closed"], "open-loop log"),
+    ],
+)
+def test_settings_that_blocks_rule_out_are_refused(learn, log, overrides, cause):
+    with pytest.raises(zonoreach.InputError, match=cause):
+        learn(*log, *overrides)
+
+
+def test_an_open_loop_log_in_fixed_parts_is_regressed_directly(learn, log):
+    predictor, _ = learn(*log, "data.loop=open", "data.split=time")
+    assert type(predictor.surrogate.coder).__name__ == "DirectCoder"
+
+
+def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate, rng):
+    def step(y, u):  # which no cubic comes close to
+        return 0.5 * y + np.sin(5 * u + 2 * y)
+
+    inputs, outputs = simulate(step, lambda y, _: rng.uniform(-1, 1) - 0.2 * y, 4000, 0.01)
+    chosen = {"horizon": 2, "order": 1, "overrides": ["trainer.max_epochs=25"]}
+    predictor = zonoreach.fit(outputs[:3500], inputs[:3500], **chosen)
+    windows = zonoreach.Runs(inputs[3500:], outputs[3500:]).windows(3)
+    query, coder = Query.measured(windows, 1), predictor.surrogate.coder
+    errors = [
+        np.abs(c.sets(predictor.surrogate.weights, query).center - windows.outputs[:, 1:]).mean()
+        for c in (coder, replace(coder, share=0.0))
+    ]
+    assert errors[0] < 0.5 * errors[1]
+    assert predictor(query).sets.contains(windows.outputs[:, 1:]).mean() > 0.9
+    noise = zonoreach.fit(rng.normal(size=(1500, 1)), inputs[:1500], **chosen)
+    assert noise.surrogate.coder.is_linear

@@ -1,0 +1,248 @@
+import json
+import runpy
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+import zonoreach
+from zonoreach.cli import main
+from zonoreach.data import DuffingPlant
+from zonoreach.predictor import export
+from zonoreach.predictor.gaps import InputGaps
+
+ROOT = Path(__file__).parents[3]
+HEATER, STORED = ROOT / "examples" / "heater", ROOT / "tests" / "stored" / "format1"
+OFFSET = 1e8
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def fitted(outputs, inputs, *overrides):
+    return zonoreach.fit(outputs, inputs, overrides=["experiment=smoke", *overrides])
+
+
+def with_coder(predictor, **changes):
+    coder = replace(predictor.surrogate.coder, **changes)
+    return replace(predictor, surrogate=replace(predictor.surrogate, coder=coder))
+
+
+def with_status(predictor, **changes):
+    status = replace(predictor.envelope.status, **changes)
+    return replace(predictor, envelope=replace(predictor.envelope, status=status))
+
+
+def rig():
+    rows = np.loadtxt(HEATER / "rig.csv", delimiter=",", skiprows=1)
+    return zonoreach.Runs(rows[:, 1:3], rows[:, 3:])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The heater, from a log with a row of units."""
+    folder = tmp_path_factory.mktemp("heater")
+    head, *rows = (HEATER / "rig.csv").read_text().splitlines()
+    (folder / "log.csv").write_text("\n".join([head, "s,%,%,°C,°C", *rows]), encoding="utf-8")
+    data = [f"data.path={folder / 'log.csv'}", "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]"]
+    assert main(["train", "data=log", *data, "experiment=smoke", f"hydra.run.dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def heater(folder):
+    return zonoreach.load(folder), rig()
+
+
+@pytest.fixture(scope="module")
+def loop():
+    """A curved plant under a PI controller, far from zero, with the network in use."""
+    rng, y, u, integral = np.random.default_rng(0), np.zeros(3000), np.zeros(3000), 0.0
+    for k, setpoint in enumerate(rng.uniform(-3, 3, 100).repeat(30)[:-1]):
+        integral += 0.1 * (setpoint - y[k])
+        u[k] = 0.5 * (setpoint - y[k]) + integral + 0.3 * rng.normal()
+        y[k + 1] = 0.8 * y[k] + np.tanh(u[k]) + 0.01 * rng.normal()
+    log = zonoreach.Runs(u[:, None] - OFFSET, y[:, None] + OFFSET)
+    predictor = fitted(log.outputs, log.inputs, "model.layers=2", "data.loop=closed")
+    assert predictor.surrogate.coder.stepper.terms
+    return with_coder(predictor, share=1.0), log
+
+
+@pytest.fixture(scope="module")
+def unforced():
+    """A heading that wraps and a coarse sensor, without inputs."""
+    rng = np.random.default_rng(0)
+    heading = np.cumsum(20 + rng.normal(size=1500)) % 360
+    coarse = np.round(3 * np.sin(np.arange(1500) / 40) + 0.02 * rng.normal(size=1500))
+    log = zonoreach.Runs(np.zeros((1500, 0)), np.column_stack([heading, coarse]))
+    predictor = fitted(log.outputs, None, "data.angles=[y1]", "order=4")
+    assert predictor.turns.any() and predictor.evidence.transformer.least.any()
+    return predictor, log
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def slanted(request):
+    """Sensors that share a disturbance. Two get a polygon, and more a parallelotope."""
+    rng, count = np.random.default_rng(0), request.param
+    inputs, outputs = rng.uniform(-1, 1, (1000, 1)), np.zeros((1000, count))
+    for k in range(999):
+        outputs[k + 1] = 0.7 * outputs[k] + inputs[k] + rng.uniform(-0.1, 0.1)
+    log = zonoreach.Runs(inputs, outputs + rng.uniform(-0.01, 0.01, outputs.shape))
+    predictor = fitted(log.outputs, log.inputs, "shape=zonotope", "order=3", "horizon=3")
+    assert all(step.frame for step in predictor.envelope.steps)
+    return predictor, log
+
+
+@pytest.fixture
+def stored():
+    return zonoreach.load(STORED / "log"), rig()
+
+
+@pytest.fixture
+def stored_network(rng):
+    predictor = with_coder(zonoreach.load(STORED / "nonlinear"), center_share=1.0, size_share=1.0)
+    inputs = rng.uniform(-2, 2, (1, 500, 1))
+    outputs = DuffingPlant(0.3, 1.0, 1.0, 0.2, 0.02, 0.005).simulate(np.zeros((1, 2)), inputs, rng)
+    return predictor, zonoreach.Runs(inputs[0], outputs[0])
+
+
+@pytest.fixture
+def given_bound_and_gap(heater):
+    gaps = InputGaps(np.array([0]), np.array([40.0]), np.array([60.0]), np.zeros((2, 2)))
+    return replace(with_status(heater[0], given=True), gaps=gaps), heater[1]
+
+
+@pytest.fixture
+def refuted_bound(heater):
+    return with_status(heater[0], objection="refuted"), heater[1]
+
+
+@pytest.fixture
+def no_envelope(heater):
+    return replace(heater[0], envelope="too few rows"), heater[1]
+
+
+def opened(predictor, path):
+    zonoreach.export_onnx(predictor, path)
+    onnx.checker.check_model(path, full_check=True)
+    session = onnxruntime.InferenceSession(path)
+    names = [output.name for output in session.get_outputs()]
+
+    def run(*parts):
+        feed = dict(zip(("outputs", "inputs", "plan"), parts, strict=True))
+        return dict(zip(names, session.run(None, feed), strict=True))
+
+    return run
+
+
+def queries(predictor, log, rng):
+    """Logged windows, of which the later half is disturbed ever more."""
+    order = predictor.order
+    windows = log.windows(order + predictor.horizon)
+    windows = windows[rng.choice(len(windows), 60)]
+    noise = np.append(np.zeros(30), np.logspace(-3, 1, 30))[:, None, None]
+    outputs, inputs = (
+        part + noise * part.std(axis=(0, 1)) * rng.normal(size=part.shape)
+        for part in (windows.outputs, windows.inputs)
+    )
+    return outputs[:, :order], inputs[:, :order], inputs[:, order:]
+
+
+KINDS = ["heater", "loop", "unforced", "stored", "stored_network"]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "given_bound_and_gap", "refuted_bound", "no_envelope"])
+def test_the_file_answers_as_predict_does(kind, request, tmp_path, rng):
+    compare(*request.getfixturevalue(kind), tmp_path / "a.onnx", rng)
+
+
+def test_slanted_sets_are_exported_whole(slanted, tmp_path, rng):
+    compare(*slanted, tmp_path / "a.onnx", rng)
+
+
+def compare(predictor, log, path, rng):
+    parts = queries(predictor, log, rng)
+    found = opened(predictor, path)(*parts)
+    assert set(found["guaranteed"]) == {True, False}
+    for row, query in enumerate(zip(*parts, strict=True)):
+        tube = predictor.predict(*query)
+        assert found["guaranteed"][row] == (tube.guarantee != "none")
+        assert found["envelope_guaranteed"][row] == (tube.envelope.guarantee != "none")
+        for prefix, own in (("", tube), ("joint_", tube.joint), ("envelope_", tube.envelope)):
+            close = {"rtol": 0, "atol": min(1e-3 * own.sets.radius.min(), 1e300)}
+            for part in ("lower", "upper"):
+                np.testing.assert_allclose(found[prefix + part][row], getattr(own, part), **close)
+            sets = zonoreach.Zonotope(
+                found[f"{prefix}center"][row], found[f"{prefix}generators"][row]
+            )
+            slant = rng.uniform(-1, 1, sets.dim)
+            np.testing.assert_allclose(sets.support(slant), own.sets.support(slant), **close)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("kind", ["given_bound_and_gap", "stored"])
+def test_a_failed_reading_costs_its_own_query_both_guarantees(kind, value, request, tmp_path, rng):
+    predictor, log = request.getfixturevalue(kind)
+    run, parts = opened(predictor, tmp_path / "a.onnx"), queries(predictor, log, rng)
+    good = run(*parts)["guaranteed"].argmax()
+    parts = [part[[good] * 4] for part in parts]
+    for row, part in enumerate(parts):
+        part[row, 0, 0] = value
+    found = run(*parts)
+    assert found["guaranteed"].tolist() == [False, False, False, True]
+    assert found["envelope_guaranteed"].tolist() == [False, False, False, True]
+
+
+def test_the_command_writes_a_described_file_that_the_example_runs(
+    folder, tmp_path, capsys, monkeypatch
+):
+    path = tmp_path / "new" / "heater.onnx"
+    assert main(["export", f"predictor={folder}", f"out={path}"]) == 0
+    words = {entry.key: entry.value for entry in onnx.load(path).metadata_props}
+    keys = ("outputs", "inputs", "output_units", "input_units", "period", "delta")
+    expected = [["T1", "T2"], ["Q1", "Q2"], ["°C", "°C"], ["%", "%"], 10, 0.05]
+    assert [json.loads(words[key]) for key in keys] == expected
+    assert (words["guarantee"], words["envelope_guarantee"]) == ("approximate", "deterministic")
+    monkeypatch.setattr(sys, "argv", ["", str(path)])
+    runpy.run_path(str(ROOT / "examples" / "onnx_predict.py"))
+    assert capsys.readouterr().out.endswith(": inside\n")
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "words"),
+    [("outcomes", "a.onnx", "query=measured"), ("log", "a.csv", "must end in .onnx")],
+)
+def test_refusals_name_their_reason(source, name, words, tmp_path, capsys):
+    assert main(["export", f"predictor={STORED / source}", f"out={tmp_path / name}"]) == 2
+    assert words in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("fault", ["width", "label"])
+def test_a_model_that_differs_from_predict_is_not_written(fault, stored, tmp_path, monkeypatch):
+    predictor, model_of = stored[0], export.model_of
+    other = with_coder(predictor, reach=0.96 * predictor.surrogate.coder.reach)
+    if fault == "label":
+        domain = replace(predictor.evidence.domain, span=None)
+        other = replace(predictor, evidence=replace(predictor.evidence, domain=domain))
+    monkeypatch.setattr(export, "model_of", lambda _: model_of(other))
+    (path := tmp_path / "a.onnx").write_text("kept")
+    with pytest.raises(zonoreach.ZonoreachError, match="differs from predict"):
+        zonoreach.export_onnx(predictor, path)
+    assert path.read_text() == "kept"
+
+
+def test_predict_loads_no_large_library_even_with_the_network(heater, tmp_path):
+    with_coder(heater[0], share=1.0).save(tmp_path)
+    code = (
+        "import sys; from zonoreach.cli import main; assert main(sys.argv[1:]) == 0\n"
+        "large = {'torch', 'scipy', 'pandas', 'matplotlib', 'hydra', 'pyarrow', 'onnx'}\n"
+        "assert not large & set(sys.modules), large & set(sys.modules)"
+    )
+    files = [f"history={HEATER / 'history.csv'}", f"plan={HEATER / 'plan.csv'}"]
+    arguments = ["predict", f"predictor={tmp_path}", *files, "limits.T1=[20,60]"]
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True)
