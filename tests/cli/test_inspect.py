@@ -3,6 +3,8 @@ import shlex
 import numpy as np
 import pytest
 
+import zonoreach
+
 
 @pytest.fixture(autouse=True)
 def _elsewhere(tmp_path, monkeypatch):
@@ -42,3 +44,16 @@ def test_refusals(command, refused, heater):
     refused(command("inspect", rig, outputs="T3"), 'no column "T3"')
     refused(command("inspect", rig, plot="a.doc"), "must end in")
     refused(command("inspect", rig, period="often"), "period cannot be")
+
+
+def test_nothing_in_the_printed_command_is_expanded(command, save, rows, tmp_path):
+    names = ["${oc.env:HOME}", "a\\${b}\\"]
+    log = rows("rig")[:600]
+    log[[100, 200, 300], 3] = 85
+    path = save(log, f"time,{names[0]},{names[1]},T1,T2", "${oc.env:USER}.csv")
+    result = command("inspect", str(path), outputs="[T1,T2]", plot="none")
+    _, *train = shlex.split(result.out.splitlines()[-1])
+    trained = command(*train, "experiment=smoke", "order=3", "hydra.run.dir=run")
+    assert trained.status == 0, trained.err
+    assert list(zonoreach.load("run").layout.inputs) == names
+    assert "data.missing=[85]" in result.out and "data.missing=[85]" in trained.out

@@ -7,6 +7,7 @@ from zonoreach.data.logs.records import MAX_SIGNALS, Layout
 from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.signals import Signals
 from zonoreach.data.logs.table import Selection, Table
+from zonoreach.data.logs.time_units import column_unit
 from zonoreach.errors import InputError
 
 Key = str | int
@@ -56,7 +57,7 @@ def choose(
             f"{table.source}: column {name} is chosen twice. Give each column one role."
         )
     clock = _single(table, time, f"{prefix}time")
-    if time is None:
+    if time is None and table.finds_time:
         clock = time_column(table, [*used[len(u) + len(y) :], *u, *y], guess=True)
 
     def names(columns: list[int], letter: str) -> tuple[str, ...]:
@@ -77,6 +78,7 @@ def choose(
         timeless=time is not None and clock is None,
         one_series=run is not None and run_column is None,
         units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
+        time_unit=column_unit(table, clock),
     )
     return Signals((*layout.inputs, *layout.outputs), (*u, *y), clock, {}, run_column), layout
 

@@ -18,7 +18,7 @@ _COARSE = 1.8  # periods in a tick, beyond which only steps of several ticks sho
 
 def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     """`layout` with the period, rounding and jitter that these times show."""
-    layout = replace(layout, period=None, tick=None, digits=None, jitter=None)
+    layout = replace(layout, period=None, tick=None, digits=None, jitter=None, scatter=None)
     if not (forward := steps[steps > 0]).size:
         return layout
     usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
@@ -26,12 +26,12 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
         usual = shorter  # so many samples are lost that the median step is a double one
     if np.count_nonzero(steps == 0) > 2:
         printed = replace(layout, digits=_digits(times))
-        rounded = _grain(times, steps, printed) > 1.5 * forward.min()
+        rounded = grain_of(times, steps, printed) > 1.5 * forward.min()
         if np.count_nonzero(steps[rounded] == 0) > 2:
             layout, fine = printed, steps[~rounded]
     if np.count_nonzero(fine == 0) > max(2, 0.1 * np.count_nonzero(fine > 0)):
         layout = replace(layout, tick=float(forward.min()) if layout.digits else usual)
-    grain, period = _grain(times, steps, layout), usual
+    grain, period = grain_of(times, steps, layout), usual
     if grain.any():
         period = steps[(steps >= 0) & (steps <= (1 + OFF) * np.maximum(usual, grain))].mean()
     layout = replace(layout, period=period)
@@ -40,7 +40,8 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     for _ in range(3 if layout.jitter else 1):
         jumped = jumps(times, steps, layout) if layout.jitter else jumped
         if (kept := steps[np.isfinite(steps) & ~jumped]).any():
-            layout = replace(layout, period=float(f"{kept.mean():.6g}"))
+            scatter = float(f"{np.quantile(np.abs(kept - kept.mean()), 0.99):.3g}")
+            layout = replace(layout, period=float(f"{kept.mean():.6g}"), scatter=scatter)
     return layout
 
 
@@ -50,7 +51,7 @@ def _digits(times: Array) -> int | None:
     return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in some)), None)
 
 
-def _grain(times: Array, steps: Array, layout: Layout) -> Array:
+def grain_of(times: Array, steps: Array, layout: Layout) -> Array:
     """The least step that the clock can show at each row."""
     grain = np.full(len(times), layout.tick or 0.0)
     if layout.digits is None:
@@ -90,7 +91,7 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
     """Which rows do not follow the row before by one sample. NaN steps are not jumps."""
     if layout.period is None:
         return steps < 0
-    grain, excess = _grain(times, steps, layout), steps / layout.period - 1
+    grain, excess = grain_of(times, steps, layout), steps / layout.period - 1
     coarse = grain > (_COARSE if layout.jitter else 1.05) * layout.period
     off = np.where(coarse, steps > (1 + OFF) * grain, np.abs(excess) > OFF)
     if layout.jitter:

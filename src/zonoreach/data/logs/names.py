@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 _UNIT = re.compile(r"(?<=\S)(\s?\([^()]*\)|\s?\[[^\[\]]*\]|\s/\s?\S+|/°\w|\s°\w|\s%)$")
+_DEFUSED = re.compile(r"^'(?=\s*[=+@-])")  # keeps a spreadsheet from taking a name for a formula
 _BRACKETS = str.maketrans("（）［］", "()[]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
@@ -20,7 +21,7 @@ def tidy(name: str) -> str:
 @lru_cache(maxsize=65536)
 def folded(name: str) -> str:
     """`name` without letter case, spaces, underscores or the kind of bracket."""
-    name = unicodedata.normalize("NFKC", tidy(name)).casefold()
+    name = _DEFUSED.sub("", unicodedata.normalize("NFKC", tidy(name)).casefold())
     return re.sub(r"[\s_]", "", name).replace("[", "(").replace("]", ")")
 
 
@@ -83,11 +84,12 @@ def typed(option: str, value: object) -> str:
         plain = re.fullmatch(
             r"(?!(true|false|null|inf|nan)$)[a-z_/][\w./*-]*", str(item), re.I | re.A
         )
-        return (
-            str(item)
-            if plain or not isinstance(item, str)
-            else '"' + item.replace('"', '\\"') + '"'
-        )
+        if plain or not isinstance(item, str):
+            return str(item)
+        if option.startswith("data."):  # Hydra expands ${...}, and reads backslashes before it
+            item = re.sub(r"(\\*)\$\{", r"\1\1\\${", item)
+            item = re.sub(r'(\\+)(?="|$)', r"\1\1", item)
+        return '"' + item.replace('"', '\\"') + '"'
 
     return shlex.quote(f"{option}={spelt(value)}")
 

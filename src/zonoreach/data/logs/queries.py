@@ -13,6 +13,7 @@ from zonoreach.arrays import Array
 from zonoreach.data.logs import records
 from zonoreach.data.logs.files import PACKED, Restarted, open_table
 from zonoreach.data.logs.names import counted, listed, quoted, without_unit
+from zonoreach.data.logs.pace import StreamPace
 from zonoreach.data.logs.records import Layout, ReadOptions, Row
 from zonoreach.data.logs.roles import refuse_interleaved
 from zonoreach.data.logs.series import Sampler, complete, in_order, merged, sampled
@@ -55,6 +56,8 @@ def _last_rows(
             if layout.period and not signals.foreign:
                 cause += f", but the sampling period is {layout.period:g}"
         raise InputError(f"{table.where(block.lines[row])}: {cause}. {advice}")
+    since = np.flatnonzero(block.interrupted | ~(block.steps() >= 0))[-1]
+    signals.pace(layout).check_latest(block.times[since:], rows, table.source)
     return block.values[start:]
 
 
@@ -186,13 +189,15 @@ def follow_rows(
         columns = find_samples(table, layout, constant).selection.values
         return all(np.isfinite(table.glance(column)).any() for column in columns)
 
-    def rows(samples: Block, signals: Signals) -> Iterator[Row]:
+    def rows(samples: Block, signals: Signals, pace: StreamPace | None = None) -> Iterator[Row]:
         nonlocal fresh
         whole = complete(samples, timed=signals.time is not None)
         for i, values in enumerate(samples.values):
+            broken = bool(samples.interrupted[i])
+            if pace is not None:
+                broken = pace.breaks(float(samples.times[i]), interrupted=broken)
             if whole[i]:
-                broken = fresh or bool(samples.interrupted[i])
-                yield Row(int(samples.lines[i]), values[:n_u], values[n_u:], broken)
+                yield Row(int(samples.lines[i]), values[:n_u], values[n_u:], fresh or broken)
             fresh = not whole[i]
 
     options = remembered(options, layout)
@@ -201,13 +206,14 @@ def follow_rows(
             files = []
             for table in tables(source, options, wanted, layout.time, spare=constant):
                 signals = find_samples(table, layout, constant)
-                files.append((sampled(in_order(table, signals, layout), signals, layout), signals))
+                samples = sampled(in_order(table, signals, layout), signals, layout)
+                files.append((samples, signals, f"{table.source}, {table.row_word}"))
         except InputError:  # as a stream, the rows before the fault are still checked
             if not Path(source).is_file():
                 raise
         else:
-            for samples, signals in files:
-                yield from rows(samples, signals)
+            for samples, signals, place in files:
+                yield from rows(signals.pace(layout).kept(samples, place), signals)
                 fresh = True
             return
     while True:
@@ -219,8 +225,9 @@ def follow_rows(
             signals = find_samples(table, layout, constant)
             unknown = replace(layout, period=None, lifetimes=(), silence=None)
             sampler = Sampler(unknown if signals.foreign else layout, signals)
+            pace = StreamPace(signals.pace(layout))
             for block in _arriving(table, signals, layout):
-                yield from rows(sampler(signals.completed(block)), signals)
+                yield from rows(sampler(signals.completed(block)), signals, pace)
             return
         fresh = True
 

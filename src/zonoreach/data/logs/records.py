@@ -124,6 +124,8 @@ class Layout:
     timeless: bool | None = None  # the user said to ignore all times; None: that is not known
     one_series: bool = False  # rows that seem to take turns between machines do not
     units: tuple[str, ...] = ()  # of the inputs, then the outputs, if a row under the names has any
+    scatter: float | None = None  # how far a step may be from the period; None: that is not known
+    time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")

@@ -25,7 +25,8 @@ _DATE_PART = re.compile(r"(year|month|day|hour|min|minute|sec|second)s?")
 _LABEL = re.compile(r"(unit|machine|device|node|sensor|asset|station|rig|robot|run)(id|no|nr)?|id")
 
 
-def _is_clock_name(name: str) -> bool:
+def is_clock_name(name: str) -> bool:
+    """Whether a column of this name may be a clock."""
     bare = (re.sub(r"[\W_]", "", folded(text)) for text in (name, without_unit(name)))
     return any(map(_CLOCK.fullmatch, bare)) and not _NO_CLOCK.search(name)
 
@@ -46,7 +47,7 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
     for column in [c for c in names if c not in taken and not (parts[1:] and c in parts)][
         :_MOST_COLUMNS
     ]:
-        named = _is_clock_name(names[column])
+        named = is_clock_name(names[column])
         dated = any(map(is_stamp, table.head(column)[:5]))
         if not (named or dated or (guess and column == 0 and table.width)):
             continue

@@ -1,7 +1,7 @@
 """A whole log: choosing its columns and cutting it where samples are missing."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,17 +11,17 @@ import numpy as np
 from zonoreach.arrays import Mask
 from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import with_clock
-from zonoreach.data.logs.names import counted, quoted, typed
+from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.recordings import Piece, chained, recordings
 from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
 from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
 from zonoreach.data.logs.signals import Signals, find_samples, remembered
 from zonoreach.data.logs.sources import tables
 from zonoreach.data.logs.table import Block, Table
+from zonoreach.data.logs.wild import wild_warning
 from zonoreach.errors import InputError
 
 _PERIOD_TOLERANCE = 0.1  # between files
-_WILD = 20  # times the range of the middle 98% of a column
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class _File:
 
     source: str
     row_word: str
+    interruption: str
     signals: Signals
     block: Block
 
@@ -43,31 +44,17 @@ def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -
     block = in_order(table, signals, layout)
     if signals.run is not None and (block.runs < 0).all():
         raise InputError(f"{table.source}: column {table.label(signals.run)} is empty.")
-    for column, cells in zip(signals.columns, block.values.T, strict=True):
+    for index, column in enumerate(signals.columns):
         if column is None:
             continue
-        if not (values := cells[known := np.isfinite(cells)]).size:
+        if not np.isfinite(block.values[:, index]).any():
             raise InputError(
                 f"{table.source}: column {table.label(column)} is empty. Choose another."
             )
-        # Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other.
-        low, high = np.quantile(
-            values[:: 1 + len(values) // 99_991], (0.01, 0.99), method="nearest"
-        )
-        reach = _WILD * (high - low)
-        if (
-            reach
-            and (wild := np.flatnonzero((values < low - reach) | (values > high + reach))).size
-        ):
-            missing = [*table.options.missing, float(values[wild[0]])]
-            table.warnings.append(
-                f"{table.where(block.lines[known][wild[0]])}: column {table.label(column)} holds "
-                f"{values[wild[0]]:g}, far from its usual {low:g} to {high:g} "
-                f"({counted(wild.size, 'such value')}). If it is a failed reading, set "
-                f"{typed(table.options.prefix + 'missing', missing)}."
-            )
+        if wild := wild_warning(table, block, index, column, len(layout.inputs)):
+            table.warnings.append(wild)
     warnings += table.warnings
-    return _File(table.source, table.row_word, signals, block)
+    return _File(table.source, table.row_word, table.interruption, signals, block)
 
 
 def _with_period(
@@ -102,21 +89,35 @@ def _with_period(
     return layout
 
 
-def _cut(files: Sequence[_File], layout: Layout, warnings: list[str]) -> Log:
+def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> _File:
+    """The samples of a file. Those of a `later` log are held to the training log's period."""
+    block, pace = sampled(file.block, file.signals, layout), file.signals.pace(layout)
+    place = f"{file.source}, {file.row_word}"
+    if later:
+        return replace(file, block=pace.kept(block, place))
+    if long := [rows for rows in pace.stretches_off(block) if rows.stop - rows.start > pace.steps]:
+        warnings.append(
+            f"{place} {block.lines[long[0].start]}: the rows come every "
+            f"{np.diff(block.times[long[0]]).mean():.4g} here, and every {layout.period:g} on "
+            "average. Use a part with one sampling period, or set data.period."
+        )
+    return replace(file, block=block)
+
+
+def _cut(
+    files: Sequence[_File], layout: Layout, warnings: list[str], *, later: bool = False
+) -> Log:
     pieces: dict[tuple[int, int], Piece] = {}
     causes: dict[str, tuple[int, list[str]]] = {}
     n_u, rows = len(layout.inputs), 0
     for number, file in enumerate(files):
-        file = replace(file, block=sampled(file.block, file.signals, layout))
+        file = _paced(file, layout, warnings, later=later)
         block, timed = file.block, file.signals.time is not None
         check_size("The log", rows=(rows := rows + len(block.lines)))
         whole, same_run = complete(block, timed=timed), np.diff(block.runs, prepend=-2) == 0
         for cause, marked in (
             ("row{s} with an empty cell", ~whole),
-            (
-                "jump{s} in time" if timed else "interruption{s} by text",
-                block.interrupted & same_run,
-            ),
+            ("jump{s} in time" if timed else file.interruption, block.interrupted & same_run),
         ):
             count, places = causes.get(cause, (0, []))
             causes[cause] = count + int(marked.sum()), places or file.places(marked)
@@ -196,7 +197,7 @@ def _duration(given: float | str | None, option: str) -> float | None:
 
 
 def read_log(
-    path: str | Path | Sequence[str | Path],
+    path: str | Path | Sequence[str | Path] | Table,
     inputs: Sequence[Key],
     outputs: Sequence[Key],
     *,
@@ -208,7 +209,7 @@ def read_log(
     gap: float | str | None = None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
 ) -> Log:
-    """Read files, folders or patterns. Columns go by name or by number from 1.
+    """Read files, folders, patterns or an open table. Columns go by name or by number from 1.
 
     Without `time` the time column is detected; `time="none"` turns that off. `period` resamples,
     and `gap` is then the longest silence that is no gap. `fill="hold"` gives an empty cell the
@@ -228,7 +229,12 @@ def read_log(
     files: list[_File] = []
     warnings: list[str] = []
     layouts: list[tuple[Layout, bool]] = []
-    for table in tables(path, options, (*inputs, *outputs), time, run):
+    if isinstance(path, Table):
+        path.options = options
+        opened: Iterable[Table] = [path]
+    else:
+        opened = tables(path, options, (*inputs, *outputs), time, run)
+    for table in opened:
         signals, layout = choose(table, inputs, outputs, run, time)
         layouts.append((layout, table.named))
         check_alike(table, signals.selection, layout, *layouts[0])
@@ -264,4 +270,4 @@ def read_later_log(
         rows = all_rows([file.block for file in files])
         own = with_clock(layout, rows.times, rows.steps())
         return replace(_cut(files, own, warnings), layout=layout)
-    return _cut(files, layout, warnings)
+    return _cut(files, layout, warnings, later=True)

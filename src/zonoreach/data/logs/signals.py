@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.data.logs.names import counted, listed, matching, quoted
+from zonoreach.data.logs.pace import Pace
 from zonoreach.data.logs.records import Layout, ReadOptions
 from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.table import Block, Selection, Table
+from zonoreach.data.logs.time_units import column_unit
 from zonoreach.errors import InputError
 
 
@@ -22,10 +24,16 @@ class Signals:
     constant: Mapping[str, float]
     run: int | None = None
     foreign: bool = False  # the clock is not the training log's, so it may have another unit
+    unit: float | None = None  # of the clock in seconds, if that is known
 
     @property
     def selection(self) -> Selection:
         return Selection(tuple(c for c in self.columns if c is not None), self.time, self.run)
+
+    def pace(self, layout: Layout) -> Pace:
+        """What holds the rows to the sampling period of `layout`."""
+        timed = self.time is not None and not layout.resampled
+        return Pace(layout if timed else replace(layout, period=None), self.foreign, self.unit)
 
     def completed(self, block: Block) -> Block:
         """`block` with a column for every signal."""
@@ -120,7 +128,10 @@ def by_name(
     if not owners:
         raise table.unknown(names[0])
     time, foreign = _time(table, layout, owners)
-    return Signals(names, columns, time, constant, foreign=foreign)
+    unit = column_unit(table, time)
+    if unit and layout.time_unit and unit != layout.time_unit and not layout.resampled:
+        foreign = True  # "time (min)" is found by the name "time"
+    return Signals(names, columns, time, constant, foreign=foreign, unit=unit)
 
 
 def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:

@@ -58,6 +58,8 @@ class Table(ABC):
     """Columns of one file, of which the chosen ones can be read once, top to bottom."""
 
     row_word = "row"
+    interruption = "interruption{s} by text"  # what parts rows that have no times
+    finds_time = True  # a time column that nobody named is looked for
     scattered = False  # the values of one moment are on several rows, in any order
 
     def __init__(self, source: str, options: ReadOptions, names: Sequence[str]) -> None:
