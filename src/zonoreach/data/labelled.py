@@ -1,0 +1,202 @@
+"""DataFrames, Series and dicts in a question: matched by name, and their clocks checked.
+
+pandas is never imported here. Whoever passes one of its objects has loaded it already.
+"""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.index_checks import check_aligned, check_clock
+from zonoreach.data.logs.indexes import Clock, clock_of
+from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.logs.records import Layout
+from zonoreach.errors import InputError
+from zonoreach.warning import warn
+
+
+def by_name(value: Any, names: Sequence[str], what: str) -> Any:
+    """A DataFrame, Series or dict as an array whose last axis is in the order of `names`.
+
+    A Series is one sample (n,) if its index holds names, or one column (rows, 1) if it is named
+    so. Other columns are ignored. A list of such things is matched item by item, and anything
+    else is returned as it is. `what` is how messages call the value, such as "the plan".
+    """
+    if isinstance(value, list | tuple) and value and labels_of(value[0]) is not None:
+        return [by_name(item, names, what) for item in value]
+    if _is_column(value, names):
+        if isinstance(value.name, str) and any(_places([value.name], names, what)):
+            return by_name(value.to_frame(), names, what)
+        if isinstance(value.name, str):
+            _warn_by_position([value.name], names, what)
+        return _numbers(value, what)
+    if (labels := labels_of(value)) is None:
+        return value
+    if not names:
+        return np.empty((0 if isinstance(value, Mapping) else len(value), 0))
+    places, entries = _places(labels, names, what), entries_of(value)
+    if not any(places):
+        _warn_by_position(labels, names, what)
+        return _stacked(entries, what)
+    if lacking := [name for name, place in zip(names, places, strict=True) if not place]:
+        raise InputError(
+            f"There is no {listed(lacking)} in {what}, only {listed(labels)}. Give all of "
+            f"{listed(names)}, or a plain array in that order."
+        )
+    return _stacked([entries[place[0]] for place in places], what)
+
+
+def some_by_name(value: Any, names: Sequence[str], what: str) -> Any:
+    """Settings such as limits, as a list in the order of `names` with None for those left out.
+
+    A label that is no name is refused, since a misspelt limit must not pass for no limit. What
+    has no labels is returned as it is.
+    """
+    if (labels := labels_of(value)) is None:
+        return value
+    places, entries = _places(labels, names, what), entries_of(value)
+    if len(labels) == len(names) and not any(places):
+        _warn_by_position(labels, names, what)
+        return entries
+    if unknown := [label for i, label in enumerate(labels) if [i] not in places]:
+        raise InputError(f"{listed(unknown)} in {what} must be one of {listed(names)}.")
+    return [entries[place[0]] if place else None for place in places]
+
+
+def history(outputs: Any, inputs: Any, layout: Layout, order: int) -> tuple[Any, Any]:
+    """Both by name, with all their rows. The last `order` must be the same consecutive samples."""
+    parts = {"the outputs": (outputs, layout.outputs), "the inputs": (inputs, layout.inputs)}
+    y, u = (by_name(value, names, what) for what, (value, names) in parts.items())
+    clocks = {what: _clocks(value, names, layout) for what, (value, names) in parts.items()}
+    for what, found in clocks.items():
+        for clock in found:
+            check_clock(clock, layout, order, what)
+    aligned = check_aligned([(what, clock) for what in clocks for clock in clocks[what]])
+    rows = _rows(y, layout.outputs), _rows(u, layout.inputs)
+    if not (aligned and all(clocks.values())) and all(rows) and rows[0] != rows[1]:
+        warn(
+            f"The history has {rows[0]:,} rows of outputs and {rows[1]:,} of inputs. Their last "
+            "rows are taken to be the same sample. If they are, cut both to one length."
+        )
+    return y, u
+
+
+def plan(value: Any, layout: Layout) -> Any:
+    """A plan by name. If it has times, they must rise by the sampling period."""
+    found = by_name(value, layout.inputs, "the plan")
+    clocks = [clock for clock in _clocks(value, layout.inputs, layout) if not clock.counts]
+    for clock in clocks:
+        check_clock(clock, layout, len(clock.times), "the plan")
+    check_aligned([("a column of the plan", clock) for clock in clocks])
+    return found
+
+
+def labels_of(value: Any) -> list[Any] | None:
+    """The keys of a dict, the index of a Series or the columns of a frame; else None."""
+    if isinstance(value, Mapping):
+        return list(value)
+    if _is_pandas(value, "Series"):
+        return list(value.index)
+    columns = getattr(value, "column_names" if _is_arrow(value) else "columns", None)
+    return None if columns is None else list(columns)
+
+
+def entries_of(value: Any) -> list[Any]:
+    """What stands under each of `labels_of(value)`."""
+    if isinstance(value, Mapping) or _is_pandas(value, "Series") or _is_pandas(value, "DataFrame"):
+        return [entry for _, entry in value.items()]
+    return [value[label] for label in labels_of(value) or []]
+
+
+def are_default(labels: Sequence[Any]) -> bool:
+    """Whether these are the labels 0, 1, 2 that pandas gives where nobody named anything."""
+    return list(labels) == list(range(len(labels)))
+
+
+def _is_pandas(value: Any, kind: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def _is_arrow(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pyarrow"), "Table", ()))
+
+
+def _is_column(value: Any, names: Sequence[str]) -> bool:
+    """Whether `value` is a Series whose index labels rows, and not signals."""
+    if not _is_pandas(value, "Series"):
+        return False
+    words = [label for label in value.index[:1000] if isinstance(label, str)]
+    if any(matching(name, words) for name in names):
+        return False
+    named = isinstance(value.name, str) and any(matching(name, [value.name]) for name in names)
+    return named or not words or clock_of(value.index) is not None
+
+
+def _places(labels: Sequence[Any], names: Sequence[str], what: str) -> list[list[int]]:
+    """For each name, the place of its label, in a list that is empty if it has none."""
+    words = [str(label) for label in labels]
+    places = [matching(name, words) for name in names]
+    for index, name in enumerate(names):  # "t" is no spelling of "T" if both are signals
+        places[index] = [i for i in places[index] if words[i] == name or words[i] not in names]
+    for name, place in zip(names, places, strict=True):
+        if place[1:] or (place and places.count(place) > 1):
+            raise InputError(
+                f"{quoted(name)} cannot be told apart among {listed(words)} in {what}. Give each "
+                f"of {listed(names)} once, under its full name."
+            )
+    return places
+
+
+def _warn_by_position(labels: Sequence[Any], names: Sequence[str], what: str) -> None:
+    if not are_default(labels):
+        warn(
+            f"No label of {what} ({listed(labels)}) is one of the predictor's, so they are taken "
+            f"by position as {listed(names)}. Use those names, or a plain array."
+        )
+
+
+def _numbers(entry: Any, what: str) -> Array:
+    try:
+        if _is_pandas(entry, "Series"):
+            if entry.dtype.kind in "cmM":
+                raise TypeError(f"{quoted(entry.name)} holds {entry.dtype}")
+            entry = entry.to_numpy(dtype=np.float64, na_value=np.nan)
+        elif entry is getattr(sys.modules.get("pandas"), "NA", None):
+            entry = np.nan
+        return np.asarray(entry, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Every value of {what} must be a number: {error}.") from None
+
+
+def _stacked(entries: Sequence[Any], what: str) -> Array:
+    """One column an entry. A single number beside longer entries holds for every row."""
+    columns = [_numbers(entry, what) for entry in entries]
+    if len(shapes := {column.shape for column in columns if column.ndim}) > 1:
+        raise InputError(f"The entries of {what} have the shapes {sorted(shapes)}. Give them one.")
+    return np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.empty(0)
+
+
+def _clocks(value: Any, names: Sequence[str], layout: Layout) -> list[Clock]:
+    """The clocks of `value`: its column of the training clock's name, or else its indexes."""
+    if _is_column(value, names):
+        indexes = [value.index]
+    elif _is_pandas(value, "DataFrame"):
+        timed = list(value.columns).count(layout.time) == 1 and layout.time not in names
+        indexes = [sys.modules["pandas"].Index(value[layout.time]) if timed else value.index]
+    elif isinstance(value, Mapping):
+        indexes = [entry.index for entry in value.values() if _is_pandas(entry, "Series")]
+    else:
+        return []
+    return [clock for index in indexes if len(index) and (clock := clock_of(index))]
+
+
+def _rows(value: Any, names: Sequence[str]) -> int:
+    """The rows of an array or a list; 0 for what has none to compare."""
+    try:
+        shape = np.shape(value) if names and isinstance(value, np.ndarray | list | tuple) else ()
+    except ValueError:  # ragged, which whoever reads the numbers refuses
+        return 0
+    return shape[-2] if shape[1:] else shape[0] if shape and len(names) == 1 else 0
