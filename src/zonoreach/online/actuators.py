@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
+from zonoreach.online.input_bounds import Bounds, PerInput, given_bounds, per_input
 from zonoreach.online.model import logged_range
 from zonoreach.predictor import Predictor
 
-PerInput = ArrayLike | Sequence[float | None] | None  # None sets no limit
-Bounds = tuple[PerInput, PerInput]
+__all__ = ["Actuators", "Bounds", "PerInput"]
+
 _ROUNDING = 1e-12
 
 
@@ -34,19 +33,10 @@ class Actuators:
     def of(cls, predictor: Predictor, bounds: Bounds | None, max_change: PerInput) -> Actuators:
         """An end that is None or infinite is that of the logged range."""
         names = predictor.layout.inputs
-        try:
-            lower, upper = (None, None) if bounds is None else bounds
-        except (TypeError, ValueError):
-            raise InputError(f"bounds must be a pair (low, high); got {bounds!r}.") from None
-        given = np.stack(
-            [
-                _each(lower, -np.inf, "bounds", len(names)),
-                _each(upper, np.inf, "bounds", len(names)),
-            ]
-        )
         logged = np.stack(logged_range(predictor))
+        given = given_bounds(bounds, names, logged)
         low, high = np.where(np.isfinite(given), given, logged)
-        change = _each(max_change, np.inf, "max_change", len(names))
+        change = per_input(max_change, np.inf, "max_change", names)
         for index, name in enumerate(names):
             if low[index] > high[index] or given[0, index] > given[1, index]:
                 raise InputError(
@@ -106,17 +96,3 @@ class Actuators:
     def within_reach(self, previous: Array) -> Array:
         """The value nearest to `previous` from which one change reaches the bounds."""
         return np.asarray(previous.clip(self.low - self.max_change, self.high + self.max_change))
-
-
-def _each(value: PerInput, default: float, name: str, count: int) -> Array:
-    """One number an input, from one number or from `count` of them."""
-    try:
-        entries = np.broadcast_to(np.asarray(value, dtype=object), (count,))
-        numbers = np.array([default if entry is None else float(entry) for entry in entries])
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} needs one number, or one for each of the {count} inputs; got {value!r}."
-        ) from None
-    if np.isnan(numbers).any() or (numbers == -default).any():
-        raise InputError(f"{name} cannot be {value!r}. Give numbers, or None for no limit.")
-    return numbers
