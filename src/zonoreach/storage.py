@@ -3,6 +3,10 @@
 import json
 import math
 import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +25,40 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def all_or_nothing() -> Iterator[Callable[[Path], Path]]:
+    """Write several files, of which none appears unless all can.
+
+    Yields a function that gives, for a path, the draft to write in its place. The drafts of one
+    folder lie together, and whatever is written beside them is moved too.
+    """
+    drafts: dict[Path, Path] = {}
+    with ExitStack() as stack:
+
+        def scratch(folder: Path) -> Path:
+            return Path(stack.enter_context(tempfile.TemporaryDirectory(".partial", ".", folder)))
+
+        def draft(path: Path) -> Path:
+            if path.parent not in drafts:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                drafts[path.parent] = scratch(path.parent)
+            return drafts[path.parent] / path.name
+
+        yield draft
+        with ExitStack() as undo:
+            for folder, written in drafts.items():
+                backups = scratch(folder)
+                for new in sorted(written.iterdir()):
+                    path = folder / new.name
+                    old = Path(shutil.copy2(path, backups)) if path.is_file() else None
+                    new.replace(path)
+                    if old is None:
+                        undo.callback(path.replace, new)
+                    else:
+                        undo.callback(old.replace, path)
+            undo.pop_all()
 
 
 def plain(value: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import zonoreach
+from zonoreach.cli.options import Options
 
 
 def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_path):
@@ -43,3 +44,32 @@ def test_refusals_write_nothing(command, refused, trained, heater, rows, save, t
     refused(evaluate(save(rows("later")[:6])), "Give a longer log")
     refused(evaluate(heater / "later.csv", trained), "exists already")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_failure_does_not_block_the_rerun(command, trained, heater, tmp_path, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError("No space left")
+
+    options = {"predictor": trained, "log": heater / "later.csv", "out": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr("zonoreach.evaluation.report.run.render_page", full)
+        assert command("evaluate", **options).status == 2
+    assert not any(tmp_path.iterdir())
+    (tmp_path / ".killed.partial").mkdir()
+    assert command("evaluate", **options).status == 0
+    assert any((tmp_path / "figures").iterdir())
+
+
+def test_a_folder_is_new_until_its_predictor_is_complete(trained, tmp_path):
+    zonoreach.load(trained).save(tmp_path)
+    options = Options([f"out={tmp_path}"], ["out"])
+    with pytest.raises(zonoreach.InputError, match="exists already"):
+        options.new_folder("out")
+    (tmp_path / "predictor.json").rename(tmp_path / ".predictor.json.77.partial")
+    assert options.new_folder("out") == tmp_path
+
+
+def test_a_log_at_another_period_is_refused(command, refused, trained, rows, save, tmp_path):
+    slow = save(rows("later") * [1.2, 1, 1, 1, 1])
+    for name in ("evaluate", "recalibrate", "monitor"):
+        refused(command(name, predictor=trained, log=slow, out=tmp_path / name), "every 12 on")

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 
+from zonoreach.cli.plan import _as_csv
+from zonoreach.data.logs import Layout, ReadOptions, read_plan
+
 
 @pytest.fixture
 def ask(command, trained, heater):
@@ -93,3 +96,28 @@ def test_it_needs_limits_and_points_and_spares_the_wanted_plan(ask, refused, hea
     refused(ask("limits.T1=[0,44]", plan=heater / "plan_range.csv"), "gives a range")
     wanted = save([[80, 40]] * 5, "Q1,Q2")
     refused(ask("limits.T1=[0,44]", plan=wanted, out=wanted), "would overwrite the plan")
+
+
+def test_a_plot_that_fails_leaves_the_old_plan(ask, tmp_path, monkeypatch):
+    def full(self, path):
+        raise OSError("No space left")
+
+    monkeypatch.setattr("zonoreach.cli.proposal.Proposal.plot", full)
+    out = tmp_path / "safe.csv"
+    out.write_text("old")
+    assert ask("limits.T1=[null,44]", out=out, plot=tmp_path / "both.png").status == 2
+    assert out.read_text() == "old" and list(tmp_path.iterdir()) == [out]
+
+
+@pytest.mark.parametrize("names", [("=1+1", "@Q (%)"), ("-Q",), ("+5V", "Q2")])
+def test_names_are_no_formulas_and_are_read_back(tmp_path, names):
+    plan, path = np.arange(2.0 * len(names)).reshape(2, -1), tmp_path / "safe.csv"
+    path.write_bytes(_as_csv(names, plan, ReadOptions()))
+    assert path.read_text().startswith("'" + names[0])
+    assert np.array_equal(read_plan(path, Layout(names, ("T",)))[0], plan)
+
+
+def test_a_history_at_another_period_is_refused(ask, refused, rows, save):
+    slow = save(rows("history") * [1.2, 1, 1, 1, 1])
+    for name in ("plan", "predict"):
+        refused(ask("limits.T1=[null,44]", name=name, history=slow), "every 12 on average")

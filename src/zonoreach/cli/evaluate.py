@@ -7,8 +7,7 @@ from pathlib import Path
 
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.recalibrate import read_unseen
-from zonoreach.errors import InputError
-from zonoreach.storage import plain, write_json
+from zonoreach.storage import all_or_nothing, plain, write_json
 
 USAGE = f"""\
 zonoreach evaluate predictor=DIR log=FILE [out=DIR] [format=json]
@@ -26,9 +25,8 @@ def run(arguments: list[str]) -> int:
     options = Options(arguments, ("predictor", "log", "out", "format", *READING))
     folder, path = options.required("predictor", "DIR"), options.required("log", "FILE")
     kind, reading = options.choice("format", ("table", "json")), options.reading()
-    out = options.path("out") or Path(f"outputs/evaluations/{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"out={out} exists already. Name a new folder.")
+    dated = Path(f"outputs/evaluations/{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
+    out = options.new_folder("out", dated)
 
     from zonoreach.evaluation.later import score_later
     from zonoreach.evaluation.report.run import write_report
@@ -39,8 +37,9 @@ def run(arguments: list[str]) -> int:
     log = read_unseen(path, predictor, reading)
     metrics, pictures = score_later(predictor, log, Path(path).name)
     metrics = plain(metrics)
-    write_json(out / "metrics.json", metrics)
-    write_report(out, metrics, pictures)
+    with all_or_nothing() as draft:
+        write_json(draft(out / "metrics.json"), metrics)
+        write_report(draft(out / "report.html").parent, metrics, pictures)
     if kind == "json":
         print(json.dumps(metrics, indent=1))
     else:

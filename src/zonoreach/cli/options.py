@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,6 +27,8 @@ READING_USAGE = """\
   missing=[WORD,...]
                     what else stands for a failed reading
 """
+# Drafts, and the arrays of a predictor whose predictor.json was never written.
+_LEFTOVER = re.compile(r"\..+\.partial|predictor-[0-9a-f]{12}\.safetensors")
 
 
 class Options:
@@ -75,6 +78,15 @@ class Options:
             lost.append("predictor")
         if lost:
             raise InputError(f"{key}={path} would overwrite the {lost[0]}. Name another file.")
+        return path
+
+    def new_folder(self, key: str, default: Path | None = None) -> Path:
+        """A folder to fill. It may hold nothing but what a command left when it was killed."""
+        path = self.path(key) or default or Path(self.required(key, "DIR, a new folder"))
+        if path.exists() and not (
+            path.is_dir() and all(_LEFTOVER.fullmatch(entry.name) for entry in path.iterdir())
+        ):
+            raise InputError(f"{key}={path} exists already. Name a new folder.")
         return path
 
     def _reads(self, key: str, path: Path) -> bool:

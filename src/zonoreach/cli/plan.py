@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from zonoreach.arrays import Array
 from zonoreach.cli.combinations import half_spaces
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, ends_of, keys_of, limits_of, plan_of, ranges_of
+from zonoreach.cli.question import PLOTS, REQUIRE, keys_of, limits_of, plan_of, ranges_of
 from zonoreach.data.logs import ReadOptions, read_history
 from zonoreach.errors import InputError
+from zonoreach.evaluation.report.text import csv_cell
 from zonoreach.reach.tube import SCOPES
-from zonoreach.storage import write_atomically
+from zonoreach.storage import all_or_nothing, write_atomically
 
 USAGE = f"""\
 zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
@@ -56,7 +57,7 @@ def run(arguments: list[str]) -> int:
     predictor = load(folder)
     layout, names = predictor.layout, predictor.layout.inputs
     limits = limits_of(options, layout.outputs)
-    bounds = ends_of(ranges_of(options, "bounds", names, "inputs"), names)
+    bounds = ranges_of(options, "bounds", names, "inputs")
     keys = keys_of(options, "max_change", names, "inputs")
     max_change = [options.number(keys[name]) if name in keys else None for name in names]
     outputs, inputs = read_history(
@@ -77,10 +78,11 @@ def run(arguments: list[str]) -> int:
         scope=scope,
     )
     proposal = Proposal(predictor, outputs, inputs, wanted.center, found, limits, scope)
-    if out is not None and found.feasible:
-        write_atomically(out, _as_csv(names, found.plan, reading))
-    if plot is not None:
-        proposal.plot(plot)
+    with all_or_nothing() as draft:
+        if out is not None and found.feasible:
+            write_atomically(draft(out), _as_csv(names, found.plan, reading))
+        if plot is not None:
+            proposal.plot(draft(plot))
     proposal.print()
     if out is not None:
         print(f"\nPlan: {out}" if found.feasible else f"\nNothing was written to {out}.")
@@ -93,7 +95,7 @@ def _as_csv(names: Sequence[str], plan: Array, reading: ReadOptions) -> bytes:
     delimiter = reading.delimiter or (";" if decimal == "," else ",")
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if reading.header != 0:
-        writer.writerows([*[["#"]] * ((reading.header or 1) - 1), names])
+        writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, names)])
     for row in plan.tolist():
         writer.writerow(repr(value).removesuffix(".0").replace(".", decimal) for value in row)
     return text.getvalue().encode(reading.encoding or "utf-8")
