@@ -3,8 +3,11 @@
 Each name loads on first use, so that importing the package costs nothing.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from zonoreach.moved import Moved
 
 if TYPE_CHECKING:
     from zonoreach.api import datamodule, fit
@@ -13,17 +16,21 @@ if TYPE_CHECKING:
     from zonoreach.online import SafetyFilter, nearest_plan
     from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import Predictor, load
+    from zonoreach.predictor.controllers import PID, LinearController, OnOff
     from zonoreach.predictor.export import export_onnx
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
     from zonoreach.sets import Zonotope
 
 __version__ = "0.1.0"
 __all__ = [
+    "PID",
     "Envelope",
     "Guarantee",
     "InputError",
     "Limits",
+    "LinearController",
     "Monitor",
+    "OnOff",
     "Predictor",
     "Query",
     "Runs",
@@ -41,6 +48,7 @@ _HOMES = {
     "api": ("datamodule", "fit"),
     "data": ("Runs",),
     "errors": ("InputError", "ZonoreachError"),
+    "predictor.controllers": ("PID", "LinearController", "OnOff"),
     "predictor.export": ("export_onnx",),
     "online.monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
@@ -48,6 +56,7 @@ _HOMES = {
     "online": ("SafetyFilter", "nearest_plan"),
     "sets": ("Zonotope",),
 }
+sys.meta_path.append(Moved())
 
 
 def __getattr__(name: str) -> Any:

@@ -8,19 +8,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zonoreach.cli.config import composed, opened, settings_of, simulation_of
+from zonoreach.cli.config import composed, opened, resolve, settings_of, simulation_of
 from zonoreach.cli.job import complete, configured, source_name
-from zonoreach.data.logs.writing import write_log
+from zonoreach.data.logs.frames import log_of
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.table import print_summary
 from zonoreach.predictor import Predictor, load
 from zonoreach.training.run.folder import RunFolder
-from zonoreach.training.run.run import gather, say, silence
+from zonoreach.training.run.run import say, silence
+from zonoreach.training.sources import gather
 
 if TYPE_CHECKING:
     from zonoreach.training import ReachData
 
-_LOG = "arrays.csv"
+_TREATMENT = ("period", "fill", "missing", "gap", "time", "run")  # what `data` can do to arrays
 
 
 def fit(
@@ -43,15 +44,16 @@ def fit(
         raise InputError(f'overrides must be a list, as in overrides=["{overrides}"].')
     settings |= {} if horizon is None else {"horizon": horizon}
     typed = [*overrides, *(f"{k}={'null' if v is None else v}" for k, v in settings.items())]
+    typed = opened(["data=log", "data.path=arrays", "data.inputs=[]", "data.outputs=[]", *typed])
+    config, choices = composed(typed)
+    data = resolve(config, typed)["data"]
+    log = log_of(outputs, inputs, **{key: data[key] for key in _TREATMENT})
     with tempfile.TemporaryDirectory() as temporary:
         home = Path(temporary)
-        reading = {"path": _LOG, **write_log(home / _LOG, outputs, inputs)}
-        typed = opened(["data=log", *(f"data.{k}={v}" for k, v in reading.items()), *typed])
-        config, choices = composed(typed)
         path = home / "run" if folder is None else Path(folder).expanduser().resolve()
         path.mkdir(parents=True, exist_ok=True)
         run = RunFolder(path, {}, tuple(typed))
-        metrics = complete(config, run, choices, home, say if verbose else silence)
+        metrics = complete(config, run, choices, home, say if verbose else silence, log)
         predictor = load(path)
     if verbose:
         print_summary(metrics)
@@ -71,6 +73,6 @@ def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
     config, choices = composed(typed)
     run = configured(config, RunFolder(Path(), {}, tuple(typed)), choices, former=False)
     settings = settings_of(run.config)
-    material = gather(settings, simulation_of(run.config, source_name(run.names)))
-    place = None if cache is None else Path(cache) / run.digest(material.fingerprint)
-    return ReachData(material, settings, place)
+    task = gather(settings, simulation_of(run.config, source_name(run.names)))
+    place = None if cache is None else Path(cache) / run.digest(task.split.fingerprint)
+    return ReachData(task, settings, place)

@@ -35,3 +35,8 @@ def finite(value: ArrayLike, name: str) -> Array:
 def evenly(count: int, most: int) -> Indices:
     """At most `most` evenly spaced indices below `count`; from two on, with both ends."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def rounding_floor(targets: Array) -> Array:
+    """The least bound worth stating for targets (rows, ...): below it rounding would decide."""
+    return np.asarray(1e-9 * np.ptp(targets, axis=0) + 1e-13 * np.abs(targets).max(axis=0) + 1e-100)

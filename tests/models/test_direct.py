@@ -5,13 +5,13 @@ import torch
 from zonoreach.data import Runs
 from zonoreach.data.examples import Examples
 from zonoreach.models.blend import choose_blend
-from zonoreach.models.direct import DirectCoder
+from zonoreach.models.direct import DirectModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.reach import Query
 
 
 def fitted(examples, feedthrough=False):
-    return DirectCoder.fit(
+    return DirectModel.fit(
         examples.query, LinearModel.fit(examples, feedthrough, 0.05), feedthrough
     )
 
@@ -30,7 +30,7 @@ def test_no_set_depends_on_a_later_input(plant, experiment, random_weights, rng,
 
 def test_the_loss_is_least_at_the_mean_and_the_deviation():
     answer = torch.tensor([[[0.7, np.log(3.0)]]], requires_grad=True)
-    loss = DirectCoder.loss(answer, torch.tensor([[[0.7, 9.0]]]))
+    loss = DirectModel.loss(answer, torch.tensor([[[0.7, 9.0]]]))
     loss.backward()
     assert loss.item() == pytest.approx(3.0)
     assert answer.grad.abs().max() < 1e-6

@@ -7,7 +7,7 @@ from zonoreach.conformal import Rule
 from zonoreach.data.examples import Examples
 from zonoreach.errors import InputError
 from zonoreach.models.protocols import Surrogate
-from zonoreach.models.rollout import RolloutCoder
+from zonoreach.models.rollout import RolloutModel
 from zonoreach.reach.certificates import Strips
 from zonoreach.reach.labels import tighten
 from zonoreach.sets import Zonotope
@@ -22,7 +22,7 @@ def labels(family):
 
 @pytest.fixture(scope="module")
 def coder(family, labels):
-    return RolloutCoder.fit(labels, family[3].nominal, 8, True, False)
+    return RolloutModel.fit(labels, family[3].nominal, 8, True, False)
 
 
 def test_a_set_is_one_token_and_one_for_each_generator(coder, labels):

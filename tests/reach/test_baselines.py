@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.data import Experiment, LinearPlant, Variation
 from zonoreach.data.examples import Examples, against_outcomes
-from zonoreach.models.linear import LinearModel, ridge
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.ridge import ridge
 from zonoreach.reach import Guarantee, Query
 from zonoreach.reach.ho_kalman import HoKalman, hankel_singular_values
 from zonoreach.sets import Zonotope

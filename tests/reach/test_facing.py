@@ -3,7 +3,7 @@ import pytest
 
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.reach import Algorithm1, Envelope, Query, facing
-from zonoreach.reach.facing import covering, faced, worst_windows
+from zonoreach.reach.refutation import covering, tried_on, worst_windows
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +37,7 @@ def test_a_row_that_thinning_dropped_widens_the_bound(rng, method):
     every = stream.take(slice(None))
     assert model.bound.min() > 5 * fit(stream.spread(100)).bound.min()
     assert model(Query.measured(every, 1)).sets.contains(every.outputs[:, 1:]).all()
-    assert not faced(model, stream, pool).status.objection
+    assert not tried_on(model, stream, pool).status.objection
 
 
 @pytest.mark.parametrize(
@@ -47,15 +47,15 @@ def test_any_row_refutes_it_even_in_a_segment_too_short_for_a_window(rng, method
     fit, length = method
     pool = record(rng).windows(length)
     stream = Windows([record(rng, 50), record(rng, rows, kick)], length)
-    assert bool(faced(fit(pool), stream, pool).status.objection) == (kick is not None)
+    assert bool(tried_on(fit(pool), stream, pool).status.objection) == (kick is not None)
 
 
 def test_one_parameter_must_serve_the_old_windows_and_the_new(rng):
     pool, later = record(rng).windows(2), record(rng).windows(2)
     later.outputs[:, 1] += 0.012  # each set alone fits a model with its own offset
     envelope = Envelope.fit(pool, 1)
-    assert "contradict" in faced(envelope, Windows.of(later), pool).status.objection
-    assert "contradict" not in faced(envelope, Windows.of(later)).status.objection
+    assert "contradict" in tried_on(envelope, Windows.of(later), pool).status.objection
+    assert "contradict" not in tried_on(envelope, Windows.of(later)).status.objection
 
 
 def test_the_worst_windows_are_those_of_the_whole_stream(rng):

@@ -15,12 +15,14 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
-from zonoreach.predictor.stored import FORMAT
-from zonoreach.training import datamodule
+from zonoreach.predictor.stored.folder import FORMAT
+from zonoreach.training.learners import cache
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))
 PINNING = runpy.run_path(str(HERE / "pinning.py"))
+# Their pinned ranges are the linear baseline's, which missed the tubes of the plans within them.
+RANGES_DROPPED_THE_MODEL = ("format1/nonlinear", "format2/nonlinear", "format2/slanted")
 
 
 def test_every_format_is_kept():
@@ -40,13 +42,17 @@ def test_a_stored_predictor_gives_the_answer_that_it_gave(name):
         np.testing.assert_allclose([found.lower, found.upper], then[key], rtol=0, atol=1e-3 * width)
 
 
+def refusing_labels(save):
+    return lambda *given: pytest.fail("labels made again") if given[1] == "labels" else save(*given)
+
+
 @pytest.mark.parametrize("name", ["format1/killed", "format1-log/killed", "format2/killed"])
 def test_a_stored_run_resumes_with_its_labels(name, tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(HERE / name, tmp_path / "run")
     shutil.copy(HERE / "rig.csv", tmp_path)
     overrides = json.loads((folder / "run.json").read_bytes())["overrides"]
     before = (folder / "losses.csv").read_text()
-    monkeypatch.setattr(datamodule, "make_curriculum", lambda *_: pytest.fail("labels made again"))
+    monkeypatch.setattr(cache.archive, "save", refusing_labels(cache.archive.save))
     with chdir(tmp_path):
         assert main(["train", *overrides, "hydra.run.dir=run"]) == 0
     assert "Resuming after epoch 2" in capsys.readouterr().out
@@ -65,11 +71,26 @@ def test_stored_runs_are_summarised(tmp_path):
 @pytest.mark.parametrize("name", ANSWERED)
 def test_a_stored_predictor_gives_its_pinned_answers(name):
     then, tubes = np.load(HERE / name / "pinned.npz"), PINNING["answers"](HERE / name)
-    for key, tube in tubes.items():
+    corrected = {"ranged"} if name in RANGES_DROPPED_THE_MODEL else set()
+    for key in tubes.keys() - corrected:
+        tube, width = tubes[key], np.ptp(then[key], axis=0).min()
         assert tube.guarantee == then[f"{key}_guarantee"], key
-        width = np.ptp(then[key], axis=0).min()
         np.testing.assert_allclose(
             [tube.lower, tube.upper], then[key], rtol=0, atol=1e-3 * width, err_msg=key
         )
     risk = PINNING["risk_at_the_edge"](tubes["joint"])
-    assert (np.nan if risk is None else risk) == pytest.approx(then["risk"], nan_ok=True)
+    if tubes["joint"].guarantee == "approximate":  # it counted overlapping windows as independent
+        assert then["risk"] < risk < then["risk"] + 0.05
+    else:
+        assert risk == pytest.approx(then["risk"])
+
+
+@pytest.mark.parametrize("name", RANGES_DROPPED_THE_MODEL)
+def test_a_stored_predictors_range_now_holds_the_tube_of_its_middle(name):
+    tubes, then = PINNING["answers"](HERE / name), np.load(HERE / name / "pinned.npz")
+    ranged, middle = tubes["ranged"].joint, tubes["joint"]
+    assert (ranged.lower <= middle.lower).all() and (middle.upper <= ranged.upper).all()
+    assert ranged.guarantee == "approximate"
+    assert (tubes["ranged"].upper - tubes["ranged"].lower).sum() < np.ptp(
+        then["ranged"], axis=0
+    ).sum()

@@ -28,18 +28,18 @@ def run(arguments: list[str]) -> int:
     dated = Path(f"outputs/evaluations/{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
     out = options.new_folder("out", dated)
 
-    from zonoreach.evaluation.later import score_later
+    from zonoreach.evaluation.later import evaluate_later
     from zonoreach.evaluation.report.run import write_report
     from zonoreach.evaluation.report.table import print_summary
     from zonoreach.predictor import load
 
     predictor = load(folder)
     log = read_unseen(path, predictor, reading)
-    metrics, pictures = score_later(predictor, log, Path(path).name)
-    metrics = plain(metrics)
+    results = evaluate_later(predictor, log, Path(path).name)
+    metrics = plain(results.metrics)
     with all_or_nothing() as draft:
         write_json(draft(out / "metrics.json"), metrics)
-        write_report(draft(out / "report.html").parent, metrics, pictures)
+        write_report(draft(out / "report.html").parent, metrics, results.pictures)
     if kind == "json":
         print(json.dumps(metrics, indent=1))
     else:

@@ -29,6 +29,7 @@ def run(arguments: list[str]) -> int:
 
     from zonoreach.predictor import load
     from zonoreach.predictor.export import export_onnx
+    from zonoreach.predictor.export.model import LEFT_OUT
 
     predictor = load(folder)
     trial = export_onnx(predictor, out)
@@ -46,6 +47,7 @@ def run(arguments: list[str]) -> int:
         f"On {trial.queries} queries, {trial.guaranteed} of them with a guarantee, its labels are "
         f"those of predict, and its ends differ by at most {trial.error:.0e} of a width."
     )
-    guarantee, note = predictor.evidence.claim
-    print(f'Where "guaranteed" is true: {guarantee}: {note}.')
+    claim = predictor.evidence.claim
+    print(f'Where "guaranteed" is true: {claim.guarantee}: {claim.note}.')
+    print(f"It leaves out {LEFT_OUT}.")
     return 0

@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from zonoreach.cli.config import build, reads_sensor, resolve, settings_of, simulation_of
 from zonoreach.cli.sweep import Outcome
+from zonoreach.data.logs import Log
 from zonoreach.errors import InputError, ZonoreachError
 from zonoreach.evaluation.report.table import print_summary
 from zonoreach.evaluation.report.text import number
@@ -75,12 +76,16 @@ def complete(
     choices: dict[str, str],
     home: Path,
     tell: Callable[[str], None],
+    log: Log | None = None,
 ) -> dict[str, Any]:
-    """The metrics of the run in `folder`. `choices` are Hydra's, and paths start at `home`."""
+    """The metrics of the run in `folder`. `choices` are Hydra's, and paths start at `home`.
+
+    A `log` in memory takes the place of data.path.
+    """
     with folder.locked():
         try:
             folder = configured(config, folder, choices, folder.format == 1)
-            run = _run(folder, home, tell)
+            run = _run(folder, home, tell, log)
             folder.check()
             if not folder.claimed:
                 folder.record("running")
@@ -120,9 +125,9 @@ def configured(
     return replace(folder, config=values, names=names)
 
 
-def _run(folder: RunFolder, home: Path, tell: Callable[[str], None]) -> Run:
+def _run(folder: RunFolder, home: Path, tell: Callable[[str], None], log: Log | None = None) -> Run:
     simulation = partial(simulation_of, folder.config, source_name(folder.names))
-    return Run(settings_of(folder.config), folder, simulation, build, home, tell)
+    return Run(settings_of(folder.config), folder, simulation, build, home, tell, log)
 
 
 def source_name(names: dict[str, str]) -> str:

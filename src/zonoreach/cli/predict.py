@@ -4,23 +4,24 @@ from collections.abc import Sequence
 
 from zonoreach.cli import answer
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, limits_of, plan_of
+from zonoreach.cli.question import PLOTS, REQUIRE, keys_of, limits_of, plan_of
 from zonoreach.data.logs import matching, read_history
 from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
-from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.tube import SCOPES
-from zonoreach.storage import write_atomically
+from zonoreach.storage import all_or_nothing, write_atomically
 
 USAGE = f"""\
 zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]] [out=FILE]
 
 Print the calibrated tube and the envelope for the latest rows of a history and
-a plan. The plan has one row a step; NAME_min and NAME_max give a range.
+a plan. The plan has one row a step, and any length; NAME_min and NAME_max give
+a range.
 
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2 or
                     0.5*T1+0.5*T2; null leaves a side open
+  offset.NAME=SIZE  this input may be off by up to SIZE, the same at every step
   scope=WHAT        what "inside" speaks of: plan (default), the whole run, judged
                     on the wider joint tube; or step, each step by itself
   require=WHICH     the tube that decides the exit status: calibrated (default),
@@ -40,6 +41,7 @@ _KEYS = (
     "history",
     "plan",
     "limits.",
+    "offset.",
     "scope",
     "require",
     "tight",
@@ -79,16 +81,21 @@ def run(arguments: list[str]) -> int:
     )
     plan = plan_of(options, predictor)
     plane = _plane(options, layout.outputs)
-    if tight is None and isinstance(envelope := predictor.envelope, Envelope):
-        wanted = envelope.tightens_quickly or (envelope.outlined and require != "calibrated")
-        tight = wanted and not plan.radius.any()
-    tube = predictor.predict(outputs, inputs, plan, tight=bool(tight))
+    offset = {
+        name: options.number(key)
+        for name, key in keys_of(options, "offset", layout.inputs, "inputs").items()
+    }
+    if tight is None:
+        wanted = predictor.envelope.worth_tightening(decides=require != "calibrated")
+        tight = wanted and not plan.radius.any() and not offset
+    tube = predictor.predict(outputs, inputs, plan, offset=offset or None, tight=tight)
     found = answer.Answer(tube, layout.outputs, limits, scope)
-    for path in filter(None, (out, plot)):
-        if (ending := path.suffix.lower()) in PLOTS:
-            found.plot(path, outputs, plane)
-        else:
-            write_atomically(path, answer.FORMATS[ending[1:]](found))
+    with all_or_nothing() as draft:
+        for path in filter(None, (out, plot)):
+            if (ending := path.suffix.lower()) in PLOTS:
+                found.plot(draft(path), outputs, plane)
+            else:
+                write_atomically(draft(path), answer.FORMATS[ending[1:]](found))
     if kind == "table":
         found.print()
     else:

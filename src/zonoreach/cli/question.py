@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from zonoreach.cli.combinations import outputs_named, weights_of
 from zonoreach.cli.options import Options
 from zonoreach.data.logs import matching, read_plan
-from zonoreach.data.logs.names import counted, listed
+from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
 
@@ -27,13 +27,7 @@ def plan_of(options: Options, predictor: Predictor) -> Zonotope:
     if options.get("plan") is None and len(constant) == len(layout.inputs):
         return Zonotope.point([[constant[name] for name in layout.inputs]] * predictor.horizon)
     source, reading = options.required("plan", "FILE"), options.reading()
-    plan = Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
-    if plan.shape != (predictor.horizon,):
-        raise InputError(
-            f"{source} has {counted(plan.shape[0], 'row')}, and the predictor's horizon is "
-            f"{predictor.horizon}. Give one row a step, or train with horizon={plan.shape[0]}."
-        )
-    return plan
+    return Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
 
 
 def keys_of(options: Options, family: str, names: Sequence[str], kind: str) -> dict[str, str]:
@@ -86,11 +80,3 @@ def _ranges(options: Options, keys: Mapping[str, str]) -> dict[str, tuple[float,
             raise InputError(f"{key} needs LOW <= HIGH, and one finite; got {text}.")
         ranges[name] = (low, high)
     return ranges
-
-
-def ends_of(
-    ranges: Mapping[str, tuple[float, float]], names: Sequence[str]
-) -> tuple[list[float], list[float]]:
-    """The lower ends of all `names`, and the upper ones."""
-    ends = [ranges.get(name, OPEN) for name in names]
-    return [low for low, _ in ends], [high for _, high in ends]

@@ -1,7 +1,6 @@
 """`zonoreach recalibrate`: a saved predictor on new data, or under another rule."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,17 +38,16 @@ _MOST_WINDOWS = 20_000
 def run(arguments: list[str]) -> int:
     options = Options(arguments, _KEYS)
     folder = options.required("predictor", "DIR")
-    out = options.path("out") or Path(options.required("out", "DIR, a new folder"))
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"out={out} exists already. Name a new folder.")
+    out = options.new_folder("out")
     path, split = options.get("log"), options.choice("split", ("auto", "runs", "time"))
     if path is None and (idle := [key for key in ("split", *READING) if options.get(key)]):
         raise InputError(f"{idle[0]}= has no effect without log=. Leave it out.")
     delta, confidence = options.number("delta"), options.number("confidence")
     mode, reading = options.get("calibration"), options.reading()
 
+    from zonoreach.data.logged import PER_RUN
     from zonoreach.predictor import load
-    from zonoreach.predictor.evidence import PER_RUN
+    from zonoreach.predictor.recalibration import replay_on
 
     predictor = load(folder)
     needed = predictor.rule(delta, mode, confidence).needed
@@ -63,17 +61,19 @@ def run(arguments: list[str]) -> int:
     predictor = predictor.recalibrate(
         windows, delta=delta, mode=mode, confidence=confidence, exchangeable=independent
     )
+    if path is not None:  # all of its rows, where the windows are only some
+        predictor = replace(predictor, replay=replay_on(predictor, Part(log.segments).recordings()))
     if by_run and Part(log.segments).unequal(length):
         predictor = replace(predictor, evidence=replace(predictor.evidence, remark=PER_RUN))
     predictor.save(out)
     for warning in warnings:
         print(warning)
-    guarantee, note = predictor.evidence.claim
+    claim = predictor.evidence.claim
     count = len(predictor.evidence.transformer.scores)
-    print(f"Wrote {out}, calibrated on {count:,} windows. Guarantee: {guarantee}: {note}.")
-    if not isinstance(predictor.envelope, str) and (
-        objection := predictor.envelope.status.objection
-    ):
+    print(
+        f"Wrote {out}, calibrated on {count:,} windows. Guarantee: {claim.guarantee}: {claim.note}."
+    )
+    if objection := predictor.envelope.status.objection:
         print(f"The envelope has no guarantee: {objection}.")
     return 0
 

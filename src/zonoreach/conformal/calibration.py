@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.conformal.dependence import independent_cases
 from zonoreach.conformal.joint import JointLevels
 from zonoreach.conformal.quantiles import Rule
 from zonoreach.conformal.scores import SCORES, AtLeast, Score
@@ -41,6 +42,7 @@ class Calibration:
     tested: Tested | None = None
     least: Array | None = None  # (n_y,): the least radius of a calibrated set, for coarse sensors
     slant: Slant | None = None  # None: the sets keep the shape that the model gave them
+    dependent: bool = False  # the scores are of consecutive windows, not of independent runs
 
     @classmethod
     def fit(
@@ -54,18 +56,28 @@ class Calibration:
         self.rule.require(len(self.scores))
 
     @cached_property
+    def cases(self) -> int | None:
+        """How many independent scores these are worth, if not all."""
+        return independent_cases(self.scores) if self.dependent else None
+
+    def first(self, steps: int) -> Calibration:
+        """The same for a shorter horizon. The coverage that was tested is the whole one's."""
+        slant = self.slant and Slant(self.slant.edges[:steps], self.slant.tied[:steps])
+        return replace(self, scores=self.scores[:, :steps], slant=slant, tested=None)
+
+    @cached_property
     def thresholds(self) -> Array:
-        return self.rule.thresholds(self.scores)
+        return self.rule.thresholds(self.scores, self.cases)
 
     @cached_property
     def joint(self) -> JointLevels:
         """The thresholds for whole runs, if each row of scores is one run."""
-        return JointLevels.of_runs(self.rule, self.scores)
+        return JointLevels.of_runs(self.rule, self.scores, self.cases)
 
     @cached_property
     def union(self) -> JointLevels:
         """The same if each step was scored on runs of its own."""
-        return JointLevels.of_steps(self.rule, self.scores)
+        return JointLevels.of_steps(self.rule, self.scores, self.cases)
 
     @property
     def score(self) -> Score:
@@ -76,7 +88,7 @@ class Calibration:
         return self.score.resize(sets, self.thresholds)
 
     def describe(self) -> str:
-        return self.rule.describe()
+        return self.rule.describe(cases=self.cases)
 
 
 def score_of(rule: Rule, floor: Array, least: Array | None, slant: Slant | None) -> Score:

@@ -22,16 +22,18 @@ class JointLevels:
     rule: Rule
     ladder: Array  # (count, steps): the thresholds of each rank, rising
     parts: int  # among how many events a union bound divides δ
+    cases: int | None = None  # how many independent scores they are worth, if not all
 
     @classmethod
-    def of_runs(cls, rule: Rule, scores: Array) -> JointLevels:
+    def of_runs(cls, rule: Rule, scores: Array, cases: int | None = None) -> JointLevels:
         """From scores (count, steps) with one run a row. A run's score is its largest."""
-        return cls(rule, np.broadcast_to(_sorted(scores.max(axis=1))[:, None], scores.shape), 1)
+        ladder = np.broadcast_to(_sorted(scores.max(axis=1))[:, None], scores.shape)
+        return cls(rule, ladder, 1, cases)
 
     @classmethod
-    def of_steps(cls, rule: Rule, scores: Array) -> JointLevels:
+    def of_steps(cls, rule: Rule, scores: Array, cases: int | None = None) -> JointLevels:
         """From scores whose columns come from different runs. Each step gets δ / steps."""
-        return cls(rule, _sorted(scores), scores.shape[1])
+        return cls(rule, _sorted(scores), scores.shape[1], cases)
 
     @cached_property
     def needed(self) -> int:
@@ -44,17 +46,29 @@ class JointLevels:
         count, steps = self.ladder.shape
         if count < self.needed:
             return np.full(steps, np.inf)
-        return np.array(self.ladder[self._share.rank(count) - 1])
+        return np.array(self.ladder[self._share.rank(count, self.cases) - 1])
 
     def risk(self, fits: Callable[[Array], bool]) -> float:
         """The least δ whose thresholds pass `fits`, a test that smaller ones pass too."""
         count = len(self.ladder)
         rank = bisect_left(range(count), True, key=lambda row: not fits(self.ladder[row]))
-        return float(min(self.parts * self._share.miss_rate(rank, count), 1))
+        return self._risk(rank)
+
+    @property
+    def least_risk(self) -> float:
+        """The risk of a plan that every score leaves room for. The true one may be far less."""
+        return self._risk(len(self.ladder))
+
+    def _risk(self, rank: int) -> float:
+        return float(min(self.parts * self._share.miss_rate(rank, len(self.ladder), self.cases), 1))
+
+    @property
+    def bounded(self) -> bool:
+        return len(self.ladder) >= self.needed
 
     def describe(self) -> str:
-        text = self.rule.describe(whole=True)
-        if len(self.ladder) < self.needed:
+        text = self.rule.describe(whole=True, cases=self.cases)
+        if not self.bounded:
             return (
                 f"unbounded: {text} needs {self.needed:,} calibration runs for each step, "
                 f"and there are {len(self.ladder):,}"

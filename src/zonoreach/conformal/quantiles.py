@@ -44,41 +44,57 @@ class Rule:
                 f"calibration {unit}, but there are {count}. {remedy}, or raise delta."
             )
 
-    def rank(self, count: int) -> int:
-        """The rank, from 1, of the score that serves as the threshold."""
+    def rank(self, count: int, cases: int | None = None) -> int:
+        """The rank, from 1, of the score that serves as the threshold.
+
+        Dependent scores are worth only `cases` independent ones, which lowers any confidence.
+        """
         self.require(count)
         if self.mode != "pac":
             return math.ceil((count + 1) * (1 - self._exact_delta))
         from scipy.special import bdtr
 
         # The k-th smallest score covers 1 - δ with probability P(Binomial(n, 1 - δ) < k).
-        confident = bdtr(np.arange(count), count, 1 - self.delta) >= self.confidence
-        return int(np.argmax(confident)) + 1 if confident.any() else count
+        cases = cases or count
+        confident = bdtr(np.arange(cases), cases, 1 - self.delta) >= self.confidence
+        among_cases = int(np.argmax(confident)) + 1 if confident.any() else cases
+        return math.ceil(Fraction(among_cases * count, cases))
 
-    def miss_rate(self, rank: int, count: int) -> Fraction | float:
+    def miss_rate(self, rank: int, count: int, cases: int | None = None) -> Fraction | float:
         """The least δ for which the score of this rank, from 1, is threshold enough."""
+        cases = cases or count
+        among_cases = Fraction(rank * cases, count)
         if self.mode != "pac" or not rank:
-            return 1 - Fraction(rank, count + 1)
+            return 1 - among_cases / (cases + 1)
         from scipy.special import betaincinv
 
-        return float(betaincinv(count + 1 - rank, rank, self.confidence))
+        return float(
+            betaincinv(float(cases + 1 - among_cases), float(among_cases), self.confidence)
+        )
 
-    def describe(self, *, whole: bool = False) -> str:
+    def describe(self, *, whole: bool = False, cases: int | None = None) -> str:
         """What the thresholds claim, or with `whole`, those for whole runs."""
         whole = whole or self.mode == "joint"
         scope = "over all steps at once" if whole else "at each step"
         text = f"coverage of {100 * (1 - self.delta):.10g}% {scope}"
-        if self.mode == "pac":
-            text += f", {'' if whole else 'each '}with {100 * self.confidence:.10g}% confidence"
-        return text
+        if self.mode != "pac":
+            return text
+        text += ", with" if whole else ", each with"
+        if cases is None or cases >= self.needed:
+            return f"{text} {100 * self.confidence:.10g}% confidence"
+        earned = math.floor(100 * (1 - (1 - self.delta) ** cases))
+        return (
+            f"{text} only {earned}% confidence, since the data are worth {cases} independent "
+            f"windows and {100 * self.confidence:.10g}% takes {self.needed}"
+        )
 
-    def thresholds(self, scores: Array) -> Array:
+    def thresholds(self, scores: Array, cases: int | None = None) -> Array:
         """One threshold a step from scores (count, steps)."""
         steps = scores.shape[1]
         scores = np.where(np.isnan(scores), np.inf, scores)
         if self.mode == "joint":
             scores = scores.max(axis=1, keepdims=True)
-        index = self.rank(len(scores)) - 1
+        index = self.rank(len(scores), cases) - 1
         return np.broadcast_to(np.partition(scores, index, axis=0)[index], steps).copy()
 
     @property

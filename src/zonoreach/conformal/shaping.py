@@ -24,7 +24,7 @@ _PAYS = 0.9  # and under which the report recommends one
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class SlantFit:
     """A slant, and for each consecutive block of the errors one that has not seen it."""
 
     gain: float | None = None  # the held-out volume per side, over the box's
@@ -46,32 +46,34 @@ class Shaping:
     least: Array | None  # as in Calibration
     slanted: bool  # False only measures what a slant would gain
 
-    def fit(self, errors: Array, radii: Array) -> Fitted:
+    def fit(self, errors: Array, radii: Array) -> SlantFit:
         """From errors and the radii of their boxes, both (count, steps, n_y), in time order."""
         count, steps, n_y = errors.shape
         if n_y == 1 or count < 2 * _BLOCKS or not np.isfinite(errors / radii).all():
-            return Fitted()
+            return SlantFit()
         kept = evenly(count, min(MOST_SHAPED, max(_MOST_NUMBERS // (steps * n_y), 50 * n_y)))
         errors, radii = errors[kept], radii[kept]
         blocks = [(kept >= own.start) & (kept < own.stop) for own in _blocks(count, _BLOCKS)]
         box = Slant(np.tile(np.eye(n_y), (steps, 1, 1)), np.zeros((steps, 1), dtype=bool))
         boxed = self._log_sides([box] * _BLOCKS, blocks, errors, radii)
-        options, doubt = [], n_y * steps / count  # windows that share a step are one case
+        options, allowance = [], n_y * steps / count  # windows that share a step are one case
         for tied, kind in product((True, False), _KINDS) if self.slanted else [(True, _KINDS[0])]:
             form = replace(box, tied=box.tied | tied)
-            folds = [self._slant(form, kind, errors[~own], radii[~own], doubt) for own in blocks]
+            folds = [
+                self._slant(form, kind, errors[~own], radii[~own], allowance) for own in blocks
+            ]
             ratios = self._log_sides(folds, blocks, errors, radii) - boxed
             loss = np.minimum(ratios, 0).mean()
             options.append((loss + _FOR_THE_HULL * kind[1], loss, ratios < 0, form, kind, folds))
         _, loss, pays, form, kind, folds = min(options, key=lambda option: option[0])
         gain = float(np.exp(loss))
         if not self.slanted or gain > _WORTH:
-            return Fitted(gain)
+            return SlantFit(gain)
         slant, *folds = (
             Slant(np.where(pays[:, None, None], own.edges, box.edges), own.tied & pays[:, None])
-            for own in (self._slant(form, kind, errors, radii, doubt), *folds)
+            for own in (self._slant(form, kind, errors, radii, allowance), *folds)
         )
-        return Fitted(gain, slant, tuple(folds))
+        return SlantFit(gain, slant, tuple(folds))
 
     def advice(self, gain: float) -> str:
         """What the report says of a gain."""
@@ -86,12 +88,12 @@ class Shaping:
         return f"{found}, so shape=zonotope would pay, above all for limits on a sum or difference."
 
     def _slant(
-        self, form: Slant, kind: tuple[float, bool], errors: Array, radii: Array, doubt: float
+        self, form: Slant, kind: tuple[float, bool], errors: Array, radii: Array, allowance: float
     ) -> Slant:
         """Each pair of facets is missed alike, and about δ of the errors lie outside.
 
         Few cases make the thinnest side look thinner than it will stay. So each side also allows
-        for the share `doubt` of every output's variance, as if the outputs were unrelated.
+        for the share `allowance` of every output's variance, as if the outputs were unrelated.
         """
         scaled = (errors / form.radii(radii)).swapaxes(0, 1)
         size, related = correlation(scaled)
@@ -100,7 +102,7 @@ class Shaping:
         along = np.abs(scaled @ normals.mT)
         unrelated = np.square(normals * size[:, None]).sum(axis=-1)[:, None]
         sides = np.maximum(np.quantile(along, 0.95, axis=1, keepdims=True), 0.1)
-        sides = np.sqrt(np.square(sides) + 1.96**2 * doubt * unrelated)
+        sides = np.sqrt(np.square(sides) + 1.96**2 * allowance * unrelated)
         scale = np.quantile((along / sides).max(axis=-1), 1 - self.rule.delta, axis=1)
         return replace(form, edges=found * sides * np.maximum(scale, 1e-3)[:, None, None])
 

@@ -1,133 +1,169 @@
 """How a log is divided, and whether it is long enough for that."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.data import parts as splits
 from zonoreach.data.logs import Log
 from zonoreach.data.logs.names import counted
-from zonoreach.data.parts import STAGES, Part
-from zonoreach.data.split import Notes
+from zonoreach.data.notes import Notes
+from zonoreach.data.parts import BLOCKS, STAGES, Part, by_runs, in_time_order, least_total
 from zonoreach.errors import InputError
-from zonoreach.training.settings import LogData, Settings
-from zonoreach.training.settings.run import MAX_ORDER
 
+MAX_ORDER = 100
 _LEAST_WINDOWS = 10  # to validate, and to test
 
 
-def by_whole_runs(log: Log, source: str, settings: Settings, data: LogData, notes: Notes) -> bool:
-    """Whether to split by whole runs, which takes enough of them to calibrate on."""
-    if data.split in ("time", "blocks") or (data.split == "auto" and not log.by_run):
-        return False
-    length = (1 if settings.order == "auto" else settings.order) + settings.horizon
-    runs, needed = Part(log.segments).runs(length), settings.rule.needed * settings.calibration_sets
-    least = splits.least_total([1, 1, needed, 1], data.shares)
-    if runs >= least:
-        return True
-    cause = (
-        f"{source} has {counted(runs, 'run')} of {length} rows or more, and calibrating on one "
-        f"window a run at delta={settings.delta} needs {least:,}."
-    )
-    if data.split == "runs":
-        raise InputError(
-            f"{cause} Give more runs, or set data.split=blocks for an approximate guarantee."
+@dataclass(frozen=True)
+class Needs:
+    """What a run asks of a log."""
+
+    order: int | None  # None: it is still to be chosen
+    horizon: int
+    delta: float
+    calibration: int  # the fewest windows that calibrate for δ
+    split: str  # auto, blocks, time or runs
+    blocks: bool  # what one recording gets: blocks, or else fixed parts
+    shares: tuple[float, float, float]  # of the validation, calibration and test parts
+
+    def windows(self, order: int, channels: int) -> dict[str, int]:
+        """The fewest windows for each stage."""
+        return {
+            "fitting": max(2 * (order * channels + self.horizon), 2 * _LEAST_WINDOWS),
+            "validation": _LEAST_WINDOWS,
+            "calibration": self.calibration,
+            "test": _LEAST_WINDOWS,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """A log's rows, divided as far as that can be done before the order is known."""
+
+    needs: Needs
+    whole: Part
+    fitted: Part  # the rows that choose the structure, and that closed-form models are fitted to
+    fixed: dict[str, Part] | None  # each stage's rows, or None if blocks of `fitted` take turns
+    by_run: bool
+
+    @property
+    def by_blocks(self) -> bool:
+        return self.fixed is None
+
+    def parts(self, order: int) -> dict[str, Part]:
+        """Each stage's rows. With blocks, the first half of the last one validates the network."""
+        if self.fixed is not None:
+            return self.fixed
+        whole, known, validating = self.whole, self.fitted.rows, self.validating(order)
+        first, last = int(validating[0]), int(validating[-1])
+        return {
+            "fitting": whole.between(0, first),
+            "validation": whole.between(first - order, last + self.needs.horizon),
+            "calibration": whole.between(0, known),
+            "test": whole.between(known - order, whole.rows),
+        }
+
+    def validating(self, order: int) -> np.ndarray:
+        """With blocks, the first predicted row of each validation window."""
+        newest = np.array_split(self.fitted.starts(order, self.needs.horizon), BLOCKS)[-1]
+        return newest[: (len(newest) + 1) // 2]
+
+    def longest_order(self, orders: Sequence[int] = range(1, MAX_ORDER + 1)) -> int:
+        """The longest history worth trying: it must leave every part most of its data."""
+        return self.needs.order or max(filter(self._affords, orders), default=1)
+
+    def _affords(self, order: int) -> bool:
+        length, shortest = order + self.needs.horizon, 1 + self.needs.horizon
+        if self.fixed is None:
+            tested = self.whole.between(self.fitted.rows - order, self.whole.rows)
+            enough = self.fitted.count(length) >= _for_blocks(self.needs, 1, self.whole)
+            return enough and tested.count(length) >= _LEAST_WINDOWS
+        wanted = self.needs.windows(order, _channels(self.whole))
+        wanted["fitting"] *= 2
+        if self.by_run:  # a run that is too short drops out, which would bias the calibration
+            if any(part.runs(length) < part.runs(shortest) for part in self.fixed.values()):
+                return False
+            return self.fitted.count(length) >= wanted["fitting"]
+        return all(
+            part.count(length) >= max(wanted[stage], part.count(shortest) / 2)
+            for stage, part in self.fixed.items()
         )
-    notes.warnings.append(f"{cause} So it counts as one recording, for an approximate guarantee.")
-    return False
 
 
-def in_parts(
-    log: Log, source: str, by_run: bool, settings: Settings, data: LogData, rng: np.random.Generator
-) -> dict[str, Part]:
-    """The parts, refused unless they suffice for the smallest order that may be used."""
-    shares, order = data.shares, 1 if settings.order == "auto" else settings.order
-    length = order + settings.horizon
-    wanted = _wanted(order, settings, len(log.layout.inputs) + len(log.layout.outputs))
+def divide(log: Log, source: str, needs: Needs, rng: np.random.Generator) -> tuple[Division, Notes]:
+    """The division, refused unless it suffices for the smallest order that may be used."""
+    whole, order = Part(log.segments), needs.order or 1
+    length, wanted = order + needs.horizon, needs.windows(order, _channels(whole))
+    by_run, notes = _by_whole_runs(log, source, needs)
+    if needs.blocks and not by_run:
+        return Division(needs, whole, _before_test(log, source, needs), None, False), notes
     if by_run:
         usable = {s.run for s in log.segments if len(s.outputs) >= length}
-        found = splits.by_runs([s for s in log.segments if s.run in usable], shares, rng)
+        found = by_runs([s for s in log.segments if s.run in usable], needs.shares, rng)
         wanted |= {"validation": 1, "test": 1}
     else:
-        least = splits.least_total([wanted[stage] + length - 1 for stage in STAGES], shares)
-        _require_rows(log, source, least, settings)
-        found = splits.in_time_order(log.segments, shares)
+        rows = [wanted[stage] + length - 1 for stage in STAGES]
+        _require_rows(log, source, least_total(rows, needs.shares), needs)
+        found = in_time_order(log.segments, needs.shares)
     parts = dict(zip(STAGES, found, strict=True))
     for stage, part in parts.items():
         _require_windows(log, f"The {stage} part of {source}", part, length, wanted[stage])
-    return parts
+    return Division(needs, whole, parts["fitting"], parts, by_run), notes
 
 
-def _wanted(order: int, settings: Settings, channels: int) -> dict[str, int]:
-    """The fewest windows for each stage."""
-    return {
-        "fitting": max(2 * (order * channels + settings.horizon), 2 * _LEAST_WINDOWS),
-        "validation": _LEAST_WINDOWS,
-        "calibration": settings.rule.needed * settings.calibration_sets,
-        "test": _LEAST_WINDOWS,
-    }
-
-
-def longest_order(
-    parts: dict[str, Part], by_run: bool, settings: Settings, orders: Sequence[int]
-) -> int:
-    """The longest history worth trying: it must leave every part most of its data."""
-    if settings.order != "auto":
-        return settings.order
-    first = parts["fitting"].segments[0]
-    channels = first.inputs.shape[1] + first.outputs.shape[1]
-
-    def affordable(order: int) -> bool:
-        length, shortest = order + settings.horizon, 1 + settings.horizon
-        wanted = _wanted(order, settings, channels)
-        wanted["fitting"] *= 2
-        if by_run:  # a run that is too short drops out, which would bias the calibration
-            if any(part.runs(length) < part.runs(shortest) for part in parts.values()):
-                return False
-            return parts["fitting"].count(length) >= wanted["fitting"]
-        return all(
-            part.count(length) >= max(wanted[stage], part.count(shortest) / 2)
-            for stage, part in parts.items()
-        )
-
-    return max(filter(affordable, orders), default=1)
-
-
-def before_test(log: Log, source: str, settings: Settings, data: LogData) -> tuple[Part, int]:
-    """For blocks: the rows before the test's, and the longest history that they afford."""
-    channels, horizon = len(log.layout.inputs) + len(log.layout.outputs), settings.horizon
-
-    def wanted(order: int) -> int:
-        """Each fold is fitted to most of the windows, and all of them are scored."""
-        return 2 * max(_wanted(order, settings, channels)["fitting"], settings.rule.needed)
-
-    order = 1 if settings.order == "auto" else settings.order
-    rows = [wanted(order) + order + horizon - 1, _LEAST_WINDOWS + horizon - 1]
-    _require_rows(log, source, splits.least_total(rows, [data.test_share]), settings)
-    whole, known = Part(log.segments), splits.in_time_order(log.segments, [data.test_share])[0]
-
-    def tested(order: int) -> Part:
-        return whole.between(known.rows - order, whole.rows)
-
-    _require_windows(log, f"The fitting part of {source}", known, order + horizon, wanted(order))
-    _require_windows(
-        log, f"The test part of {source}", tested(order), order + horizon, _LEAST_WINDOWS
+def _by_whole_runs(log: Log, source: str, needs: Needs) -> tuple[bool, Notes]:
+    """Whether to split by whole runs, which takes enough of them to calibrate on."""
+    if needs.split in ("time", "blocks") or (needs.split == "auto" and not log.by_run):
+        return False, Notes()
+    length = (needs.order or 1) + needs.horizon
+    runs = Part(log.segments).runs(length)
+    least = least_total([1, 1, needs.calibration, 1], needs.shares)
+    if runs >= least:
+        return True, Notes()
+    cause = (
+        f"{source} has {counted(runs, 'run')} of {length} rows or more, and calibrating on one "
+        f"window a run at delta={needs.delta} needs {least:,}."
     )
-    if settings.order == "auto":
-        order = max(
-            n
-            for n in range(1, MAX_ORDER + 1)
-            if known.count(n + horizon) >= wanted(1)
-            and tested(n).count(n + horizon) >= _LEAST_WINDOWS
+    if needs.split == "runs":
+        raise InputError(
+            f"{cause} Give more runs, or set data.split=blocks for an approximate guarantee."
         )
-    return known, order
+    return False, Notes.warning(
+        f"{cause} So it counts as one recording, for an approximate guarantee."
+    )
 
 
-def _require_rows(log: Log, source: str, least: int, settings: Settings) -> None:
+def _before_test(log: Log, source: str, needs: Needs) -> Part:
+    """The rows that are cut into blocks."""
+    whole, order, test_share = Part(log.segments), needs.order or 1, needs.shares[-1:]
+    length, wanted = order + needs.horizon, _for_blocks(needs, order, whole)
+    rows = [wanted + length - 1, _LEAST_WINDOWS + needs.horizon - 1]
+    _require_rows(log, source, least_total(rows, test_share), needs)
+    known = in_time_order(log.segments, test_share)[0]
+    tested = whole.between(known.rows - order, whole.rows)
+    _require_windows(log, f"The fitting part of {source}", known, length, wanted)
+    _require_windows(log, f"The test part of {source}", tested, length, _LEAST_WINDOWS)
+    return known
+
+
+def _for_blocks(needs: Needs, order: int, whole: Part) -> int:
+    """The fewest windows: each fold is fitted to most of them, and all of them are scored."""
+    return 2 * max(needs.windows(order, _channels(whole))["fitting"], needs.calibration)
+
+
+def _channels(part: Part) -> int:
+    first = part.segments[0]
+    return int(first.inputs.shape[1] + first.outputs.shape[1])
+
+
+def _require_rows(log: Log, source: str, least: int, needs: Needs) -> None:
     if (rows := Part(log.segments).rows) < least:
         raise InputError(
             f"{source} has {counted(rows, 'usable row')}, and {least:,} are needed at "
-            f"order={settings.order}, horizon={settings.horizon} and delta={settings.delta}. "
+            f"order={needs.order or 'auto'}, horizon={needs.horizon} and delta={needs.delta}. "
             "Give a longer log, a shorter order or horizon, or a larger delta."
         )
 

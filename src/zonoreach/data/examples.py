@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, evenly
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.sets import Zonotope
@@ -39,6 +40,16 @@ class Examples:
 
     def __getitem__(self, index: Any) -> Examples:
         return Examples(self.query[index] if self.query.shape else self.query, self.outcomes[index])
+
+    def thinned(self, most: int) -> Examples:
+        """At most `most` of the runs, evenly spaced."""
+        examples = self[evenly(len(self), most)] if self.query.shape else self
+        runs = evenly(examples.outcomes.shape[1], max(most // len(examples), 1))
+        return Examples(examples.query, examples.outcomes[:, runs])
+
+    def chunks(self, size: int = 2000) -> Iterator[Examples]:
+        for first in range(0, len(self), size):
+            yield self[first : first + size]
 
     @property
     def runs(self) -> int:

@@ -1,160 +1,145 @@
-"""A run's data from a measured log."""
+"""A measured log as a run's data: made ready, divided, and cut into windows."""
+
+from __future__ import annotations
 
 import hashlib
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.data import division, signals
-from zonoreach.data import parts as splits
+from zonoreach.arrays import Array
+from zonoreach.data import signals
+from zonoreach.data.division import Division
 from zonoreach.data.examples import Examples
 from zonoreach.data.logs import Log, Segment
 from zonoreach.data.logs.landmarks import with_landmarks
-from zonoreach.data.parts import STAGES, Part
-from zonoreach.data.runs import Windows
-from zonoreach.data.split import Lesson, Material, Notes, Recordings
-from zonoreach.models.onestep.fitting import LogModels
-from zonoreach.models.onestep.series import Series, Units
-from zonoreach.models.structure import ORDERS, Structure
-from zonoreach.predictor.evidence import PER_RUN
-from zonoreach.predictor.gaps import InputGaps
-from zonoreach.training.reading import read
-from zonoreach.training.settings import LogData, Settings
-from zonoreach.training.settings.run import MAX_ORDER
-from zonoreach.training.structure import one_step_windows, settle_form, settle_structure
+from zonoreach.data.notes import Notes
+from zonoreach.data.parts import STAGES, Part, in_time_order
+from zonoreach.data.runs import Runs
+from zonoreach.data.split import LogRows, Recordings, Split, TrainingSet
 
+PER_RUN = "the claim is per run, and long runs count no more than short ones"
+# More windows make steadier figures, and cost time and memory.
 _MOST_WINDOWS = {"fitting": 60_000, "validation": 4000, "calibration": 20_000, "test": 20_000}
 _MOST_NUMBERS = 10_000_000  # in the windows of one stage
 
 
-def from_log(settings: Settings, data: LogData) -> Material:
-    paths = [data.path] if isinstance(data.path, str) else data.path
-    source = Path(paths[0]).name + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    return material_of(read(data), source, settings, data)
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A log, and what its user has said about it."""
+
+    source: str
+    recorded: Log
+    log: Log  # the same with its angles unwrapped
+    turns: Array  # (n_y,): a whole turn of each output that is an angle, or 0
+    loop: str  # open, closed or auto
+    assume_linear: bool
+
+    @classmethod
+    def of(
+        cls, recorded: Log, source: str, angles: signals.Angles, loop: str, assume_linear: bool
+    ) -> tuple[Dataset, Notes]:
+        turns, notes = signals.angle_turns(recorded, angles)
+        log = signals.without_wraps(recorded, turns)
+        found = cls(source, recorded, log, turns, loop, assume_linear)
+        return found, Notes(list(recorded.warnings)) + notes
+
+    def split(
+        self, division: Division, order: int, rng: np.random.Generator
+    ) -> tuple[Split, Notes]:
+        """The examples of each stage, with histories of `order` rows."""
+        parts, length = division.parts(order), order + division.needs.horizon
+        windows = {stage: thinned_windows(parts[stage], stage, length) for stage in STAGES}
+        scored = windows | _scored(division, parts, length, rng)
+        examples = {stage: Examples.measured(scored[stage], order) for stage in STAGES}
+
+        trained = Part(parts["fitting"].segments + parts["validation"].segments)
+        before_test = Part(trained.segments + parts["calibration"].segments)
+        if not division.by_run:  # uncut, so that windows reach from one part into the next
+            before_test = in_time_order(self.log.segments, division.needs.shares[-1:])[0]
+        ticks, on_ticks = signals.coarse_ticks(
+            trained if division.by_run else before_test, self.log.layout.outputs
+        )
+        fitted, known = division.fitted, before_test
+        if division.by_blocks:  # the saved predictor is made from every row
+            fitted = trained = known = division.whole
+        constant, on_inputs = signals.constant_inputs(self.log, fitted)
+        notes = _use(division, parts, scored) + signals.constant_outputs(self.log, fitted)
+
+        def cases(stage: str) -> float:
+            """Overlapping windows are worth about as much as those that fit side by side."""
+            if division.by_run:
+                return parts[stage].runs(length)
+            return max(min(parts[stage].count(length) / length, len(windows[stage])), 1.0)
+
+        unequal = division.by_run and division.whole.unequal(length)
+        inputs = np.concatenate([segment.inputs for segment in known.segments])
+        recorded = self._as_recorded(known, division.by_run)
+        split = Split(
+            source=self.source,
+            layout=with_landmarks(self.log.layout, self._as_recorded(trained, division.by_run)),
+            fitting=TrainingSet(examples["fitting"]),
+            validation=TrainingSet(examples["validation"]),
+            linear_fitting=examples["fitting"],
+            calibration=examples["calibration"],
+            test=examples["test"],
+            recordings=Recordings(
+                windows["fitting"], windows["validation"], windows["test"], windows["fitting"]
+            ),
+            exchangeable=division.by_run and not self.log.chained,
+            test_cases=cases("test"),
+            validation_cases=cases("validation"),
+            remark=PER_RUN if unequal else "",
+            levels=None if self.assume_linear else inputs,
+            log=LogRows(division, parts, before_test, recorded, self.turns, self.loop),
+            constant=constant,
+            unequal_runs=unequal,
+            ticks=ticks,
+            fingerprint=_fingerprint(self.recorded),
+        )
+        return split, notes + on_ticks + on_inputs
+
+    def _as_recorded(self, part: Part, by_run: bool) -> tuple[Segment, ...]:
+        """Whole runs, or the log's first rows, with their angles wrapped as a later file has."""
+        if not by_run:
+            return Part(self.recorded.segments).between(0, part.rows).segments
+        runs = {segment.run for segment in part.segments}
+        return tuple(segment for segment in self.recorded.segments if segment.run in runs)
 
 
-def material_of(recorded: Log, source: str, settings: Settings, data: LogData) -> Material:
-    settings.require_fit(len(recorded.layout.outputs))
-    notes, rng = Notes(warnings=list(recorded.warnings)), np.random.default_rng(settings.seed)
-    turns = signals.angle_turns(recorded, data, notes)
-    log = signals.without_wraps(recorded, turns)
-    whole, by_run = Part(log.segments), division.by_whole_runs(log, source, settings, data, notes)
-    by_blocks = not by_run and data.wants_blocks and settings.objective.kind != "labels"
-    models = None
-    if by_blocks:
-        fitted, longest = division.before_test(log, source, settings, data)
-    else:
-        parts = division.in_parts(log, source, by_run, settings, data, rng)
-        fitted = parts["fitting"]
-        longest = division.longest_order(parts, by_run, settings, range(1, MAX_ORDER + 1))
-    if not by_blocks and _direct(settings, data, notes):
-        structure = _direct_structure(parts, by_run, settings, notes)
-    else:
-        units = Units.fit((whole if by_blocks else fitted).recordings())
-        series = Series.of(fitted.recordings(), units)
-        form, structure = settle_form(series, longest, turns, log.layout, settings, data, notes)
-        models = LogModels.fit(series, form, settings.horizon, turns)
-        if by_blocks:
-            models, parts = models.by_blocks(whole)
-        else:
-            models = models.validated_on(parts["validation"])
-    order, length = structure.order, structure.order + settings.horizon
+def thinned_windows(part: Part, stage: str, length: int, most: int | None = None) -> Runs:
+    stream = part.windows(length)
+    affordable = max(min(_MOST_WINDOWS[stage], _MOST_NUMBERS // (length * stream.channels)), 2000)
+    return stream.spread(min(affordable, most or affordable))
 
-    streams = {stage: parts[stage].windows(length) for stage in STAGES}
-    windows = {stage: stream.spread(_most(stage, stream)) for stage, stream in streams.items()}
-    scored = dict(windows)
-    if (needed := settings.rule.needed * settings.calibration_sets) > len(scored["calibration"]):
-        scored["calibration"] = streams["calibration"].spread(needed)
-    if by_run:
-        scored |= {stage: parts[stage].one_window_a_run(length, rng) for stage in STAGES[2:]}
-    examples = {stage: Examples.measured(scored[stage], order) for stage in STAGES}
+
+def _scored(
+    division: Division, parts: dict[str, Part], length: int, rng: np.random.Generator
+) -> dict[str, Runs]:
+    """The windows that are scored, where those are not the thinned ones."""
+    if division.by_run:
+        return {stage: parts[stage].one_window_a_run(length, rng) for stage in STAGES[2:]}
+    calibration, needed = parts["calibration"], division.needs.calibration
+    if needed > len(thinned_windows(calibration, "calibration", length)):
+        return {"calibration": calibration.windows(length).spread(needed)}
+    return {}
+
+
+def _use(division: Division, parts: dict[str, Part], scored: dict[str, Runs]) -> Notes:
+    notes, length, whole = Notes(), scored["test"].rows, division.whole
     for stage, part in parts.items():
-        runs = f" of {part.runs(length):,} runs" if by_run else ""
-        turn = ", each block in turn" if by_blocks and stage == "calibration" else ""
-        notes.used(stage, len(scored[stage]), f"windows, from {part.rows:,} rows{runs}{turn}")
-    if by_run and (short := whole.runs(1) - whole.runs(length)):
-        notes.warnings.append(
+        unit = f"windows, from {part.rows:,} rows"
+        if division.by_run:
+            unit += f" of {part.runs(length):,} runs"
+        if division.by_blocks and stage == "calibration":
+            unit += ", each block in turn"
+        notes += Notes.use(stage, len(scored[stage]), unit)
+    if division.by_run and (short := whole.runs(1) - whole.runs(length)):
+        notes += Notes.warning(
             f"Runs without {length} complete rows in a row are left out ({short:,} of them). "
             "The guarantee says nothing about such runs."
         )
-    served = whole if by_blocks else fitted
-    signals.note_constant_outputs(log, served, notes)
-
-    def cases(stage: str) -> float:
-        """Overlapping windows are worth about as much as those that fit side by side."""
-        if by_run:
-            return parts[stage].runs(length)
-        return max(min(parts[stage].count(length) / length, len(windows[stage])), 1.0)
-
-    fitting = windows["fitting"]
-    one_step = one_step_windows(fitting, order, settings.algorithm1.samples)
-    covered = Part(tuple(segment for stage in STAGES[:3] for segment in parts[stage].segments))
-    if not by_run:  # uncut, so that windows reach from one part into the next
-        covered = splits.in_time_order(log.segments, [data.test_share])[0]
-    inputs = np.concatenate([s.inputs for s in (whole if by_blocks else covered).segments])
-    trained = Part(parts["fitting"].segments + parts["validation"].segments)
-    unequal = by_run and whole.unequal(length)
-    return Material(
-        source=source,
-        layout=with_landmarks(log.layout, _raw(whole if by_blocks else trained, recorded, by_run)),
-        structure=structure,
-        fitting=Lesson(examples["fitting"]),
-        validation=Lesson(examples["validation"]),
-        linear_fitting=examples["fitting"],
-        calibration=examples["calibration"],
-        test=examples["test"],
-        recordings=Recordings(
-            fitting, windows["validation"], windows["test"], one_step, fitting, covered, whole
-        ),
-        gaps=None if data.assume_linear else InputGaps.fit(inputs),
-        models=models,
-        ticks=signals.coarse_ticks(trained if by_run else covered, log.layout.outputs, notes),
-        remark=PER_RUN if unequal else "",
-        unequal_runs=unequal,
-        notes=notes,
-        exchangeable=by_run and not log.chained,
-        test_cases=cases("test"),
-        validation_cases=cases("validation"),
-        constant=signals.constant_inputs(log, served, notes),
-        stream=streams["test"],
-        fingerprint=_fingerprint(recorded),
-    )
-
-
-def _raw(part: Part, recorded: Log, by_run: bool) -> tuple[Segment, ...]:
-    """Whole runs, or the log's first rows, with their angles wrapped as a later file has them."""
-    if not by_run:
-        return Part(recorded.segments).between(0, part.rows).segments
-    runs = {segment.run for segment in part.segments}
-    return tuple(segment for segment in recorded.segments if segment.run in runs)
-
-
-def _direct(settings: Settings, data: LogData, notes: Notes) -> bool:
-    """Whether each step is regressed on the plan directly, which only an open loop allows."""
-    if settings.objective.kind == "labels" and data.loop != "open":
-        notes.warnings.append(
-            "objective=labels takes the log as recorded in open loop. Under a controller or an "
-            "operator its tubes are too narrow for a plan. If there was none, set data.loop=open."
-        )
-    direct = settings.objective.kind == "labels" or (data.loop == "open" and not data.angles)
-    if direct:
-        notes.chose("model", "one regression a step", "The log is taken as open loop.")
-    return direct
-
-
-def _direct_structure(
-    parts: dict[str, Part], by_run: bool, settings: Settings, notes: Notes
-) -> Structure:
-    length = division.longest_order(parts, by_run, settings, ORDERS) + settings.horizon
-    streams = [parts[stage].windows(length) for stage in STAGES[:2]]
-    tried = (
-        s.spread(min(_most(stage, s), 10_000)) for stage, s in zip(STAGES, streams, strict=False)
-    )
-    return settle_structure(next(tried), next(tried), settings, notes)
-
-
-def _most(stage: str, stream: Windows) -> int:
-    return max(min(_MOST_WINDOWS[stage], _MOST_NUMBERS // (stream.length * stream.channels)), 2000)
+    return notes
 
 
 def _fingerprint(log: Log) -> str:

@@ -9,10 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from zonoreach.arrays import Indices
 from zonoreach.data.logs import Segment
 from zonoreach.data.runs import Runs, Windows
 
 STAGES = ("fitting", "validation", "calibration", "test")
+BLOCKS = 5  # stretches of one recording, which take turns being held out
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,7 @@ class Part:
 
     def unequal(self, length: int) -> bool:
         """Whether those runs differ by over a tenth in how many windows they hold."""
-        counts = [max(len(segment.outputs) - length + 1, 0) for segment in self.segments]
-        totals = np.bincount([segment.run for segment in self.segments], counts)
+        totals = np.bincount(self.run_numbers(length))
         return bool(totals.max() > 1.1 * totals[totals > 0].min())
 
     def recordings(self) -> list[Runs]:
@@ -44,6 +45,14 @@ class Part:
 
     def windows(self, length: int) -> Windows:
         return Windows(self.recordings(), length)
+
+    def starts(self, order: int, horizon: int) -> Indices:
+        """The row of each window's first predicted step, counted through all segments."""
+        found, first = [], 0
+        for segment in self.segments:
+            found.append(first + np.arange(order, len(segment.outputs) - horizon + 1))
+            first += len(segment.outputs)
+        return np.concatenate(found)
 
     def between(self, first: int, end: int) -> Part:
         """The rows from `first` up to `end`, counted through all segments."""
@@ -55,10 +64,14 @@ class Part:
             start += len(segment.outputs)
         return Part(tuple(pieces))
 
+    def run_numbers(self, length: int) -> Indices:
+        """The run of each window."""
+        counts = [max(len(segment.outputs) - length + 1, 0) for segment in self.segments]
+        return np.repeat([segment.run for segment in self.segments], counts)
+
     def one_window_a_run(self, length: int, rng: np.random.Generator) -> Runs:
         """A window at a random place in each run. Runs are exchangeable; their windows are not."""
-        windows = self.windows(length)
-        owners = np.array([segment.run for segment in self.segments])[windows.segment]
+        windows, owners = self.windows(length), self.run_numbers(length)
         _, counts = np.unique(owners, return_counts=True)
         chosen = np.cumsum(counts) - counts + rng.integers(counts)
         return windows.take(np.argsort(owners, kind="stable")[chosen])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,18 +25,30 @@ class Query:
     inputs: Zonotope  # (..., order, n_u)
     plan: Zonotope  # (..., horizon, n_u)
     joint: Zonotope | None = None  # (..., order * n_y): the outputs as one set, if known
+    joint_plan: Zonotope | None = None  # (..., horizon * n_u): the same, if its steps are tied
 
     @classmethod
-    def of(cls, outputs: Sets, inputs: Sets | None, plan: Sets | None, shape: Dimensions) -> Query:
+    def of(
+        cls,
+        outputs: Sets,
+        inputs: Sets | None,
+        plan: Sets | None,
+        shape: Dimensions,
+        *,
+        any_horizon: bool = False,
+    ) -> Query:
         """A checked query from arrays or zonotopes. Rows before the last `order` are ignored."""
         if shape.n_u == 0:
             inputs = np.zeros((shape.order, 0)) if inputs is None else inputs
             plan = np.zeros((shape.horizon, 0)) if plan is None else plan
         parts = [
-            _rows(outputs, "outputs", shape.n_y, shape.order, exactly=False),
-            _rows(inputs, "inputs", shape.n_u, shape.order, exactly=False),
-            _rows(plan, "plan", shape.n_u, shape.horizon, exactly=True),
+            _rows(outputs, "outputs", shape.n_y, last=shape.order),
+            _rows(inputs, "inputs", shape.n_u, last=shape.order),
+            _rows(plan, "plan", shape.n_u),
         ]
+        steps = parts[2].shape[-1]
+        if not steps or (steps != shape.horizon and not any_horizon):
+            raise InputError(f"plan has {steps} rows, but {shape.horizon} are needed.")
         batches = [part.shape[:-1] for part in parts]
         if len(set(batches)) > 1:
             try:
@@ -94,8 +106,8 @@ class Query:
 
     def __getitem__(self, index: Any) -> Query:
         """Index the batch axes, from the left."""
-        joint = None if self.joint is None else self.joint[index]
-        return Query(self.outputs[index], self.inputs[index], self.plan[index], joint)
+        joints = (None if z is None else z[index] for z in (self.joint, self.joint_plan))
+        return Query(self.outputs[index], self.inputs[index], self.plan[index], *joints)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,6 +130,33 @@ class Query:
     def centers(self) -> Query:
         return Query(*(Zonotope.point(z.center) for z in (self.outputs, self.inputs, self.plan)))
 
+    def with_offset(self, offset: Array) -> Query:
+        """Each planned input may also be off by up to `offset`, (n_u,), the same at every step."""
+        n_u, steps = self.plan.dim, self.plan.shape[-1]
+        each_step = Zonotope(np.zeros(n_u), np.diag(offset))
+        held = Zonotope(np.zeros(steps * n_u), np.tile(each_step.generators, (steps, 1)))
+        return replace(self, plan=self.plan + each_step, joint_plan=self.plan.flatten() + held)
+
+    def first(self, steps: int) -> Query:
+        """With only the first steps of its plan."""
+        tied = self.joint_plan and self.joint_plan.project(slice(steps * self.plan.dim))
+        return replace(self, plan=self.plan[..., :steps], joint_plan=tied)
+
+    def ranges(self) -> Zonotope:
+        """One query's sets as a single one, laid out like `regressor`, with no idle generator."""
+        sets = self.regressor(self.dimensions.order)
+        return Zonotope(sets.center, sets.generators[:, sets.generators.any(axis=0)])
+
+    def at(self, factors: Array) -> Query:
+        """The measured queries that `factors` (count, generators) pick from the `ranges`."""
+        ranges, shape, count = self.ranges(), self.dimensions, len(factors)
+        values = ranges.center + factors @ ranges.generators.T
+        outputs, inputs = np.split(values, [shape.order * shape.n_y], axis=1)
+        outputs = outputs.reshape(count, shape.order, shape.n_y)
+        inputs = inputs.reshape(count, shape.order + shape.horizon, shape.n_u)
+        parts = (outputs, inputs[:, : shape.order], inputs[:, shape.order :])
+        return Query(*(Zonotope.point(part) for part in parts))
+
     def regressor_center(self, lag: int) -> Array:
         """The last `lag` outputs, the last `lag` inputs and the plan, as one vector."""
         return self._stack(self.outputs.center, self.inputs.center, self.plan.center, lag)
@@ -129,8 +168,8 @@ class Query:
         """The set of those vectors. It uses the joint set of outputs where there is one."""
         if self.joint is None and self.is_measured:
             return Zonotope.point(self.regressor_center(lag))
-        inputs = self.inputs[..., -lag:].flatten().product(self.plan.flatten())
-        return self.recent_outputs(lag).product(inputs)
+        plan = self.plan.flatten() if self.joint_plan is None else self.joint_plan
+        return self.recent_outputs(lag).product(self.inputs[..., -lag:].flatten().product(plan))
 
     def recent_outputs(self, lag: int) -> Zonotope:
         """The last `lag` outputs as one set."""
@@ -178,7 +217,7 @@ def channel_names(shape: Dimensions, names: Sequence[str] | None) -> tuple[str, 
     return tuple(numbered if names is None else names)
 
 
-def _rows(value: Sets | None, name: str, columns: int, rows: int, *, exactly: bool) -> Zonotope:
+def _rows(value: Sets | None, name: str, columns: int, last: int | None = None) -> Zonotope:
     if value is None:
         raise InputError(f"{name} is missing, and this model has {columns} of them.")
     if isinstance(value, Zonotope):
@@ -192,10 +231,10 @@ def _rows(value: Sets | None, name: str, columns: int, rows: int, *, exactly: bo
         raise InputError(
             f"{name} must have the shape (..., rows, {columns}); got {sets.center.shape}."
         )
-    found = sets.shape[-1]
-    if found < rows or (exactly and found > rows):
-        raise InputError(f"{name} has {found} rows, but {rows} are needed.")
-    sets = sets[..., -rows:]
+    if last is not None:
+        if sets.shape[-1] < last:
+            raise InputError(f"{name} has {sets.shape[-1]} rows, but {last} are needed.")
+        sets = sets[..., -last:]
     finite(sets.center, name)
     finite(sets.generators, name)
     return sets

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,13 +63,23 @@ class Runs:
 
     def stitched(self) -> Runs:
         """Windows (count, rows, ·) end to end, without the rows that each shares with the last."""
+        return self[np.arange(self.rows) >= self._shared()[:, None]]
+
+    def stretches(self) -> list[Runs]:
+        """The same rows, cut wherever a window shares none with the one before."""
+        shared, rows = self._shared(), self.stitched()
+        added = self.rows - shared
+        edges = [*(np.cumsum(added) - added)[shared == 0].tolist(), rows.rows]
+        return [rows[first:end] for first, end in pairwise(edges)]
+
+    def _shared(self) -> Indices:
         both = np.concatenate([self.inputs, self.outputs], axis=-1)
         shared = np.zeros(len(self), dtype=int)
         for count in range(1, self.rows):
             later = 1 + np.flatnonzero((both[1:, 0] == both[:-1, -count]).all(axis=-1))
             same = (both[later, :count] == both[later - 1, -count:]).all(axis=(1, 2))
             shared[later[same]] = count
-        return self[np.arange(self.rows) >= shared[:, None]]
+        return shared
 
 
 class Windows:

@@ -6,22 +6,23 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.logs import Log
+from zonoreach.data.notes import Notes
 from zonoreach.data.parts import Part
 from zonoreach.data.sensors import TURNS, coarse_tick, likely_turn, unwrapped
-from zonoreach.data.split import Notes
 from zonoreach.errors import InputError
-from zonoreach.training.settings import LogData
+
+Angles = str | int | list[str | int] | dict[str | int, float] | None  # as in data.angles
 
 
-def angle_turns(log: Log, data: LogData, notes: Notes) -> Array:
-    """A whole turn of each output that `data.angles` names, and 0 for the others."""
-    names, given = log.layout.outputs, data.angles or []
+def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
+    """A whole turn of each output that `angles` names, and 0 for the others."""
+    names, given = log.layout.outputs, angles or []
     keys = given if isinstance(given, list | dict) else [given]
     asked = given if isinstance(given, dict) else dict.fromkeys(keys, 0.0)
     places = {name: index for index, name in enumerate(names)}
     numbers = log.layout.positions[len(log.layout.inputs) :][: len(names)]
     places = {str(position + 1): index for index, position in enumerate(numbers)} | places
-    turns = np.zeros(len(names))
+    turns, notes = np.zeros(len(names)), Notes()
     for key, turn in asked.items():
         if str(key) not in places:
             raise InputError(
@@ -30,14 +31,16 @@ def angle_turns(log: Log, data: LogData, notes: Notes) -> Array:
             )
         index = places[str(key)]
         turns[index] = turn or _plain_turn(_columns(Part(log.segments), index), names[index])
-        notes.chose(f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles")
+        notes += Notes.choice(
+            f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles"
+        )
     for index in np.flatnonzero(turns == 0).tolist():
         if jump := likely_turn(_columns(Part(log.segments), index)):
-            notes.warnings.append(
+            notes += Notes.warning(
                 f'The output "{names[index]}" jumps by about {jump:.4g}, like an angle that wraps, '
                 f"which ruins its tube. If it is one, add data.angles=[{names[index]}]."
             )
-    return turns
+    return turns, notes
 
 
 def without_wraps(log: Log, turns: Array) -> Log:
@@ -47,45 +50,47 @@ def without_wraps(log: Log, turns: Array) -> Log:
     return replace(log, segments=tuple(segments))
 
 
-def coarse_ticks(part: Part, names: tuple[str, ...], notes: Notes) -> Array:
+def coarse_ticks(part: Part, names: tuple[str, ...]) -> tuple[Array, Notes]:
     """The step of each output that mostly repeats its reading, and 0 for the others."""
     ticks = np.array([coarse_tick(_columns(part, index)) for index in range(len(names))])
+    notes = Notes()
     for index in np.flatnonzero(ticks):
         evidence = "Most rows repeat the reading, so every set reaches to the next tick."
-        notes.chose(f"{names[index]} is coarse", f"ticks of {ticks[index]:.6g}", evidence)
-    return ticks
+        notes += Notes.choice(f"{names[index]} is coarse", f"ticks of {ticks[index]:.6g}", evidence)
+    return ticks, notes
 
 
-def constant_inputs(log: Log, fitting: Part, notes: Notes) -> dict[str, float]:
+def constant_inputs(log: Log, fitting: Part) -> tuple[dict[str, float], Notes]:
     """The inputs that never move. Those that only rest while fitting get a warning too."""
     whole, early = (
         np.concatenate([segment.inputs for segment in segments])
         for segments in (log.segments, fitting.segments)
     )
-    constant = {}
+    constant, notes = {}, Notes()
     for name, column, seen in zip(log.layout.inputs, whole.T, early.T, strict=True):
         if not np.ptp(column):
             constant[name] = float(column[0])
-            notes.warnings.append(
+            notes += Notes.warning(
                 f'The input "{name}" is constant at {column[0]:g}, so it is set aside. '
                 "A plan that moves it gets no guarantee."
             )
         elif not np.ptp(seen):
-            notes.warnings.append(
+            notes += Notes.warning(
                 f'The input "{name}" moves only after the fitting part, so its effect is unknown. '
                 "A query that moves it gets no guarantee."
             )
-    return constant
+    return constant, notes
 
 
-def note_constant_outputs(log: Log, fitting: Part, notes: Notes) -> None:
+def constant_outputs(log: Log, fitting: Part) -> Notes:
     seen = np.concatenate([segment.outputs for segment in fitting.segments])
-    notes.warnings += [
+    warnings = [
         f'The output "{name}" is constant at {column[0]:g} in the fitting part, so its tube '
         "ignores the plan. Check the sensor and the choice of column."
         for name, column in zip(log.layout.outputs, seen.T, strict=True)
         if not np.ptp(column)
     ]
+    return Notes(warnings)
 
 
 def _columns(part: Part, index: int) -> list[Array]:

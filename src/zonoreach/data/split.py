@@ -5,36 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
-from zonoreach.data import Runs
+from zonoreach.data.division import Division
 from zonoreach.data.examples import Examples
-from zonoreach.data.logs import Layout
+from zonoreach.data.logs import Layout, Segment
 from zonoreach.data.parts import Part
-from zonoreach.data.runs import Windows
-from zonoreach.models.onestep.fitting import LogModels
-from zonoreach.models.structure import Structure
-from zonoreach.predictor.gaps import InputGaps
-from zonoreach.reach.tube import Tube
+from zonoreach.data.query import Dimensions
+from zonoreach.data.runs import Runs, Windows
 from zonoreach.sets import Zonotope
 
 
-@dataclass
-class Notes:
-    """What the report will say about how the run went."""
-
-    warnings: list[str] = field(default_factory=list)
-    choices: list[dict[str, str]] = field(default_factory=list)
-    data_use: list[dict[str, str | int]] = field(default_factory=list)
-    skipped: dict[str, str] = field(default_factory=dict)
-
-    def chose(self, what: str, chosen: object, evidence: str) -> None:
-        self.choices.append({"what": what, "chosen": str(chosen), "evidence": evidence})
-
-    def used(self, stage: str, count: int, unit: str = "runs") -> None:
-        self.data_use.append({"stage": stage, "count": count, "unit": unit})
-
-
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingSet:
     """Examples to learn from, with what certificates may know about each, (count, horizon)."""
 
     examples: Examples
@@ -49,53 +30,79 @@ class Recordings:
     fitting: Runs
     validation: Runs
     test: Runs
-    one_step: Runs  # (samples, order + 1, ·), for Algorithm 1
     certifying: Runs  # like the training queries' runs, for certificate=envelope
-    covered: Part | None = None  # of a log: all but the test rows, for an estimated bound to cover
-    log: Part | None = None  # every row, any of which can refute a bound
     calibration: Runs | None = None  # of a simulation, whose runs can refute a bound too
-
-    def every_window(self, length: int) -> Windows:
-        """All the windows of `length` rows that a residual bound must face."""
-        if self.log is not None:
-            return self.log.windows(length)
-        parts = (self.fitting, self.validation, self.calibration, self.test)
-        return Windows.of(Runs.concatenate([part for part in parts if part is not None]), length)
+    single_run: Runs | None = None  # (samples, order + 1, ·), if Algorithm 1 is to use one run
 
 
 @dataclass(frozen=True, eq=False)
-class Material:
+class LogRows:
+    """The rows behind the examples of a log."""
+
+    division: Division
+    parts: dict[str, Part]  # of each stage
+    before_test: Part  # uncut, for an estimated residual bound to cover
+    recorded: tuple[Segment, ...]  # those that the saved predictor knows, with angles that wrap
+    turns: Array  # (n_y,): a whole turn of each output that is an angle, or 0
+    loop: str  # open, closed, or auto if that is not known
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
     source: str
     layout: Layout
-    structure: Structure
-    fitting: Lesson
-    validation: Lesson
+    fitting: TrainingSet
+    validation: TrainingSet
     linear_fitting: Examples  # the part of `fitting` that suits the linear baseline best
     calibration: Examples
     test: Examples
     recordings: Recordings
-    notes: Notes
     exchangeable: bool
     test_cases: float  # how many independent cases the test examples are worth
     validation_cases: float  # the same for recordings.validation
-    constant: dict[str, float] = field(default_factory=dict)
-    retained: bool = False
-    doubt: str = ""  # why an estimated residual bound is not to be trusted on this plant
-    references: dict[str, Tube] = field(default_factory=dict)  # from the true plant
-    stream: Windows | None = None  # every test window in time order, for adaptive calibration
-    unseen: Examples | None = None  # new experiments, many runs each
     remark: str = ""  # what the calibration runs were like, for the note of a calibrated tube
+    levels: Array | None = None  # (rows, n_u): inputs between whose values nothing is known
+
+    # Of a log:
+    log: LogRows | None = None
+    constant: dict[str, float] = field(default_factory=dict)  # inputs that never moved
     unequal_runs: bool = False  # so a share of the runs is no share of the time
-    gaps: InputGaps | None = None
-    models: LogModels | None = None  # one-step models, where a log's steps are not fitted directly
     ticks: Array | None = None  # (n_y,): the step of each coarse sensor, or 0
     fingerprint: str = ""  # of data that the settings do not determine
 
+    # Of a simulated plant:
+    retained: bool = False  # only runs that start inside the query's sets were kept
+    nonlinear: bool = False  # or at least not known to be linear
+    monte_carlo: Zonotope | None = None  # the hull of as many more runs as the test has
+    exact: Zonotope | None = None
+    unseen: Examples | None = None  # new experiments, many runs each
+
     @property
-    def by_blocks(self) -> bool:
-        """Whether the predictor that is saved is made again from every row."""
-        return self.models is not None and self.models.everything is not None
+    def dimensions(self) -> Dimensions:
+        return self.calibration.query.dimensions
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.layout.outputs, *self.layout.inputs)
+
+    @property
+    def by_blocks(self) -> bool:
+        """Whether the predictor that is saved is made again from every row."""
+        return self.log is not None and self.log.division.by_blocks
+
+    @property
+    def stream(self) -> Windows | None:
+        """Every test window of a log in time order, for adaptive calibration."""
+        return None if self.log is None else self.log.parts["test"].windows(self.window_rows)
+
+    @property
+    def window_rows(self) -> int:
+        return self.dimensions.order + self.dimensions.horizon
+
+    def every_window(self, length: int) -> Windows:
+        """All the windows of `length` rows, any of which can refute a residual bound."""
+        if self.log is not None:
+            return self.log.division.whole.windows(length)
+        own = self.recordings
+        parts = (own.fitting, own.validation, own.calibration, own.test)
+        return Windows.of(Runs.concatenate([part for part in parts if part is not None]), length)

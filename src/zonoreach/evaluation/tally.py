@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +13,9 @@ from zonoreach.conformal.intervals import clopper_pearson
 from zonoreach.conformal.scores import ScaleScore
 from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.runs import Windows
-from zonoreach.evaluation.report.methods import weakest
-from zonoreach.online.monitor import long_run
+from zonoreach.models.protocols import Model
 from zonoreach.reach import Guarantee, Method, Query, Tube
+from zonoreach.reach.claim import Claim
 from zonoreach.sets import Zonotope
 from zonoreach.sets.membership import axis_aligned
 
@@ -54,19 +53,17 @@ class Tally:
 
 def evaluate(method: Method, examples: Examples) -> Tally:
     """Coverage is exact membership, and the guarantee is the weakest of any query."""
-    widths, held, claims = np.zeros(examples.outcomes.shape[-2:]), [], {}
+    widths, held, claims = np.zeros(examples.outcomes.shape[-2:]), [], list[Claim]()
     volumes = np.zeros(len(widths))
-    for part in _chunks(examples):
+    for part in examples.chunks(_CHUNK):
         tube = method(part.query)
         volumes = volumes + _volumes(tube.sets).mean(axis=0) * len(part) / len(examples)
         widths = widths + (2 * tube.sets.radius).reshape(-1, *widths.shape).mean(axis=0) * len(part)
         held.append(against_outcomes(tube.sets).contains(part.outcomes).reshape(part.runs, -1))
-        if str(tube.guarantee) not in claims or tube.note.startswith("unbounded"):
-            claims[str(tube.guarantee)] = tube.note
-    kind = weakest(claims)
-    return Tally(
-        widths / len(examples), np.concatenate(held), Guarantee(kind), claims[kind], volumes
-    )
+        unbounded = np.isinf(tube.sets.radius).any()  # its note says why, so it goes first
+        claims.insert(0 if unbounded else len(claims), tube.claim)
+    claim = Claim.weakest(claims)
+    return Tally(widths / len(examples), np.concatenate(held), claim.guarantee, claim.note, volumes)
 
 
 def evaluate_adaptive(
@@ -89,7 +86,8 @@ def evaluate_adaptive(
     )
     with np.errstate(over="ignore", invalid="ignore"):
         volume = (np.concatenate(volumes) * factors ** radii[0].shape[-1]).mean(axis=0)
-    return Tally(np.asarray(widths), score <= factors, *long_run(delta), volume), factors
+    claim = Claim.long_run(delta)
+    return Tally(np.asarray(widths), score <= factors, claim.guarantee, claim.note, volume), factors
 
 
 def width_at_coverage(method: Method, examples: Examples, floor: Array, delta: float) -> float:
@@ -100,11 +98,11 @@ def width_at_coverage(method: Method, examples: Examples, floor: Array, delta: f
 
 
 def thinned(examples: Examples, most: int) -> Examples:
-    """At most `most` of the runs, evenly spaced."""
-    if examples.query.shape:
-        examples = examples[evenly(len(examples), most)]
-    runs = evenly(examples.outcomes.shape[1], max(most // len(examples), 1))
-    return Examples(examples.query, examples.outcomes[:, runs])
+    return examples.thinned(most)
+
+
+def uncalibrated(model: Model) -> Method:
+    return lambda query: Tube(model.sets(query), Guarantee.NONE, "raw output, not calibrated")
 
 
 def fixed(tube: Tube) -> Method:
@@ -128,8 +126,3 @@ def _volumes(sets: Zonotope) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         hulls = (2 * sets.radius).prod(axis=-1)
         return np.where(np.isfinite(hulls), hulls * np.minimum(shares[nearby], 1), np.inf)
-
-
-def _chunks(examples: Examples) -> Iterator[Examples]:
-    for first in range(0, len(examples), _CHUNK):
-        yield examples[first : first + _CHUNK]

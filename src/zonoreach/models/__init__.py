@@ -1,1 +1,1 @@
-"""The Transformer, what it reads and writes, and the labels that it can learn from."""
+"""Models that forecast, and their fitting. Nothing here is calibrated, or claims anything."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
-from zonoreach.models.direct import DirectCoder
+from zonoreach.models.direct import DirectModel
 from zonoreach.models.linear import box_reach
-from zonoreach.models.weights import Weights
 
 _SHARES = (0.0, 0.5, 1.0)
 _WORTH = 0.98  # of the linear width
@@ -18,19 +17,21 @@ _SURE = 2.8  # Student's t for 9 degrees of freedom, one-sided at 1%: several bl
 
 
 def choose_blend(
-    coder: DirectCoder, weights: Weights, fitting: Examples, validation: Examples, delta: float
-) -> tuple[DirectCoder, str, str]:
-    """The coder to use, what was chosen, and the evidence.
+    model: DirectModel, fitting: Examples, validation: Examples, delta: float
+) -> tuple[DirectModel, str, str]:
+    """The model to use, what was chosen, and the evidence.
 
     A blend must be narrower than the linear boxes at equal validation coverage, and its loss must
     be lower throughout the validation data, not in one lucky stretch.
     """
-    seen, unseen = (_Corrected(coder, weights, examples) for examples in (fitting, validation))
-    linear = replace(coder, center_share=0.0, size_share=0.0, reach=coder.linear.reach)
+    linear = replace(model, center_share=0.0, size_share=0.0, reach=model.linear.reach)
+    if model.network is None:
+        return linear, "the linear answer", "No network was trained."
+    seen, unseen = (_Corrected(model, examples) for examples in (fitting, validation))
     linear_width, linear_loss = unseen.judge(linear, delta)
     best, best_ratio, least_ratio = linear, _WORTH, np.inf
     for center_share, size_share in list(product(_SHARES, _SHARES))[1:]:
-        blend = replace(coder, center_share=center_share, size_share=size_share)
+        blend = replace(model, center_share=center_share, size_share=size_share)
         blend = replace(blend, reach=box_reach(seen.standardised(blend)[0], delta))
         width, loss = unseen.judge(blend, delta)
         ratio = float((width / linear_width).mean())
@@ -53,18 +54,18 @@ def choose_blend(
 class _Corrected:
     """Outcomes and the network's corrections, in the linear model's deviations."""
 
-    def __init__(self, coder: DirectCoder, weights: Weights, examples: Examples) -> None:
-        center, self._deviation = coder.linear.moments(examples.query)
-        self._errors = coder.linear.errors(examples)
-        shift, log_size = coder.corrections(weights, examples.query, center)
+    def __init__(self, model: DirectModel, examples: Examples) -> None:
+        center, self._deviation = model.linear.moments(examples.query)
+        self._errors = model.linear.errors(examples)
+        shift, log_size = model.corrections(examples.query, center)
         self._shift, self._log_size = shift[:, None], log_size[:, None]
 
-    def standardised(self, blend: DirectCoder) -> tuple[Array, Array]:
+    def standardised(self, blend: DirectModel) -> tuple[Array, Array]:
         """The errors over the blend's sizes, and those sizes."""
         size = np.exp(blend.size_share * self._log_size)
         return (self._errors - blend.center_share * self._shift) / size, size
 
-    def judge(self, blend: DirectCoder, delta: float) -> tuple[Array, Array]:
+    def judge(self, blend: DirectModel, delta: float) -> tuple[Array, Array]:
         """Mean radii (horizon, n_y) at a coverage of 1 - δ here, and each example's loss."""
         errors, size = self.standardised(blend)
         scale = np.quantile(np.abs(errors / blend.reach).max(axis=-1), 1 - delta, axis=(0, 1))

@@ -13,7 +13,9 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
+from zonoreach.models.extremes import searched
 from zonoreach.models.linear import LinearModel
+from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
 from zonoreach.models.weights import Weights
 from zonoreach.sets import Zonotope
@@ -26,7 +28,7 @@ _LOG_RANGE = 8.0  # how far a set's size may depart from the linear one, as a lo
 
 
 @dataclass(frozen=True, eq=False)
-class DirectCoder:
+class DirectModel:
     """Turns a query into tokens, and the network's answer into boxes."""
 
     linear: LinearModel
@@ -37,9 +39,10 @@ class DirectCoder:
     reach: Array  # (horizon, n_y): a box's radius, in predicted standard deviations
     center_share: float = 1.0  # how much of each correction is used
     size_share: float = 1.0
+    network: Weights | None = None  # None until it is trained
 
     @classmethod
-    def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectCoder:
+    def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:
         history = Scaler.fit(_history(query))
         future = Scaler.fit(_future(query, linear.moments(query)[0], feedthrough))
         # Successive samples are nearly equal, and their small differences carry the state.
@@ -68,18 +71,32 @@ class DirectCoder:
         size = log_size.clamp(-_LOG_RANGE, _LOG_RANGE).exp()
         return (size + ((mean - shift).square() + variance) / size).mean() / 2
 
-    def corrections(self, weights: Weights, query: Query, center: Array) -> tuple[Array, Array]:
+    @property
+    def affine(self) -> bool:
+        return not (self.center_share or self.size_share)
+
+    @property
+    def gives_boxes(self) -> bool:
+        return True
+
+    def corrections(self, query: Query, center: Array) -> tuple[Array, Array]:
         """The shift of the linear `center` and the logarithm of the size, in linear deviations."""
-        answer, n_y = weights(*self._tokens(query, center)), center.shape[-1]
+        assert self.network is not None
+        answer, n_y = self.network(*self._tokens(query, center)), center.shape[-1]
         return answer[..., :n_y], answer[..., n_y:].clip(-_LOG_RANGE, _LOG_RANGE)
 
-    def sets(self, weights: Weights, query: Query) -> Zonotope:
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         center, deviation = self.linear.moments(query)
-        if self.center_share or self.size_share:
-            shift, log_size = self.corrections(weights, query, center)
+        if not self.affine:
+            shift, log_size = self.corrections(query, center)
             center = center + self.center_share * shift * deviation
             deviation = deviation * np.exp(self.size_share * log_size)
         return Zonotope.box(center, self.reach * deviation)
+
+    def enclose(self, query: Query) -> Enclosure:
+        if self.affine:
+            return Enclosure(self.sets(query.centers()), self.linear.sweep(query))
+        return searched(self.sets, query)
 
     def _tokens(self, query: Query, center: Array) -> tuple[Array, Array]:
         prompt = self.history(_history(query))

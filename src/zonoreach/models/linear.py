@@ -6,15 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, as_array
+from zonoreach.arrays import Array, as_array, rounding_floor
 from zonoreach.data.examples import Examples
-from zonoreach.data.query import Query
-from zonoreach.reach.bounds import rounding_floor
-from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.data.query import Dimensions, Query
+from zonoreach.models.protocols import Enclosure, Feedback
+from zonoreach.models.ridge import ridge
 from zonoreach.sets import Zonotope
-
-RAW = "raw output, not calibrated"
-_RIDGES = np.append(0.0, np.logspace(-10, 1, 23))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +48,27 @@ class LinearModel:
         return replace(model, reach=box_reach(model.errors(fitting), delta))
 
     @property
+    def affine(self) -> bool:
+        return True
+
+    @property
+    def gives_boxes(self) -> bool:
+        return True
+
+    @property
     def floor(self) -> Array:
         """A thickness for each output that no useful set is below, (n_y,)."""
         return np.asarray(1e-6 * np.sqrt(self.variance.min(axis=0)))
+
+    def unlearnt(self, shape: Dimensions) -> Array:
+        """The value of each input that never moved in the fitting data; NaN for the others."""
+        channels = np.array(shape.regressor_channels(shape.order))
+        learnt = channels[self.weights.any(axis=(0, 1))]
+        values = np.full(shape.n_u, np.nan)
+        for index in range(shape.n_u):
+            if learnt.size and shape.n_y + index not in learnt:
+                values[index] = self.mean[np.argmax(channels == shape.n_y + index)]
+        return values
 
     def moments(self, query: Query) -> tuple[Array, Array]:
         """The predicted mean and standard deviation, each (..., horizon, n_y)."""
@@ -69,14 +84,17 @@ class LinearModel:
         center, deviation = self.moments(examples.query)
         return (examples.outcomes - center[..., None, :, :]) / deviation[..., None, :, :]
 
-    def __call__(self, query: Query) -> Tube:
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         center, deviation = self.moments(query)
-        return Tube(Zonotope.box(center, self.reach * deviation), Guarantee.NONE, RAW)
+        return Zonotope.box(center, self.reach * deviation)
+
+    def enclose(self, query: Query) -> Enclosure:
+        """Exact: the centres are linear in the query, and the sizes are those of any point."""
+        return Enclosure(self.sets(query.centers()), self.sweep(query))
 
     def sweep(self, query: Query) -> Zonotope:
-        """How far the centre moves as the query ranges over its sets, (..., horizon, n_y)."""
-        generators = query.regressor(query.dimensions.order).generators[..., None, :, :]
-        return Zonotope(np.zeros_like(self.offset), self.weights @ generators)
+        """How far the centre moves as one query ranges over its sets, (horizon, n_y)."""
+        return Zonotope(np.zeros_like(self.offset), self.weights @ query.ranges().generators)
 
 
 def box_reach(errors: Array, delta: float) -> Array:
@@ -89,25 +107,6 @@ def box_reach(errors: Array, delta: float) -> Array:
     shape = np.maximum(np.quantile(size, share, axis=0), 1e-3)
     scale = np.quantile((size / shape).max(axis=-1), 1 - delta, axis=0)
     return np.asarray(np.maximum(shape * scale[:, None], 1e-3))
-
-
-def ridge(rows: Array, targets: Array) -> Array:
-    """Weights (targets, size) on the centred rows. A constant column gets none."""
-    count = len(rows)
-    spread = rows.std(axis=0)
-    unit = np.where(spread > 1e-13 * np.abs(rows[0]), spread, np.inf)
-    centred = targets - targets.mean(axis=0)
-    both = np.column_stack([(rows - rows.mean(axis=0)) / unit, centred]) / np.sqrt(count)
-    triangle = np.asarray(np.linalg.qr(both, mode="r"))
-    left, values, right = np.linalg.svd(triangle[:, : len(unit)], full_matrices=False)
-    kept = values > 1e-10
-    left, values, right = left[:, kept], values[kept], right[kept]
-    along = left.T @ triangle[:, len(unit) :]
-    beyond = np.square(triangle[:, len(unit) :] - left @ along).sum(axis=0)
-    shrink = values**2 / (values**2 + _RIDGES[:, None])
-    freedom = np.maximum(1 - (1 + shrink.sum(axis=1, keepdims=True)) / count, 1e-9)
-    best = ((beyond + (1 - shrink) ** 2 @ along**2 + 1e-300) / freedom**2).argmin(axis=0)
-    return np.asarray((shrink[best] * along.T / values) @ right / unit)
 
 
 def _variance_fit(squares: Array, errors: Array) -> Array:

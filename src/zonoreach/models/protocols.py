@@ -1,69 +1,82 @@
-"""A trained surrogate, and its calibration."""
+"""What the rest of zonoreach may ask of a model, and of one step of its dynamics."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.conformal import Calibration, Rule
-from zonoreach.conformal.scores import SCORES
-from zonoreach.conformal.slant import Slant
-from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.query import Query
-from zonoreach.errors import InputError
-from zonoreach.models.direct import DirectCoder
-from zonoreach.models.linear import RAW
-from zonoreach.models.onestep.model import StepCoder
-from zonoreach.models.rollout import RolloutCoder
-from zonoreach.models.weights import Weights
-from zonoreach.reach.tube import Guarantee, Tube
 from zonoreach.sets import Zonotope
 
-Coder = DirectCoder | RolloutCoder | StepCoder
+Feedback = Callable[[int, Zonotope], Zonotope]  # from a step and its sets to what later steps read
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
-    coder: Coder
-    weights: Weights
-    inflated_feedback: bool = False  # Algorithm 2: later steps read the calibrated earlier sets
+class Enclosure:
+    """A model's answers to all the measured queries within one query's ranges.
 
-    def __call__(self, query: Query) -> Tube:
-        return Tube(self.coder.sets(self.weights, query), Guarantee.NONE, RAW)
+    Each answer is a set no larger than `sets`, moved by a point of `sweep`. The first generators
+    of `sweep` belong to those of `Query.ranges`, one each, and any others hold what is not linear.
+    """
 
-    def calibrate(
-        self, rule: Rule, floor: Array, examples: Examples, slant: Slant | None = None
-    ) -> Calibration:
-        if not self.inflated_feedback:
-            sets = against_outcomes(self(examples.query).sets)
-            return Calibration.fit(rule, floor, sets, examples.outcomes, slant)
-        # A step's scores depend on the earlier thresholds, so each step needs runs of its own.
-        refuse_joint_feedback(rule)
-        steps = examples.outcomes.shape[-2]
-        scores = np.zeros((examples.runs // steps, steps))
-        for step in range(steps):
-            sets = self.scored_sets(examples.query, Calibration(rule, floor, scores))[..., step]
-            found = SCORES[rule.score](floor)(sets[..., None], examples.outcomes[:, :, step])
-            scores[:, step] = found.ravel()[step::steps][: len(scores)]
-        return Calibration(rule, floor, scores)
+    sets: Zonotope  # (horizon, n_y)
+    sweep: Zonotope  # (horizon, n_y), about zero
+    sizes_vary: bool = False  # some answers are smaller than `sets`
+    proven: bool = True  # False: a search found the extremes, and may have missed one
 
-    def scored_sets(self, query: Query, calibration: Calibration) -> Zonotope:
-        """The sets that `calibration` resizes."""
-        if not self.inflated_feedback or not isinstance(self.coder, RolloutCoder):
-            return self.coder.sets(self.weights, query)
-        thresholds = calibration.thresholds
+    @classmethod
+    def of(cls, sets: Zonotope) -> Enclosure:
+        """For queries without ranges."""
+        return cls(sets, Zonotope.point(np.zeros(sets.center.shape)))
 
-        def inflate(step: int, sets: Zonotope) -> Zonotope:
-            return calibration.score.resize(sets, thresholds[step])
+    def first(self, steps: int) -> Enclosure:
+        return replace(self, sets=self.sets[..., :steps], sweep=self.sweep[..., :steps])
 
-        return self.coder.sets(self.weights, query, inflate)
+    @property
+    def path(self) -> Zonotope:
+        """Where the answers' centres lie."""
+        return Zonotope(self.sets.center, self.sweep.generators)
 
 
-def refuse_joint_feedback(rule: Rule) -> None:
-    if rule.mode == "joint":
-        raise InputError(
-            "calibration=joint needs one set of runs for all steps, which inflated feedback "
-            "rules out. Use objective.feedback=raw."
-        )
+class Model(Protocol):
+    """Uncalibrated sets for the trained horizon. A model holds its own network, if it has one."""
+
+    @property
+    def affine(self) -> bool:
+        """Whether the plan only moves the sets, by the same slopes after any history."""
+        ...
+
+    @property
+    def gives_boxes(self) -> bool:
+        """False if it learns the shape of its sets, whose membership may then take an LP."""
+        ...
+
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
+        """(..., horizon, n_y). A model that reads its own earlier sets gets them via `feedback`."""
+        ...
+
+    def enclose(self, query: Query) -> Enclosure:
+        """Around `sets` of every measured query within the ranges of one query."""
+        ...
+
+
+class Dynamics(Protocol):
+    """One step, which knows no horizon: from standardised regressors to the outputs' change."""
+
+    @property
+    def linear(self) -> bool: ...
+
+    @property
+    def encloses(self) -> bool:
+        """Whether `enclose` can be asked. No useful bound is known for a network."""
+        ...
+
+    def __call__(self, regressors: Array, /) -> Array: ...
+
+    def enclose(self, regressors: Zonotope, /) -> Zonotope:
+        """The changes for one set of regressors. It keeps their generators, and may add some."""
+        ...

@@ -5,7 +5,6 @@ A set is one token for its centre and one for each generator, as in the paper.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,38 +12,38 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
+from zonoreach.models.extremes import searched
+from zonoreach.models.labels import Labels, NominalModel
+from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
 from zonoreach.models.weights import Weights
-from zonoreach.reach.algorithm1 import OneStepModel
-from zonoreach.reach.labels import Labels
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Feedback = Callable[[int, Zonotope], Zonotope]  # what to feed back for a step's predicted sets
-
 
 @dataclass(frozen=True, eq=False)
-class RolloutCoder:
+class RolloutModel:
     """Turns a window of sets into tokens, and the network's answer into the next set."""
 
-    nominal: OneStepModel
+    nominal: NominalModel
     generators: int  # K_g
     centers: Scaler
     size: Array  # (n_y,): the unit of generators, and of corrections to the nominal centre
     inputs: Scaler | None  # None leaves the inputs out of the tokens
     feedthrough: bool
+    network: Weights | None = None  # None until it is trained
 
     @classmethod
     def fit(
         cls,
         labels: Labels,
-        nominal: OneStepModel,
+        nominal: NominalModel,
         generators: int,
         with_inputs: bool,
         feedthrough: bool,
-    ) -> RolloutCoder:
+    ) -> RolloutModel:
         usable = labels.sets[labels.usable]
         size = np.maximum(np.median(usable.radius, axis=0), 1e-150) / 2
         inputs = Scaler.fit(_input_features(labels.query.plan), (0, 1)) if with_inputs else None
@@ -70,15 +69,27 @@ class RolloutCoder:
         """The paper's: the squared error of a token, centre and generators alike."""
         return (answer - targets).square().sum(dim=-1).mean()
 
-    def sets(self, weights: Weights, query: Query, feedback: Feedback | None = None) -> Zonotope:
+    @property
+    def affine(self) -> bool:
+        return False
+
+    @property
+    def gives_boxes(self) -> bool:
+        return False
+
+    def enclose(self, query: Query) -> Enclosure:
+        return searched(self.sets, query)
+
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
+        assert self.network is not None
         horizon = query.dimensions.horizon
         sequence, predicted = self._canonical(query.outputs), []
         n_y = len(self.size)
         roles = np.hstack([np.ones((n_y, self.generators - n_y)), np.eye(n_y)])
         for step in range(horizon):
             window = _window(query, sequence, step)
-            answer = weights(*self._tokens(window, step, horizon)) * self.size
+            answer = self.network(*self._tokens(window, step, horizon)) * self.size
             new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT * roles)
             predicted.append(new[..., None])
             fed = self._canonical(new if feedback is None else feedback(step, new))

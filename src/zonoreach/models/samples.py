@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,14 @@ class Samples:
     def __post_init__(self) -> None:
         for name in ("prompt", "queries", "targets"):
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), np.float32))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Samples]) -> Samples:
+        return cls(
+            np.concatenate([part.prompt for part in parts]),
+            np.concatenate([part.queries for part in parts]),
+            np.concatenate([part.targets for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.targets)

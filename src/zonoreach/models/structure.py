@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, rounding_floor
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
-from zonoreach.models.linear import ridge
-from zonoreach.reach.bounds import rounding_floor
-from zonoreach.reach.ho_kalman import hankel_singular_values
+from zonoreach.models.markov import hankel_singular_values
+from zonoreach.models.ridge import ridge
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)
 _WORTH = 1.03  # a larger model must cut the validation error by this factor
@@ -17,13 +16,25 @@ _WORTH = 1.03  # a larger model must cut the validation error by this factor
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """An order and whether inputs act at once, with the evidence."""
+    """A model's memory, delays and integrators, with the evidence for its order."""
 
     order: int
     feedthrough: bool
+    delays: tuple[int, ...]  # the least age at which each input acts
+    free: tuple[bool, ...]  # outputs whose level does not matter
     candidates: tuple[int, ...]
     validation_error: Array  # for each candidate, relative to the outputs' spread
     hankel_singular_values: Array
+
+    @property
+    def prompt(self) -> tuple[int, ...]:
+        """The delays of inputs that act as soon as they can."""
+        return (int(not self.feedthrough),) * len(self.delays)
+
+    @property
+    def delay_options(self) -> list[tuple[int, ...]]:
+        """A delay that was found is not forced on a model, so both are worth trying."""
+        return list(dict.fromkeys([self.prompt, self.delays]))
 
 
 def choose_structure(
@@ -53,7 +64,11 @@ def choose_structure(
     if order is None:
         order = candidates[int(np.argmax(errors[row] <= _WORTH * errors[row].min()))]
     values = hankel_singular_values(fitting[:, : longest + 1], options[row])
-    return Structure(order, options[row], candidates, errors[row], values[: 2 * longest])
+    delays = (int(not options[row]),) * fitting.inputs.shape[-1]
+    free = (False,) * fitting.outputs.shape[-1]
+    return Structure(
+        order, options[row], delays, free, candidates, errors[row], values[: 2 * longest]
+    )
 
 
 def excitation(windows: Runs, order: int) -> list[dict[str, float]]:

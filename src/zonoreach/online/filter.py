@@ -13,13 +13,13 @@ from zonoreach.errors import InputError
 from zonoreach.online.actuators import Bounds, PerInput
 from zonoreach.online.history import History
 from zonoreach.online.judge import Judge
-from zonoreach.online.model import has_feedthrough
 from zonoreach.online.planner import Planner
 from zonoreach.online.search import Manner
 from zonoreach.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.bounding import NoEnvelope
+from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.reach.tube import Tube
 
 _QUICK = Manner(rounds=3, gain=0.3, insistence=1.0, reserve=0.5)
 
@@ -56,9 +56,11 @@ class SafetyFilter:
         """The arguments are those of `nearest_plan`, and the adaptation `rate` of a monitor."""
         self._planner = Planner(predictor, limits, bounds, max_change, require, _QUICK)
         if require == "calibrated":  # the envelope would take most of a step's time
-            predictor = replace(predictor, envelope='a filter needs require="both" to compute it')
+            predictor = replace(
+                predictor, envelope=NoEnvelope('a filter needs require="both" to compute it')
+            )
         self._predictor, self._limits, self._require = predictor, limits, require
-        self.feedthrough = has_feedthrough(predictor)
+        self.feedthrough = predictor.feedthrough
         self._history = History(predictor, rate)
         self._last: FilterStep | None = None
         self._applied: Array | None = None
@@ -164,11 +166,11 @@ class SafetyFilter:
     def _watch_envelope(self, tube: Tube, seen: Array) -> None:
         """One output outside the envelope shows that its residual bound is false."""
         envelope, issued = self._predictor.envelope, tube.envelope
-        if not isinstance(envelope, Envelope) or issued is None:
+        if issued is None:
             return
         if issued.guarantee != Guarantee.NONE and not issued.sets[0].contains(seen):
             cause = "a filtered output left the envelope, so its residual bound is false"
-            self._predictor = replace(self._predictor, envelope=envelope.doubted(cause))
+            self._predictor = replace(self._predictor, envelope=envelope.refuted(cause))
 
     def _checked(
         self, outputs: ArrayLike | None, wanted: ArrayLike, applied: ArrayLike | None

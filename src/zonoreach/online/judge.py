@@ -9,11 +9,10 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
 from zonoreach.online import model
-from zonoreach.online.monitor import long_run
 from zonoreach.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Guarantee, Tube, Verdict
+from zonoreach.reach.tube import Tube, Verdict
 from zonoreach.sets import Zonotope
 
 TUBES = {
@@ -42,7 +41,7 @@ class Judge:
     @property
     def affine(self) -> bool:
         plain = self.require == "calibrated" and not self.keep_domain
-        return plain and model.is_affine(self.predictor)
+        return plain and self.predictor.model.affine
 
     def query(self, plans: Array) -> Query:
         batch, order = plans.shape[:-2], self.predictor.order
@@ -90,20 +89,18 @@ class Judge:
         assert tube.envelope is not None
         tubes = {"calibrated": tube, "envelope": tube.envelope}
         if self.factor is not None:
-            claim = long_run(self.predictor.delta, _SHARE)
+            claim = Claim.long_run(self.predictor.delta, _SHARE)
             if tube.guarantee == Guarantee.NONE:
-                claim = tube.guarantee, tube.note
-            adapted = Tube(self._band(tube), *claim)
+                claim = tube.claim
+            adapted = Tube.of(self._band(tube), claim)
             tube = tubes["calibrated"] = replace(adapted, envelope=tube.envelope)
         return tube, {n: tubes[n].check(self.limits, self.scope) for n in TUBES[self.require]}
 
     def _sets(self, query: Query, answer: Tube | None) -> list[Zonotope]:
         found = [self._band(answer)] if answer and self.require != "envelope" else []
         if self.require != "calibrated":
-            envelope = self.predictor.envelope
-            assert isinstance(envelope, Envelope)
             known = answer and answer.envelope
-            found.append((known or envelope(self.predictor.unwrapped(query))).sets)
+            found.append((known or self.predictor.envelope_tube(query)).sets)
         return found
 
     def _band(self, tube: Tube) -> Zonotope:

@@ -4,35 +4,13 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
-from zonoreach.models.direct import DirectCoder
-from zonoreach.models.onestep.model import StepCoder
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.log_domain import LogDomain
-from zonoreach.predictor.window_domain import RANGE_MARGIN
 from zonoreach.sets import Zonotope
-
-
-def has_feedthrough(predictor: Predictor) -> bool:
-    return bool(predictor.surrogate.coder.feedthrough)
-
-
-def is_affine(predictor: Predictor) -> bool:
-    """Whether the calibrated sets move with the plan, by the same slopes after any history."""
-    coder = predictor.surrogate.coder
-    if isinstance(coder, DirectCoder):
-        return not (coder.center_share or coder.size_share)
-    return isinstance(coder, StepCoder) and coder.is_linear
 
 
 def logged_range(predictor: Predictor) -> tuple[Array, Array]:
     """The least and the greatest logged value of each input."""
-    domain = predictor.evidence.domain
-    if isinstance(domain, LogDomain):
-        low, high = np.array(domain.input_range())
-    else:
-        low, high = _allowed_inputs(predictor)
-        margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
-        low, high = low + margin, high - margin
+    low, high = predictor.evidence.domain.ends[:, predictor.dimensions.n_y :]
     # Both domains round a little, and 100 should stay 100.
     digits = 9 - np.log10(np.maximum(high - low, 1e-6 * np.abs(high)) + 1e-290).astype(int)
     low, high = (np.array(list(map(round, end.tolist(), digits.tolist()))) for end in (low, high))
@@ -51,10 +29,7 @@ def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
 
 def in_range(predictor: Predictor, sets: Zonotope) -> bool:
     """Whether any outputs within `sets` would make a history that the domain accepts."""
-    domain = predictor.evidence.domain
-    if not isinstance(domain, LogDomain):
-        return True
-    low, high = domain.allowed[:, : sets.dim]
+    low, high = predictor.evidence.domain.allowed[:, : sets.dim]
     return bool(((sets.lower >= low) & (sets.upper <= high)).all())
 
 
@@ -64,24 +39,10 @@ def domain_room(predictor: Predictor, query: Query, path: Zonotope, chosen: Arra
     `path` holds the predicted outputs, and `chosen` the query's inputs that the plan decides.
     """
     domain, query = predictor.evidence.domain, predictor.unwrapped(query)
-    parts = _within(Zonotope.point(chosen), _allowed_inputs(predictor))
-    if isinstance(domain, LogDomain):
-        outputs = np.concatenate([query.outputs.center, path.center], axis=-2)
-        inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
-        doubt = domain.doubt(domain.units.standard(outputs, inputs))
-        parts += _within(path, domain.allowed[:, : path.dim])
-        parts.append((domain.allowed_doubt - doubt) / np.abs(domain.allowed_doubt))
-    elif domain.span is not None:
-        white = domain.span.coordinates(query.regressor_center(predictor.order))
-        parts.append(1 - np.square(white).sum(axis=-1) / domain.distance**2)
+    parts = _within(Zonotope.point(chosen), domain.allowed[:, path.dim :])
+    parts += _within(path, domain.allowed[:, : path.dim])
+    parts.append(domain.room(query, path.center))
     return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
-
-
-def _allowed_inputs(predictor: Predictor) -> Array:
-    domain, n_u = predictor.evidence.domain, predictor.dimensions.n_u
-    if isinstance(domain, LogDomain):
-        return domain.allowed[:, -n_u:]
-    return np.stack([domain.lower[0, -n_u:], domain.upper[0, -n_u:]])
 
 
 def _within(sets: Zonotope, ends: Array) -> list[Array]:

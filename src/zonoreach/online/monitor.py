@@ -15,16 +15,10 @@ from zonoreach.data.query import Query, Sets
 from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 from zonoreach.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
-from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.reach.claim import Claim, Guarantee
+from zonoreach.reach.tube import JointSets, Tube
 
-_APPLIED = ", over the plans that are then applied"
-
-
-def long_run(delta: float, what: str = "the miss rate at each step") -> tuple[Guarantee, str]:
-    """The guarantee and note of adaptive sets."""
-    note = f"{what} tends to {100 * delta:.10g}% or less over time, drift or not"
-    return Guarantee.LONG_RUN, note
+_APPLIED = "over the plans that are then applied"
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +101,7 @@ class Monitor:
         self.seen += known
         self.misses += missed
         self._watch_envelope(query, ahead, seen)
-        tube = Tube(sets.scaled(factors), *long_run(self.predictor.delta))
+        tube = Tube.of(sets.scaled(factors), Claim.long_run(self.predictor.delta))
         return Observation(tube, missed[ahead])
 
     def predict(self, plan: Sets | None = None) -> Tube:
@@ -122,11 +116,14 @@ class Monitor:
         if not query.is_measured:
             raise InputError("A monitor adapts to point plans. For ranges use Predictor.predict().")
         tube = predictor(query)
-        guarantee, note = long_run(predictor.delta)
         assert tube.whole is not None
-        _, share = long_run(predictor.delta, "the share of runs that leave the joint tube")
-        whole = replace(tube.whole, note=share + _APPLIED, factor=self.joint_factor)
-        adapted = Tube(tube.sets.scaled(self.factors), guarantee, note + _APPLIED, whole=whole)
+        share = Claim.long_run(predictor.delta, "the share of runs that leave the joint tube")
+        whole = JointSets.given(
+            tube.whole.sets.scaled(self.joint_factor), share.also(_APPLIED).note
+        )
+        sets = (tube.closed or tube.sets).scaled(self.factors)
+        adapted = Tube.of(sets, Claim.long_run(predictor.delta).also(_APPLIED), whole)
+        adapted = adapted.read_as(predictor.readings(query))
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)
@@ -145,9 +142,9 @@ class Monitor:
     def _watch_envelope(self, query: Query, ahead: Indices, seen: Array) -> None:
         """One output outside the envelope shows that its residual bound is false."""
         envelope = self.predictor.envelope
-        if not isinstance(envelope, Envelope) or envelope.status.objection:
+        if envelope.status.objection:
             return
-        sets = envelope(query).sets[ahead, ahead]
+        sets = self.predictor.envelope_tube(query).sets[ahead, ahead]
         if not sets.contains(seen).all():
             cause = "a monitored output left the envelope, so its residual bound is false"
-            self.predictor = replace(self.predictor, envelope=envelope.doubted(cause))
+            self.predictor = replace(self.predictor, envelope=envelope.refuted(cause))

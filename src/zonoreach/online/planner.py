@@ -15,8 +15,9 @@ from zonoreach.online.actuators import Actuators, Bounds, PerInput
 from zonoreach.online.judge import TUBES, Judge
 from zonoreach.online.search import Manner, Request, Search
 from zonoreach.predictor import Predictor
+from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Guarantee, Tube, Verdict
+from zonoreach.reach.tube import Tube, Verdict
 
 _THOROUGH = Manner(rounds=40, gain=1e-4)
 
@@ -71,10 +72,8 @@ class Planner:
             )
         if require not in TUBES:
             raise InputError(f'require must be one of {", ".join(TUBES)}; got "{require}".')
-        if require != "calibrated" and isinstance(predictor.envelope, str):
-            raise InputError(
-                f"require={require} needs an envelope, and there is none: {predictor.envelope}"
-            )
+        if require != "calibrated" and (absence := predictor.envelope.absence):
+            raise InputError(f"require={require} needs an envelope, and there is none: {absence}")
         self.actuators = Actuators.of(predictor, bounds, max_change)
         self._search, self._search_domain = (Search(self.actuators, manner) for _ in range(2))
 

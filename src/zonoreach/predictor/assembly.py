@@ -1,184 +1,113 @@
-"""From trained weights to a calibrated predictor."""
+"""From a fitted model and its evidence to a predictor."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.conformal.shaping import MOST_SHAPED, Fitted, Shaping
-from zonoreach.conformal.slant import Slant
-from zonoreach.data.examples import against_outcomes
-from zonoreach.data.split import Material
-from zonoreach.errors import InputError
-from zonoreach.evaluation.quoting import with_test_coverage
-from zonoreach.evaluation.tally import thinned
-from zonoreach.models.blend import choose_blend
-from zonoreach.models.direct import DirectCoder
+from zonoreach.conformal.calibration import Calibration, Tested
+from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.data.notes import Notes
+from zonoreach.data.split import Split
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.folds import Fits
-from zonoreach.models.onestep.mixture import Rolled, finished
-from zonoreach.models.onestep.model import StepCoder
-from zonoreach.models.protocols import Surrogate
-from zonoreach.models.rollout import RolloutCoder
-from zonoreach.models.weights import Weights
-from zonoreach.predictor.baselines import Baselines
+from zonoreach.models.onestep.replay import Replay
+from zonoreach.models.protocols import Model
+from zonoreach.predictor.envelopes import EnvelopeFitter
 from zonoreach.predictor.evidence import Evidence
-from zonoreach.predictor.log_domain import UNIDENTIFIED, LogDomain
+from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
-from zonoreach.reach.facing import faced
-from zonoreach.reach.rolled_envelope import rolled_envelope
+from zonoreach.predictor.sensors import Sensors
 from zonoreach.reach.tube import Method
-from zonoreach.training.curriculum import Curriculum
-from zonoreach.training.settings import Settings
 
-_TICKS = 1.5  # a set of this radius holds the next tick from anywhere within the present one
+LINEAR_PROGRAMS = 200  # test cases for sets whose membership may take an LP each
+_MOST_WINDOWS = 20_000
 
 
-def calibrated(
-    weights: Weights,
-    curriculum: Curriculum,
-    material: Material,
-    baselines: Baselines,
-    settings: Settings,
-) -> Predictor:
-    """Fix the network on validation data, and calibrate it. No set owes anything to test data."""
-    coder, linear, models = curriculum.coder, curriculum.linear, material.models
-    evidence = domain = rolled = None
-    shaping = _shaping(material, settings)
-    if isinstance(coder, StepCoder) and models is not None:
-        rolled = finished(coder, weights, models, models.known, shaping)
-        coder, linear = rolled.coder, rolled.coder.linear
-        domain = LogDomain.fit(models.known, models.shape)
-        material.notes.chose("transformer", *rolled.choice)
-        if models.everything is not None:
-            evidence = _pooled(rolled, domain, material)
-        else:
-            _note_identification(domain, material)
-    elif isinstance(coder, DirectCoder):
-        fitting = material.fitting.examples
-        coder, chosen, why = choose_blend(
-            coder,
-            weights,
-            thinned(fitting, 20_000 * fitting.outcomes.shape[1]),
-            material.validation.examples,
-            settings.delta,
-        )
-        material.notes.chose("transformer", chosen, why)
-    surrogate = Surrogate(coder, weights, settings.inflated_feedback)
-    if rolled is None:
-        slants, gain = _validated_slants(surrogate, linear, material, shaping)
-    else:
-        slants, gain = (rolled.transformer.slant, rolled.linear.slant), rolled.gain
-    if gain is not None:
-        material.notes.chose("shape", settings.shape, shaping.advice(gain))
-    evidence = evidence or Evidence.gather(
-        surrogate,
-        linear,
-        settings.rule,
-        material.calibration,
-        exchangeable=material.exchangeable,
-        retained=material.retained,
-        domain=domain,
-        least=shaping.least,
-        slants=slants,
-    )
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a way of training ends with."""
+
+    model: Model
+    linear: LinearModel
+    evidence: Evidence
+    replay: Replay | None
+    before_validation: tuple[Model, LinearModel]  # the two models, fitted to no validation row
+    notes: Notes
+
+
+def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple[Predictor, Notes]:
+    """The predictor that is tested. No set of it owes anything to test data."""
+    split, log = envelopes.split, envelopes.split.log
+    envelope, notes = envelopes.for_test(fitted.model)
+    turns = np.zeros(split.dimensions.n_y) if log is None else log.turns
+    sensors = Sensors.unknown(turns)
+    if log is not None:
+        first_set = fitted.linear.reach[0] * np.sqrt(fitted.linear.variance[0])
+        sensors = Sensors.fit(log.recorded, turns, first_set)
     predictor = Predictor(
-        dimensions=material.calibration.query.dimensions,
-        layout=material.layout,
-        constant=material.constant,
-        measured=settings.query == "measured",
-        surrogate=surrogate,
-        linear=linear,
-        evidence=replace(evidence, remark=material.remark),
-        envelope=baselines.envelope or material.notes.skipped["envelope"],
-        gaps=material.gaps,
-        turns=models.known.turns if models is not None and models.known.turns.any() else None,
+        dimensions=split.dimensions,
+        layout=split.layout,
+        constant=split.constant,
+        measured=measured,
+        feedthrough=envelopes.structure.feedthrough,
+        model=fitted.model,
+        linear=fitted.linear,
+        evidence=fitted.evidence,
+        envelope=envelope,
+        sensors=sensors,
+        gaps=None if split.levels is None else InputGaps.fit(split.levels),
+        turns=turns if turns.any() else None,
+        replay=fitted.replay,
     )
-    return with_test_coverage(predictor, material, slanted=isinstance(coder, RolloutCoder))
+    return _with_test_coverage(predictor, split), notes + sensors.notes(split.layout.outputs)
 
 
-def completed(
-    tested: Predictor, curriculum: Curriculum, material: Material, settings: Settings
-) -> Predictor:
-    """The predictor to keep. With blocks, it is `tested` made again from every row of the log.
-
-    No row is then left to test it, so its notes quote the coverage of `tested`.
-    """
-    models, coder = material.models, curriculum.coder
-    if models is None or models.everything is None or not isinstance(coder, StepCoder):
-        return tested
-    rolled = finished(
-        coder, tested.surrogate.weights, models, models.whole, _shaping(material, settings)
-    )
-    material.notes.chose("transformer of the saved predictor", *rolled.choice)
-    domain = LogDomain.fit(models.whole, models.shape)
-    _note_identification(domain, material)
-    evidence = _pooled(rolled, domain, material)
+def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> Predictor:
+    """`tested` made again from every row. None is left to test it, so it quotes that coverage."""
+    old, new = tested.evidence, fitted.evidence
     evidence = replace(
-        evidence,
-        transformer=replace(evidence.transformer, tested=tested.evidence.transformer.tested),
-        linear=replace(evidence.linear, tested=tested.evidence.linear.tested),
+        new,
+        transformer=replace(new.transformer, tested=old.transformer.tested),
+        linear=replace(new.linear, tested=old.linear.tested),
     )
     return replace(
         tested,
-        surrogate=replace(tested.surrogate, coder=rolled.coder),
-        linear=rolled.coder.linear,
+        model=fitted.model,
+        linear=fitted.linear,
         evidence=evidence,
-        envelope=_whole_envelope(tested.envelope, models.whole, material, settings),
+        envelope=envelopes.for_all_rows(tested.envelope, fitted.model),
+        replay=fitted.replay,
     )
 
 
-def _shaping(material: Material, settings: Settings) -> Shaping:
-    return Shaping(settings.rule, _least(material), settings.slanted)
+def _with_test_coverage(predictor: Predictor, split: Split) -> Predictor:
+    """The same sets, whose notes quote their coverage where the label alone would mislead."""
+    if split.exchangeable and not split.unequal_runs:
+        return predictor
+    costly = not predictor.model.gives_boxes and predictor.dimensions.n_y > 3
+    most = LINEAR_PROGRAMS if costly else _MOST_WINDOWS
+    samples = [split.test.thinned(most)]
+    if split.unequal_runs and (stream := split.stream) is not None:
+        samples.append(Examples.measured(stream.spread(most), predictor.order))
+
+    def tested(calibration: Calibration, method: Method) -> Calibration:
+        shares = (_coverage(method, examples) for examples in samples)
+        return replace(calibration, tested=Tested(calibration.rule, *shares))
+
+    evidence = replace(
+        predictor.evidence,
+        transformer=tested(predictor.evidence.transformer, predictor.transformer_tube),
+        linear=tested(predictor.evidence.linear, predictor.linear_tube),
+    )
+    return replace(predictor, evidence=evidence)
 
 
-def _validated_slants(
-    surrogate: Surrogate, linear: LinearModel, material: Material, shaping: Shaping
-) -> tuple[tuple[Slant | None, Slant | None], float | None]:
-    """The slants of both models, from validation data, and the gain of the first that has boxes."""
-    examples = thinned(material.validation.examples, MOST_SHAPED)
-
-    def fitted(method: Method) -> Fitted:
-        sets = against_outcomes(method(examples.query).sets)
-        errors, radii = np.broadcast_arrays(examples.outcomes - sets.center, sets.radius)
-        rows = (-1, *errors.shape[-2:])
-        return shaping.fit(errors.reshape(rows), radii.reshape(rows) + linear.floor)
-
-    if isinstance(surrogate.coder, RolloutCoder):  # which learns slanted sets from its labels
-        own = fitted(linear)
-        return (None, own.slant), own.gain
-    own = fitted(surrogate)
-    return (own.slant, fitted(linear).slant if shaping.slanted else None), own.gain
-
-
-def _note_identification(domain: LogDomain, material: Material) -> None:
-    if not domain.identified:
-        material.notes.warnings.append(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
-
-
-def _least(material: Material) -> Array | None:
-    ticks = material.ticks
-    return np.asarray(_TICKS * ticks) if ticks is not None and ticks.any() else None
-
-
-def _pooled(rolled: Rolled, domain: LogDomain, material: Material) -> Evidence:
-    found = Evidence(rolled.transformer, rolled.linear, domain, False, False, query=None)
-    return found.widened(_least(material))
-
-
-def _whole_envelope(
-    tested: Envelope | str, fits: Fits, material: Material, settings: Settings
-) -> Envelope | str:
-    """An estimated bound that the test rows have not refuted is widened to cover them too."""
-    if not isinstance(tested, Envelope) or tested.status.given or tested.status.objection:
-        return tested
-    chosen = settings.envelope
-    stream = material.recordings.every_window(tested.order + tested.dimensions.horizon)
-    try:
-        envelope = rolled_envelope(
-            fits, stream, material.names, chosen.margin, chosen.lag, settings.slanted
-        )
-    except InputError:
-        return tested
-    return faced(envelope.thinned(), stream, envelope.windows)
+def _coverage(method: Method, examples: Examples) -> tuple[float, float]:
+    """That of the tube at its worst step, and that of the joint tube over whole windows."""
+    held = []
+    for part in examples.chunks():
+        tube = method(part.query)
+        held.append([against_outcomes(t.sets).contains(part.outcomes) for t in (tube, tube.joint)])
+    steps, whole = np.concatenate(held, axis=1)
+    return float(steps.mean(axis=(0, 1)).min()), float(whole.all(axis=-1).mean())

@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from zonoreach.arrays import Array
-from zonoreach.conformal import Calibration, JointLevels, Rule
-from zonoreach.conformal.slant import Slant
-from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.conformal import Calibration, JointLevels
+from zonoreach.conformal.scores import Score
 from zonoreach.data.query import Query
-from zonoreach.models.linear import LinearModel
-from zonoreach.models.protocols import Surrogate
-from zonoreach.predictor.log_domain import LogDomain
-from zonoreach.predictor.window_domain import Domain
-from zonoreach.reach.tube import Guarantee, JointSets, Tube
+from zonoreach.models.protocols import Enclosure
+from zonoreach.predictor.domain import Region
+from zonoreach.reach.claim import Claim, Guarantee
+from zonoreach.reach.tube import JointSets, Tube
 from zonoreach.sets import Zonotope
 
-PER_RUN = "the claim is per run, and long runs count no more than short ones"
-_SWEPT = "; the linear tube, swept over the ranges, for the one plan in them that is applied"
+_RANGES = "for the one plan within the ranges that is applied"
+_SEARCHED = "a search found the extreme plans within them, and may have missed one"
+_AGEING = "the runs change in the order of their recording, so the sets are sized for the newest"
+_FEEDBACK = (
+    "the data may be under feedback, so this assumes that they hold everything that the controller "
+    "reacted to"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Resized:
+    """A model's answer at any thresholds."""
+
+    answer: Enclosure
+    score: Score
+
+    def __call__(self, thresholds: Array) -> Zonotope:
+        sets = self.unswept(thresholds)
+        return sets + self.answer.sweep if self.answer.sweep.count else sets
+
+    def unswept(self, thresholds: Array) -> Zonotope:
+        sets = self.score.resize(self.answer.sets, thresholds)
+        # A slanted set that is stretched along one output loses part of itself. Its hull does not.
+        return sets.interval_hull() if self.answer.sizes_vary else sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,91 +46,59 @@ class Evidence:
 
     transformer: Calibration
     linear: Calibration
-    domain: Domain | LogDomain
-    exchangeable: bool  # the examples were independent runs
-    retained: bool  # only runs that start inside the query's sets were kept
-    query: Query | None  # the ensemble query, if all examples shared one
+    domain: Region
+    exchangeable: bool  # each example was a run of its own
+    retained: bool = False  # only runs that start inside the query's sets were kept
+    query: Query | None = None  # the ensemble query, if all examples shared one
     remark: str = ""  # what else a reader must know of the calibration runs
-
-    @classmethod
-    def gather(
-        cls,
-        surrogate: Surrogate,
-        linear: LinearModel,
-        rule: Rule,
-        examples: Examples,
-        *,
-        exchangeable: bool,
-        retained: bool,
-        domain: Domain | LogDomain | None = None,
-        least: Array | None = None,
-        slants: tuple[Slant | None, Slant | None] = (None, None),
-    ) -> Evidence:
-        """A `domain` of a log is kept, but for its ranges.
-
-        `least` is as in Calibration, and so are the `slants` of the surrogate and the linear model.
-        """
-        query = examples.query
-        boxes = against_outcomes(linear(query).sets)
-        return cls(
-            surrogate.calibrate(rule, linear.floor, examples, slants[0]),
-            Calibration.fit(rule, linear.floor, boxes, examples.outcomes, slants[1]),
-            domain.over(examples) if isinstance(domain, LogDomain) else Domain.fit(query),
-            exchangeable,
-            retained,
-            None if query.shape else query,
-        ).widened(least)
-
-    def widened(self, least: Array | None) -> Evidence:
-        """With room for what scores cannot show: a sensor's next tick, and a plant left alone."""
-        factors = self.domain.widening if isinstance(self.domain, LogDomain) else 1.0
-        transformer, linear = (
-            replace(c, scores=np.maximum(c.scores, c.scores * factors), least=least)
-            for c in (self.transformer, self.linear)
-        )
-        return replace(self, transformer=transformer, linear=linear)
+    apart: bool = False  # later steps read the calibrated earlier sets, so each had its own runs
+    ageing: bool = False  # the runs' errors follow the order of their recording
+    loop: str = "open"  # or closed; or auto, if nobody has said and the data show no feedback
 
     @property
-    def claim(self) -> tuple[Guarantee, str]:
-        """The guarantee and note of calibrated sets, on data like the calibration's."""
-        return self._guarantee, self._note(self.transformer)
+    def claim(self) -> Claim:
+        """That of calibrated sets, on data like the calibration's."""
+        return self._claim(self.transformer, self.transformer.describe(), whole=False)
 
-    def tube(
-        self,
-        raw: Zonotope,
-        calibration: Calibration,
-        *,
-        apart: bool = False,
-        sweep: Zonotope | None = None,
-    ) -> Tube:
-        """The calibrated tube around `raw` sets; `apart` if each step had runs of its own."""
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What keeps even independent runs from a proof."""
+        return (_AGEING,) * self.ageing + (_FEEDBACK,) * (self.loop == "closed")
+
+    def tube(self, answer: Enclosure, calibration: Calibration, *, apart: bool = False) -> Tube:
+        """The calibrated tube around an answer; `apart` if each step had runs of its own."""
         levels = calibration.union if apart else calibration.joint
-        sets, tail = calibration.apply(raw), ""
-        if sweep is not None:
-            sets, tail = sets + sweep, _SWEPT
-        whole = JointSets(
-            raw, calibration.score, levels, self._note(calibration, levels) + tail, sweep
-        )
-        return Tube(sets, self._guarantee, self._note(calibration) + tail, whole=whole)
+        resized = Resized(answer, calibration.score)
+        claim = self._claim(calibration, calibration.describe(), whole=False)
+        whole = JointSets(resized, levels.thresholds, self._joint_note(calibration, levels), levels)
+        tube = Tube.of(resized(calibration.thresholds), claim, whole)
+        return for_ranges(tube, answer) if answer.sweep.count else tube
 
-    @property
-    def _guarantee(self) -> Guarantee:
-        if not self.exchangeable:
-            return Guarantee.APPROXIMATE
-        return Guarantee.PAC if self.transformer.rule.mode == "pac" else Guarantee.CONFORMAL
+    def _joint_note(self, calibration: Calibration, levels: JointLevels) -> str:
+        if not levels.bounded:
+            return levels.describe()
+        return self._claim(calibration, levels.describe(), whole=True).note
 
-    def _note(self, calibration: Calibration, joint: JointLevels | None = None) -> str:
-        level = (joint or calibration).describe()
-        if level.startswith("unbounded"):
-            return level
-        condition = " that start inside the query's sets" if self.retained else ""
-        parts = [f"{level}, over runs like the calibration runs{condition}", self.remark]
-        if not self.exchangeable:
-            parts[0] = (
-                f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
-            )
+    def _claim(self, calibration: Calibration, level: str, *, whole: bool) -> Claim:
+        if self.exchangeable:
+            condition = " that start inside the query's sets" if self.retained else ""
+            aim = "aims at " if self.assumptions else ""
+            basis = f"{aim}{level}, over runs like the calibration runs{condition}"
+            proven = Guarantee.PAC if calibration.rule.mode == "pac" else Guarantee.CONFORMAL
+            claim = Claim.of(proven, basis, self.remark)
+        else:
+            basis = f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
+            claim = Claim.of(Guarantee.APPROXIMATE, basis, self.remark)
+        for assumption in self.assumptions:
+            claim = claim.unproven(assumption)
         if not self.remark and self.query is not None and self.query.plan.generators.any():
-            parts.append("a held input is covered only if they held theirs")
+            claim = claim.also("a held input is covered only if they held theirs")
         if (tested := calibration.tested) is not None and tested.rule == calibration.rule:
-            parts.append(tested.describe(whole=joint is not None or tested.rule.mode == "joint"))
-        return "; ".join(filter(None, parts))
+            claim = claim.also(tested.describe(whole=whole or tested.rule.mode == "joint"))
+        return claim
+
+
+def for_ranges(tube: Tube, answer: Enclosure) -> Tube:
+    """What the claim of a tube around ranges is about."""
+    tube = tube.restated(lambda claim: claim.also(_RANGES))
+    return tube if answer.proven else tube.restated(lambda claim: claim.unproven(_SEARCHED))

@@ -10,7 +10,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask, as_array
 from zonoreach.data.query import Query
-from zonoreach.predictor.checks import Check, first_cause
+from zonoreach.predictor.domain import Check, Forecast
 
 _WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no gap
 _REACH = 0.1  # of a gap, at each end: how far a logged level speaks for its neighbours
@@ -48,16 +48,13 @@ class InputGaps:
         inside = (upper[..., self.channel] > self.lower) & (lower[..., self.channel] < self.upper)
         return as_array(inside.any(axis=-2))
 
-    def checks(self, query: Query, names: Sequence[str]) -> Iterator[Check]:
-        """Whether the plan and the history stay out of the gaps. `names` are the inputs'."""
+    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        """Whether the plan and the history stay out of the gaps."""
+        names = forecast.names[query.outputs.dim :]
         for part, sets in (("plan", query.plan), ("history", query.inputs)):
             if len(self.channel):
                 entered = self.entered(sets.lower, sets.upper)
                 yield Check(~entered, partial(self._cause, part, entered, names))
-
-    def objection(self, query: Query, names: Sequence[str]) -> str:
-        """Names a gap that some query of the batch enters, or ""."""
-        return first_cause(self.checks(query, names))
 
     def _cause(self, part: str, entered: Mask, names: Sequence[str]) -> str:
         gap = np.argwhere(entered)[0, -1]

@@ -11,19 +11,27 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, Mask, as_array, evenly
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Dimensions, Query
-from zonoreach.models.onestep.folds import Fits
-from zonoreach.models.onestep.lags import JITTER, Lags, centred
+from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.unrolled import responses
-from zonoreach.predictor.checks import Check, first_cause
+from zonoreach.models.ridge import JITTER, centred
+from zonoreach.predictor.corners import Corners
+from zonoreach.predictor.domain import (
+    RANGE_MARGIN,
+    Check,
+    Forecast,
+    glitches,
+    range_checks,
+    ranged_names,
+    within_ends,
+)
 
-_MARGIN = 0.1  # of the logged range, on each side
-_STRAIGHT_MARGIN = 0.4  # the same for outputs, where the log shows no curvature
-_GLITCH = 1.0  # past the middle 98% of the values, in units of their range
-_DOUBT = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
+_STRAIGHT_MARGIN = 0.4  # of an output's range, on each side, where the log shows no curvature
+_TOLERATED = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
-_MOST_NOISE_DOUBT = 3.0
-_CHECKED_STEPS = 4
+_MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
+_CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
 _NUMBERS = 2_000_000  # in the regressors of one chunk
 _EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
 UNIDENTIFIED = (
@@ -46,64 +54,64 @@ class LogDomain:
     middle: Array  # (regressor size,)
     whitener: Array  # (regressor size, features): a feature's square is its leverage
     forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
-    noise_doubt: Array  # (checks,): what unanswered disturbances add, past the logged windows
-    most_doubt: float
+    hidden: Array  # (checks,): what unanswered disturbances add, past the logged windows
+    tolerated: float
 
     @classmethod
-    def fit(cls, fits: Fits, shape: Dimensions) -> LogDomain:
-        series, lags, order = fits.blocks.series, fits.lags, shape.order
+    def fit(cls, folds: Folds) -> LogDomain:
+        shape = folds.shape
+        series, lags, order = folds.series, folds.lags, shape.order
         # Richer than the model: a log that cannot tell two models apart must not pick one.
-        dense = min(max(lags.dense, 4), 8, max(fits.search.rows // (8 * series.channels), 1))
-        families = dict.fromkeys([fits.form.prompt, fits.form.delays])
-        bases = [Lags(dense, order, d, _unlimited(fits)).basis(order)[0] for d in families]
+        dense = min(max(lags.dense, 4), 8, max(folds.search.rows // (8 * series.channels), 1))
+        families = folds.structure.delay_options
+        bases = [Lags(dense, order, d, _unlimited(folds)).basis(order)[0] for d in families]
         axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
         basis, size = axes[:, values > 1e-9], len(axes)
-        count, mean, scatter = centred(fits.search.grams[-1])
+        count, mean, scatter = centred(folds.search.grams[-1])
         values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
         whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * count)
-        margins = np.full(series.channels, _MARGIN)
-        margins[: shape.n_y] = _MARGIN if fits.curved else _STRAIGHT_MARGIN
+        margins = np.full(series.channels, RANGE_MARGIN)
+        margins[: shape.n_y] = RANGE_MARGIN if folds.curved else _STRAIGHT_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
         ends[:, np.flatnonzero(lags.free)] = [[-np.inf], [np.inf]]
-        effects = responses(fits.linear[-1], shape) @ _noise(fits)
+        effects = responses(folds.linear[-1], shape) @ _noise(folds)
         found = cls(
             series.units, ends, margins, np.zeros(size), whitener, _forms(effects), np.zeros(1), 0.0
         )
         disturbed = sum(
-            found.doubt(_disturbed(effects, shape, k)).sum(axis=0) for k in range(shape.horizon)
+            found.uncertainty(_disturbed(effects, shape, k)).sum(axis=0)
+            for k in range(shape.horizon)
         )
         found = replace(found, middle=mean[:size])
         starts = series.starts(order, shape.horizon)
-        own = found.doubt(series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon))
+        own = found.uncertainty(
+            series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon)
+        )
         usual = _USUAL * float(np.quantile(own.max(axis=-1), 0.95))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        return replace(found, noise_doubt=unseen, most_doubt=max(_DOUBT, usual))
-
-    @property
-    def has_sets(self) -> bool:
-        return False
+        return replace(found, hidden=unseen, tolerated=max(_TOLERATED, usual))
 
     @property
     def identified(self) -> bool:
         """Whether the log determines the response to any plan at all."""
-        return bool(self.noise_doubt.max() <= _MOST_NOISE_DOUBT)
+        return bool(self.hidden.max() <= _MOST_HIDDEN)
 
     @property
     def widening(self) -> Array:
-        """A factor on each step's scores, for the doubt that no window of the log can show.
+        """A factor on each step's errors, for the uncertainty that no window of the log can show.
 
         A controller answers the disturbances, so the log holds little of their free response. The
         factor allows for that, and as much again for a plan that leaves the controller as far.
         """
         horizon = len(self._places)
-        worst = self.noise_doubt.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_NOISE_DOUBT)
-        doubt = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
-        return np.asarray(np.sqrt(1 + 2 * doubt))
+        worst = self.hidden.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
+        uncertainty = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
+        return np.asarray(np.sqrt(1 + 2 * uncertainty))
 
     @cached_property
-    def allowed_doubt(self) -> Array:
+    def allowed_uncertainty(self) -> Array:
         """The most that a query may have, (checks,). None may have any if nothing is identified."""
-        allowed = self.most_doubt + 1.5 * self.noise_doubt
+        allowed = self.tolerated + 1.5 * self.hidden
         return np.asarray(allowed if self.identified else np.full_like(allowed, -1))
 
     @cached_property
@@ -113,9 +121,15 @@ class LogDomain:
         room = self.margins * (upper - lower) + 1e-12 * np.abs(self.ends).max(axis=0)
         return np.stack([lower - room, upper + room])
 
-    def input_range(self) -> tuple[Array, Array]:
-        """The least and the largest logged value of each input."""
-        return self.ends[0, self.units.n_y :], self.ends[1, self.units.n_y :]
+    @property
+    def extent(self) -> Array:
+        return np.asarray(self.allowed[1] - self.allowed[0])[: self.units.n_y]
+
+    def room(self, query: Query, path: Array) -> Array:
+        allowed = self.allowed_uncertainty
+        return np.asarray(
+            (allowed - self.uncertainty(self._windows(query, path))) / np.abs(allowed)
+        )
 
     def over(self, examples: Examples) -> LogDomain:
         """With the ranges of the measured examples that a predictor is calibrated on."""
@@ -125,50 +139,68 @@ class LogDomain:
         ends = _ends(np.concatenate([outputs, inputs], axis=-1).reshape(-1, self.ends.shape[1]))
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
-    def doubt(self, windows: Array) -> Array:
+    def uncertainty(self, windows: Array) -> Array:
         """What the fit's uncertainty adds to the error along standardised windows, (..., checks).
 
         It is a share of the variance that the noise causes, by the delta method.
         """
         flat = windows.reshape(*windows.shape[:-2], windows.shape[-2] * windows.shape[-1])
         if flat.ndim == 2 and len(flat) > 1 and len(flat) * self._places.size > _NUMBERS:
-            return np.concatenate([self.doubt(part) for part in np.array_split(windows, 2)])
+            return np.concatenate([self.uncertainty(part) for part in np.array_split(windows, 2)])
         white = (flat[..., self._places] - self.middle) @ self.whitener
         leverages = (white @ white.mT).reshape(*flat.shape[:-1], self.forms.shape[1])
         return as_array(leverages @ self.forms.T)
 
-    def objection(self, query: Query, names: Sequence[str], path: Array) -> str:
-        """Why the log says nothing about some query of the batch, whose outputs take `path`."""
-        return first_cause(self.checks(query, names, path))
+    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        n_y, history = self.units.n_y, query.outputs
+        yield within_ends(self.allowed[:, :n_y], history, "", forecast.names)
+        yield from range_checks(self.allowed, query, forecast)
+        windows = self._windows(query, forecast.path.center)
+        windows = windows.reshape(-1, *windows.shape[-2:])
+        asked = self._asked(forecast.steps)
+        known = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
+        yield Check(known, partial(self._undetermined, query, forecast.names, windows))
+        if forecast.radius is not None:
+            yield self._at_corners(query, forecast, forecast.radius)
 
-    def checks(self, query: Query, names: Sequence[str], path: Array) -> Iterator[Check]:
-        """The tests behind `objection`."""
-        n_y, allowed = self.units.n_y, self.allowed
+    def _at_corners(self, query: Query, forecast: Forecast, radius: Array) -> Check:
+        """Whether the tube of a query with ranges has room for what the model is unsure of.
 
-        def outside(what: str, lower: Array, upper: Array, first: int, inside: Mask) -> str:
-            where = tuple(np.argwhere(~inside)[0])
-            channel = first + where[-1]
-            least, most = allowed[:, channel]
-            value = lower[where] if lower[where] < least else upper[where]
-            return (
-                f'{what}"{names[channel]}" reaches {value:.6g}, outside {least:.6g} to {most:.6g} '
-                f"(the calibrated range, and {self.margins[channel]:.0%} more on each side)"
-            )
+        A plan whose own sets lie well inside that tube can afford more uncertainty than one at
+        its edge. So a swing that the log has never shown passes if it hardly moves the outputs.
+        """
+        path, asked = forecast.path, self._asked(forecast.steps)
+        checked = evenly(path.shape[0], _CHECKED_STEPS)
+        corners = Corners.of(query, path[checked])
+        moves = np.moveaxis(path.generators[..., : corners.count] @ corners.factors.T, -1, 0)
+        found = self.uncertainty(self._windows(query.at(corners.factors), path.center + moves))
+        steps = np.minimum(checked, forecast.steps - 1)
+        spare = ((path.radius - np.abs(moves))[:, steps] / radius[steps]).reshape(len(moves), -1)
+        # Sets grow with the root of the variance.
+        passed = (1 + found <= (1 + self.allowed_uncertainty) * (1 + spare) ** 2)[:, asked]
 
-        for what, lower, upper, first in (
-            ("", query.outputs.lower, query.outputs.upper, 0),
-            ("", query.inputs.lower, query.inputs.upper, n_y),
-            ("", query.plan.lower, query.plan.upper, n_y),
-            ("the prediction of ", path, path, 0),
-        ):
-            least, most = allowed[:, first : first + lower.shape[-1]]
-            inside = (lower >= least) & (upper <= most)
-            yield Check(inside, partial(outside, what, lower, upper, first, inside))
+        def cause() -> str:
+            first = int(np.argmin(passed.all(axis=1)))
+            channel, swings = corners.channels[first], corners.swings[first]
+            named = ranged_names(query, forecast.names)
+            if channel is not None:
+                named = f'"{forecast.names[channel]}"'
+            advice = "narrow it, or log such moves"
+            if swings:
+                advice = "narrow it, or give an error that stays the same as an offset"
+            return f"the log does not show the response to all of the range of {named}; {advice}"
+
+        return Check(passed, cause)
+
+    def _asked(self, steps: int) -> slice:
+        """The checks up to the first that speaks for all of `steps` steps."""
+        checked = evenly(len(self._places), _CHECKED_STEPS)
+        return slice((int(np.searchsorted(checked, steps - 1)) + 1) * self.units.n_y)
+
+    def _windows(self, query: Query, path: Array) -> Array:
         outputs = np.concatenate([query.outputs.center, path], axis=-2)
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
-        windows = self.units.standard(outputs, inputs)
-        windows = windows.reshape(-1, *windows.shape[-2:])
-        yield Check(self.determined(windows), partial(self._undetermined, query, names, windows))
+        return self.units.standard(outputs, inputs)
 
     def _undetermined(self, query: Query, names: Sequence[str], windows: Array) -> str:
         if not self.identified:
@@ -186,14 +218,9 @@ class LogDomain:
             f"that way independently of its outputs and of each other; {_EXPERIMENT}"
         )
 
-    def determined(self, windows: Array) -> Mask:
-        return as_array((self.doubt(windows) <= self.allowed_doubt).all(axis=-1))
-
     def _history_known(self, windows: Array) -> Mask:
         first = windows.reshape(len(windows), -1)[:, self._places[0]]
-        return np.asarray(
-            np.square((first - self.middle) @ self.whitener).sum(1) <= self.most_doubt
-        )
+        return np.asarray(np.square((first - self.middle) @ self.whitener).sum(1) <= self.tolerated)
 
     @cached_property
     def _places(self) -> Indices:
@@ -204,23 +231,23 @@ class LogDomain:
         return np.asarray(first + channels * np.arange(round(self.forms.shape[1] ** 0.5))[:, None])
 
 
-def _unlimited(fits: Fits) -> tuple[bool, ...]:
+def _unlimited(folds: Folds) -> tuple[bool, ...]:
     """The free outputs whose level could not pull them back even within the whole log's length.
 
-    For the others the log bounds that pull only so far, which the doubt then accounts for.
+    For the others the log bounds that pull only so far, which the uncertainty then accounts for.
     """
-    series = fits.blocks.series
+    series = folds.series
     wandered = series.values[:, : series.n_y].std(axis=0)
-    sure = 3 * np.sqrt(fits.search.noise(fits.lags) * len(series.values)) < wandered
-    return tuple(map(bool, np.array(fits.lags.free) & (sure | (fits.turns > 0))))
+    sure = 3 * np.sqrt(folds.search.noise(folds.lags) * len(series.values)) < wandered
+    return tuple(map(bool, np.array(folds.lags.free) & (sure | (folds.turns > 0))))
 
 
-def _noise(fits: Fits) -> Array:
+def _noise(folds: Folds) -> Array:
     """A square root of the covariance of the one-step errors."""
-    series, order = fits.blocks.series, fits.blocks.order
+    series, order = folds.series, folds.blocks.order
     rows = series.starts(order, 1)
     rows = rows[evenly(len(rows), 5000)]
-    errors = series.changes(rows) - fits.base[-1](series.regressors(rows, order))
+    errors = series.changes(rows) - folds.base[-1](series.regressors(rows, order))
     values, axes = np.linalg.eigh(errors.T @ errors / len(rows))
     return np.asarray(axes * np.sqrt(values.clip(0) + 1e-18))
 
@@ -246,8 +273,6 @@ def _disturbed(effects: Array, shape: Dimensions, step: int) -> Array:
 
 
 def _ends(rows: Array) -> Array:
-    """Each channel's range. One failed reading must not open the domain to all between."""
-    low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
-    wild = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
-    kept = np.where(wild, low, rows)
+    """Each channel's range, without its glitches."""
+    kept = np.where(glitches(rows), np.median(rows, axis=0), rows)
     return np.stack([kept.min(axis=0), kept.max(axis=0)])

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.data.examples import Examples
 from zonoreach.data.query import Dimensions, Query
-from zonoreach.predictor.checks import Check, first_cause
+from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast, glitches, ranged_names
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
 
-RANGE_MARGIN = 0.1  # of the calibrated range, on each side
 _DISTANCE_MARGIN = 1.5  # times the distance of the farthest calibrated query
 _LEAST_QUERIES = 5  # to judge combinations
-_GLITCH = 1.0  # past the middle 98% of the values, in units of their range
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
+class WindowDomain:
     """The range of each value and set size, and how far their combination may lie from the rest.
 
     Passing this test does not make a query exchangeable with the calibration data. Failing it
     shows that it is not.
     """
 
+    shape: Dimensions
+    measured: bool  # sets in a query stand for all the measured queries within them
+    unlearnt: Array  # (n_u,): the value of each input that never moved in fitting; NaN for others
     lower: Array  # (2, size): centres, then radii
     upper: Array
     shapes: Array  # (2, order, n_y, n_y): the range of G Gᵀ over the output sets
@@ -35,7 +37,7 @@ class Domain:
     distance: float
 
     @classmethod
-    def fit(cls, query: Query) -> Domain:
+    def fit(cls, query: Query, unlearnt: Array) -> WindowDomain:
         order = query.dimensions.order
         values = np.stack([query.regressor_center(order), query.regressor_radius(order)], axis=-2)
         values = values.reshape(-1, *values.shape[-2:])
@@ -57,24 +59,77 @@ class Domain:
             # As if it had not been in the fit. Among few rows a leverage near one is ordinary.
             left_out = leverage / max(1 - leverage / count, 0.1 if enough else 0.02)
             distance = float(_DISTANCE_MARGIN * np.sqrt(left_out))
-        return cls(lower, upper, _range(shapes.reshape(-1, *shapes.shape[-3:])), span, distance)
+        shapes = _range(shapes.reshape(-1, *shapes.shape[-3:]))
+        measured = query.is_measured
+        return cls(query.dimensions, measured, unlearnt, lower, upper, shapes, span, distance)
 
     @property
-    def has_sets(self) -> bool:
-        """Whether any calibrated query was more than points."""
-        return bool(self.upper[1].any())
+    def identified(self) -> bool:
+        return True
 
-    def objection(self, query: Query, names: Sequence[str], *, ranges: bool = False) -> str:
-        """Why some query of the batch is unlike the calibrated ones, or "".
+    @property
+    def widening(self) -> Array:
+        return np.ones(self.shape.horizon)
 
-        With `ranges`, the query's sets stand for all the measured queries within them.
-        """
-        return first_cause(self.checks(query, names, ranges=ranges))
+    @property
+    def ends(self) -> Array:
+        low, high = self._accepted
+        margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
+        return np.stack([low + margin, high - margin])
 
-    def checks(
-        self, query: Query, names: Sequence[str], *, ranges: bool = False
-    ) -> Iterator[Check]:
-        """The tests behind `objection`."""
+    @property
+    def allowed(self) -> Array:
+        """Predictions are not tested here."""
+        allowed = self._accepted.copy()
+        allowed[:, : self.shape.n_y] = [[-np.inf], [np.inf]]
+        return allowed
+
+    @property
+    def extent(self) -> Array:
+        return np.asarray(self.upper[0] - self.lower[0] + 2 * self.upper[1])[: self.shape.n_y]
+
+    @property
+    def _accepted(self) -> Array:
+        """The ranges of the first outputs and of the last inputs, (2, channels)."""
+        size = self.lower.shape[1]
+        places = [*range(self.shape.n_y), *range(size - self.shape.n_u, size)]
+        return np.stack([self.lower[0, places], self.upper[0, places]])
+
+    def room(self, query: Query, path: Array) -> Array:
+        if self.span is None:
+            return np.zeros((*query.shape, 0))
+        white = self.span.coordinates(query.regressor_center(self.shape.order))
+        return np.asarray(1 - np.square(white).sum(axis=-1, keepdims=True) / self.distance**2)
+
+    def over(self, examples: Examples) -> WindowDomain:
+        return WindowDomain.fit(examples.query, self.unlearnt)
+
+    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        if not self.measured and query.is_measured:
+            cause = (
+                "this predictor answers ensemble queries; train with query=measured for histories"
+            )
+            yield Check(np.array(False), partial(str, cause))
+        yield from self._likeness(query, forecast.names)
+        if self.measured:
+            yield from self._learnt(query, forecast.names)
+
+    def _learnt(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
+        """Whether the query holds each input that moved in calibration but not in fitting."""
+        for index in np.flatnonzero(~np.isnan(self.unlearnt)).tolist():
+            channel, rest = self.shape.n_y + index, self.unlearnt[index]
+            lower, upper = self._accepted[:, channel]
+            if upper - lower > (rounding := 1e-11 * max(abs(lower), abs(upper))):
+                cause = (
+                    f'"{names[channel]}" stayed at {rest:.6g} in the fitting data, so its effect '
+                    "is unknown"
+                )
+                for sets in (query.inputs, query.plan):
+                    moves = (abs(sets.center - rest) + sets.radius)[..., index]
+                    yield Check(moves <= rounding, partial(str, cause))
+
+    def _likeness(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
+        ranges = self.measured and not query.is_measured
         shape, order = query.dimensions, query.dimensions.order
         center, radius = query.regressor_center(order), query.regressor_radius(order)
         parts: list[tuple[str, int, Array]] = [("", 0, center), ("the radius of ", 1, radius)]
@@ -101,7 +156,7 @@ class Domain:
             sets = query.regressor(order) if ranges else Zonotope.point(center)
             each = "each value lies in the calibrated range, but "
             yield Check(
-                self._near(span, sets), lambda: each + self._unusual_part(span, center, shape)
+                self._near(span, sets), lambda: each + self._unusual_part(span, query, names)
             )
 
     def _near(self, span: Span, sets: Zonotope) -> Mask:
@@ -109,9 +164,12 @@ class Domain:
         square = 1 + largest_square(middle, spread)
         return (square <= self.distance**2) & span.holds(sets)
 
-    def _unusual_part(self, span: Span, center: Array, shape: Dimensions) -> str:
+    def _unusual_part(self, span: Span, query: Query, names: tuple[str, ...]) -> str:
+        shape = query.dimensions
+        center = query.regressor_center(shape.order)
         if self._near(span, Zonotope.point(center)).all():
-            return "the ranges admit swings from step to step that no calibrated query had"
+            ranged = ranged_names(query, names)
+            return f"the ranges of {ranged} admit swings that no calibrated query had"
         plan = slice(shape.regressor_size(shape.order, 0, False), None)
         white = (center.reshape(-1, len(span.mean)) - span.mean) @ span.whitener
         reachable = np.linalg.qr(span.whitener[plan].T)[0]  # what another plan could change
@@ -122,10 +180,8 @@ class Domain:
 
 
 def _ordinary(rows: Array) -> Mask:
-    """Which rows have no glitch. One failed reading must not open the domain to all between."""
-    low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
-    wild = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
-    kept: Mask = ~wild.any(axis=1)
+    """Which rows have no glitch."""
+    kept = np.asarray(~glitches(rows).any(axis=1))
     return kept if kept.mean() >= 0.5 else np.ones_like(kept)
 
 

@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, rounding_floor
 from zonoreach.data.query import Query, channel_names
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
-from zonoreach.reach.bounds import BoundStatus, Problem, given_bound, rounding_floor
+from zonoreach.models.labels import NominalModel
+from zonoreach.reach.bounds import BoundStatus, Problem, given_bound
 from zonoreach.reach.explosion import explained
-from zonoreach.reach.facing import faced
+from zonoreach.reach.refutation import tried_on
 from zonoreach.reach.residuals import residual_shape, slab_normals
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import MatrixZonotope, Zonotope
@@ -25,24 +26,11 @@ _CHUNK = 400_000  # entries of the largest intermediate array: it should stay in
 
 
 @dataclass(frozen=True, eq=False)
-class OneStepModel:
-    """y[k] = weights @ [the last `order` outputs; the last `order` inputs; u[k]] + offset."""
-
-    weights: Array  # (n_y, order * n_y + (order + 1) * n_u)
-    offset: Array  # (n_y,)
-
-    def __call__(self, query: Query) -> Array:
-        """The next output at the centres of a query, (..., n_y)."""
-        regressors = query.regressor_center(query.dimensions.order)
-        return np.asarray(regressors[..., : self.weights.shape[1]] @ self.weights.T + self.offset)
-
-
-@dataclass(frozen=True, eq=False)
 class Algorithm1:
     """The model set (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and the residual set."""
 
     order: int
-    nominal: OneStepModel
+    nominal: NominalModel
     inverse: Array  # Φ⁺, (samples, regressor size)
     inverse_offset: Array  # its column for the constant term, (samples,)
     residual: Array  # the generators of the residual set, (n_y, count)
@@ -92,7 +80,7 @@ class Algorithm1:
         inverse[:, columns] = _pseudoinverse(rows[:, used], constant, labels)
         level = targets.mean(axis=0) * constant  # left in, a large one would swamp the weights
         center = (targets - level).T @ inverse
-        nominal = OneStepModel(center[:, :-1], center[:, -1] + level)
+        nominal = NominalModel(center[:, :-1], center[:, -1] + level)
         frozen = np.full(shape.n_u, np.nan)
         frozen[list(set_aside)] = windows.inputs[0, 0, list(set_aside)]
         form = np.eye(shape.n_y) if generators is None else residual_shape(generators, shape.n_y)
@@ -128,7 +116,7 @@ class Algorithm1:
 
     def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
         """This model, without its guarantee if no parameter meets the bound on `windows`."""
-        return faced(self, Windows.of(windows), what=what)
+        return tried_on(self, Windows.of(windows), what=what)
 
     def residual_ratios(self, windows: Runs) -> Array:
         """The nominal model's residuals over the width of each slab of the set, (count, 1, ·)."""
@@ -150,7 +138,7 @@ class Algorithm1:
         normals = slab_normals(self.residual)
         return normals, np.maximum(np.abs(normals @ self.residual).sum(axis=1), 1e-9)
 
-    def doubted(self, objection: str) -> Algorithm1:
+    def refuted(self, objection: str) -> Algorithm1:
         return replace(self, status=replace(self.status, objection=objection))
 
     def model_set(self) -> MatrixZonotope:
@@ -189,11 +177,10 @@ class Algorithm1:
             result[lost] = everything
         sets = Zonotope(result[..., 0], result[..., 1:]).reduce(self.reduction_order * shape.n_y)
         condition = "" if query.is_measured else ", for runs that start inside the query's sets"
-        guarantee, note = self.status.claim(condition)
-        if lost.any():
-            note = f"unbounded where the sets overflow or a constant input moves; {note}"
+        unbounded = "unbounded where the sets overflow or a constant input moves"
+        claim = self.status.claim(condition, unbounded if lost.any() else "")
         cause = "each step multiplies the set of models into the sets before it"
-        return explained(Tube(sets, guarantee, note), self.extent, cause)
+        return explained(Tube.of(sets, claim), self.extent, cause)
 
     def _propagate(self, start: Array, horizon: int, width: int) -> Array:
         """Centres and generators side by side, (queries, horizon, n_y, 1 + generators).

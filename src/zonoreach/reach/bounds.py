@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, finite
 from zonoreach.errors import InputError
+from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.span import Span
-from zonoreach.reach.tube import Guarantee
 
 ROWS_PER_PARAMETER = 3  # with fewer, a fit interpolates and its residuals say little
 
@@ -28,13 +28,13 @@ class BoundStatus:
     def source(self) -> str:
         return "given" if self.given else "estimated"
 
-    def claim(self, condition: str) -> tuple[Guarantee, str]:
-        """The guarantee and note of a tube that rests on this bound."""
+    def claim(self, condition: str = "", unbounded: str = "") -> Claim:
+        """That of a tube which rests on this bound. `unbounded` says why its sets are, if so."""
         if self.objection:
-            return Guarantee.NONE, self.objection
+            return Claim.nothing(unbounded, self.objection)
         estimate = "" if self.given else " (an estimate is not a worst case)"
         note = f"if the {self.source} residual bound holds{estimate}{condition}"
-        return Guarantee.DETERMINISTIC, f"{note}; {self.caveat}" if self.caveat else note
+        return Claim.of(Guarantee.DETERMINISTIC, unbounded, note, self.caveat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +83,6 @@ def given_bound(bound: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
         return np.broadcast_to(values, shape).copy()
     except ValueError:
         raise InputError(f"{name} has the shape {values.shape}; it must fit {shape}.") from None
-
-
-def rounding_floor(targets: Array) -> Array:
-    """The least bound worth stating for targets (rows, ...): below it rounding would decide."""
-    return np.asarray(1e-9 * np.ptp(targets, axis=0) + 1e-13 * np.abs(targets).max(axis=0) + 1e-100)
 
 
 def contradiction(source: str, data: str, factor: float) -> str:

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.data.query import Query
+from zonoreach.models.labels import Labels
 from zonoreach.sets import Zonotope
 
 _HALVINGS = 16
@@ -69,3 +71,12 @@ def contract(sets: Zonotope, certificate: Certificate) -> Zonotope:
     rays = [certificate.ray_lengths(sets.center, sign * directions, reach) for sign in (1, -1)]
     factors = np.minimum(*rays) / np.where(reach > 0, reach, 1.0)
     return Zonotope(sets.center, sets.generators * factors[..., None, :])
+
+
+def tighten(query: Query, loose: Zonotope, certificate: Certificate) -> Labels:
+    """Labels from the `loose` sets of a batch of queries."""
+    unbounded = np.asarray(~np.isfinite(loose.radius).all(axis=-1))
+    loose = Zonotope(loose.center, np.where(unbounded[..., None, None], 0.0, loose.generators))
+    tight = contract(loose, certificate)
+    collapsed = ~tight.radius.any(axis=-1) & ~unbounded
+    return Labels(query, tight, collapsed, unbounded)

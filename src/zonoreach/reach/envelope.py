@@ -12,21 +12,21 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, evenly
+from zonoreach.arrays import Array, evenly, rounding_floor
 from zonoreach.data.query import Dimensions, Query, Sets, channel_names
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
+from zonoreach.models.protocols import Enclosure, Model
 from zonoreach.reach.bounds import (
     ROWS_PER_PARAMETER,
     BoundStatus,
     Problem,
     contradiction,
     given_bound,
-    rounding_floor,
 )
-from zonoreach.reach.facing import faced, worst_windows
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.polytope import Tightener, depths, work
+from zonoreach.reach.refutation import tried_on, worst_windows
 from zonoreach.reach.span import Span
 from zonoreach.reach.step_model import StepModel, fit_step, unexplained
 from zonoreach.reach.tube import Tube
@@ -154,8 +154,7 @@ class Envelope:
         condition = f", for runs that start inside the query's {start}" if regressors.count else ""
         if tight and self.windows is not None and not regressors.count:
             condition = "; tightened by linear programs"
-        guarantee, note = self.status.claim(condition)
-        return Tube(sets, guarantee, f"unbounded: {cause}; {note}" if cause else note)
+        return Tube.of(sets, self.status.claim(condition, cause and f"unbounded: {cause}"))
 
     def sets(self, regressors: Zonotope) -> Zonotope:
         """The sets in closed form; unbounded at a step whose data do not excite the regressors."""
@@ -200,14 +199,35 @@ class Envelope:
 
     def tested(self, fitting: Runs, held_out: Runs) -> Envelope:
         """This envelope, without its guarantee if no parameter meets the bound on both sets."""
-        return faced(self, Windows.of(held_out), fitting)
+        return tried_on(self, Windows.of(held_out), fitting)
 
     def problems(self, windows: Runs) -> Iterator[Problem]:
         for model, rows, targets in self._regressions(windows):
             yield Problem(rows[:, model.span.columns], targets, model.bound)
 
-    def doubted(self, objection: str) -> Envelope:
+    def refuted(self, objection: str) -> Envelope:
         return replace(self, status=replace(self.status, objection=objection))
+
+    # As a predictor's envelope. It has a regression of its own, and needs no other model.
+
+    @property
+    def absence(self) -> str:
+        return ""
+
+    def tube(self, query: Query, answer: Enclosure, *, tight: bool = False) -> Tube:
+        return self(query, tight=tight)
+
+    def closed_form(self, query: Query, answer: Enclosure) -> Zonotope:
+        return self.sets(query.regressor(self.lag))
+
+    def worth_tightening(self, *, decides: bool) -> bool:
+        return self.tightens_quickly or (self.outlined and decides)
+
+    def ratios(self, windows: Runs, model: Model) -> Array:
+        return self.residual_ratios(windows)
+
+    def tried(self, stream: Windows, model: Model) -> Envelope:
+        return tried_on(self, stream, self.windows)
 
     def _regressions(self, windows: Runs) -> Iterator[tuple[StepModel, Array, Array]]:
         order = self.dimensions.order

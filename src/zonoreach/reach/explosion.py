@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.models.protocols import Enclosure
 from zonoreach.reach.tube import Tube
 
 _TIMES = 10  # the range of the data
@@ -16,21 +17,19 @@ def exploded(radius: Array, extent: Array) -> bool:
 
 
 def explained(tube: Tube, extent: Array, cause: str) -> Tube:
-    """The tube, with `cause` in its note if it has exploded and the note does not yet say why."""
-    if tube.note.startswith("unbounded") or not exploded(tube.sets.radius, extent):
+    """The tube, with `cause` in its note if it has exploded. An unbounded one says why already."""
+    if np.isinf(tube.sets.radius).any() or not exploded(tube.sets.radius, extent):
         return tube
     size = f"the sets grow past {_TIMES} times the range of the data"
-    return replace(tube, note=f"{tube.note}; {size}, because {cause}")
+    return replace(tube, note=tube.claim.also(f"{size}, because {cause}").note)
 
 
-def explained_calibrated(tube: Tube, extent: Array) -> Tube:
-    """The same for a calibrated tube: either the model or the threshold is to blame."""
-    if tube.whole is None:
-        return tube
+def explained_calibrated(tube: Tube, extent: Array, raw: Enclosure) -> Tube:
+    """The same for a calibrated tube: the model, the ranges or the threshold is to blame."""
     cause = "some calibration outcomes lay far outside the model's sets (glitches, or a change)"
-    if exploded(tube.whole.raw.radius, extent):
+    if exploded(raw.sets.radius, extent):
         cause = "the model's own sets do (it is unstable, or the query is far from its data)"
-    elif tube.whole.sweep is not None and exploded(2 * tube.whole.sweep.radius, extent):
+    elif exploded(2 * raw.sweep.radius, extent):
         cause = "the query's ranges are that wide"
     return explained(tube, extent, cause)
 

@@ -1,24 +1,11 @@
-"""What only the true linear plant can tell: exact sets, and the least valid residual bound."""
+"""What only the true linear plant can tell: the least residual bound that is valid."""
 
 import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data import Experiment, LinearPlant, Runs
 from zonoreach.data.query import Query
-from zonoreach.sets import Zonotope
 from zonoreach.sets.programs import solve
-
-
-def exact_sets(plant: LinearPlant, experiment: Experiment, rows: int) -> Zonotope:
-    """The true output reachable sets at steps 0 to rows - 1, (..., rows, n_y)."""
-    process = Zonotope(np.zeros(len(plant.A)), plant.process_noise)
-    sensed = Zonotope.box(np.zeros(len(plant.C)), plant.measurement_noise)
-    sensed = sensed + experiment.input_set.map(plant.D)
-    state, sets = experiment.initial_set, []
-    for _ in range(rows):
-        sets.append((state.map(plant.C) + sensed)[..., None])
-        state = state.map(plant.A) + experiment.input_set.map(plant.B) + process
-    return Zonotope.concatenate(sets, axis=-1)
 
 
 def respond_to_factors(

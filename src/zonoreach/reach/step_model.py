@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, rounding_floor
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import (
     ROWS_PER_PARAMETER,
-    rounding_floor,
 )
 from zonoreach.reach.feasible import Regression
 from zonoreach.reach.span import Span, largest_square

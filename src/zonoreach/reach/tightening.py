@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from zonoreach.data.examples import Examples
-from zonoreach.data.split import Lesson, Material
-from zonoreach.reach import Algorithm1, Envelope, Guarantee, Method, Query, Tube
-from zonoreach.reach.certificates import Certificate, Strips, outside_of
-from zonoreach.reach.labels import Labels, tighten
+from zonoreach.data.query import Query
+from zonoreach.data.split import Split, TrainingSet
+from zonoreach.models.labels import Labels
+from zonoreach.reach.algorithm1 import Algorithm1
+from zonoreach.reach.certificates import Certificate, Strips, outside_of, tighten
+from zonoreach.reach.claim import Guarantee
+from zonoreach.reach.tube import Method, Tube
 from zonoreach.sets import Zonotope
-from zonoreach.training.settings import Settings, SimulatedData
 
 _CHUNK = 200
 _MOST_LABELS = 50_000
@@ -20,16 +22,19 @@ Certifier = Callable[[Query, Zonotope, Zonotope | None], Certificate]
 
 
 class Tightening:
-    def __init__(self, material: Material, algorithm1: Algorithm1, settings: Settings) -> None:
-        self._material, self._algorithm1, self._settings = material, algorithm1, settings
-        self._kind = settings.certificate.kind
-        self._certifier = self._choose()
+    def __init__(
+        self, split: Split, algorithm1: Algorithm1, kind: str, envelope: Callable[[], Method]
+    ) -> None:
+        """`kind` names the certificate, and `envelope` fits the one that may serve as such."""
+        self._split, self._algorithm1, self._kind = split, algorithm1, kind
+        self.nominal = algorithm1.nominal
+        self._certifier = self._choose(envelope)
 
-    def labels(self, lesson: Lesson) -> Labels:
-        query, parts = lesson.examples.query, []
-        known = lesson.exact if self._kind == "oracle" else lesson.ranges
-        stride = -(-len(lesson.examples) * query.dimensions.horizon // _MOST_LABELS)
-        for first in range(0, len(lesson.examples), _CHUNK * stride):
+    def labels(self, training: TrainingSet) -> Labels:
+        query, parts = training.examples.query, []
+        known = training.exact if self._kind == "oracle" else training.ranges
+        stride = -(-len(training.examples) * query.dimensions.horizon // _MOST_LABELS)
+        for first in range(0, len(training.examples), _CHUNK * stride):
             chosen = slice(first, first + _CHUNK * stride, stride)
             parts.append(self._tighten(query[chosen], None if known is None else known[chosen]))
         return Labels(
@@ -39,16 +44,16 @@ class Tightening:
             np.concatenate([part.unbounded for part in parts]),
         )
 
-    def method(self) -> Method | None:
+    def method(self, context_runs: int) -> Method | None:
         """The same sets for the test queries, unless the certificate knows nothing about those."""
-        material, data, known = self._material, self._settings.data, None
-        if self._kind == "oracle" or (self._kind == "history" and material.fitting.ranges):
-            if not isinstance(data, SimulatedData) or data.calibrate_on == "family":
+        split, known = self._split, None
+        if self._kind == "oracle" or (self._kind == "history" and split.fitting.ranges):
+            if split.monte_carlo is None:  # the test runs come from many experiments
                 return None
-            runs = material.recordings.fitting[: data.context_runs]  # none is a test run
-            later = runs.outputs[:, material.structure.order :]
+            runs = split.recordings.fitting[:context_runs]  # none is a test run
+            later = runs.outputs[:, split.dimensions.order :]
             known = Zonotope.interval(later.min(axis=0), later.max(axis=0))
-            known = material.references["exact"].sets if self._kind == "oracle" else known
+            known = split.exact if self._kind == "oracle" else known
         note = f"Algorithm 1 contracted by certificate={self._kind}, as the network's labels are"
 
         def tightened(query: Query) -> Tube:
@@ -66,22 +71,15 @@ class Tightening:
         loose = self._algorithm1(query).sets
         return tighten(query, loose, self._certifier(query, loose, known))
 
-    def _choose(self) -> Certifier:
-        material, chosen = self._material, self._settings.envelope
+    def _choose(self, fit_envelope: Callable[[], Method]) -> Certifier:
+        split = self._split
         if self._kind == "envelope":
-            envelope = Envelope.fit(
-                material.recordings.certifying,
-                material.structure.order,
-                bound=chosen.bound,
-                margin=chosen.margin,
-                lag=chosen.lag,
-                feedthrough=material.structure.feedthrough,
-            )
+            envelope = fit_envelope()
             return lambda query, _, __: _strips(envelope(query).sets)
         if self._kind == "none":
             return lambda _, loose, __: _strips(Zonotope.box(loose.center, np.inf))
-        if self._kind == "history" and material.fitting.ranges is None:
-            return self._around_the_centre(material.fitting.examples)
+        if self._kind == "history" and split.fitting.ranges is None:
+            return self._around_the_centre(split.fitting.examples)
 
         def given(_: Query, __: Zonotope, known: Zonotope | None) -> Certificate:
             assert known is not None  # the settings refuse an oracle where the plant is unknown

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from functools import cached_property
 from typing import Protocol
 
@@ -11,49 +11,42 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.conformal.joint import JointLevels
-from zonoreach.conformal.scores import Score
 from zonoreach.data.query import Query
 from zonoreach.errors import InputError
+from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
+from zonoreach.reach.readings import Readings
 from zonoreach.sets import Zonotope
 
 SCOPES = ("plan", "step")
-
-
-class Guarantee(StrEnum):
-    DETERMINISTIC = "deterministic"  # holds whenever the stated residual bound does
-    CONFORMAL = "conformal"  # coverage of at least 1 - δ over exchangeable runs
-    PAC = "pac"  # the same for this calibration set, with a stated confidence
-    APPROXIMATE = "approximate"  # calibrated on windows of a log, which are not exchangeable
-    LONG_RUN = "long_run"  # the miss rate over time tends to δ
-    NONE = "none"
 
 
 @dataclass(frozen=True, eq=False)
 class JointSets:
     """What a calibrated tube needs to hold whole runs. Nothing is computed until it is asked."""
 
-    raw: Zonotope  # (..., horizon, n_y): the sets as they were scored
-    score: Score
-    levels: JointLevels
+    at: Callable[[Array], Zonotope]  # the sets for thresholds (steps,)
+    thresholds: Array
     note: str
-    sweep: Zonotope | None = None  # added after resizing, for a query with ranges
-    factor: float | None = None  # a monitor's adaptive scale, under which ranks mean nothing
+    levels: JointLevels | None = None  # None where ranks mean nothing, so that there is no risk
+
+    @classmethod
+    def given(cls, sets: Zonotope, note: str) -> JointSets:
+        return cls(Fixed(sets), np.zeros(0), note)
 
     @cached_property
     def sets(self) -> Zonotope:
-        sets = self.at(self.levels.thresholds)
-        return sets if self.factor is None else sets.scaled(self.factor)
+        return self.at(self.thresholds)
 
-    def at(self, thresholds: Array) -> Zonotope:
-        sets = self.score.resize(self.raw, thresholds)
-        return sets if self.sweep is None else sets + self.sweep
 
-    def risk(self, limits: Limits) -> float | None:
-        """The least δ at which one tube stays within `limits`."""
-        if self.factor is not None:
-            return None
-        return self.levels.risk(lambda level: bool((limits.margins(self.at(level)) >= 0).all()))
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """The same sets at any threshold."""
+
+    sets: Zonotope
+
+    def __call__(self, thresholds: Array) -> Zonotope:
+        return self.sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +58,34 @@ class Tube:
     note: str  # what the guarantee rests on, or why there is none
     envelope: Tube | None = None
     whole: JointSets | None = None  # None if the sets are all that there is
+    inputs: Tube | None = None  # under a controller: where its inputs can be
+    behaviour: str = ""  # and whether it is settled, unsettled, oscillating or unstable
+    readings: Readings | None = None
+    closed: Zonotope | None = None  # if a sensor's end has made `sets` unbounded: as they were
+
+    @classmethod
+    def of(cls, sets: Zonotope, claim: Claim, whole: JointSets | None = None) -> Tube:
+        return cls(sets, claim.guarantee, claim.note, whole=whole)
+
+    @classmethod
+    def stack(cls, tubes: Sequence[Tube], shape: tuple[int, ...]) -> Tube:
+        """Single tubes as one batch."""
+
+        def together(parts: Sequence[Tube]) -> Zonotope:
+            sets = Zonotope.concatenate([part.sets[None] for part in parts])
+            return sets[np.arange(len(parts)).reshape(shape)]
+
+        first, whole = tubes[0], None
+        if first.whole is not None:
+            joints = [tube.joint for tube in tubes]
+            whole = JointSets.given(together(joints), Claim.weakest(t.claim for t in joints).note)
+        found = cls.of(together(tubes), Claim.weakest(tube.claim for tube in tubes), whole)
+        envelopes = [tube.envelope for tube in tubes if tube.envelope is not None]
+        return replace(found, envelope=cls.stack(envelopes, shape) if envelopes else None)
+
+    @property
+    def claim(self) -> Claim:
+        return Claim.of(self.guarantee, self.note)
 
     @cached_property
     def joint(self) -> Tube:
@@ -72,7 +93,8 @@ class Tube:
         if self.whole is None:
             return self
         note = self.note if self.guarantee == Guarantee.NONE else self.whole.note
-        return replace(self, sets=self.whole.sets, note=note)
+        joint = replace(self, sets=self.whole.sets, note=note, closed=None)
+        return joint if self.readings is None else joint._read(self.readings)
 
     @property
     def center(self) -> Array:
@@ -84,15 +106,50 @@ class Tube:
 
     @property
     def lower(self) -> Array:
-        return self.sets.lower
+        if self.closed is None or self.readings is None:
+            return self.sets.lower
+        return np.where(self.readings.open_sides(self.closed)[0], -np.inf, self.closed.lower)
 
     @property
     def upper(self) -> Array:
-        return self.sets.upper
+        if self.closed is None or self.readings is None:
+            return self.sets.upper
+        return np.where(self.readings.open_sides(self.closed)[1], np.inf, self.closed.upper)
 
     def unearned(self, reason: str) -> Tube:
         """The same sets without a guarantee."""
         return replace(self, guarantee=Guarantee.NONE, note=reason)
+
+    def restated(self, change: Callable[[Claim], Claim]) -> Tube:
+        """The same sets, with a change to their claim and to that of the joint tube."""
+        claim, whole = change(self.claim), self.whole
+        if whole is not None:
+            whole = replace(whole, note=change(Claim.of(self.guarantee, whole.note)).note)
+        return replace(self, guarantee=claim.guarantee, note=claim.note, whole=whole)
+
+    def read_as(self, readings: Readings) -> Tube:
+        """With the outputs' names and angles, and open on the side of a sensor's end."""
+        envelope = self.envelope and self.envelope.read_as(readings)
+        return replace(self, envelope=envelope)._read(readings)
+
+    def _read(self, readings: Readings) -> Tube:
+        tube = self.opened(readings)
+        if tube.closed is None:
+            return tube
+        opened = np.argwhere(np.isinf(tube.sets.radius) & np.isfinite(self.sets.radius))
+        if not len(opened):
+            return replace(tube, sets=self.sets, closed=None)
+        name = readings.names[opened[0, -1]]
+        cause = f'"{name}" reaches the end of its sensor, so the tube is open on that side'
+        return replace(tube, note=tube.claim.also(cause).note)
+
+    def opened(self, readings: Readings) -> Tube:
+        """A zonotope cannot be open on one side, so `sets` are on both, and `closed` stays."""
+        if np.isinf(readings.ends).all():
+            return replace(self, readings=readings)
+        below, above = readings.open_sides(self.sets)
+        endless = Zonotope.box(np.zeros(below.shape), np.where(below | above, np.inf, 0.0))
+        return replace(self, sets=self.sets + endless, closed=self.sets, readings=readings)
 
     def band(self, scope: str) -> Tube:
         """The tube that a verdict of this scope judges."""
@@ -100,20 +157,32 @@ class Tube:
             raise InputError(f'scope must be one of {", ".join(SCOPES)}; got "{scope}".')
         return self.joint if scope == "plan" else self
 
+    def margins(self, limits: Limits, sets: Zonotope | None = None) -> Array:
+        """The distance of each set of one tube to each limit, as a verdict reads them."""
+        sets = sets or self.closed or self.sets
+        return (
+            limits.margins(sets) if self.readings is None else self.readings.margins(limits, sets)
+        )
+
     def check(self, limits: Limits, scope: str = "plan") -> Verdict:
         """Whether one tube stays within `limits`: over the whole plan, or step by step."""
+        if not isinstance(limits, Limits):
+            raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
         if len(self.sets.shape) != 1:
             raise InputError(
                 "check() takes one tube. For a batch, use limits.margins(tube.joint.sets)."
             )
-        margins = limits.margins(self.band(scope).sets).min(axis=-1)
+        margins = self.band(scope).margins(limits).min(axis=-1)
         broken = np.flatnonzero(~(margins >= 0))
-        first, risk = int(broken[0]) if len(broken) else None, None
+        first = int(broken[0]) if len(broken) else None
         if self.whole is None and self.guarantee != Guarantee.DETERMINISTIC:
             scope = "step"  # nothing shows that these sets hold whole runs
-        elif self.whole is not None and scope == "plan" and self.guarantee != Guarantee.NONE:
-            risk = self.whole.risk(limits)
-        return Verdict(first, float(margins.min()), self.guarantee, risk, scope)
+        verdict = Verdict(first, float(margins.min()), self.guarantee, None, scope)
+        whole = self.whole if scope == "plan" and self.guarantee != Guarantee.NONE else None
+        if whole is None or whole.levels is None:
+            return verdict
+        risk = whole.levels.risk(lambda at: bool((self.margins(limits, whole.at(at)) >= 0).all()))
+        return replace(verdict, risk=risk, risk_is_bound=risk == whole.levels.least_risk)
 
 
 @dataclass(frozen=True)
@@ -123,8 +192,11 @@ class Verdict:
     first_step: int | None  # the first row of the tube that reaches past a limit, from 0
     margin: float  # the least distance to a limit; negative past it
     guarantee: Guarantee
-    risk: float | None = None  # the least δ at which the plan is inside, where scores give one
+    risk: float | None = (
+        None  # the least δ that the data allow for this plan, where scores give one
+    )
     scope: str = "plan"  # or "step": "inside" then speaks of each step, and not of the run
+    risk_is_bound: bool = False  # the data cannot show a smaller risk, whatever the margin
 
     @property
     def inside(self) -> bool:

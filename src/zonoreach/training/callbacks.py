@@ -10,15 +10,14 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.methods import briefs
-from zonoreach.evaluation.results import Results
 from zonoreach.evaluation.tally import Tally
 from zonoreach.models.weights import Weights
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.assembly import calibrated, completed
 from zonoreach.storage import plain, write_json
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
+from zonoreach.training.study import Trained
 
 _DIVERGED = "The validation loss was never finite. Lower trainer.learning_rate."
 
@@ -34,7 +33,7 @@ class Calibrate(pl.Callback):
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = folder
         self.predictor: Predictor | None = None
-        self._tested: Predictor | None = None
+        self._trained: Trained | None = None
         self._weights: Weights | None = None
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -58,15 +57,11 @@ class Calibrate(pl.Callback):
         weights, data, before = module.network.weights(), data_of(trainer), self._weights
         if not all(np.isfinite(value).all() for value in weights.state.values()):
             raise InputError("Training has diverged. Lower trainer.learning_rate.")
-        if before is None or module.predictor is not self._tested or _differ(before, weights):
+        known = module.trained is not None and module.trained is self._trained
+        if before is None or not known or _differ(before, weights):
             with torch.inference_mode(False):
-                self._tested = module.predictor = calibrated(
-                    weights, data.curriculum, data.material, data.baselines, data.settings
-                )
-                self.predictor = completed(
-                    self._tested, data.curriculum, data.material, data.settings
-                )
-            self._weights = weights
+                self._trained = module.trained = data.study.finish(weights)
+            self.predictor, self._weights = self._trained.saved, weights
             if self.folder is not None:
                 self.predictor.save(Path(self.folder) / "predictor")
 
@@ -94,11 +89,9 @@ class Coverage(pl.Callback):
     def on_test_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not trainer.is_global_zero:
             return
-        assert isinstance(pl_module, SurrogateModule) and pl_module.predictor is not None
+        assert isinstance(pl_module, SurrogateModule) and pl_module.trained is not None
         data = data_of(trainer)
-        results = Results(
-            pl_module.predictor, data.baselines, data.material, data.settings, self._tallies
-        )
+        results = data.study.evaluate(pl_module.trained, self._tallies)
         self.metrics = plain(results.metrics | _training(trainer))
         for brief in briefs(self.metrics):
             figures = {
@@ -112,7 +105,7 @@ class Coverage(pl.Callback):
             from zonoreach.evaluation.report.run import write_report  # matplotlib is slow to load
 
             folder = Path(self.folder)
-            if not data.material.test.query.shape:
+            if not data.study.task.split.test.query.shape:
                 tubes = {
                     name: {"center": sets.center, "generators": sets.generators}
                     for name, sets in results.pictures.tubes.items()

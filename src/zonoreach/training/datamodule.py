@@ -1,7 +1,6 @@
 """A plant's or a log's data as a LightningDataModule."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from zonoreach.data.split import Material
 from zonoreach.errors import InputError
 from zonoreach.models.samples import Samples
-from zonoreach.predictor.baselines import Baselines, fit_baselines
-from zonoreach.training.curriculum import Curriculum, make_curriculum, note_objective
 from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task
+from zonoreach.training.study import Study
 
 _VALIDATION_TOKENS = 4096  # a batch; larger ones fall out of the processor's cache
 
@@ -27,32 +25,15 @@ class ReachData(pl.LightningDataModule):
     The samples are kept in the folder `cache`, which must serve one choice of settings only.
     """
 
-    def __init__(
-        self, material: Material, settings: Settings, cache: str | Path | None = None
-    ) -> None:
+    def __init__(self, task: Task, settings: Settings, cache: str | Path | None = None) -> None:
         super().__init__()
-        self.material, self.settings, self.cache = material, settings, cache
+        self.study, self.settings, self.cache = Study(task, settings, cache), settings, cache
         self.prepare_data_per_node = False
-
-    @cached_property
-    def baselines(self) -> Baselines:
-        return fit_baselines(self.material, self.settings)
-
-    @cached_property
-    def curriculum(self) -> Curriculum:
-        algorithm1 = self.baselines.algorithm1
-
-        def make() -> Curriculum:
-            return make_curriculum(self.material, algorithm1, self.settings)
-
-        found = make() if self.cache is None else Curriculum.cached(Path(self.cache), make)
-        note_objective(self.material.notes, found.labels, self.settings)
-        return found
 
     @property
     def sizes(self) -> dict[str, Any]:
         """What the samples fix of the network's architecture."""
-        samples = self.curriculum.fitting
+        samples = self.study.learner.samples()[0]
         return {
             "prompt": list(samples.prompt.shape[1:]),
             "queries": list(samples.queries.shape[1:]),
@@ -61,10 +42,10 @@ class ReachData(pl.LightningDataModule):
 
     def prepare_data(self) -> None:
         """One process fills the cache, and the others find it there."""
-        _ = self.curriculum
+        self.study.learner.samples()
 
     def train_dataloader(self) -> DataLoader[Any]:
-        dataset, chosen = _dataset(self.curriculum.fitting), self.settings.trainer
+        dataset, chosen = _dataset(self.study.learner.samples()[0]), self.settings.trainer
         rank, ranks = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
@@ -75,14 +56,14 @@ class ReachData(pl.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Any]:
         """Every process sees all of it."""
-        samples = self.curriculum.validation
+        samples = self.study.learner.samples()[1]
         size = max(_VALIDATION_TOKENS // (samples.prompt.shape[1] + samples.queries.shape[1]), 1)
         dataset = _dataset(samples)
         return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, size, len(dataset)))
 
     def test_dataloader(self) -> DataLoader[Any]:
         """One batch: the numbers of the test examples. Sets are float64, and stay in NumPy."""
-        dataset = TensorDataset(torch.arange(len(self.material.test)))
+        dataset = TensorDataset(torch.arange(len(self.study.task.split.test)))
         batches = Batches(dataset, len(dataset), len(dataset))
         return DataLoader(dataset, batch_size=None, sampler=batches)
 

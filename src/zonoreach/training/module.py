@@ -13,11 +13,12 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from zonoreach.errors import InputError
-from zonoreach.evaluation.results import tally_of
+from zonoreach.evaluation.metrics import tally_of
 from zonoreach.evaluation.tally import Tally
 from zonoreach.models.network import Architecture, Network
 from zonoreach.predictor import Predictor
 from zonoreach.training.datamodule import data_of
+from zonoreach.training.study import Trained
 
 _BY_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
 _ADAMW = partial(torch.optim.AdamW, lr=0.005, betas=(0.9, 0.99), weight_decay=0.01)
@@ -59,13 +60,18 @@ class SurrogateModule(pl.LightningModule):
         # Plain values only, so that a checkpoint loads without running code.
         self.save_hyperparameters(ignore=["optimizer", "scheduler"])
         self.optimizer, self.scheduler = optimizer, scheduler
-        self.predictor: Predictor | None = None  # the Calibrate callback sets it
+        self.trained: Trained | None = None  # the Calibrate callback sets it
         if sizes is not None:
             self.configure_model()
 
+    @property
+    def predictor(self) -> Predictor | None:
+        """The calibrated predictor that a test measures."""
+        return None if self.trained is None else self.trained.tested
+
     def setup(self, stage: str) -> None:
         data = data_of(self.trainer)
-        self._loss = data.curriculum.coder.loss
+        self._loss = data.study.learner.loss
         self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
 
     def configure_model(self) -> None:
@@ -103,7 +109,7 @@ class SurrogateModule(pl.LightningModule):
             return None
         if self.predictor is None:
             raise InputError("A test measures calibrated sets. Add the Calibrate callback.")
-        examples = data_of(self.trainer).material.test[batch[0].cpu().numpy()]
+        examples = data_of(self.trainer).study.task.split.test[batch[0].cpu().numpy()]
         with torch.autocast("cpu", enabled=False):  # as the saved predictor will answer
             tally = tally_of(
                 "transformer", self.predictor.transformer_tube, self.predictor, examples

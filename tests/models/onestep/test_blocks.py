@@ -8,8 +8,8 @@ import pytest
 import zonoreach
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.data.query import Dimensions, Query
-from zonoreach.models.onestep.dynamics import Stepper, roll_out
-from zonoreach.models.onestep.mixture import facing_newest
+from zonoreach.models.onestep.dynamics import Narx, roll_out
+from zonoreach.models.onestep.selection import facing_newest
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 
@@ -34,7 +34,7 @@ def test_a_fold_is_fitted_to_no_row_that_its_block_predicts(rng):
 def test_the_unrolled_model_gives_the_rollout(rng):
     windows = zonoreach.Runs(rng.normal(5, 2, (9, 10, 3)), rng.normal(-7, 30, (9, 10, 2)))
     units = Units.fit([windows[0]])
-    stepper = Stepper(rng.normal(size=2), 0.1 * rng.normal(size=(4 * 5 + 3, 2)))
+    stepper = Narx(rng.normal(size=2), 0.1 * rng.normal(size=(4 * 5 + 3, 2)))
     model = unrolled(stepper, units, Dimensions(4, 6, 2, 3), np.ones((6, 2)))
     rows = units.standard(windows.outputs, windows.inputs)
     path = units.outputs(roll_out(stepper, rows[:, :4], rows[:, 4:, 2:]))
@@ -80,7 +80,7 @@ def test_settings_that_blocks_rule_out_are_refused(learn, log, overrides, cause)
 
 def test_an_open_loop_log_in_fixed_parts_is_regressed_directly(learn, log):
     predictor, _ = learn(*log, "data.loop=open", "data.split=time")
-    assert type(predictor.surrogate.coder).__name__ == "DirectCoder"
+    assert type(predictor.surrogate.coder).__name__ == "DirectModel"
 
 
 def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate, rng):

@@ -1,4 +1,4 @@
-"""The one-step model, and its rollout over a plan. Everything here is standardised."""
+"""One step of a log's plant, and its rollout over a plan. Everything here is standardised."""
 
 from __future__ import annotations
 
@@ -7,49 +7,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, as_array
+from zonoreach.arrays import Array, as_array
+from zonoreach.models.onestep.terms import Terms
+from zonoreach.models.protocols import Dynamics
+from zonoreach.sets import Zonotope
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """Products of three factors. A factor is a linear form of the regressor, clipped to a range.
+class Narx:
+    """The outputs' next change: linear in the last rows and the next inputs, plus some terms.
 
-    Clipping keeps a product from running away outside the log, and makes hinges and the constant.
+    A stack of models has one more axis in front of its weights, and takes regressors
+    (models, count, size).
     """
-
-    forms: Array  # (regressor size, factors)
-    phases: Array  # (waves,): the last factors are the sines of their forms plus these
-    lower: Array  # (factors,)
-    upper: Array
-    products: Indices  # (3, terms)
-    weights: Array  # (terms, n_y)
-
-    def values(self, regressors: Array) -> Array:
-        factors = regressors @ self.forms
-        if waves := len(self.phases):
-            sines = np.sin(factors[..., -waves:] + self.phases)
-            factors = np.concatenate([factors[..., :-waves], sines], axis=-1)
-        factors = np.minimum(np.maximum(factors, self.lower), self.upper)
-        first, second, third = self.products
-        return as_array(factors[..., first] * factors[..., second] * factors[..., third])
-
-    def weighted(self, weights: Array) -> Terms:
-        """With these weights, and without the terms and factors that they leave unused."""
-        used = weights.any(axis=1)
-        waves = np.arange(len(self.lower) - len(self.phases), len(self.lower))
-        kept = np.union1d(self.products[:, used], waves)
-        products = np.searchsorted(kept, self.products[:, used])
-        ends = self.lower[kept], self.upper[kept]
-        return Terms(self.forms[:, kept], self.phases, *ends, products, weights[used])
-
-
-@dataclass(frozen=True, eq=False)
-class Stepper:
-    """The outputs' next change, from the last rows and the inputs of the next row."""
 
     bias: Array  # (n_y,)
     weights: Array  # (order * channels + n_u, n_y)
     terms: tuple[Terms, ...] = ()
+
+    @property
+    def linear(self) -> bool:
+        return not self.terms
+
+    @property
+    def encloses(self) -> bool:
+        return True
 
     def __call__(self, regressors: Array) -> Array:
         change = regressors @ self.weights + self.bias
@@ -57,14 +39,36 @@ class Stepper:
             change = change + terms.values(regressors) @ terms.weights
         return as_array(change)
 
-    def blended(self, other: Stepper, share: float) -> Stepper:
+    def enclose(self, regressors: Zonotope) -> Zonotope:
+        center = regressors.center @ self.weights + self.bias
+        generators = self.weights.T @ regressors.generators
+        remainder = np.zeros_like(center)
+        for terms in self.terms:
+            part, radius = terms.enclose(regressors)
+            center, generators = center + part.center, generators + part.generators
+            remainder += radius
+        if self.terms:
+            generators = np.hstack([generators, np.diag(remainder)])
+        return Zonotope(center, generators)
+
+    def blended(self, other: Narx, share: float) -> Narx:
         """The mean of two models, with `share` for the other one."""
-        parts = [(model, s) for model, s in ((self, 1 - share), (other, share)) if s]
-        return Stepper(
-            np.sum([s * model.bias for model, s in parts], axis=0),
-            np.sum([s * model.weights for model, s in parts], axis=0),
-            tuple(replace(t, weights=s * t.weights) for model, s in parts for t in model.terms),
-        )
+        terms = []
+        for model, weight in ((self, 1 - share), (other, share)):
+            if weight:
+                terms += [replace(own, weights=weight * own.weights) for own in model.terms]
+        bias = (1 - share) * self.bias + share * other.bias
+        return Narx(bias, (1 - share) * self.weights + share * other.weights, tuple(terms))
+
+    def mixed(self, shares: Array) -> Narx:
+        """Weighted sums of a stack's models: one for `shares` (models,), or a stack for a table."""
+
+        def mix(values: Array) -> Array:
+            return np.asarray(np.tensordot(shares, values, 1))
+
+        terms = tuple(own.weighted(mix(own.weights)) for own in self.terms)
+        bias = mix(self.bias)
+        return Narx(bias if shares.ndim > 1 else bias[0], mix(self.weights), terms)
 
 
 def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Array:
@@ -79,6 +83,27 @@ def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Arr
         past = np.concatenate([past[..., channels:], outputs, inputs], axis=-1)
         path.append(outputs)
     return np.stack(path, axis=-2)
+
+
+def roll_out_sets(dynamics: Dynamics, rows: Zonotope, order: int, n_y: int) -> Zonotope:
+    """The same for ranges. `rows` is (order + horizon, channels), with generators that they share.
+
+    The outputs after the first `order` rows are not read. The answer, (horizon, n_y), keeps those
+    generators first.
+    """
+    steps, count = rows.shape[0] - order, rows.count
+    centers = rows.center.copy()
+    generators = rows.padded(count + steps * n_y * (not dynamics.linear)).generators.copy()
+    past = order * rows.dim
+    read = np.append(np.arange(past), past + np.arange(n_y, rows.dim))  # all but the new outputs
+    for row in range(order, order + steps):
+        window = slice(row - order, row + 1)
+        moves = generators[window, :, :count].reshape(past + rows.dim, count)
+        change = dynamics.enclose(Zonotope(centers[window].ravel()[read], moves[read]))
+        count = change.count
+        centers[row, :n_y] = centers[row - 1, :n_y] + change.center
+        generators[row, :n_y, :count] = generators[row - 1, :n_y, :count] + change.generators
+    return Zonotope(centers[order:, :n_y], generators[order:, :n_y])
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an unstable model loses by its errors

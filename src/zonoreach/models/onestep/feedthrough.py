@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array, evenly
-from zonoreach.models.onestep.dynamics import Stepper, roll_out
-from zonoreach.models.onestep.lags import Lags, residual_variance
+from zonoreach.models.onestep.dynamics import Narx, roll_out
+from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.search import Search, best
 from zonoreach.models.onestep.series import Series
+from zonoreach.models.ridge import residual_variance
 
 _LEAST_SQUARES = np.zeros(1)
 _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach
@@ -71,7 +72,7 @@ def _leads_the_response(search: Search) -> bool:
     if np.log(own / both).max() > _ECHO * np.log(before / noise).max():
         return False
     lags = Lags(min(order, _LAGS), 0, (0,) * n_u, free)
-    model = Stepper(np.zeros(series.n_y), search.least_squares(lags).weights)
+    model = Narx(np.zeros(series.n_y), search.least_squares(lags).weights)
     steps = np.repeat(np.eye(n_u)[:, None], _STEPS, axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
         response = roll_out(model, np.zeros((n_u, order, series.channels)), steps)

@@ -4,57 +4,96 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices
-from zonoreach.models.onestep.dynamics import Stepper, rolled_errors
-from zonoreach.models.onestep.form import Form
+from zonoreach.data.parts import Part
+from zonoreach.data.query import Dimensions
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.products import with_products
 from zonoreach.models.onestep.search import Search, averaged, best, clearly_better
-from zonoreach.models.onestep.series import Blocks, Series
+from zonoreach.models.onestep.series import Blocks, Series, Units
+from zonoreach.models.onestep.unrolled import unrolled
+from zonoreach.models.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
-class Fits:
-    form: Form
+class Folds:
+    """Each tuple has one model for each block, which it has not seen, and then one of all rows."""
+
+    structure: Structure
     turns: Array  # (n_y,): a whole turn of each angle, or 0
     search: Search
     lags: Lags  # of the best linear candidate
-    linear: tuple[Stepper, ...]
-    base: tuple[Stepper, ...]  # with nonlinear terms if they clearly help, or else `linear`
+    linear: tuple[Narx, ...]
+    stack: Narx  # of `base`: with nonlinear terms if they clearly help, or else like `linear`
     ratio: float  # the held-out error with such terms over that without; nan if none were tried
 
     @classmethod
-    def of(cls, series: Series, form: Form, horizon: int, turns: Array) -> Fits:
-        search = Search(Blocks.cut(series, form.order, horizon))
-        families = dict.fromkeys([form.prompt, form.delays])
-        candidates = [c for delays in families for c in search.candidates(delays, form.free)]
+    def of(cls, series: Series, structure: Structure, horizon: int, turns: Array) -> Folds:
+        search = Search(Blocks.cut(series, structure.order, horizon))
+        candidates = []
+        for delays in structure.delay_options:
+            candidates += search.candidates(delays, structure.free)
         trials = search.trials(candidates)
         drifting = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
-        lags, linear = best(trials).lags, averaged(trials + drifting)
-        curved = with_products(search, lags, turns)
-        if curved is None:
-            return cls(form, turns, search, lags, linear, linear, np.nan)
-        gains = (search.errors(linear) - search.errors(curved)).mean(axis=1)
-        base = curved if clearly_better(gains) else linear
-        return cls(form, turns, search, lags, linear, base, float(np.exp(-gains.mean())))
+        lags, stack = best(trials).lags, averaged(trials + drifting)
+        linear, ratio = _unstacked(stack), np.nan
+        if (curved := with_products(search, lags, turns)) is not None:
+            gains = (search.errors(linear) - search.errors(_unstacked(curved))).mean(axis=1)
+            ratio = float(np.exp(-gains.mean()))
+            if clearly_better(gains):
+                stack = curved
+        return cls(structure, turns, search, lags, linear, stack, ratio)
+
+    @cached_property
+    def base(self) -> tuple[Narx, ...]:
+        """The best models without a network."""
+        return _unstacked(self.stack)
 
     @property
     def blocks(self) -> Blocks:
         return self.search.blocks
 
     @property
-    def curved(self) -> bool:
-        return self.base is not self.linear
+    def series(self) -> Series:
+        return self.blocks.series
 
-    def held_out_errors(self, steps: Sequence[Callable[[Array], Array]], starts: Indices) -> Array:
+    @property
+    def shape(self) -> Dimensions:
+        n_y = self.series.n_y
+        return Dimensions(self.blocks.order, self.blocks.horizon, n_y, self.series.channels - n_y)
+
+    @property
+    def curved(self) -> bool:
+        return not self.stack.linear
+
+    def held_out_errors(
+        self, models: Sequence[Callable[[Array], Array]], starts: Indices, horizon: int
+    ) -> Array:
         """The errors of the windows at rising `starts`, each by the fold that has not seen it."""
-        blocks, series = self.blocks, self.blocks.series
-        parts = np.split(starts, np.searchsorted(starts, [own[0] for own in blocks.starts[1:]]))
-        windows = (series.windows(part, blocks.order, blocks.horizon) for part in parts)
-        pairs = zip(steps, windows, strict=False)
-        return np.concatenate(
-            [rolled_errors(s, w, blocks.order, series.n_y) for s, w in pairs if len(w)]
-        )
+        order, series = self.blocks.order, self.series
+        edges = np.searchsorted(starts, [own[0] for own in self.blocks.starts[1:]])
+        found = []
+        for model, own in zip(models, np.split(starts, edges), strict=False):
+            if len(own):
+                windows = series.windows(own, order, horizon)
+                found.append(rolled_errors(model, windows, order, series.n_y))
+        return np.concatenate(found)
+
+
+def _unstacked(stack: Narx) -> tuple[Narx, ...]:
+    return tuple(stack.mixed(only) for only in np.eye(len(stack.weights)))
+
+
+def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> LinearModel:
+    """The plain one-step regression on `lag` rows, rolled out. Feedback cannot flatter it."""
+    series = Series.of_part(part, Units.fit(part.recordings()))
+    search = Search(Blocks.cut(series, structure.order, horizon))
+    model = search.least_squares(Lags(lag, 0, structure.prompt, structure.free))
+    shape = Dimensions(structure.order, horizon, series.n_y, series.channels - series.n_y)
+    return unrolled(model, series.units, shape, np.ones((horizon, series.n_y)))

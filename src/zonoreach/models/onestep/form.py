@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices
-from zonoreach.models.onestep.lags import JITTER, Lags, centred, place
+from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.data import Runs
+from zonoreach.models.markov import hankel_singular_values
+from zonoreach.models.onestep.lags import Lags, place
 from zonoreach.models.onestep.search import Search, Trial, best
 from zonoreach.models.onestep.series import Series
+from zonoreach.models.ridge import JITTER, centred
+from zonoreach.models.structure import Structure
 
 _PLAIN = 3  # rows of history, if they do as well as any
 _USUAL = 20  # otherwise: the models that allow for drift need the room
@@ -21,23 +25,9 @@ _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach a
 _WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
 
 
-@dataclass(frozen=True, eq=False)
-class Form:
-    order: int
-    feedthrough: bool
-    delays: tuple[int, ...]  # the least age at which each input acts
-    free: tuple[bool, ...]  # outputs whose level does not matter
-    errors: dict[int, float]  # the held-out error of the best model of each order
-
-    @property
-    def prompt(self) -> tuple[int, ...]:
-        """The delays of inputs that act as soon as they can."""
-        return (int(not self.feedthrough),) * len(self.delays)
-
-
 def choose_form(
     search: Search, *, feedthrough: bool, free: tuple[bool, ...], shorten: bool
-) -> Form:
+) -> Structure:
     """`free` marks the outputs that are known to be so. Without `shorten`, the order is kept."""
     series, longest = search.blocks.series, search.blocks.order
     prompt = (int(not feedthrough),) * (series.channels - series.n_y)
@@ -59,8 +49,17 @@ def choose_form(
     if max(delays, default=0) > order:  # a late input whose effect is too small to pay
         delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))
     chosen = best([trial for trial in trials if trial.lags.reach <= order])
-    errors = {n: float(np.exp(score)) for n, score in scores.items()}
-    return Form(order, feedthrough, delays, _integrators(search, chosen), errors)
+    free, errors = _integrators(search, chosen), np.exp(list(scores.values()))
+    singular_values = _singular_values(series, min(longest, _USUAL), feedthrough)
+    return Structure(order, feedthrough, delays, free, tuple(orders), errors, singular_values)
+
+
+def _singular_values(series: Series, rows: int, feedthrough: bool) -> Array:
+    """Of the Hankel matrix, for the report: they fall off after the plant's order."""
+    starts, n_y = series.starts(rows, 1), series.n_y
+    windows = series.windows(starts[evenly(len(starts), 10_000)], rows, 1) * series.units.spread
+    runs = Runs(windows[..., n_y:], windows[..., :n_y])
+    return hankel_singular_values(runs, feedthrough)[: 2 * rows]
 
 
 def _delays(search: Search, prompt: tuple[int, ...]) -> tuple[int, ...]:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from zonoreach.arrays import Array, Indices
 
 _GROWTH = 1.6  # of the ages that one mean of the tail spans
-JITTER = 1e-12  # a ridge for each row, which settles directions that never moved
 
 
 @dataclass(frozen=True)
@@ -58,30 +57,3 @@ def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) ->
     """Where a channel's values of these ages stand in a regressor."""
     age = np.asarray(ages)
     return np.asarray((order - age) * channels + channel - n_y * (age == 0))
-
-
-def centred(gram: Array) -> tuple[float, Array, Array]:
-    """From the Gram matrix of a one and some columns: the count, their means and their scatter."""
-    count = max(float(gram[0, 0]), 1.0)
-    mean = gram[0, 1:] / count
-    return count, mean, gram[1:, 1:] - count * np.outer(mean, mean)
-
-
-def ridge_path(gram: Array, basis: Array, penalties: Array) -> tuple[Array, Array]:
-    """Biases (fits, n_y) and regressor weights (fits, size, n_y), for penalties (fits, n_y)."""
-    count, mean, scatter = centred(gram)
-    size = len(basis)
-    values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
-    axes = basis @ axes
-    along = axes.T @ scatter[:size, size:]
-    weights = axes @ (along / (values.clip(0)[:, None] + penalties[:, None] + JITTER * count))
-    return mean[size:] - mean[:size] @ weights, weights
-
-
-def residual_variance(gram: Array, basis: Array) -> Array:
-    """Of each output's least-squares fit, allowing for the number of features."""
-    count, _, scatter = centred(gram)
-    size = len(basis)
-    weights = ridge_path(gram, basis, np.zeros((1, len(scatter) - size)))[1][0]
-    left = np.diag(scatter)[size:] - (weights * scatter[:size, size:]).sum(axis=0)
-    return np.asarray(left.clip(0) / max(count - basis.shape[1] - 1, 1) + 1e-14)

@@ -1,132 +1,88 @@
-"""Learning one step ahead: the network corrects the next output, and is rolled out over the plan.
-
-The prompt is the last samples. The one query token embeds the whitened regressor, since attention
-from raw samples alone learns their small differences slowly.
-"""
+"""A log's model: one-step dynamics rolled out over the plan, in boxes that follow the history."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zonoreach.arrays import Array, as_array
+from zonoreach.arrays import Array
 from zonoreach.data.query import Query
+from zonoreach.models.extremes import searched
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.dynamics import Stepper, roll_out
-from zonoreach.models.onestep.lags import Lags, place
+from zonoreach.models.onestep.dynamics import roll_out, roll_out_sets
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.spread import Spread
-from zonoreach.models.samples import Samples
+from zonoreach.models.protocols import Dynamics, Enclosure, Feedback
 from zonoreach.sets import Zonotope
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from zonoreach.models.weights import Weights
-
-_PROMPT = 2  # samples
-_MOST_DIRECTIONS = 32
 _CHUNK = 2048  # queries rolled out at once
 
 
 @dataclass(frozen=True, eq=False)
-class Tokens:
-    """Linear forms of the regressor, clipped to what the network was trained on."""
-
-    forms: Array  # (regressor size, numbers): the prompt's tokens, then the query token
-    offsets: Array
-    lower: Array
-    upper: Array
-    prompt: tuple[int, int]  # tokens, and numbers a token
-    unit: Array  # (n_y,): of the network's answer, in standardised outputs
-
-    @classmethod
-    def fit(cls, regressors: Array, residuals: Array, lags: Lags, order: int) -> Tokens:
-        """`lags` are those that the query token embeds, and `residuals` what is to be learnt."""
-        n_y, channels = len(lags.free), len(lags.free) + len(lags.delays)
-        unit, samples = np.eye(regressors.shape[1]), []
-        for back in range(min(_PROMPT, order))[::-1]:
-            for channel, first in enumerate((*[1] * n_y, *lags.delays)):
-                ages = np.minimum([first + back, first + back + 1], order)
-                value, before = unit[place(order, channels, n_y, channel, ages)]
-                samples.append(value - before if channel < n_y and lags.free[channel] else value)
-        prompt, basis = _standard(regressors, np.array(samples).T), lags.basis(order)[0]
-        basis = _standard(regressors, basis)
-        features = (regressors - regressors.mean(axis=0)) @ basis
-        variances, axes = np.linalg.eigh(features.T @ features / len(features))
-        kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
-        white = basis @ axes[:, kept] / np.sqrt(variances[kept] + 1e-3)
-        forms = np.hstack([prompt, prompt, white])
-        offsets = -regressors.mean(axis=0) @ forms
-        values = regressors @ forms + offsets
-        shape = (len(samples) // channels, channels)
-        size = np.sqrt(np.square(residuals).mean(axis=0)) + 1e-12
-        return cls(forms, offsets, values.min(axis=0), values.max(axis=0), shape, size)
-
-    def __call__(self, regressors: Array) -> tuple[Array, Array]:
-        """The prompt and the query token."""
-        values = regressors @ self.forms + self.offsets
-        values = np.minimum(np.maximum(values, self.lower), self.upper)
-        size = self.prompt[0] * self.prompt[1]
-        prompt = values[..., :size].reshape(*values.shape[:-1], *self.prompt)
-        return prompt, values[..., None, size:]
-
-
-@dataclass(frozen=True, eq=False)
-class StepCoder:
-    """Rolls a one-step model out over the plan. The widths depend on the history alone."""
+class OneStepModel:
+    """The widths depend on the history alone."""
 
     units: Units
-    linear: LinearModel
-    feedthrough: bool
-    stepper: Stepper
-    tokens: Tokens
+    linear: LinearModel  # the linear part, rolled out in advance
+    dynamics: Dynamics
     spread: Spread
-    share: float = 1.0  # how much of the network's correction is used
 
     @property
-    def is_linear(self) -> bool:
-        """Whether the centres are those of `linear`."""
-        return not self.share and not self.stepper.terms
+    def affine(self) -> bool:
+        return self.dynamics.linear
 
-    def samples(self, regressors: Array, changes: Array) -> Samples:
-        targets = (changes - self.stepper(regressors)) / self.tokens.unit
-        return Samples(*self.tokens(regressors), targets[:, None].clip(-1e6, 1e6))
+    @property
+    def gives_boxes(self) -> bool:
+        return True
 
-    @staticmethod
-    def loss(answer: Tensor, targets: Tensor) -> Tensor:
-        """The squared error, growing only linearly past a few deviations, where glitches lie."""
-        error = (answer - targets.to(answer.dtype)).abs()
-        near = error.clamp(max=3.0)
-        return (near * (error - near / 2)).mean() + 1e-12
-
-    def step(self, weights: Weights) -> Callable[[Array], Array]:
-        """From regressors to the outputs' standardised changes."""
-
-        def corrected(regressors: Array) -> Array:
-            answer = weights(*self.tokens(regressors))[..., 0, :]
-            return as_array(self.stepper(regressors) + self.share * self.tokens.unit * answer)
-
-        return corrected if self.share else self.stepper
-
-    def sets(self, weights: Weights, query: Query) -> Zonotope:
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         if len(query.shape) == 1 and query.shape[0] > _CHUNK:
             parts = (query[first : first + _CHUNK] for first in range(0, query.shape[0], _CHUNK))
-            return Zonotope.concatenate([self.sets(weights, part) for part in parts])
-        units = self.units
-        history = units.standard(query.outputs.center, query.inputs.center)
-        if self.is_linear:
+            return Zonotope.concatenate([self.sets(part) for part in parts])
+        if self.affine:
             center = self.linear.moments(query)[0]
         else:
-            path = roll_out(self.step(weights), history, units.plan(query.plan.center))
-            center = units.outputs(path)
-        return Zonotope.box(center, self.spread(history) * units.spread[: units.n_y])
+            center = predicted(self.dynamics, self.units, query)
+        history = self.units.standard(query.outputs.center, query.inputs.center)
+        return Zonotope.box(center, self.spread(history) * self.units.output_spread)
+
+    def enclose(self, query: Query) -> Enclosure:
+        if self.affine:
+            path = Zonotope(self.linear.moments(query)[0], self.linear.sweep(query).generators)
+        else:
+            path = swept(self.dynamics, self.units, query)
+        history = standard_rows(self.units, query)[: query.dimensions.order]
+        radius = self.spread.largest(history) * self.units.output_spread
+        return Enclosure(
+            Zonotope.box(path.center, radius),
+            Zonotope(np.zeros_like(path.center), path.generators),
+            sizes_vary=self.spread.varies and bool(history.generators.any()),
+            proven=self.dynamics.encloses,
+        )
 
 
-def _standard(regressors: Array, forms: Array) -> Array:
-    """The forms, scaled to a spread of one. Those that never moved become zero."""
-    spread = (regressors @ forms).std(axis=0)
-    return np.asarray(forms / np.where(spread > 1e-9, spread, np.inf))
+def predicted(dynamics: Dynamics, units: Units, query: Query) -> Array:
+    """The outputs for the centres of a query of any horizon, in the data's units."""
+    history = units.standard(query.outputs.center, query.inputs.center)
+    return units.outputs(roll_out(dynamics, history, units.plan(query.plan.center)))
+
+
+def swept(dynamics: Dynamics, units: Units, query: Query) -> Zonotope:
+    """Around those outputs for every measured query within one query's ranges."""
+    if not dynamics.encloses:
+        return searched(lambda tried: Zonotope.point(predicted(dynamics, units, tried)), query).path
+    path = roll_out_sets(dynamics, standard_rows(units, query), query.dimensions.order, units.n_y)
+    return Zonotope(units.outputs(path.center), path.generators * units.output_spread[:, None])
+
+
+def standard_rows(units: Units, query: Query) -> Zonotope:
+    """One query as standardised rows, (order + horizon, channels), which share its generators."""
+    shape, ranges = query.dimensions, query.ranges()
+    rows, past = shape.order + shape.horizon, shape.order * shape.n_y
+    columns = np.column_stack([ranges.center, ranges.generators])
+    table = np.zeros((rows, shape.n_y + shape.n_u, 1 + ranges.count))
+    table[: shape.order, : shape.n_y] = columns[:past].reshape(shape.order, shape.n_y, -1)
+    table[:, shape.n_y :] = columns[past:].reshape(rows, shape.n_u, 1 + ranges.count)
+    center = (table[..., 0] - units.mean) / units.spread
+    return Zonotope(center, table[..., 1:] / units.spread[:, None])

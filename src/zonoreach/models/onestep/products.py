@@ -8,10 +8,12 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 
 from zonoreach.arrays import Array, evenly
-from zonoreach.models.onestep.dynamics import Stepper, Terms
-from zonoreach.models.onestep.lags import JITTER, Lags, centred, place
+from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.lags import Lags, place
 from zonoreach.models.onestep.search import Search, shares
 from zonoreach.models.onestep.series import Blocks
+from zonoreach.models.onestep.terms import Terms
+from zonoreach.models.ridge import JITTER, centred
 
 _MOST_ATOMS = 13  # values that products are made of
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
@@ -21,12 +23,12 @@ _MOST_ROWS = 30_000
 _RIDGE = 3.0  # in one-step variances
 
 
-def with_products(search: Search, lags: Lags, turns: Array) -> tuple[Stepper, ...] | None:
-    """For each fit, a mean of models with terms beside linear parts like `lags`.
+def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
+    """A stack with one model for each fit: a mean of some with terms, beside lags like `lags`.
 
     Each fold picks its own terms. `turns` is a whole turn of each output that is an angle, or 0.
     """
-    blocks, n_y = search.blocks, search.blocks.series.n_y
+    blocks = search.blocks
     sizes = [size for size in _SIZES if size * _ROWS_A_TERM < search.rows]
     dictionary = _dictionary(blocks, lags, turns)
     if not sizes or not dictionary.products.size:
@@ -39,18 +41,19 @@ def with_products(search: Search, lags: Lags, turns: Array) -> tuple[Stepper, ..
     edges = np.cumsum([0, *(len(staleness) for _, staleness in features)])
     noise, count = search.noise(lags), dictionary.products.shape[1]
 
-    def stepper(solution: Array) -> Stepper:
+    def model(solution: Array) -> Narx:
         terms = dictionary.weighted(solution[-count:])
-        return Stepper(solution[0], linear @ solution[1:-count], (terms,))
+        return Narx(solution[0], linear @ solution[1:-count], (terms,))
 
     solutions, scores = [], []
     for first, end in pairwise(edges):
         paths = np.array([_forward(g, np.arange(first, end), count, sizes, noise) for g in grams])
         for fits in paths.swapaxes(0, 1):
             solutions.append(fits)
-            scores.append(search.trial(lags, tuple(map(stepper, fits[:-1]))).score)
+            scores.append(search.trial(lags, tuple(map(model, fits[:-1]))).score)
     mean = np.tensordot(shares(scores), np.array(solutions), 1)
-    return tuple(stepper(solution.reshape(-1, n_y)) for solution in mean)
+    terms = dictionary.weighted(mean[:, -count:])
+    return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 
 
 def _forward(gram: Array, base: np.ndarray, terms: int, sizes: list[int], noise: Array) -> Array:

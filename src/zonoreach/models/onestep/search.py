@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.models.onestep.dynamics import Stepper, log_error, rolled_errors
-from zonoreach.models.onestep.lags import Lags, residual_variance, ridge_path
+from zonoreach.models.onestep.dynamics import Narx, log_error, rolled_errors
+from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Blocks
+from zonoreach.models.ridge import residual_variance, ridge_path
 
 _DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)
 _RIDGES = np.array([0.0, 3.0, 100.0])  # in one-step variances, on the newest values
@@ -29,7 +30,7 @@ class Trial:
     """A candidate, fitted once for each fold and once to all rows."""
 
     lags: Lags
-    fits: tuple[Stepper, ...]
+    fits: tuple[Narx, ...]
     scores: Array  # (blocks,): the logarithm of its error on each
 
     @property
@@ -38,7 +39,7 @@ class Trial:
 
 
 class Search:
-    """Fits and scores linear candidates on some blocks."""
+    """Folds and scores linear candidates on some blocks."""
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks, series = blocks, blocks.series
@@ -64,11 +65,11 @@ class Search:
         """The variance of each output's one-step error."""
         return residual_variance(self.grams[-1], lags.basis(self.blocks.order)[0])
 
-    def least_squares(self, lags: Lags) -> Stepper:
+    def least_squares(self, lags: Lags) -> Narx:
         """The fit to all rows, without a ridge."""
         basis, none = lags.basis(self.blocks.order)[0], np.zeros((1, len(lags.free)))
         bias, weights = ridge_path(self.grams[-1], basis, none)
-        return Stepper(bias[0], weights[0])
+        return Narx(bias[0], weights[0])
 
     def trials(self, candidates: Sequence[Lags], ridges: Array = _RIDGES) -> list[Trial]:
         found = []
@@ -77,22 +78,22 @@ class Search:
             penalties = ridges[:, None] * self.noise(lags)
             paths = [ridge_path(gram, basis / staleness, penalties) for gram in self.grams]
             for index in range(len(ridges)):
-                fits = tuple(Stepper(bias[index], weights[index]) for bias, weights in paths)
+                fits = tuple(Narx(bias[index], weights[index]) for bias, weights in paths)
                 found.append(self.trial(lags, fits))
         return found
 
-    def trial(self, lags: Lags, fits: tuple[Stepper, ...]) -> Trial:
+    def trial(self, lags: Lags, fits: tuple[Narx, ...]) -> Trial:
         """Half of a score is the first step's error, and half that of all steps."""
         steps = self.errors(fits, lags.reach)
         return Trial(lags, fits, (steps[:, 0] + steps.mean(axis=1)) / 2)
 
-    def errors(self, fits: Sequence[Stepper], reach: int | None = None) -> Array:
+    def errors(self, fits: Sequence[Narx], reach: int | None = None) -> Array:
         """The logarithm of each fold's RMS error on its block, (blocks, steps)."""
         series, order = self.blocks.series, self.blocks.order
         unread = 0 if reach is None or fits[0].terms else max(order - reach, 0)
         found = []
         for fit, windows in zip(fits, self._windows, strict=False):
-            short = Stepper(fit.bias, fit.weights[unread * series.channels :], fit.terms)
+            short = Narx(fit.bias, fit.weights[unread * series.channels :], fit.terms)
             errors = rolled_errors(short, windows[:, unread:], order - unread, series.n_y)
             found.append(log_error(errors))
         return np.array(found)
@@ -105,16 +106,12 @@ def shares(scores: Sequence[float]) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def averaged(trials: Sequence[Trial]) -> tuple[Stepper, ...]:
-    """For each fit, the linear candidates' weighted mean."""
+def averaged(trials: Sequence[Trial]) -> Narx:
+    """A stack with one model for each fit: the linear candidates' weighted mean."""
     weights = shares([trial.score for trial in trials])
-    return tuple(
-        Stepper(
-            weights @ np.array([fit.bias for fit in fits]),
-            np.tensordot(weights, np.array([fit.weights for fit in fits]), 1),
-        )
-        for fits in zip(*(trial.fits for trial in trials), strict=True)
-    )
+    biases = np.array([[fit.bias for fit in trial.fits] for trial in trials])
+    slopes = np.array([[fit.weights for fit in trial.fits] for trial in trials])
+    return Narx(np.tensordot(weights, biases, 1)[:, None], np.tensordot(weights, slopes, 1))
 
 
 def best(trials: Sequence[Trial]) -> Trial:

@@ -10,8 +10,8 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, as_array, evenly
 from zonoreach.data import Runs
+from zonoreach.data.parts import BLOCKS, Part
 
-BLOCKS = 5
 _CHUNK = 2000  # rows whose features are in memory at once
 
 
@@ -32,15 +32,23 @@ class Units:
         rest = np.where(mean == 0, 1.0, np.abs(mean))
         return cls(mean, np.where(still, rest, spread), segments[0].outputs.shape[-1])
 
+    @property
+    def output_spread(self) -> Array:
+        return self.spread[: self.n_y]
+
     def standard(self, outputs: Array, inputs: Array) -> Array:
         return as_array((np.concatenate([outputs, inputs], axis=-1) - self.mean) / self.spread)
 
     def plan(self, inputs: Array) -> Array:
         return as_array((inputs - self.mean[self.n_y :]) / self.spread[self.n_y :])
 
+    def inputs(self, standard: Array) -> Array:
+        """Standardised inputs, back in the data's units."""
+        return standard * self.spread[self.n_y :] + self.mean[self.n_y :]
+
     def outputs(self, standard: Array) -> Array:
         """Standardised outputs, back in the data's units."""
-        return as_array(standard * self.spread[: self.n_y] + self.mean[: self.n_y])
+        return as_array(standard * self.output_spread + self.mean[: self.n_y])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,10 @@ class Series:
             np.concatenate([np.arange(part.rows) for part in segments]),
             np.concatenate([np.arange(part.rows, 0, -1) for part in segments]),
         )
+
+    @classmethod
+    def of_part(cls, part: Part, units: Units) -> Series:
+        return cls.of(part.recordings(), units)
 
     @property
     def n_y(self) -> int:

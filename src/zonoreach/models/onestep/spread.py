@@ -11,20 +11,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from zonoreach.arrays import Array, as_array
-from zonoreach.models.onestep.dynamics import Stepper
-from zonoreach.models.onestep.series import BLOCKS
+from zonoreach.data.parts import BLOCKS
+from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.ridge import penalised
+from zonoreach.sets import Zonotope
 
-_RECENT, _SHORT = 20, 3  # the rows over which unrest is measured
+_RECENT, _SHORT = 20, 3  # the rows over which volatility is measured
 _LOG_RANGE = (-0.5, 2.0)  # a calm history narrows a set little: the plan may end the calm
-_RIDGE = 0.1
-_STRENGTHS = (1.0, 1.5)
+_RIDGE = 0.1  # more keeps chance out of the widths, and makes them follow the history less
+_STRENGTHS = (1.0, 1.5)  # tried on the fitted slopes, which the ridge and the logarithm flatten
 _WORTH = 0.98  # the share of the constant widths that varying ones must get under
 _LEAST = 1e-9  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
-class Unrest:
-    """Mean sizes of a history's recent changes and surprises, on a logarithmic scale."""
+class Volatility:
+    """Mean sizes of a history's recent changes and one-step errors, on a logarithmic scale."""
 
     forms: Array  # (entries of the last rows, forms)
     offsets: Array
@@ -32,8 +34,8 @@ class Unrest:
     floor: Array  # (features,)
 
     @classmethod
-    def fit(cls, history: Array, short: Stepper, n_y: int) -> Unrest:
-        """`short` is a linear model of two lags, whose errors within a history are surprises."""
+    def fit(cls, history: Array, short: Narx, n_y: int) -> Volatility:
+        """`short` is a linear model of two lags, whose errors within a history count."""
         rows, channels = min(history.shape[1], _RECENT), history.shape[2]
         size = rows * channels
         unit = np.eye(size).reshape(rows, channels, size)
@@ -42,8 +44,8 @@ class Unrest:
         groups = [(changes[-_SHORT:], np.zeros(channels)), (changes, np.zeros(channels))]
         if rows > _SHORT:
             read = np.concatenate([unit[:-2], unit[1:-1], unit[2:, n_y:]], axis=1)
-            surprises = changes[1:, :n_y] - short.weights[-read.shape[1] :].T @ read
-            groups += [(part, -short.bias) for part in (surprises, surprises.mean(axis=0)[None])]
+            errors = changes[1:, :n_y] - short.weights[-read.shape[1] :].T @ read
+            groups += [(part, -short.bias) for part in (errors, errors.mean(axis=0)[None])]
         from scipy.linalg import block_diag
 
         found = cls(
@@ -57,6 +59,17 @@ class Unrest:
     def __call__(self, history: Array) -> Array:
         return as_array(np.log(self._sizes(history) + self.floor))
 
+    def bounds(self, history: Zonotope) -> tuple[Array, Array]:
+        """The least and the largest features over rows that share their generators."""
+        recent = history[-_RECENT:]
+        middle = np.abs(recent.center.ravel() @ self.forms + self.offsets)
+        moves = recent.generators.reshape(len(self.forms), recent.count)
+        reach = np.abs(self.forms.T @ moves).sum(axis=1)
+        least, largest = np.maximum(middle - reach, 0), middle + reach
+        return np.log(least @ self.pooling + self.floor), np.log(
+            largest @ self.pooling + self.floor
+        )
+
     def _sizes(self, history: Array) -> Array:
         rows = history[..., -_RECENT:, :].reshape(*history.shape[:-2], len(self.forms))
         return as_array(np.abs(rows @ self.forms + self.offsets) @ self.pooling)
@@ -67,30 +80,44 @@ class Spread:
     """The standardised size of the errors, (..., horizon, n_y)."""
 
     typical: Array  # (horizon, n_y)
-    unrest: Unrest | None = None  # None: the same after every history
+    volatility: Volatility | None = None  # None: the same after every history
     middle: Array = field(default_factory=lambda: np.zeros(0))  # (features,)
     slopes: Array = field(default_factory=lambda: np.zeros(0))  # (features, horizon * n_y)
 
+    @property
+    def varies(self) -> bool:
+        return self.volatility is not None
+
     def __call__(self, history: Array) -> Array:
-        if self.unrest is None:
+        if self.volatility is None:
             return self.typical
-        logs = (self.unrest(history) - self.middle) @ self.slopes
+        return self._sized((self.volatility(history) - self.middle) @ self.slopes)
+
+    def largest(self, history: Zonotope) -> Array:
+        """A bound over one history with ranges, whose rows share their generators."""
+        if self.volatility is None:
+            return self.typical
+        least, largest = self.volatility.bounds(history)
+        features = np.where(self.slopes > 0, largest[:, None], least[:, None])
+        return self._sized(((features - self.middle[:, None]) * self.slopes).sum(axis=0))
+
+    def _sized(self, logs: Array) -> Array:
         factors = np.exp(np.minimum(np.maximum(logs, _LOG_RANGE[0]), _LOG_RANGE[1]))
-        return as_array(self.typical * factors.reshape(*history.shape[:-2], *self.typical.shape))
+        return as_array(self.typical * factors.reshape(*logs.shape[:-1], *self.typical.shape))
 
 
 def fit_spread(
-    history: Array, errors: Array, unrest: Unrest | None, delta: float
+    history: Array, errors: Array, volatility: Volatility | None, delta: float
 ) -> tuple[Spread, Array]:
     """The spread of held-out `errors`, and each error's size by a fit to the other blocks.
 
     Both are scaled so that about 1 - δ of the errors lie within their size at each step. They
-    vary with the `unrest` only if that pays on the held-out blocks.
+    vary with the `volatility` only if that pays on the held-out blocks.
     """
     blocks = np.arange(len(errors)) * BLOCKS // len(errors)
     options = []
-    for strength in (0.0, *(_STRENGTHS if unrest else ())):
-        chosen, sizes = unrest if strength else None, np.empty_like(errors)
+    for strength in (0.0, *(_STRENGTHS if volatility else ())):
+        chosen, sizes = volatility if strength else None, np.empty_like(errors)
         for own in blocks == np.unique(blocks)[:, None]:
             sizes[own] = _fit(history[~own], errors[~own], chosen, strength)(history[own])
         scale = np.quantile(np.abs(errors / sizes).max(axis=-1), 1 - delta, axis=0)
@@ -102,15 +129,15 @@ def fit_spread(
     return replace(spread, typical=spread.typical * scale), sizes * scale
 
 
-def _fit(history: Array, errors: Array, unrest: Unrest | None, strength: float) -> Spread:
+def _fit(history: Array, errors: Array, volatility: Volatility | None, strength: float) -> Spread:
     spread = Spread(np.ones(errors.shape[1:]))
-    if unrest is not None:
-        features = unrest(history)
+    if volatility is not None:
+        features = volatility(history)
         middle, unit = features.mean(axis=0), features.std(axis=0) + 1e-3
         rows = (features - middle) / unit
         logs = np.log(np.abs(errors) / (np.abs(errors).mean(axis=0) + _LEAST) + 0.5)
-        system = rows.T @ rows + _RIDGE * len(rows) * np.eye(len(unit))
-        slopes = np.linalg.solve(system, rows.T @ logs.reshape(len(rows), -1))
-        spread = Spread(spread.typical, unrest, middle, strength * slopes / unit[:, None])
+        across = rows.T @ logs.reshape(len(rows), -1)
+        slopes = penalised(rows.T @ rows, across, np.full((1, 1), _RIDGE * len(rows)))[0]
+        spread = Spread(spread.typical, volatility, middle, strength * slopes / unit[:, None])
     typical = np.sqrt(np.square(errors / spread(history)).mean(axis=0)) + _LEAST
     return replace(spread, typical=typical)

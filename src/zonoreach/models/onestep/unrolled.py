@@ -7,11 +7,11 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.query import Dimensions
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.dynamics import Stepper, roll_out
+from zonoreach.models.onestep.dynamics import Narx, roll_out
 from zonoreach.models.onestep.series import Units
 
 
-def unrolled(stepper: Stepper, units: Units, shape: Dimensions, radius: Array) -> LinearModel:
+def unrolled(narx: Narx, units: Units, shape: Dimensions, radius: Array) -> LinearModel:
     """The same centres in the data's units, in boxes of the standardised `radius`."""
     order, horizon, n_y, n_u = shape.order, shape.horizon, shape.n_y, shape.n_u
     channels = shape.regressor_channels(order)
@@ -19,8 +19,8 @@ def unrolled(stepper: Stepper, units: Units, shape: Dimensions, radius: Array) -
     outputs, inputs = np.split(probes, [order * n_y], axis=1)
     inputs = inputs.reshape(len(probes), order + horizon, n_u)
     history = np.concatenate([outputs.reshape(-1, order, n_y), inputs[:, :order]], axis=-1)
-    offset = roll_out(stepper, history[0], inputs[0, order:])
-    moved = roll_out(Stepper(np.zeros(n_y), stepper.weights), history[1:], inputs[1:, order:])
+    offset = roll_out(narx, history[0], inputs[0, order:])
+    moved = roll_out(Narx(np.zeros(n_y), narx.weights), history[1:], inputs[1:, order:])
     spread = units.spread[:n_y]
     weights = np.moveaxis(moved * spread, 0, -1) / units.spread[channels]
     variance = np.square(radius * spread)
@@ -28,11 +28,11 @@ def unrolled(stepper: Stepper, units: Units, shape: Dimensions, radius: Array) -
     return LinearModel(units.mean[channels], weights, units.outputs(offset), variance, none, one)
 
 
-def responses(stepper: Stepper, shape: Dimensions) -> Array:
+def responses(narx: Narx, shape: Dimensions) -> Array:
     """How each output's disturbance moves the outputs from its step on, (horizon, n_y, n_y)."""
     n_y = shape.n_y
     history = np.zeros((n_y, shape.order, n_y + shape.n_u))
     history[:, -1, :n_y] = np.eye(n_y)
     plan = np.zeros((n_y, shape.horizon, shape.n_u))
-    later = roll_out(Stepper(np.zeros(n_y), stepper.weights), history, plan)
+    later = roll_out(Narx(np.zeros(n_y), narx.weights), history, plan)
     return np.concatenate([np.eye(n_y)[None], np.moveaxis(later, 0, -1)[:-1]])

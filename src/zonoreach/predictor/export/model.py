@@ -15,20 +15,22 @@ from zonoreach.arrays import Array, Mask, as_array
 from zonoreach.data.logs.names import unit_of
 from zonoreach.data.query import Query
 from zonoreach.errors import InputError
-from zonoreach.models.rollout import RolloutCoder
-from zonoreach.predictor.checks import Check
+from zonoreach.predictor.domain import Check, Forecast
 from zonoreach.predictor.export.graph import Graph
 from zonoreach.predictor.export.operators import batched, traced_input
 from zonoreach.predictor.export.traced import Inexpressible
 from zonoreach.predictor.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
-from zonoreach.reach.tube import Guarantee, Tube
+from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 from zonoreach.storage import plain
 
 FORMAT = 1  # of the graph's names and the metadata
 INPUTS = ("outputs", "inputs", "plan")
 PREFIXES = ("", "joint_", "envelope_")  # of the three tubes' outputs
+LEFT_OUT = (
+    "ranges, offsets, plans of another length, controllers, limits on angles, and a frozen sensor "
+    "that shows only in more rows than the history here has"
+)
 
 
 def model_of(predictor: Predictor) -> onnx.ModelProto:
@@ -37,7 +39,7 @@ def model_of(predictor: Predictor) -> onnx.ModelProto:
             "This predictor answers ensemble queries, which are sets, and an exported file takes "
             "measured values. Train with query=measured."
         )
-    if isinstance(predictor.surrogate.coder, RolloutCoder):
+    if not predictor.model.gives_boxes:
         raise InputError(
             "With objective=labels a predictor sorts and reduces sets at every step, which export "
             "cannot express. Train with objective=outcomes."
@@ -63,19 +65,21 @@ def model_of(predictor: Predictor) -> onnx.ModelProto:
 def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, Any]]:
     """What `Predictor.__call__` does for a measured query, with masks in place of its notes."""
     query = predictor.unwrapped(Query(*(Zonotope.point(part) for part in given)))
-    tube, envelope = predictor.transformer_tube(query), predictor.envelope
-    finite = [Check(np.abs(part) < np.inf, str) for part in given]
-    guaranteed = _passed([*finite, *predictor.checks(query, tube.center)])
-    if isinstance(envelope, Envelope):
-        boxes = envelope.sets(query.regressor(envelope.lag))
-        bounded = guaranteed
-        if envelope.status.objection:
-            bounded = np.array(False)
-        elif envelope.status.given:
-            bounded = _passed([*finite, *predictor.gap_checks(query)])
-    else:
-        boxes, bounded = Zonotope.box(predictor.linear.moments(query)[0], np.inf), np.array(False)
-    tubes = dict(zip(PREFIXES, (tube.sets, tube.joint.sets, boxes), strict=True))
+    answer, status = predictor.answer(query), predictor.envelope.status
+    tube = predictor.evidence.tube(answer, predictor.evidence.transformer)
+    forecast = Forecast(predictor.names, Zonotope.point(answer.sets.center), predictor.horizon)
+    basic = [Check(np.abs(part) < np.inf, str) for part in given]
+    basic += predictor.basic_checks(query, forecast)
+    guaranteed = _passed([*basic, *predictor.evidence.domain.checks(query, forecast)])
+    bounded = _passed(basic) if status.given else guaranteed
+    if status.objection:
+        bounded = np.array(False)
+    found = (tube.sets, tube.joint.sets, predictor.envelope.closed_form(query, answer))
+    readings = predictor.readings(query)
+    tubes = {
+        prefix: Tube(sets, tube.guarantee, "").opened(readings)
+        for prefix, sets in zip(PREFIXES, found, strict=True)
+    }
 
     def parts(prefixes: Iterable[str], *names: str) -> dict[str, Any]:
         return {p + name: getattr(tubes[p], name) for p in prefixes for name in names}
@@ -95,11 +99,8 @@ def _passed(checks: Iterable[Check]) -> Mask:
 
 def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
     """Words as they are, and everything else as JSON."""
-    layout, envelope = predictor.layout, predictor.envelope
+    layout, claim = predictor.layout, predictor.envelope.status.claim()
     rule = predictor.evidence.transformer.rule
-    claim = (
-        envelope.status.claim("") if isinstance(envelope, Envelope) else (Guarantee.NONE, envelope)
-    )
     names, n_u = (*layout.inputs, *layout.outputs), len(layout.inputs)
     units = [
         unit_of(name) or unit_of(f"x {apart}") or apart or None
@@ -122,8 +123,10 @@ def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
         "guarantee": tube.guarantee,
         "note": tube.note,
         "joint_note": tube.joint.note,
-        "envelope_guarantee": claim[0],
-        "envelope_note": claim[1],
+        "envelope_guarantee": claim.guarantee,
+        "envelope_note": claim.note,
+        "missing": layout.missing,
+        "left_out": LEFT_OUT,
     }
     return {
         key: str(value) if isinstance(value, str) else json.dumps(plain(value), ensure_ascii=False)

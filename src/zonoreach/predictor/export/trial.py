@@ -7,15 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import onnxruntime
 
-from zonoreach.arrays import Array, evenly
+from zonoreach.arrays import Array
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.errors import ZonoreachError
-from zonoreach.online.model import logged_range
 from zonoreach.predictor.export.model import INPUTS, PREFIXES
 from zonoreach.predictor.predictor import Predictor
-from zonoreach.reach.envelope import Envelope
-from zonoreach.reach.tube import Guarantee
+from zonoreach.reach.claim import Guarantee
+from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
 _TOLERANCE = 0.01  # of a set's width
@@ -51,7 +50,7 @@ def tried(model: bytes, predictor: Predictor) -> Trial:
         guaranteed += int(found["guaranteed"])
         for prefix, own in zip(PREFIXES, (tube, tube.joint, tube.envelope), strict=True):
             sets = Zonotope(found[f"{prefix}center"], found[f"{prefix}generators"])
-            errors.append(_error(sets, found[f"{prefix}lower"], found[f"{prefix}upper"], own.sets))
+            errors.append(_error(sets, found[f"{prefix}lower"], found[f"{prefix}upper"], own))
             if not errors[-1] <= _TOLERANCE:
                 raise _differs(
                     f'"{prefix}lower" or its like is off by {errors[-1]:.1%} of the width'
@@ -66,8 +65,9 @@ def _differs(how: str) -> ZonoreachError:
 
 
 @np.errstate(all="ignore")
-def _error(sets: Zonotope, lower: Array, upper: Array, expected: Zonotope) -> float:
+def _error(sets: Zonotope, lower: Array, upper: Array, tube: Tube) -> float:
     """The largest difference along the axes and some slanted directions, over the width there."""
+    expected = tube.sets
     radius = expected.radius
     unit = np.where((radius > 0) & (radius < np.inf), radius, 1.0)
     slants = np.random.default_rng(0).normal(size=(4, sets.dim)) / unit[:, None]
@@ -76,7 +76,7 @@ def _error(sets: Zonotope, lower: Array, upper: Array, expected: Zonotope) -> fl
         below, above = (own[..., None].support(sign * slants) for sign in (-1, 1))
         return np.stack([np.hstack([low, -below]), np.hstack([high, above])])
 
-    found, wanted = ends(sets, lower, upper), ends(expected, expected.lower, expected.upper)
+    found, wanted = ends(sets, lower, upper), ends(expected, tube.lower, tube.upper)
     size = np.abs(expected.center)
     rounding = _ROUNDING * np.hstack([size, (np.abs(slants) * size[:, None]).sum(axis=-1)])
     errors = np.abs(found - wanted) / (wanted[1] - wanted[0] + rounding + 1e-300)
@@ -100,17 +100,17 @@ def _queries(predictor: Predictor) -> list[Array]:
 
 
 def _ordinary(predictor: Predictor) -> Runs:
-    """The windows that the envelope keeps, or else the predictor's own runs around the mean."""
-    envelope, shape = predictor.envelope, predictor.dimensions
-    if isinstance(envelope, Envelope) and envelope.windows is not None:
-        return envelope.windows[evenly(len(envelope.windows), _WINDOWS)]
+    """The predictor's own runs around the mean, under inputs from held to swinging."""
+    shape = predictor.dimensions
     order, horizon, mean = shape.order, shape.horizon, predictor.linear.mean
-    low, high = logged_range(predictor)
-    swings = np.random.default_rng(0).uniform(-0.5, 0.5, (_WINDOWS, 2 * order + horizon, shape.n_u))
+    low, high = predictor.evidence.domain.ends[:, shape.n_y :]
+    swings = np.random.default_rng(0).uniform(
+        -0.5, 0.5, (_WINDOWS, 2 * (order + horizon), shape.n_u)
+    )
     inputs = (low + high) / 2 + (high - low) * swings * np.linspace(0, 1, _WINDOWS)[:, None, None]
-    outputs = np.tile(mean[: shape.n_y], (_WINDOWS, 2 * order + horizon, 1))
-    for step in range(order):
+    outputs = np.tile(mean[: shape.n_y], (_WINDOWS, 2 * (order + horizon), 1))
+    for step in range(order + horizon):
         rows = slice(step, step + order + horizon)
         query = Query.measured(Runs(inputs[:, rows], outputs[:, rows]), order)
         outputs[:, step + order] = predictor.linear.moments(query)[0][:, 0]
-    return Runs(inputs[:, order:], outputs[:, order:])
+    return Runs(inputs, outputs)[:, order + horizon :]

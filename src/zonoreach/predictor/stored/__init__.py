@@ -1,5 +1,1 @@
 """The predictor's file format, and the migrations from earlier ones."""
-
-from zonoreach.predictor.stored.folder import FORMAT, PARTS, read, write
-
-__all__ = ["FORMAT", "PARTS", "read", "write"]

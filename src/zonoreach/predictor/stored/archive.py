@@ -17,11 +17,24 @@ import safetensors.numpy
 from zonoreach.errors import InputError
 from zonoreach.storage import write_atomically
 
+_Arrays = dict[int, tuple[str, np.ndarray]]  # by identity, each with its key
+
+
+class Node(dict[str, Any]):
+    """A stored object before it is built: its fields, and the name of its class."""
+
+    def __init__(self, kind: str, /, **fields: Any) -> None:
+        super().__init__(fields)
+        self.kind = kind
+
+    def rename(self, old: str, new: str) -> None:
+        self[new] = self.pop(old)
+
 
 def save(folder: Path, name: str, version: int, value: Any) -> None:
-    arrays: dict[str, np.ndarray] = {}
+    arrays: _Arrays = {}
     content = _pack(value, name, arrays)
-    data = safetensors.numpy.save(arrays)
+    data = safetensors.numpy.save({key: np.array(own, order="C") for key, own in arrays.values()})
     body = {"arrays": hashlib.sha256(data).hexdigest(), "content": content}
     path = _arrays_path(folder, name, body["arrays"])
     write_atomically(path, data)
@@ -37,9 +50,9 @@ def load(
     name: str,
     version: int,
     classes: Iterable[type],
-    migrations: Mapping[int, Callable[[Any], Any]] | None = None,
+    migrations: Mapping[int, Callable[[Node], None]] | None = None,
 ) -> Any:
-    """The stored value. `migrations` lead from the format of their key to the next."""
+    """The stored value. `migrations` change its tree from the format of their key to the next."""
     path = folder / f"{name}.json"
     try:
         document = json.loads(path.read_bytes())
@@ -63,16 +76,16 @@ def load(
     except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
         raise _damaged(path, "it does not have the expected structure") from None
     try:
-        value = _unpack(body["content"], arrays, {kind.__name__: kind for kind in classes})
+        tree = _unpack(body["content"], arrays)
+        for older, migrate in sorted((migrations or {}).items()):
+            if older >= document["format"]:
+                migrate(tree)
+        return _build(tree, {kind.__name__: kind for kind in classes})
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder} is intact, but another version of zonoreach wrote it. "
             "Use that version, or train again."
         ) from None
-    for older, migrate in sorted((migrations or {}).items()):
-        if older >= document["format"]:
-            value = migrate(value)
-    return value
 
 
 def _damaged(path: Path, cause: str) -> InputError:
@@ -87,10 +100,11 @@ def _checksum(body: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
 
 
-def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+def _pack(value: Any, path: str, arrays: _Arrays) -> Any:
     if isinstance(value, np.ndarray):
-        arrays[path] = np.array(value, order="C")
-        return {"array": path}
+        return {
+            "array": arrays.setdefault(id(value), (path, value))[0]
+        }  # a shared one is kept once
     if is_dataclass(value):
         items = {field.name: getattr(value, field.name) for field in fields(value)}
         return {"class": type(value).__name__, **_pack(items, path, arrays)}
@@ -101,12 +115,21 @@ def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _unpack(node: Any, arrays: dict[str, np.ndarray], known: dict[str, type]) -> Any:
+def _unpack(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(node, list):
-        return tuple(_unpack(item, arrays, known) for item in node)
+        return tuple(_unpack(item, arrays) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
-    items = {key: _unpack(item, arrays, known) for key, item in node["items"].items()}
-    return known[node["class"]](**items) if "class" in node else items
+    items = {key: _unpack(item, arrays) for key, item in node["items"].items()}
+    return Node(node["class"], **items) if "class" in node else items
+
+
+def _build(tree: Any, known: dict[str, type]) -> Any:
+    if isinstance(tree, tuple):
+        return tuple(_build(item, known) for item in tree)
+    if not isinstance(tree, dict):
+        return tree
+    items = {key: _build(item, known) for key, item in tree.items()}
+    return known[tree.kind](**items) if isinstance(tree, Node) else items

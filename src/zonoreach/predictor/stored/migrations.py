@@ -1,28 +1,80 @@
-"""From each format to the next. A field that a format lacks has already taken its default."""
+"""From each format to the next, on the stored tree. A field that it lacks will take its default."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
+
+import numpy as np
 
 from zonoreach.data.experiment import DRAWS
-from zonoreach.reach.envelope import Envelope
+from zonoreach.data.query import Dimensions
+from zonoreach.models.linear import LinearModel
+from zonoreach.predictor.sensors import Sensors
+from zonoreach.predictor.stored.archive import Node
 
-if TYPE_CHECKING:
-    from zonoreach.predictor.predictor import Predictor
 
-
-def _from_format1(predictor: Predictor) -> Predictor:
+def _from_format1(predictor: Node) -> None:
     """Format 1 drew inputs one way, and tried bounds on part of a log. The notes must say so."""
-    if not predictor.measured and predictor.dimensions.n_u:
-        evidence = replace(predictor.evidence, remark=f"they had {DRAWS['fresh']}")
-        predictor = replace(predictor, evidence=evidence)
-    envelope = predictor.envelope
-    if not isinstance(envelope, Envelope) or not predictor.layout.landmark_rows:  # not from a log
-        return predictor
-    caveat = "it was not tried on every row of the log, which training again would do"
-    status = replace(envelope.status, caveat=caveat)
-    return replace(predictor, envelope=replace(envelope, status=status))
+    if not predictor["measured"] and predictor["dimensions"]["n_u"]:
+        predictor["evidence"]["remark"] = f"they had {DRAWS['fresh']}"
+    envelope = predictor["envelope"]
+    if isinstance(envelope, Node) and predictor["layout"].get("landmark_rows"):  # from a log
+        caveat = "it was not tried on every row of the log, which training again would do"
+        envelope["status"]["caveat"] = caveat
 
 
-MIGRATIONS = {1: _from_format1}
+def _from_format2(predictor: Node) -> None:
+    """Format 2 kept the network beside its model, and knew nothing of sensors or of replay."""
+    surrogate, evidence = predictor.pop("surrogate"), predictor["evidence"]
+    predictor["feedthrough"] = surrogate["coder"]["feedthrough"]
+    predictor["model"] = _model(surrogate["coder"], surrogate["weights"])
+    evidence["apart"] = surrogate["inflated_feedback"]
+    for name in ("transformer", "linear"):
+        evidence[name]["dependent"] = not evidence["exchangeable"]
+    if predictor["layout"].get("landmark_rows"):  # from a log, whose loop was not recorded
+        evidence["loop"] = "auto"
+
+    domain, shape = evidence["domain"], Dimensions(**predictor["dimensions"])
+    if domain.kind == "LogDomain":
+        domain.rename("noise_doubt", "hidden")
+        domain.rename("most_doubt", "tolerated")
+    else:
+        domain.kind = "WindowDomain"
+        unlearnt = LinearModel(**predictor["linear"]).unlearnt(shape)
+        domain.update(shape=shape, measured=predictor["measured"], unlearnt=unlearnt)
+    if isinstance(predictor["envelope"], str):
+        predictor["envelope"] = Node("NoEnvelope", absence=predictor["envelope"])
+    turns = predictor.get("turns")
+    predictor["sensors"] = Sensors.unknown(np.zeros(shape.n_y) if turns is None else turns)
+
+
+def _model(coder: Node, network: Any) -> Node:
+    if coder.kind == "DirectCoder":
+        return Node("DirectModel", **coder, network=network)
+    if coder.kind == "RolloutCoder":
+        coder["nominal"].kind = "NominalModel"
+        return Node("RolloutModel", **coder, network=network)
+    base, spread = Node("Narx", **coder["stepper"]), coder["spread"]
+    spread.rename("unrest", "volatility")
+    if spread["volatility"] is not None:
+        spread["volatility"].kind = "Volatility"
+    dynamics = Node(
+        "Corrected", base=base, tokens=coder["tokens"], share=coder["share"], network=network
+    )
+    return Node(
+        "OneStepModel",
+        units=coder["units"],
+        linear=coder["linear"],
+        dynamics=dynamics,
+        spread=spread,
+    )
+
+
+def _samples_from_format1(prepared: Node) -> None:
+    """The samples of an unfinished run, as predictor formats 1 and 2 kept them."""
+    model = _model(prepared.pop("coder"), None)
+    prepared.kind, prepared["untrained"] = "Prepared", model.get("dynamics", model)
+
+
+MIGRATIONS = {1: _from_format1, 2: _from_format2}
+SAMPLE_MIGRATIONS = {1: _samples_from_format1}

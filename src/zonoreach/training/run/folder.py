@@ -15,7 +15,7 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
-from zonoreach.training.run.migrations import IMPLIED
+from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
 
 _FORMAT = 2  # of checkpoints/
@@ -117,7 +117,7 @@ class RunFolder:
         now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
         added = _OPEN if IMPLIED.keys() <= before.keys() else ("plant.",)
-        before = IMPLIED | before
+        before = upgraded_config(before, now)
         for key in sorted({*before, *(key for key in now if key.startswith(added))}):
             if before.get(key) != now.get(key) and not key.startswith(_FREE):
                 raise InputError(

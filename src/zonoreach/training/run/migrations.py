@@ -1,4 +1,4 @@
-"""Run folders of format 1, whose one checkpoint held the best weights and counted no steps."""
+"""Run folders of earlier releases. Format 1 had one checkpoint, which counted no steps."""
 
 import math
 from pathlib import Path
@@ -10,6 +10,27 @@ IMPLIED = {
     "optimizer._target_": '"torch.optim.AdamW"',
     "scheduler._target_": '"zonoreach.training.warm_cosine"',
 }
+
+_FILE_KEYS = (
+    "path",
+    "inputs",
+    "outputs",
+    "time",
+    "run",
+    "header",
+    "encoding",
+    "delimiter",
+    "decimal",
+)
+
+
+def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
+    """An earlier run's dotted config, as this release would have written it."""
+    before = IMPLIED | before
+    if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):
+        # `fit` went through a file. The fingerprint of the data still guards the folder.
+        before |= {f"data.{key}": now[f"data.{key}"] for key in _FILE_KEYS}
+    return before
 
 
 def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from contextlib import chdir, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from zonoreach.data.logged import from_log
-from zonoreach.data.simulated import Simulation, simulate
-from zonoreach.data.split import Material
-from zonoreach.errors import InputError
+from zonoreach.data.logs import Log
+from zonoreach.data.notes import Notes
+from zonoreach.data.simulated import Simulation
 from zonoreach.training.run.cluster import Team, launched, side_by_side
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
 from zonoreach.training.run.processes import run_apart
 from zonoreach.training.run.tracking import tracked
-from zonoreach.training.settings import LogData, Settings
+from zonoreach.training.settings import Settings
 from zonoreach.training.settings.training import Build
+from zonoreach.training.sources import Task, gather
 
 
 def say(text: str, prefix: str = "") -> None:
@@ -25,15 +25,6 @@ def say(text: str, prefix: str = "") -> None:
 
 def silence(text: str) -> None:
     """For the processes and callers that say nothing."""
-
-
-def gather(settings: Settings, simulation: Simulation | None) -> Material:
-    """The run's data. Whatever is wrong with them shows here, before any training."""
-    if isinstance(settings.data, LogData):
-        return from_log(settings, settings.data)
-    if simulation is None:
-        raise InputError("data=simulated needs a plant.")
-    return simulate(simulation, settings, settings.data)
 
 
 @dataclass(frozen=True)
@@ -46,6 +37,7 @@ class Run:
     build: Build
     home: Path  # where relative paths in the settings start
     say: Callable[[str], None] = say
+    log: Log | None = None  # in memory, in place of data.path
 
     def complete(self) -> dict[str, Any]:
         """Train, calibrate and evaluate in the locked folder, and return the metrics."""
@@ -69,20 +61,20 @@ class Run:
         folder, team = self.folder, Team(self.settings.trainer)
         try:
             with limited_threads(None), chdir(self.home):
-                material = gather(self.settings, self.simulation())
-            folder.check(material.fingerprint)
+                task = gather(self.settings, self.log or self.simulation())
+            folder.check(task.split.fingerprint)
             if folder.finished:
                 self.say(f"{folder.path} holds this run, finished")
             else:
                 with limited_threads(thread_share(self.settings)):
-                    self._train(material, team)
+                    self._train(task, team)
                 folder.record("finished")
         finally:
             with suppress(RuntimeError):  # the others may have gone
                 team.share()
         return folder.metrics()
 
-    def _train(self, material: Material, team: Team) -> None:
+    def _train(self, task: Task, team: Team) -> None:
         # These load Lightning, which a run with bad input should not wait for.
         from zonoreach.training import ReachData
         from zonoreach.training.run.fit import Training
@@ -90,17 +82,17 @@ class Run:
         settings, folder = self.settings, self.folder
         bar = folder.sweep is None and self.say is not silence
         training = Training(settings, folder.path, self.build, self.say, bar)
-        folder.claim(material.fingerprint)
+        folder.claim(task.split.fingerprint)
         self.say(f"Run folder: {folder.path}")
         with tracked(settings.logger, folder, self.say) as dashboard:
             if dashboard is not None:
                 training.mirror(dashboard.log_epochs)
             if warning := unused_gpus(settings.trainer):
                 self.say(warning)
-                material.notes.warnings.append(warning)
-            self.say(f"Fitting the set-based methods at order {material.structure.order}")
-            data = ReachData(material, settings, folder.path / "checkpoints")
-            self.say(f"Training on {len(data.curriculum.fitting):,} samples")
+                task = replace(task, notes=task.notes + Notes.warning(warning))
+            self.say(f"Fitting the set-based methods at order {task.structure.order}")
+            data = ReachData(task, settings, folder.path / "checkpoints")
+            self.say(f"Training on {len(data.study.learner.samples()[0]):,} samples")
             training.upgrade(data)
             team.share((folder.path.resolve(), data))
             training.run(data)

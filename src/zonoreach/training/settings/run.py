@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError
 
 from zonoreach.conformal import Rule
+from zonoreach.data.division import MAX_ORDER
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import given_bound
 from zonoreach.training.settings.base import Group, Share, describe
@@ -21,7 +22,6 @@ from zonoreach.training.settings.training import (
     WandbLogger,
 )
 
-MAX_ORDER = 100
 MAX_HORIZON = 200
 
 

@@ -43,7 +43,7 @@ class Bounded(Protocol):
         """For each step, the regression that some parameter must meet."""
         ...
 
-    def doubted(self, objection: str, /) -> Self: ...
+    def refuted(self, objection: str, /) -> Self: ...
 
 
 Model = TypeVar("Model", bound=Bounded)
@@ -80,7 +80,7 @@ def covering(
     return model, pool
 
 
-def faced(
+def tried_on(
     model: Model, stream: Windows, pool: Runs | None = None, what: str = "held-out data"
 ) -> Model:
     """The same sets, without their guarantee if any row of `stream` refutes the bound.
@@ -91,11 +91,11 @@ def faced(
         return model
     worst = worst_windows(model.residual_ratios, stream)
     if len(worst) and (factor := _excess(model, stream, worst, pool)) > 1:
-        return model.doubted(contradiction(model.status.source, what, factor))
+        return model.refuted(contradiction(model.status.source, what, factor))
     whole = ((chunk, np.array(True)) for chunk in (_chunks(stream) if len(worst) else ()))
-    cut = stream.cut_short(model.order + 1, _chunk_size(stream))
+    cut = stream.cut_short(model.order + 1, chunk_size(stream))
     if any(_escapes(model, *piece) for pieces in (whole, cut) for piece in pieces):
-        return model.doubted(f"{what} leave the sets, so the residual bound is false")
+        return model.refuted(f"{what} leave the sets, so the residual bound is false")
     return model
 
 
@@ -127,9 +127,9 @@ def _escapes(model: Bounded, windows: Runs, real: Mask) -> bool:
     return bool((~sets.contains(windows.outputs[:, model.order :]) & real[suspect]).any())
 
 
-def _chunk_size(stream: Windows) -> int:
+def chunk_size(stream: Windows) -> int:
     return max(_NUMBERS // (stream.length * stream.channels), 1)
 
 
 def _chunks(stream: Windows) -> Iterator[Runs]:
-    return stream.chunks(_chunk_size(stream))
+    return stream.chunks(chunk_size(stream))

@@ -1,13 +1,25 @@
-"""Tightened sequences: Algorithm 1's sets, contracted by a certificate."""
+"""What the paper's network learns from: tightened sets, around the centres of a nominal model."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Mask
+from zonoreach.arrays import Array, Mask
 from zonoreach.data.query import Query
-from zonoreach.reach.certificates import Certificate, contract
 from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class NominalModel:
+    """y[k] = weights @ [the last `order` outputs; the last `order` inputs; u[k]] + offset."""
+
+    weights: Array  # (n_y, order * n_y + (order + 1) * n_u)
+    offset: Array  # (n_y,)
+
+    def __call__(self, query: Query) -> Array:
+        """The next output at the centres of a query, (..., n_y)."""
+        regressors = query.regressor_center(query.dimensions.order)
+        return np.asarray(regressors[..., : self.weights.shape[1]] @ self.weights.T + self.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +36,3 @@ class Labels:
         window = self.query.dimensions.order + 1
         spoilt[:, window:] -= spoilt[:, :-window].copy()
         return np.asarray(spoilt == 0)
-
-
-def tighten(query: Query, loose: Zonotope, certificate: Certificate) -> Labels:
-    """Labels from the `loose` sets of a batch of queries."""
-    unbounded = np.asarray(~np.isfinite(loose.radius).all(axis=-1))
-    loose = Zonotope(loose.center, np.where(unbounded[..., None, None], 0.0, loose.generators))
-    tight = contract(loose, certificate)
-    collapsed = ~tight.radius.any(axis=-1) & ~unbounded
-    return Labels(query, tight, collapsed, unbounded)

@@ -1,0 +1,78 @@
+"""What metrics.json holds for any predictor on any test data: a run's own, or a later log."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import evenly
+from zonoreach.data.examples import Examples
+from zonoreach.data.query import Query
+from zonoreach.data.runs import Runs, Windows
+from zonoreach.evaluation.tally import Tally, evaluate
+from zonoreach.predictor import Predictor
+from zonoreach.predictor.assembly import LINEAR_PROGRAMS
+from zonoreach.reach import Guarantee, Method
+
+FORMAT = 1
+MOST_REFUSED = 0.05  # the share of queries that may lose their guarantee without a warning
+_CHECKED = 200  # queries whose guarantee is checked
+_TRACE_ROWS = 300
+
+
+def own_methods(predictor: Predictor) -> dict[str, Method]:
+    methods: dict[str, Method] = (
+        {} if predictor.envelope.absence else {"envelope": predictor.envelope_tube}
+    )
+    return methods | {"linear": predictor.linear_tube, "transformer": predictor.transformer_tube}
+
+
+def tally_of(name: str, method: Method, predictor: Predictor, test: Examples) -> Tally:
+    """The method `name` on the test examples, or on a part of them where it is costly."""
+    from_algorithm1 = name in ("matrix_zonotope", "tightened")
+    learnt = name.startswith("transformer") and not predictor.model.gives_boxes
+    slanted = name in ("exact", "ho_kalman") or from_algorithm1 or learnt
+    if slanted and predictor.dimensions.n_y > 3:
+        test = test.thinned(LINEAR_PROGRAMS)
+    elif from_algorithm1 and test.query.shape:
+        test = test.thinned(2000)  # each query passes over all of Algorithm 1's samples
+    return evaluate(method, test)
+
+
+def headline(predictor: Predictor, source: str) -> dict[str, Any]:
+    """What was run."""
+    rule = predictor.rule()
+    return {
+        "format": FORMAT,
+        "source": source,
+        "steps": list(range(predictor.order, predictor.order + predictor.horizon)),
+        "outputs": predictor.layout.outputs,
+        "inputs": predictor.layout.inputs,
+        "delta": rule.delta,
+        "query": "measured" if predictor.measured else "ensemble",
+        "calibration": rule.mode,
+    }
+
+
+def lowest_coverage(predictor: Predictor, entry: Mapping[str, Any]) -> float:
+    """The figure that the predictor's rule aims at."""
+    joint = predictor.rule().mode == "joint"
+    return float(entry["joint_coverage"] if joint else entry["coverage"].min())
+
+
+def without_guarantee(entries: dict[str, dict[str, Any]], cause: str) -> None:
+    for entry in entries.values():
+        if entry["guarantee"] != Guarantee.NONE:
+            entry |= {"guarantee": str(Guarantee.NONE), "note": cause}
+
+
+def refusals(predictor: Predictor, query: Query) -> list[str]:
+    """For some queries of the batch, why `predict` gives no guarantee, or ""."""
+    return [predictor.objection(query[index]) for index in evenly(query.shape[0], _CHECKED)]
+
+
+def first_stretch(stream: Windows) -> Runs:
+    """The windows that a figure follows in time."""
+    return stream.take(np.flatnonzero(stream.segment == stream.segment[0])[:_TRACE_ROWS])

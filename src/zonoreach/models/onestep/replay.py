@@ -1,0 +1,124 @@
+"""Replay: many copies of a log's model, each disturbed by one stretch of its held-out residuals.
+
+A stretch keeps the residuals in their order, so slow disturbances and bursts act as they did in
+the log. The copies also differ in their parameters, by as much as the log leaves those open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.data import Runs
+from zonoreach.data.parts import BLOCKS
+from zonoreach.models.onestep.dynamics import Narx, rolled_errors
+from zonoreach.models.onestep.series import Series, Units
+from zonoreach.models.protocols import Dynamics
+
+Policy = Callable[[int, Array], Array]  # from a step and outputs (copies, n_y) to all inputs
+VARIANTS = 1 + 2 * BLOCKS
+MOST_STEPS = 5000  # memory grows with the steps times the copies
+MOST_ROWS = 50_000  # of the newest residuals are kept
+_LONGER = 1.5  # the log must be so many times as long as a question, or all stretches are alike
+_CHUNK = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    units: Units
+    order: int
+    feedthrough: bool
+    dynamics: Dynamics
+    variants: Dynamics  # a stack of `VARIANTS` models, of which the first is `dynamics`
+    residuals: Array  # (rows, n_y): standardised, oldest first
+    lengths: Indices  # of the unbroken stretches that they form
+
+    def with_residuals(self, residuals: Array, series: Series, rows: Indices) -> Replay:
+        """With the one-step errors of these rising `rows` of `series`."""
+        starts = np.flatnonzero(
+            (np.diff(rows, prepend=-1) > 1) | (series.before[rows] == self.order)
+        )
+        return replace(self, residuals=residuals, lengths=np.diff(starts, append=len(rows)))
+
+    def on(self, stretches: Sequence[Runs]) -> Replay:
+        """With the residuals of rows that the dynamics were not fitted to."""
+        series = Series.of(stretches, self.units)
+        rows, errors = series.starts(self.order, 1)[-MOST_ROWS:], []
+        for first in range(0, len(rows), _CHUNK):
+            windows = series.windows(rows[first : first + _CHUNK], self.order, 1)
+            errors.append(rolled_errors(self.dynamics, windows, self.order, series.n_y)[:, 0])
+        return self.with_residuals(np.concatenate(errors), series, rows)
+
+    @cached_property
+    def longest(self) -> int:
+        """The most steps for which stretches that hold half of the rows are long enough."""
+        lengths = np.sort(self.lengths)[::-1]
+        rows = np.cumsum(lengths)
+        possible = np.minimum(lengths, rows / _LONGER)[2 * rows >= rows[-1]]
+        return int(min(possible.max(), MOST_STEPS))
+
+    def rows(self, steps: int) -> int:
+        """How many residuals lie in stretches of at least `steps` rows."""
+        return int(self.lengths[self.lengths >= steps].sum())
+
+    def disturbances(self, steps: int, count: int) -> Array:
+        """Stretches that start at evenly spaced rows, (steps, n_y, count).
+
+        One that reaches the end of the rows around it goes on from their start, so that every row
+        counts alike at every step.
+        """
+        usable = self.lengths >= steps
+        firsts, lengths = (np.cumsum(self.lengths) - self.lengths)[usable], self.lengths[usable]
+        ends = np.cumsum(lengths)
+        places = np.arange(count) * ends[-1] // count
+        own = np.searchsorted(ends, places, side="right")
+        within = places - (ends - lengths)[own] + np.arange(steps)[:, None]
+        index = firsts[own] + np.where(within < lengths[own], within, within - lengths[own])
+        return np.asarray(self._columns.take(index, axis=1).swapaxes(0, 1))
+
+    @np.errstate(over="ignore", invalid="ignore")  # an unstable loop shows in its rows
+    def run(self, history: Array, policy: Policy, disturbances: Array) -> Array:
+        """The rows (steps, channels, copies) after `history`, in the data's units.
+
+        Copy c follows variant c % VARIANTS. The policy reads the outputs of a row before it gives
+        that row's inputs, or with feedthrough those of the row before.
+        """
+        (steps, n_y, copies), (order, channels) = disturbances.shape, history.shape
+        mean, spread = self.units.mean[:, None], self.units.spread[:, None]
+        rows = np.empty((order + steps, channels, copies))
+        rows[:order] = (history[..., None] - mean) / spread
+        # With the inputs of a new row written first, its regressors are a view of the rows.
+        size, n_u = (order + 1) * channels - n_y, channels - n_y
+        table = rows.reshape(-1, copies // VARIANTS, VARIANTS).transpose(2, 1, 0)
+
+        def inputs_for(step: int, outputs: Array) -> Array:
+            chosen = policy(step, (outputs * spread[:n_y] + mean[:n_y]).T)
+            return (chosen.T - mean[n_y:]) / spread[n_y:]
+
+        for step in range(steps):
+            last, new = rows[order + step - 1], rows[order + step]
+            inputs = inputs_for(step, last[:n_y]) if self.feedthrough else last[n_y:]
+            new[:n_u] = inputs
+            change = self.variants(table[..., step * channels : step * channels + size])
+            new[:n_y] = last[:n_y] + change.T.reshape(n_y, copies) + disturbances[step]
+            new[n_y:] = inputs if self.feedthrough else inputs_for(step, new[:n_y])
+        return rows[order:] * spread + mean
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(self.residuals.T)
+
+
+def jackknife(stack: Narx) -> Narx:
+    """From the folds and the fit to all rows, to variants that differ as repeated logs would.
+
+    Folds share most of their rows, so by the jackknife their differences from the whole fit count
+    √(folds - 1) times. Each is taken both ways, which keeps the variants centred.
+    """
+    whole = np.eye(BLOCKS + 1)[-1]
+    departures = np.sqrt(BLOCKS - 1) * (np.eye(BLOCKS + 1)[:-1] - whole)
+    return stack.mixed(np.vstack([whole, whole + departures, whole - departures]))

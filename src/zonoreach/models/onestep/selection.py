@@ -1,0 +1,165 @@
+"""Which layers of a log's model are kept, and its errors on rows that it has not seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.data.parts import BLOCKS
+from zonoreach.models.onestep.corrected import Corrected
+from zonoreach.models.onestep.dynamics import log_error, rolled_errors
+from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.lags import Lags
+from zonoreach.models.onestep.model import OneStepModel
+from zonoreach.models.onestep.series import Series
+from zonoreach.models.onestep.spread import Spread, Volatility, fit_spread
+from zonoreach.models.onestep.unrolled import unrolled
+
+_SHARES = (0.5, 1.0)  # of the network's correction
+_WORTH = 0.05  # what it must gain, by two standard errors: keeping it costs calibration rows
+_STRETCHES = 10  # horizons of validation rows, under which no gain is believed
+# More windows make steadier figures, and cost time and memory.
+_MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 20_000, 5000
+_MOST_NUMBERS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The windows that validate the network."""
+
+    series: Series
+    starts: Indices
+    in_last_block: bool  # or else they are a part of their own, which no fold has seen
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Errors in time order and the radii of their boxes, both (count, horizon, n_y)."""
+
+    errors: Array
+    radii: Array
+    windows: int  # among how many they were picked
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    model: OneStepModel
+    dynamics: Corrected  # the model's
+    held_out: HeldOut
+    linear_held_out: HeldOut
+    first_unseen: int  # from this row on, a fold's errors owe nothing to the network's training
+    choice: tuple[str, str]  # what the model consists of, and why
+
+
+def select(
+    trained: Corrected, folds: Folds, validation: Validation, delta: float, needed: int
+) -> Selection:
+    """`trained` holds the network and the base that it learnt to correct.
+
+    Calibration will take at least `needed` windows.
+    """
+    shape, series, unit = folds.shape, folds.series, folds.series.units.output_spread
+    windows = np.concatenate(folds.blocks.starts)
+    numbers = (shape.order + shape.horizon) * series.channels
+    most = max(min(_MOST_SCORED, _MOST_NUMBERS // numbers), 2000, 2 * needed)
+    starts = windows[evenly(len(windows), most)]
+    history = series.windows(starts, shape.order, 0)
+    errors = folds.held_out_errors(folds.linear, starts, shape.horizon)
+    constant, sizes = fit_spread(history, errors, None, delta)
+    linear = unrolled(folds.linear[-1], series.units, shape, constant.typical)
+    linear_held_out = HeldOut(errors * unit, sizes * unit, len(windows))
+
+    unseen = windows[windows >= validation.starts[-1] + shape.horizon]  # by the network
+    enough = len(validation.starts) >= _STRETCHES * shape.horizon
+    if validation.in_last_block:
+        enough = enough and len(unseen) >= 2 * needed
+    share, verdict = 0.0, "The log is too short to show that the network helps."
+    if trained.network is None:
+        verdict = "No network was trained."
+    elif enough:
+        share, verdict = _best_share(trained, folds, validation)
+
+    first_unseen = 0
+    if share and not validation.in_last_block:  # these errors only shape the sets
+        history = validation.series.windows(_judged(validation), shape.order, 0)
+        errors = _validation_errors(trained, share, folds, validation)
+    elif share or folds.curved:
+        if share:
+            windows, first_unseen = unseen, int(unseen[0])
+            starts = unseen[evenly(len(unseen), max(_MOST_WITH_NETWORK, 2 * needed))]
+        models = [trained.beside(base, share) for base in folds.base]
+        history = series.windows(starts, shape.order, 0)
+        errors = folds.held_out_errors(models, starts, shape.horizon)
+    spread, sizes = fit_spread(history, errors, _volatility(folds, history), delta)
+    dynamics = trained.beside(folds.base[-1], share)
+    return Selection(
+        OneStepModel(series.units, linear, dynamics, spread),
+        dynamics,
+        HeldOut(errors * unit, sizes * unit, len(windows)),
+        linear_held_out,
+        first_unseen,
+        (_layers(dynamics, spread), _evidence(folds, verdict)),
+    )
+
+
+def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
+    """The same form of model, from the fold that has not seen the validation rows."""
+    model, units = chosen.model, chosen.model.units
+    radius = np.sqrt(model.linear.variance) / units.output_spread
+    linear = unrolled(folds.linear[-2], units, folds.shape, radius)
+    return replace(model, linear=linear, dynamics=replace(chosen.dynamics, base=folds.base[-2]))
+
+
+def _volatility(folds: Folds, history: Array) -> Volatility | None:
+    if folds.shape.order == 1:
+        return None
+    short = folds.search.least_squares(Lags(2, 0, folds.structure.prompt, folds.structure.free))
+    return Volatility.fit(history, short, folds.shape.n_y)
+
+
+def _judged(validation: Validation) -> Indices:
+    return validation.starts[evenly(len(validation.starts), _MOST_VALIDATED)]
+
+
+def _validation_errors(
+    trained: Corrected, share: float, folds: Folds, validation: Validation
+) -> Array:
+    shape, base = folds.shape, folds.base[-2 if validation.in_last_block else -1]
+    windows = validation.series.windows(_judged(validation), shape.order, shape.horizon)
+    return rolled_errors(trained.beside(base, share), windows, shape.order, shape.n_y)
+
+
+def _best_share(trained: Corrected, folds: Folds, validation: Validation) -> tuple[float, str]:
+    """The network's share that is clearly best on the validation rows, or 0."""
+    losses = []
+    for share in (0.0, *_SHARES):
+        errors = _validation_errors(trained, share, folds, validation)
+        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
+    gains = np.array(losses[0]) - losses[1:]
+    sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
+    best = int(sure.argmax())
+    ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
+    if sure[best] > _WORTH:
+        return _SHARES[best], f"{ratio}."
+    return 0.0, f"{ratio}, which is no clear gain."
+
+
+def _layers(dynamics: Corrected, spread: Spread) -> str:
+    layers = []
+    if dynamics.base.terms:
+        layers.append("nonlinear terms")
+    if dynamics.share:
+        layers.append("the network" if dynamics.share == 1 else "half of the network's correction")
+    if spread.varies:
+        layers.append("widths that follow the history")
+    return f"the linear model, with {' and '.join(layers)}" if layers else "the linear model"
+
+
+def _evidence(folds: Folds, on_the_network: str) -> str:
+    if not np.isfinite(folds.ratio):
+        return on_the_network
+    unclear = "" if folds.curved else ", which is no clear gain"
+    on_terms = f"Nonlinear terms multiply the held-out error by {folds.ratio:.2f}{unclear}."
+    return f"{on_terms} {on_the_network}"

@@ -1,0 +1,105 @@
+"""The nonlinear terms of a one-step model: their values at points, and their range over a set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices, as_array
+from zonoreach.sets import Zonotope
+
+_MOST_PAIRED = (
+    100  # generators whose products are bounded pair by pair: tighter, at a square's cost
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Products of three factors. A factor is a linear form of the regressor, clipped to a range.
+
+    Clipping keeps a product from running away outside the log, and makes hinges and the constant.
+    """
+
+    forms: Array  # (regressor size, factors)
+    phases: Array  # (waves,): the last factors are the sines of their forms plus these
+    lower: Array  # (factors,)
+    upper: Array
+    products: Indices  # (3, terms)
+    weights: Array  # (terms, n_y), or (models, terms, n_y) for a stack of models
+
+    def values(self, regressors: Array) -> Array:
+        factors = regressors @ self.forms
+        if waves := len(self.phases):
+            sines = np.sin(factors[..., -waves:] + self.phases)
+            factors = np.concatenate([factors[..., :-waves], sines], axis=-1)
+        factors = np.minimum(np.maximum(factors, self.lower), self.upper)
+        first, second, third = self.products
+        return as_array(factors[..., first] * factors[..., second] * factors[..., third])
+
+    def weighted(self, weights: Array) -> Terms:
+        """With these weights, and without the terms and factors that they leave unused."""
+        used = weights.any(axis=-1).reshape(-1, weights.shape[-2]).any(axis=0)
+        waves = np.arange(len(self.lower) - len(self.phases), len(self.lower))
+        kept = np.union1d(self.products[:, used], waves)
+        products = np.searchsorted(kept, self.products[:, used])
+        ends = self.lower[kept], self.upper[kept]
+        return Terms(self.forms[:, kept], self.phases, *ends, products, weights[..., used, :])
+
+    def enclose(self, regressors: Zonotope) -> tuple[Zonotope, Array]:
+        """The weighted sum over one set: a part in the set's own generators, and a radius beyond.
+
+        It is Taylor's expansion about the factors' centres, which ends at the third order. Terms
+        are summed before anything is bounded, since large ones often cancel.
+        """
+        middle, moves, slack = self._factors(regressors)
+        count = regressors.count
+        # Each factor is middle + spread @ b, with every entry of b between -1 and 1.
+        spread = np.hstack([moves, np.diag(slack)[:, slack > 0]])
+        second = self._second(middle)
+        first = second @ middle
+        value = first @ middle / 3
+
+        slopes = first @ spread
+        few = Zonotope(middle, spread).reduce(len(middle) + _MOST_PAIRED).generators
+        curvature = few.T @ second @ few
+        squares = np.einsum("yii->yi", curvature)  # these multiply a square, from 0 to 1
+        radius = np.abs(curvature).sum(axis=(1, 2)) - np.abs(squares).sum(axis=1) / 2
+        reach = np.abs(spread).sum(axis=1)
+        radius += reach[self.products].prod(axis=0) @ np.abs(self.weights)
+        radius += np.abs(slopes[:, count:]).sum(axis=1)
+        return Zonotope(value + squares.sum(axis=1) / 2, slopes[:, :count]), radius
+
+    def _factors(self, regressors: Zonotope) -> tuple[Array, Array, Array]:
+        """Each factor as a centre, its moves with the set's generators, and a radius beyond."""
+        middle, moves = regressors.center @ self.forms, self.forms.T @ regressors.generators
+        slack = np.zeros_like(middle)
+        if waves := len(self.phases):  # a sine leaves its tangent by at most half a square
+            angle, swing = middle[-waves:] + self.phases, np.abs(moves[-waves:]).sum(axis=1)
+            middle[-waves:], slack[-waves:] = np.sin(angle), swing**2 / 2
+            moves[-waves:] *= np.cos(angle)[:, None]
+
+        # Clipping is its chord over the range, give or take what it leaves at its two kinks.
+        reach = np.abs(moves).sum(axis=1) + slack
+        start, end = middle - reach, middle + reach
+        low, high = np.clip([start, end], self.lower, self.upper)
+        slope = np.divide(high - low, end - start, out=np.zeros_like(reach), where=end > start)
+        kinks = np.clip([self.lower, self.upper], start, end)
+        gaps = np.clip(kinks, self.lower, self.upper) - low - slope * (kinks - start)
+        below, above = np.minimum(gaps.min(axis=0), 0), np.maximum(gaps.max(axis=0), 0)
+        center = (low + high + above + below) / 2
+        return center, slope[:, None] * moves, slope * slack + (above - below) / 2
+
+    def _second(self, middle: Array) -> Array:
+        """Half of the sum's second derivatives by its factors, (n_y, factors, factors)."""
+        size, (first, second, third) = len(middle), self._orderings
+        pairs, parts = first * size + second, middle[third].reshape(6, -1) / 2
+        sums = [np.bincount(pairs, (parts * own).ravel(), size * size) for own in self.weights.T]
+        return np.reshape(sums, (-1, size, size))
+
+    @cached_property
+    def _orderings(self) -> Indices:
+        """The factors of each product in all six orders, (3, 6 * terms)."""
+        return np.hstack([np.array(ordering) for ordering in permutations(self.products)])

@@ -1,0 +1,27 @@
+"""Import paths of earlier releases. Each gives the module that now holds its names."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "zonoreach.export": "zonoreach.predictor.export",
+    "zonoreach.monitor": "zonoreach.online.monitor",
+    "zonoreach.reach.examples": "zonoreach.data.examples",
+    "zonoreach.reach.query": "zonoreach.data.query",
+    "zonoreach.safety": "zonoreach.online",
+    "zonoreach.settings": "zonoreach.training.settings",
+    "zonoreach.stored": "zonoreach.predictor.stored.folder",
+    "zonoreach.training.evaluation": "zonoreach.evaluation.tally",
+}
+
+
+class Moved(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])

@@ -1,0 +1,169 @@
+"""A predictor's parts, and its answer to a query of up to the trained horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from zonoreach.arrays import Array
+from zonoreach.conformal import Calibration
+from zonoreach.data.logs.records import Layout, ReadOptions
+from zonoreach.data.query import Dimensions, Query
+from zonoreach.data.sensors import unwrapped
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.onestep.replay import Replay
+from zonoreach.models.protocols import Enclosure, Model
+from zonoreach.predictor.domain import Check, Forecast, first_cause, range_checks
+from zonoreach.predictor.evidence import Evidence, Resized
+from zonoreach.predictor.gaps import InputGaps
+from zonoreach.predictor.scoring import inflation
+from zonoreach.predictor.sensors import Sensors
+from zonoreach.reach.bounding import Bounding
+from zonoreach.reach.explosion import explained_calibrated, explained_envelope
+from zonoreach.reach.tube import Tube
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    dimensions: Dimensions
+    layout: Layout  # the names of the inputs and outputs
+    constant: dict[str, float]  # inputs that never moved
+    measured: bool  # trained on measured queries, not on ensembles
+    feedthrough: bool
+    model: Model
+    linear: LinearModel  # the baseline
+    evidence: Evidence
+    envelope: Bounding
+    sensors: Sensors
+    gaps: InputGaps | None = None  # None: the plant is taken as linear between the logged inputs
+    turns: Array | None = None  # (n_y,): a whole turn of each output that is an angle, or 0
+    replay: Replay | None = None  # of a log, for longer horizons and controllers
+
+    @property
+    def order(self) -> int:
+        return self.dimensions.order
+
+    @property
+    def horizon(self) -> int:
+        return self.dimensions.horizon
+
+    @property
+    def delta(self) -> float:
+        return self.evidence.transformer.rule.delta
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The outputs, then the inputs."""
+        return (*self.layout.outputs, *self.layout.inputs)
+
+    def unwrapped(self, query: Query) -> Query:
+        """The query with its angles continued back from their last reading."""
+        if self.turns is None:
+            return query
+        center = unwrapped(query.outputs.center, self.turns, anchor=-1)
+        return replace(query, outputs=Zonotope(center, query.outputs.generators))
+
+    def has_ranges(self, query: Query) -> bool:
+        """Whether its sets stand for all the measured queries within them."""
+        return self.measured and not query.is_measured
+
+    def answer(self, query: Query) -> Enclosure:
+        """The kept model's sets, before they are calibrated. Ranges come one query at a time."""
+        if self.has_ranges(query):
+            return self.model.enclose(query)
+        if self.evidence.apart:
+            return Enclosure.of(self.model.sets(query, inflation(self.evidence.transformer)))
+        return Enclosure.of(self.model.sets(query))
+
+    def transformer_tube(self, query: Query) -> Tube:
+        """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
+        answer = self.answer(self.unwrapped(query))
+        return self.evidence.tube(answer, self.evidence.transformer, apart=self.evidence.apart)
+
+    def linear_tube(self, query: Query) -> Tube:
+        """The same for the least-squares baseline."""
+        sets = self.linear.sets(self.unwrapped(query))
+        return self.evidence.tube(Enclosure.of(sets), self.evidence.linear)
+
+    def envelope_tube(self, query: Query) -> Tube:
+        """The same for the envelope."""
+        query = self.unwrapped(query)
+        return self.envelope.tube(query, Enclosure.of(self.model.sets(query)))
+
+    def within_horizon(self, query: Query, *, tight: bool = False) -> Tube:
+        """Both tubes, each with the guarantee that the query leaves it."""
+        steps, query = query.dimensions.horizon, self.padded(query)
+        answer, calibration = self.answer(query), self.calibration(steps)
+        asked = answer if steps == self.horizon else answer.first(steps)
+        tube = self.evidence.tube(asked, calibration, apart=self.evidence.apart)
+        forecast = Forecast(self.names, answer.path, steps)
+        if self.has_ranges(query):
+            single = Resized(asked, calibration.score).unswept(calibration.thresholds)
+            forecast = replace(forecast, radius=single.radius)
+
+        envelope, (unlike, unsound) = self.envelope, self.objections(query, forecast)
+        if objection := "; and ".join(filter(None, (unlike, unsound))):
+            tube = tube.unearned(objection)
+            # An estimated bound, too, speaks only for data like those that it has been tried on.
+            if not envelope.status.objection and (unsound or not envelope.status.given):
+                envelope = envelope.refuted(objection)
+        around, extent = envelope.tube(query, answer, tight=tight), self.evidence.domain.extent
+        around = explained_envelope(around, extent, self.envelope.bound)
+        if steps < self.horizon:
+            around = replace(around, sets=around.sets[..., :steps])
+        return replace(explained_calibrated(tube, extent, asked), envelope=around)
+
+    def padded(self, query: Query) -> Query:
+        """With its last inputs held up to the trained horizon. No earlier step reads those."""
+        plan, tied = query.plan, query.joint_plan
+        if not (missing := self.horizon - plan.shape[-1]):
+            return query
+        last = Zonotope.point(plan.center[..., -1:, :]) if self.measured else plan[..., -1:]
+        rest = last.broadcast_to((*query.shape, missing))
+        tied = tied and tied.product(rest.flatten())
+        return replace(query, plan=Zonotope.concatenate([plan, rest], axis=-1), joint_plan=tied)
+
+    def calibration(self, steps: int) -> Calibration:
+        """For a plan of up to the trained horizon. A shorter one has a narrower joint tube."""
+        if steps not in self._calibrations:
+            self._calibrations[steps] = self.evidence.transformer.first(steps)
+        return self._calibrations[steps]
+
+    @cached_property
+    def _calibrations(self) -> dict[int, Calibration]:
+        return {self.horizon: self.evidence.transformer}
+
+    def objections(self, query: Query, forecast: Forecast) -> tuple[str, str]:
+        """Why calibration says nothing about the query, and why no residual bound does; or ""."""
+        unlike = first_cause(self.evidence.domain.checks(query, forecast))
+        unsound = first_cause(self.basic_checks(query, forecast))
+        return unlike and f"the query is unlike the calibrated ones: {unlike}", unsound
+
+    def objection_along(self, query: Query, forecast: Forecast) -> str:
+        """The same for windows along a predicted run, whose rows no sensor has read."""
+        if unlike := first_cause(self.evidence.domain.checks(query, forecast)):
+            return f"the query is unlike the calibrated ones: {unlike}"
+        return "" if self.gaps is None else first_cause(self.gaps.checks(query, forecast))
+
+    def range_objection(self, query: Query, path: Zonotope, *, gaps: bool = True) -> str:
+        """Why the ranges of a plan of any length, or of its outputs, leave the data; or ""."""
+        forecast = Forecast(self.names, path, path.shape[-1])
+        if unlike := first_cause(range_checks(self.evidence.domain.allowed, query, forecast)):
+            return f"the query is unlike the calibrated ones: {unlike}"
+        return first_cause(self.gaps.checks(query, forecast)) if gaps and self.gaps else ""
+
+    def basic_checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        """The tests that even an envelope with a given bound needs."""
+        for value in self._failed_readings:
+            cause = f"the query holds {value:g}, which data.missing names as a failed reading"
+            for sets in (query.outputs, query.inputs):
+                yield Check(sets.center != value, partial(str, cause))
+        yield from self.sensors.checks(query.outputs.center, self.names)
+        if self.gaps is not None:
+            yield from self.gaps.checks(query, forecast)
+
+    @cached_property
+    def _failed_readings(self) -> list[float]:
+        return ReadOptions(missing=self.layout.missing).sentinels

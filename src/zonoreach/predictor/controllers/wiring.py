@@ -1,0 +1,150 @@
+"""Where each input of a closed loop comes from: a controller, or a forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array, finite
+from zonoreach.data.labelled import are_default, labels_of, some_by_name
+from zonoreach.data.logs import Layout
+from zonoreach.data.logs.names import listed
+from zonoreach.errors import InputError
+from zonoreach.models.onestep.replay import Policy
+from zonoreach.predictor.controllers.linear import LinearController, is_system
+from zonoreach.predictor.controllers.parts import Connectable, Controller
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    controllers: list[tuple[Controller, list[int]]]  # each with the inputs that it drives
+    forecast: Array  # (steps, n_u), of which the driven inputs are not read
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        controller: Any,
+        forecast: Any,
+        layout: Layout,
+        constant: Mapping[str, float],
+        last: Array,
+        steps: int,
+    ) -> Wiring:
+        """One controller may name no inputs. It then drives all that are left."""
+        names = layout.inputs
+        if not names:
+            raise InputError("The predictor has no inputs, so there is nothing to control.")
+        given = controller if isinstance(controller, list | tuple) else [controller]
+        connected = [_connected(own, layout, last) for own in given]
+        driven = [place for _, places in connected for place in places or []]
+        unnamed = sum(places is None for _, places in connected)
+        if not connected or unnamed > 1 or len(set(driven)) < len(driven):
+            raise InputError(
+                "Each input needs one controller. Give each controller its own input=."
+            )
+        others = [place for place in range(len(names)) if place not in driven]
+        known = _forecasts(forecast, names, None if unnamed else others)
+        if both := [names[place] for place in driven if place in known]:
+            raise InputError(f"{listed(both)} has a controller and a forecast. Give one of them.")
+        left = [place for place in others if place not in known]
+        if unnamed and not left:
+            raise InputError("Every input has a forecast, so the controller has none to choose.")
+        if not unnamed:
+            if lacking := [names[place] for place in left if names[place] not in constant]:
+                raise InputError(
+                    f"No controller drives {listed(lacking)}. Give it a forecast: one value to "
+                    "hold, or one for each step."
+                )
+            known |= {place: constant[names[place]] for place in left}
+        table = np.zeros((steps, len(names)))
+        for place, values in known.items():
+            table[:, place] = _column(values, names[place], steps)
+        return cls(
+            [(own, left if places is None else places) for own, places in connected], table, names
+        )
+
+    def start(self) -> Policy:
+        """From the controllers' initial states. Past its last step, the forecast is held."""
+        states: list[Any] = [None] * len(self.controllers)
+
+        def policy(step: int, outputs: Array) -> Array:
+            inputs = np.empty((len(self.names), len(outputs)))
+            inputs[:] = self.forecast[min(step, len(self.forecast) - 1), :, None]
+            for index, (controller, places) in enumerate(self.controllers):
+                answer = controller(outputs, states[index])
+                chosen, states[index] = self._checked(answer, places, len(outputs))
+                for place, values in zip(places, chosen.T, strict=True):
+                    inputs[place] = values
+            if not step and not np.isfinite(inputs).all():
+                raise InputError("The controller's first inputs hold NaN or infinity.")
+            return inputs.T
+
+        return policy
+
+    def _checked(self, answer: Any, places: list[int], count: int) -> tuple[Array, Any]:
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise InputError(
+                "A controller must return a pair (inputs, state). The state may be None."
+            )
+        try:
+            chosen = np.asarray(answer[0], dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError("The inputs that a controller returns must be numbers.") from None
+        if chosen.shape == (count,) and len(places) == 1:
+            chosen = chosen[:, None]
+        if chosen.shape != (count, len(places)):
+            raise InputError(
+                f"For outputs of {count} runs, the controller must give inputs ({count}, "
+                f"{len(places)}): {listed([self.names[place] for place in places])}. It gave "
+                f"{chosen.shape}. Inputs that it does not choose need a forecast."
+            )
+        return chosen, answer[1]
+
+
+def _connected(controller: Any, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
+    if is_system(controller):
+        controller = LinearController(controller)
+    if isinstance(controller, Connectable):
+        return controller.connected(layout, last)
+    if not callable(controller):
+        raise InputError(
+            "A controller is a function (outputs, state) -> (inputs, state), a PID, an OnOff or a "
+            f"discrete linear system; got {type(controller).__name__}."
+        )
+    return controller, None
+
+
+def _forecasts(forecast: Any, names: tuple[str, ...], places: list[int] | None) -> dict[int, Any]:
+    """The values of each input that has some. A plain array is for `places`, if those are known."""
+    if forecast is None:
+        return {}
+    if isinstance(forecast, Zonotope):
+        raise InputError("A loop takes a forecast of values, not of ranges. Ask about each end.")
+    if hasattr(forecast, "to_frame") and isinstance(forecast.name, str):  # a named Series
+        forecast = forecast.to_frame()
+    labels = labels_of(forecast)
+    if labels is not None and (isinstance(forecast, Mapping) or not are_default(labels)):
+        entries = some_by_name(forecast, names, "the forecast")
+        return {place: entry for place, entry in enumerate(entries) if entry is not None}
+    values = finite(forecast, "forecast")
+    values = values.reshape(-1, 1) if values.ndim < 2 else values
+    if places is None or values.shape[1:] != (len(places),):
+        raise InputError(
+            f'Say which inputs the forecast is for, as in forecast={{"{names[-1]}": values}}.'
+        )
+    return dict(zip(places, values.T, strict=True))
+
+
+def _column(values: Any, name: str, steps: int) -> Array:
+    column = np.atleast_1d(finite(values, f'The forecast of "{name}"'))
+    if column.ndim != 1 or 1 != len(column) < steps:
+        raise InputError(
+            f'The forecast of "{name}" has the shape {column.shape}. Give one value to hold, or '
+            f"one for each of the {steps:,} steps."
+        )
+    return column[:steps]

@@ -1,0 +1,124 @@
+"""The tests that a query must pass to earn a guarantee."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.data.examples import Examples
+from zonoreach.data.query import Query
+from zonoreach.sets import Zonotope
+
+RANGE_MARGIN = 0.1  # of the calibrated range, on each side: more answers more, on less evidence
+_GLITCH = 1.0  # past the middle 98% of the values, in units of their range
+
+
+class Check(NamedTuple):
+    """One test of a batch of queries. An exported graph holds `passed`, so that may not branch."""
+
+    passed: Mask  # (..., anything): a query passes if all of its entries are true
+    cause: Callable[[], str]  # why some query does not
+
+
+def first_cause(checks: Iterable[Check]) -> str:
+    """Why the first failed check fails, or "". Later ones are not made."""
+    return next((check.cause() for check in checks if not check.passed.all()), "")
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What a model expects of a query, as far as the tests need it."""
+
+    names: tuple[str, ...]  # the outputs, then the inputs
+    path: Zonotope  # (..., horizon, n_y): where the centres lie, as in `Enclosure.path`
+    steps: int  # how many of those are asked about
+    radius: Array | None = None  # (steps, n_y), for a query with ranges: of a single plan's sets
+
+
+class Domain(Protocol):
+    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        """Passing does not make a query like the data. Failing shows that it is not."""
+        ...
+
+
+class Region(Domain, Protocol):
+    """The domain that calibration speaks for. Each pair of ends is (2, channels)."""
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data determine the response to any plan at all."""
+        ...
+
+    @property
+    def widening(self) -> Array:
+        """A factor on each step's errors, for what the data cannot show, (horizon,)."""
+        ...
+
+    @property
+    def ends(self) -> Array:
+        """The range of each output and input in the data."""
+        ...
+
+    @property
+    def allowed(self) -> Array:
+        """The range that inputs and predicted outputs must keep to."""
+        ...
+
+    @property
+    def extent(self) -> Array:
+        """The width of each output's range, (n_y,)."""
+        ...
+
+    def room(self, query: Query, path: Array) -> Array:
+        """Smooth measures, (..., count), that turn negative where a plan is too unusual."""
+        ...
+
+    def over(self, examples: Examples) -> Self:
+        """For a predictor that is calibrated on these examples."""
+        ...
+
+
+def range_checks(allowed: Array, query: Query, forecast: Forecast) -> Iterator[Check]:
+    """Whether the inputs and the predicted outputs keep to `allowed`, (2, channels)."""
+    n_y, names = query.outputs.dim, forecast.names
+    for inputs in (query.inputs, query.plan):
+        yield within_ends(allowed[:, n_y:], inputs, "", names[n_y:])
+    path = forecast.path[..., : forecast.steps]
+    yield within_ends(allowed[:, :n_y], path, "the prediction of ", names)
+
+
+def within_ends(allowed: Array, sets: Zonotope, what: str, names: Sequence[str]) -> Check:
+    lower, upper = sets.lower, sets.upper
+    inside = (lower >= allowed[0]) & (upper <= allowed[1])
+
+    def cause() -> str:
+        where = tuple(np.argwhere(~inside)[0])
+        least, most = allowed[:, where[-1]]
+        value = lower[where] if lower[where] < least else upper[where]
+        return (
+            f'{what}"{names[where[-1]]}" reaches {value:.6g}, outside {least:.6g} to {most:.6g} '
+            "(the calibrated range, and a margin on each side)"
+        )
+
+    return Check(inside, cause)
+
+
+def glitches(rows: Array) -> Mask:
+    """The values far from all the others. One failed reading must not stretch a range."""
+    low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
+    wild: Mask = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
+    return wild
+
+
+def ranged_names(query: Query, names: tuple[str, ...]) -> str:
+    """The signals that have a range, quoted."""
+    shape = query.dimensions
+    channels = np.array(shape.regressor_channels(shape.order))
+    ranged = np.unique(
+        channels[query.regressor_radius(shape.order).reshape(-1, len(channels)).any(0)]
+    )
+    return " and ".join(f'"{names[channel]}"' for channel in ranged)

@@ -1,0 +1,150 @@
+"""Which envelope a run gets, and the guarantee that its data leave it.
+
+A log's is built around the kept model. A simulated plant's is linear, and so is one whose bound or
+lag is given, since those speak of linear models.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array
+from zonoreach.data.notes import Notes
+from zonoreach.data.parts import Part
+from zonoreach.data.query import Query
+from zonoreach.data.runs import Runs
+from zonoreach.data.split import Split
+from zonoreach.errors import InputError, SolverError
+from zonoreach.models.onestep.folds import least_squares
+from zonoreach.models.protocols import Model
+from zonoreach.models.structure import Structure
+from zonoreach.predictor.baselines import NONLINEAR
+from zonoreach.reach.bounding import Bounding, NoEnvelope
+from zonoreach.reach.bounds import ROWS_PER_PARAMETER, BoundStatus
+from zonoreach.reach.envelope import Envelope
+from zonoreach.reach.model_envelope import ModelEnvelope
+from zonoreach.reach.refutation import worst_windows
+from zonoreach.sets.frame import Frame
+
+_SAMPLE = 8000  # windows that shape the ellipsoids; any choice of them is valid
+# Least squares is not the model with the least bound, so it may pass a true one a little.
+_EXCESS, _RARELY = 1.1, 0.01
+
+
+@dataclass(frozen=True)
+class EnvelopeOptions:
+    bound: ArrayLike | None
+    margin: float
+    lag: int | None
+    slanted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class EnvelopeFitter:
+    split: Split
+    structure: Structure
+    options: EnvelopeOptions
+
+    def for_test(self, model: Model) -> tuple[Bounding, Notes]:
+        """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
+        split, options, notes = self.split, self.options, Notes()
+        try:
+            if split.log is not None and options.bound is None:
+                envelope = self._estimated(model, split.log.before_test)
+            else:
+                envelope = self._linear()
+            envelope = envelope.tried(split.every_window(split.window_rows), model)
+        except (InputError, SolverError) as error:
+            return NoEnvelope(str(error)), Notes(skipped={"envelope": str(error)})
+        if split.log is None and options.lag is None and options.bound is None:
+            notes += Notes.choice(
+                "envelope lag", envelope.lag, "The narrowest without the test data."
+            )
+        if objection := envelope.status.objection:
+            notes += Notes.warning(f"envelope has no guarantee: {objection}.")
+        return envelope, notes
+
+    def for_all_rows(self, tested: Bounding, model: Model) -> Bounding:
+        """An estimate is made again to cover the test rows too. If they refuted it, that stands."""
+        if self.split.log is None or tested.status.given or tested.absence:
+            return tested
+        envelope = self._estimated(model, self.split.log.division.whole)
+        return envelope.refuted(tested.status.objection) if tested.status.objection else envelope
+
+    def certificate(self) -> Envelope:
+        """For certificate=envelope: from runs like those of the training queries."""
+        options = replace(self.options, slanted=False)
+        return self._fit(self.split.recordings.certifying, options)
+
+    def _fit(self, windows: Runs, options: EnvelopeOptions, **more: Any) -> Envelope:
+        order, feedthrough = self.structure.order, self.structure.feedthrough
+        names = self.split.names
+        return Envelope.fit(
+            windows, order, feedthrough=feedthrough, names=names, **vars(options), **more
+        )
+
+    def _linear(self) -> Envelope:
+        split, query, typical = self.split, self.split.calibration.query, None
+        if not query.is_measured:  # the shared query is context, not calibration data
+            typical = split.fitting.examples.query[:50] if query.shape else query
+        envelope = self._fit(split.recordings.fitting, self.options, typical=typical)
+        if query.joint is None:  # only a joint query needs all the windows
+            envelope = envelope.thinned()
+        if split.nonlinear and self.options.bound is None:
+            return envelope.refuted(NONLINEAR)
+        if split.log is None or split.log.loop == "open" or envelope.status.objection:
+            return envelope
+        return self._under_feedback(envelope, split.log.division.whole)
+
+    def _under_feedback(self, envelope: Envelope, rows: Part) -> Envelope:
+        """A parameter may meet a false bound by reading the disturbances off later inputs."""
+        windows = rows.windows(self.split.window_rows).spread(_SAMPLE)
+        errors = self._rolled_errors(rows, envelope.lag)(windows)
+        needed = np.quantile(np.abs(errors) / envelope.bound, 1 - _RARELY, axis=0).max()
+        if needed <= _EXCESS:
+            return envelope
+        return envelope.refuted(
+            f"the errors of a one-step model contradict the given residual bound: they need at "
+            f"least {needed:.3g} times as much, which feedback can hide from other fits. If the "
+            "log is open loop, set data.loop=open"
+        )
+
+    def _estimated(self, model: Model, rows: Part) -> Bounding:
+        options, stream = self.options, rows.windows(self.split.window_rows)
+        if options.lag is None:
+            return ModelEnvelope.fit(
+                model, stream, self.structure.order, options.margin, options.slanted
+            )
+        shape, errors_of = self.split.dimensions, self._rolled_errors(rows, options.lag)
+        size = shape.regressor_size(options.lag, shape.horizon - 1, self.structure.feedthrough)
+        if len(stream) < (needed := ROWS_PER_PARAMETER * (size + 1)):
+            raise InputError(
+                f"Estimating a residual bound needs at least {needed} windows here, but there are "
+                f"{len(stream)}. Give more data, a shorter lag or horizon, or envelope.bound."
+            )
+        sample = stream.spread(_SAMPLE)
+        clouds = errors_of(sample).swapaxes(0, 1)
+        frames = [Frame.fit(cloud) if options.slanted else None for cloud in clouds]
+        normals = np.stack([np.eye(shape.n_y) if f is None else f.normals for f in frames])
+
+        def along(windows: Runs) -> Array:
+            return np.asarray((normals @ errors_of(windows)[..., None])[..., 0])
+
+        pool = Runs.concatenate([sample, worst_windows(along, stream, above=0)])
+        bound = options.margin * np.abs(along(pool)).max(axis=0)
+        envelope = self._fit(pool, replace(options, bound=bound), frames=frames)
+        return replace(envelope, status=BoundStatus(given=False)).thinned()
+
+    def _rolled_errors(self, rows: Part, lag: int) -> Callable[[Runs], Array]:
+        order = self.structure.order
+        model = least_squares(rows, self.structure, self.split.dimensions.horizon, lag)
+
+        def errors(windows: Runs) -> Array:
+            return windows.outputs[:, order:] - model.moments(Query.measured(windows, order))[0]
+
+        return errors

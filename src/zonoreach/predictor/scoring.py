@@ -1,0 +1,109 @@
+"""From a model's errors on held-out data to its calibration.
+
+Whatever calls for wider sets multiplies the errors before they are scored, so that it acts alike
+under every score.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.conformal import Calibration, Rule
+from zonoreach.conformal.dependence import Trend
+from zonoreach.conformal.scores import SCORES, ScaleScore
+from zonoreach.conformal.shaping import SlantFit
+from zonoreach.conformal.slant import Slant
+from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.data.parts import BLOCKS
+from zonoreach.errors import InputError
+from zonoreach.models.onestep.selection import HeldOut
+from zonoreach.models.protocols import Feedback, Model
+from zonoreach.sets import Zonotope
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    rule: Rule
+    floor: Array  # as in Calibration, like the next two
+    least: Array | None
+    dependent: bool
+    widening: Array  # on each step's errors, (steps,), or each example's too, (count, 1, steps)
+
+    def of_examples(
+        self, model: Model, examples: Examples, slant: Slant | None, *, apart: bool = False
+    ) -> Calibration:
+        """`apart` is Algorithm 2, where later steps read the calibrated earlier sets."""
+        if apart:
+            return self._step_by_step(model, examples)
+        sets = against_outcomes(model.sets(examples.query))
+        outcomes = examples.outcomes + (self.widening[..., None] - 1) * (
+            examples.outcomes - sets.center
+        )
+        return self._finished(Calibration.fit(self.rule, self.floor, sets, outcomes, slant))
+
+    def of_blocks(self, held_out: HeldOut, slants: SlantFit) -> tuple[Calibration, Array]:
+        """From the pooled errors of a log's blocks. Also the factors that drift has called for."""
+        by_scale = replace(self.rule, score="scale")
+        plain = slants.calibration(by_scale, self.floor, held_out.errors, held_out.radii)
+        drift = newest_block_factors(plain.scores, self.rule.delta, held_out.windows)
+        errors = held_out.errors * (drift * self.widening)[:, None]
+        found = slants.calibration(self.rule, self.floor, errors, held_out.radii)
+        return self._finished(found), drift
+
+    def _step_by_step(self, model: Model, examples: Examples) -> Calibration:
+        """A step's scores depend on the earlier thresholds, so each step needs runs of its own."""
+        refuse_joint_feedback(self.rule)
+        steps, score = examples.outcomes.shape[-2], SCORES[self.rule.score](self.floor)
+        scores = np.zeros((examples.runs // steps, steps))
+        for step in range(steps):
+            feedback = inflation(Calibration(self.rule, self.floor, scores))
+            sets = model.sets(examples.query, feedback)[..., step][..., None]
+            outcomes = examples.outcomes[:, :, step]
+            outcomes = outcomes + (self.widening[..., step, None] - 1) * (outcomes - sets.center)
+            scores[:, step] = score(sets, outcomes).ravel()[step::steps][: len(scores)]
+        return self._finished(Calibration(self.rule, self.floor, scores))
+
+    def _finished(self, calibration: Calibration) -> Calibration:
+        return replace(calibration, least=self.least, dependent=self.dependent)
+
+
+def inflation(calibration: Calibration) -> Feedback:
+    """What later steps read under Algorithm 2."""
+
+    def inflate(step: int, sets: Zonotope) -> Zonotope:
+        return calibration.score.resize(sets, calibration.thresholds[step])
+
+    return inflate
+
+
+def refuse_joint_feedback(rule: Rule) -> None:
+    if rule.mode == "joint":
+        raise InputError(
+            "calibration=joint needs one set of runs for all steps, which inflated feedback "
+            "rules out. Use objective.feedback=raw."
+        )
+
+
+def newest_block_factors(scores: Array, delta: float, windows: int) -> Array:
+    """What makes the sets hold the newest block too, if that is missed more than chance explains.
+
+    The other blocks are scored by models that have seen later rows, so only this one shows drift
+    as the future will. The scale `scores` are those of some of the log's `windows`.
+    """
+    newest, usual = np.array_split(scores, BLOCKS)[-1], np.quantile(scores, 1 - delta, axis=0)
+    cases = len(newest) * windows / scores.size
+    if (newest > usual).mean() <= delta + np.sqrt(delta * (1 - delta) / cases):
+        return np.ones_like(usual)
+    needed = np.quantile(newest, 1 - delta, axis=0)
+    return np.maximum(np.divide(needed, usual, out=np.ones_like(usual), where=usual > 0), 1)
+
+
+def trend_of(model: Model, floor: Array, examples: Examples, runs: Indices) -> Trend | None:
+    """Whether the model's errors follow the order of recording. `runs` numbers each example's."""
+    boxes = model.sets(examples.query).interval_hull()
+    sizes = ScaleScore(floor)(boxes, examples.outcomes[:, 0]).mean(axis=1)
+    numbers, places = np.unique(runs, return_inverse=True)
+    return Trend.find(numbers, np.bincount(places, sizes) / np.bincount(places))

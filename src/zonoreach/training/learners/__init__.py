@@ -1,0 +1,1 @@
+"""The ways of training. One is chosen for each run, and nothing after that asks which."""

@@ -1,0 +1,143 @@
+"""Calibration on a part of its own, and what every learner reads off a split."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from zonoreach.arrays import evenly
+from zonoreach.conformal.dependence import Trend
+from zonoreach.conformal.shaping import MOST_SHAPED, Shaping, SlantFit
+from zonoreach.conformal.slant import Slant
+from zonoreach.data.examples import Examples, against_outcomes
+from zonoreach.data.notes import Notes
+from zonoreach.data.split import LogRows, Split
+from zonoreach.models.feedback import reacts
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.replay import Replay, jackknife
+from zonoreach.models.protocols import Model
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.predictor.domain import Region
+from zonoreach.predictor.evidence import Evidence
+from zonoreach.predictor.scoring import Scoring, trend_of
+from zonoreach.predictor.window_domain import WindowDomain
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task, standardised
+
+_TICKS = 1.5  # a set of this radius holds the next tick from anywhere within the present one
+_MOST_WINDOWS = 20_000  # that show whether runs age
+
+
+def shaping_of(split: Split, settings: Settings) -> Shaping:
+    least = _TICKS * split.ticks if split.ticks is not None and split.ticks.any() else None
+    return Shaping(settings.rule, least, settings.slanted)
+
+
+def shape_notes(shaping: Shaping, gain: float | None) -> Notes:
+    if gain is None:
+        return Notes()
+    return Notes.choice("shape", "zonotope" if shaping.slanted else "box", shaping.advice(gain))
+
+
+def loop_of(task: Task) -> str:
+    """What the user has said; or else closed, if the inputs react to the outputs."""
+    if (log := task.split.log) is None:
+        return "open"
+    if log.loop == "auto" and reacts(log.before_test.recordings(), task.structure.feedthrough):
+        return "closed"
+    return log.loop
+
+
+def finish_direct(
+    task: Task, settings: Settings, model: Model, linear: LinearModel, notes: Notes
+) -> Fitted:
+    """For a model that answers every step at once. Validation data give its sets their slant."""
+    split, shaping = task.split, shaping_of(task.split, settings)
+    examples = split.validation.examples.thinned(MOST_SHAPED)
+
+    def slant_of(own: Model) -> SlantFit:
+        sets = against_outcomes(own.sets(examples.query))
+        errors, radii = np.broadcast_arrays(examples.outcomes - sets.center, sets.radius)
+        rows = (-1, *errors.shape[-2:])
+        return shaping.fit(errors.reshape(rows), radii.reshape(rows) + linear.floor)
+
+    if model.gives_boxes:
+        judged = slant_of(model)
+        slants = judged.slant, slant_of(linear).slant if shaping.slanted else None
+    else:  # it has learnt slanted sets from its labels
+        judged = slant_of(linear)
+        slants = None, judged.slant
+    domain = WindowDomain.fit(split.calibration.query, linear.unlearnt(split.dimensions))
+    evidence, on_runs = on_calibration_part(task, settings, (model, linear), slants, domain)
+    replay = None if split.log is None else _replay_beside(task, split.log)
+    notes += shape_notes(shaping, judged.gain) + on_runs
+    return Fitted(model, linear, evidence, replay, (model, linear), notes)
+
+
+def on_calibration_part(
+    task: Task,
+    settings: Settings,
+    models: tuple[Model, LinearModel],
+    slants: tuple[Slant | None, Slant | None],
+    domain: Region,
+) -> tuple[Evidence, Notes]:
+    split, (model, linear), widening = task.split, models, domain.widening
+    examples, loop, notes, trend = split.calibration, loop_of(task), Notes(), None
+    if split.log is not None and split.log.division.by_run:
+        trend = _trend(split, split.log, linear)
+    if split.log is not None and trend is not None:
+        scored = split.log.parts["calibration"].run_numbers(split.window_rows)
+        widening = trend.factors(np.unique(scored))[:, None, None] * widening
+        notes += Notes.warning(
+            f"The newest runs have {trend.growth:.2g} times the errors of the oldest, so the runs "
+            "are not exchangeable and the guarantee is approximate. The sets are large enough for "
+            "the newest runs, and later ones may need more: `zonoreach monitor` adapts to that."
+        )
+    if split.exchangeable and loop == "closed":
+        notes += Notes.warning(
+            "The runs seem to be under feedback. A plan that leaves the controller is unlike "
+            "them, so the guarantee is approximate. It assumes that the log holds everything "
+            "that the controller reacted to, such as a load that it feeds forward. If nothing "
+            "reacted to the outputs, set data.loop=open."
+        )
+    least, apart = shaping_of(split, settings).least, settings.inflated_feedback
+    scoring = Scoring(settings.rule, linear.floor, least, not split.exchangeable, widening)
+    evidence = Evidence(
+        scoring.of_examples(model, examples, slants[0], apart=apart),
+        scoring.of_examples(linear, examples, slants[1]),
+        domain,
+        split.exchangeable,
+        retained=split.retained,
+        query=None if examples.query.shape else examples.query,
+        remark=split.remark,
+        apart=apart,
+        ageing=trend is not None,
+        loop=loop,
+    )
+    return evidence, notes
+
+
+def replay_of(folds: Folds) -> Replay:
+    """Of the closed-form model, and still without residuals."""
+    shape, structure = folds.shape, folds.structure
+    empty = np.zeros((0, shape.n_y)), np.zeros(0, dtype=int)
+    dynamics, variants = folds.base[-1], jackknife(folds.stack)
+    return Replay(
+        folds.series.units, shape.order, structure.feedthrough, dynamics, variants, *empty
+    )
+
+
+def _replay_beside(task: Task, log: LogRows) -> Replay:
+    """A model that answers every step at once has no next step, so one is fitted for replay."""
+    horizon = task.split.dimensions.horizon
+    folds = Folds.of(standardised(log.division), task.structure, horizon, log.turns)
+    return replay_of(folds).on(log.parts["calibration"].recordings())
+
+
+def _trend(split: Split, log: LogRows, linear: LinearModel) -> Trend | None:
+    """From all windows of all but the test runs, which show far more than one window a run."""
+    stream = log.before_test.windows(split.window_rows)
+    some = evenly(len(stream), _MOST_WINDOWS)
+    examples = Examples.measured(stream.take(some), split.dimensions.order)
+    runs = log.before_test.run_numbers(split.window_rows)[some]
+    return trend_of(linear, linear.floor, examples, runs)

@@ -1,0 +1,46 @@
+"""Which way of training a run takes."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from zonoreach.data.notes import Notes
+from zonoreach.errors import InputError
+from zonoreach.reach import Algorithm1
+from zonoreach.training.learners.cache import cached
+from zonoreach.training.learners.labels import LabelLearner, Teacher
+from zonoreach.training.learners.onestep import OneStepLearner
+from zonoreach.training.learners.outcomes import OutcomeLearner, prepare_outcomes
+from zonoreach.training.learners.protocol import Learner, Prepared
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task
+
+
+def choose_learner(
+    task: Task, settings: Settings, algorithm1: Algorithm1 | str, cache: Path | None
+) -> tuple[Learner, Notes]:
+    """`algorithm1` may say why there is none. The folder `cache` keeps the samples."""
+
+    def kept(prepare: Callable[[], Prepared]) -> Prepared:
+        return prepare() if cache is None else cached(cache, prepare)
+
+    if task.one_step:
+        return OneStepLearner(task, settings, kept), Notes()
+    if settings.objective.kind != "labels":
+        return OutcomeLearner(
+            task, settings, kept(lambda: prepare_outcomes(task, settings))
+        ), Notes()
+    teacher = Teacher(task, settings, algorithm1)
+
+    def labels_if_any() -> Prepared:
+        try:
+            return teacher.prepare()
+        except InputError:
+            if not settings.objective.fallback:
+                raise
+            return prepare_outcomes(task, settings)
+
+    prepared = kept(labels_if_any)
+    if prepared.labels:
+        return LabelLearner(task, settings, prepared, teacher), teacher.notes(prepared.labels)
+    notes = Notes.choice("objective", "outcomes", "Algorithm 1 gives too few usable labels here.")
+    return OutcomeLearner(task, settings, prepared), notes

@@ -1,0 +1,124 @@
+"""The paper's way: the network learns Algorithm 1's sets, once a certificate has tightened them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from zonoreach.data.notes import Notes
+from zonoreach.errors import InputError
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.rollout import RolloutModel
+from zonoreach.models.samples import Samples
+from zonoreach.models.weights import Weights
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.reach import Algorithm1, Method
+from zonoreach.reach.tightening import Tightening
+from zonoreach.training.learners.calibrating import (
+    finish_direct,
+)
+from zonoreach.training.learners.protocol import Prepared
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task, envelopes_of
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_ENOUGH = 0.9  # of the labels must be usable, unless the user has asked for labels
+
+
+@dataclass(frozen=True, eq=False)
+class Teacher:
+    task: Task
+    settings: Settings
+    algorithm1: Algorithm1 | str  # or why there is none
+
+    @cached_property
+    def tightening(self) -> Tightening:
+        if isinstance(self.algorithm1, str):
+            raise InputError(
+                f"objective=labels takes its labels from Algorithm 1. {self.algorithm1}"
+            )
+        envelope = envelopes_of(self.task, self.settings).certificate
+        return Tightening(
+            self.task.split, self.algorithm1, self.settings.certificate.kind, envelope
+        )
+
+    def prepare(self) -> Prepared:
+        split, objective = self.task.split, self.settings.objective
+        fitting, validation = map(self.tightening.labels, (split.fitting, split.validation))
+        if not fitting.usable.any() or not validation.usable.any():
+            raise InputError(
+                f"certificate={self.settings.certificate.kind} leaves no label: Algorithm 1's sets "
+                "are unbounded, or their centres are certified outside. Raise algorithm1.samples, "
+                "or use objective=outcomes."
+            )
+        if objective.fallback and fitting.usable.mean() < _ENOUGH:
+            raise InputError("Too few labels are usable.")
+        feedthrough, generators = self.task.structure.feedthrough, 2 * split.dimensions.n_y
+        model = RolloutModel.fit(
+            fitting,
+            self.tightening.nominal,
+            objective.generators or generators,
+            objective.input_tokens,
+            feedthrough,
+        )
+        counts = {
+            "made": fitting.usable.size,
+            "collapsed": int(fitting.collapsed.sum()),
+            "unbounded": int(fitting.unbounded.sum()),
+            "used": int(fitting.usable.sum()),
+        }
+        linear = LinearModel.fit(split.linear_fitting, feedthrough, self.settings.delta)
+        return Prepared(linear, model, model.samples(fitting), model.samples(validation), counts)
+
+    def notes(self, labels: dict[str, int]) -> Notes:
+        """What the network has learnt from."""
+        notes = Notes.choice(
+            "objective",
+            f"labels, tightened with certificate={self.settings.certificate.kind}",
+            f"{labels['used']:,} of {labels['made']:,} labels were used.",
+        )
+        if labels["used"] < labels["made"]:
+            notes += Notes.warning(
+                f"Of {labels['made']:,} labels, {labels['collapsed']:,} collapsed to a point "
+                f"because the nominal centre was certified outside, and {labels['unbounded']:,} "
+                "were unbounded. They were left out, and so were the labels that follow them."
+            )
+        return notes
+
+
+@dataclass(frozen=True, eq=False)
+class LabelLearner:
+    task: Task
+    settings: Settings
+    prepared: Prepared
+    labelling: Teacher
+
+    def samples(self) -> tuple[Samples, Samples]:
+        return self.prepared.fitting, self.prepared.validation
+
+    def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
+        return RolloutModel.loss(answer, targets)
+
+    def finish(self, network: Weights | None) -> Fitted:
+        if network is None:
+            raise InputError(
+                "With objective=labels the network is the model, so it needs training."
+            )
+        model = replace(self.prepared.untrained, network=network)
+        return finish_direct(self.task, self.settings, model, self.prepared.linear, Notes())
+
+    def finish_on_all_rows(self, network: Weights | None) -> None:
+        return None
+
+    def teacher(self) -> tuple[dict[str, Method], Notes]:
+        data = self.settings.data
+        method = self.labelling.tightening.method(
+            data.context_runs if data.kind == "simulated" else 0
+        )
+        if method is None:
+            reason = "Its certificate describes one experiment, and the test runs come from many."
+            return {}, Notes(skipped={"tightened": reason})
+        return {"tightened": method}, Notes()

@@ -1,0 +1,158 @@
+"""A log's way: closed-form models one step ahead, and a network that learns to correct them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from zonoreach.arrays import Indices, evenly
+from zonoreach.conformal.shaping import SlantFit
+from zonoreach.data.notes import Notes
+from zonoreach.models.onestep.corrected import Corrected, Tokens
+from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.replay import MOST_ROWS, jackknife
+from zonoreach.models.onestep.selection import (
+    HeldOut,
+    Validation,
+    select,
+    without_last_block,
+)
+from zonoreach.models.onestep.series import Series
+from zonoreach.models.onestep.unrolled import unrolled
+from zonoreach.models.samples import Samples
+from zonoreach.models.weights import Weights
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.predictor.evidence import Evidence
+from zonoreach.predictor.log_domain import UNIDENTIFIED, LogDomain
+from zonoreach.predictor.scoring import Scoring
+from zonoreach.reach import Method
+from zonoreach.training.learners.calibrating import (
+    loop_of,
+    on_calibration_part,
+    replay_of,
+    shape_notes,
+    shaping_of,
+)
+from zonoreach.training.learners.protocol import Prepared
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task, standardised
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_MOST_FITTED, _MOST_VALIDATED = 60_000, 4000  # one-step samples: more cost time in every epoch
+_CHUNK = 5000
+
+
+class OneStepLearner:
+    """With blocks, the network learns from all but the last one, whose first half validates it."""
+
+    def __init__(
+        self, task: Task, settings: Settings, kept: Callable[[Callable[[], Prepared]], Prepared]
+    ) -> None:
+        """`kept` gives what was prepared before, or else prepares it."""
+        assert task.split.log is not None
+        self._task, self._settings, self._log = task, settings, task.split.log
+        division, order = self._log.division, task.structure.order
+        self._folds = self._fit(standardised(division))
+        series = self._folds.series
+        if division.by_blocks:
+            self._validation = Validation(series, division.validating(order), in_last_block=True)
+        else:
+            own = Series.of_part(self._log.parts["validation"], series.units)
+            self._validation = Validation(own, own.starts(order, settings.horizon), False)
+        self._prepared = kept(self.prepare)
+
+    def prepare(self) -> Prepared:
+        """The network's base has seen no validation row."""
+        folds, validation, shape = self._folds, self._validation, self._folds.shape
+        series = folds.series
+        rows, fit = series.starts(shape.order, 1), -1
+        if validation.in_last_block:
+            rows, fit = rows[rows < validation.starts[0]], -2
+        some = rows[evenly(len(rows), _CHUNK)]
+        regressors = series.regressors(some, shape.order)
+        residuals = series.changes(some) - folds.base[fit](regressors)
+        lags = replace(folds.lags, dense=min(folds.lags.dense, 8), tail=shape.order)
+        dynamics = Corrected(folds.base[fit], Tokens.fit(regressors, residuals, lags, shape.order))
+
+        def samples(source: Series, rows: Indices, most: int) -> Samples:
+            rows, parts = rows[evenly(len(rows), most)], []
+            for own in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
+                parts.append(
+                    dynamics.samples(source.regressors(own, shape.order), source.changes(own))
+                )
+            return Samples.concatenate(parts)
+
+        validating = np.union1d(validation.starts, validation.starts + shape.horizon - 1)
+        return Prepared(
+            unrolled(folds.linear[fit], series.units, shape, np.ones((shape.horizon, shape.n_y))),
+            dynamics,
+            samples(series, rows, _MOST_FITTED),
+            samples(validation.series, validating, _MOST_VALIDATED),
+            labels={},
+        )
+
+    def samples(self) -> tuple[Samples, Samples]:
+        return self._prepared.fitting, self._prepared.validation
+
+    def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
+        return Corrected.loss(answer, targets)
+
+    def finish(self, network: Weights | None) -> Fitted:
+        return self._finish(network, self._folds, saved=not self._validation.in_last_block)
+
+    def finish_on_all_rows(self, network: Weights | None) -> Fitted | None:
+        if not self._validation.in_last_block:
+            return None
+        series = Series.of_part(self._log.division.whole, self._folds.series.units)
+        return self._finish(network, self._fit(series), saved=True)
+
+    def teacher(self) -> tuple[dict[str, Method], Notes]:
+        return {}, Notes()
+
+    def _fit(self, series: Series) -> Folds:
+        return Folds.of(series, self._task.structure, self._settings.horizon, self._log.turns)
+
+    def _finish(self, network: Weights | None, folds: Folds, *, saved: bool) -> Fitted:
+        """`saved` says that this is the predictor which the user gets."""
+        task, settings, by_blocks = self._task, self._settings, self._validation.in_last_block
+        trained: Corrected = replace(self._prepared.untrained, network=network)
+        chosen = select(trained, folds, self._validation, settings.delta, settings.rule.needed)
+        model, linear = chosen.model, chosen.model.linear
+        domain, shaping = LogDomain.fit(folds), shaping_of(task.split, settings)
+
+        def slant_of(held_out: HeldOut) -> SlantFit:
+            return shaping.fit(held_out.errors, held_out.radii + linear.floor)
+
+        slants = slant_of(chosen.held_out)
+        linear_slants = slant_of(chosen.linear_held_out) if shaping.slanted else SlantFit()
+        notes = Notes.choice("transformer", *chosen.choice) + shape_notes(shaping, slants.gain)
+        if by_blocks and saved:
+            notes = Notes.choice("transformer of the saved predictor", *chosen.choice)
+        if saved and not domain.identified:
+            notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
+
+        variants = trained.beside(jackknife(folds.stack), chosen.dynamics.share)
+        replay = replace(replay_of(folds), dynamics=chosen.dynamics, variants=variants)
+        if not by_blocks:
+            domain = domain.over(task.split.calibration)
+            both = slants.slant, linear_slants.slant
+            evidence, on_runs = on_calibration_part(task, settings, (model, linear), both, domain)
+            replay = replay.on(self._log.parts["calibration"].recordings())
+            return Fitted(model, linear, evidence, replay, (model, linear), notes + on_runs)
+
+        scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
+        calibration, drift = scoring.of_blocks(chosen.held_out, slants)
+        linear_calibration, _ = scoring.of_blocks(chosen.linear_held_out, linear_slants)
+        evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
+        rows = folds.series.starts(folds.shape.order, 1)
+        rows = rows[rows >= chosen.first_unseen][-MOST_ROWS:]
+        models = [trained.beside(base, chosen.dynamics.share) for base in folds.base]
+        residuals = folds.held_out_errors(models, rows, 1)[:, 0] * drift.mean()
+        replay = replay.with_residuals(residuals, folds.series, rows)
+        earlier = without_last_block(chosen, folds)
+        return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes)

@@ -1,0 +1,63 @@
+"""Learning from outcomes: the network corrects the linear model's box at every step at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from zonoreach.data.notes import Notes
+from zonoreach.models.blend import choose_blend
+from zonoreach.models.direct import DirectModel
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.samples import Samples
+from zonoreach.models.weights import Weights
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.reach import Method
+from zonoreach.training.learners.calibrating import (
+    finish_direct,
+)
+from zonoreach.training.learners.protocol import Prepared
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_MOST_BLENDED = 20_000  # fitting examples that size each blend's boxes
+
+
+def prepare_outcomes(task: Task, settings: Settings) -> Prepared:
+    split, feedthrough = task.split, task.structure.feedthrough
+    linear = LinearModel.fit(split.linear_fitting, feedthrough, settings.delta)
+    model = DirectModel.fit(split.fitting.examples.query, linear, feedthrough)
+    fitting, validation = (model.samples(own.examples) for own in (split.fitting, split.validation))
+    return Prepared(linear, model, fitting, validation, labels={})
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeLearner:
+    task: Task
+    settings: Settings
+    prepared: Prepared
+
+    def samples(self) -> tuple[Samples, Samples]:
+        return self.prepared.fitting, self.prepared.validation
+
+    def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
+        return DirectModel.loss(answer, targets)
+
+    def finish(self, network: Weights | None) -> Fitted:
+        split, model = self.task.split, replace(self.prepared.untrained, network=network)
+        fitting = split.fitting.examples
+        fitting = fitting.thinned(_MOST_BLENDED * fitting.outcomes.shape[1])
+        model, chosen, why = choose_blend(
+            model, fitting, split.validation.examples, self.settings.delta
+        )
+        notes = Notes.choice("transformer", chosen, why)
+        return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
+
+    def finish_on_all_rows(self, network: Weights | None) -> None:
+        return None
+
+    def teacher(self) -> tuple[dict[str, Method], Notes]:
+        return {}, Notes()

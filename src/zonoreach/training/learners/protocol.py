@@ -1,0 +1,49 @@
+"""What a run asks of a way of training."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from zonoreach.data.notes import Notes
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.samples import Samples
+from zonoreach.models.weights import Weights
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.reach.tube import Method
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """What is made before training, and kept for a run that resumes."""
+
+    linear: LinearModel
+    untrained: Any  # the learner's own model, which makes the tokens and still lacks its network
+    fitting: Samples
+    validation: Samples
+    labels: dict[str, int]  # how many were made, collapsed, unbounded and used; empty without any
+
+
+class Learner(Protocol):
+    def samples(self) -> tuple[Samples, Samples]:
+        """Those to fit the network to, and those to validate it on."""
+        ...
+
+    def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
+        """A positive number, so that early stopping can judge relative gains."""
+        ...
+
+    def finish(self, network: Weights | None) -> Fitted:
+        """Choose how far to trust the network, and calibrate. Test data play no part."""
+        ...
+
+    def finish_on_all_rows(self, network: Weights | None) -> Fitted | None:
+        """The same with the test rows too, if the predictor that is saved is to use them."""
+        ...
+
+    def teacher(self) -> tuple[dict[str, Method], Notes]:
+        """The method behind the labels, by name, to set beside what was learnt from it."""
+        ...

@@ -1,0 +1,76 @@
+"""A run but for its Trainer: from data to samples, and from a network to results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from zonoreach.data.notes import Notes
+from zonoreach.evaluation.results import Results, evaluate_run
+from zonoreach.evaluation.tally import Tally
+from zonoreach.models.weights import Weights
+from zonoreach.predictor import Predictor
+from zonoreach.predictor.assembly import Fitted, assemble, reassemble
+from zonoreach.predictor.baselines import Algorithm1Options, fit_algorithm1
+from zonoreach.reach import Algorithm1, Method
+from zonoreach.training.learners.choice import choose_learner
+from zonoreach.training.learners.protocol import Learner
+from zonoreach.training.settings import Settings
+from zonoreach.training.sources import Task, envelopes_of
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    tested: Predictor  # it owes nothing to the test data
+    saved: Predictor  # the same, or with blocks its like from every row
+    fitted: Fitted  # behind `tested`
+    notes: Notes  # of the whole run so far
+
+
+class Study:
+    """The samples are kept in the folder `cache`, which must serve one choice of settings only."""
+
+    def __init__(self, task: Task, settings: Settings, cache: str | Path | None = None) -> None:
+        self.task, self.settings, self._cache = task, settings, cache
+
+    @property
+    def learner(self) -> Learner:
+        return self._chosen[0]
+
+    def finish(self, network: Weights | None) -> Trained:
+        """Without a network, the closed-form models answer alone."""
+        (learner, on_learner), envelopes = self._chosen, envelopes_of(self.task, self.settings)
+        fitted = learner.finish(network)
+        tested, on_sets = assemble(fitted, envelopes, self.settings.query == "measured")
+        notes = self.task.notes + self._algorithm1[1] + on_sets + on_learner + fitted.notes
+        if (again := learner.finish_on_all_rows(network)) is None:
+            return Trained(tested, tested, fitted, notes)
+        return Trained(tested, reassemble(tested, again, envelopes), fitted, notes + again.notes)
+
+    def evaluate(self, trained: Trained, tallied: dict[str, Tally] | None = None) -> Results:
+        """Every method on the test data. `tallied` are those that have been measured already."""
+        algorithm1, (teacher, on_teacher) = self._algorithm1[0], self.learner.teacher()
+        rivals: dict[str, Method] = {} if algorithm1 is None else {"matrix_zonotope": algorithm1}
+        return evaluate_run(
+            trained.tested,
+            trained.fitted,
+            self.task.split,
+            self.task.structure,
+            rivals | teacher,
+            trained.notes + on_teacher,
+            tallied or {},
+        )
+
+    @cached_property
+    def _algorithm1(self) -> tuple[Algorithm1 | None, Notes]:
+        chosen = self.settings.algorithm1.model_dump(exclude={"single_run"})
+        options = Algorithm1Options(**chosen, teaches=self.settings.objective.kind == "labels")
+        return fit_algorithm1(self.task.split, options)
+
+    @cached_property
+    def _chosen(self) -> tuple[Learner, Notes]:
+        algorithm1, notes = self._algorithm1
+        cache = None if self._cache is None else Path(self._cache)
+        found = algorithm1 or notes.skipped["matrix_zonotope"]
+        return choose_learner(self.task, self.settings, found, cache)
