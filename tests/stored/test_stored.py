@@ -72,6 +72,9 @@ def test_stored_runs_are_summarised(tmp_path):
 def test_a_stored_predictor_gives_its_pinned_answers(name):
     then, tubes = np.load(HERE / name / "pinned.npz"), PINNING["answers"](HERE / name)
     corrected = {"ranged"} if name in RANGES_DROPPED_THE_MODEL else set()
+    if tubes["joint"].guarantee == "pac":  # it counted a log's windows as independent runs
+        corrected.add("new_data")
+        assert (tubes["new_data"].upper > then["new_data"][1]).all()
     for key in tubes.keys() - corrected:
         tube, width = tubes[key], np.ptp(then[key], axis=0).min()
         assert tube.guarantee == then[f"{key}_guarantee"], key

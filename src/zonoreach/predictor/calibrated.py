@@ -24,6 +24,8 @@ from zonoreach.reach.explosion import explained_calibrated, explained_envelope
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
+ROUNDING = 1 + 1e-9  # on the sets around ranges, so that they hold a corner's own to the last digit
+
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
@@ -72,7 +74,8 @@ class Calibrated:
     def answer(self, query: Query) -> Enclosure:
         """The kept model's sets, before they are calibrated. Ranges come one query at a time."""
         if self.has_ranges(query):
-            return self.model.enclose(query)
+            found = self.model.enclose(query)
+            return replace(found, sets=found.sets.scaled(ROUNDING))
         if self.evidence.apart:
             return Enclosure.of(self.model.sets(query, inflation(self.evidence.transformer)))
         return Enclosure.of(self.model.sets(query))

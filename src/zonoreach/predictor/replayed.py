@@ -17,7 +17,7 @@ from zonoreach.models.onestep.model import predicted, swept
 from zonoreach.models.onestep.replay import MOST_STEPS, VARIANTS, Policy, Replay
 from zonoreach.models.protocols import Enclosure
 from zonoreach.predictor.band import Band
-from zonoreach.predictor.calibrated import Calibrated
+from zonoreach.predictor.calibrated import ROUNDING, Calibrated
 from zonoreach.predictor.domain import Forecast
 from zonoreach.predictor.evidence import Resized, for_ranges
 from zonoreach.reach.claim import Claim, Guarantee
@@ -140,7 +140,8 @@ def long_plan(predictor: Calibrated, query: Query) -> Tube:
         calibration = replace(calibration, rule=replace(calibration.rule, mode="per_step"))
     resized = Resized(answer, calibration.score)
     calibrated = resized.unswept(calibration.thresholds)
-    sets = Zonotope.concatenate([calibrated, Zonotope.box(path.center, band.radius)[horizon:]])
+    radius = band.radius * (ROUNDING if predictor.has_ranges(query) else 1)
+    sets = Zonotope.concatenate([calibrated, Zonotope.box(path.center, radius)[horizon:]])
     far = Zonotope(np.zeros_like(path.center), path.generators)
     sweep = Zonotope.concatenate([answer.sweep, far[horizon:]])
     # The joint tube is nowhere narrower than that of the plan's first steps alone.
