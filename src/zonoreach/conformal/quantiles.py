@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Rule:
             if word not in known:
                 raise InputError(f'{name} must be one of {", ".join(known)}; got "{word}".')
 
-    @property
+    @cached_property
     def needed(self) -> int:
         """The fewest scores whose largest is still good enough."""
         if self.mode == "pac":
@@ -97,6 +98,6 @@ class Rule:
         index = self.rank(len(scores), cases) - 1
         return np.broadcast_to(np.partition(scores, index, axis=0)[index], steps).copy()
 
-    @property
+    @cached_property
     def _exact_delta(self) -> Fraction:
         return Fraction(str(self.delta))  # 0.05 means 1/20, not the float beside it

@@ -95,7 +95,7 @@ class DirectModel:
 
     def enclose(self, query: Query) -> Enclosure:
         if self.affine:
-            return Enclosure(self.sets(query.centers()), self.linear.sweep(query))
+            return Enclosure.of(self.sets(query.centers()), self.linear.slopes(query))
         return searched(self.sets, query)
 
     def _tokens(self, query: Query, center: Array) -> tuple[Array, Array]:

@@ -9,57 +9,59 @@ from zonoreach.data.query import Query
 from zonoreach.models.protocols import Enclosure
 from zonoreach.sets import Zonotope
 
-_MOST_CORNERS = 48  # aimed at single steps and outputs. More find more, and each costs a query
-_MIXED = 8  # random queries, which show how the ranges act together
-_ALLOWANCE = 1.25  # on the largest departure from the slopes, for the queries that were not tried
+_MOST_AIMED = 48  # queries aimed at single steps and outputs. More find more, and take longer
+_MIXED = 64  # random corners, which show how far the ranges' effects fail to add up
+# For the queries that were not tried. Larger values miss less, and widen every tube.
+_DEVIATIONS = 4.0  # of the random corners' answers
+_ALLOWANCE = 0.02  # of the reach
 
 
 def searched(sets_of: Callable[[Query], Zonotope], query: Query) -> Enclosure:
-    """The slopes over each range, and around them the worst that the likeliest corners show."""
+    """Each range is tried by itself, and then all together at whatever moved each answer most."""
     count = query.ranges().count
     alone = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     first = sets_of(query.at(alone))
-    together = _likely_corners(_slopes(first.center), _slopes(first.radius))
+    middle, moves, growth = first[0], _effects(first.center), _effects(first.radius)
+    aims = [moves + growth, growth - moves] + [growth] * bool(growth.any())
+    together = _aimed(np.concatenate(aims))
     second = sets_of(query.at(together))
 
-    factors, middle = np.vstack([alone, together]), first[0]
-    centers = np.concatenate([first.center, second.center])
-    radii = np.concatenate([first.radius, second.radius])
-    slopes, below, above = _fit(factors, centers)
-    sweep = Zonotope(np.zeros_like(middle.center), slopes)
-    sweep = sweep + Zonotope.box(sweep.center, (above - below) / 2)
-
-    growth, _, beyond = _fit(factors, radii)
-    largest = middle.radius + np.abs(growth).sum(axis=-1) + beyond
-    center = middle.center + (above + below) / 2
-    varies = bool((radii != middle.radius).any())
-    sets = Zonotope.box(center, largest) if varies else Zonotope(center, middle.generators)
-    return Enclosure(sets, sweep, sizes_vary=varies, proven=False)
+    lower, upper = _extremes(first.center, second.center, moves, together)
+    center = (lower + upper) / 2
+    sweep = Zonotope.box(np.zeros_like(center), (upper - lower) / 2)
+    sets, varies = Zonotope(center, middle.generators), bool((second.radius != middle.radius).any())
+    if varies:
+        sets = Zonotope.box(center, _extremes(first.radius, second.radius, growth, together)[1])
+    return Enclosure(sets, sweep, (moves[..., 2] - moves[..., 0]) / 2, varies, proven=False)
 
 
-def _slopes(values: Array) -> Array:
-    """From the middle and both ends of each range, to (horizon, n_y, ranges)."""
-    upper, lower = np.split(values[1:], 2)
-    return np.moveaxis((upper - lower) / 2, 0, -1)
+def _effects(values: Array) -> Array:
+    """What each range does at its lower end, middle and upper end, (horizon, n_y, ranges, 3)."""
+    upper, lower = np.split(np.moveaxis(values[1:] - values[0], 0, -1), 2, axis=-1)
+    return np.stack([lower, np.zeros_like(lower), upper], axis=-1)
 
 
-def _fit(factors: Array, values: Array) -> tuple[Array, Array, Array]:
-    """The slopes, and how far below and above them the values may lie."""
-    count = factors.shape[1]
-    slopes = _slopes(values[: 1 + 2 * count])
-    departures = values - values[0] - np.moveaxis(slopes @ factors.T, -1, 0)
-    # Each range may bend its own way at once, so their separate bends add up.
-    upper, lower = np.split(departures[1 : 1 + 2 * count], 2)
-    bends = (upper + lower) / 2
-    below = np.minimum(departures.min(axis=0), np.minimum(bends, 0).sum(axis=0))
-    above = np.maximum(departures.max(axis=0), np.maximum(bends, 0).sum(axis=0))
-    return slopes, _ALLOWANCE * below, _ALLOWANCE * above
-
-
-def _likely_corners(moves: Array, growth: Array) -> Array:
-    """The corners that the slopes point to for the sets' ends, and a few random ones."""
-    count = moves.shape[-1]
-    aims = np.concatenate([growth + moves, growth - moves]).reshape(-1, count)
-    corners = np.unique(np.where(aims < 0, -1.0, 1.0), axis=0)
+def _aimed(effects: Array) -> Array:
+    """For each answer the factors that raise it most, and a few random corners."""
+    count = effects.shape[-2]
+    best = np.unique(effects.argmax(axis=-1).reshape(-1, count) - 1.0, axis=0)
     mixed = np.random.default_rng(0).choice([-1.0, 1.0], (_MIXED, count))
-    return np.vstack([corners[evenly(len(corners), _MOST_CORNERS)], mixed])
+    return np.vstack([best[evenly(len(best), _MOST_AIMED)], mixed])
+
+
+def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tuple[Array, Array]:
+    """The least and the largest answer, (horizon, n_y): of those found, and of the effects' sums."""
+    picked = np.eye(3)[factors.astype(int) + 1]
+    interplay = second - first[0] - np.einsum("hyrf,qrf->qhy", effects, picked)
+    found = np.concatenate([first, second])
+    lower, upper = found.min(axis=0), found.max(axis=0)
+    if len(factors) >= _MOST_AIMED + _MIXED:  # so some answers had no query aimed at them
+        lower = np.minimum(lower, first[0] + effects.min(axis=-1).sum(axis=-1))
+        upper = np.maximum(upper, first[0] + effects.max(axis=-1).sum(axis=-1))
+    # Where a model is rough, aiming finds little, and its answers scatter like random numbers.
+    rough, mixed = np.abs(interplay).max(axis=0), second[-_MIXED:]
+    scatter = _DEVIATIONS * mixed.std(axis=0)
+    lower = np.clip(mixed.mean(axis=0) - scatter, lower - rough, lower)
+    upper = np.clip(mixed.mean(axis=0) + scatter, upper, upper + rough)
+    allowance = _ALLOWANCE * (upper - lower) / 2
+    return lower - allowance, upper + allowance

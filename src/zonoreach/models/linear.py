@@ -90,11 +90,11 @@ class LinearModel:
 
     def enclose(self, query: Query) -> Enclosure:
         """Exact: the centres are linear in the query, and the sizes are those of any point."""
-        return Enclosure(self.sets(query.centers()), self.sweep(query))
+        return Enclosure.of(self.sets(query.centers()), self.slopes(query))
 
-    def sweep(self, query: Query) -> Zonotope:
-        """How far the centre moves as one query ranges over its sets, (horizon, n_y)."""
-        return Zonotope(np.zeros_like(self.offset), self.weights @ query.ranges().generators)
+    def slopes(self, query: Query) -> Array:
+        """How the centres move with each generator of one query's ranges."""
+        return self.weights @ query.ranges().generators
 
 
 def box_reach(errors: Array, delta: float) -> Array:

@@ -19,22 +19,25 @@ Feedback = Callable[[int, Zonotope], Zonotope]  # from a step and its sets to wh
 class Enclosure:
     """A model's answers to all the measured queries within one query's ranges.
 
-    Each answer is a set no larger than `sets`, moved by a point of `sweep`. The first generators
-    of `sweep` belong to those of `Query.ranges`, one each, and any others hold what is not linear.
+    Each answer is a set no larger than `sets`, moved by a point of `sweep`.
     """
 
     sets: Zonotope  # (horizon, n_y)
     sweep: Zonotope  # (horizon, n_y), about zero
+    slopes: Array  # (horizon, n_y, generators of `Query.ranges`): about how the centres move
     sizes_vary: bool = False  # some answers are smaller than `sets`
     proven: bool = True  # False: a search found the extremes, and may have missed one
 
     @classmethod
-    def of(cls, sets: Zonotope) -> Enclosure:
-        """For queries without ranges."""
-        return cls(sets, Zonotope.point(np.zeros(sets.center.shape)))
+    def of(cls, sets: Zonotope, slopes: Array | None = None) -> Enclosure:
+        """For centres that are linear in the ranges, if there are any."""
+        shape = sets.center.shape
+        slopes = np.zeros((*shape, 0)) if slopes is None else slopes
+        return cls(sets, Zonotope(np.zeros(shape), slopes), slopes)
 
     def first(self, steps: int) -> Enclosure:
-        return replace(self, sets=self.sets[..., :steps], sweep=self.sweep[..., :steps])
+        sets, sweep = self.sets[..., :steps], self.sweep[..., :steps]
+        return replace(self, sets=sets, sweep=sweep, slopes=self.slopes[..., :steps, :, :])
 
     @property
     def path(self) -> Zonotope:

@@ -9,7 +9,6 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.conformal import JointLevels, Rule
-from zonoreach.models.onestep.replay import VARIANTS
 
 _FEW = 3.0  # n independent errors widen a band by this over n, about as Student's t would
 _UNSURE = 2.0  # what the variance between the variants counts for again: only five folds show it
@@ -26,25 +25,23 @@ class Band:
 
     @classmethod
     def of(cls, errors: Array, rule: Rule, rows: int, floor: Array) -> Band:
-        """From errors (steps, signals, copies), in the order in which their stretches start.
+        """From errors (steps, signals, variants, each), as a replay deals its stretches.
 
         `rows` residuals were replayed. `floor`, (signals,), is too small a size to matter.
         """
-        steps, signals, copies = errors.shape
-        each = copies // VARIANTS
-        grouped = errors.reshape(steps, signals, each, VARIANTS)
-        means = np.full(each, 1 / each) @ grouped
-        noise = (grouped - means[..., None, :]).reshape(errors.shape)
-        tiny = np.square(floor)
-        within = _mean_product(noise, noise) + tiny
+        steps, signals, variants, each = errors.shape
+        copies, means = variants * each, errors @ np.full(each, 1 / each)
+        noise = (errors - means[..., None]).reshape(steps, signals, copies)
+        within = _mean_product(noise, noise) + np.square(floor)
         between = np.maximum(means.var(axis=-1) - within / (each - 1), 0)
         disagreement = between / (between + within)
         # Neighbouring stretches overlap, and an error that remembers far back is shared by many.
-        alike = np.square(_mean_product(noise[..., 1:], noise[..., :-1]) / within).clip(0, 0.9999)
+        neighbours = _mean_product(noise[..., each:], noise[..., :-each])
+        alike = np.square(neighbours / within).clip(0, 0.9999)
         cases = copies * (1 - alike) / (1 + alike)
 
         size = np.sqrt(within + np.square(means).mean(axis=-1))
-        scaled = (np.abs(errors) / size[..., None]).max(axis=1)
+        scaled = (np.abs(errors).reshape(noise.shape) / size[..., None]).max(axis=1)
         per_step = replace(rule, mode="pac" if rule.mode == "pac" else "per_step")
         scale = np.maximum(per_step.thresholds(scaled.T, max(int(cases.min()), 1)), 1e-3)[:, None]
         radius = size * scale * (1 + _FEW / cases) * np.sqrt(1 + _UNSURE * disagreement)
@@ -53,12 +50,11 @@ class Band:
         unseen = max(math.log(steps / rule.delta) / math.log(max(rows, 2)), 1.0)
         return cls(radius, unseen * (scaled / scale).max(axis=0), disagreement, cases)
 
-    def levels(self, rule: Rule, rows: int) -> JointLevels:
-        """Factors on the radius that hold whole runs. Only stretches side by side are cases."""
-        steps = len(self.radius)
-        cases = min(max(rows // (2 * steps), 1), len(self.scores))
-        ladder = np.maximum(np.sort(self.scores), 1e-3)
-        return JointLevels(rule, np.broadcast_to(ladder[:, None], (len(ladder), steps)), 1, cases)
+    def levels(self, rule: Rule, cases: int) -> JointLevels:
+        """Factors on the radius that hold whole runs, of which the log has so many `cases`."""
+        ladder = np.maximum(np.sort(self.scores), 1e-3)[:, None]
+        ladder = np.broadcast_to(ladder, (len(ladder), len(self.radius)))
+        return JointLevels(rule, ladder, 1, min(max(cases, 1), len(ladder)))
 
     def holding(self, other: Band) -> Band:
         """One that is nowhere narrower or surer than either."""

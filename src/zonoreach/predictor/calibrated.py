@@ -104,7 +104,7 @@ class Calibrated:
         forecast = Forecast(self.names, answer.path, steps)
         if self.has_ranges(query):
             single = Resized(asked, calibration.score).unswept(calibration.thresholds)
-            forecast = replace(forecast, radius=single.radius)
+            forecast = replace(forecast, radius=single.radius, slopes=answer.slopes)
 
         envelope, (unlike, unsound) = self.envelope, self.objections(query, forecast)
         if objection := "; and ".join(filter(None, (unlike, unsound))):

@@ -21,8 +21,8 @@ class Corners:
     swings: list[bool]
 
     @classmethod
-    def of(cls, query: Query, aims: Zonotope) -> Corners:
-        """Each signal alone, all together, each against the rest, and the extremes of `aims`."""
+    def of(cls, query: Query, slopes: Array) -> Corners:
+        """Each signal alone, all together, each against the rest, and where `slopes` lead furthest."""
         shape, generators = query.dimensions, query.ranges().generators
         channels = np.array(shape.regressor_channels(shape.order))
         output_rows = np.arange(shape.order).repeat(shape.n_y)
@@ -38,15 +38,10 @@ class Corners:
             factors.append(np.sign(direction @ np.sign(generators)))
             names.append(channel)
             swings.append(swing)
-        slopes = aims.generators[..., : generators.shape[1]].reshape(-1, generators.shape[1])
+        slopes = slopes.reshape(-1, generators.shape[1])
         extremes = np.sign(np.vstack([slopes, -slopes]))
         return cls(
             np.vstack([factors, extremes]),
             names + [None] * len(extremes),
             swings + [False] * len(extremes),
         )
-
-    @property
-    def count(self) -> int:
-        """The number of the query's generators."""
-        return int(self.factors.shape[1])

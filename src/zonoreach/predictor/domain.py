@@ -36,7 +36,9 @@ class Forecast:
     names: tuple[str, ...]  # the outputs, then the inputs
     path: Zonotope  # (..., horizon, n_y): where the centres lie, as in `Enclosure.path`
     steps: int  # how many of those are asked about
-    radius: Array | None = None  # (steps, n_y), for a query with ranges: of a single plan's sets
+    # For a query with ranges: the radii of a single plan's sets, and `Enclosure.slopes`.
+    radius: Array | None = None
+    slopes: Array | None = None
 
 
 class Domain(Protocol):

@@ -72,7 +72,7 @@ class Evidence:
         claim = self._claim(calibration, calibration.describe(), whole=False)
         whole = JointSets(resized, levels.thresholds, self._joint_note(calibration, levels), levels)
         tube = Tube.of(resized(calibration.thresholds), claim, whole)
-        return for_ranges(tube, answer) if answer.sweep.count else tube
+        return for_ranges(tube, proven=answer.proven) if answer.sweep.count else tube
 
     def _joint_note(self, calibration: Calibration, levels: JointLevels) -> str:
         if not levels.bounded:
@@ -98,7 +98,7 @@ class Evidence:
         return claim
 
 
-def for_ranges(tube: Tube, answer: Enclosure) -> Tube:
+def for_ranges(tube: Tube, *, proven: bool) -> Tube:
     """What the claim of a tube around ranges is about."""
     tube = tube.restated(lambda claim: claim.also(_RANGES))
-    return tube if answer.proven else tube.restated(lambda claim: claim.unproven(_SEARCHED))
+    return tube if proven else tube.restated(lambda claim: claim.unproven(_SEARCHED))

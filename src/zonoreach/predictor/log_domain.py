@@ -160,10 +160,10 @@ class LogDomain:
         asked = self._asked(forecast.steps)
         known = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
         yield Check(known, partial(self._undetermined, query, forecast.names, windows))
-        if forecast.radius is not None:
-            yield self._at_corners(query, forecast, forecast.radius)
+        if forecast.radius is not None and forecast.slopes is not None:
+            yield self._at_corners(query, forecast, forecast.radius, forecast.slopes)
 
-    def _at_corners(self, query: Query, forecast: Forecast, radius: Array) -> Check:
+    def _at_corners(self, query: Query, forecast: Forecast, radius: Array, slopes: Array) -> Check:
         """Whether the tube of a query with ranges has room for what the model is unsure of.
 
         A plan whose own sets lie well inside that tube can afford more uncertainty than one at
@@ -171,11 +171,13 @@ class LogDomain:
         """
         path, asked = forecast.path, self._asked(forecast.steps)
         checked = evenly(path.shape[0], _CHECKED_STEPS)
-        corners = Corners.of(query, path[checked])
-        moves = np.moveaxis(path.generators[..., : corners.count] @ corners.factors.T, -1, 0)
+        corners = Corners.of(query, slopes[checked])
+        moves = np.moveaxis(slopes @ corners.factors.T, -1, 0)
         found = self.uncertainty(self._windows(query.at(corners.factors), path.center + moves))
         steps = np.minimum(checked, forecast.steps - 1)
-        spare = ((path.radius - np.abs(moves))[:, steps] / radius[steps]).reshape(len(moves), -1)
+        spare = ((path.radius - np.abs(moves)).clip(0)[:, steps] / radius[steps]).reshape(
+            len(moves), -1
+        )
         # Sets grow with the root of the variance.
         passed = (1 + found <= (1 + self.allowed_uncertainty) * (1 + spare) ** 2)[:, asked]
 

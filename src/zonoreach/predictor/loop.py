@@ -43,7 +43,7 @@ def closed_loop(
     replayer, n_y = Replayer(predictor, query, steps, "a controller"), predictor.dimensions.n_y
     disturbances = np.concatenate([_probes(replayer, steps), replayer.disturbances], axis=-1)
     rows = replayer.replay.run(replayer.history, start(), disturbances)
-    probes, copies = np.split(rows, [2 * VARIANTS], axis=-1)
+    probes, copies = np.split(rows, [2], axis=-1)
 
     center = _middle(copies, predictor.delta)
     band = replayer.output_band(copies, center[:, :n_y])
@@ -54,7 +54,7 @@ def closed_loop(
 
     behaviour = _behaviour(replayer, start, probes, copies[:, n_y:], band)
     objection = _REMARKS[behaviour] if behaviour == "unstable" else ""
-    objection = objection or replayer.objection(probes[..., 0], band)
+    objection = objection or replayer.objection(probes[..., 0, 0], band)
     objection = objection or predictor.range_objection(
         replace(query, plan=inputs.sets), Zonotope.point(tube.center), gaps=False
     )
@@ -70,26 +70,27 @@ def closed_loop(
 
 
 def _probes(replayer: Replayer, steps: int) -> Array:
-    """For each variant, no disturbance; and then for each, a single one at the start."""
+    """For each variant, no disturbance, and a single one at the start."""
     residuals = replayer.replay.residuals
-    probes = np.zeros((steps, residuals.shape[1], 2 * VARIANTS))
+    probes = np.zeros((steps, residuals.shape[1], VARIANTS, 2))
     # Outputs get unlike sizes, so that a mode in their difference is disturbed too.
     size = residuals[:1000].std(axis=0) / np.arange(1, residuals.shape[1] + 1)
-    probes[0, :, VARIANTS:] = np.maximum(size, 1e-6)[:, None]
+    probes[0, :, :, 1] = np.maximum(size, 1e-6)[:, None]
     return probes
 
 
 def _middle(copies: Array, delta: float) -> Array:
     """Halfway between the copies' quantiles. A loop that saturates or cycles is not symmetric."""
-    ordered, outside = np.sort(copies, axis=-1), int(delta / 2 * copies.shape[-1])
+    ordered = np.sort(copies.reshape(*copies.shape[:2], -1), axis=-1)
+    outside = int(delta / 2 * ordered.shape[-1])
     return (ordered[..., outside] + ordered[..., -1 - outside]) / 2
 
 
 def _input_tube(replayer: Replayer, inputs: Array, center: Array, outputs: Tube) -> Tube:
     """Cut at a bound of the controller, which shows as an extreme that it keeps reaching."""
     n_y = replayer.predictor.dimensions.n_y
-    band = replayer.band(inputs - center[..., None], slice(n_y, None))
-    lowest, highest = inputs.min(axis=-1), inputs.max(axis=-1)
+    band = replayer.band(inputs - center[..., None, None], slice(n_y, None))
+    lowest, highest = inputs.min(axis=(2, 3)), inputs.max(axis=(2, 3))
     low = np.where((lowest == lowest.min(axis=0)).sum(axis=0) > 1, lowest.min(axis=0), -np.inf)
     high = np.where((highest == highest.max(axis=0)).sum(axis=0) > 1, highest.max(axis=0), np.inf)
 
@@ -98,7 +99,7 @@ def _input_tube(replayer: Replayer, inputs: Array, center: Array, outputs: Tube)
         lower, upper = np.maximum(center - reach, low), np.minimum(center + reach, high)
         return Zonotope.box((lower + upper) / 2, (upper - lower) / 2)
 
-    joint = scaled(band.levels(replayer.rule, replayer.rows).thresholds)
+    joint = scaled(band.levels(replayer.rule, replayer.cases).thresholds)
     sets = joint if replayer.rule.mode == "joint" else scaled(np.ones(len(center)))
     assert outputs.whole is not None
     return Tube.of(sets, outputs.claim, JointSets.given(joint, outputs.whole.note))
@@ -110,7 +111,7 @@ def _behaviour(
     """One of `_REMARKS`. A loop that has not plainly settled is followed further, without noise."""
     n_y = band.radius.shape[1]
     middle, last = _thirds(_responses(replayer, probes))
-    calm = settled(probes[:, :n_y, 0], band.radius) and (last <= _GONE).all()
+    calm = settled(probes[:, :n_y, 0, 0], band.radius) and (last <= _GONE).all()
     if calm and (last <= _DECAY * middle + 1e-6).all() and len(probes) >= _PROBE_STEPS // 10:
         return "settled"
     steps = max(2 * len(probes), _PROBE_STEPS)
@@ -122,15 +123,11 @@ def _behaviour(
     responses = _responses(replayer, probes)
     middle, last = _thirds(responses)
     lasting = (last > _DECAY * middle) & (last > 1e-6)
-    swinging = _swings(probes[:, :n_y, VARIANTS:] - probes[:, :n_y, :VARIANTS])
-    switching = all(
-        len(np.unique(own)) <= _SWITCHING
-        for own in inputs.swapaxes(0, 1)
-        if np.ptp(own, axis=-1).any()
-    )
+    swinging = _swings(probes[:, :n_y, :, 1] - probes[:, :n_y, :, 0])
+    switching = _switches(inputs)
     if not switching and (lasting & (swinging | (last > _GROWTH * middle))).any():
         return "unstable"
-    undisturbed = probes[:, :n_y, :1]
+    undisturbed = probes[:, :n_y, :1, 0]
     if _swings(undisturbed).any() and not settled(undisturbed[..., 0], band.radius):
         return "oscillating"
     return "settled" if calm else "unsettled"
@@ -139,7 +136,7 @@ def _behaviour(
 def _responses(replayer: Replayer, probes: Array) -> Array:
     """How far the disturbance has moved the outputs, over its own size, (steps, variants)."""
     spread = replayer.replay.units.output_spread[:, None]
-    moved = (probes[:, : len(spread), VARIANTS:] - probes[:, : len(spread), :VARIANTS]) / spread
+    moved = (probes[:, : len(spread), :, 1] - probes[:, : len(spread), :, 0]) / spread
     size = np.abs(moved).max(axis=1)
     return np.asarray(size / size[0])
 
@@ -158,3 +155,9 @@ def _swings(paths: Array) -> Mask:
         axis=0
     )
     return swinging
+
+
+def _switches(inputs: Array) -> bool:
+    """Whether each input that reacts has only a few settings. A forecast is alike in all copies."""
+    reacting = np.ptp(inputs, axis=(2, 3)).any(axis=0)
+    return all(len(np.unique(own)) <= _SWITCHING for own in inputs.swapaxes(0, 1)[reacting])

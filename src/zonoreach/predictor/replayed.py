@@ -54,13 +54,13 @@ class Replayer:
         self.rule, self.rows = predictor.evidence.transformer.rule, self.replay.rows(steps)
         self.history = np.hstack([query.outputs.center, query.inputs.center])
         wanted = max(_MISSES / max(self.rule.delta, 0.01), 2 * self.rule.needed, 2 * VARIANTS)
-        self.copies = VARIANTS * math.ceil(wanted / VARIANTS)
+        self.cases = self.rows // (steps + min(steps, predictor.order))  # stretches side by side
         if self.rows < self.rule.needed:
             raise InputError(
                 f"At delta={self.rule.delta}, {question} needs {self.rule.needed:,} held-out rows, "
                 f"and the log has given {self.rows:,}. Give a longer log, or raise delta."
             )
-        self.disturbances = self.replay.disturbances(steps, self.copies)
+        self.disturbances = self.replay.disturbances(steps, math.ceil(wanted / VARIANTS))
 
     def band(self, errors: Array, channels: slice) -> Band:
         """Around `errors` of these channels, widened as calibrated sets are."""
@@ -69,14 +69,14 @@ class Replayer:
 
     def output_band(self, rows: Array, center: Array) -> Band:
         outputs = slice(center.shape[-1])
-        band = self.band(rows[:, outputs] - center[..., None], outputs)
+        band = self.band(rows[:, outputs] - center[..., None, None], outputs)
         if (least := self.predictor.evidence.transformer.least) is None:
             return band
         return replace(band, radius=np.maximum(band.radius, least))
 
     def tube(self, at: Scaled, each_step: Zonotope, band: Band) -> Tube:
         """With the claim of a replay. Under a joint rule the tube is its own joint one."""
-        levels = band.levels(self.rule, self.rows)
+        levels = band.levels(self.rule, self.cases)
         whole = JointSets(at, levels.thresholds, self.claim(levels, whole=True).note, levels)
         sets = whole.sets if self.rule.mode == "joint" else each_step
         return Tube.of(sets, self.claim(levels, whole=False), whole)
@@ -131,7 +131,8 @@ def long_plan(predictor: Calibrated, query: Query) -> Tube:
     """One query past the trained horizon. Its first steps keep their calibrated sets."""
     steps, horizon = query.dimensions.horizon, predictor.horizon
     replayer = Replayer(predictor, query, steps, f"a plan of {steps:,} rows")
-    path, band, objection = _replayed_plan(predictor, replayer.replay, query, steps)
+    far, band, objection = _replayed_plan(predictor, replayer.replay, query, steps)
+    center = far.sets.center
 
     start = query.first(horizon)
     near, answer = predictor.within_horizon(start), predictor.answer(start)
@@ -141,9 +142,8 @@ def long_plan(predictor: Calibrated, query: Query) -> Tube:
     resized = Resized(answer, calibration.score)
     calibrated = resized.unswept(calibration.thresholds)
     radius = band.radius * (ROUNDING if predictor.has_ranges(query) else 1)
-    sets = Zonotope.concatenate([calibrated, Zonotope.box(path.center, radius)[horizon:]])
-    far = Zonotope(np.zeros_like(path.center), path.generators)
-    sweep = Zonotope.concatenate([answer.sweep, far[horizon:]])
+    sets = Zonotope.concatenate([calibrated, Zonotope.box(center, radius)[horizon:]])
+    sweep = Zonotope.concatenate([answer.sweep, far.sweep[horizon:]])
     # The joint tube is nowhere narrower than that of the plan's first steps alone.
     least = np.zeros(steps)
     least[:horizon] = (
@@ -152,10 +152,9 @@ def long_plan(predictor: Calibrated, query: Query) -> Tube:
     tube = replayer.tube(Scaled(sets, sweep, np.nan_to_num(least)), sets + sweep, band)
 
     if predictor.has_ranges(query):
-        proven = answer.proven and replayer.replay.dynamics.encloses
-        tube = for_ranges(tube, Enclosure(sets, sweep, proven=proven))
+        tube = for_ranges(tube, proven=answer.proven and far.proven)
     held = not np.ptp(query.plan.center[steps // 2 :], axis=0).any()
-    if held and not settled(path.center, band.radius):
+    if held and not settled(center, band.radius):
         tube = tube.restated(lambda claim: claim.also("it has not settled by the last step"))
     if objection := near.note if near.guarantee == Guarantee.NONE else objection:
         tube = tube.unearned(objection)
@@ -171,17 +170,17 @@ def settled(path: Array, radius: Array) -> bool:
 
 def _replayed_plan(
     predictor: Calibrated, replay: Replay, query: Query, steps: int
-) -> tuple[Zonotope, Band, str]:
+) -> tuple[Enclosure, Band, str]:
     """The centres, the widest band of the middle and the extreme plans, and any objection."""
     plans = [query.centers()]
     if predictor.has_ranges(query):
-        path = swept(replay.dynamics, replay.units, query)
-        extremes = np.sign(np.nan_to_num(path.generators[-1, :, : query.ranges().count]))
+        found = swept(replay.dynamics, replay.units, query)
+        extremes = np.sign(np.nan_to_num(found.slopes[-1]))
         corners = query.at(np.unique(np.vstack([extremes, -extremes]), axis=0))
         plans += [corners[index] for index in range(corners.shape[0])]
     centers = [predicted(replay.dynamics, replay.units, plan) for plan in plans]
     if len(plans) == 1:
-        path = Zonotope.point(centers[0])
+        found = Enclosure.of(Zonotope.point(centers[0]))
     bands, objections = [], []
     for plan, center in zip(plans, centers, strict=True):
         replayer = Replayer(predictor, plan, steps, "this plan")
@@ -189,8 +188,8 @@ def _replayed_plan(
         bands.append(replayer.output_band(rows, center))
         objections.append(replayer.objection(np.hstack([center, plan.plan.center]), bands[-1]))
     within = [cause and f"within its ranges, {cause}" for cause in objections[1:]]
-    ends = predictor.range_objection(query, path)
-    return path, reduce(Band.holding, bands), objections[0] or max(within, default="") or ends
+    ends = predictor.range_objection(query, found.path)
+    return found, reduce(Band.holding, bands), objections[0] or max(within, default="") or ends
 
 
 def _following(plan: Array) -> Policy:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from zonoreach.models.protocols import Dynamics, Enclosure, Feedback
 from zonoreach.sets import Zonotope
 
 _CHUNK = 2048  # queries rolled out at once
+_LOOSE = 0.25  # of the linear part of a sweep: the most width that its proof may cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +50,13 @@ class OneStepModel:
 
     def enclose(self, query: Query) -> Enclosure:
         if self.affine:
-            path = Zonotope(self.linear.moments(query)[0], self.linear.sweep(query).generators)
+            centers = self.linear.enclose(query)
         else:
-            path = swept(self.dynamics, self.units, query)
+            centers = swept(self.dynamics, self.units, query)
         history = standard_rows(self.units, query)[: query.dimensions.order]
         radius = self.spread.largest(history) * self.units.output_spread
-        return Enclosure(
-            Zonotope.box(path.center, radius),
-            Zonotope(np.zeros_like(path.center), path.generators),
-            sizes_vary=self.spread.varies and bool(history.generators.any()),
-            proven=self.dynamics.encloses,
-        )
+        varies = self.spread.varies and bool(history.generators.any())
+        return replace(centers, sets=Zonotope.box(centers.sets.center, radius), sizes_vary=varies)
 
 
 def predicted(dynamics: Dynamics, units: Units, query: Query) -> Array:
@@ -68,12 +65,24 @@ def predicted(dynamics: Dynamics, units: Units, query: Query) -> Array:
     return units.outputs(roll_out(dynamics, history, units.plan(query.plan.center)))
 
 
-def swept(dynamics: Dynamics, units: Units, query: Query) -> Zonotope:
-    """Around those outputs for every measured query within one query's ranges."""
-    if not dynamics.encloses:
-        return searched(lambda tried: Zonotope.point(predicted(dynamics, units, tried)), query).path
-    path = roll_out_sets(dynamics, standard_rows(units, query), query.dimensions.order, units.n_y)
-    return Zonotope(units.outputs(path.center), path.generators * units.output_spread[:, None])
+def swept(dynamics: Dynamics, units: Units, query: Query) -> Enclosure:
+    """Around those outputs for every measured query within one query's ranges.
+
+    The bounds on what is not linear feed on each other from step to step. Where they would widen
+    the sweep much, or there are none, a search takes over.
+    """
+    if dynamics.encloses:
+        rows, shape = standard_rows(units, query), query.dimensions
+        path = roll_out_sets(dynamics, rows, shape.order, shape.n_y)
+        generators = path.generators * units.output_spread[:, None]
+        slopes, rest = np.split(generators, [rows.count], axis=-1)
+        if (
+            np.abs(rest).sum(axis=(0, 2))
+            <= _LOOSE * np.abs(slopes).sum(axis=(0, 2)) + 1e-9 * units.output_spread
+        ).all():
+            center = Zonotope.point(units.outputs(path.center))
+            return Enclosure(center, Zonotope(np.zeros_like(path.center), generators), slopes)
+    return searched(lambda tried: Zonotope.point(predicted(dynamics, units, tried)), query)
 
 
 def standard_rows(units: Units, query: Query) -> Zonotope:

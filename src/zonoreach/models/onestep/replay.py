@@ -65,48 +65,53 @@ class Replay:
         """How many residuals lie in stretches of at least `steps` rows."""
         return int(self.lengths[self.lengths >= steps].sum())
 
-    def disturbances(self, steps: int, count: int) -> Array:
-        """Stretches that start at evenly spaced rows, (steps, n_y, count).
+    def disturbances(self, steps: int, each: int) -> Array:
+        """Stretches that start at evenly spaced rows, dealt to the variants in turn.
 
-        One that reaches the end of the rows around it goes on from their start, so that every row
-        counts alike at every step.
+        They are (steps, n_y, VARIANTS, each). One that reaches the end of the rows around it goes
+        on from their start, so that every row counts alike at every step.
         """
-        usable = self.lengths >= steps
+        usable, count = self.lengths >= steps, each * VARIANTS
         firsts, lengths = (np.cumsum(self.lengths) - self.lengths)[usable], self.lengths[usable]
         ends = np.cumsum(lengths)
-        places = np.arange(count) * ends[-1] // count
+        places = (np.arange(count) * ends[-1] // count).reshape(each, VARIANTS).T
         own = np.searchsorted(ends, places, side="right")
-        within = places - (ends - lengths)[own] + np.arange(steps)[:, None]
+        within = places - (ends - lengths)[own] + np.arange(steps)[:, None, None]
         index = firsts[own] + np.where(within < lengths[own], within, within - lengths[own])
         return np.asarray(self._columns.take(index, axis=1).swapaxes(0, 1))
 
     @np.errstate(over="ignore", invalid="ignore")  # an unstable loop shows in its rows
     def run(self, history: Array, policy: Policy, disturbances: Array) -> Array:
-        """The rows (steps, channels, copies) after `history`, in the data's units.
+        """The rows (steps, channels, VARIANTS, each) after `history`, in the data's units.
 
-        Copy c follows variant c % VARIANTS. The policy reads the outputs of a row before it gives
-        that row's inputs, or with feedthrough those of the row before.
+        The policy reads the outputs of a row before it gives that row's inputs, or with
+        feedthrough those of the row before.
         """
-        (steps, n_y, copies), (order, channels) = disturbances.shape, history.shape
+        (steps, n_y, _, each), (order, channels) = disturbances.shape, history.shape
         mean, spread = self.units.mean[:, None], self.units.spread[:, None]
-        rows = np.empty((order + steps, channels, copies))
+        rows = np.empty((order + steps, channels, VARIANTS * each))
         rows[:order] = (history[..., None] - mean) / spread
+        found = np.empty_like(rows[order:])
         # With the inputs of a new row written first, its regressors are a view of the rows.
         size, n_u = (order + 1) * channels - n_y, channels - n_y
-        table = rows.reshape(-1, copies // VARIANTS, VARIANTS).transpose(2, 1, 0)
+        table = rows.reshape(-1, VARIANTS, each).transpose(1, 2, 0)
 
-        def inputs_for(step: int, outputs: Array) -> Array:
-            chosen = policy(step, (outputs * spread[:n_y] + mean[:n_y]).T)
-            return (chosen.T - mean[n_y:]) / spread[n_y:]
+        def read(standard: Array) -> Array:
+            return standard[:n_y] * spread[:n_y] + mean[:n_y]
+
+        def apply(step: int, outputs: Array) -> Array:
+            found[step, n_y:] = policy(step, outputs.T).T
+            return np.asarray((found[step, n_y:] - mean[n_y:]) / spread[n_y:])
 
         for step in range(steps):
             last, new = rows[order + step - 1], rows[order + step]
-            inputs = inputs_for(step, last[:n_y]) if self.feedthrough else last[n_y:]
-            new[:n_u] = inputs
+            new[:n_u] = inputs = apply(step, read(last)) if self.feedthrough else last[n_y:]
             change = self.variants(table[..., step * channels : step * channels + size])
-            new[:n_y] = last[:n_y] + change.T.reshape(n_y, copies) + disturbances[step]
-            new[n_y:] = inputs if self.feedthrough else inputs_for(step, new[:n_y])
-        return rows[order:] * spread + mean
+            moved = change.transpose(2, 0, 1) + disturbances[step]
+            new[:n_y] = last[:n_y] + moved.reshape(n_y, -1)
+            found[step, :n_y] = outputs = read(new)
+            new[n_y:] = inputs if self.feedthrough else apply(step, outputs)
+        return found.reshape(steps, channels, VARIANTS, each)
 
     @cached_property
     def _columns(self) -> Array:
