@@ -9,8 +9,8 @@ from zonoreach.data.query import Query
 from zonoreach.models.protocols import Enclosure
 from zonoreach.sets import Zonotope
 
-_MOST_AIMED = 48  # queries aimed at single steps and outputs. More find more, and take longer
-_MIXED = 64  # random corners, which show how far the ranges' effects fail to add up
+_MOST_AIMED = 96  # queries aimed at single steps and outputs. More find more, and take longer
+_MIXED = 48  # random corners, which show how far the ranges' effects fail to add up
 # For the queries that were not tried. Larger values miss less, and widen every tube.
 _DEVIATIONS = 4.0  # of the random corners' answers
 _ALLOWANCE = 0.02  # of the reach
@@ -42,11 +42,14 @@ def _effects(values: Array) -> Array:
 
 
 def _aimed(effects: Array) -> Array:
-    """For each answer the factors that raise it most, and a few random corners."""
+    """For each answer the factors and the corner that raise it most; then held and random ones."""
     count = effects.shape[-2]
-    best = np.unique(effects.argmax(axis=-1).reshape(-1, count) - 1.0, axis=0)
+    best = effects.argmax(axis=-1).reshape(-1, count) - 1.0
+    ends = np.where(effects[..., 2] < effects[..., 0], -1.0, 1.0).reshape(-1, count)
+    aimed = np.unique(np.vstack([best, ends]), axis=0)
+    held = np.array([[-1.0], [1.0]]).repeat(count, axis=1)
     mixed = np.random.default_rng(0).choice([-1.0, 1.0], (_MIXED, count))
-    return np.vstack([best[evenly(len(best), _MOST_AIMED)], mixed])
+    return np.vstack([aimed[evenly(len(aimed), _MOST_AIMED)], held, mixed])
 
 
 def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tuple[Array, Array]:
@@ -55,7 +58,7 @@ def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tu
     interplay = second - first[0] - np.einsum("hyrf,qrf->qhy", effects, picked)
     found = np.concatenate([first, second])
     lower, upper = found.min(axis=0), found.max(axis=0)
-    if len(factors) >= _MOST_AIMED + _MIXED:  # so some answers had no query aimed at them
+    if len(factors) > _MOST_AIMED + _MIXED:  # so some answers had no query aimed at them
         lower = np.minimum(lower, first[0] + effects.min(axis=-1).sum(axis=-1))
         upper = np.maximum(upper, first[0] + effects.max(axis=-1).sum(axis=-1))
     # Where a model is rough, aiming finds little, and its answers scatter like random numbers.
