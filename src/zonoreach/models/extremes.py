@@ -53,7 +53,7 @@ def _aimed(effects: Array) -> Array:
 
 
 def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tuple[Array, Array]:
-    """The least and the largest answer, (horizon, n_y): of those found, and of the effects' sums."""
+    """The least and the largest answer to expect, (horizon, n_y)."""
     picked = np.eye(3)[factors.astype(int) + 1]
     interplay = second - first[0] - np.einsum("hyrf,qrf->qhy", effects, picked)
     found = np.concatenate([first, second])

@@ -45,9 +45,9 @@ class Band:
         per_step = replace(rule, mode="pac" if rule.mode == "pac" else "per_step")
         scale = np.maximum(per_step.thresholds(scaled.T, max(int(cases.min()), 1)), 1e-3)[:, None]
         radius = size * scale * (1 + _FEW / cases) * np.sqrt(1 + _UNSURE * disagreement)
-        # A run leaves the joint band once in steps / δ rows. If the log is shorter than that, it
+        # A run may leave the joint band once in steps / δ rows. Unless the log holds that twice, it
         # has not shown the extremes, which in an exponential tail grow with the logarithm.
-        unseen = max(math.log(steps / rule.delta) / math.log(max(rows, 2)), 1.0)
+        unseen = max(math.log(steps / rule.delta) / math.log(max(rows / 2, 2)), 1.0)
         return cls(radius, unseen * (scaled / scale).max(axis=0), disagreement, cases)
 
     def levels(self, rule: Rule, cases: int) -> JointLevels:

@@ -9,7 +9,6 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
-from zonoreach.sets import Zonotope
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +21,7 @@ class Corners:
 
     @classmethod
     def of(cls, query: Query, slopes: Array) -> Corners:
-        """Each signal alone, all together, each against the rest, and where `slopes` lead furthest."""
+        """Each signal alone, all together, each against the rest, and along the `slopes`."""
         shape, generators = query.dimensions, query.ranges().generators
         channels = np.array(shape.regressor_channels(shape.order))
         output_rows = np.arange(shape.order).repeat(shape.n_y)

@@ -91,7 +91,7 @@ class Predictor(Calibrated):
             raise InputError("A closed loop starts from one history, without ranges.")
         last = query.inputs.center[-1]
         wiring = Wiring.of(controller, forecast, self.layout, self.constant, last, int(steps))
-        tube = closed_loop(self, query, wiring.start, int(steps))
+        tube = closed_loop(self, query, wiring, int(steps))
         return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)
 
     def readings(self, query: Query) -> Readings:

@@ -59,7 +59,7 @@ class Tube:
     envelope: Tube | None = None
     whole: JointSets | None = None  # None if the sets are all that there is
     inputs: Tube | None = None  # under a controller: where its inputs can be
-    behaviour: str = ""  # and whether it is settled, unsettled, oscillating or unstable
+    behaviour: str = ""  # and settled, unsettled, saturated, oscillating or unstable
     readings: Readings | None = None
     closed: Zonotope | None = None  # if a sensor's end has made `sets` unbounded: as they were
 

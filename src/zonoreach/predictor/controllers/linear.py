@@ -80,6 +80,9 @@ class LinearController:
         read = _places(self.outputs, layout.outputs, "outputs")
         return replace(self, outputs=read), _places(self.inputs, layout.inputs, "inputs")
 
+    def unbounded(self) -> LinearController:
+        return replace(self, bounds=None)
+
 
 def is_system(value: Any) -> bool:
     """Whether it comes from SciPy or python-control, whose systems all have a time step."""

@@ -30,6 +30,10 @@ class Connectable(Protocol):
         """Ready for a plant whose inputs are at `last`, and the inputs that it names, if any."""
         ...
 
+    def unbounded(self) -> Connectable:
+        """Without the bounds, behind which an unstable loop can look calm."""
+        ...
+
 
 def schedule(setpoint: Setpoint) -> Callable[[int], float]:
     """From a number, one number a step, or {first step: value}. The last value is held."""

@@ -68,6 +68,9 @@ class PID:
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int]]:
         return _connected(self, layout, last)
 
+    def unbounded(self) -> PID:
+        return replace(self, bounds=None)
+
 
 @dataclass
 class OnOff:
@@ -102,6 +105,9 @@ class OnOff:
 
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int]]:
         return _connected(self, layout, last)
+
+    def unbounded(self) -> OnOff:
+        return self
 
 
 def _connected(own: PID | OnOff, layout: Layout, last: Array) -> tuple[Controller, list[int]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,14 @@ class Wiring:
         return cls(
             [(own, left if places is None else places) for own, places in connected], table, names
         )
+
+    def unbounded(self) -> Wiring:
+        """With no bounds on the controllers whose bounds are known."""
+        freed: list[tuple[Any, list[int]]] = []
+        for controller, places in self.controllers:
+            free = controller.unbounded() if isinstance(controller, Connectable) else controller
+            freed.append((free, places))
+        return replace(self, controllers=freed)
 
     def start(self) -> Policy:
         """From the controllers' initial states. Past its last step, the forecast is held."""

@@ -1,0 +1,111 @@
+"""Whether a closed loop settles: every variant of the model runs with and without one kick."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.models.onestep.replay import VARIANTS
+from zonoreach.predictor.controllers.wiring import Wiring
+from zonoreach.predictor.replayed import Replayer, settled
+
+_GONE = 0.05  # of a kick: what may be left of it in a loop that has settled
+# From one third of a run to the next. A swing that keeps more is too near instability to tell.
+_DECAY, _GROWTH = 0.7, 1.2
+_NEGLIGIBLE = 1e-6
+_RUNAWAY = 1e6  # standard deviations from the log, where rounding would swallow a kick
+_PROBE_STEPS = 300  # at least, to tell slow from unstable. More tell better, and take longer
+_PLAIN_STEPS = 30  # fewer may hide a slow mode behind a fast one
+_SWITCHING = 4  # a controller with at most so many settings cycles by design
+REMARKS = {
+    "settled": "",
+    "unsettled": "the loop has not settled by the last step, and nothing is claimed after it",
+    "saturated": (
+        "the loop ends with an input stuck at a bound: its setpoint is out of reach, or it is "
+        "unstable"
+    ),
+    "oscillating": (
+        "the loop keeps oscillating and does not settle: it is unstable or in a limit cycle, "
+        "unless it only follows its setpoint or forecast"
+    ),
+    "unstable": (
+        "the loop is unstable, or so near it that the log cannot tell: a disturbance does not die "
+        "away. Lower the controller's gains, and check their sign"
+    ),
+}
+
+
+def probes(replayer: Replayer, steps: int) -> Array:
+    """Disturbances (steps, n_y, variants, 2): none, and a kick at the start."""
+    residuals = replayer.replay.residuals
+    found = np.zeros((steps, residuals.shape[1], VARIANTS, 2))
+    # Outputs get unlike kicks, so that a mode in their difference is disturbed too.
+    size = residuals[:1000].std(axis=0) / np.arange(1, residuals.shape[1] + 1)
+    found[0, :, :, 1] = np.maximum(size, _NEGLIGIBLE)[:, None]
+    return found
+
+
+def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, radius: Array) -> str:
+    """One of `REMARKS`, from the `rows` of the probes and the `inputs` of the noisy copies.
+
+    A loop that has not plainly settled is followed further, without noise.
+    """
+    n_y, driven = radius.shape[1], [place for _, places in wiring.controllers for place in places]
+    late = inputs[-max(len(inputs) // 5, 2) :, driven]
+    moving = (np.ptp(late, axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
+    stuck = (~moving & np.ptp(inputs[:, driven], axis=(2, 3)).any(axis=0)).any()
+    middle, last = _left_of_kick(replayer, rows)
+    calm = settled(rows[:, :n_y, 0, 0], radius) and (last <= _GONE).all()
+    fading = (last <= _DECAY * middle + _NEGLIGIBLE).all() and len(rows) >= _PLAIN_STEPS
+    if calm and fading and moving.all():
+        return "settled"
+
+    for own in (wiring.unbounded(), wiring):
+        further = _further(replayer, own, rows)
+        units = replayer.replay.units
+        if not np.abs((further.T - units.mean[:, None]) / units.spread[:, None]).max() < _RUNAWAY:
+            return "unstable"
+        middle, last = _left_of_kick(replayer, further)
+        lasting = (last > _DECAY * middle) & (last > _NEGLIGIBLE)
+        swinging = _swings(further[:, :n_y, :, 1] - further[:, :n_y, :, 0])
+        unstable = lasting & (swinging | (last > _GROWTH * middle))
+        if unstable.any() and not _switches(further[:, n_y:][:, driven]):
+            return "unstable"
+    undisturbed = further[:, :n_y, :1, 0]
+    if _swings(undisturbed).any() and not settled(undisturbed[..., 0], radius):
+        return "oscillating"
+    if stuck and len(inputs) >= _PLAIN_STEPS:
+        return "saturated"
+    return "settled" if calm else "unsettled"
+
+
+def _further(replayer: Replayer, wiring: Wiring, rows: Array) -> Array:
+    """A user's controller may know only the steps that were asked for. Those then have to do."""
+    kicks = probes(replayer, max(2 * len(rows), _PROBE_STEPS))
+    with suppress(Exception):
+        return replayer.replay.run(replayer.history, wiring.start(), kicks)
+    return rows
+
+
+def _left_of_kick(replayer: Replayer, rows: Array) -> tuple[Array, Array]:
+    """Its peak effect in the middle and in the last third of the steps, over its own size."""
+    spread = replayer.replay.units.output_spread[:, None]
+    outputs, third = rows[:, : len(spread)], max(len(rows) // 3, 1)
+    effect = np.abs((outputs[..., 1] - outputs[..., 0]) / spread).max(axis=1)
+    effect = effect / effect[0]
+    return effect[-2 * third : -third].max(axis=0, initial=0), effect[-third:].max(axis=0)
+
+
+def _swings(paths: Array) -> Mask:
+    """Which of the paths (steps, n_y, count) go up and down in their second half, (count,)."""
+    late = paths[len(paths) // 2 :]
+    travel, extent = np.abs(np.diff(late, axis=0)).sum(axis=0), np.ptp(late, axis=0)
+    visible = extent > 1e-9 * np.abs(paths).max(axis=0)
+    return np.asarray(((travel > 2 * extent) & visible).any(axis=0))
+
+
+def _switches(inputs: Array) -> bool:
+    """Whether the inputs (steps, inputs, ...) move between a few settings only."""
+    return 1 < max(len(np.unique(own)) for own in inputs.swapaxes(0, 1)) <= _SWITCHING
