@@ -121,3 +121,19 @@ def test_a_history_at_another_period_is_refused(ask, refused, rows, save):
     slow = save(rows("history") * [1.2, 1, 1, 1, 1])
     for name in ("plan", "predict"):
         refused(ask("limits.T1=[null,44]", name=name, history=slow), "every 12 on average")
+
+
+def test_a_changed_plan_is_printed_without_a_proof_or_a_risk(ask):
+    text = " ".join(ask("limits.T1=[null,44]").out.split())
+    found = text[text.index("safe plan, calibrated:") :]
+    assert "(approximate)" in found and "a search chose this plan" in found and "risk" not in found
+    assert "a search chose" not in ask("limits.T1=[20,60]").out
+
+
+def test_a_short_plan_works_and_a_long_one_is_refused(ask, refused, save, tmp_path):
+    out, limit = tmp_path / "safe.csv", "limits.T1=[null,43.7]"
+    short = save([[100, 40]] * 4, "Q1,Q2")
+    assert ask(limit, plan=short, out=out, plot=tmp_path / "both.svg").status == 0
+    assert read(out).shape == (4, 2) and read(out)[:, 0].min() < 100
+    assert ask(limit, name="predict", plan=out).status == 0
+    refused(ask(limit, plan=save([[80, 40]] * 6, "Q1,Q2")), "train with horizon=6")

@@ -1,3 +1,4 @@
+import runpy
 from collections import namedtuple
 from functools import cache
 from pathlib import Path
@@ -6,11 +7,11 @@ import numpy as np
 import pytest
 
 import zonoreach
-from zonoreach.cli import main
 
 Rig = namedtuple("Rig", "plant predictor outputs inputs")
 HORIZON = 8
 NOISE = 0.01
+HEATER = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "heater" / "make_log.py"))
 
 
 def unlike(rng):
@@ -65,48 +66,87 @@ def turning(rng):
         angle = angle + 20 * (yield (angle + 180) % 360 - 180) + rng.uniform(-0.1, 0.1)
 
 
+def heater(rng):
+    """The plant behind the tutorial's log."""
+    rig, state = HEATER["rig"](0.1), np.full(4, 20.0)
+    while True:
+        power = yield HEATER["ROOM"] + rig.C @ state + rng.uniform(-0.1, 0.1, 2)
+        state = rig.A @ state + rig.B @ power + rig.process_noise @ rng.uniform(-1, 1, 2)
+
+
+def coarse(rng):
+    """Its sensor reads in steps of 0.1, so at rest it repeats itself."""
+    state = np.zeros(1)
+    while True:
+        state = 0.8 * state + 0.2 * (yield state.round(1)) + rng.uniform(-1e-3, 1e-3)
+
+
+def clipped(rng):
+    """Its sensor ends at 0.6."""
+    state = np.zeros(1)
+    while True:
+        state = 0.8 * state + 0.2 * (yield state.clip(max=0.6)) + rng.uniform(-NOISE, NOISE)
+
+
 _BOUND = ",".join(f"[{5 * NOISE * (1 - 0.8**step) + 1e-9}]" for step in range(1, HORIZON + 1))
 RIGS = {  # the plant, the largest inputs, and how to train
     "unlike": (unlike, [1e-3, 1e5], ["order=2"]),
     "instant": (instant, [1], ["order=4", "feedthrough=true"]),
     "late": (late, [1], ["order=5"]),
     "bounded": (bounded, [1], ["order=1", "feedthrough=false", f"envelope.bound=[{_BOUND}]"]),
-    "curved": (curved, [1], ["order=2", "trainer.max_epochs=12", "trainer.epoch_samples=2048"]),
+    "curved": (curved, [1], ["order=2"]),
     "slow": (slow, [1], ["order=2"]),
     "turning": (turning, [1], ["order=2", "+data.angles={y:360}"]),
     "tied": (unlike, [1e-3, 1e5], ["order=2"]),
     "switched": (bounded, [1], ["order=2"]),
+    "coarse": (coarse, [1], ["order=2"]),
+    "clipped": (clipped, [1], ["order=2"]),
+    "coded": (bounded, [1], ["order=2", "data.missing=[0.35]"]),
 }
 
 
 @pytest.fixture(scope="session")
-def filtering(script):
-    return script("filtering")
+def drive():
+    def drive(plant, wanted, guard=None, seed=0, sensor=lambda row, outputs: outputs):
+        """The true outputs before each input, and the filter's answers to what `sensor` read."""
+        running = plant(np.random.default_rng(seed))
+        outputs, steps = [next(running)], []
+        for row, wish in enumerate(wanted):
+            if guard is not None:
+                steps.append(guard.step(sensor(row, outputs[-1].copy()), wish))
+            outputs.append(running.send(steps[-1].input if steps else wish))
+        return np.array(outputs[:-1]), steps
+
+    return drive
+
+
+def fitted(*settings):
+    """A predictor of a log, without a network."""
+    return zonoreach.datamodule("data=log", "experiment=smoke", *settings).study.finish(None).saved
 
 
 @pytest.fixture(scope="session")
-def drive(filtering):
-    return filtering["drive"]
-
-
-@pytest.fixture(scope="session")
-def rig(tmp_path_factory, filtering, drive):
-    """Gives a plant by name, with a predictor and the log that it was trained on."""
+def rig(tmp_path_factory, drive):
+    """Gives a plant by name, with a predictor and the log that it was fitted to."""
 
     @cache
     def rig(name):
+        if name == "heater":
+            path = Path(HEATER["__file__"]).with_name("rig.csv")
+            rows = np.loadtxt(path, delimiter=",", skiprows=1)
+            data = [f'data.path="{path}"', "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]"]
+            return Rig(heater, fitted(*data, "order=5", "horizon=5"), rows[:, 3:], rows[:, 1:3])
         plant, largest, settings = RIGS[name]
-        inputs = filtering["levels"](np.negative(largest), largest, 2001, seed=1)
+        rng = np.random.default_rng(1)
+        inputs = np.column_stack([(HEATER["power"](2001, rng) / 50 - 1) * end for end in largest])
         inputs = np.where(inputs > 0, 1.0, -1.0) if name == "switched" else inputs
         if name == "tied":
             inputs[:, 1] = 0.98e8 * inputs[:, 0] + 0.02 * inputs[:, 1]
-        outputs, folder = drive(plant, inputs, seed=1)[0], tmp_path_factory.mktemp(name)
+        outputs, path = drive(plant, inputs, seed=1)[0], tmp_path_factory.mktemp(name) / "log.npz"
         outputs, inputs = outputs[1:] if name == "instant" else outputs[:-1], inputs[:-1]
-        np.savez(folder / "log.npz", u=inputs, y=outputs)
-        data = ["data=log", f"data.path={folder / 'log.npz'}", "data.inputs=u", "data.outputs=y"]
-        rest = ["experiment=smoke", f"horizon={HORIZON}", f"hydra.run.dir={folder / 'run'}"]
-        assert main(["train", *data, *rest, *settings]) == 0
-        return Rig(plant, zonoreach.load(folder / "run"), outputs, inputs)
+        np.savez(path, u=inputs, y=outputs)
+        data = [f'data.path="{path}"', "data.inputs=u", "data.outputs=y"]
+        return Rig(plant, fitted(*data, f"horizon={HORIZON}", *settings), outputs, inputs)
 
     return rig
 

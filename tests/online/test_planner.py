@@ -1,11 +1,14 @@
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
+import zonoreach
 from zonoreach import InputError, Limits, nearest_plan
-from zonoreach.online.model import is_affine, logged_range
+from zonoreach.online.model import logged_range
 
 HEATER = Path(__file__).parents[2] / "examples" / "heater"
 
@@ -22,6 +25,18 @@ def questions(predictor, outputs, inputs, rng, count, envelope=False):
             wanted,
             Limits([normal], [rng.uniform(reach[: len(reach) // 2].max(), reach.max())]),
         )
+
+
+def reference(predictor, history, wanted, limits):
+    """The least cost for an affine predictor and its plan, from its answers and by Clarabel."""
+    low, high = (np.tile(end, len(wanted)) for end in logged_range(predictor))
+    moves = np.vstack([np.zeros(wanted.size), np.diag(high - low)]).reshape(-1, *wanted.shape)
+    margins = limits.margins(predictor.predict(*history, wanted + moves).joint.sets)
+    margins, change = margins.reshape(len(moves), -1), cp.Variable(wanted.size)
+    plan = wanted.ravel() + cp.multiply(high - low, change)
+    kept = [margins[0] + (margins[1:] - margins[0]).T @ change >= 0, low <= plan, plan <= high]
+    cost = cp.Problem(cp.Minimize(cp.sum_squares(change)), kept).solve(cp.CLARABEL)
+    return cost, None if plan.value is None else plan.value.reshape(wanted.shape)
 
 
 def at_rest(found):
@@ -47,13 +62,13 @@ def test_a_plan_called_safe_is_inside_for_predict(rig, rng, name, require):
 
 
 @pytest.mark.parametrize("name", ["unlike", "instant", "late"])
-def test_the_cost_is_that_of_another_solver(rig, rng, filtering, name):
+def test_the_cost_is_that_of_another_solver(rig, rng, name):
     _, predictor, outputs, inputs = rig(name)
-    assert is_affine(predictor)
+    assert predictor.model.affine
     compared = 0
     for history, wanted, limits in questions(predictor, outputs, inputs, rng, 20):
         found = nearest_plan(predictor, *history, wanted, limits)
-        cost, plan = filtering["reference"](predictor, history, wanted, limits)
+        cost, plan = reference(predictor, history, wanted, limits)
         if plan is None:
             assert not found.feasible
         elif predictor.predict(*history, plan).guarantee != "none":
@@ -80,7 +95,7 @@ def test_on_a_curved_tube_no_nearer_plan_lies_close_by(rig, name, require):
         constraints={"type": "ineq", "fun": margins},
         options={"eps": 1e-3},
     )
-    assert found.feasible and found.changed and is_affine(predictor) == (name == "bounded")
+    assert found.feasible and found.changed and predictor.model.affine == (name == "bounded")
     assert found.cost == pytest.approx(other.fun, rel=0.02)
 
 
@@ -174,7 +189,7 @@ def test_a_stored_network_plans(stored):
     predictor, history, wanted = stored("nonlinear"), np.zeros((2, 2, 1)), np.full((2, 1), 1.5)
     limit = predictor.predict(*history, wanted).joint.upper[1] - 0.01
     found = nearest_plan(predictor, *history, wanted, Limits.box([-np.inf], limit))
-    assert not is_affine(predictor) and found.feasible and found.changed
+    assert not predictor.model.affine and found.feasible and found.changed
     assert found.verdicts["calibrated"].margin < 1e-3
 
 
@@ -202,7 +217,9 @@ def test_a_stored_predictor_keeps_its_plans_like_the_calibrated_ones(stored):
         ({"scope": "run"}, "scope must be"),
         ({"limits": (0, 1)}, "Limits.box"),
         ({"limits": Limits.box([0, 0], [1, 1])}, "cover 2 outputs"),
-        ({"wanted": np.zeros((3, 1))}, "3 rows"),
+        ({"wanted": np.zeros((9, 1))}, "first 8 rows, or train with horizon=9"),
+        ({"wanted": "high"}, "numbers"),
+        ({"scope": ["plan"]}, "scope must be"),
         ({"wanted": np.zeros((2, 8, 1))}, "one plan"),
     ],
 )
@@ -215,3 +232,87 @@ def test_bad_arguments_are_named(rig, options, words):
 def test_an_ensemble_predictor_is_refused(stored):
     with pytest.raises(InputError, match="query=measured"):
         nearest_plan(stored("labels"), 0, 0, 0, Limits.box([0, 0], [1, 1]))
+
+
+def test_frames_and_limits_go_by_name(rig):
+    _, predictor, outputs, inputs = rig("heater")
+    log = pd.DataFrame(np.hstack([outputs, inputs]), columns=["T1", "T2", "Q1", "Q2"]).iloc[:, ::-1]
+    history, wanted = (outputs[:100], inputs[:100]), [[100, 10]] * 5
+    limit = predictor.predict(*history, wanted).joint.upper[-1, 0] - 0.5
+    plain = nearest_plan(predictor, *history, wanted, Limits.box(None, [limit, 99]))
+    wanted, limits = pd.DataFrame({"Q2": [10] * 5, "Q1": 100}), {"T2": 99, "T1": limit}
+    named = nearest_plan(predictor, log[:100], log[:100], wanted, Limits.box(None, limits))
+    assert named.changed and named.plan == pytest.approx(plain.plan)
+
+
+@pytest.mark.parametrize("require", ["calibrated", "envelope"])
+@pytest.mark.parametrize(("name", "rows"), [("bounded", 1), ("bounded", 3), ("curved", 5)])
+def test_a_short_plan_just_fits(rig, name, rows, require):
+    predictor, history = rig(name).predictor, at_rest(rig(name))
+    if rows == 1:  # without feedthrough only the history moves its one step
+        assert nearest_plan(predictor, *history, [[0.5]], Limits.box(-1, 1), require=require)
+        return
+    limits = Limits.box(None, 0.2)
+    found = nearest_plan(predictor, *history, [[0.95]] * rows, limits, require=require)
+    tube = predictor.predict(*history, found.plan)
+    verdict = (tube.envelope if require == "envelope" else tube).check(limits)
+    assert found.feasible and found.plan.shape == (rows, 1)
+    assert verdict.inside and verdict.margin < 2e-3
+
+
+def test_a_short_plan_is_kept_in_the_domain(rig):
+    predictor, history = rig("tied").predictor, at_rest(rig("tied"))
+    wanted, limits = np.tile([5e-4, -5e4], (4, 1)), Limits.box([-9, -9e3], [9, 9e3])
+    found = nearest_plan(predictor, *history, wanted, limits)
+    assert found.feasible and found.changed
+
+
+@pytest.mark.parametrize("limit", [0.5, 0.8])
+def test_a_plan_stays_under_the_limit_and_under_the_end_of_the_sensor(rig, limit):
+    predictor, history = rig("clipped").predictor, at_rest(rig("clipped"))
+    wanted, limits = np.ones((8, 1)), Limits.box(None, limit)
+    assert np.isinf(predictor.predict(*history, wanted).joint.upper[-1])
+    found = nearest_plan(predictor, *history, wanted, limits)
+    assert found.feasible and predictor.predict(*history, found.plan).check(limits)
+    assert found.tube.joint.upper.max() == pytest.approx(min(limit, 0.6), abs=0.01)
+    state = history[0][-1]
+    for push in [history[1][-1], *found.plan[:-1]]:
+        state = 0.8 * state + 0.2 * push
+        assert state < min(limit, 0.6)
+
+
+@pytest.mark.parametrize("ends", [(-170, 170), (190, 530), (None, 170)])
+def test_an_angle_is_stopped_before_it_wraps(rig, ends):
+    _, predictor, outputs, inputs = rig("turning")
+    end = 5 + int(np.argmin(np.abs(outputs[5:] + 100))) + 1
+    history, limits = (outputs[:end], inputs[:end]), Limits.box(*ends)
+    found = nearest_plan(predictor, *history, np.full((8, 1), -0.9), limits)
+    reached = history[0][-1] + 20 * (history[1][-1] + found.plan[:-1].sum())
+    edge = -180 if ends[0] is None else -170
+    assert found.feasible and found.changed and edge < reached < edge + 3
+
+
+def test_a_plan_that_the_search_changed_has_no_proof_and_no_risk(tmp_path, rng):
+    inputs, outputs = rng.uniform(-1, 1, (600, 5, 1)), rng.uniform(-1, 1, (600, 5, 1))
+    for row in range(1, 5):
+        noise = rng.uniform(-0.01, 0.01, (600, 1))
+        outputs[:, row] = 0.8 * outputs[:, row - 1] + 0.2 * inputs[:, row - 1] + noise
+    runs = {"run": np.arange(600).repeat(5), "u": inputs.ravel(), "y": outputs.ravel()}
+    pd.DataFrame(runs).to_csv(tmp_path / "runs.csv", index=False)
+    data = [
+        f'data.path="{tmp_path / "runs.csv"}"',
+        "data.inputs=u",
+        "data.outputs=y",
+        "data.run=run",
+    ]
+    study = zonoreach.datamodule("data=log", *data, "order=1", "horizon=4", "data.loop=open").study
+    question = (study.finish(None).saved, [[0]], [[0]], [[0.5]] * 4)
+
+    kept = nearest_plan(*question, Limits.box(None, 0.5), require="both")
+    assert kept.tube.guarantee == "conformal" and kept.verdicts["calibrated"].risk
+    limits = Limits.box(None, 0.2)
+    found = nearest_plan(*question, limits, require="both")
+    for verdict in (found.verdicts["calibrated"], found.tube.check(limits)):
+        assert (verdict.inside, verdict.guarantee, verdict.risk) == (True, "approximate", None)
+    assert "a search chose" in found.tube.note and "a search chose" in found.tube.joint.note
+    assert found.verdicts["envelope"].guarantee == "deterministic"

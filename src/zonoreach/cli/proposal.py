@@ -1,6 +1,5 @@
 """The answer of `zonoreach plan`, printed or plotted: the wanted plan beside the one found."""
 
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -9,13 +8,16 @@ from rich.console import Console
 
 from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer
+from zonoreach.cli.combinations import half_spaces, weights_of
 from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
 from zonoreach.online import SafePlan
+from zonoreach.online.judge import SEARCHED
+from zonoreach.online.model import closed_sets
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
 from zonoreach.sets import Zonotope
 
-_TOUCHING = 0.01  # of the set's radius
+_TOUCHING = 0.01  # of the set's radius. More also names limits that are only near
 
 
 class Proposal:
@@ -31,7 +33,8 @@ class Proposal:
         limits: Mapping[str, tuple[float, float]],
         scope: str,
     ) -> None:
-        self._layout, self._outputs, self._inputs = predictor.layout, outputs, inputs
+        self._layout, recent = predictor.layout, slice(-predictor.order, None)
+        self._outputs, self._inputs = outputs[recent], inputs[recent]
         self._found, self._limits = found, limits
         self._label = "safe" if found.feasible else "closest"
         self._plans = {"wanted": wanted, self._label: found.plan}
@@ -68,6 +71,8 @@ class Proposal:
                 for name in found.verdicts
             ]
             print_items(console, "Verdict", verdicts)
+            if found.changed and found.feasible and "calibrated" in found.verdicts:
+                print_items(console, "Guarantee", [(f"{found.tube.guarantee}:", SEARCHED)])
         print(text.get(), end="")
 
     def plot(self, path: Path) -> None:
@@ -94,30 +99,39 @@ class Proposal:
     def _binding(self) -> Iterator[tuple[str, str]]:
         """Each limit that a required tube of the found plan touches or passes."""
         *_, answer = self._answers.values()
+        spaces, limited = half_spaces(self._limits, self._layout.outputs)
+        lengths = np.linalg.norm(spaces.normals, axis=1)  # margins in the units of each limit
         for tube in self._found.verdicts:
-            sets = answer.ranges(answer.tubes[tube].band(answer.scope))
-            for name, (low, high) in self._limits.items():
-                own = sets.project([answer.signals.index(name)])
-                for side, end, sign in (("≥", low, -1), ("≤", high, 1)):
-                    if not math.isfinite(end) or not np.isfinite(own.radius).all():
-                        continue
-                    past = own.support([sign]) - sign * end
-                    steps = 1 + np.flatnonzero(past > -_TOUCHING * own.radius[:, 0])
-                    what = f"touches it at {_steps(steps.tolist())}"
-                    if past.max() > 0:
-                        what = f"passes it by {past.max():.3g}, most at step {past.argmax() + 1}"
-                    if len(steps):
-                        yield f"{name} {side} {end:g}:", f"the {tube} tube {what}"
+            band = answer.tubes[tube].band(answer.scope)
+            sets = closed_sets(band)
+            radii = spaces.margins(Zonotope.point(sets.center)) - spaces.margins(sets)
+            margins = band.margins(spaces)
+            for index, name in enumerate(limited):
+                room = margins[:, index]
+                steps = 1 + np.flatnonzero(room < _TOUCHING * radii[:, index])
+                if not len(steps) or not np.isfinite(room).all():
+                    continue
+                what = f"touches it at {_steps(steps.tolist())}"
+                if room.min() < 0:
+                    past = -room.min() * lengths[index]
+                    what = f"passes it by {past:.3g}, most at step {room.argmin() + 1}"
+                low, high = self._limits[name]
+                upper = spaces.normals[index] @ weights_of(name, self._layout.outputs) > 0
+                limit = f"{name} ≤ {high:g}:" if upper else f"{name} ≥ {low:g}:"
+                yield limit, f"the {tube} tube {what}"
 
     def _other_reason(self) -> list[tuple[str, str]]:
         """Why a plan was changed, if no limit on an output binds."""
         if not self._found.feasible:
             return []
-        wanted = self._answers["wanted"]
-        for tube in (wanted.tubes[name] for name in self._found.verdicts):
-            if tube.guarantee == Guarantee.NONE:
-                return [("none on the outputs.", f"The wanted plan has no guarantee: {tube.note}")]
-        return [("none on the outputs.", "The bounds or the limits on change decide.")]
+        wanted, reason = self._answers["wanted"], "The bounds or the limits on change decide."
+        for name in self._found.verdicts:
+            band = wanted.tubes[name].band(wanted.scope)
+            if band.guarantee == Guarantee.NONE:
+                reason = f"The wanted plan has no guarantee: {band.note}"
+            elif not np.isfinite(wanted.verdicts[name].margin):
+                reason = f"The wanted plan's tube is unbounded: {band.note}"
+        return [("none on the outputs.", reason)]
 
 
 def _steps(steps: list[int]) -> str:

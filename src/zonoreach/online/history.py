@@ -1,79 +1,76 @@
-"""What a filter remembers: the latest rows, and how much wider its sets must be."""
+"""The latest rows of a running system, as the monitor and the filter remember them."""
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.conformal.adaptive import AdaptiveScale
+from zonoreach.arrays import Array, Mask
 from zonoreach.data import Runs
-from zonoreach.data.query import Query
 from zonoreach.data.sensors import unwrapped
 from zonoreach.predictor import Predictor
-from zonoreach.sets import Zonotope
+from zonoreach.predictor.frozen import frozen_sensor
 
-_RUNS = 4
-_KNOWN = np.array([True])
+_LOOK_BACK = 200  # rows. More show a frozen sensor on a slower plant, and take longer to check
 
 
 class History:
-    """Rows of outputs, and the inputs of the same samples. The newest input may be a stand-in."""
+    """Outputs and the inputs of the same samples, oldest first, in arrays of a fixed size."""
 
-    def __init__(self, predictor: Predictor, rate: float) -> None:
-        self._predictor, steps = predictor, predictor.horizon
-        self.outputs: deque[Array] = deque(maxlen=predictor.order + steps)
-        self.inputs: deque[Array] = deque(maxlen=predictor.order + steps)
-        self.intact = 0  # how many of the newest rows were measured, one after another
-        self._issued: deque[float | None] = deque(maxlen=steps)  # the latest samples' factors
-        self._next = AdaptiveScale(1, predictor.delta, rate)
-        # Runs that overlap share their misses, so a few a horizon are scored, and they count less.
-        self._stride = max(steps // _RUNS, 1)
-        self._runs = AdaptiveScale(1, predictor.delta, rate * self._stride / steps)
+    def __init__(self, predictor: Predictor) -> None:
+        shape, repeats = predictor.dimensions, int(predictor.sensors.repeats.max())
+        self.capacity = shape.order + max(shape.horizon, repeats, _LOOK_BACK)
+        self._turns = predictor.turns
+        self._outputs = np.zeros((self.capacity, shape.n_y))
+        self._inputs = np.zeros((self.capacity, shape.n_u))
+        # The outputs with the last reading in place of a guess, which would hide a frozen sensor.
+        self._readings = np.zeros((self.capacity, shape.n_y))
+        self._measured = np.zeros(self.capacity, dtype=bool)
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
 
     @property
-    def factor(self) -> float:
-        """Never under one, so that a feasible plan is also inside for `predict`."""
-        return float(max(1.0, self._next.factors[0], self._runs.factors[0]))
+    def measured(self) -> Mask:
+        """Which rows hold no guess, (rows,)."""
+        return self._measured[self.capacity - self._count :]
+
+    @property
+    def intact(self) -> int:
+        """How many of the newest rows were measured, one after another."""
+        last_guess = int(np.flatnonzero(~self.measured).max(initial=-1))
+        return self._count - 1 - last_guess
 
     def clear(self) -> None:
-        self.outputs.clear()
-        self.inputs.clear()
-        self._issued.clear()
-        self.intact = 0
+        self._count = 0
 
-    def add(self, outputs: Array, inputs: Array, *, measured: bool = True) -> None:
-        """Add a row, and adapt to the run that it ends, under the inputs that were applied."""
-        order, steps = self._predictor.order, self._predictor.horizon
-        self.outputs.append(outputs)
-        self.inputs.append(inputs)
-        self.intact = self.intact + 1 if measured else 0
-        spare = self.intact - order - steps
-        factor = self._issued[0] if len(self._issued) == steps else None
-        if spare >= 0 and spare % self._stride == 0 and factor is not None:
-            run = Runs(np.array(self.inputs), self.continued(np.array(self.outputs), order - 1))
-            sets = self._predictor.transformer_tube(Query.measured(run, order)).joint.sets
-            needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
-            self._runs.update(~(needed <= factor), _KNOWN)
+    def lose_sample(self) -> None:
+        """Keep the rows as guesses: they no longer lead up to the next one."""
+        self._measured[:] = False
 
-    def continued(self, outputs: Array, anchor: int) -> Array:
-        """The rows with their angles continued from row `anchor`, as in a tube issued there."""
-        turns = self._predictor.turns
-        return outputs if turns is None else unwrapped(outputs, turns, anchor)
+    def add(self, outputs: Array, inputs: Array, guessed: Mask | None = None) -> None:
+        """Add a row, of whose outputs those that are `guessed` were not measured."""
+        guessed = np.zeros(len(outputs), dtype=bool) if guessed is None else guessed
+        readings = np.where(guessed, self._readings[-1], outputs)
+        for rows in (self._outputs, self._inputs, self._readings, self._measured):
+            rows[:-1] = rows[1:]
+        self._outputs[-1], self._inputs[-1] = outputs, inputs
+        self._readings[-1], self._measured[-1] = readings, not guessed.any()
+        self._count = min(self._count + 1, self.capacity)
 
-    def recent(self, pending: bool) -> tuple[Array, Array]:
-        """A query's outputs and inputs; with `pending`, without the newest row's input."""
-        order = self._predictor.order
-        outputs, inputs = (np.array(list(rows)[-order:]) for rows in (self.outputs, self.inputs))
-        return outputs, inputs[: order - pending]
+    def set_last_input(self, inputs: Array) -> None:
+        """Without feedthrough, a row's input is chosen after its outputs are known."""
+        self._inputs[-1] = inputs
 
-    def issue(self, *, earned: bool) -> None:
-        """Note this sample's tube. One without a guarantee says nothing about the others' size."""
-        self._issued.append(self.factor if earned else None)
+    def last(self, rows: int, anchor: int = -1) -> Runs:
+        """A copy of up to so many rows, with their angles continued from row `anchor` of those."""
+        first = self.capacity - min(rows, self._count)
+        outputs = self._outputs[first:].copy()
+        if self._turns is not None:
+            outputs = unwrapped(outputs, self._turns, anchor)
+        return Runs(self._inputs[first:].copy(), outputs)
 
-    def score_next(self, issued: Zonotope, outputs: Array) -> None:
-        """Adapt to the outputs that the first set of the last tube was to hold."""
-        if (factor := self._issued[-1]) is not None:
-            needed = np.atleast_1d(issued.gauge(outputs))
-            self._next.update(~(needed <= 1), _KNOWN, needed * factor)
+    def frozen_sensor(self, predictor: Predictor) -> str:
+        """Why a sensor seems frozen, or ""."""
+        first = self.capacity - self._count
+        return frozen_sensor(predictor, self._readings[first:], self._inputs[first:])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from zonoreach.online import model
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Tube, Verdict
+from zonoreach.reach.readings import Readings
+from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
 TUBES = {
@@ -21,26 +23,33 @@ TUBES = {
     "both": ("calibrated", "envelope"),
 }
 _SHARE = "the share of next outputs that leave the tube"
+SEARCHED = (
+    "a search chose this plan because its tube fits, so it is not like the calibration runs and "
+    "may be missed more often"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """A plan is (rows, n_u): the inputs that the history still lacks, and then the horizon's."""
+    """A plan is (rows, n_u): the inputs that the history still lacks, and then those ahead."""
 
     predictor: Predictor
-    limits: Limits
+    limits: Limits  # by position
     require: str
     scope: str
     outputs: Array  # (order, n_y)
     inputs: Array  # (order, n_u), or one row less if the plan starts at the last output's sample
     factor: float | None = None  # a filter's adaptive scale
+    objection: str = ""  # why no plan has a guarantee after this history
     keep_domain: bool = False  # the margins include the room to the domain's edge
     _margins: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
     _answers: dict[bytes, Tube] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def affine(self) -> bool:
-        plain = self.require == "calibrated" and not self.keep_domain
+        """Whether the margins are affine in the plan. The room on a circle is not."""
+        on_angle = self.limits.normals[:, self._readings.turns > 0].any()
+        plain = self.require == "calibrated" and not self.keep_domain and not on_angle
         return plain and self.predictor.model.affine
 
     def query(self, plans: Array) -> Query:
@@ -55,7 +64,8 @@ class Judge:
     def answer(self, plan: Array) -> Tube:
         """What `predict` answers."""
         if (key := plan.tobytes()) not in self._answers:
-            self._answers[key] = self.predictor(self.query(plan))
+            tube = self.predictor(self.query(plan))
+            self._answers[key] = unearned(tube, self.objection) if self.objection else tube
         return self._answers[key]
 
     def margins(self, plan: Array) -> Array:
@@ -66,43 +76,85 @@ class Judge:
         return self._margins[key]
 
     def measure(self, plans: Array, answer: Tube | None = None) -> Array:
-        """The room of each tube and step to each limit, (..., count), earned or not."""
-        query = self.query(plans)
-        if answer is None and (self.require != "envelope" or self.keep_domain):
-            answer = self.predictor.transformer_tube(query)
-        parts = [self.limits.margins(sets) for sets in self._sets(query, answer)]
+        """The room of each tube and step to each limit, (..., count), earned or not.
+
+        Where a verdict sees an open side, this is the finite distance past the sensor's end, which
+        shows a search the way back.
+        """
+        query, limits = self.query(plans), self._limits_and_sensor_ends
+        if answer is None:
+            envelope = self.require != "calibrated"
+            answer = model.unchecked_tube(self.predictor, query, envelope=envelope)
+        parts = [
+            self._readings.around_the_circle(limits, limits.margins(sets), sets)
+            for sets in self._required_sets(answer)
+        ]
         if self.keep_domain:
-            assert answer is not None
             # A filter keeps the whole tube in the domain, since the next history will lie in it.
             path = Zonotope.point(answer.center) if self.factor is None else self._band(answer)
             parts.append(model.domain_room(self.predictor, query, path, plans))
         return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
 
     def radii(self, plan: Array) -> Array:
-        """How far each set reaches from its centre toward each limit, (tubes, horizon, limits)."""
-        margins, tubes = self.limits.margins, self._sets(self.query(plan), self.answer(plan))
+        """How far each set reaches from its centre toward each limit, (tubes, steps, limits)."""
+        margins = self._limits_and_sensor_ends.margins
+        tubes = self._required_sets(self.answer(plan))
         return np.stack([margins(Zonotope.point(sets.center)) - margins(sets) for sets in tubes])
 
-    def verdicts(self, plan: Array) -> tuple[Tube, dict[str, Verdict]]:
-        """The answer of `predict`, adapted if there is a factor, and each required verdict."""
+    def tube(self, plan: Array, *, searched: bool = False) -> Tube:
+        """The answer of `predict`, with what a filter or the result of a search may claim of it."""
         tube = self.answer(plan)
+        if self.factor is None:
+            return _without_proof(tube) if searched else tube
+        # The long-run rate holds however the plans are chosen.
+        claim = Claim.long_run(self.predictor.delta, _SHARE)
+        if tube.guarantee == Guarantee.NONE:
+            claim = tube.claim
+        adapted = Tube.of(self._band(tube), claim).read_as(self._readings)
+        return replace(adapted, envelope=tube.envelope)
+
+    def required(self, tube: Tube) -> dict[str, Tube]:
+        """Which of a tube and its envelope must be inside, by name."""
         assert tube.envelope is not None
         tubes = {"calibrated": tube, "envelope": tube.envelope}
-        if self.factor is not None:
-            claim = Claim.long_run(self.predictor.delta, _SHARE)
-            if tube.guarantee == Guarantee.NONE:
-                claim = tube.claim
-            adapted = Tube.of(self._band(tube), claim)
-            tube = tubes["calibrated"] = replace(adapted, envelope=tube.envelope)
-        return tube, {n: tubes[n].check(self.limits, self.scope) for n in TUBES[self.require]}
+        return {name: tubes[name] for name in TUBES[self.require]}
 
-    def _sets(self, query: Query, answer: Tube | None) -> list[Zonotope]:
-        found = [self._band(answer)] if answer and self.require != "envelope" else []
+    @cached_property
+    def _readings(self) -> Readings:
+        no_inputs = Zonotope.point(self.inputs[:0])
+        return self.predictor.readings(Query(Zonotope.point(self.outputs), no_inputs, no_inputs))
+
+    @cached_property
+    def _limits_and_sensor_ends(self) -> Limits:
+        """A tube that touches a sensor's end breaks every limit on that side, however far."""
+        normals, offsets = list(self.limits.normals), list(self.limits.offsets)
+        axes = np.eye(self.predictor.dimensions.n_y)
+        for sign, ends in zip((-1, 1), self._readings.ends, strict=True):
+            limited = (sign * self.limits.normals > 0).any(axis=0)
+            for output in np.flatnonzero(limited & np.isfinite(ends)):
+                normals.append(sign * axes[output])
+                offsets.append(sign * ends[output])
+        return Limits(normals, offsets)
+
+    def _required_sets(self, answer: Tube) -> list[Zonotope]:
+        found = [] if self.require == "envelope" else [self._band(answer)]
         if self.require != "calibrated":
-            known = answer and answer.envelope
-            found.append((known or self.predictor.envelope_tube(query)).sets)
+            assert answer.envelope is not None
+            found.append(model.closed_sets(answer.envelope))
         return found
 
     def _band(self, tube: Tube) -> Zonotope:
-        sets = tube.band(self.scope).sets
+        sets = model.closed_sets(tube.band(self.scope))
         return sets if self.factor in (None, 1.0) else sets.scaled(self.factor)
+
+
+def unearned(tube: Tube, cause: str) -> Tube:
+    """The tube and its envelope, both without a guarantee."""
+    assert tube.envelope is not None
+    return replace(tube.unearned(cause), envelope=tube.envelope.unearned(cause))
+
+
+def _without_proof(tube: Tube) -> Tube:
+    """Approximate at most, and without the ranks that give a risk. The envelope stays."""
+    tube = tube.restated(lambda claim: claim.unproven(SEARCHED))
+    return tube if tube.whole is None else replace(tube, whole=replace(tube.whole, levels=None))

@@ -1,11 +1,43 @@
-"""All that planning knows of a predictor's insides. It guides the search, and proves nothing."""
+"""All that this package knows of a predictor's insides. Nothing here checks a guarantee."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.data.logs import ReadOptions
 from zonoreach.data.query import Query
 from zonoreach.predictor import Predictor
+from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
+
+
+def unchecked_tube(predictor: Predictor, query: Query, *, envelope: bool) -> Tube:
+    """The sets of `predict`, from one rollout and without its tests of the query."""
+    steps, evidence = query.dimensions.horizon, predictor.evidence
+    query = predictor.padded(predictor.unwrapped(query))
+    answer = predictor.answer(query)
+    asked = answer if steps == predictor.horizon else answer.first(steps)
+    tube = evidence.tube(asked, predictor.calibration(steps), apart=evidence.apart)
+    if not envelope:
+        return tube
+    around = predictor.envelope.tube(query, answer)
+    return replace(tube, envelope=replace(around, sets=around.sets[..., :steps]))
+
+
+def closed_sets(tube: Tube) -> Zonotope:
+    """The sets as they were before a sensor's end opened them."""
+    return tube.sets if tube.closed is None else tube.closed
+
+
+def failure_codes(predictor: Predictor) -> list[float]:
+    """The numbers that data.missing lists."""
+    return ReadOptions(missing=predictor.layout.missing).sentinels
+
+
+def output_range(predictor: Predictor) -> Array:
+    """The logged range of each output, (2, n_y). Infinite for one whose level is free."""
+    return predictor.evidence.domain.ends[:, : predictor.dimensions.n_y]
 
 
 def logged_range(predictor: Predictor) -> tuple[Array, Array]:
@@ -41,7 +73,11 @@ def domain_room(predictor: Predictor, query: Query, path: Zonotope, chosen: Arra
     domain, query = predictor.evidence.domain, predictor.unwrapped(query)
     parts = _within(Zonotope.point(chosen), domain.allowed[:, path.dim :])
     parts += _within(path, domain.allowed[:, : path.dim])
-    parts.append(domain.room(query, path.center))
+    centers = path.center
+    if query.dimensions.horizon < predictor.horizon:
+        query = predictor.padded(query)
+        centers = predictor.model.sets(query).center
+    parts.append(domain.room(query, centers))
     return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
 
 

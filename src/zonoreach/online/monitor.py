@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, Indices, Mask, finite
+from zonoreach.arrays import Array, Mask
 from zonoreach.conformal.adaptive import PATIENCE, RATE, AdaptiveScale
 from zonoreach.data import Runs
 from zonoreach.data.query import Query, Sets
-from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
+from zonoreach.online import arguments, model
+from zonoreach.online.history import History
+from zonoreach.online.judge import unearned
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.tube import JointSets, Tube
+from zonoreach.sets import Zonotope
 
 _APPLIED = "over the plans that are then applied"
 
@@ -33,12 +36,12 @@ class Monitor:
     """Keeps the miss rate at δ or less as the system drifts. Its memory does not grow."""
 
     def __init__(self, predictor: Predictor, rate: float = RATE) -> None:
-        if not predictor.measured:
-            raise InputError("A monitor needs a predictor that was trained with query=measured.")
+        arguments.check_predictor(predictor, "A monitor")
+        arguments.check_rate(rate)
         self.predictor = predictor
         steps = predictor.horizon
         self._scale = AdaptiveScale(steps, predictor.delta, rate)
-        self._rows: deque[Array] = deque(maxlen=predictor.order + steps)
+        self._history, self._failure_codes = History(predictor), model.failure_codes(predictor)
         self._issued: deque[Array] = deque(maxlen=steps)  # the factors in force, newest first
         # One surprise is a miss of every run that holds it, so whole runs adapt more slowly.
         self._joint = AdaptiveScale(1, predictor.delta, rate / steps**0.5, PATIENCE + steps)
@@ -59,74 +62,87 @@ class Monitor:
 
     def restart(self) -> None:
         """Forget the history, after a gap. What was learnt about the scale stays."""
-        self._rows.clear()
+        self._history.clear()
         self._issued.clear()
         self._joint_issued.clear()
 
     @np.errstate(over="ignore", invalid="ignore")  # a row that overflows counts as a miss
     def update(self, outputs: ArrayLike, inputs: ArrayLike = ()) -> Observation | None:
-        """Take in one sample, (n_y,) and (n_u,). None until there is a full history before it."""
-        shape = self.predictor.dimensions
+        """Take in one sample, (n_y,) and (n_u,). None until there is a full history before it.
+
+        A sample that holds a value of data.missing is a gap.
+        """
+        predictor, layout = self.predictor, self.predictor.layout
         try:
-            seen, applied = finite(outputs, "outputs").ravel(), finite(inputs, "inputs").ravel()
-            if (len(seen), len(applied)) != (shape.n_y, shape.n_u):
-                raise InputError(
-                    f"A row needs {shape.n_y} outputs and {shape.n_u} inputs; "
-                    f"got {len(seen)} and {len(applied)}."
-                )
+            seen = arguments.finite_sample(outputs, layout.outputs, "outputs")
+            applied = arguments.finite_sample(inputs, layout.inputs, "inputs")
         except InputError:
             self.restart()  # a sample is lost, and no window may reach across it
             raise
-        self._rows.append(np.concatenate([seen, applied]))
-        if (turns := self.predictor.turns) is not None:  # earlier angles lead up to this reading
-            rows = np.array(self._rows)
-            rows[:, : shape.n_y] = unwrapped(rows[:, : shape.n_y], turns, anchor=-1)
-            self._rows = deque(rows, self._rows.maxlen)
-        if len(self._rows) <= shape.order:
+        if np.isin(np.append(seen, applied), self._failure_codes).any():
+            self.restart()
             return None
+        self._history.add(seen, applied)
+        if len(self._history) <= predictor.order:
+            return None
+
         self._issued.appendleft(self._scale.factors)
-        # No set depends on later inputs or outputs, so the newest row can stand in for them.
-        ahead, newest = np.arange(len(self._issued)), len(self._rows) - 1
-        index = (newest - shape.order - ahead)[:, None] + np.arange(shape.order + shape.horizon)
-        rows = np.array(self._rows)[np.minimum(index, newest)]
-        query = Query.measured(Runs(rows[..., shape.n_y :], rows[..., : shape.n_y]), shape.order)
-        calibrated = self.predictor.transformer_tube(query)
-        sets, scores = calibrated.sets[ahead, ahead], np.zeros(shape.horizon)
-        scores[ahead] = sets.gauge(seen)
-        factors = np.array(self._issued)[ahead, ahead]
-        known, missed = np.arange(shape.horizon) < len(ahead), np.zeros(shape.horizon, dtype=bool)
-        missed[ahead] = ~(scores[ahead] <= factors)
-        self._scale.update(missed, known, scores)
-        self._follow_runs(calibrated.joint.sets[ahead, ahead].gauge(seen))
-        self.seen += known
-        self.misses += missed
-        self._watch_envelope(query, ahead, seen)
-        tube = Tube.of(sets.scaled(factors), Claim.long_run(self.predictor.delta))
-        return Observation(tube, missed[ahead])
+        ahead, query = np.arange(len(self._issued)), self._open_runs()
+        watched = not predictor.envelope.status.objection
+        predicted = model.unchecked_tube(predictor, query, envelope=watched)
+        sets, factors = predicted.sets[ahead, ahead], np.array(self._issued)[ahead, ahead]
+        missed = self._follow_steps(sets.gauge(seen), factors)
+        self._follow_runs(predicted.joint.sets[ahead, ahead].gauge(seen))
+        if predicted.envelope is not None:
+            self._watch_envelope(predicted.envelope.sets[ahead, ahead], seen)
+        tube = Tube.of(sets.scaled(factors), Claim.long_run(predictor.delta))
+        return Observation(tube.read_as(predictor.readings(query[0])), missed)
 
     def predict(self, plan: Sets | None = None) -> Tube:
-        """The tube for `plan` from the latest rows, at the present scale."""
-        predictor, n_y = self.predictor, self.predictor.dimensions.n_y
-        if len(self._rows) < predictor.order:
-            raise InputError(
-                f"The monitor has {len(self._rows)} rows, and needs {predictor.order}."
-            )
-        rows = np.array(self._rows)
-        query = Query.of(rows[:, :n_y], rows[:, n_y:], plan, predictor.dimensions)
+        """The tube for a plan of up to the horizon's rows, at the present scale."""
+        predictor, rows = self.predictor, len(self._history)
+        if rows < predictor.order:
+            raise InputError(f"The monitor has {rows} rows, and needs {predictor.order}.")
+        recent = self._history.last(predictor.order)
+        query = arguments.query_within_horizon(predictor, recent.outputs, recent.inputs, plan)
         if not query.is_measured:
             raise InputError("A monitor adapts to point plans. For ranges use Predictor.predict().")
-        tube = predictor(query)
-        assert tube.whole is not None
+        tube, steps = predictor(query), query.dimensions.horizon
+        if frozen := self._history.frozen_sensor(predictor):
+            tube = unearned(tube, frozen)
+        # The factors were learnt on tubes of the whole horizon, which are wider than a short one's.
+        full = tube
+        if steps < predictor.horizon:
+            full = predictor.transformer_tube(predictor.padded(query))
+        each_step = model.closed_sets(full).scaled(self.factors)[..., :steps]
+        joint = model.closed_sets(full.joint).scaled(self.joint_factor)[..., :steps]
+
         share = Claim.long_run(predictor.delta, "the share of runs that leave the joint tube")
-        whole = JointSets.given(
-            tube.whole.sets.scaled(self.joint_factor), share.also(_APPLIED).note
-        )
-        sets = (tube.closed or tube.sets).scaled(self.factors)
-        adapted = Tube.of(sets, Claim.long_run(predictor.delta).also(_APPLIED), whole)
+        whole = JointSets.given(joint, share.also(_APPLIED).note)
+        adapted = Tube.of(each_step, Claim.long_run(predictor.delta).also(_APPLIED), whole)
         adapted = adapted.read_as(predictor.readings(query))
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)
+
+    def _open_runs(self) -> Query:
+        """A query for each run that holds the newest row. Run i has it at its step i."""
+        order, length = self.predictor.order, self.predictor.order + self.predictor.horizon
+        recent = self._history.last(length)
+        newest = recent.rows - 1
+        starts = newest - order - np.arange(len(self._issued))
+        # No set depends on later inputs or outputs, so the newest row can stand in for them.
+        index = np.minimum(starts[:, None] + np.arange(length), newest)
+        return Query.measured(Runs(recent.inputs[index], recent.outputs[index]), order)
+
+    def _follow_steps(self, scores: Array, factors: Array) -> Mask:
+        """Take in the newest row's score at each step that has one. Says which were missed."""
+        missed, rest = ~(scores <= factors), (0, self.predictor.horizon - len(scores))
+        known = np.arange(self.predictor.horizon) < len(scores)
+        self._scale.update(np.pad(missed, rest), known, np.pad(scores, rest))
+        self.seen[known] += 1
+        self.misses[known] += missed
+        return missed
 
     def _follow_runs(self, scores: Array) -> None:
         """Take in the newest row's score in each open run, and judge the run that it ends."""
@@ -139,12 +155,9 @@ class Monitor:
             self.runs_seen += 1
             self.runs_missed += int(missed[0])
 
-    def _watch_envelope(self, query: Query, ahead: Indices, seen: Array) -> None:
+    def _watch_envelope(self, sets: Zonotope, seen: Array) -> None:
         """One output outside the envelope shows that its residual bound is false."""
-        envelope = self.predictor.envelope
-        if envelope.status.objection:
-            return
-        sets = self.predictor.envelope_tube(query).sets[ahead, ahead]
         if not sets.contains(seen).all():
             cause = "a monitored output left the envelope, so its residual bound is false"
-            self.predictor = replace(self.predictor, envelope=envelope.refuted(cause))
+            envelope = self.predictor.envelope.refuted(cause)
+            self.predictor = replace(self.predictor, envelope=envelope)

@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array
-from zonoreach.data.query import Query
+from zonoreach.data import labelled
 from zonoreach.errors import InputError, SolverError
-from zonoreach.online import model
+from zonoreach.online import arguments, model
 from zonoreach.online.actuators import Actuators, Bounds, PerInput
 from zonoreach.online.judge import TUBES, Judge
-from zonoreach.online.search import Manner, Request, Search
+from zonoreach.online.search import Effort, Request, Search
 from zonoreach.predictor import Predictor
+from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Tube, Verdict
+from zonoreach.reach.tube import SCOPES, Tube, Verdict
 
-_THOROUGH = Manner(rounds=40, gain=1e-4)
+_THOROUGH = Effort(rounds=40, gain=1e-4)  # one plan can afford the time to come nearest
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class SafePlan:
     plan: Array  # (rows, n_u)
     changed: bool
     cost: float  # the sum of the squared changes, each in units of its input's logged range
-    tube: Tube
+    tube: Tube  # approximate at most if the plan was changed; its envelope keeps its guarantee
     verdicts: dict[str, Verdict]  # of the required tubes
     cause: str  # why the plan is not safe, or ""
 
@@ -57,25 +58,24 @@ class Planner:
         bounds: Bounds | None,
         max_change: PerInput,
         require: str,
-        manner: Manner,
+        effort: Effort,
     ) -> None:
+        arguments.check_predictor(predictor, "Planning")
         shape = predictor.dimensions
-        if not predictor.measured:
-            raise InputError("Planning needs a predictor that was trained with query=measured.")
         if not shape.n_u:
             raise InputError("The predictor has no inputs, so there is nothing to plan.")
         if not isinstance(limits, Limits):
             raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
+        self.limits = limits = limits.for_outputs(predictor.layout.outputs)
         if limits.normals.shape[1] != shape.n_y:
             raise InputError(
                 f"The limits cover {limits.normals.shape[1]} outputs, not {shape.n_y}."
             )
-        if require not in TUBES:
-            raise InputError(f'require must be one of {", ".join(TUBES)}; got "{require}".')
+        arguments.check_choice(require, "require", list(TUBES))
         if require != "calibrated" and (absence := predictor.envelope.absence):
             raise InputError(f"require={require} needs an envelope, and there is none: {absence}")
         self.actuators = Actuators.of(predictor, bounds, max_change)
-        self._search, self._search_domain = (Search(self.actuators, manner) for _ in range(2))
+        self._search, self._search_domain = (Search(self.actuators, effort) for _ in range(2))
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(
@@ -99,7 +99,8 @@ class Planner:
             found = self._judged(judge, nearest.plan, wanted, previous)
             if not nearest.fits:
                 return found
-        if found and (judge.factor is None or model.in_range(judge.predictor, found.tube.sets)):
+        sets = model.closed_sets(found.tube)
+        if found and (judge.factor is None or model.in_range(judge.predictor, sets)):
             return found
         kept = self._within_domain(request, found.plan)
         return found if kept is None or (found and not kept) else kept
@@ -119,10 +120,11 @@ class Planner:
     def _judged(
         self, judge: Judge, plan: Array, wanted: Array, previous: Array | None, failure: str = ""
     ) -> SafePlan:
-        tube, verdicts = judge.verdicts(plan)
-        causes = [failure]
-        for name, verdict in verdicts.items():
-            judged = tube.envelope if name == "envelope" and tube.envelope else tube
+        changed = bool((plan != wanted).any())
+        tube = judge.tube(plan, searched=changed)
+        causes, verdicts = [failure], {}
+        for name, judged in judge.required(tube).items():
+            verdict = verdicts[name] = judged.check(judge.limits, judge.scope)
             if verdict.guarantee == Guarantee.NONE:
                 causes.append(f"the {name} tube has no guarantee: {judged.note}")
             elif not np.isfinite(verdict.margin):
@@ -133,7 +135,7 @@ class Planner:
             causes.append("the plan breaks a bound or a limit on change")
         cost = float(np.square((plan - wanted) / self.actuators.unit).sum())
         cause = "; ".join(filter(None, causes))
-        return SafePlan(plan, bool((plan != wanted).any()), cost, tube, verdicts, cause)
+        return SafePlan(plan, changed, cost, tube, verdicts, cause)
 
 
 def nearest_plan(
@@ -148,13 +150,16 @@ def nearest_plan(
     require: str = "calibrated",
     scope: str = "plan",
 ) -> SafePlan:
-    """The plan nearest `wanted`, (horizon, n_u), that `predict` calls inside after this history.
+    """The plan nearest `wanted`, (rows, n_u), that `predict` calls inside after this history.
 
-    `bounds` is (low, high), by default the logged range. `max_change` limits each input's change
-    from one sample to the next, from the history's last row on.
+    It has at most the horizon's rows. `bounds` is (lows, highs) or a pair for each name, by default
+    the logged range. `max_change` limits each input's change from one sample to the next, from the
+    history's last row on. Frames, Series and dicts go by name.
     """
     planner = Planner(predictor, limits, bounds, max_change, require, _THOROUGH)
-    query = Query.of(outputs, inputs, wanted, predictor.dimensions)
+    arguments.check_choice(scope, "scope", SCOPES)
+    outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
+    query = arguments.query_within_horizon(predictor, outputs, inputs, wanted)
     if query.shape or not query.is_measured:
         raise InputError("Planning takes one history and one plan, without ranges.")
     previous = query.inputs.center[-1]
@@ -163,5 +168,7 @@ def nearest_plan(
             f'"{predictor.layout.inputs[index]}" is at {previous[index]:g}, and max_change keeps '
             "it from reaching its bounds in one sample. Widen either."
         )
-    judge = Judge(predictor, limits, require, scope, query.outputs.center, query.inputs.center)
+    recent = query.outputs.center, query.inputs.center
+    frozen = frozen_sensor(predictor, outputs, inputs)
+    judge = Judge(predictor, planner.limits, require, scope, *recent, objection=frozen)
     return planner(judge, query.plan.center.copy(), previous)

@@ -42,10 +42,10 @@ class Programs:
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
         """A solution, and whether it meets the constraints. Raises if the solver fails."""
-        cautious = [replace(problem, ends=problem.ends - problem.reserve)] * bool(
-            problem.reserve.any()
-        )
-        for version in (*cautious, problem):
+        versions = [problem]
+        if problem.reserve.any():
+            versions.insert(0, replace(problem, ends=problem.ends - problem.reserve))
+        for version in versions:
             if (x := self._exact.solve(version)) is not None:
                 return x, True
         if (x := self._soft.solve(problem)) is None:

@@ -13,13 +13,15 @@ from zonoreach.online.judge import Judge
 from zonoreach.online.program import TOLERANCE, Problem, Programs
 from zonoreach.online.slopes import Survey, slopes_at
 
-_LEAST_GRIP = 0.02  # of the inputs on a step, against the step that they move most
-_CORRECTIONS = 3
-_LEAST_STEP = 1e-3  # of the logged range
+# How far the inputs move a step, against the step that they move most. Below it no reserve is kept,
+# since it would take huge inputs; a higher value leaves more steps without one.
+_LEAST_SENSITIVITY = 0.02
+_CORRECTIONS = 3  # of one linearisation. More reach a curved limit more often, at a query each
+_LEAST_STEP = 1e-3  # of the logged range. Smaller steps come nearer, and take more rounds
 
 
 @dataclass(frozen=True)
-class Manner:
+class Effort:
     """How hard to look, and what to prefer among safe plans."""
 
     rounds: int  # of linearising a curved model, at most
@@ -49,9 +51,9 @@ class Candidate:
 class Search:
     """One quadratic program for an affine model, and a sequence of them for a curved one."""
 
-    def __init__(self, actuators: Actuators, manner: Manner) -> None:
-        self._actuators, self._manner = actuators, manner
-        self._programs = Programs(actuators.max_change / actuators.unit, manner.insistence)
+    def __init__(self, actuators: Actuators, effort: Effort) -> None:
+        self._actuators, self._effort = actuators, effort
+        self._programs = Programs(actuators.max_change / actuators.unit, effort.insistence)
         self._survey: Survey | None = None
         self._slopes: Array = np.zeros(0)
 
@@ -104,18 +106,18 @@ class Search:
         if judge.affine:
             return self._step(request, best, np.inf)
         radius, stale = np.inf, False
-        for _ in range(self._manner.rounds):
+        for _ in range(self._effort.rounds):
             if stale:
                 self._linearise(judge, best.plan)
             found = self._step(request, best, radius)
             length = np.abs((found.plan - best.plan) / actuators.unit).max()
             old, new = self._merit(request, best), self._merit(request, found)
             # A reserve can make the better plan the dearer one.
-            if stale := new < old or bool(found.fits and self._manner.reserve):
+            if stale := new < old or bool(found.fits and self._effort.reserve):
                 best, radius = found, 2 * radius
             else:
                 radius = length / 4
-            gains = np.abs(np.subtract(new, old)) > self._manner.gain * np.array(old)
+            gains = np.abs(np.subtract(new, old)) > self._effort.gain * np.array(old)
             if length < _LEAST_STEP or not gains[0 if new[0] else 1]:
                 break
         return best
@@ -127,10 +129,10 @@ class Search:
         here, wanted = self._scaled(base.plan), self._scaled(request.wanted)
         low, high = self._scaled(request.box)
         box = np.stack([np.maximum(low, here - radius), np.minimum(high, here + radius)])
-        grip = np.linalg.norm(slopes, axis=1)
-        reserve = self._manner.reserve * survey.radii * (grip > _LEAST_GRIP)
+        sensitivity = np.linalg.norm(slopes, axis=1)
+        reserve = self._effort.reserve * survey.radii * (sensitivity > _LEAST_SENSITIVITY)
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        spare: Array = TOLERANCE * (100 * grip + (grip > 0))
+        spare: Array = TOLERANCE * (100 * sensitivity + (sensitivity > 0))
         found = base
         for _ in range(1 + _CORRECTIONS):
             ends = found.margins / survey.scales - spare + slopes @ self._scaled(found.plan)
@@ -162,8 +164,8 @@ class Search:
         violation = np.square(np.minimum(found.margins / scales, 0)).sum()
         change = np.abs(found.plan - request.wanted) / self._actuators.unit
         cost = np.square(change).sum() / 2
-        if self._manner.insistence:
-            cost += (self._manner.insistence * change[0] + change[0] ** 2 / 2).sum()
+        if self._effort.insistence:
+            cost += (self._effort.insistence * change[0] + change[0] ** 2 / 2).sum()
         return float(np.nan_to_num(violation, nan=np.inf)), float(cost)
 
     def _scaled(self, plans: Array) -> Array:

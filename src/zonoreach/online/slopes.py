@@ -15,7 +15,7 @@ from zonoreach.online.actuators import Actuators
 from zonoreach.online.judge import Judge
 
 _PROBE = 1e-3  # well above the rounding of a float32 network
-_WIDE_PROBE = 1e-2
+_WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones blur the curvature
 
 
 def slopes_at(judge: Judge, actuators: Actuators, plan: Array) -> tuple[Array, Array]:
@@ -39,6 +39,7 @@ class Survey:
         radii = judge.radii(plan)
         reach = np.linalg.norm(slopes[: radii.size], axis=1).reshape(radii.shape).max(axis=(0, 1))
         units = np.maximum(reach, radii.max(axis=(0, 1)))  # a limit that no input moves needs one
+        units = np.where(units > 0, units, 1.0)  # so far away that rounding hides both
         later = radii[:, :1] * (np.arange(radii.shape[1]) > 0)[:, None] / units
         rest = (0, len(slopes) - radii.size)  # the domain's margins have units of their own
         scales = np.pad(np.broadcast_to(units, radii.shape).ravel(), rest, constant_values=1)

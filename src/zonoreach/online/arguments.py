@@ -1,0 +1,73 @@
+"""What callers hand to the monitor, the planner and the filter, checked and matched by name."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array, finite
+from zonoreach.data import labelled
+from zonoreach.data.logs.names import listed
+from zonoreach.data.query import Query, Sets
+from zonoreach.errors import InputError
+from zonoreach.predictor import Predictor
+
+
+def check_predictor(predictor: Predictor, user: str) -> None:
+    """`user` is what the message calls whoever needs it, such as "A monitor"."""
+    if not isinstance(predictor, Predictor):
+        raise InputError(
+            f"{user} needs a predictor, as from zonoreach.load(folder); "
+            f"got {type(predictor).__name__}."
+        )
+    if not predictor.measured:
+        raise InputError(f"{user} needs a predictor that was trained with query=measured.")
+
+
+def check_choice(value: str, name: str, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+
+
+def check_rate(rate: float) -> None:
+    if not isinstance(rate, Real):
+        raise InputError(f"The adaptation rate must be a number in (0, 1]; got {rate!r}.")
+
+
+def numbers(value: Any, what: str) -> Array:
+    """A new array, with NaN for None."""
+    try:
+        if not np.iscomplexobj(value):
+            return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"The {what} must be real numbers; got {value!r:.80}.")
+
+
+def sample(value: Any, names: Sequence[str], what: str) -> Array:
+    """One value for each of `names`. `what` is a plural, such as "outputs"."""
+    values = numbers(labelled.by_name(value, names, f"the {what}"), what).ravel()
+    if len(values) != len(names):
+        raise InputError(f"A sample has {len(names)} {what} ({listed(names)}); got {len(values)}.")
+    return values
+
+
+def finite_sample(value: Any, names: Sequence[str], what: str) -> Array:
+    return finite(sample(value, names, what), f"The sample of {what}")
+
+
+def query_within_horizon(
+    predictor: Predictor, outputs: Sets, inputs: Sets, plan: Sets | None
+) -> Query:
+    """For a history that is in the predictor's order already, and a plan that may have names."""
+    plan = labelled.plan(plan, predictor.layout)
+    query = Query.of(outputs, inputs, plan, predictor.dimensions, any_horizon=True)
+    rows, horizon = query.dimensions.horizon, predictor.horizon
+    if rows > horizon:
+        raise InputError(
+            f"The plan has {rows:,} rows, but planning and monitoring reach only as far as the "
+            f"trained horizon, {horizon}. Give its first {horizon} rows, or train with "
+            f"horizon={rows}."
+        )
+    return query

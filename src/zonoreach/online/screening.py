@@ -1,0 +1,104 @@
+"""Telling a failed reading from a plant that has jumped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.data.sensors import unwrapped
+from zonoreach.online import model
+from zonoreach.predictor import Predictor
+from zonoreach.sets import Zonotope
+
+# A reading is impossible this far from its prediction. Less catches smaller faults, and also
+# delays the answer to smaller true jumps.
+_RADII = 15.0  # of the set that was to hold it
+_LEAST_JUMP = 0.02  # of the logged range, for sets of next to no size
+# Without a prediction: this far outside the logged range, as a share of it. No guarantee reaches
+# further, and less would keep the filter blind for longer on a plant that starts out there.
+_OUTSIDE = 0.4
+_FAR_OUTSIDE = 1.0  # from here on, even a coarse sensor that repeats itself has failed
+_PATIENCE = 2  # impossible readings in a row that are dropped. A true jump waits for as long
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """Each array has one entry an output."""
+
+    outputs: Array  # the readings, with each angle in the turn of its prediction
+    absent: Mask  # not finite, or listed in data.missing
+    impossible: Mask
+    jumped: bool  # an impossible reading has persisted, and is believed
+    note: str  # which readings were dropped although they are numbers, or ""
+
+    @property
+    def missing(self) -> Mask:
+        return self.absent | self.impossible
+
+
+class Screen:
+    """Judges the readings of consecutive samples."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._names, self._sensors = predictor.layout.outputs, predictor.sensors
+        self._turns = predictor.turns
+        self._failure_codes = model.failure_codes(predictor)
+        self._low, self._high = model.output_range(predictor)
+        self._length = np.nan_to_num(self._high - self._low, posinf=0.0)
+        self.restart()
+
+    def restart(self) -> None:
+        self._previous = np.full(len(self._names), np.nan)
+        self._in_a_row = np.zeros(len(self._names), dtype=int)  # readings far from the expected
+
+    def __call__(self, readings: Array, expected: Zonotope | None) -> Screened:
+        """`expected` is the set that was to hold the `readings`, if any."""
+        coded = np.isin(readings, self._failure_codes)
+        absent = coded | ~np.isfinite(readings)
+        continued = self._continued(readings, expected)
+        far = self._far(continued, expected) & ~absent
+        stuck = far & self._stuck(readings)
+        self._in_a_row[far & ~stuck] += 1
+        self._in_a_row[~far & ~absent] = 0
+        self._previous = np.where(absent, self._previous, readings)
+        impossible = stuck | (far & (self._in_a_row <= _PATIENCE))
+
+        notes = []
+        for index in np.flatnonzero(coded | impossible):
+            why = "data.missing lists it"
+            if impossible[index] and expected is None:
+                why = "it is far outside the logged range"
+            elif impossible[index] and expected is not None:
+                why = f"{expected.center[index]:.4g} was predicted"
+            if stuck[index]:
+                why += ", and the sensor seems frozen"
+            notes.append(
+                f'"{self._names[index]}" read {readings[index]:.6g}, which is taken as a failed '
+                f"reading since {why}"
+            )
+        jumped = bool((far & ~impossible).any())
+        return Screened(continued, absent, impossible, jumped, "; ".join(notes))
+
+    def _continued(self, readings: Array, expected: Zonotope | None) -> Array:
+        if self._turns is None or expected is None:
+            return readings
+        return np.asarray(unwrapped(np.stack([expected.center, readings]), self._turns)[1])
+
+    def _far(self, readings: Array, expected: Zonotope | None) -> Mask:
+        if expected is None:
+            return self._outside(readings, _OUTSIDE)
+        allowed = np.maximum(_RADII * expected.radius, _LEAST_JUMP * self._length)
+        return np.abs(readings - expected.center) > allowed
+
+    def _stuck(self, readings: Array) -> Mask:
+        """A failed sensor repeats one value exactly. That is no sign of a jump that persists."""
+        sensors = self._sensors
+        often_logged = (readings == sensors.ends).any(axis=0) | (readings == sensors.resting)
+        should_vary = sensors.noisy | self._outside(readings, _FAR_OUTSIDE)
+        return np.asarray((readings == self._previous) & should_vary & ~often_logged)
+
+    def _outside(self, readings: Array, share: float) -> Mask:
+        room = share * self._length
+        return (readings < self._low - room) | (readings > self._high + room)
