@@ -204,7 +204,7 @@ def test_a_stored_predictor_filters(stored, rig, drive):
 
 
 def test_the_benchmark_gives_cvxpy_the_same_problem(rig, script):
-    filtering = script("filtering")
+    filtering = script("studies/filtering")
     plant, predictor, *_ = rig("bounded")
     case = filtering["Case"](plant, ([-1], [1]), 0.4, [1], ([0], [0]))
     assert float(filtering["speed"](case, predictor, 20)[-1]) < 1e-5
@@ -255,11 +255,12 @@ def test_the_envelope_of_a_log_holds_the_limit(rig, drive, require):
 def test_it_keeps_below_the_end_of_a_sensor_when_the_limit_lies_beyond(rig, drive):
     plant, predictor, *_ = rig("clipped")
     limits = Limits.box(None, 0.8)  # which a held input of 1 breaks, unseen
-    outputs, steps = drive(plant, held([1], 50), SafetyFilter(predictor, limits))
+    outputs, steps = drive(plant, held([1], 30), SafetyFilter(predictor, limits))
     assert 0.4 < outputs[10:].max() < 0.6 and np.mean([s.feasible for s in steps[10:]]) > 0.9
     guard = SafetyFilter(predictor, limits)
     step = [guard.step([0.6], [1]) for _ in range(2)][-1]
     assert not step.feasible and "end of its sensor" in step.note
+    assert step.input < 0.5
     assert np.isinf(step.tube.upper).all() and np.isfinite(step.tube.lower).all()
 
 

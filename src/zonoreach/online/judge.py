@@ -23,6 +23,9 @@ TUBES = {
     "both": ("calibrated", "envelope"),
 }
 _SHARE = "the share of next outputs that leave the tube"
+# A reading at its sensor's end hides how far the plant has gone, so a search aims this share of the
+# logged range back from the end. More brings the plant back sooner, and overshoots further.
+_RETREAT = 0.2
 SEARCHED = (
     "a search chose this plan because its tube fits, so it is not like the calibration runs and "
     "may be missed more often"
@@ -51,6 +54,11 @@ class Judge:
         on_angle = self.limits.normals[:, self._readings.turns > 0].any()
         plain = self.require == "calibrated" and not self.keep_domain and not on_angle
         return plain and self.predictor.model.affine
+
+    @property
+    def faces_sensor_end(self) -> bool:
+        """Whether some limit is on the side of an output where its sensor ends."""
+        return len(self._limits_and_sensor_ends.offsets) > len(self.limits.offsets)
 
     def query(self, plans: Array) -> Query:
         batch, order = plans.shape[:-2], self.predictor.order
@@ -129,11 +137,14 @@ class Judge:
         """A tube that touches a sensor's end breaks every limit on that side, however far."""
         normals, offsets = list(self.limits.normals), list(self.limits.offsets)
         axes = np.eye(self.predictor.dimensions.n_y)
+        low, high = model.output_range(self.predictor)
+        retreat = _RETREAT * np.nan_to_num(high - low, posinf=0.0)
         for sign, ends in zip((-1, 1), self._readings.ends, strict=True):
             limited = (sign * self.limits.normals > 0).any(axis=0)
             for output in np.flatnonzero(limited & np.isfinite(ends)):
                 normals.append(sign * axes[output])
-                offsets.append(sign * ends[output])
+                at_end = sign * self.outputs[-1, output] >= sign * ends[output]
+                offsets.append(sign * ends[output] - (retreat[output] if at_end else 0.0))
         return Limits(normals, offsets)
 
     def _required_sets(self, answer: Tube) -> list[Zonotope]:

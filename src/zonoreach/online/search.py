@@ -60,7 +60,24 @@ class Search:
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from `start`. Raises SolverError if the solver fails."""
         relaxed = self._descend(request, start)
+        if request.judge.faces_sensor_end and not request.judge.affine:
+            relaxed = self._from_held_inputs(request, relaxed)
         return self._around_gaps(request, relaxed) or relaxed
+
+    def _from_held_inputs(self, request: Request, best: Candidate) -> Candidate:
+        """Starts anew until a plan fits.
+
+        A model of clipped readings bends over near the sensor's end, where its slopes lead a
+        search further out.
+        """
+        low, high = request.box
+        for start in ((low + high) / 2, low, high):
+            if best.fits:
+                break
+            found = self._descend(request, start)
+            if self._merit(request, found) < self._merit(request, best):
+                best = found
+        return best
 
     def _around_gaps(self, request: Request, found: Candidate) -> Candidate | None:
         """Moves each input that lies in a gap to one side of it, earliest first."""
