@@ -84,6 +84,7 @@ def test_an_output_outside_the_envelope_ends_its_guarantee(rig):
         seen = running.send(step.input)
 
 
+@pytest.mark.slow
 def test_it_widens_its_sets_when_the_plant_has_changed(rig, drive):
     plant, predictor, *_ = rig("bounded")
     broken = {}
@@ -93,6 +94,7 @@ def test_it_widens_its_sets_when_the_plant_has_changed(rig, drive):
     assert broken[0.1] <= 0.05 < broken[1e-9] and guard.factor > 1.3
 
 
+@pytest.mark.slow
 def test_it_stays_where_it_has_a_guarantee_if_the_limit_lies_beyond_the_log(rig, drive):
     plant, predictor, logged, _ = rig("slow")
     outputs, steps = drive(plant, held([1], 250), SafetyFilter(predictor, Limits.box(-9, 9)))

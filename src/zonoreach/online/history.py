@@ -65,7 +65,7 @@ class History:
     def last(self, rows: int, anchor: int = -1) -> Runs:
         """A copy of up to so many rows, with their angles continued from row `anchor` of those."""
         first = self.capacity - min(rows, self._count)
-        outputs = self._outputs[first:].copy()
+        outputs: Array = self._outputs[first:].copy()
         if self._turns is not None:
             outputs = unwrapped(outputs, self._turns, anchor)
         return Runs(self._inputs[first:].copy(), outputs)

@@ -90,7 +90,7 @@ class Screen:
         if expected is None:
             return self._outside(readings, _OUTSIDE)
         allowed = np.maximum(_RADII * expected.radius, _LEAST_JUMP * self._length)
-        return np.abs(readings - expected.center) > allowed
+        return np.asarray(np.abs(readings - expected.center) > allowed)
 
     def _stuck(self, readings: Array) -> Mask:
         """A failed sensor repeats one value exactly. That is no sign of a jump that persists."""
@@ -101,4 +101,4 @@ class Screen:
 
     def _outside(self, readings: Array, share: float) -> Mask:
         room = share * self._length
-        return (readings < self._low - room) | (readings > self._high + room)
+        return np.asarray((readings < self._low - room) | (readings > self._high + room))
