@@ -25,6 +25,7 @@ def settled(found, **options):
     return guard, running, seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bounded", "instant", "late", "curved"])
 def test_a_reckless_input_is_held_just_within_the_limit(rig, drive, name):
     plant, predictor, *_ = rig(name)
@@ -199,6 +200,7 @@ def test_a_refused_sample_counts_as_missing(rig, outputs, wanted, words):
     assert "missing" in guard.step(seen, [1]).note
 
 
+@pytest.mark.slow
 def test_a_stored_predictor_filters(stored, rig, drive):
     guard = SafetyFilter(stored("log"), Limits.box([-np.inf] * 2, [50, np.inf]))
     outputs = drive(rig("heater").plant, held([100, 50]), guard)[0][:, 0]
@@ -254,6 +256,7 @@ def test_the_envelope_of_a_log_holds_the_limit(rig, drive, require):
     assert 0.3 < outputs[10:].max() <= 0.4
 
 
+@pytest.mark.slow
 def test_it_keeps_below_the_end_of_a_sensor_when_the_limit_lies_beyond(rig, drive):
     plant, predictor, *_ = rig("clipped")
     limits = Limits.box(None, 0.8)  # which a held input of 1 breaks, unseen
