@@ -156,7 +156,7 @@ def summary(rows: Array) -> str:
 
 
 def main(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser("scripts/study controllers", description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, default=24)
     parser.add_argument("--rows", type=int, default=3000)
     parser.add_argument("--questions", type=int, default=12, help="of each kind, on each plant")

@@ -57,7 +57,7 @@ def cost(predictor: Predictor, query: Query, radius: Array) -> float:
 
 
 def main(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser("scripts/study ranges", description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="+", type=Path)
     parser.add_argument("--queries", type=int, default=10)
     chosen, rng = parser.parse_args(arguments), np.random.default_rng(0)
