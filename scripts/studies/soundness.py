@@ -304,7 +304,7 @@ def _table(caption: str, header: list[str], rows: list[list[str]]) -> None:
     print(caption, "", *lines, "", sep="\n", flush=True)
 
 
-def main(arguments: list[str] | None = None) -> int:
+def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=float, default=1.0, help="share of the full work")
     parser.add_argument("--seed", type=int, default=0)
@@ -314,7 +314,3 @@ def main(arguments: list[str] | None = None) -> int:
     volumes(options.size, options.seed)
     lost = sum(escapes(options.size, options.seed, shape) for shape in SHAPES)
     return int(lost + hard_cases(options.size, options.seed) > 0)
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

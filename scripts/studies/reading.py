@@ -48,7 +48,7 @@ def write(folder: Path, rows: int) -> dict[str, Path]:
     return files
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
@@ -63,7 +63,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
             growth = " and ".join(f"{ratio:.1f}" for ratio in many / few)
             speed = f"{many[0]:.2f} s | {baseline / many[0]:.1f}"
             print(f"| {kind} | {speed} | {many[1] / 1e3:.0f} MB | {growth} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -45,7 +45,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 ORDER = HORIZON = 5
 SETS = 10_000
-RIG = Path(__file__).parents[1] / "examples" / "heater" / "rig.csv"
+RIG = Path(__file__).parents[2] / "examples" / "heater" / "rig.csv"
 HEATER = ("data=log", f"data.path='{RIG}'", "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]")
 SHORT = "trainer.max_epochs={}"
 
@@ -171,7 +171,7 @@ def bare_steps(data: ReachData) -> Iterator[None]:
     """The same steps and validation passes, without Lightning, logs or checkpoints."""
     network = SurrogateModule(**data.settings.model.model_dump(), sizes=data.sizes).network
     optimizer = torch.optim.AdamW(network.parameters(), 0.005, (0.9, 0.99), fused=True)
-    loss, loader = data.curriculum.coder.loss, data.train_dataloader()
+    loss, loader = data.study.learner.loss, data.train_dataloader()
     fitting, validation = loader.dataset, list(data.val_dataloader())
     for _ in range(data.settings.trainer.max_epochs):
         for indices in loader.sampler:
@@ -238,8 +238,8 @@ def prediction(folder: Path) -> None:
     options.intra_op_num_threads = 1
     # On this plant the network is skipped. Time the dearer case too, where it is used.
     for name, share in (("linear", 0.0), ("with the network", 1.0)):
-        coder = replace(trained.surrogate.coder, share=share)
-        predictor = replace(trained, surrogate=replace(trained.surrogate, coder=coder))
+        dynamics = replace(trained.model.dynamics, share=share)
+        predictor = replace(trained, model=replace(trained.model, dynamics=dynamics))
         zonoreach.export_onnx(predictor, folder / "heater.onnx")
         session = onnxruntime.InferenceSession(folder / "heater.onnx", options)
         works = partial(predictor.predict, **single), partial(session.run, None, feed)
@@ -248,7 +248,10 @@ def prediction(folder: Path) -> None:
         row(f"one `predict()`, {name}", one, 0.05, "against the period of a 20 Hz loop")
         row(f"a query in a batch of 1,000, {name}", many / 1000, one, "against one `predict()`")
         row(f"one exported query, {name}", exported, one, "against one `predict()`")
-    tight = partial(trained.predict, **single, tight=True), partial(trained.predict, **single)
+    # A given lag makes the envelope a linear one, which is the kind that `tight` narrows.
+    lags = f"order={trained.order}", f"envelope.lag={min(trained.order, 5)}"
+    linear = prepared(*HEATER, *lags).study.finish(None).saved
+    tight = partial(linear.predict, **single, tight=True), partial(linear.predict, **single)
     share = np.median(np.divide(*(work().envelope.sets.radius for work in tight)))
     remark = f"against the closed form, of whose width it has {share:.2f}"
     row("one `predict(tight=True)`", *cpu(*tight, repeats=15), remark)
@@ -310,7 +313,7 @@ def growth(folder: Path) -> None:
         print(f"| {name} | {took:.0f} s | {memory:.2f} GB |", flush=True)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     parts = [algorithm1, scores, membership, training, whole_run, busy, prediction, start, growth]
     names = [part.__name__ for part in parts]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -321,7 +324,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for part in parts:
             if part.__name__ in chosen:
                 part(Path(folder))
-
-
-if __name__ == "__main__":
-    main()

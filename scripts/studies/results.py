@@ -239,7 +239,7 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(flush=True)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     sections = ("limit", "nonlinear", "logs", "generalisation", "parts", "paper")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
@@ -252,7 +252,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for section in options.only:
         print(f"## {section}\n")
         getattr(study, section)()
-
-
-if __name__ == "__main__":
-    main()

@@ -5,7 +5,6 @@ Each version trains its own predictors, and runs in processes of its own.
 
 import argparse
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
@@ -14,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-HERE = Path(__file__).resolve().parents[1]
-BENCHMARK = runpy.run_path(str(HERE / "scripts" / "benchmark.py"))
-HEATER, FILES = (*BENCHMARK["HEATER"], "trainer.max_epochs=1"), BENCHMARK["RIG"].parent
+from . import benchmark
+
+HERE = Path(__file__).resolve().parents[2]
+HEATER, FILES = (*benchmark.HEATER, "trainer.max_epochs=1"), benchmark.RIG.parent
 # A child's peak starts at its parent's size, so a small process stands between.
 USAGE = """
 import resource, subprocess, sys
@@ -25,14 +25,19 @@ subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9)
 """
-# The shares that turn the network on have other names in other versions.
+# The shares that turn the network on have other names and places in earlier versions.
 QUERY = """
 import sys, time, timeit, numpy as np, zonoreach
 from dataclasses import replace
 found = zonoreach.load(sys.argv[1])
-coder, rows = found.surrogate.coder, np.loadtxt(sys.argv[2], delimiter=",", skiprows=1)
-coder = replace(coder, **{key: 1.0 for key in vars(coder) if key.endswith("share")})
-found = replace(found, surrogate=replace(found.surrogate, coder=coder))
+rows = np.loadtxt(sys.argv[2], delimiter=",", skiprows=1)
+if hasattr(found, "surrogate"):
+    coder = found.surrogate.coder
+    coder = replace(coder, **{key: 1.0 for key in vars(coder) if key.endswith("share")})
+    found = replace(found, surrogate=replace(found.surrogate, coder=coder))
+else:
+    dynamics = replace(found.model.dynamics, share=1.0)
+    found = replace(found, model=replace(found.model, dynamics=dynamics))
 def ask():
     found.predict(rows[:100, 3:], rows[:100, 1:3], rows[100 : 100 + found.horizon, 1:3])
 print(np.median(timeit.repeat(ask, timer=time.process_time, repeat=31, number=5)) / 5)
@@ -59,11 +64,11 @@ def command(run: Run, folder: Path) -> Callable[[], list[float]]:
 
 def query(run: Run, folder: Path) -> Callable[[], list[float]]:
     run(USAGE, "train", *HEATER, "horizon=20", f"hydra.run.dir='{folder}'")
-    return lambda: run(QUERY, folder, BENCHMARK["RIG"])
+    return lambda: run(QUERY, folder, benchmark.RIG)
 
 
 def million(run: Run, folder: Path) -> Callable[[], list[float]]:
-    log = BENCHMARK["write_log"](folder / "log.csv", 10**6)
+    log = benchmark.write_log(folder / "log.csv", 10**6)
     return lambda: run(USAGE, "train", *log, f"hydra.run.dir='{folder / 'run'}'")
 
 
@@ -74,7 +79,7 @@ PARTS = {
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
@@ -88,8 +93,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
             works = [part(run, Path(tempfile.mkdtemp(dir=home))) for run in sides]
             own, other = np.median([[each() for each in works] for _ in range(repeats)], axis=0)
             memory = f"{own[1]:.2f} GB against {other[1]:.2f}" if len(own) > 1 else ""
-            BENCHMARK["row"](work, own[0], other[0], memory)
-
-
-if __name__ == "__main__":
-    main()
+            benchmark.row(work, own[0], other[0], memory)

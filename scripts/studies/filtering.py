@@ -4,13 +4,13 @@ Run it on a machine that is otherwise idle.
 """
 
 import argparse
-import runpy
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from unittest import mock
 
@@ -22,18 +22,24 @@ from threadpoolctl import threadpool_limits
 import zonoreach
 from zonoreach import Limits, Predictor, Runs, SafetyFilter, nearest_plan
 from zonoreach.online import FilterStep, program
-from zonoreach.online.model import is_affine, logged_range
+from zonoreach.online.model import logged_range
 
-HEATER = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "heater" / "make_log.py"))
+# The examples are no package, so the heater's module is imported by its path.
+_SPEC = spec_from_file_location(
+    "make_log", Path(__file__).parents[2] / "examples/heater/make_log.py"
+)
+make_log = module_from_spec(_SPEC)
+_SPEC.loader.exec_module(make_log)
+
 HORIZON = 20
 NOISE = 0.01  # of the first-order plant
 Plant = Callable[[np.random.Generator], Iterator[np.ndarray]]  # yields outputs, is sent inputs
 
 
 def heater(rng: np.random.Generator) -> Iterator[np.ndarray]:
-    rig, state = HEATER["rig"](0.1), np.full(4, 20.0)
+    rig, state = make_log.rig(0.1), np.full(4, 20.0)
     while True:
-        power = yield HEATER["ROOM"] + rig.C @ state + rng.uniform(-0.1, 0.1, 2)
+        power = yield make_log.ROOM + rig.C @ state + rng.uniform(-0.1, 0.1, 2)
         state = rig.A @ state + rig.B @ power + rig.process_noise @ rng.uniform(-1, 1, 2)
 
 
@@ -88,7 +94,7 @@ CASES = {
 def levels(low: Sequence[float], high: Sequence[float], rows: int, seed: int) -> np.ndarray:
     """Random inputs, each held for 1 to 18 samples."""
     rng = np.random.default_rng(seed)
-    shares = np.column_stack([HEATER["power"](rows, rng) / 100 for _ in low])
+    shares = np.column_stack([make_log.power(rows, rng) / 100 for _ in low])
     return low + shares * np.subtract(high, low)
 
 
@@ -120,16 +126,16 @@ def trained(name: str, folder: Path, extra: Sequence[str]) -> Predictor:
     predictor = zonoreach.load(run)
     if not case.network:
         return predictor
-    surrogate = replace(predictor.surrogate, coder=replace(predictor.surrogate.coder, share=1.0))
+    model = replace(predictor.model, dynamics=replace(predictor.model.dynamics, share=1.0))
     inputs = levels(*case.bounds, 2000, seed=5)
     fresh = Runs(inputs, drive(case.plant, inputs, seed=5)[0]).windows(predictor.order + HORIZON)
-    return replace(predictor, surrogate=surrogate).recalibrate(fresh)
+    return replace(predictor, model=model).recalibrate(fresh)
 
 
 def model_of(predictor: Predictor) -> str:
-    if is_affine(predictor):
+    if predictor.model.affine:
         return "linear"
-    return "Transformer" if predictor.surrogate.coder.share else "products"
+    return "products" if predictor.model.dynamics.encloses else "Transformer"
 
 
 def guard_of(case: Case, predictor: Predictor) -> SafetyFilter:
@@ -174,7 +180,7 @@ def random_questions(case: Case, predictor: Predictor, count: int) -> list[str]:
     rng, order = np.random.default_rng(4), predictor.order
     inputs = levels(*case.bounds, 2000, seed=4)
     outputs, changed, inside, gaps, missed = drive(case.plant, inputs, seed=4)[0], 0, 0, [], 0
-    affine = is_affine(predictor) and case.require == "calibrated"
+    affine = predictor.model.affine and case.require == "calibrated"
     for end in rng.integers(order, len(inputs) - HORIZON, count):
         history, wanted = (outputs[end - order : end], inputs[end - order : end]), inputs[end:]
         wanted, normal = wanted[:HORIZON], rng.normal(size=outputs.shape[1])
@@ -250,7 +256,7 @@ TABLES = {  # the measurement, its default count, and its columns
 }
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--plants", nargs="+", choices=CASES, default=list(CASES))
@@ -266,7 +272,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
             for name, predictor in predictors.items():
                 cells = measure(CASES[name], predictor, chosen.count or count)
                 print(f"| {name} | {model_of(predictor)} | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -151,7 +151,7 @@ def shape_table(logs: Sequence[Log], horizon: int) -> None:
     print(f"| geometric mean | {cells(np.exp(np.log(found).mean(axis=0)))} | | |")
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("logs", type=Path, help="a folder of CSV files")
     parser.add_argument("--horizons", type=int, nargs="+", default=[20, 5])
@@ -169,7 +169,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
         shape_table(logs, chosen.horizons[0])
     else:
         arx_table(logs, chosen.horizons)
-
-
-if __name__ == "__main__":
-    main()

@@ -102,14 +102,14 @@ def trial(loop: Loop, rows: int, horizon: int, rng: np.random.Generator) -> dict
     }
 
 
-def main() -> None:
+def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, default=24)
     parser.add_argument("--rows", type=int, default=3000)
     parser.add_argument("--horizon", type=int, default=10)
     parser.add_argument("--swing", type=float, default=0.5, help="the setpoint's reach")
     parser.add_argument("--seed", type=int, default=0)
-    chosen, results = parser.parse_args(), []
+    chosen, results = parser.parse_args(arguments), []
     for index in range(chosen.plants):
         rng = np.random.default_rng([chosen.seed, index])
         loop = Loop.drawn(index, chosen.swing, rng)
@@ -119,7 +119,3 @@ def main() -> None:
     for key in results[0]:
         column = np.array([row[key] for row in results])
         print(f"{key}: mean {np.nanmean(column):.3f}, least {np.nanmin(column):.3f}")
-
-
-if __name__ == "__main__":
-    main()

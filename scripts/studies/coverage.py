@@ -72,7 +72,7 @@ def _span(shares: Array, digits: int) -> str:
     return f"{low}%" if low == high else f"{low}–{high}%"
 
 
-def main(arguments: list[str] | None = None) -> int:
+def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=float, default=1.0, help="share of the full work")
     parser.add_argument("--seed", type=int, default=0)
@@ -90,7 +90,3 @@ def main(arguments: list[str] | None = None) -> int:
             print(f"| {' | '.join(cells)} |", flush=True)
             agrees &= close
     return int(not agrees)
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())
