@@ -59,6 +59,7 @@ def write(folder: Path) -> None:
         np.savetxt(path, rows, fmt=cells, header=COLUMNS, comments="")
     (folder / "plan.csv").write_text("Q1,Q2\n" + "80,40\n" * 5)
     (folder / "plan_range.csv").write_text("Q1_min,Q1_max,Q2\n" + "70,90,40\n" * 5)
+    (folder / "plan_held.csv").write_text("Q1,Q2\n" + "60,40\n" * 200)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ zonoreach: where can a system's outputs be over the next steps?
   zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
   zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
                                        the tubes for a plan, and a verdict on limits
+  zonoreach loop predictor=DIR history=FILE controller=FILE.yaml steps=N [limits.NAME=[LOW,HIGH]]
+                                       the same under a controller
   zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
                                        the nearest plan that is inside the limits
   zonoreach evaluate predictor=DIR log=FILE [out=DIR]
@@ -35,6 +37,7 @@ _COMMANDS = (
     "inspect",
     "train",
     "predict",
+    "loop",
     "plan",
     "evaluate",
     "monitor",

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from zonoreach.cli import answer
+from zonoreach.cli.answer import Answer
+from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, keys_of, limits_of, plan_of
-from zonoreach.data.logs import matching, read_history
+from zonoreach.cli.question import REQUIRE, history_of, keys_of, limits_of, plan_of, verdict_choice
+from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
 from zonoreach.reach.tube import SCOPES
-from zonoreach.storage import all_or_nothing, write_atomically
 
 USAGE = f"""\
 zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]] [out=FILE]
@@ -26,59 +26,33 @@ a range.
                     on the wider joint tube; or step, each step by itself
   require=WHICH     the tube that decides the exit status: calibrated (default),
                     envelope or both
-  tight=BOOL        narrow the envelope by linear programs. By default it is done
-                    if that is quick, or if the envelope decides the exit status
-  out=FILE          also write a .csv or .json file, or a .png, .svg or .pdf plot
-  plot=FILE         a plot, beside out=
+  tight=BOOL        narrow a linear envelope by linear programs. By default it is
+                    done if that is quick, or if the envelope decides the exit status
+{DELIVERY_USAGE}
   plane=[NAME,NAME] plot these two outputs against each other
-  format=KIND       what to print: table (default), csv or json
 {READING_USAGE}
 Exit status: 0 inside the limits (or none given), 1 not shown inside, 2 bad input,
 3 internal error.
 """
-_KEYS = (
-    "predictor",
-    "history",
-    "plan",
-    "limits.",
-    "offset.",
-    "scope",
-    "require",
-    "tight",
-    "plane",
-    "out",
-    "plot",
-    "format",
-)
+_KEYS = ("predictor", "history", "plan", "limits.", "offset.", "scope", "require", "tight", "plane")
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, (*_KEYS, *READING))
-    folder, history = options.required("predictor", "DIR"), options.required("history", "FILE")
-    require = options.choice("require", REQUIRE)
-    scope = options.choice("scope", SCOPES)
-    kind = options.choice("format", ("table", *answer.FORMATS))
-    out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
-    tables = tuple(f".{name}" for name in answer.FORMATS)
-    for key, path, endings in (("out", out, tables + PLOTS), ("plot", plot, PLOTS)):
-        if path is not None and path.suffix.lower() not in endings:
-            raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
-    for key in ("require", "scope"):
-        if options.get(key) and not options.family("limits."):
-            raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
-    plots = [path for path in (out, plot) if path is not None and path.suffix.lower() in PLOTS]
-    if options.get("plane") and not plots:
+    options = Options(arguments, (*_KEYS, *DELIVERY, *READING))
+    folder = options.required("predictor", "DIR")
+    options.required("history", "FILE")
+    require = verdict_choice(options, "require", REQUIRE)
+    scope = verdict_choice(options, "scope", SCOPES)
+    delivery, tight = Delivery(options, ("history", "plan")), options.flag("tight")
+    if options.get("plane") and not delivery.plots:
         raise InputError("plane= chooses what a plot shows, which needs plot=FILE.")
-    reading, tight = options.reading(), options.flag("tight")
 
     from zonoreach.predictor import load
 
     predictor = load(folder)
-    layout, constant = predictor.layout, predictor.constant
+    layout = predictor.layout
     limits = limits_of(options, layout.outputs)
-    outputs, inputs = read_history(
-        history, layout, predictor.order, constant=constant, options=reading
-    )
+    outputs, inputs = history_of(options, predictor)
     plan = plan_of(options, predictor)
     plane = _plane(options, layout.outputs)
     offset = {
@@ -89,18 +63,10 @@ def run(arguments: list[str]) -> int:
         wanted = predictor.envelope.worth_tightening(decides=require != "calibrated")
         tight = wanted and not plan.radius.any() and not offset
     tube = predictor.predict(outputs, inputs, plan, offset=offset or None, tight=tight)
-    found = answer.Answer(tube, layout.outputs, limits, scope)
-    with all_or_nothing() as draft:
-        for path in filter(None, (out, plot)):
-            if (ending := path.suffix.lower()) in PLOTS:
-                found.plot(draft(path), outputs, plane)
-            else:
-                write_atomically(draft(path), answer.FORMATS[ending[1:]](found))
-    if kind == "table":
-        found.print()
-    else:
-        print(answer.FORMATS[kind](found), end="")
-    deciding = [v for name, v in found.verdicts.items() if require in (name, "both")]
+    estimated = not predictor.envelope.status.given
+    answer = Answer(tube, layout.outputs, limits, scope, estimated=estimated)
+    delivery.send(answer, outputs, inputs, plane)
+    deciding = [v for name, v in answer.verdicts.items() if require in (name, "both")]
     return 0 if all(deciding) else 1
 
 

@@ -1,4 +1,4 @@
-"""What `predict` and `plan` both read: a plan, and ranges of named signals."""
+"""What `predict`, `loop` and `plan` all read: a history, a plan, and ranges of named signals."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from zonoreach.arrays import Array
 from zonoreach.cli.combinations import outputs_named, weights_of
 from zonoreach.cli.options import Options
-from zonoreach.data.logs import matching, read_plan
+from zonoreach.data.logs import matching, read_history, read_plan
 from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
@@ -19,6 +20,27 @@ if TYPE_CHECKING:
 REQUIRE = ("calibrated", "envelope", "both")
 PLOTS = (".png", ".svg", ".pdf")
 OPEN = (-math.inf, math.inf)
+_EARLIER_ROWS = 400  # beyond the order. More can show a slower plant's sensor to be frozen
+
+
+def history_of(options: Options, predictor: Predictor) -> tuple[Array, Array]:
+    """The outputs and inputs of history=, with the earlier rows that can show a frozen sensor."""
+    return read_history(
+        options.required("history", "FILE"),
+        predictor.layout,
+        predictor.order,
+        most=predictor.order + _EARLIER_ROWS,
+        constant=predictor.constant,
+        options=options.reading(),
+    )
+
+
+def verdict_choice(options: Options, key: str, choices: Sequence[str]) -> str:
+    """The value of an option that means nothing without limits."""
+    choice = options.choice(key, choices)
+    if options.get(key) and not options.family("limits."):
+        raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
+    return choice
 
 
 def plan_of(options: Options, predictor: Predictor) -> Zonotope:

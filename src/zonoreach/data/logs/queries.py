@@ -1,7 +1,7 @@
-"""Files that a trained predictor is asked about: histories, plans and followed logs."""
+"""Files that a trained predictor is asked about: histories, plans, forecasts and followed logs."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
@@ -61,16 +61,25 @@ def _last_rows(
     return block.values[start:]
 
 
+def _unbroken(block: Block, signals: Signals) -> int:
+    """How many of the last rows are complete and consecutive."""
+    whole = complete(block, timed=signals.time is not None)
+    follows = whole[:-1] & ~block.interrupted[1:] & (np.diff(block.runs) == 0)
+    return len(whole) - 1 - int(np.flatnonzero(~follows).max(initial=-1))
+
+
 def read_history(
     path: str | Path,
     layout: Layout,
     rows: int,
     *,
+    most: int = 0,
     constant: Mapping[str, float] = _NO_CONSTANTS,
     options: ReadOptions = _DETECT,
 ) -> tuple[Array, Array]:
     """The last `rows` outputs (rows, n_y) and inputs (rows, n_u), oldest first.
 
+    Earlier rows come too, up to `most` in all, as far back as they are complete and consecutive.
     An input that the file lacks takes its value from `constant`.
     """
     names, found = (*layout.inputs, *layout.outputs), []
@@ -88,6 +97,8 @@ def read_history(
         )
     advice = f"End the history with {counted(rows, 'complete row')}, one a sample."
     values = _last_rows(table, signals, layout, block, rows, advice)
+    if (more := min(most, _unbroken(block, signals))) > rows:
+        values = block.values[-more:]
     return values[:, len(layout.inputs) :], values[:, : len(layout.inputs)]
 
 
@@ -134,27 +145,62 @@ def read_plan(
     options: ReadOptions = _DETECT,
 ) -> tuple[Array, Array]:
     """Lower and upper bounds (rows, n_u) on the planned inputs; equal where a plan has points."""
-    inputs = layout.inputs
-    if not inputs:
+    if not layout.inputs:
         raise InputError(f"The predictor has no inputs, so {path} cannot be a plan. Leave it out.")
+    with _open_plan(path, layout, options) as table:
+        return _planned(table, layout, layout.inputs, constant)
+
+
+def read_forecast(
+    path: str | Path,
+    layout: Layout,
+    *,
+    constant: Mapping[str, float] = _NO_CONSTANTS,
+    options: ReadOptions = _DETECT,
+) -> dict[str, Array]:
+    """The values (rows,) of each input that the file names. It is a plan for only some of them."""
+    with _open_plan(path, layout, options) as table:
+        given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
+        if not given:
+            raise InputError(
+                f"{table.source} names none of the inputs {listed(layout.inputs)}. Give it a first "
+                "line with the names of those that it forecasts."
+            )
+        # With the constant inputs among them, a misspelt one is refused as it is in a plan.
+        inputs = [name for name in layout.inputs if name in given or name in constant]
+        lower, upper = _planned(table, layout, inputs, constant)
+    if (lower != upper).any():
+        raise InputError(f"{path} gives a range, and a forecast takes values. Ask about each end.")
+    return {name: lower[:, inputs.index(name)] for name in given}
+
+
+@contextmanager
+def _open_plan(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[Table]:
+    inputs = layout.inputs
     bounds = [n for name in inputs for side in ("min", "max") for n in _bound_names(name, side)]
     with open_table(path, remembered(options, layout), (*inputs, *bounds)) as opened:
-        table = widened(opened, (*inputs, *bounds))
-        if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
-            raise InputError(
-                f"{table.where(table.skipped_text)} holds text where the plan should start. "
-                "Fix or remove it, or put units in brackets."
-            )
-        columns = [c for name in inputs for c in _range_columns(table, layout, name)]
-        twice = [name for name in inputs for _ in range(2)]
-        if table.named or any(column is not None for column in columns):
-            signals = by_name(table, layout, twice, columns, constant)
-            _refuse_strays(table, layout, signals)
-        else:
-            points = by_position(table, layout, inputs, constant)
-            columns = [column for column in points.columns for _ in range(2)]
-            signals = Signals(twice, columns, points.time, constant)
-        block = in_order(table, signals, replace(layout, one_series=True), gather=False)
+        yield widened(opened, (*inputs, *bounds))
+
+
+def _planned(
+    table: Table, layout: Layout, inputs: Sequence[str], constant: Mapping[str, float]
+) -> tuple[Array, Array]:
+    """Lower and upper bounds on these `inputs`, from every row of an open table."""
+    if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
+        raise InputError(
+            f"{table.where(table.skipped_text)} holds text where the plan should start. "
+            "Fix or remove it, or put units in brackets."
+        )
+    columns = [c for name in inputs for c in _range_columns(table, layout, name)]
+    twice = [name for name in inputs for _ in range(2)]
+    if table.named or any(column is not None for column in columns):
+        signals = by_name(table, layout, twice, columns, constant)
+        _refuse_strays(table, layout, signals)
+    else:
+        points = by_position(table, layout, inputs, constant)
+        columns = [column for column in points.columns for _ in range(2)]
+        signals = Signals(twice, columns, points.time, constant)
+    block = in_order(table, signals, replace(layout, one_series=True), gather=False)
     advice = "Give one row a sample, each with every input, and no blank rows."
     _last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
     block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)

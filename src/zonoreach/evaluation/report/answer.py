@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 from zonoreach.arrays import Array, evenly
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import canvas
-from zonoreach.evaluation.report.bands import Band, View, draw_band, out_of_view
+from zonoreach.evaluation.report.bands import Band, Hulls, View, draw_band, out_of_view
 from zonoreach.evaluation.report.canvas import ALERT, INK
 from zonoreach.evaluation.report.methods import METHODS, Method
 from zonoreach.evaluation.report.text import shortened
@@ -22,13 +22,14 @@ _KINDS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#009e73", "#e69f00", "#6a3fb5", "#cc79a7")
 _PLANE_REACH = 20  # a set this many times as wide as the smallest would hide its shape
 _LIMIT_REACH = 2  # a limit further than this many spans from the tubes would flatten them
+_MOST_DOTS = 100  # steps across a panel. With more, the dots of the history run together
 
 
 def plot_answer(
     path: Path,
     names: Sequence[str],
     history: Array,
-    tubes: Mapping[str, Zonotope],
+    tubes: Mapping[str, Hulls],
     limits: Mapping[str, tuple[float, float]],
 ) -> None:
     """Draw one panel an output, as PNG, SVG or PDF by the suffix of `path`.
@@ -37,8 +38,8 @@ def plot_answer(
     `limits` maps an output's name to its (lower, upper), either of which may be infinite.
     """
     kind, looks = _kind(path), _looks(tubes)
-    horizon = max((tube.shape[0] for tube in tubes.values()), default=1)
-    recent = history[-max(2 * horizon, 10) :]
+    horizon = max((len(tube.lower) for tube in tubes.values()), default=1)
+    recent = history[-_history_rows(horizon) :]
     key = {"history": canvas.dot(INK)}
     key |= {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
     if any(math.isfinite(end) for ends in limits.values() for end in ends):
@@ -51,6 +52,11 @@ def plot_answer(
         grid[output].set_xlim(0.5 - len(recent), horizon + 0.5)
         canvas.label(grid[output], "steps ahead", name)
     write_atomically(path, canvas.render(figure, kind))
+
+
+def _history_rows(horizon: int) -> int:
+    """Twice a short horizon, and a third of a long one, which needs the room itself."""
+    return max(10, min(2 * horizon, 40), horizon // 3)
 
 
 def plot_plane(
@@ -117,7 +123,7 @@ def _kind(path: Path) -> str:
     return kind
 
 
-def _looks(tubes: Mapping[str, Zonotope]) -> dict[str, Method]:
+def _looks(tubes: Mapping[str, Hulls]) -> dict[str, Method]:
     return {
         label: METHODS.get(label, Method("", _COLOURS[place % len(_COLOURS)]))
         for place, label in enumerate(tubes)
@@ -131,7 +137,8 @@ def draw_output(
     looks: dict[str, Method],
     limits: tuple[float, float],
 ) -> None:
-    natural = View.around(history, bands)
+    points = np.concatenate([history, *(band.lone_ends for band in bands.values())])
+    natural = View.around(points, bands)
     reach = _LIMIT_REACH * natural.span
     near = [end for end in limits if natural.low - reach <= end <= natural.high + reach]
     view = View.around(np.array([natural.low, natural.high, *near]), {})
@@ -142,11 +149,15 @@ def draw_output(
     ]
     for label, band in bands.items():
         steps = np.arange(1.0, len(band.lower) + 1)
-        draw_band(axes, steps, band, view, looks[label], alpha=0.14)
+        drawn = band.while_bounded()  # shading the whole panel would hide the other tubes
+        if count := len(drawn.lower):
+            draw_band(axes, steps[:count], drawn, view, looks[label], alpha=0.14)
         remarks += out_of_view(shortened(label, 30), steps, band, view)
     for end in near:
         axes.axhline(end, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
-    axes.plot(np.arange(1 - len(history), 1), history, "o-", color=INK, linewidth=1, markersize=3)
+    columns = len(history) + max((len(band.lower) for band in bands.values()), default=0)
+    style = "o-" if columns <= _MOST_DOTS or len(history) == 1 else "-"
+    axes.plot(np.arange(1 - len(history), 1), history, style, color=INK, linewidth=1, markersize=3)
     axes.set_ylim(view.low - 0.08 * len(remarks) * view.span, view.high)
     canvas.whole_ticks(axes.xaxis)
     canvas.remark(axes, remarks)

@@ -2,18 +2,28 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.evaluation.report.methods import Method
-from zonoreach.sets import Zonotope
 
 _REACH = 8  # how many times wider than the yardstick an interval may be and still widen the view
 _DRAWABLE = 1e150  # beyond this, matplotlib's transforms overflow
 # These can be far narrower or wider than any useful tube, so they set the scale only if alone.
 _ERRATIC = ("monte_carlo", "transformer_raw", "matrix_zonotope", "tightened")
+
+
+class Hulls(Protocol):
+    """The ends of a tube's intervals, each (steps, outputs), as a zonotope or a tube has them."""
+
+    @property
+    def lower(self) -> Array: ...
+
+    @property
+    def upper(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -24,7 +34,7 @@ class Band:
     upper: Array  # (steps,)
 
     @classmethod
-    def of(cls, tube: Zonotope, output: int) -> "Band":
+    def of(cls, tube: Hulls, output: int) -> "Band":
         """The hulls of `tube`, with bounds lost to overflow read as infinite."""
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper = tube.lower[..., output], tube.upper[..., output]
@@ -36,6 +46,18 @@ class Band:
     @property
     def width(self) -> Array:
         return self.upper - self.lower
+
+    @property
+    def lone_ends(self) -> Array:
+        """The finite ends of the intervals that are open on the other side."""
+        below, above = np.isinf(self.lower), np.isinf(self.upper)
+        return np.concatenate([self.lower[above & ~below], self.upper[below & ~above]])
+
+    def while_bounded(self) -> "Band":
+        """Without the last steps, as far as they are open on both sides."""
+        known = np.isfinite(self.lower) | np.isfinite(self.upper)
+        count = int(np.flatnonzero(known).max(initial=-1)) + 1
+        return Band(self.lower[:count], self.upper[:count])
 
 
 @dataclass(frozen=True)
@@ -106,7 +128,13 @@ def out_of_view(name: str, steps: Array, band: Band, view: View) -> list[str]:
     if not hidden.any():
         return []
     first = int(hidden.argmax())
-    state = "off scale" if np.isfinite(band.width[hidden]).any() else "unbounded"
+    state = "unbounded"
+    if np.isfinite(band.width[hidden]).any():
+        state = "off scale"
+    elif np.isfinite(band.lower[hidden]).all():
+        state = "open above"
+    elif np.isfinite(band.upper[hidden]).all():
+        state = "open below"
     if hidden.all():
         return [f"{name}: {state}"]
     if hidden[first:].all():

@@ -25,7 +25,7 @@ METHODS = {
     "matrix_zonotope": Method("Algorithm 1: a propagated set of models", "#d55e00"),
     "tightened": Method("Algorithm 1, contracted by a certificate", "#8c510a", "-."),
     "ho_kalman": Method("Identified state-space model", "#cc79a7", "--"),
-    "envelope": Method("Multi-step set-membership bound", "#009e73"),
+    "envelope": Method("Set-membership bound at each step", "#009e73"),
     "linear": Method("Least squares, calibrated", "#e69f00"),
     "transformer_raw": Method("Transformer before calibration", "#56b4e9", "--"),
     "transformer": Method("Transformer, calibrated", "#0072b2"),
@@ -36,8 +36,9 @@ SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "tightened", "ho_kalman"
 
 GUARANTEES = {  # weakest first
     "none": "Nothing is promised. The method's note says why.",
-    "approximate": "Calibrated on windows of one log. They are not exchangeable, so coverage is "
-    "near its target only while the system behaves as it did.",
+    "approximate": "Aims at coverage of 1 − δ, without proof. The calibration data need not be "
+    "exchangeable with what comes next: they may be windows of one log, runs that age, or runs "
+    "under feedback. The method's note says what is assumed.",
     "long_run": "Adaptive calibration: the miss rate over time tends to δ, drift or not. "
     "Nothing is promised for any one step.",
     "conformal": "Coverage of at least 1 − δ over exchangeable runs, on average over "
