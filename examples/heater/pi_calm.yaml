@@ -1,8 +1,8 @@
-# Q1 brings T1 to 45 °C. The gains are per sample of ten seconds.
+# Q1 brings T1 to 48 °C. The gains are per sample of ten seconds.
 kind: pid
 output: T1
 input: Q1
-setpoint: 45
+setpoint: 48
 kp: 5
 ki: 0.3
 bounds: [0, 100]

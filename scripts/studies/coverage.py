@@ -39,7 +39,7 @@ class Study:
 
     def draw(self, count: int) -> tuple[Zonotope, Array]:
         runs = self.runs(count)
-        return self.model(Query.measured(runs, ORDER)).sets, runs.outputs[:, ORDER:]
+        return self.model.sets(Query.measured(runs, ORDER)), runs.outputs[:, ORDER:]
 
     def calibrate(self, rule: Rule, count: int) -> tuple[Array, Array]:
         """One calibration's coverage of its own fresh runs, by membership, and of the pool."""

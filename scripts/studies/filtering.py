@@ -148,7 +148,8 @@ def closed_loop(case: Case, predictor: Predictor, count: int) -> list[str]:
     free = drive(case.plant, reckless, seed=2)[0][:, 0]
     outputs, steps, _ = drive(case.plant, reckless, guard_of(case, predictor), seed=2)
     broken, feasible = outputs[:, 0] > case.limit, np.array([step.feasible for step in steps])
-    tubes = [s.tube.envelope if case.require == "envelope" else s.tube for s in steps[count // 2 :]]
+    late = [step.tube for step in steps[count // 2 :] if step.tube is not None]
+    tubes = [tube.envelope if case.require == "envelope" else tube for tube in late]
     width = np.mean([tube.upper[0, 0] - tube.lower[0, 0] for tube in tubes])
     gentle = levels(*case.gentle, count, seed=3)
     calm = drive(case.plant, gentle, guard_of(case, predictor), seed=3)[1]

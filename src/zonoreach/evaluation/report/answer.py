@@ -40,7 +40,7 @@ def plot_answer(
     kind, looks = _kind(path), _looks(tubes)
     horizon = max((len(tube.lower) for tube in tubes.values()), default=1)
     recent = history[-_history_rows(horizon) :]
-    key = {"history": canvas.dot(INK)}
+    key = {"history": canvas.dot(INK) if _dotted(len(recent), horizon) else canvas.stroke(INK)}
     key |= {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
     if any(math.isfinite(end) for ends in limits.values() for end in ends):
         key["limits"] = canvas.stroke(ALERT, "--")
@@ -57,6 +57,11 @@ def plot_answer(
 def _history_rows(horizon: int) -> int:
     """Twice a short horizon, and a third of a long one, which needs the room itself."""
     return max(10, min(2 * horizon, 40), horizon // 3)
+
+
+def _dotted(rows: int, horizon: int) -> bool:
+    """Whether each row of the history gets a dot. A single row would not show without."""
+    return rows == 1 or rows + horizon <= _MOST_DOTS
 
 
 def plot_plane(
@@ -155,8 +160,8 @@ def draw_output(
         remarks += out_of_view(shortened(label, 30), steps, band, view)
     for end in near:
         axes.axhline(end, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
-    columns = len(history) + max((len(band.lower) for band in bands.values()), default=0)
-    style = "o-" if columns <= _MOST_DOTS or len(history) == 1 else "-"
+    horizon = max((len(band.lower) for band in bands.values()), default=0)
+    style = "o-" if _dotted(len(history), horizon) else "-"
     axes.plot(np.arange(1 - len(history), 1), history, style, color=INK, linewidth=1, markersize=3)
     axes.set_ylim(view.low - 0.08 * len(remarks) * view.span, view.high)
     canvas.whole_ticks(axes.xaxis)
