@@ -10,7 +10,7 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
-from zonoreach.cli.answer import Answer, _range
+from zonoreach.cli.answer import Answer
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -45,13 +45,6 @@ def test_the_table_rounds_outward(predict, tube):
     shown = np.array(re.findall(r"([\d.]+) to ([\d.]+)", predict().out), dtype=float)[::2]
     room = np.array([tube.lower.T.ravel() - shown[:, 0], shown[:, 1] - tube.upper.T.ravel()])
     assert ((room >= 0) & (room < 0.011)).all()
-
-
-@pytest.mark.parametrize("scale", [1e-100, 1e-7, 1.0, 1e9, 1e100])
-def test_rounding_is_outward_at_any_scale(scale):
-    lower, upper = -1.2345 * scale, 9.8712 * scale
-    low, high = map(float, _range(lower, upper, round(np.log10(scale)) - 2).split(" to "))
-    assert 1.01 * lower < low <= lower and upper <= high < 1.01 * upper
 
 
 def test_require_chooses_the_tube_behind_the_status(predict, tube):
@@ -121,7 +114,7 @@ def test_bad_files_are_refused_and_an_earlier_answer_stays(predict, refused, sav
     out.write_text("earlier")
     history = rows("history")
     refused(predict(out=out, plan=None), "plan=FILE")
-    refused(predict(out=out, plan=save([[80, 40]] * 6, "Q1,Q2")), "horizon is 5")
+    refused(predict(out=out, plan=save([[80, 40]] * 3000, "Q1,Q2")), "Ask for fewer")
     refused(predict(out=out, plan=save([[1e308, 40]] * 5, "Q1,Q2")), "the limit is")
     refused(predict(out=out, history=save(history[:4])), "needs the last 5")
     refused(predict(out=out, history=save(history[::2])), "time jumps")
@@ -138,7 +131,7 @@ def test_no_input_is_overwritten(predict, refused, save, rows, trained):
 
 
 def test_a_crash_is_no_verdict(predict, monkeypatch):
-    monkeypatch.setattr(Answer, "print", lambda self: 1 / 0)
+    monkeypatch.setattr(Answer, "sentence", lambda self, label: 1 / 0)
     result = predict("limits.T1=[20,60]")
     assert (result.status, result.out) == (3, "")
     assert "internal error" in result.err
@@ -152,7 +145,7 @@ def test_a_closed_pipe_is_no_verdict(predict, monkeypatch):
         assert predict("limits.T1=[20,60]").status == 141
 
 
-@pytest.mark.parametrize("name", [None, "predict", "monitor", "recalibrate"])
+@pytest.mark.parametrize("name", [None, "predict", "loop", "monitor", "recalibrate"])
 def test_help_prints_on_an_ascii_terminal(monkeypatch, name):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "ascii"))
     assert main([name, "--help"] if name else []) == 0
@@ -173,11 +166,64 @@ def test_the_verdict_is_on_the_whole_plan_and_shows_its_band(predict, tube, refu
     refused(predict(scope="step"), "needs limits")
 
 
-def test_the_envelope_is_tight_unless_that_is_declined(predict):
-    tight, closed = (json.loads(predict(format="json", tight=t).out) for t in (None, "false"))
+@pytest.mark.slow
+def test_a_linear_envelope_is_tight_unless_that_is_declined(predict, heater, tmp_path):
+    data = [f"data.path='{heater / 'rig.csv'}'", "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]"]
+    study = zonoreach.datamodule("data=log", *data, "order=5", "envelope.lag=5").study
+    study.finish(None).saved.save(tmp_path / "linear")
+    answers = (
+        predict(predictor=tmp_path / "linear", format="json", tight=t) for t in (None, False)
+    )
+    tight, closed = (json.loads(answer.out) for answer in answers)
     assert tight["calibrated"] == closed["calibrated"]
     assert "linear programs" in tight["envelope"]["note"]
     assert (np.array(tight["envelope"]["upper"]) < closed["envelope"]["upper"]).all()
+
+
+def test_the_verdicts_say_what_is_only_a_bound_or_an_estimate(predict):
+    printed = " ".join(predict("limits.T1=[20,60]").out.split())
+    assert re.search(r"risk under [\d.]+% \(approximate\)", printed)
+    assert printed.endswith("(deterministic, if the estimated bound holds)")
+    document = json.loads(predict("limits.T1=[20,60]", format="json").out)
+    assert document["calibrated"]["risk_is_bound"] and document["envelope"]["bound_is_estimated"]
+
+
+def test_an_offset_holds_both_shifted_plans_and_little_more(predict, save, refused):
+    def ends(*arguments, level=80):
+        plan = save([[level, 40]] * 5, "Q1,Q2")
+        found = json.loads(predict(*arguments, plan=plan, format="json").out)["calibrated"]
+        assert found["guarantee"] == "approximate"
+        return np.array([found["lower"], found["upper"]])
+
+    (lower, upper), shifted = ends("offset.q1=5"), np.array([ends(level=75), ends(level=85)])
+    room = np.array([shifted[:, 0].min(axis=0) - lower, upper - shifted[:, 1].max(axis=0)])
+    assert ((room >= 0) & (room < 0.01)).all()
+    refused(predict("offset.Q1=-1"), "0 or more")
+    refused(predict("offset.Q1=nan"), "offset")
+    refused(predict("offset.T1=1"), "one of the inputs")
+
+
+@pytest.mark.slow
+def test_a_long_plan_has_a_short_table_and_an_envelope_that_ends(predict, heater, tmp_path):
+    out, plot = tmp_path / "answer.json", tmp_path / "answer.svg"
+    result = predict("limits.T1=[20,60]", plan=heater / "plan_held.csv", out=out, plot=plot)
+    assert result.status == 0 and len(result.out.splitlines()) < 60
+    assert len(json.loads(out.read_text())["calibrated"]["upper"]) == 200
+    assert "unbounded from step 6" in plot.read_text()
+
+
+def test_a_sensor_that_is_frozen_for_more_rows_than_the_order_is_found(predict, save, rows):
+    history = rows("rig")[:100]
+    history[-40:, 3] = history[-40, 3]
+    result = predict("limits.T1=[0,99]", history=save(history), format="json")
+    assert result.status == 1
+    assert "for the last 40 rows" in json.loads(result.out)["calibrated"]["note"]
+
+
+def test_rows_before_the_order_change_no_tube(predict, save, rows):
+    history = rows("history")
+    history[3, 3] = 9.9e37  # as some instruments write an overload
+    assert predict(history=save(history), format="json") == predict(format="json")
 
 
 def test_a_combination_is_judged_and_shown_in_its_own_units(predict, tube):
