@@ -74,7 +74,7 @@ def assert_same(result, tube):
     ("text", "controller"),
     [
         (PI, SAME),
-        (PI.replace("0.3", "3e-1").replace("45", "045"), SAME),
+        (PI.replace("0.3", "3e-1").replace("45", "045").replace("pid", "PID"), SAME),
         (
             PI.replace("45", "{0: 45, 30: 42}"),
             PID(5, 0.3, setpoint={0: 45, 30: 42}, bounds=(0, 100), input="Q1", output="T1"),

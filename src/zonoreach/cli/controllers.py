@@ -42,9 +42,9 @@ def _controller(entry: Any, folder: Path) -> Any:
             "a controller is lines of `key: value`, starting with one like `kind: pid`."
         )
     settings = dict(entry)
-    kind = settings.pop("kind", None)
+    kind = str(settings.pop("kind", None) or "").lower()
     if kind not in _KINDS:
-        given = "none" if kind is None else quoted(kind)
+        given = quoted(kind) if kind else "none"
         raise InputError(f"kind must be one of {', '.join(_KINDS)}; got {given}.")
     if kind == "python":
         _check_keys(settings, kind, ["function"], [])
