@@ -80,6 +80,18 @@ def test_a_tube_at_a_sensors_end_is_open_on_that_side_only(tmp_path):
     assert "a is unbounded" in Answer(tube, NAMES, {"a": (0, 12)}).sentence("calibrated")
 
 
+def test_a_loop_that_overflows_still_has_a_table_and_files():
+    center = np.array([[1.0], [1e20], [np.inf], [np.nan]])
+    sets = Zonotope(center, center[..., None] / 10)
+    inputs = Tube(sets, Guarantee.NONE, "")
+    tube = Tube(sets, Guarantee.NONE, "", inputs=inputs, behaviour="unstable")
+    with np.errstate(invalid="ignore"):
+        answer = Answer(tube, ["y"], {"y": (-np.inf, 5)}, inputs=["u"])
+        table, document = as_table(answer), json.loads(as_json(answer))
+    assert table.count("9.000e+19 to 1.1000e+20") == 2 and "unbounded" in table
+    assert document["calibrated"]["verdict"] == "not shown inside"
+
+
 def test_the_margin_of_an_angle_is_read_around_the_circle():
     answer = Answer(tube_around([[355.0, 0.0]], turn=360), NAMES, {"a": (-10, 10)})
     assert answer.verdicts["calibrated"].inside

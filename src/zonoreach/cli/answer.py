@@ -31,6 +31,12 @@ class Ends:
     def of(cls, tube: Tube) -> "Ends":
         return cls(tube.center, tube.lower, tube.upper)
 
+    @property
+    def radius(self) -> Array:
+        """To the nearer end."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.minimum(self.center - self.lower, self.upper - self.center))
+
     def beside(self, other: "Ends") -> "Ends":
         return Ends(
             np.hstack([self.center, other.center]),
@@ -150,4 +156,5 @@ class Answer:
 
 
 def _differ(tube: Tube, other: Tube) -> bool:
-    return tube.note != other.note or bool((tube.sets.radius != other.sets.radius).any())
+    same_size = np.array_equal(tube.sets.radius, other.sets.radius, equal_nan=True)
+    return tube.note != other.note or not same_size

@@ -48,9 +48,7 @@ def _shown_rows(answer: Answer) -> list[int]:
 def _outputs(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
     bands = {label: answer.ends(tube) for label, tube in answer.bands.items()}
     own = bands["calibrated"]
-    with np.errstate(invalid="ignore"):
-        radii = np.minimum(own.center - own.lower, own.upper - own.center)
-    sizes = np.maximum(radii, 1e-12 * np.abs(own.center))
+    sizes = np.maximum(own.radius, 1e-12 * np.abs(own.center))
     yield ["output", "steps ahead", "centre", *bands]
     for column, name in enumerate(answer.signals):
         yield from _lines(name, column, bands, shown, resolution(sizes[:, column]))
@@ -62,21 +60,13 @@ def _inputs(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
         return
     yield [""] * (3 + len(bands))
     yield ["input", "steps ahead", "centre", *bands]
+    # A forecast, or an input at its bound, has no width to go by. It gets four figures.
+    radius, size = bands["calibrated"].radius, np.abs(bands["calibrated"].center)
+    sizes = np.where(radius > 1e-9 * size, radius, size / 100)
     for column, name in enumerate(answer.input_names):
-        power = _input_resolution(bands["calibrated"], column)
+        power = resolution(sizes[:, column])
         tidy = {label: _without_float_error(ends, power) for label, ends in bands.items()}
         yield from _lines(name, column, tidy, shown, power)
-
-
-def _input_resolution(ends: Ends, column: int) -> int:
-    """By the usual width, since an input at a bound has none. A forecast gets four figures."""
-    size = np.abs(ends.center[:, column])
-    with np.errstate(invalid="ignore"):
-        widths = ends.upper[:, column] - ends.lower[:, column]
-    widths = widths[np.isfinite(widths) & (widths > 1e-9 * size)]
-    if widths.size:
-        return resolution(np.median(widths, keepdims=True) / 2)
-    return resolution(size.max(keepdims=True) / 100)
 
 
 def _without_float_error(ends: Ends, power: int) -> Ends:
@@ -93,10 +83,15 @@ def _without_float_error(ends: Ends, power: int) -> Ends:
 def _lines(
     name: str, column: int, bands: Mapping[str, Ends], shown: Sequence[int], power: int
 ) -> Iterator[list[str]]:
+    own = bands["calibrated"]
+    radii = own.radius[:, column]
     for row in shown:
-        center = rounded(bands["calibrated"].center[row, column], power)
+        # A tube that has grown a thousandfold needs fewer digits.
+        grown = 0 < radii[row] < np.inf
+        last = max(power, resolution(radii[[row]]) - 2) if grown else power
+        center = rounded(own.center[row, column], last)
         ranges = [
-            range_text(ends.lower[row, column], ends.upper[row, column], power)
+            range_text(ends.lower[row, column], ends.upper[row, column], last)
             for ends in bands.values()
         ]
         yield [name, str(row + 1), center, *ranges]
