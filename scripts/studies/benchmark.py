@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import torch
 import zonoopt
 from scipy import optimize, sparse
@@ -248,13 +249,44 @@ def prediction(folder: Path) -> None:
         row(f"one `predict()`, {name}", one, 0.05, "against the period of a 20 Hz loop")
         row(f"a query in a batch of 1,000, {name}", many / 1000, one, "against one `predict()`")
         row(f"one exported query, {name}", exported, one, "against one `predict()`")
-    # A given lag makes the envelope a linear one, which is the kind that `tight` narrows.
-    lags = f"order={trained.order}", f"envelope.lag={min(trained.order, 5)}"
-    linear = prepared(*HEATER, *lags).study.finish(None).saved
+    # `tight` narrows the envelope of a given bound.
+    given = f"order={trained.order}", f"envelope.lag={min(trained.order, 5)}", "envelope.bound=1"
+    linear = prepared(*HEATER, *given).study.finish(None).saved
     tight = partial(linear.predict, **single, tight=True), partial(linear.predict, **single)
     share = np.median(np.divide(*(work().envelope.sets.radius for work in tight)))
     remark = f"against the closed form, of whose width it has {share:.2f}"
     row("one `predict(tight=True)`", *cpu(*tight, repeats=15), remark)
+
+
+def questions(folder: Path) -> None:
+    """Ranges and a loop, against one exact plan at horizon 20."""
+    cpu = partial(seconds, clock=time.process_time, repeats=41, calls=3)
+    for name, (log, columns) in {"linear": (RIG, HEATER), "nonlinear": spring_log(folder)}.items():
+        train(folder / name, *columns, "horizon=20", SHORT.format(1))
+        predictor, table = zonoreach.load(folder / name), pd.read_csv(log)
+        layout, rows = predictor.layout, table[-predictor.order - 20 :]
+        outputs, inputs = rows[list(layout.outputs)].values, rows[list(layout.inputs)].values
+        history, plan = (outputs[:-20], inputs[:-20]), inputs[-20:]
+        point = partial(predictor.predict, *history, plan)
+        ranges = Zonotope.box(plan, 0.03 * np.ptp(table[list(layout.inputs)].values, axis=0))
+        ranged = partial(predictor.predict, *history, ranges)
+        row(f"ranges of ±3%, {name}", *cpu(ranged, point), "against one `predict()`")
+        gains = (5, 0.3) if name == "linear" else (0.1, 0.02)
+        pid = zonoreach.PID(*gains, setpoint=outputs[-21, 0], output=0, input=0)
+        forecast = dict(zip(layout.inputs[1:], plan[0, 1:], strict=True))
+        loop = partial(predictor.closed_loop, *history, pid, 200, forecast)
+        row(f"200 steps under a PID, {name}", *cpu(loop, point), f"it is {loop().behaviour}")
+
+
+def spring_log(folder: Path) -> tuple[Path, tuple[str, ...]]:
+    """A hardening spring under steps of force, whose kept model has cubic terms."""
+    rng, path = np.random.default_rng(0), folder / "spring.csv"
+    force, position = np.repeat(rng.uniform(-1, 1, 1000), 5), np.zeros(5002)
+    for step, (push, noise) in enumerate(zip(force, rng.normal(0, 0.003, 5000), strict=True)):
+        before, now = position[step : step + 2]
+        position[step + 2] = 1.4 * now - 0.55 * before - 0.2 * now**3 + 0.2 * push + noise
+    pd.DataFrame({"u": force, "y": position[1:-1]}).to_csv(path, index=False)
+    return path, ("data=log", f"data.path='{path}'", "data.inputs=[u]", "data.outputs=[y]")
 
 
 def start(_: Path) -> None:
@@ -314,7 +346,8 @@ def growth(folder: Path) -> None:
 
 
 def main(arguments: Sequence[str]) -> None:
-    parts = [algorithm1, scores, membership, training, whole_run, busy, prediction, start, growth]
+    parts = [algorithm1, scores, membership, training, whole_run, busy]
+    parts += [prediction, questions, start, growth]
     names = [part.__name__ for part in parts]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)

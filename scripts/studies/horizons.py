@@ -27,7 +27,12 @@ def figures(log: Log, predictor: Predictor, steps: int) -> list[float]:
     labelled = np.array([tube.guarantee != "none" for tube in tubes])
     held = (np.abs(errors) <= radii).all(axis=-1)[labelled]
     width = np.exp(np.log(radii.mean(axis=0)).mean())
-    return [width_at_95(errors, radii), width, labelled.mean(), held.mean() if held.size else np.nan]
+    return [
+        width_at_95(errors, radii),
+        width,
+        labelled.mean(),
+        held.mean() if held.size else np.nan,
+    ]
 
 
 def main(arguments: list[str]) -> None:
@@ -35,7 +40,9 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("logs", type=Path, help="a folder of CSV files")
     parser.add_argument("--trained", type=int, default=5)
     parser.add_argument("--asked", type=int, default=20)
-    parser.add_argument("--feedthrough", nargs="+", default=[], help="logs whose inputs act at once")
+    parser.add_argument(
+        "--feedthrough", nargs="+", default=[], help="logs whose inputs act at once"
+    )
     parser.add_argument("--folder", type=Path, default=Path("outputs/beside_arx"))
     chosen, rows = parser.parse_args(arguments), []
 

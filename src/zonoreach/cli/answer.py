@@ -14,6 +14,7 @@ from zonoreach.sets import Zonotope
 
 _BEHAVIOURS = {
     "unsettled": "the loop has not settled by the last step",
+    "saturated": "an input ends stuck at a bound",
     "oscillating": "the loop keeps oscillating",
     "unstable": "the loop is unstable",
 }

@@ -7,8 +7,16 @@ from collections.abc import Sequence
 from zonoreach.arrays import Array
 from zonoreach.cli.combinations import half_spaces
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import PLOTS, REQUIRE, keys_of, limits_of, plan_of, ranges_of
-from zonoreach.data.logs import ReadOptions, read_history
+from zonoreach.cli.question import (
+    PLOTS,
+    REQUIRE,
+    history_of,
+    keys_of,
+    limits_of,
+    plan_of,
+    ranges_of,
+)
+from zonoreach.data.logs import ReadOptions
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
 from zonoreach.reach.tube import SCOPES
@@ -40,7 +48,8 @@ _KEYS = ("predictor", "history", "plan", "limits.", "bounds.", "max_change.", "r
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, "out", "plot", *READING))
-    folder, history = options.required("predictor", "DIR"), options.required("history", "FILE")
+    folder = options.required("predictor", "DIR")
+    options.required("history", "FILE")
     require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
     out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
     for key, path, endings in (("out", out, (".csv",)), ("plot", plot, PLOTS)):
@@ -60,9 +69,7 @@ def run(arguments: list[str]) -> int:
     bounds = ranges_of(options, "bounds", names, "inputs")
     keys = keys_of(options, "max_change", names, "inputs")
     max_change = [options.number(keys[name]) if name in keys else None for name in names]
-    outputs, inputs = read_history(
-        history, layout, predictor.order, constant=predictor.constant, options=reading
-    )
+    outputs, inputs = history_of(options, predictor)
     wanted = plan_of(options, predictor)
     if wanted.radius.any():
         raise InputError(f"{options.get('plan')} gives a range. Give one value for each input.")

@@ -41,8 +41,9 @@ class Proposal:
         tubes = {"wanted": predictor.predict(outputs, inputs, wanted), self._label: found.tube}
         if not found.changed:
             del self._plans[self._label], tubes[self._label]
+        estimated = not predictor.envelope.status.given
         self._answers = {
-            label: Answer(tube, self._layout.outputs, limits, scope)
+            label: Answer(tube, self._layout.outputs, limits, scope, estimated=estimated)
             for label, tube in tubes.items()
         }
 

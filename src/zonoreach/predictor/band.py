@@ -24,6 +24,7 @@ class Band:
     cases: Array  # how many independent errors the copies are worth
 
     @classmethod
+    @np.errstate(over="ignore", invalid="ignore")
     def of(cls, errors: Array, rule: Rule, rows: int, floor: Array) -> Band:
         """From errors (steps, signals, variants, each), as a replay deals its stretches.
 
@@ -37,7 +38,7 @@ class Band:
         disagreement = between / (between + within)
         # Neighbouring stretches overlap, and an error that remembers far back is shared by many.
         neighbours = _mean_product(noise[..., each:], noise[..., :-each])
-        alike = np.square(neighbours / within).clip(0, 0.9999)
+        alike = np.fmin(np.square(neighbours / within), 0.9999)  # also where copies overflowed
         cases = copies * (1 - alike) / (1 + alike)
 
         size = np.sqrt(within + np.square(means).mean(axis=-1))

@@ -25,12 +25,12 @@ def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int)
     rows = replayer.replay.run(replayer.history, wiring.start(), disturbances)
     probes, copies = np.split(rows, [2], axis=-1)
 
-    center = _middle(copies, predictor.delta)
-    band = replayer.output_band(copies, center[:, :n_y])
-    sets = Zonotope.box(center[:, :n_y], band.radius)
+    center = _middle(copies[:, :n_y], predictor.delta)
+    band = replayer.output_band(copies, center)
+    sets = Zonotope.box(center, band.radius)
     none = Zonotope.point(np.zeros(n_y))
     tube = replayer.tube(Scaled(sets, none, np.zeros(steps)), sets, band)
-    inputs = _input_tube(replayer, copies[:, n_y:], center[:, n_y:], tube)
+    inputs = _input_tube(replayer, wiring, copies[:, n_y:], tube)
 
     behaviour = stability.behaviour(replayer, wiring, probes, copies[:, n_y:], band.radius)
     objection = stability.REMARKS[behaviour] if behaviour == "unstable" else ""
@@ -56,17 +56,20 @@ def _middle(copies: Array, delta: float) -> Array:
     return (ordered[..., outside] + ordered[..., -1 - outside]) / 2
 
 
-def _input_tube(replayer: Replayer, inputs: Array, center: Array, outputs: Tube) -> Tube:
+def _input_tube(replayer: Replayer, wiring: Wiring, copies: Array, outputs: Tube) -> Tube:
     """Cut at a bound of the controller, which shows as an extreme that it keeps reaching."""
-    n_y = replayer.predictor.dimensions.n_y
-    band = replayer.band(inputs - center[..., None, None], slice(n_y, None))
+    inputs, channels = copies[:, wiring.driven], np.add(wiring.driven, outputs.sets.dim)
+    center = _middle(inputs, replayer.predictor.delta)
+    band = replayer.band(inputs - center[..., None, None], channels)
     lowest, highest = inputs.min(axis=(2, 3)), inputs.max(axis=(2, 3))
     low = np.where((lowest == lowest.min(axis=0)).sum(axis=0) > 1, lowest.min(axis=0), -np.inf)
     high = np.where((highest == highest.max(axis=0)).sum(axis=0) > 1, highest.max(axis=0), np.inf)
 
     def scaled(factors: Array) -> Zonotope:
         reach = band.radius * (highest > lowest) * factors[:, None]
-        lower, upper = np.maximum(center - reach, low), np.minimum(center + reach, high)
+        lower, upper = wiring.forecast.copy(), wiring.forecast.copy()
+        lower[:, wiring.driven] = np.maximum(center - reach, low)
+        upper[:, wiring.driven] = np.minimum(center + reach, high)
         return Zonotope.box((lower + upper) / 2, (upper - lower) / 2)
 
     joint = scaled(band.levels(replayer.rule, replayer.cases).thresholds)

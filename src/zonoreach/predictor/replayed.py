@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Indices
 from zonoreach.conformal import JointLevels
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
@@ -62,7 +62,7 @@ class Replayer:
             )
         self.disturbances = self.replay.disturbances(steps, math.ceil(wanted / VARIANTS))
 
-    def band(self, errors: Array, channels: slice) -> Band:
+    def band(self, errors: Array, channels: slice | Indices) -> Band:
         """Around `errors` of these channels, widened as calibrated sets are."""
         band = Band.of(errors, self.rule, self.rows, 1e-9 * self.replay.units.spread[channels])
         return replace(band, radius=band.radius * self.predictor.evidence.domain.widening[-1])
@@ -87,7 +87,13 @@ class Replayer:
             f"aims at {level}; from a replay of the log's residuals, which assumes that the next "
             "ones will be like them"
         )
-        return Claim.of(Guarantee.APPROXIMATE, basis, *self.predictor.evidence.assumptions)
+        claim = Claim.of(Guarantee.APPROXIMATE, basis, *self.predictor.evidence.assumptions)
+        if (whole or self.rule.mode == "joint") and self.cases < 1 / self.rule.delta - 1:
+            return claim.also(
+                f"the log holds only {max(self.cases, 1)} separate run(s) of this length, too few "
+                "to show that level, so the band is extrapolated"
+            )
+        return claim
 
     def objection(self, rows: Array, band: Band) -> str:
         """Why the log says nothing about a run through `rows`, (steps, channels), or ""."""

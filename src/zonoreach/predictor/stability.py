@@ -52,7 +52,7 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
 
     A loop that has not plainly settled is followed further, without noise.
     """
-    n_y, driven = radius.shape[1], [place for _, places in wiring.controllers for place in places]
+    n_y, driven = radius.shape[1], wiring.driven
     late = inputs[-max(len(inputs) // 5, 2) :, driven]
     moving = (np.ptp(late, axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
     stuck = (~moving & np.ptp(inputs[:, driven], axis=(2, 3)).any(axis=0)).any()

@@ -48,6 +48,17 @@ def test_an_unstable_loop_is_never_inside_unsaid(straight, gains, bounds, steps)
     assert not tube.check(Limits.box([-1e9], [1e9]))
 
 
+def test_a_loop_that_overflows_is_unstable(straight):
+    tube = straight.predictor.closed_loop(*straight.history, PID(-300, setpoint=0.9), 1000)
+    assert tube.behaviour == "unstable" and not tube.check(Limits.box([-1e9], [1e9]))
+
+
+def test_a_run_that_the_log_holds_too_seldom_says_so(straight):
+    pid = PID(1, 0.1, setpoint=0.5)
+    short, long = (straight.predictor.closed_loop(*straight.history, pid, n) for n in (20, 500))
+    assert "extrapolated" in long.joint.note and "extrapolated" not in short.joint.note + long.note
+
+
 @pytest.mark.parametrize(("gain", "behaviour"), [(9.5, "oscillating"), (-1.5, "saturated")])
 def test_a_function_that_hides_instability_behind_bounds_is_suspected(straight, gain, behaviour):
     def clipped(outputs, state):

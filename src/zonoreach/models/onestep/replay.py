@@ -88,29 +88,29 @@ class Replay:
         feedthrough those of the row before.
         """
         (steps, n_y, _, each), (order, channels) = disturbances.shape, history.shape
-        mean, spread = self.units.mean[:, None], self.units.spread[:, None]
         rows = np.empty((order + steps, channels, VARIANTS * each))
+        mean, spread = np.empty((2, *rows.shape[1:]))  # as large as a row, which NumPy does fastest
+        mean[:], spread[:] = self.units.mean[:, None], self.units.spread[:, None]
         rows[:order] = (history[..., None] - mean) / spread
         found = np.empty_like(rows[order:])
         # With the inputs of a new row written first, its regressors are a view of the rows.
         size, n_u = (order + 1) * channels - n_y, channels - n_y
         table = rows.reshape(-1, VARIANTS, each).transpose(1, 2, 0)
+        (y_mean, u_mean), (y_spread, u_spread) = np.split(mean, [n_y]), np.split(spread, [n_y])
 
-        def read(standard: Array) -> Array:
-            return standard[:n_y] * spread[:n_y] + mean[:n_y]
+        def apply(step: int, row: Array) -> Array:
+            chosen = policy(step, (row[:n_y] * y_spread + y_mean).T).T
+            found[step, n_y:] = chosen
+            return (chosen - u_mean) / u_spread
 
-        def apply(step: int, outputs: Array) -> Array:
-            found[step, n_y:] = policy(step, outputs.T).T
-            return np.asarray((found[step, n_y:] - mean[n_y:]) / spread[n_y:])
-
+        noise = disturbances.reshape(steps, n_y, -1)
         for step in range(steps):
             last, new = rows[order + step - 1], rows[order + step]
-            new[:n_u] = inputs = apply(step, read(last)) if self.feedthrough else last[n_y:]
+            new[:n_u] = inputs = apply(step, last) if self.feedthrough else last[n_y:]
             change = self.variants(table[..., step * channels : step * channels + size])
-            moved = change.transpose(2, 0, 1) + disturbances[step]
-            new[:n_y] = last[:n_y] + moved.reshape(n_y, -1)
-            found[step, :n_y] = outputs = read(new)
-            new[n_y:] = inputs if self.feedthrough else apply(step, outputs)
+            new[:n_y] = last[:n_y] + noise[step] + change.reshape(-1, n_y).T
+            new[n_y:] = inputs if self.feedthrough else apply(step, new)
+        found[:, :n_y] = rows[order:, :n_y] * y_spread + y_mean
         return found.reshape(steps, channels, VARIANTS, each)
 
     @cached_property

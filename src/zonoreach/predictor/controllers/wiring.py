@@ -68,6 +68,10 @@ class Wiring:
             [(own, left if places is None else places) for own, places in connected], table, names
         )
 
+    @property
+    def driven(self) -> list[int]:
+        return [place for _, places in self.controllers for place in places]
+
     def unbounded(self) -> Wiring:
         """With no bounds on the controllers whose bounds are known."""
         freed: list[tuple[Any, list[int]]] = []
