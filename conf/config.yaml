@@ -25,7 +25,8 @@ shape: box  # or zonotope: slanted sets, for outputs that move together
 envelope:
   bound: null  # on the residuals: a number, one an output, or [step][output]. null: estimate it
   margin: 1.5  # an estimate is this many times the least bound that the data allow
-  lag: null  # rows of history used. null: the narrowest, or the order if a bound is given
+  lag: null  # rows of history used. null: the narrowest, or the order if a bound is given;
+  # on a log without a bound, null builds the envelope around the kept model
 
 algorithm1:
   bound: null  # on the one-step residual: a number, or one an output. null: estimate it

@@ -110,6 +110,18 @@ class Log:
         baseline = arx_width(self.rows, self.known, horizon, self.feedthrough)
         return [width / baseline, len(answered) / len(some), covered]
 
+    def envelope(self, horizon: int) -> tuple[float, float]:
+        """Its median width over the tube's, and the share of outcomes outside labelled ones."""
+        predictor = self.trained(horizon)
+        query, truth = self.later(predictor)
+        ratios, escaped = [], []
+        for index in evenly(len(truth), 300):
+            tube = predictor(query[index])
+            ratios.append(tube.envelope.sets.radius / tube.sets.radius)
+            if tube.envelope.guarantee != "none":
+                escaped.append(1 - tube.envelope.sets.contains(truth[index]).mean())
+        return float(np.median(ratios)), float(np.mean(escaped)) if escaped else np.nan
+
     def of_shape(self, horizon: int, shape: str) -> Array:
         """Volume per side, the same when scaled to hold 95%, hull width, and coverage."""
         predictor = self.trained(horizon, shape)
@@ -134,6 +146,14 @@ def arx_table(logs: Sequence[Log], horizons: Sequence[int]) -> None:
     sizes, others = np.array(found)[..., :1], np.array(found)[..., 1:]
     show("mean", np.hstack([np.exp(np.log(sizes).mean(axis=0)), np.nanmean(others, axis=0)]))
     show("worst", np.hstack([sizes.max(axis=0), np.nanmin(others, axis=0)]))
+
+
+def envelope_table(logs: Sequence[Log], horizon: int) -> None:
+    found = np.array([log.envelope(horizon) for log in logs])
+    print("\n| log | envelope over tube | escaped |\n| --- | --- | --- |")
+    for log, (ratio, escaped) in zip(logs, found, strict=True):
+        print(f"| `{log.name}` | {ratio:.1f} | {escaped:.2%} |")
+    print(f"| median, mean | {np.median(found[:, 0]):.1f} | {np.nanmean(found[:, 1]):.2%} |")
 
 
 def shape_table(logs: Sequence[Log], horizon: int) -> None:
@@ -169,3 +189,4 @@ def main(arguments: Sequence[str]) -> None:
         shape_table(logs, chosen.horizons[0])
     else:
         arx_table(logs, chosen.horizons)
+        envelope_table(logs, chosen.horizons[0])

@@ -146,8 +146,8 @@ class Study:
             seeds = self.seeds if file == "SNLS80mV.csv" else 1
             runs = self.runs(overrides, seeds, f"data.path='{self.log_folder / file}'")
             pair = compared(runs, "linear_adaptive", "transformer_adaptive")
-            rows.append([f"`{file}`", *pair, *summary(runs, "envelope")])
-        heads = ["linear", "coverage", "transformer", "coverage", "ratio", "envelope", "coverage"]
+            rows.append([f"`{file}`", *pair])
+        heads = ["linear", "coverage", "transformer", "coverage", "ratio"]
         table(["log", *heads], rows)
 
     def generalisation(self) -> None:
