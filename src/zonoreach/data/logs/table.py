@@ -220,7 +220,7 @@ class Table(ABC):
             ):
                 return np.asarray(cells, dtype=np.float64)
         elif not isinstance(cells, list):
-            from zonoreach.data.logs.arrow import numbers
+            from zonoreach.data.logs.arrow_numbers import numbers
 
             stamps = isinstance(reader, StampReader)
             fast = numbers(cells, stamps=stamps, mark=getattr(reader, "mark", None))
