@@ -43,7 +43,7 @@ def test_frames_and_arrays_give_the_commands_predictor(log, tmp_path, monkeypatc
 def test_runs_are_kept_apart_and_a_folder_keeps_the_report(rng, tmp_path):
     outputs = rng.normal(size=(200, 8, 1)).cumsum(axis=1)
     predictor = zonoreach.fit(outputs, horizon=2, delta=0.1, folder=tmp_path, **SMOKE)
-    assert (predictor.evidence.claim[0], predictor.delta) == ("conformal", 0.1)
+    assert (predictor.evidence.claim.guarantee, predictor.delta) == ("conformal", 0.1)
     assert json.loads((tmp_path / "metrics.json").read_text())["inputs"] == []
     with pytest.raises(zonoreach.InputError, match="other data"):
         zonoreach.fit(outputs + 1, horizon=2, delta=0.1, folder=tmp_path, **SMOKE)

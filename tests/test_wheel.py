@@ -26,7 +26,7 @@ def test_the_wheel_trains_with_its_own_configs_and_a_users(tmp_path):
     subprocess.run(
         [sys.executable, "-B", "-c", TRAIN, site, "train", *own, f"hydra.run.dir={tmp_path}/run"],
         cwd=ROOT / "examples" / "pendulum",
-        env=os.environ | {"PYTHONPATH": str(site)},
+        env=os.environ | {"PYTHONPATH": f"{site}{os.pathsep}{ROOT / 'tests' / 'children'}"},
         check=True,
     )
     assert "plant pendulum" in (tmp_path / "run" / "report.html").read_text()

@@ -7,7 +7,7 @@ import zonoreach
 from zonoreach.cli.options import Options
 
 
-def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_path):
+def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_path, figures):
     out = tmp_path / "scored"
     result = command(
         "evaluate", predictor=trained, log=heater / "later.csv", out=out, format="json"
@@ -46,7 +46,9 @@ def test_refusals_write_nothing(command, refused, trained, heater, rows, save, t
     assert not (tmp_path / "out").exists()
 
 
-def test_a_failure_does_not_block_the_rerun(command, trained, heater, tmp_path, monkeypatch):
+def test_a_failure_does_not_block_the_rerun(
+    command, trained, heater, tmp_path, monkeypatch, figures
+):
     def full(*arguments, **options):
         raise OSError("No space left")
 

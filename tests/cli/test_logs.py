@@ -143,7 +143,7 @@ def test_an_input_that_fitting_never_saw_move_has_no_guarantee(train_log, save, 
     assert tube(1400).guarantee == "none" and '"Q2" stayed at 50' in tube(1400).note
 
 
-def test_odd_names_stay_text(train_log, command, save, rows, tmp_path):
+def test_odd_names_stay_text(train_log, command, save, rows, tmp_path, figures):
     header = "Zeit,Heater 1 (%),Größe,T1 [°C],=1+<b>$x$"
     log = save(rows("rig"), header, "Prüfstand (2).csv")
     folder, metrics = train_log(log, inputs='["Heater 1 (%)","Größe"]', outputs='["T1 [°C]",5]')

@@ -58,7 +58,7 @@ def test_only_one_window_a_run_earns_conformal(
     assert recalibrate(log=runs / pattern, split=split).status == 0
     predictor = zonoreach.load(out)
     assert len(predictor.evidence.transformer.scores) == count
-    assert predictor.evidence.claim[0] == guarantee
+    assert predictor.evidence.claim.guarantee == guarantee
     assert predictor.envelope.status.objection  # windows that were not scored count against it
 
 
@@ -68,7 +68,7 @@ def test_one_recording_in_many_files_is_not_conformal(recalibrate, save, rows, o
     for number, piece in enumerate(np.split(rows("later")[:, first:], 30)):
         path = save(piece, header, f"pieces/{number}.csv")
     assert "not independent" in recalibrate(log=path.parent).out
-    assert zonoreach.load(out).evidence.claim[0] == "approximate"
+    assert zonoreach.load(out).evidence.claim.guarantee == "approximate"
 
 
 def test_fitted_rows_are_refused(recalibrate, refused, save, rows):

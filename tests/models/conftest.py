@@ -1,10 +1,7 @@
-import numpy as np
 import pytest
 import torch
 
-from zonoreach.data import Variation
 from zonoreach.models.network import Architecture, Network
-from zonoreach.reach import Algorithm1, Query
 
 
 @pytest.fixture(scope="session")
@@ -19,14 +16,3 @@ def random_weights():
         return network.weights()
 
     return make
-
-
-@pytest.fixture(scope="session")
-def family(plant, experiment):
-    """Forty experiments: their queries, their runs, and Algorithm 1 for them."""
-    rng = np.random.default_rng(0)
-    experiments = experiment.varied(Variation(1.0, (0.5, 1.5)), 40, rng)
-    runs = experiments.run(plant, 100, 8, rng)
-    query = Query.ensemble(runs, experiments.input_set, 5, 3, joint=False)
-    windows = experiment.run(plant, 200, 8, rng).windows(6)
-    return experiments, query, runs, Algorithm1.fit(windows[:400], held_out=windows[400:])

@@ -7,6 +7,7 @@ import pytest
 
 import zonoreach
 from zonoreach.cli import main
+from zonoreach.models.direct import DirectModel
 
 HEATER = Path(__file__).parents[2] / "examples" / "heater"
 
@@ -35,19 +36,13 @@ def record():
 
 @pytest.fixture(scope="session")
 def fit(tmp_path_factory):
-    """Trains on fixed parts of a recording at order and horizon 5, and gives the run folder."""
+    """Trains on a recording at order and horizon 5, and gives the run folder."""
 
     def fit(log, *overrides):
         folder = tmp_path_factory.mktemp("run")
         np.savez(folder / "log.npz", u=log.inputs, y=log.outputs)
         data = ["data=log", f"data.path={folder / 'log.npz'}", "data.inputs=u", "data.outputs=y"]
-        rest = [
-            "experiment=smoke",
-            "order=5",
-            "data.split=time",
-            f"hydra.run.dir={folder}",
-            *overrides,
-        ]
+        rest = ["experiment=smoke", "order=5", f"hydra.run.dir={folder}", *overrides]
         assert main(["train", *data, *rest]) == 0
         return folder
 
@@ -60,15 +55,23 @@ def folder(fit, rig):
 
 
 @pytest.fixture(scope="session")
-def with_network(rig):
+def unseen(record):
+    """More rows of the rig as it was, which no predictor has been trained on."""
+    rows = record(500, 0.1, np.random.default_rng(1))
+    return zonoreach.Runs(rows[:, 1:3], rows[:, 3:])
+
+
+@pytest.fixture(scope="session")
+def with_network(unseen):
     """On a linear plant training keeps the linear answer. This gives the network its full say."""
 
-    def load(folder, log=rig):
+    def load(folder, log=unseen):
         found = zonoreach.load(folder)
-        shares = {"share", "center_share", "size_share"} & vars(found.surrogate.coder).keys()
-        coder = replace(found.surrogate.coder, **dict.fromkeys(shares, 1.0))
-        found = replace(found, surrogate=replace(found.surrogate, coder=coder))
-        return found.recalibrate(log[1000:1500].windows(10))
+        if isinstance(found.model, DirectModel):
+            model = replace(found.model, center_share=1.0, size_share=1.0)
+        else:
+            model = replace(found.model, dynamics=replace(found.model.dynamics, share=1.0))
+        return replace(found, model=model).recalibrate(log.windows(10))
 
     return load
 

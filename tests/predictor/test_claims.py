@@ -33,12 +33,12 @@ def steady():
 
 
 @pytest.fixture(scope="module")
-def short(fit, steady):
-    return zonoreach.load(fit(steady))
+def short(learn, steady):
+    return learn(steady.inputs, steady.outputs, "order=5")[0]
 
 
-def test_inside_speaks_of_the_whole_plan_and_risks_are_p_values(fit, steady, rng):
-    predictor = zonoreach.load(fit(steady, "horizon=30"))
+def test_inside_speaks_of_the_whole_plan_and_risks_are_p_values(learn, steady, rng):
+    predictor, _ = learn(steady.inputs, steady.outputs, "order=5", "horizon=30")
     predictor = predictor.recalibrate(driven(rng, 2000, 35), exchangeable=True)
     runs = driven(rng, 2000, 35)
     tubes = predictor.transformer_tube(Query.measured(runs, 5))
@@ -87,8 +87,8 @@ def test_no_row_leaves_a_deterministic_tube(fit, rng, start):
     inputs = rng.uniform(0, 50, (2000, 1))
     inputs[start : start + 60] += 40
     log = respond(inputs, rng.uniform(-0.05, 0.05, (2000, 1)), lambda u: u + (u - 50).clip(0))
-    folder, windows = fit(log), log.windows(10)
-    tube = zonoreach.load(folder).envelope(Query.measured(windows, 5))
+    folder, windows = fit(log, "data.split=time"), log.windows(10)
+    tube = zonoreach.load(folder).envelope_tube(Query.measured(windows, 5))
     methods = json.loads((folder / "metrics.json").read_bytes())["methods"]
     if start < 1500:
         assert tube.sets.contains(windows.outputs[:, 5:]).all()
@@ -97,10 +97,10 @@ def test_no_row_leaves_a_deterministic_tube(fit, rng, start):
 
 
 @pytest.mark.parametrize("setting", ["seed=0", "envelope.bound=1", "data.assume_linear=true"])
-def test_a_plan_between_two_levels_needs_the_users_word(fit, rng, setting):
+def test_a_plan_between_two_levels_needs_the_users_word(learn, rng, setting):
     inputs = np.repeat(rng.choice([0.0, 100.0], 700), 3)[:, None]
     log = respond(inputs, rng.uniform(-0.05, 0.05, inputs.shape), lambda u: u**2 / 100)
-    predictor = zonoreach.load(fit(log, setting))
+    predictor, _ = learn(log.inputs, log.outputs, "order=5", setting)
     for level in (0, 50, 100):
         tube = predictor.predict(log.outputs[:60], log.inputs[:60], np.full((5, 1), level))
         for found in (tube, tube.joint, tube.envelope):
@@ -118,11 +118,14 @@ def test_recalibration_refuses_the_fitting_windows_every_time(short, steady, rng
             predictor.recalibrate(steady[:1000].windows(10)[::stride])
 
 
-def test_new_windows_must_share_a_model_with_the_fitting_windows(short, rng):
-    renewed = short.recalibrate(driven(rng, 100, 10))
-    assert not renewed.envelope.status.objection
+def test_new_windows_must_share_a_model_with_the_fitting_windows(learn, short, steady, rng):
+    linear, _ = learn(steady.inputs, steady.outputs, "order=5", "envelope.lag=1")
+    alike = driven(rng, 100, 10)
     changed = respond(rng.uniform(0, 100, (100, 10, 1)), np.full((100, 10, 1), 1.5))
-    assert "contradict" in renewed.recalibrate(changed).envelope.status.objection
+    for predictor, cause in ((linear, "contradict"), (short, "bound is false")):
+        renewed = predictor.recalibrate(alike)
+        assert not renewed.envelope.status.objection
+        assert cause in renewed.recalibrate(changed).envelope.status.objection
 
 
 def misses(monitor, log):
@@ -168,9 +171,8 @@ def test_an_experiment_with_held_inputs_covers_them(tmp_path, plant, experiment,
     runs, coverage = replace(experiment, draw="corner").run(plant, 4000, 10, rng), {}
     for draw in ("fresh", "corner"):
         settings = [f"data.input_draw={draw}", "data.calibration_runs=1000", "order=5"]
-        assert (
-            main(["train", "experiment=smoke", *settings, f"hydra.run.dir={tmp_path / draw}"]) == 0
-        )
+        folder = f"hydra.run.dir={tmp_path / draw}"
+        assert main(["train", "experiment=smoke", *settings, folder]) == 0
         predictor = zonoreach.load(tmp_path / draw)
         tube = predictor(predictor.evidence.query)
         coverage[draw] = tube.sets.contains(runs.outputs[:, 5:]).mean(axis=0).min()

@@ -15,7 +15,7 @@ def test_an_approximate_note_quotes_the_test_part_until_the_rule_changes(folder,
     assert f"{min(coverage['coverage']):.1%} of the test part" in predictor(query).note
     assert "of the test part" in predictor(query).joint.note
     for changed in (predictor.recalibrate(delta=0.2), predictor.recalibrate(later.windows(10))):
-        assert "test part" not in changed.evidence.claim[1]
+        assert "test part" not in changed.evidence.claim.note
 
 
 def test_runs_of_unequal_length_are_counted_both_ways(tmp_path, rng):

@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 
 from zonoreach import InputError, Limits, Query, Runs, Zonotope
-from zonoreach.predictor.window_domain import Domain
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-NAMES = ["T1", "T2", "Q1", "Q2"]
 
 
 @pytest.fixture(scope="module")
@@ -13,13 +11,15 @@ def windows(rig):
     return rig[1500:].windows(10)[::5]
 
 
-def test_other_units_give_the_same_tubes_in_those_units(fit, with_network, predictor, rig, windows):
+def test_other_units_give_the_same_tubes_in_those_units(
+    fit, with_network, predictor, rig, unseen, windows
+):
     scale, shift = np.array([1e-6, 1.8e4]), np.array([273.15e-6, -1e7])
 
     def converted(runs):
         return Runs(runs.inputs * [0.01, 240] + [5, -1e3], runs.outputs * scale + shift)
 
-    other = with_network(fit(converted(rig)), converted(rig))
+    other = with_network(fit(converted(rig)), converted(unseen))
     here, there = (
         predictor(Query.measured(windows, 5)),
         other(Query.measured(converted(windows), 5)),
@@ -32,14 +32,14 @@ def test_other_units_give_the_same_tubes_in_those_units(fit, with_network, predi
         assert bool(objections) == bool(predictor.objection(Query.measured(window, 5)))
 
 
-def test_a_ranged_plan_holds_the_linear_tube_and_envelope_of_each_plan_in_it(predictor, rig):
+def test_a_ranged_plan_holds_the_tube_and_envelope_of_each_plan_in_it(predictor, rig):
     past, middle, radius = rig[:1200], np.tile([60.0, 40.0], (5, 1)), np.array([10, 5])
     ranged = predictor.predict(past.outputs, past.inputs, Zonotope.box(middle, radius))
-    assert ranged.guarantee == "approximate" and "linear tube" in ranged.note
+    assert ranged.guarantee == "approximate" and "within the ranges" in ranged.note
     factors = np.random.default_rng(0).uniform(-1, 1, (200, 5, 2))
     factors[::2] = np.sign(factors[::2])
     query = Query.of(past.outputs, past.inputs, middle + radius * factors, predictor.dimensions)
-    pairs = (ranged, predictor.linear_tube(query)), (ranged.envelope, predictor(query).envelope)
+    pairs = (ranged, predictor(query)), (ranged.envelope, predictor(query).envelope)
     for outer, inner in pairs:
         for corner in ([1, 1], [1, -1], [-1, 1], [-1, -1]):
             assert outer.sets.contains(inner.center + inner.sets.radius * corner).all()
@@ -70,16 +70,6 @@ def test_one_far_query_takes_the_guarantee_of_its_batch(predictor, rig):
     assert predictor.predict(rig.outputs[:1200], rig.inputs[:1200], plans).guarantee == "none"
 
 
-@pytest.mark.parametrize("count", [25, 60, 140, 400])
-def test_impossible_histories_are_refused_however_few_the_calibration_windows(rig, windows, count):
-    domain = Domain.fit(Query.measured(rig[:1500].windows(10)[:: 1490 // count], 5))
-    zigzag = rig.outputs.mean(axis=0) + 6 * (-1) ** np.arange(10)[:, None]
-    fresh = [domain.objection(Query.measured(window, 5), NAMES) for window in windows]
-    assert np.mean([bool(text) for text in fresh]) < 0.02 + 6 / count
-    for inputs in windows.inputs[:20]:
-        assert domain.objection(Query.measured(Runs(inputs, zigzag), 5), NAMES)
-
-
 def test_limits_that_limit_nothing_are_refused():
     with pytest.raises(InputError, match="no finite limit"):
         Limits.box([-np.inf], [np.inf])
@@ -93,14 +83,17 @@ def test_recalibration_covers_as_many_new_runs_as_it_should(predictor, record):
     for start in range(0, 2000, 100):
         renewed = predictor.recalibrate(runs[start : start + 99], exchangeable=True)
         covered.append(renewed.transformer_tube(query).sets.contains(outcomes).mean())
-    assert renewed.evidence.claim[0] == "conformal"
+    assert renewed.evidence.claim.guarantee == "conformal"
     assert 0.935 < np.mean(covered) < 0.965
     assert predictor.transformer_tube(query).sets.contains(outcomes).mean() < 0.7
 
 
 def test_recalibration_never_upgrades_windows_of_a_log(predictor, later):
-    assert predictor.recalibrate(mode="pac", exchangeable=True).evidence.claim[0] == "approximate"
-    assert predictor.recalibrate(later.windows(10)).evidence.claim[0] == "approximate"
+    assert (
+        predictor.recalibrate(mode="pac", exchangeable=True).evidence.claim.guarantee
+        == "approximate"
+    )
+    assert predictor.recalibrate(later.windows(10)).evidence.claim.guarantee == "approximate"
     with pytest.raises(InputError, match="overlap"):
         predictor.recalibrate(later.windows(10), exchangeable=True)
     with pytest.raises(InputError, match=r"\(count, 10, 2\)"):

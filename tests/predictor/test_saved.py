@@ -8,7 +8,8 @@ import pytest
 
 import zonoreach
 from zonoreach import InputError, Query
-from zonoreach.predictor.stored import FORMAT, archive
+from zonoreach.predictor.stored import archive
+from zonoreach.predictor.stored.folder import FORMAT
 
 ELSEWHERE = """
 import sys
@@ -20,7 +21,7 @@ for name in ("trained", "network"):
     predictor = zonoreach.load(name)
     tube = predictor.predict(given["y"][:, :5], given["u"][:, :5], given["u"][:, 5:])
     found[name] = tube.lower, tube.upper
-    found["envelope"] = tube.envelope.lower, tube.envelope.upper
+    found[f"{name} envelope"] = tube.envelope.lower, tube.envelope.upper
 zonoreach.Monitor(predictor)
 np.savez("tubes.npz", **found)
 assert not {"pytorch_lightning", "lightning", "hydra", "omegaconf", "wandb"} & set(sys.modules)
@@ -33,15 +34,17 @@ def copy(folder, tmp_path):
 
 
 def test_a_moved_predictor_gives_the_evaluated_tubes_in_a_new_process(
-    copy, folder, predictor, rig, tmp_path
+    fit, predictor, rig, tmp_path
 ):
+    folder = fit(rig, "data.split=time")  # by blocks, the saved predictor is not the tested one
+    shutil.copytree(folder / "predictor", tmp_path / "trained")
     test = rig[1500:].windows(10)
     predictor.save(tmp_path / "network")
     np.savez(tmp_path / "windows.npz", u=test.inputs, y=test.outputs)
     subprocess.run([sys.executable, "-c", ELSEWHERE], cwd=tmp_path, check=True)
     found = np.load(tmp_path / "tubes.npz")
     methods, outcomes = json.loads((folder / "metrics.json").read_bytes())["methods"], test.outputs
-    for name, method in (("trained", "transformer"), ("envelope", "envelope")):
+    for name, method in (("trained", "transformer"), ("trained envelope", "envelope")):
         lower, upper = found[name]
         held = ((lower <= outcomes[:, 5:]) & (outcomes[:, 5:] <= upper)).all(axis=-1)
         widths = (upper - lower).mean(axis=0)

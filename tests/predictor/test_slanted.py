@@ -45,11 +45,10 @@ def test_both_tubes_shed_most_of_the_box_at_the_same_coverage(folders, slanted, 
     assert tube.envelope.sets.contains(outcomes).all()
 
 
-def test_a_limit_on_the_difference_is_shown_inside_by_slanted_sets_alone(folders, slanted):
-    limits, rest = Limits([[1, -1e-3], [-1, 1e-3]], [0.2, 0.2]), np.zeros((5, 2))
-    box, tube = (
-        p.predict(rest, rest[:, :1], rest[:, :1]) for p in (zonoreach.load(folders[0]), slanted)
-    )
+def test_a_limit_on_the_difference_is_shown_inside_by_slanted_sets_alone(folders, slanted, rng):
+    limits, idle = Limits([[1, -1e-3], [-1, 1e-3]], [0.2, 0.2]), np.zeros((5, 1))
+    rest = rng.uniform(-0.005, 0.005, (5, 2)) * UNITS  # equal readings would be a frozen sensor
+    box, tube = (p.predict(rest, idle, idle) for p in (zonoreach.load(folders[0]), slanted))
     assert tube.check(limits) and tube.envelope.check(limits)
     assert not box.check(limits) and not box.envelope.check(limits)
 
@@ -71,8 +70,8 @@ def test_a_ranged_plan_holds_the_tubes_of_the_plans_in_it(slanted, windows):
     ranged = slanted.predict(*past, Zonotope.box(np.zeros((5, 1)), 0.1))
     query = Query.of(*past, np.full((5, 1), 0.1), slanted.dimensions)
     for wide, one in (
-        (ranged, slanted.linear_tube(query)),
-        (ranged.envelope, slanted.envelope(query)),
+        (ranged, slanted(query)),
+        (ranged.envelope, slanted.envelope_tube(query)),
     ):
         assert wide.sets[4].contains(one.sets[4].vertices()).all()
         assert wide.sets[4].volume() < 0.6 * wide.sets[4].interval_hull().volume()

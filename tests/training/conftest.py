@@ -18,5 +18,6 @@ def train(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def smoke(train):
-    return train()
+def smoke(train, drawing):
+    with drawing():
+        return train()

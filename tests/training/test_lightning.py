@@ -46,9 +46,6 @@ def watched(train, tmp_path_factory):
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(home)
             patch.setattr(sys, "path", sys.path.copy())
-            patch.setattr(
-                "zonoreach.evaluation.report.run._figures", lambda *_: {}
-            )  # they take most of the time
             metrics, folder = train(f"{BRIEF} +callbacks.mine._target_=spying.Spy {overrides}")
         return json.loads((folder / "seen.json").read_text()) | {
             "metrics": metrics,

@@ -11,7 +11,8 @@ import torch
 
 import zonoreach
 from zonoreach.errors import InputError
-from zonoreach.training import Calibrate, SurrogateModule, datamodule
+from zonoreach.training import Calibrate, SurrogateModule
+from zonoreach.training.learners.labels import Teacher
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_trainer.py"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
@@ -20,9 +21,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
 
 @pytest.fixture(scope="module")
-def example(tmp_path_factory):
+def example(tmp_path_factory, drawing):
     folder = tmp_path_factory.mktemp("example")
-    with chdir(folder), pytest.MonkeyPatch.context() as patch:
+    with chdir(folder), drawing(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["own_trainer.py", "experiment=smoke"])
         patch.setattr(pl, "seed_everything", torch.manual_seed)  # which sets no variable
         return SimpleNamespace(**runpy.run_path(str(EXAMPLE)), folder=folder)
@@ -40,7 +41,7 @@ def test_the_example_trains_calibrates_and_tests(example):
 def test_a_checkpoint_alone_gives_the_calibrated_network_back(example):
     path = example.folder / example.trainer.checkpoint_callback.best_model_path
     module = SurrogateModule.load_from_checkpoint(path, weights_only=True)
-    for name, value in example.predictor.surrogate.weights.state.items():
+    for name, value in example.predictor.model.network.state.items():
         assert (module.network.state_dict()[name].numpy() == value).all()
     with pytest.raises(InputError, match="Add the Calibrate callback"):
         pl.Trainer(**QUIET).test(module, datamodule=example.data)
@@ -56,7 +57,7 @@ def test_the_cache_serves_the_same_data_and_no_others(example, monkeypatch):
         cache = example.folder / "outputs" / "labels"
         zonoreach.datamodule("experiment=smoke", *overrides, cache=cache).prepare_data()
 
-    monkeypatch.setattr(datamodule, "make_curriculum", made_again)
+    monkeypatch.setattr(Teacher, "prepare", made_again)
     prepare("sensor=gradient", "trainer.batch_size=8")
     with pytest.raises(LookupError):
         prepare("sensor=pairwise")
@@ -75,4 +76,4 @@ def test_the_module_has_the_commands_defaults(example):
 def test_no_tensor_is_made_on_another_device(example):
     module = SurrogateModule(sizes=example.data.sizes).to("meta")
     prompt, queries, targets = (x.to("meta") for x in next(iter(example.data.train_dataloader())))
-    example.data.curriculum.coder.loss(module(prompt, queries), targets).backward()
+    example.data.study.learner.loss(module(prompt, queries), targets).backward()

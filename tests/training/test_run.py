@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from scipy.stats import betabinom
 
 import zonoreach
 from zonoreach.sets import Zonotope
@@ -25,10 +26,19 @@ def claims(metrics):
     return {name: entry["guarantee"] for name, entry in metrics["methods"].items()}
 
 
-def near_nominal(coverage, calibration_runs=300):
-    """Within four standard errors of 95%, on either side, for 1,000 test runs."""
-    error = np.sqrt(0.05 * 0.95 * (1 / calibration_runs + 1 / 1000))
-    return np.abs(np.array(coverage) - 0.95).max() < 4 * error
+def near_nominal(coverage):
+    """Whether the misses among 1,000 test runs are within the middle 99.9% of their law.
+
+    The threshold is the 286th of 300 scores, so the chance of a miss is Beta(15, 286).
+    """
+    least, most = betabinom(1000, 15, 286).interval(0.999)
+    misses = 1000 * (1 - np.array(coverage))
+    return bool(((least <= misses) & (misses <= most)).all())
+
+
+def test_coverage_can_be_too_high_as_well_as_too_low():
+    assert near_nominal([0.93, 0.97])
+    assert not near_nominal([0.95, 0.99]) and not near_nominal([0.95, 0.89])
 
 
 def test_a_run_leaves_every_method_with_its_guarantee(smoke):
@@ -81,7 +91,7 @@ def test_training_stops_early_and_keeps_the_best_weights(train):
     assert history["best_epoch"] == np.argmin(history["validation_loss"]) + 1
     assert history["best_epoch"] < history["epoch"][-1] < 50
     best, last = (torch.load(folder / "checkpoints" / f"{name}.ckpt") for name in ("best", "last"))
-    head = zonoreach.load(folder).surrogate.weights.state["head"]
+    head = zonoreach.load(folder).model.network.state["head"]
     assert best["epoch"] + 1 == history["best_epoch"]
     assert (head == best["state_dict"]["network.head"].numpy()).all()
     assert (head != last["state_dict"]["network.head"].numpy()).any()
@@ -103,7 +113,7 @@ def test_the_papers_settings_are_used_and_its_bound_is_contradicted(train):
     assert "start inside" in metrics["methods"]["transformer"]["note"]
     assert 900 < metrics["methods"]["transformer"]["tested"] < 1000
     predictor = zonoreach.load(folder)
-    assert predictor.surrogate.weights.shape.prompt == (45, 3)
+    assert predictor.model.network.shape.prompt == (45, 3)
     assert 180 < len(predictor.evidence.transformer.scores) <= 200
 
 

@@ -124,6 +124,11 @@ def made_up_run(outputs=("y1", "y2"), horizon=5, log=False, scale=1.0):
     return plain(metrics), Pictures(context, tubes, runs, ratios, trace)
 
 
+@pytest.fixture(autouse=True)
+def _drawn(figures):
+    """These are the tests of the figures."""
+
+
 @pytest.fixture
 def make_run():
     return made_up_run

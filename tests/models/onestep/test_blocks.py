@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import zonoreach
-from zonoreach.conformal import Calibration, Rule
 from zonoreach.data.query import Dimensions, Query
+from zonoreach.models.direct import DirectModel
 from zonoreach.models.onestep.dynamics import Narx, roll_out
-from zonoreach.models.onestep.selection import facing_newest
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 
@@ -34,11 +33,11 @@ def test_a_fold_is_fitted_to_no_row_that_its_block_predicts(rng):
 def test_the_unrolled_model_gives_the_rollout(rng):
     windows = zonoreach.Runs(rng.normal(5, 2, (9, 10, 3)), rng.normal(-7, 30, (9, 10, 2)))
     units = Units.fit([windows[0]])
-    stepper = Narx(rng.normal(size=2), 0.1 * rng.normal(size=(4 * 5 + 3, 2)))
-    model = unrolled(stepper, units, Dimensions(4, 6, 2, 3), np.ones((6, 2)))
+    dynamics = Narx(rng.normal(size=2), 0.1 * rng.normal(size=(4 * 5 + 3, 2)))
+    model = unrolled(dynamics, units, Dimensions(4, 6, 2, 3), np.ones((6, 2)))
     rows = units.standard(windows.outputs, windows.inputs)
-    path = units.outputs(roll_out(stepper, rows[:, :4], rows[:, 4:, 2:]))
-    np.testing.assert_allclose(model(Query.measured(windows, 4)).center, path)
+    path = units.outputs(roll_out(dynamics, rows[:, :4], rows[:, 4:, 2:]))
+    np.testing.assert_allclose(model.sets(Query.measured(windows, 4)).center, path)
 
 
 def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn, log, ask, rng):
@@ -56,16 +55,6 @@ def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn,
         assert ask(learn(both, outputs, *overrides)[0], both, outputs, 790).guarantee == "none"
 
 
-def test_a_newest_block_that_is_missed_more_sets_the_width(rng):
-    steady = np.abs(rng.normal(size=(2000, 2)))
-    steady[1600:] = steady[:400]
-    drifting = steady * np.where(np.arange(2000) < 1600, 1, 3)[:, None]
-    before, after = (Calibration(Rule(0.05), np.ones(1), s) for s in (steady, drifting))
-    assert facing_newest(before, 1.0) is before
-    assert (drifting[1600:] > after.thresholds).mean() > 0.15
-    assert (drifting[1600:] > facing_newest(after, 1.0).thresholds).mean() <= 0.05
-
-
 @pytest.mark.parametrize(
     ("overrides", "cause"),
     [
@@ -80,7 +69,7 @@ def test_settings_that_blocks_rule_out_are_refused(learn, log, overrides, cause)
 
 def test_an_open_loop_log_in_fixed_parts_is_regressed_directly(learn, log):
     predictor, _ = learn(*log, "data.loop=open", "data.split=time")
-    assert type(predictor.surrogate.coder).__name__ == "DirectModel"
+    assert isinstance(predictor.model, DirectModel)
 
 
 def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate, rng):
@@ -91,12 +80,12 @@ def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate
     chosen = {"horizon": 2, "order": 1, "overrides": ["trainer.max_epochs=25"]}
     predictor = zonoreach.fit(outputs[:3500], inputs[:3500], **chosen)
     windows = zonoreach.Runs(inputs[3500:], outputs[3500:]).windows(3)
-    query, coder = Query.measured(windows, 1), predictor.surrogate.coder
+    query, model = Query.measured(windows, 1), predictor.model
     errors = [
-        np.abs(c.sets(predictor.surrogate.weights, query).center - windows.outputs[:, 1:]).mean()
-        for c in (coder, replace(coder, share=0.0))
+        np.abs(each.sets(query).center - windows.outputs[:, 1:]).mean()
+        for each in (model, replace(model, dynamics=replace(model.dynamics, share=0.0)))
     ]
     assert errors[0] < 0.5 * errors[1]
     assert predictor(query).sets.contains(windows.outputs[:, 1:]).mean() > 0.9
     noise = zonoreach.fit(rng.normal(size=(1500, 1)), inputs[:1500], **chosen)
-    assert noise.surrogate.coder.is_linear
+    assert noise.model.affine

@@ -70,14 +70,14 @@ def test_the_table_of_an_unidentified_plant_claims_nothing(simulate, tmp_path):
 def test_a_reaction_within_the_sample_is_not_taken_for_feedthrough(learn, simulate):
     log = simulate(tank, pi_control(0, 1.0), 1000, 0.5)
     predictor, notes = learn(*log)
-    assert not predictor.surrogate.coder.feedthrough
+    assert not predictor.feedthrough
     assert any("controller's reaction" in text for text in notes.warnings)
     assert not learn(*log, "data.loop=closed")[1].warnings
 
 
 def test_feedthrough_is_found_in_a_designed_experiment(learn, simulate, rng):
     inputs, states = simulate(tank, lambda *_: rng.uniform(-1, 1), 3000, 0.01)
-    assert learn(inputs, states + inputs)[0].surrogate.coder.feedthrough
+    assert learn(inputs, states + inputs)[0].feedthrough
 
 
 @pytest.mark.parametrize("dither", [0.01, 0.1])
@@ -87,7 +87,7 @@ def test_a_white_reaction_to_sensor_noise_is_not_taken_for_feedthrough(learn, rn
         outputs[row] = level + rng.normal()
         inputs[row] = dither * rng.normal() - 0.1 * outputs[row]
         level = tank(level, inputs[row, 0])
-    assert not learn(inputs, outputs)[0].surrogate.coder.feedthrough
+    assert not learn(inputs, outputs)[0].feedthrough
 
 
 def test_a_smooth_input_that_leads_its_response_has_feedthrough(learn, rng):
@@ -95,8 +95,8 @@ def test_a_smooth_input_that_leads_its_response_has_feedthrough(learn, rng):
     top, bottom, _ = signal.cont2discrete(([0.5], [1, 0.5, 0.5]), 0.1)
     pair = (fine, signal.lfilter(top[0], bottom, fine))
     inputs, outputs = (x[::10, None] + rng.normal(0, 1e-3, (3000, 1)) for x in pair)
-    assert learn(inputs, outputs)[0].surrogate.coder.feedthrough
-    assert not learn(inputs, outputs, "data.loop=closed")[0].surrogate.coder.feedthrough
+    assert learn(inputs, outputs)[0].feedthrough
+    assert not learn(inputs, outputs, "data.loop=closed")[0].feedthrough
 
 
 def test_a_regulator_with_smooth_dither_has_no_feedthrough(learn, rng):
@@ -107,7 +107,7 @@ def test_a_regulator_with_smooth_dither_has_no_feedthrough(learn, rng):
         inputs[row] = dither[row] - 3 * outputs[row]
         level = tank(level, inputs[row, 0])
     predictor, notes = learn(inputs, outputs)
-    assert not predictor.surrogate.coder.feedthrough
+    assert not predictor.feedthrough
     assert any("controller's reaction" in text for text in notes.warnings)
 
 
@@ -140,5 +140,7 @@ def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
     together, apart = np.full((5, 2), 0.5), np.tile([0.5, -0.5], (5, 1))
     assert predictor.predict(outputs, twins, together).guarantee == "approximate"
     ranges = Zonotope.box(together * [1, 0], [0, 0.5]), Zonotope.box(0 * apart, 0.5)
-    for plan in (apart, *ranges):
-        assert "does not determine" in predictor.predict(outputs, twins, plan).note
+    assert "does not determine" in predictor.predict(outputs, twins, apart).note
+    for plan in ranges:
+        tube = predictor.predict(outputs, twins, plan)
+        assert tube.guarantee == "none" and "does not show the response" in tube.note

@@ -20,13 +20,21 @@ def random(rng):
     return lambda *_: rng.uniform(0, 10)
 
 
+@pytest.fixture(scope="module")
+def undelayed(learn, simulate, ask):
+    """A log of the lag, and a tube from it."""
+    rng = np.random.default_rng(0)
+    log = simulate(lag, lambda *_: rng.uniform(0, 10), 1600, 0.01, start=5.0)
+    return *log, ask(learn(*log)[0], *log, 800)
+
+
 @pytest.mark.parametrize("delay", [7, 30, 90])
-def test_a_dead_time_is_reported_and_costs_no_width(learn, simulate, ask, random, delay):
-    inputs, outputs = simulate(lag, random, 1600, 0.01, start=5.0)
+def test_a_dead_time_is_reported_and_costs_no_width(learn, ask, undelayed, delay):
+    inputs, outputs, prompt = undelayed
     late = inputs[delay:], outputs[:-delay]
     predictor, notes = learn(*late)
     assert chosen(notes)["delay of u"] == f"{delay} rows"
-    tube, prompt = ask(predictor, *late, 800), ask(learn(inputs, outputs)[0], inputs, outputs, 800)
+    tube = ask(predictor, *late, 800)
     assert tube.guarantee == "approximate"
     assert tube.sets.radius.mean() < 1.15 * prompt.sets.radius.mean()
     assert tube.envelope.sets.radius.mean() < 1.4 * prompt.envelope.sets.radius.mean()
@@ -35,9 +43,11 @@ def test_a_dead_time_is_reported_and_costs_no_width(learn, simulate, ask, random
 def test_inputs_within_a_dead_time_cannot_save_a_refuted_bound(learn, simulate, random):
     inputs, outputs = simulate(lag, random, 1600, 0.01, start=5.0)
     predictor, _ = learn(inputs[7:], outputs[:-7])
-    envelope = predictor.envelope
-    for model, problem in zip(envelope.steps, envelope.problems(envelope.windows), strict=True):
-        assert problem.rows.shape[1] == model.span.rank < len(model.span.mean)
+    inputs, outputs = simulate(lag, random, 300, 0.01, seed=1, start=5.0)
+    for leak in (0, 0.02):  # of the input three rows back, which a freer model could explain
+        later = zonoreach.Runs(inputs[7:], outputs[:-7] + leak * (inputs[4:-3] - 5))
+        checked = predictor.checked(later.windows(predictor.order + predictor.horizon))
+        assert bool(checked.envelope.status.objection) == bool(leak)
 
 
 def test_fitted_rows_of_an_angle_are_recognised(learn, simulate, random):

@@ -15,6 +15,7 @@ from zonoreach.cli import main
 from zonoreach.data import DuffingPlant
 from zonoreach.predictor import export
 from zonoreach.predictor.gaps import InputGaps
+from zonoreach.reach.bounding import NoEnvelope
 
 ROOT = Path(__file__).parents[3]
 HEATER, STORED = ROOT / "examples" / "heater", ROOT / "tests" / "stored" / "format1"
@@ -27,9 +28,12 @@ def fitted(outputs, inputs, *overrides):
     return zonoreach.fit(outputs, inputs, overrides=["experiment=smoke", *overrides])
 
 
-def with_coder(predictor, **changes):
-    coder = replace(predictor.surrogate.coder, **changes)
-    return replace(predictor, surrogate=replace(predictor.surrogate, coder=coder))
+def with_model(predictor, **changes):
+    return replace(predictor, model=replace(predictor.model, **changes))
+
+
+def with_whole_network(predictor):
+    return with_model(predictor, dynamics=replace(predictor.model.dynamics, share=1.0))
 
 
 def with_status(predictor, **changes):
@@ -68,8 +72,8 @@ def loop():
         y[k + 1] = 0.8 * y[k] + np.tanh(u[k]) + 0.01 * rng.normal()
     log = zonoreach.Runs(u[:, None] - OFFSET, y[:, None] + OFFSET)
     predictor = fitted(log.outputs, log.inputs, "model.layers=2", "data.loop=closed")
-    assert predictor.surrogate.coder.stepper.terms
-    return with_coder(predictor, share=1.0), log
+    assert predictor.model.dynamics.base.terms
+    return with_whole_network(predictor), log
 
 
 @pytest.fixture(scope="module")
@@ -85,15 +89,15 @@ def unforced():
 
 
 @pytest.fixture(scope="module", params=[2, 3])
-def slanted(request):
+def slanted(request, learn):
     """Sensors that share a disturbance. Two get a polygon, and more a parallelotope."""
     rng, count = np.random.default_rng(0), request.param
     inputs, outputs = rng.uniform(-1, 1, (1000, 1)), np.zeros((1000, count))
     for k in range(999):
         outputs[k + 1] = 0.7 * outputs[k] + inputs[k] + rng.uniform(-0.1, 0.1)
     log = zonoreach.Runs(inputs, outputs + rng.uniform(-0.01, 0.01, outputs.shape))
-    predictor = fitted(log.outputs, log.inputs, "shape=zonotope", "order=3", "horizon=3")
-    assert all(step.frame for step in predictor.envelope.steps)
+    predictor, _ = learn(log.inputs, log.outputs, "shape=zonotope", "order=3", "horizon=3")
+    assert all(predictor.envelope.frames)
     return predictor, log
 
 
@@ -104,7 +108,7 @@ def stored():
 
 @pytest.fixture
 def stored_network(rng):
-    predictor = with_coder(zonoreach.load(STORED / "nonlinear"), center_share=1.0, size_share=1.0)
+    predictor = with_model(zonoreach.load(STORED / "nonlinear"), center_share=1.0, size_share=1.0)
     inputs = rng.uniform(-2, 2, (1, 500, 1))
     outputs = DuffingPlant(0.3, 1.0, 1.0, 0.2, 0.02, 0.005).simulate(np.zeros((1, 2)), inputs, rng)
     return predictor, zonoreach.Runs(inputs[0], outputs[0])
@@ -123,7 +127,7 @@ def refuted_bound(heater):
 
 @pytest.fixture
 def no_envelope(heater):
-    return replace(heater[0], envelope="too few rows"), heater[1]
+    return replace(heater[0], envelope=NoEnvelope("too few rows")), heater[1]
 
 
 def opened(predictor, path):
@@ -225,7 +229,7 @@ def test_refusals_name_their_reason(source, name, words, tmp_path, capsys):
 @pytest.mark.parametrize("fault", ["width", "label"])
 def test_a_model_that_differs_from_predict_is_not_written(fault, stored, tmp_path, monkeypatch):
     predictor, model_of = stored[0], export.model_of
-    other = with_coder(predictor, reach=0.96 * predictor.surrogate.coder.reach)
+    other = with_model(predictor, reach=0.96 * predictor.model.reach)
     if fault == "label":
         domain = replace(predictor.evidence.domain, span=None)
         other = replace(predictor, evidence=replace(predictor.evidence, domain=domain))
@@ -237,7 +241,7 @@ def test_a_model_that_differs_from_predict_is_not_written(fault, stored, tmp_pat
 
 
 def test_predict_loads_no_large_library_even_with_the_network(heater, tmp_path):
-    with_coder(heater[0], share=1.0).save(tmp_path)
+    with_whole_network(heater[0]).save(tmp_path)
     code = (
         "import sys; from zonoreach.cli import main; assert main(sys.argv[1:]) == 0\n"
         "large = {'torch', 'scipy', 'pandas', 'matplotlib', 'hydra', 'pyarrow', 'onnx'}\n"

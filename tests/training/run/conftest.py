@@ -14,6 +14,7 @@ SMALL = [
     "data.test_runs=200",
     "data.unseen_experiments=0",
 ]
+NO_FIGURES = "+callbacks.plain._target_=no_figures.NoFigures"
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -41,9 +42,10 @@ def joblib():
 def command():
     """Makes the arguments of a small run or, with -m, a sweep in a folder."""
 
-    def make(folder, *overrides, experiment="smoke"):
+    def make(folder, *overrides, experiment="smoke", figures=False):
         place = f"hydra.{'sweep' if '-m' in overrides else 'run'}.dir='{folder}'"
-        return ["train", f"experiment={experiment}", *SMALL, *overrides, place]
+        small = SMALL if figures else [*SMALL, NO_FIGURES]
+        return ["train", f"experiment={experiment}", *small, *overrides, place]
 
     return make
 

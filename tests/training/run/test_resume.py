@@ -1,31 +1,16 @@
+import multiprocessing
+import os
 import shutil
 import signal
-import subprocess
-import sys
+from importlib import import_module
 
 import pytest
 
-from zonoreach.training import datamodule
+from zonoreach.training.learners.labels import Teacher
 from zonoreach.training.run.folder import RunFolder
 
-# The command, which sends itself a signal halfway through writing a file for the n-th time.
-SIGNALLED = """
-import os, pathlib, sys
-from zonoreach.cli import main
-
-number, name, count, *arguments = sys.argv[1:]
-replace, written = pathlib.Path.replace, []
-
-def interrupted(partial, target):
-    written.append(target.name)
-    if target.name == name and written.count(name) == int(count):
-        os.truncate(partial, partial.stat().st_size // 2)
-        os.kill(os.getpid(), int(number))
-    return replace(partial, target)
-
-pathlib.Path.replace = interrupted
-sys.exit(main(arguments))
-"""
+# A fork of a process that has loaded these saves each stage several seconds.
+LOADED = ["torch._dynamo", "wandb", "zonoreach.cli.job", "zonoreach.training.run.fit"]
 EARLY = ["objective=outcomes", "trainer.patience=1", "trainer.max_epochs=20"]
 
 
@@ -52,14 +37,18 @@ def test_a_run_killed_at_every_stage_ends_as_an_unbroken_one(
     assert train(tmp_path / "whole", *options) == 0
     options.append("logger=wandb")
 
+    forks = multiprocessing.get_context("forkserver")
+    forks.set_forkserver_preload(LOADED)
+
     def stopped(number, name, count):
-        arguments = [str(number.value), name, str(count), *command(broken, *options)]
-        done = subprocess.run(
-            [sys.executable, "-c", SIGNALLED, *arguments], capture_output=True, text=True
-        )
-        assert done.returncode == -number, done.stderr
+        printed = tmp_path / "printed.txt"
+        arguments = (number, name, count, command(broken, *options), dict(os.environ), printed)
+        process = forks.Process(target=import_module("signalled").run, args=arguments)
+        process.start()
+        process.join()
+        assert process.exitcode == -number, printed.read_text()
         assert any(broken.rglob(f".{name}.*.partial"))
-        return done.stdout
+        return printed.read_text()
 
     stopped(signal.SIGKILL, "labels.json", 1)
     stopped(signal.SIGKILL, "best.ckpt", 2)
@@ -68,7 +57,7 @@ def test_a_run_killed_at_every_stage_ends_as_an_unbroken_one(
     assert "Resuming after epoch 2" in stopped(signal.SIGTERM, "last.ckpt", 2)
     assert "Resuming after epoch 3" in stopped(signal.SIGKILL, "predictor.json", 1)
 
-    monkeypatch.setattr(datamodule, "make_curriculum", lambda *_: pytest.fail("labels made again"))
+    monkeypatch.setattr(Teacher, "prepare", lambda *_: pytest.fail("labels made again"))
     assert train(broken, *options) == 0
     for name in ("metrics.json", "predictor/predictor.json"):
         assert read(broken / name) == read(tmp_path / "whole" / name)

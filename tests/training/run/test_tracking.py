@@ -12,8 +12,11 @@ import yaml
 from zonoreach.training.run import tracking
 
 
-def test_the_dashboard_holds_what_the_folder_holds(train, read, dashboard, tmp_path, capsys):
-    assert train(tmp_path, "logger=wandb", "logger.tags=[a]") == 0
+def test_the_dashboard_holds_what_the_folder_holds(
+    train, read, dashboard, drawing, tmp_path, capsys
+):
+    with drawing():
+        assert train(tmp_path, "logger=wandb", "logger.tags=[a]", figures=True) == 0
     board, metrics = dashboard(tmp_path), read(tmp_path / "metrics.json")
     assert f"wandb sync {board.files.parent}" in capsys.readouterr().out
     assert (board.run.project, list(board.run.tags), board.exits) == ("zonoreach", ["a"], [0])

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from zonoreach.data.runs import Runs, Windows
-from zonoreach.reach import Algorithm1, Envelope, Query, facing
+from zonoreach.reach import Algorithm1, Envelope, Query, refutation
 from zonoreach.reach.refutation import covering, tried_on, worst_windows
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(facing, "_NUMBERS", 3000)
+    monkeypatch.setattr(refutation, "_NUMBERS", 3000)
 
 
 def record(rng, rows=2000, kick=None):

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from zonoreach.models.labels import Labels
 from zonoreach.reach import exact_sets
 from zonoreach.reach.certificates import Membership, Strips, contract, outside_of
-from zonoreach.reach.labels import Labels, tighten
+from zonoreach.reach.tightening import tighten
 from zonoreach.sets import Zonotope
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 
 from zonoreach.data import Runs
-from zonoreach.training.sources import one_step_windows
+from zonoreach.reach.sampling import one_step_windows
 
 
 def test_a_few_samples_still_hold_the_rare_moves_of_an_input(rng):
