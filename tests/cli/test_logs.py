@@ -92,7 +92,7 @@ def test_labelled_pieces_of_one_recording_do_not_earn_conformal(train_log, save,
 def test_too_few_files_fall_back_to_time_order(train_log, save, rows, as_runs, files, guarantee):
     for number, run in enumerate(as_runs(rows("rig"), 80)[:files]):
         path = save(run, name=f"runs/{number}.csv")
-    _, metrics = train_log(path.parent)
+    _, metrics = train_log(path.parent, "order=3")
     assert metrics["methods"]["transformer"]["guarantee"] == guarantee
     assert warned(metrics, "needs 76") == (guarantee == "approximate")
 
@@ -100,7 +100,7 @@ def test_too_few_files_fall_back_to_time_order(train_log, save, rows, as_runs, f
 def test_one_recording_in_many_files_is_not_conformal(train_log, save, rows):
     for number, piece in enumerate(np.split(rows("rig"), 80)):
         path = save(piece, name=f"pieces/{number}.csv")
-    _, metrics = train_log(path.parent)
+    _, metrics = train_log(path.parent, "order=3")
     assert metrics["methods"]["transformer"]["guarantee"] == "approximate"
     assert warned(metrics, "not independent")
 
@@ -134,7 +134,7 @@ def test_constant_columns_gaps_and_glitches(train_log, command, refused, save, r
 def test_an_input_that_fitting_never_saw_move_has_no_guarantee(train_log, save, rows):
     log = rows("rig")
     log[:1200, 2] = 50
-    predictor = zonoreach.load(train_log(save(log), "data.split=time")[0])
+    predictor = zonoreach.load(train_log(save(log), "data.split=time", "order=5")[0])
 
     def tube(row):
         return predictor.predict(log[:row, 3:], log[:row, 1:3], log[row : row + 5, 1:3])
@@ -145,8 +145,8 @@ def test_an_input_that_fitting_never_saw_move_has_no_guarantee(train_log, save, 
 
 def test_odd_names_stay_text(train_log, command, save, rows, tmp_path, figures):
     header = "Zeit,Heater 1 (%),Größe,T1 [°C],=1+<b>$x$"
-    log = save(rows("rig"), header, "Prüfstand (2).csv")
-    folder, metrics = train_log(log, inputs='["Heater 1 (%)","Größe"]', outputs='["T1 [°C]",5]')
+    log = save(rows("rig")[:1000], header, "Prüfstand (2).csv")
+    folder, metrics = train_log(log, "order=3", inputs='["Heater 1 (%)","Größe"]', outputs='["T1 [°C]",5]')
     assert [*metrics["inputs"], *metrics["outputs"]] == header.split(",")[1:]
     assert "<b>$x$" not in (folder / "report.html").read_text(encoding="utf-8")
     history = save(rows("history"), header)

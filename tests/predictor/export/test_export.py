@@ -53,6 +53,7 @@ def folder(tmp_path_factory):
     head, *rows = (HEATER / "rig.csv").read_text().splitlines()
     (folder / "log.csv").write_text("\n".join([head, "s,%,%,°C,°C", *rows]), encoding="utf-8")
     data = [f"data.path={folder / 'log.csv'}", "data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]"]
+    data.append("order=5")
     assert main(["train", "data=log", *data, "experiment=smoke", f"hydra.run.dir={folder}"]) == 0
     return folder
 
