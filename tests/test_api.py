@@ -20,6 +20,7 @@ def log():
     return pd.read_csv(RIG)
 
 
+@pytest.mark.slow
 def test_frames_and_arrays_give_the_commands_predictor(log, tmp_path, monkeypatch, capsys):
     columns = ["data.inputs=[Q1,Q2]", "data.outputs=[T1,T2]", "horizon=3", "order=3"]
     arguments = ["data=log", f"data.path='{RIG}'", *columns, "experiment=smoke"]
@@ -40,6 +41,7 @@ def test_frames_and_arrays_give_the_commands_predictor(log, tmp_path, monkeypatc
     assert [path.name for path in tmp_path.iterdir()] == ["command"]
 
 
+@pytest.mark.slow
 def test_runs_are_kept_apart_and_a_folder_keeps_the_report(rng, tmp_path):
     outputs = rng.normal(size=(200, 8, 1)).cumsum(axis=1)
     predictor = zonoreach.fit(outputs, horizon=2, delta=0.1, folder=tmp_path, **SMOKE)
@@ -49,6 +51,7 @@ def test_runs_are_kept_apart_and_a_folder_keeps_the_report(rng, tmp_path):
         zonoreach.fit(outputs + 1, horizon=2, delta=0.1, folder=tmp_path, **SMOKE)
 
 
+@pytest.mark.slow
 def test_the_reports_warnings_are_issued(log):
     with pytest.warns(UserWarning, match='"u2" is constant'):
         zonoreach.fit(log["T1"], np.c_[log["Q1"], np.ones(len(log))], **SMOKE)

@@ -46,6 +46,7 @@ def tutorial(tmp_path_factory):
     return folder, statuses
 
 
+@pytest.mark.slow
 def test_the_tutorials_commands_end_as_it_says(tutorial):
     _, statuses = tutorial
     said = {line: int(line.partition("# exit status ")[2] or 0) for line in statuses}
@@ -59,6 +60,7 @@ def test_the_tutorials_commands_end_as_it_says(tutorial):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["../README.md", "configuration.md", "shapes.md"])
 def test_a_pages_commands_succeed(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -83,6 +85,7 @@ def test_links_lead_to_files_and_headings():
                 assert anchor in slugs, (page.name, file, anchor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PYTHON_PAGES)
 def test_a_pages_python_runs_from_top_to_bottom(tutorial, page):
     code = blocks(page, "python")

@@ -7,6 +7,7 @@ import zonoreach
 from zonoreach.cli.options import Options
 
 
+@pytest.mark.slow
 def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_path, figures):
     out = tmp_path / "scored"
     result = command(
@@ -46,6 +47,7 @@ def test_refusals_write_nothing(command, refused, trained, heater, rows, save, t
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_failure_does_not_block_the_rerun(
     command, trained, heater, tmp_path, monkeypatch, figures
 ):

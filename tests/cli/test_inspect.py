@@ -20,6 +20,7 @@ def test_a_plain_log(command, heater, tmp_path):
     assert (tmp_path / "rig-inspect.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_printed_command_trains_on_an_awkward_log(command, save, rows, tmp_path):
     log = rows("rig")[:600]
     log[1:, 1][np.diff(log[:, 1]) == 0] = np.nan
@@ -46,6 +47,7 @@ def test_refusals(command, refused, heater):
     refused(command("inspect", rig, period="often"), "period cannot be")
 
 
+@pytest.mark.slow
 def test_nothing_in_the_printed_command_is_expanded(command, save, rows, tmp_path):
     names = ["${oc.env:HOME}", "a\\${b}\\"]
     log = rows("rig")[:600]

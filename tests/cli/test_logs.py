@@ -7,6 +7,8 @@ import pytest
 
 import zonoreach
 
+pytestmark = pytest.mark.slow
+
 RUNS = "Q1,Q2,T1,T2,batch"
 
 
@@ -146,7 +148,9 @@ def test_an_input_that_fitting_never_saw_move_has_no_guarantee(train_log, save, 
 def test_odd_names_stay_text(train_log, command, save, rows, tmp_path, figures):
     header = "Zeit,Heater 1 (%),Größe,T1 [°C],=1+<b>$x$"
     log = save(rows("rig")[:1000], header, "Prüfstand (2).csv")
-    folder, metrics = train_log(log, "order=3", inputs='["Heater 1 (%)","Größe"]', outputs='["T1 [°C]",5]')
+    folder, metrics = train_log(
+        log, "order=3", inputs='["Heater 1 (%)","Größe"]', outputs='["T1 [°C]",5]'
+    )
     assert [*metrics["inputs"], *metrics["outputs"]] == header.split(",")[1:]
     assert "<b>$x$" not in (folder / "report.html").read_text(encoding="utf-8")
     history = save(rows("history"), header)

@@ -37,6 +37,7 @@ def short(learn, steady):
     return learn(steady.inputs, steady.outputs, "order=5")[0]
 
 
+@pytest.mark.slow
 def test_inside_speaks_of_the_whole_plan_and_risks_are_p_values(learn, steady, rng):
     predictor, _ = learn(steady.inputs, steady.outputs, "order=5", "horizon=30")
     predictor = predictor.recalibrate(driven(rng, 2000, 35), exchangeable=True)
@@ -82,6 +83,7 @@ def test_the_joint_tube_of_a_range_holds_that_of_each_plan(short, steady, rng):
     assert "all steps at once" in ranged.note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [850, 1200, 1800])  # validation, calibration and test rows
 def test_no_row_leaves_a_deterministic_tube(fit, rng, start):
     inputs = rng.uniform(0, 50, (2000, 1))
@@ -96,6 +98,7 @@ def test_no_row_leaves_a_deterministic_tube(fit, rng, start):
     assert tube.guarantee == methods["matrix_zonotope"]["guarantee"] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["seed=0", "envelope.bound=1", "data.assume_linear=true"])
 def test_a_plan_between_two_levels_needs_the_users_word(learn, rng, setting):
     inputs = np.repeat(rng.choice([0.0, 100.0], 700), 3)[:, None]
@@ -118,6 +121,7 @@ def test_recalibration_refuses_the_fitting_windows_every_time(short, steady, rng
             predictor.recalibrate(steady[:1000].windows(10)[::stride])
 
 
+@pytest.mark.slow
 def test_new_windows_must_share_a_model_with_the_fitting_windows(learn, short, steady, rng):
     linear, _ = learn(steady.inputs, steady.outputs, "order=5", "envelope.lag=1")
     alike = driven(rng, 100, 10)
@@ -139,6 +143,7 @@ def test_work_after_a_rest_is_covered(short, rng):
     assert misses(Monitor(short), respond(inputs, noise))[-40:].mean() < 0.2
 
 
+@pytest.mark.slow
 def test_a_steady_monitor_misses_delta_of_the_steps_and_of_the_runs(short, rng):
     monitor, log = Monitor(short), driven(rng, 2000)
     assert 0.04 < misses(monitor, log).mean() < 0.06
@@ -167,6 +172,7 @@ def test_an_exploded_set_says_why(short, steady):
     assert "because some calibration outcomes" in rescored(short, 1e6)(query).note
 
 
+@pytest.mark.slow
 def test_an_experiment_with_held_inputs_covers_them(tmp_path, plant, experiment, rng):
     runs, coverage = replace(experiment, draw="corner").run(plant, 4000, 10, rng), {}
     for draw in ("fresh", "corner"):

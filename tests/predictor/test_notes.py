@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import zonoreach
 from zonoreach.cli import main
@@ -18,6 +19,7 @@ def test_an_approximate_note_quotes_the_test_part_until_the_rule_changes(folder,
         assert "test part" not in changed.evidence.claim.note
 
 
+@pytest.mark.slow
 def test_runs_of_unequal_length_are_counted_both_ways(tmp_path, rng):
     """One run in forty is long and noisy, and they make up half of the time."""
     parts = []

@@ -11,6 +11,7 @@ def windows(rig):
     return rig[1500:].windows(10)[::5]
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_tubes_in_those_units(
     fit, with_network, predictor, rig, unseen, windows
 ):
@@ -45,6 +46,7 @@ def test_a_ranged_plan_holds_the_tube_and_envelope_of_each_plan_in_it(predictor,
             assert outer.sets.contains(inner.center + inner.sets.radius * corner).all()
 
 
+@pytest.mark.slow
 def test_ordinary_histories_with_held_plans_keep_their_guarantee(predictor, windows):
     rng, kept = np.random.default_rng(0), []
     for past in windows[:, :5]:
@@ -75,6 +77,7 @@ def test_limits_that_limit_nothing_are_refused():
         Limits.box([-np.inf], [np.inf])
 
 
+@pytest.mark.slow
 def test_recalibration_covers_as_many_new_runs_as_it_should(predictor, record):
     rng, covered = np.random.default_rng(0), []
     runs = np.array([record(40, 0.25, rng)[-10:] for _ in range(3000)])

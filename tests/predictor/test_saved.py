@@ -33,6 +33,7 @@ def copy(folder, tmp_path):
     return shutil.copytree(folder / "predictor", tmp_path / "trained")
 
 
+@pytest.mark.slow
 def test_a_moved_predictor_gives_the_evaluated_tubes_in_a_new_process(
     fit, predictor, rig, tmp_path
 ):

@@ -57,6 +57,7 @@ def test_extreme_runs_stay_inside_under_a_valid_bound(assert_sound, plant, exper
     assert_sound(plant, experiment, lag=lag)
 
 
+@pytest.mark.slow
 def test_horizon_50(assert_sound, plant, experiment):
     assert_sound(plant, experiment, horizon=50, lag=3)
 

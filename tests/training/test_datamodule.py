@@ -1,7 +1,10 @@
+import pickle
+
 import pytest
 import torch
 from torch.utils.data import TensorDataset
 
+import zonoreach
 from zonoreach.errors import InputError
 from zonoreach.training.datamodule import Batches
 
@@ -32,3 +35,10 @@ def test_no_process_gets_an_empty_batch():
     assert all(epoch(0, size=4, most=7, rank=3, ranks=4))
     with pytest.raises(InputError, match="3 samples for 4 processes"):
         epoch(0, most=3, ranks=4)
+
+
+@pytest.mark.parametrize("override", ["certificate=history", "objective=outcomes"])
+def test_prepared_data_can_be_sent_to_the_other_processes(override):
+    data = zonoreach.datamodule("experiment=smoke", "horizon=2", override)
+    data.prepare_data()
+    assert pickle.loads(pickle.dumps(data)).sizes == data.sizes

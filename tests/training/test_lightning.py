@@ -11,6 +11,8 @@ import torch
 
 from zonoreach.cli import main
 
+pytestmark = pytest.mark.slow
+
 SPY = """
 import json, pytorch_lightning as pl, torch
 

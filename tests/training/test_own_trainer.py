@@ -17,7 +17,7 @@ from zonoreach.training.learners.labels import Teacher
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_trainer.py"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 
-pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:::pytorch_lightning")]
 
 
 @pytest.fixture(scope="module")

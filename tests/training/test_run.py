@@ -9,6 +9,8 @@ from scipy.stats import betabinom
 import zonoreach
 from zonoreach.sets import Zonotope
 
+pytestmark = pytest.mark.slow
+
 GUARANTEES = {
     "monte_carlo": "none",
     "exact": "deterministic",
@@ -27,13 +29,14 @@ def claims(metrics):
 
 
 def near_nominal(coverage):
-    """Whether the misses among 1,000 test runs are within the middle 99.9% of their law.
+    """Whether calibration on 300 runs explains these shares of 1,000 test runs.
 
-    The threshold is the 286th of 300 scores, so the chance of a miss is Beta(15, 286).
+    Four standard errors above 95% lie past 100%, so the upper end comes from the exact law: with
+    the 286th score as the threshold, the chance of a miss is Beta(15, 286).
     """
-    least, most = betabinom(1000, 15, 286).interval(0.999)
-    misses = 1000 * (1 - np.array(coverage))
-    return bool(((least <= misses) & (misses <= most)).all())
+    lowest = 0.95 - 4 * np.sqrt(0.05 * 0.95 * (1 / 300 + 1 / 1000))
+    highest = 1 - betabinom(1000, 15, 286).ppf(1e-4) / 1000
+    return lowest < min(coverage) and max(coverage) <= highest
 
 
 def test_coverage_can_be_too_high_as_well_as_too_low():

@@ -14,6 +14,7 @@ def resolved(*overrides):
         return resolve(compose("config", list(overrides)), overrides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "named"),
     [

@@ -37,6 +37,7 @@ def found(log):
     return [len(segment.outputs) for segment in log.segments]
 
 
+@pytest.mark.slow
 @many
 @given(seeds, periods, lengths, st.floats(0, 0.85))
 def test_stamps_on_arrival(read, seed, period, lengths, jitter):
@@ -47,6 +48,7 @@ def test_stamps_on_arrival(read, seed, period, lengths, jitter):
     assert log.layout.period == pytest.approx(period, rel=0.02)
 
 
+@pytest.mark.slow
 @many
 @given(seeds, periods, lengths, st.floats(0.01, 0.4))
 def test_delays_with_a_long_tail_and_bursts(read, seed, period, lengths, delay):
@@ -59,6 +61,7 @@ def test_delays_with_a_long_tail_and_bursts(read, seed, period, lengths, delay):
     assert all(np.abs(true - end).min() <= 3 for end in ends)
 
 
+@pytest.mark.slow
 @many
 @given(seeds, lengths, st.floats(0.03, 5))
 def test_a_fixed_number_of_decimals(read, seed, lengths, ticks):
@@ -68,6 +71,7 @@ def test_a_fixed_number_of_decimals(read, seed, lengths, ticks):
     assert found(read(0.01 * ticks * kept, ".2f")) == lengths
 
 
+@pytest.mark.slow
 @many
 @given(seeds, st.sampled_from([1e-3, 2e-6, 4e-4, 0.005]), lengths, st.sampled_from([0, -500]))
 def test_few_significant_digits(read, seed, period, lengths, start):
@@ -76,6 +80,7 @@ def test_few_significant_digits(read, seed, period, lengths, start):
     assert found(read(period * kept, ".2e")) == lengths
 
 
+@pytest.mark.slow
 @many
 @given(seeds, st.floats(0.01, 0.4), st.floats(0, 0.1))
 def test_samples_lost_at_random_are_never_taken_for_jitter(read, seed, share, jitter):

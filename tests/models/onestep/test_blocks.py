@@ -40,6 +40,7 @@ def test_the_unrolled_model_gives_the_rollout(rng):
     np.testing.assert_allclose(model.sets(Query.measured(windows, 4)).center, path)
 
 
+@pytest.mark.slow
 def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn, log, ask, rng):
     inputs, outputs = log
     extra = np.where(np.arange(800)[:, None] > 620, rng.uniform(-1, 1, (800, 1)), 0.0)
@@ -72,6 +73,7 @@ def test_an_open_loop_log_in_fixed_parts_is_regressed_directly(learn, log):
     assert isinstance(predictor.model, DirectModel)
 
 
+@pytest.mark.slow
 def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate, rng):
     def step(y, u):  # which no cubic comes close to
         return 0.5 * y + np.sin(5 * u + 2 * y)

@@ -9,6 +9,8 @@ from scipy import signal
 import zonoreach
 from zonoreach import Zonotope
 
+pytestmark = pytest.mark.slow
+
 
 def tank(level, valve):
     return 0.97 * level + 0.1 * valve

@@ -6,6 +6,8 @@ import pytest
 import zonoreach
 from zonoreach.data.sensors import coarse_tick, likely_turn, unwrapped
 
+pytestmark = pytest.mark.slow
+
 
 def lag(y, u):
     return 0.9 * y + 0.1 * u

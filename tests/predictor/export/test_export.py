@@ -160,11 +160,13 @@ def queries(predictor, log, rng):
 KINDS = ["heater", "loop", "unforced", "stored", "stored_network"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "given_bound_and_gap", "refuted_bound", "no_envelope"])
 def test_the_file_answers_as_predict_does(kind, request, tmp_path, rng):
     compare(*request.getfixturevalue(kind), tmp_path / "a.onnx", rng)
 
 
+@pytest.mark.slow
 def test_slanted_sets_are_exported_whole(slanted, tmp_path, rng):
     compare(*slanted, tmp_path / "a.onnx", rng)
 
@@ -188,6 +190,7 @@ def compare(predictor, log, path, rng):
             np.testing.assert_allclose(sets.support(slant), own.sets.support(slant), **close)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("kind", ["given_bound_and_gap", "stored"])
 def test_a_failed_reading_costs_its_own_query_both_guarantees(kind, value, request, tmp_path, rng):

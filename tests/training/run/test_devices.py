@@ -16,6 +16,7 @@ UNEVEN = ["trainer.epoch_samples=35", "trainer.batch_size=5"]  # shares of three
 DDP = [*UNEVEN, "trainer=ddp", "trainer.accelerator=cpu", "logger=wandb"]
 
 
+@pytest.mark.slow
 def test_ddp_learns_as_one_process_does_and_writes_once(
     train, read, dashboard, joblib, tmp_path, capfd
 ):
@@ -37,6 +38,7 @@ def test_ddp_learns_as_one_process_does_and_writes_once(
             assert history[loss] == pytest.approx(expected[loss], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_error_inside_ddp_is_one_line_and_ends_the_wandb_run(train, dashboard, tmp_path, capfd):
     assert train(tmp_path, *DDP, "trainer.learning_rate=1e30") == 2
     (line,) = capfd.readouterr().err.splitlines()

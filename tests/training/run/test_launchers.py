@@ -11,6 +11,8 @@ import yaml
 
 from zonoreach.cli import main
 
+pytestmark = pytest.mark.slow
+
 SENSORS = "sensor.matrix=[[1,0,1,0,1]],[[1,2]],[[0,1,0,1,1]]"  # the second fits no plant
 FRAGILE = """
 import os, signal

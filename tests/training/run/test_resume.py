@@ -9,6 +9,8 @@ import pytest
 from zonoreach.training.learners.labels import Teacher
 from zonoreach.training.run.folder import RunFolder
 
+pytestmark = pytest.mark.slow
+
 # A fork of a process that has loaded these saves each stage several seconds.
 LOADED = ["torch._dynamo", "wandb", "zonoreach.cli.job", "zonoreach.training.run.fit"]
 EARLY = ["objective=outcomes", "trainer.patience=1", "trainer.max_epochs=20"]

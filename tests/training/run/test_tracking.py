@@ -11,6 +11,8 @@ import yaml
 
 from zonoreach.training.run import tracking
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_dashboard_holds_what_the_folder_holds(
     train, read, dashboard, drawing, tmp_path, capsys
