@@ -50,4 +50,4 @@ def test_linear_sets_grow_with_the_sets_of_the_query(rng, plant, experiment):
     plans = Query(query.centers().outputs[0], query.centers().inputs[0], query.plan[0])
     moved = Query(plans.outputs, plans.inputs, Zonotope.point(plans.plan.upper))
     shift = model.sets(moved).center - model.sets(plans).center
-    assert_allclose(model.sweep(plans).radius, np.abs(shift), atol=1e-12)
+    assert_allclose(model.enclose(plans).sweep.radius, np.abs(shift), atol=1e-12)

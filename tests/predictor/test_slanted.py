@@ -7,6 +7,8 @@ import zonoreach
 from zonoreach import Limits, Runs, Zonotope
 from zonoreach.reach import Query
 
+pytestmark = pytest.mark.slow
+
 UNITS = np.array([1.0, 1000.0])
 
 

@@ -142,7 +142,7 @@ def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
     together, apart = np.full((5, 2), 0.5), np.tile([0.5, -0.5], (5, 1))
     assert predictor.predict(outputs, twins, together).guarantee == "approximate"
     ranges = Zonotope.box(together * [1, 0], [0, 0.5]), Zonotope.box(0 * apart, 0.5)
-    assert "does not determine" in predictor.predict(outputs, twins, apart).note
-    for plan in ranges:
+    causes = ["does not determine", "does not determine", "does not show the response"]
+    for plan, cause in zip((apart, *ranges), causes, strict=True):
         tube = predictor.predict(outputs, twins, plan)
-        assert tube.guarantee == "none" and "does not show the response" in tube.note
+        assert tube.guarantee == "none" and cause in tube.note

@@ -27,6 +27,7 @@ def resolved(*overrides):
     return resolve(composed(list(overrides)), overrides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [*OPTIONS, "hydra/launcher=joblib"])
 def test_every_option_gives_valid_settings(option):
     values = resolved(option, *NEEDS.get(option, []))
