@@ -51,7 +51,8 @@ def test_the_tutorials_commands_end_as_it_says(tutorial):
     _, statuses = tutorial
     said = {line: int(line.partition("# exit status ")[2] or 0) for line in statuses}
     assert statuses == said
-    assert {line.split()[1] for line in statuses} - {"loop"} == {
+    assert {line.split()[1] for line in statuses} == {
+        "loop",
         "train",
         "predict",
         "plan",
