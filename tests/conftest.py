@@ -1,6 +1,7 @@
 import gc
 import os
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,13 @@ def figures(drawing):
     """The reports of this test have their figures."""
     with drawing():
         yield
+
+
+@pytest.fixture
+def study(monkeypatch):
+    """Imports a study by its name."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return lambda name: import_module(f"studies.{name}")
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ PYTHON_PAGES = (
     "export.md",
     "tutorial.md",
     "api.md",
+    "questions.md",
     "planning.md",
     "logs.md",
     "envelope.md",

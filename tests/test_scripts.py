@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,6 @@ from zonoreach.reach import Algorithm1, Query
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 STUDIES = sorted(path.stem for path in (SCRIPTS / "studies").glob("[!_]*.py"))
-
-
-@pytest.fixture
-def study(monkeypatch):
-    """Imports a study by its name."""
-    monkeypatch.syspath_prepend(SCRIPTS)
-    return lambda name: import_module(f"studies.{name}")
 
 
 def launched(*arguments):

@@ -207,11 +207,12 @@ def test_a_stored_predictor_filters(stored, rig, drive):
     assert (outputs > 50).mean() <= 0.02 and outputs[100:].mean() > 49
 
 
-def test_the_benchmark_gives_cvxpy_the_same_problem(rig, script):
-    filtering = script("studies/filtering")
+@pytest.mark.slow
+def test_the_benchmark_gives_cvxpy_the_same_problem(rig, study):
+    filtering = study("filtering")
     plant, predictor, *_ = rig("bounded")
-    case = filtering["Case"](plant, ([-1], [1]), 0.4, [1], ([0], [0]))
-    assert float(filtering["speed"](case, predictor, 20)[-1]) < 1e-5
+    case = filtering.Case(plant, ([-1], [1]), 0.4, [1], ([0], [0]))
+    assert float(filtering.speed(case, predictor, 20)[-1]) < 1e-5
 
 
 @pytest.mark.slow

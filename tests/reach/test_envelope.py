@@ -207,6 +207,6 @@ def test_the_documented_example_runs_without_torch():
     assert printed.stdout.startswith("deterministic")
 
 
-def test_the_soundness_script_finds_no_escape(script, capsys):
-    assert script("soundness")["main"](["--size", "0.03"]) == 0
+def test_the_soundness_script_finds_no_escape(study, capsys):
+    assert study("soundness").main(["--size", "0.03"]) == 0
     assert capsys.readouterr().out.count("\n| --- ") == 6

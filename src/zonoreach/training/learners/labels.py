@@ -45,6 +45,10 @@ class Teacher:
             self.task.split, self.algorithm1, self.settings.certificate.kind, envelope
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """Lightning pickles its data for spawned processes, and a certificate holds closures."""
+        return {key: value for key, value in vars(self).items() if key != "tightening"}
+
     def prepare(self) -> Prepared:
         split, objective = self.task.split, self.settings.objective
         fitting, validation = map(self.tightening.labels, (split.fitting, split.validation))
