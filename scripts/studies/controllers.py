@@ -57,7 +57,7 @@ class Plant:
         return np.array([level + (inner + load - drained) / self.slow, inner, load, *waiting])
 
     def run(self, state: Array, controller, steps: int, rng) -> tuple[Array, Array, Array]:
-        """Outputs and inputs (steps, runs), and the states that they leave, for states (·, runs)."""
+        """Outputs and inputs (steps, runs), and the last states, from states (·, runs)."""
         memory, found = None, []
         for _ in range(steps):
             seen = state[0] + (0 if rng is None else self.noise * rng.normal(size=state.shape[1]))

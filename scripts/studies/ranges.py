@@ -20,7 +20,7 @@ PLANS = 1000
 
 
 def sampled(predictor: Predictor, query: Query, radius: Array, rng: np.random.Generator) -> Array:
-    """Random plans, half of them corners: held, random, and those that push each output furthest."""
+    """Random plans, half of them corners: held, random, and those that push an output most."""
     plan = query.plan.center
     nudges = np.eye(1 + plan.size, plan.size, -1).reshape(-1, *plan.shape)
     centers = predictor.predict(
