@@ -101,7 +101,7 @@ class Replay:
         def apply(step: int, row: Array) -> Array:
             chosen = policy(step, (row[:n_y] * y_spread + y_mean).T).T
             found[step, n_y:] = chosen
-            return (chosen - u_mean) / u_spread
+            return np.asarray((chosen - u_mean) / u_spread)
 
         noise = disturbances.reshape(steps, n_y, -1)
         for step in range(steps):
