@@ -70,6 +70,11 @@ class LinearModel:
                 values[index] = self.mean[np.argmax(channels == shape.n_y + index)]
         return values
 
+    @property
+    def first_radius(self) -> Array:
+        """Of a typical set one step ahead, (n_y,)."""
+        return np.asarray(self.reach[0] * np.sqrt(self.variance[0]))
+
     def moments(self, query: Query) -> tuple[Array, Array]:
         """The predicted mean and standard deviation, each (..., horizon, n_y)."""
         order = query.dimensions.order

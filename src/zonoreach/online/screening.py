@@ -52,6 +52,7 @@ class Screen:
     def restart(self) -> None:
         self._previous = np.full(len(self._names), np.nan)
         self._in_a_row = np.zeros(len(self._names), dtype=int)  # readings far from the expected
+        self._equal = np.zeros(len(self._names), dtype=int)  # readings in a row
 
     def __call__(self, readings: Array, expected: Zonotope | None) -> Screened:
         """`expected` is the set that was to hold the `readings`, if any."""
@@ -59,7 +60,9 @@ class Screen:
         absent = coded | ~np.isfinite(readings)
         continued = self._continued(readings, expected)
         far = self._far(continued, expected) & ~absent
-        stuck = far & self._stuck(readings)
+        self._equal = np.where(absent, self._equal, 1 + self._equal * (readings == self._previous))
+        frozen = self._sensors.noisy & (self._equal >= self._sensors.repeats)
+        stuck = (far | frozen) & self._stuck(readings)
         self._in_a_row[far & ~stuck] += 1
         self._in_a_row[~far & ~absent] = 0
         self._previous = np.where(absent, self._previous, readings)
@@ -73,7 +76,7 @@ class Screen:
             elif impossible[index] and expected is not None:
                 why = f"{expected.center[index]:.4g} was predicted"
             if stuck[index]:
-                why += ", and the sensor seems frozen"
+                why = f"{why}, and the sensor seems frozen" if far[index] else "it seems frozen"
             notes.append(
                 f'"{self._names[index]}" read {readings[index]:.6g}, which is taken as a failed '
                 f"reading since {why}"

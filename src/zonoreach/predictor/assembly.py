@@ -43,8 +43,7 @@ def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple
     turns = np.zeros(split.dimensions.n_y) if log is None else log.turns
     sensors = Sensors.unknown(turns)
     if log is not None:
-        first_set = fitted.linear.reach[0] * np.sqrt(fitted.linear.variance[0])
-        sensors = Sensors.fit(log.recorded, turns, first_set)
+        sensors = Sensors.fit(log.recorded, turns, fitted.linear.first_radius)
     predictor = Predictor(
         dimensions=split.dimensions,
         layout=split.layout,

@@ -15,15 +15,17 @@ from zonoreach.predictor.replayed import Replayer, Scaled
 from zonoreach.reach.tube import JointSets, Tube
 from zonoreach.sets import Zonotope
 
+_MOST_DELAYED = 0.1  # of the residuals' variance. Less also refuses models that are merely rough
+
 
 def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int) -> Tube:
     """`query` holds the history, and its plan is not read."""
     replayer, n_y = Replayer(predictor, query, steps, "a controller"), predictor.dimensions.n_y
     disturbances = np.concatenate(
-        [stability.probes(replayer, steps), replayer.disturbances], axis=-1
+        [stability.probes(replayer, steps, stability.late(steps)), replayer.disturbances], axis=-1
     )
     rows = replayer.replay.run(replayer.history, wiring.start(), disturbances)
-    probes, copies = np.split(rows, [2], axis=-1)
+    probes, copies = np.split(rows, [stability.PROBES], axis=-1)
 
     center = _middle(copies[:, :n_y], predictor.delta)
     band = replayer.output_band(copies, center)
@@ -34,7 +36,7 @@ def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int)
 
     behaviour = stability.behaviour(replayer, wiring, probes, copies[:, n_y:], band.radius)
     objection = stability.REMARKS[behaviour] if behaviour == "unstable" else ""
-    objection = objection or replayer.objection(probes[..., 0, 0], band)
+    objection = objection or replayer.objection(probes[..., 0, 0], band) or _too_short(replayer)
     objection = objection or predictor.range_objection(
         replace(query, plan=inputs.sets), Zonotope.point(tube.center), gaps=False
     )
@@ -46,6 +48,19 @@ def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int)
     )
     return replayer.without_envelope(
         tube, None, "unbounded: an envelope is for a plan, not for a loop"
+    )
+
+
+def _too_short(replayer: Replayer) -> str:
+    """An objection, if the model lacks a delay, on which the stability of a loop depends."""
+    assert replayer.replay.leftover is not None
+    delayed = replayer.replay.leftover.delayed
+    if delayed.max() <= _MOST_DELAYED:
+        return ""
+    return (
+        f"inputs from before the model's history explain {delayed.max():.0%} of its errors on "
+        f'"{replayer.predictor.names[delayed.argmax()]}", so it may lack a dead time; train with '
+        "a higher order"
     )
 
 

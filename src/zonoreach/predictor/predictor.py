@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,8 @@ class Predictor(Calibrated):
             raise InputError("A closed loop starts from one history, without ranges.")
         last = query.inputs.center[-1]
         wiring = Wiring.of(controller, forecast, self.layout, self.constant, last, int(steps))
+        if self.turns is not None:
+            wiring = replace(wiring, sensors=partial(self.sensors.read, turns=self.turns))
         tube = closed_loop(self, query, wiring, int(steps))
         return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)
 
@@ -145,7 +148,9 @@ class Predictor(Calibrated):
         evidence = recalibration.on_windows(self, windows, rule, exchangeable, query)
         gaps = self.gaps and self.gaps.joined(InputGaps.fit(windows.stitched().inputs))
         replay = recalibration.replay_on(self, windows.stretches())
-        return replace(self, evidence=evidence, gaps=gaps, replay=replay).checked(windows)
+        sensors = recalibration.sensors_on(self, windows.stretches())
+        renewed = replace(self, evidence=evidence, gaps=gaps, replay=replay, sensors=sensors)
+        return renewed.checked(windows)
 
     def checked(self, windows: Runs | Windows) -> Predictor:
         """The same predictor, without the envelope's guarantee if `windows` contradict it."""

@@ -19,6 +19,7 @@ from zonoreach.models.onestep.replay import Replay
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.scoring import Scoring, trend_of
+from zonoreach.predictor.sensors import Sensors
 
 
 def under_rule(old: Evidence, rule: Rule) -> Evidence:
@@ -73,6 +74,14 @@ def replay_on(predictor: Calibrated, stretches: list[Runs]) -> Replay | None:
     if (turns := predictor.turns) is not None:
         stretches = [Runs(own.inputs, unwrapped(own.outputs, turns)) for own in stretches]
     return predictor.replay.on(stretches)
+
+
+def sensors_on(predictor: Calibrated, stretches: list[Runs]) -> Sensors:
+    """With any end that only the new rows reach."""
+    turns = np.zeros(predictor.dimensions.n_y) if predictor.turns is None else predictor.turns
+    return predictor.sensors.ending_like(
+        Sensors.fit(stretches, turns, predictor.linear.first_radius)
+    )
 
 
 def _examples(predictor: Calibrated, windows: Runs, query: Query | None) -> Examples:

@@ -27,9 +27,8 @@ from zonoreach.sets import Zonotope
 _MISSES = 12  # copies that the band leaves out at a step. More make it steadier, and slower
 _MOST_DISAGREEMENT = 0.8  # past this share of the variance, five folds say too little of the error
 _LEAST_CASES = 4.0
-_SETTLED = (
-    0.25  # of the radius: the most that a settled output moves in the last fifth of the steps
-)
+_MOST_LEFT_OUT = 0.5  # of the radius. A shift by as much leaves 83% of a normal band of 95%
+_SETTLED = 0.25  # of the radius: how far a settled output may move in the last fifth of the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,10 +191,33 @@ def _replayed_plan(
         replayer = Replayer(predictor, plan, steps, "this plan")
         rows = replay.run(replayer.history, _following(plan.plan.center), replayer.disturbances)
         bands.append(replayer.output_band(rows, center))
-        objections.append(replayer.objection(np.hstack([center, plan.plan.center]), bands[-1]))
+        objections.append(
+            replayer.objection(np.hstack([center, plan.plan.center]), bands[-1])
+            or _slow_mode(replayer, plan.plan.center, bands[-1].radius)
+        )
     within = [cause and f"within its ranges, {cause}" for cause in objections[1:]]
     ends = predictor.range_objection(query, found.path)
     return found, reduce(Band.holding, bands), objections[0] or max(within, default="") or ends
+
+
+def _slow_mode(replayer: Replayer, plan: Array, radius: Array) -> str:
+    """An objection, if a mode that the model lacks would use up much of the band."""
+    replay = replayer.replay
+    assert replay.leftover is not None
+    pushes = replay.leftover.pushes(replay.units.plan(plan))
+    if not pushes.size:
+        return ""
+    pushes = np.concatenate([np.zeros_like(pushes[..., :1]), pushes], axis=-1)
+    pushes = np.repeat(pushes[:, :, None], VARIANTS, axis=2)
+    outputs = replay.run(replayer.history, _following(plan), pushes)[:, : radius.shape[1], 0]
+    missed = np.abs(outputs - outputs[..., :1]).max(axis=-1) > _MOST_LEFT_OUT * radius
+    if not missed.any():
+        return ""
+    step, output = np.argwhere(missed)[0]
+    return (
+        f'the log shows a slow response of "{replayer.predictor.names[output]}" that the model '
+        f"lacks, which matters from step {step + 1} on; ask for fewer steps, or log longer holds"
+    )
 
 
 def _following(plan: Array) -> Policy:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,16 +11,17 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.logs import Segment
 from zonoreach.data.notes import Notes
+from zonoreach.data.runs import Runs
 from zonoreach.predictor.domain import Check
 
 _PILE = 0.01  # the share of rows at an extreme that can mark a sensor's end; less may be chance
 _LEAST_PILE = 10
-_STEEPER = (
-    4  # times as many rows as any of the next readings have; a coarse sensor has many at each
-)
+_STEEPER = 4  # times the rows of any of the next readings; a coarse sensor has many at each
 _NEXT = 3
 _DRIVEN = 0.2  # the share of a pile with unusual inputs, from which the plant is not at rest there
 _NOISY = 4.0  # the radius of the first set in steps of the sensor, from which repeats are rare
+_FREEZES = 3  # of a noisy sensor's longest repeats are taken for faults, and not for its habit
+_ONE_TURN = 1.05  # readings that span more were recorded without wrapping
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Sensors:
     repeats: Indices  # so many equal readings in a row are suspect; 0 if that is not known
     noisy: Mask  # and they prove a fault, since noise alone would move the reading
     resting: Array  # a reading that the log has often held, such as a flow of 0; or NaN
+    wrapping: Mask | None = None  # which angles were recorded within one turn, if that is known
 
     @classmethod
     def unknown(cls, turns: Array) -> Sensors:
@@ -43,18 +45,24 @@ class Sensors:
         )
 
     @classmethod
-    def fit(cls, segments: Sequence[Segment], turns: Array, radius: Array) -> Sensors:
+    def fit(cls, segments: Sequence[Segment | Runs], turns: Array, radius: Array) -> Sensors:
         """From rows as they were recorded. `radius` is that of a typical set one step ahead."""
-        found = cls.unknown(turns)
+        found, wrapping = cls.unknown(turns), np.zeros(len(turns), bool)
         inputs = np.concatenate([segment.inputs for segment in segments])
         for output, turn in enumerate(turns):
             columns = [segment.outputs[:, output] for segment in segments]
             values = np.concatenate(columns)
             levels, counts = np.unique(values, return_counts=True)
+            step = max(np.diff(levels).min(initial=np.inf), 1e-6 * np.ptp(levels))
+            noisy = found.noisy[output] = radius[output] > _NOISY * step
             if turn:
                 found.wraps[output] = -turn / 2 if levels[0] < 0 else 0.0
+                wrapping[output] = np.ptp(levels) < _ONE_TURN * turn
             elif len(levels) > 2 * _NEXT:
-                if _piled(counts) and _driven(inputs[values == levels[0]]):
+                # Noise would scatter the readings of a plant at rest, unless it stands at zero.
+                if _piled(counts) and (
+                    (noisy and levels[0]) or _driven(inputs[values == levels[0]])
+                ):
                     found.ends[0, output] = levels[0]
                 if _piled(counts[::-1]) and (levels[-1] or _driven(inputs[values == levels[-1]])):
                     found.ends[1, output] = levels[-1]
@@ -63,10 +71,21 @@ class Sensors:
             if _piled(usual):
                 found.resting[output] = levels[within][counts[within].argmax()]
             special = [*found.ends[:, output], found.resting[output]]
-            found.repeats[output] = 2 * max(_longest_repeat(c, special) for c in columns) + 2
-            step = max(np.diff(levels).min(initial=np.inf), 1e-6 * np.ptp(levels))
-            found.noisy[output] = radius[output] > _NOISY * step
-        return found
+            lengths = np.sort(np.concatenate([[1], *(_repeats(c, special) for c in columns)]))
+            found.repeats[output] = 2 * lengths[-1 - noisy * _FREEZES :][0] + 2
+        return replace(found, wrapping=wrapping)
+
+    def ending_like(self, other: Sensors) -> Sensors:
+        """With the nearer of both ends on each side."""
+        low, high = np.stack([self.ends, other.ends], axis=1)
+        return replace(self, ends=np.stack([low.max(axis=0), high.min(axis=0)]))
+
+    def read(self, outputs: Array, turns: Array) -> Array:
+        """Outputs (..., n_y) whose angles go on past a turn, as their sensors give them."""
+        if self.wrapping is None:
+            return outputs
+        turn = np.where(self.wrapping, turns, 1.0)
+        return np.where(self.wrapping, (outputs - self.wraps) % turn + self.wraps, outputs)
 
     def notes(self, names: Sequence[str]) -> Notes:
         notes = Notes()
@@ -127,7 +146,8 @@ def _driven(inputs: Array) -> bool:
     return bool(commonest < (1 - _DRIVEN) * len(inputs))
 
 
-def _longest_repeat(readings: Array, ignored: Sequence[float]) -> int:
+def _repeats(readings: Array, ignored: Sequence[float]) -> Indices:
+    """The length of each stretch of equal readings."""
     starts = np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(readings))
-    return int(lengths[~np.isin(readings[starts], ignored)].max(initial=1))
+    return lengths[~np.isin(readings[starts], ignored)]

@@ -1,4 +1,4 @@
-"""Whether a closed loop settles: every variant of the model runs with and without one kick."""
+"""Whether a closed loop settles: every variant of the model runs with and without a kick."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from zonoreach.models.onestep.replay import VARIANTS
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.replayed import Replayer, settled
 
+PROBES = 3
 _GONE = 0.05  # of a kick: what may be left of it in a loop that has settled
 # From one third of a run to the next. A swing that keeps more is too near instability to tell.
 _DECAY, _GROWTH = 0.7, 1.2
@@ -37,13 +38,18 @@ REMARKS = {
 }
 
 
-def probes(replayer: Replayer, steps: int) -> Array:
-    """Disturbances (steps, n_y, variants, 2): none, and a kick at the start."""
+def late(steps: int) -> int:
+    """The step of the second kick. A setpoint may have led the loop to where it is unstable."""
+    return 2 * steps // 3
+
+
+def probes(replayer: Replayer, steps: int, second: int) -> Array:
+    """Disturbances (steps, n_y, variants, 3): none, a kick at the start, and one at `second`."""
     residuals = replayer.replay.residuals
-    found = np.zeros((steps, residuals.shape[1], VARIANTS, 2))
+    found = np.zeros((steps, residuals.shape[1], VARIANTS, PROBES))
     # Outputs get unlike kicks, so that a mode in their difference is disturbed too.
     size = residuals[:1000].std(axis=0) / np.arange(1, residuals.shape[1] + 1)
-    found[0, :, :, 1] = np.maximum(size, _NEGLIGIBLE)[:, None]
+    found[0, :, :, 1] = found[second, :, :, 2] = np.maximum(size, _NEGLIGIBLE)[:, None]
     return found
 
 
@@ -53,25 +59,22 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
     A loop that has not plainly settled is followed further, without noise.
     """
     n_y, driven = radius.shape[1], wiring.driven
-    late = inputs[-max(len(inputs) // 5, 2) :, driven]
-    moving = (np.ptp(late, axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
+    ending = inputs[-max(len(inputs) // 5, 2) :, driven]
+    moving = (np.ptp(ending, axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
     stuck = (~moving & np.ptp(inputs[:, driven], axis=(2, 3)).any(axis=0)).any()
-    middle, last = _left_of_kick(replayer, rows)
-    calm = settled(rows[:, :n_y, 0, 0], radius) and (last <= _GONE).all()
-    fading = (last <= _DECAY * middle + _NEGLIGIBLE).all() and len(rows) >= _PLAIN_STEPS
-    if calm and fading and moving.all():
+    first, second = _effects(replayer, rows, late(len(rows)))
+    calm = settled(rows[:, :n_y, 0, 0], radius) and (_peaks(first)[1] <= _GONE).all()
+    fading = not (_lasting(first).any() or _lasting(second, _GONE).any())
+    if calm and fading and moving.all() and len(rows) >= _PLAIN_STEPS:
         return "settled"
 
     for own in (wiring.unbounded(), wiring):
-        further = _further(replayer, own, rows)
+        further, kicked = _further(replayer, own, rows)
         units = replayer.replay.units
         if not np.abs((further.T - units.mean[:, None]) / units.spread[:, None]).max() < _RUNAWAY:
             return "unstable"
-        middle, last = _left_of_kick(replayer, further)
-        lasting = (last > _DECAY * middle) & (last > _NEGLIGIBLE)
-        swinging = _swings(further[:, :n_y, :, 1] - further[:, :n_y, :, 0])
-        unstable = lasting & (swinging | (last > _GROWTH * middle))
-        if unstable.any() and not _switches(further[:, n_y:][:, driven]):
+        unstable = any(map(_unstable, _effects(replayer, further, kicked)))
+        if unstable and not _switches(further[:, n_y:][:, driven]):
             return "unstable"
     undisturbed = further[:, :n_y, :1, 0]
     if _swings(undisturbed).any() and not settled(undisturbed[..., 0], radius):
@@ -81,21 +84,41 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
     return "settled" if calm else "unsettled"
 
 
-def _further(replayer: Replayer, wiring: Wiring, rows: Array) -> Array:
-    """A user's controller may know only the steps that were asked for. Those then have to do."""
-    kicks = probes(replayer, max(2 * len(rows), _PROBE_STEPS))
+def _further(replayer: Replayer, wiring: Wiring, rows: Array) -> tuple[Array, int]:
+    """Longer runs, kicked again where the question ends, and the step of that kick.
+
+    A user's controller may know only the steps that were asked for. Those then have to do.
+    """
+    steps = len(rows)
+    kicks = probes(replayer, steps + max(steps, _PROBE_STEPS), steps)
     with suppress(Exception):
-        return replayer.replay.run(replayer.history, wiring.start(), kicks)
-    return rows
+        return replayer.replay.run(replayer.history, wiring.start(), kicks), steps
+    return rows, late(steps)
 
 
-def _left_of_kick(replayer: Replayer, rows: Array) -> tuple[Array, Array]:
-    """Its peak effect in the middle and in the last third of the steps, over its own size."""
-    spread = replayer.replay.units.output_spread[:, None]
-    outputs, third = rows[:, : len(spread)], max(len(rows) // 3, 1)
-    effect = np.abs((outputs[..., 1] - outputs[..., 0]) / spread).max(axis=1)
-    effect = effect / effect[0]
-    return effect[-2 * third : -third].max(axis=0, initial=0), effect[-third:].max(axis=0)
+def _effects(replayer: Replayer, rows: Array, second: int) -> tuple[Array, Array]:
+    """Of each kick from its step on, over its own size: (steps, n_y, variants)."""
+    spread = replayer.replay.units.output_spread[:, None, None]
+    outputs = rows[:, : len(spread)] / spread
+    effects = outputs[..., 1] - outputs[..., 0], outputs[second:, ..., 2] - outputs[second:, ..., 0]
+    early, later = (effect / np.abs(effect[0]).max(axis=0) for effect in effects)
+    return early, later
+
+
+def _peaks(effect: Array) -> tuple[Array, Array]:
+    """In the middle and in the last third of the steps, each (variants,)."""
+    size, third = np.abs(effect).max(axis=1), max(len(effect) // 3, 1)
+    return size[-2 * third : -third].max(axis=0, initial=0), size[-third:].max(axis=0)
+
+
+def _lasting(effect: Array, negligible: float = _NEGLIGIBLE) -> Mask:
+    middle, last = _peaks(effect)
+    return ~(last <= np.maximum(_DECAY * middle, negligible))
+
+
+def _unstable(effect: Array) -> bool:
+    middle, last = _peaks(effect)
+    return bool((_lasting(effect) & (_swings(effect) | (last > _GROWTH * middle))).any())
 
 
 def _swings(paths: Array) -> Mask:

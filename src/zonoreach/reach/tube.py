@@ -75,6 +75,8 @@ class Tube:
             sets = Zonotope.concatenate([part.sets[None] for part in parts])
             return sets[np.arange(len(parts)).reshape(shape)]
 
+        if not tubes:
+            raise InputError("The batch holds no query.")
         first, whole = tubes[0], None
         if first.whole is not None:
             joints = [tube.joint for tube in tubes]

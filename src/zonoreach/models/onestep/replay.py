@@ -16,6 +16,7 @@ from zonoreach.arrays import Array, Indices
 from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
+from zonoreach.models.onestep.leftover import Leftover
 from zonoreach.models.onestep.series import Series, Units
 from zonoreach.models.protocols import Dynamics
 
@@ -36,13 +37,16 @@ class Replay:
     variants: Dynamics  # a stack of `VARIANTS` models, of which the first is `dynamics`
     residuals: Array  # (rows, n_y): standardised, oldest first
     lengths: Indices  # of the unbroken stretches that they form
+    leftover: Leftover | None = None  # until there are residuals
 
     def with_residuals(self, residuals: Array, series: Series, rows: Indices) -> Replay:
         """With the one-step errors of these rising `rows` of `series`."""
         starts = np.flatnonzero(
             (np.diff(rows, prepend=-1) > 1) | (series.before[rows] == self.order)
         )
-        return replace(self, residuals=residuals, lengths=np.diff(starts, append=len(rows)))
+        lengths = np.diff(starts, append=len(rows))
+        leftover = Leftover.fit(residuals, series, rows, self.order)
+        return replace(self, residuals=residuals, lengths=lengths, leftover=leftover)
 
     def on(self, stretches: Sequence[Runs]) -> Replay:
         """With the residuals of rows that the dynamics were not fitted to."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ class Wiring:
     controllers: list[tuple[Controller, list[int]]]  # each with the inputs that it drives
     forecast: Array  # (steps, n_u), of which the driven inputs are not read
     names: tuple[str, ...]
+    sensors: Callable[[Array], Array] = np.asarray  # from the model's outputs to their readings
 
     @classmethod
     def of(
@@ -88,7 +89,7 @@ class Wiring:
             inputs = np.empty((len(self.names), len(outputs)))
             inputs[:] = self.forecast[min(step, len(self.forecast) - 1), :, None]
             for index, (controller, places) in enumerate(self.controllers):
-                answer = controller(outputs, states[index])
+                answer = controller(self.sensors(outputs), states[index])
                 chosen, states[index] = self._checked(answer, places, len(outputs))
                 for place, values in zip(places, chosen.T, strict=True):
                     inputs[place] = values

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from zonoreach.arrays import evenly
+from zonoreach.arrays import Array, evenly
 from zonoreach.conformal.dependence import Trend
 from zonoreach.conformal.shaping import MOST_SHAPED, Shaping, SlantFit
 from zonoreach.conformal.slant import Slant
@@ -84,7 +84,7 @@ def on_calibration_part(
     split, (model, linear), widening = task.split, models, domain.widening
     examples, loop, notes, trend = split.calibration, loop_of(task), Notes(), None
     if split.log is not None and split.log.division.by_run:
-        trend = _trend(split, split.log, linear)
+        trend = _trend(split, split.log, model, linear.floor)
     if split.log is not None and trend is not None:
         scored = split.log.parts["calibration"].run_numbers(split.window_rows)
         widening = trend.factors(np.unique(scored))[:, None, None] * widening
@@ -134,10 +134,10 @@ def _replay_beside(task: Task, log: LogRows) -> Replay:
     return replay_of(folds).on(log.parts["calibration"].recordings())
 
 
-def _trend(split: Split, log: LogRows, linear: LinearModel) -> Trend | None:
+def _trend(split: Split, log: LogRows, model: Model, floor: Array) -> Trend | None:
     """From all windows of all but the test runs, which show far more than one window a run."""
     stream = log.before_test.windows(split.window_rows)
     some = evenly(len(stream), _MOST_WINDOWS)
     examples = Examples.measured(stream.take(some), split.dimensions.order)
     runs = log.before_test.run_numbers(split.window_rows)[some]
-    return trend_of(linear, linear.floor, examples, runs)
+    return trend_of(model, floor, examples, runs)
