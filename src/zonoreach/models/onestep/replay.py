@@ -122,12 +122,12 @@ class Replay:
         return np.ascontiguousarray(self.residuals.T)
 
 
-def jackknife(stack: Narx) -> Narx:
+def jackknife(stack: Narx, share: float = 1.0) -> Narx:
     """From the folds and the fit to all rows, to variants that differ as repeated logs would.
 
     Folds share most of their rows, so by the jackknife their differences from the whole fit count
     √(folds - 1) times. Each is taken both ways, which keeps the variants centred.
     """
     whole = np.eye(BLOCKS + 1)[-1]
-    departures = np.sqrt(BLOCKS - 1) * (np.eye(BLOCKS + 1)[:-1] - whole)
+    departures = share * np.sqrt(BLOCKS - 1) * (np.eye(BLOCKS + 1)[:-1] - whole)
     return stack.mixed(np.vstack([whole, whole + departures, whole - departures]))

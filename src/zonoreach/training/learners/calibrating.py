@@ -14,7 +14,7 @@ from zonoreach.data.split import LogRows, Split
 from zonoreach.models.feedback import reacts
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.folds import Folds
-from zonoreach.models.onestep.replay import Replay, jackknife
+from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Model
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.predictor.domain import Region
@@ -121,7 +121,7 @@ def replay_of(folds: Folds) -> Replay:
     """Of the closed-form model, and still without residuals."""
     shape, structure = folds.shape, folds.structure
     empty = np.zeros((0, shape.n_y)), np.zeros(0, dtype=int)
-    dynamics, variants = folds.base[-1], jackknife(folds.stack)
+    dynamics, variants = folds.base[-1], folds.variants
     return Replay(
         folds.series.units, shape.order, structure.feedthrough, dynamics, variants, *empty
     )

@@ -13,7 +13,7 @@ from zonoreach.conformal.shaping import SlantFit
 from zonoreach.data.notes import Notes
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.folds import Folds
-from zonoreach.models.onestep.replay import MOST_ROWS, jackknife
+from zonoreach.models.onestep.replay import MOST_ROWS
 from zonoreach.models.onestep.selection import (
     HeldOut,
     Validation,
@@ -136,7 +136,7 @@ class OneStepLearner:
         if saved and not domain.identified:
             notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
 
-        variants = trained.beside(jackknife(folds.stack), chosen.dynamics.share)
+        variants = trained.beside(folds.variants, chosen.dynamics.share)
         replay = replace(replay_of(folds), dynamics=chosen.dynamics, variants=variants)
         if not by_blocks:
             domain = domain.over(task.split.calibration)
