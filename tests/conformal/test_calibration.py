@@ -65,6 +65,7 @@ def test_coverage_over_repeated_calibrations_follows_its_law(rng, mode, score):
         assert np.mean(coverage) == pytest.approx(0.9, abs=0.005)
 
 
-def test_the_coverage_script_agrees_with_the_theory(study, capsys):
+@pytest.mark.slow
+def test_the_coverage_study_agrees_with_the_theory(study, capsys):
     assert study("coverage").main(["--size", "0.03"]) == 0
     assert capsys.readouterr().out.count("| `") == 6

@@ -112,6 +112,17 @@ def test_a_frozen_sensor_takes_every_guarantee(rig, drive, name):
         assert not inside and "seems frozen" in note
 
 
+def test_the_filter_does_not_steer_by_a_frozen_reading(learn, simulate, rng):
+    levels = rng.uniform(0, 1, 100).repeat(15)
+    log = simulate(lambda y, u: 0.9 * y + 0.1 * u, lambda y, row: levels[row], 1500, 0.004)
+    guard = SafetyFilter(learn(*log, "order=2")[0], Limits.box(None, [0.7]), bounds=([0], [1]))
+    truth = [0.4]
+    for row in range(60):
+        step = guard.step([truth[min(row, 10)]], [0.4 if row < 12 else 0.95])
+        truth.append(0.9 * truth[-1] + 0.1 * step.input[0] + rng.uniform(-0.004, 0.004))
+    assert max(truth) < 0.75 and not step.feasible
+
+
 def test_a_frozen_sensor_that_drops_samples_is_still_frozen(rig):
     guard = SafetyFilter(rig("bounded").predictor, BELOW)
     steps = [guard.step([0.1] if row % 3 else None, [0.1]) for row in range(30)]

@@ -207,6 +207,9 @@ def test_the_documented_example_runs_without_torch():
     assert printed.stdout.startswith("deterministic")
 
 
-def test_the_soundness_script_finds_no_escape(study, capsys):
-    assert study("soundness").main(["--size", "0.03"]) == 0
-    assert capsys.readouterr().out.count("\n| --- ") == 6
+@pytest.mark.slow
+def test_the_soundness_study_finds_no_escape(study, capsys):
+    soundness = study("soundness")
+    assert [soundness.escapes(0.02, 0, shape) for shape in soundness.SHAPES] == [0, 0]
+    assert soundness.hard_cases(0.02, 0) == 0
+    assert capsys.readouterr().out.count("\n| --- ") == 3

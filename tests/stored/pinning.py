@@ -29,7 +29,7 @@ def answers(folder):
     outputs, inputs, plan = (first_query(then[part]) for part in ("outputs", "inputs", "plan"))
     ranged = predictor.predict(outputs, inputs, Zonotope.box(plan, 0.01 * np.abs(plan).max()))
     renewed = predictor.recalibrate(windows_around(predictor, outputs, inputs, plan))
-    return {
+    return replayed(predictor, outputs, inputs, plan) | {
         "joint": predictor.predict(outputs, inputs, plan).joint,
         "ranged": ranged,
         "ranged_envelope": ranged.envelope,
@@ -37,6 +37,16 @@ def answers(folder):
         "other_rule": stricter.predict(outputs, inputs, plan),
         "new_data": renewed.predict(outputs, inputs, plan),
     }
+
+
+def replayed(predictor, outputs, inputs, plan):
+    """A long plan and a loop, from a predictor that answers those."""
+    if predictor.max_horizon == predictor.horizon:
+        return {}
+    pid = zonoreach.PID(0.1, 0.01, setpoint=outputs[-1, 0], output=0, input=0)
+    forecast = dict(zip(predictor.layout.inputs[1:], plan[0, 1:], strict=True))
+    loop = predictor.closed_loop(outputs, inputs, pid, 30, forecast)
+    return {"long": predictor.predict(outputs, inputs, plan.repeat(10, axis=0)), "loop": loop}
 
 
 def first_query(rows):

@@ -20,6 +20,7 @@ from zonoreach.training.learners import cache
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))
+KILLED = ("format1/killed", "format1-log/killed", "format2/killed", "format3/killed")
 PINNING = runpy.run_path(str(HERE / "pinning.py"))
 # Their pinned ranges are the linear baseline's, which missed the tubes of the plans within them.
 RANGES_DROPPED_THE_MODEL = ("format1/nonlinear", "format2/nonlinear", "format2/slanted")
@@ -46,7 +47,7 @@ def refusing_labels(save):
     return lambda *given: pytest.fail("labels made again") if given[1] == "labels" else save(*given)
 
 
-@pytest.mark.parametrize("name", ["format1/killed", "format1-log/killed", "format2/killed"])
+@pytest.mark.parametrize("name", KILLED)
 def test_a_stored_run_resumes_with_its_labels(name, tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(HERE / name, tmp_path / "run")
     shutil.copy(HERE / "rig.csv", tmp_path)
@@ -72,7 +73,8 @@ def test_stored_runs_are_summarised(tmp_path):
 def test_a_stored_predictor_gives_its_pinned_answers(name):
     then, tubes = np.load(HERE / name / "pinned.npz"), PINNING["answers"](HERE / name)
     corrected = {"ranged"} if name in RANGES_DROPPED_THE_MODEL else set()
-    if tubes["joint"].guarantee == "pac":  # it counted a log's windows as independent runs
+    counted_overlaps = name.startswith(("format1", "format2"))  # as independent windows
+    if counted_overlaps and tubes["joint"].guarantee == "pac":
         corrected.add("new_data")
         assert (tubes["new_data"].upper > then["new_data"][1]).all()
     for key in tubes.keys() - corrected:
@@ -82,7 +84,7 @@ def test_a_stored_predictor_gives_its_pinned_answers(name):
             [tube.lower, tube.upper], then[key], rtol=0, atol=1e-3 * width, err_msg=key
         )
     risk = PINNING["risk_at_the_edge"](tubes["joint"])
-    if tubes["joint"].guarantee == "approximate":  # it counted overlapping windows as independent
+    if counted_overlaps and tubes["joint"].guarantee == "approximate":
         assert then["risk"] < risk < then["risk"] + 0.05
     else:
         assert risk == pytest.approx(then["risk"])

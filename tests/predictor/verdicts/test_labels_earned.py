@@ -42,6 +42,13 @@ def test_runs_that_age_are_approximate_and_sized_for_the_next(
     assert 0.9 < covered(predictor, inputs[400:], outputs[400:]) < 0.995
 
 
+def test_a_curved_plant_does_not_hide_that_its_runs_age(learn_runs, lagging, steps, rng):
+    noise = np.geomspace(0.0005, 0.005, 200)[:, None] * rng.normal(size=(200, 16))
+    squares, outputs = lagging(steps(rng, (200, 8), hold=2), noise)
+    predictor, warnings = learn_runs(np.sqrt(squares), outputs, "order=2")
+    assert predictor.evidence.claim.guarantee == "approximate" and "newest runs" in warnings
+
+
 def test_steady_open_loop_runs_keep_their_proof_until_new_ones_age(learn_runs, lagging, steps, rng):
     predictor, warnings = learn_runs(
         *lagging(steps(rng, (300, 4)), 0.01 * rng.normal(size=(300, 20))), "order=1"

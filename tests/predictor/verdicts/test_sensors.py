@@ -28,6 +28,13 @@ def test_a_noisy_sensor_that_repeats_itself_is_frozen(learn, log):
     assert "for the last 31 rows" in tube.note
 
 
+def test_a_freeze_in_the_log_does_not_excuse_the_next(learn, log):
+    outputs = log[1].copy()
+    outputs[700:730] = outputs[700]
+    predictor, _ = learn(log[0], outputs, "order=1")
+    assert "frozen" in predictor.predict(*stuck(log, 10, 0.9), HELD).note
+
+
 def test_a_coarse_sensor_is_frozen_only_if_the_inputs_should_have_moved_it(learn, log):
     coarse = log[0], log[1].round(1)
     predictor, _ = learn(*coarse, "order=2")
@@ -58,6 +65,22 @@ def test_a_tube_is_open_past_the_end_of_its_sensor(clipped):
 def test_a_tube_away_from_that_end_is_as_ever(clipped):
     tube = clipped.predict([[0.31], [0.3]], [[0.3], [0.3]], np.full((5, 1), 0.3))
     assert tube.check(Limits.box([0], [0.85])) and np.isfinite(tube.sets.radius).all()
+
+
+def test_a_low_end_is_found_although_only_no_power_reaches_it(learn, lagging, rng):
+    """The plant cools to 20, and its sensor reads no lower than 32."""
+    levels = np.where(rng.random(100) < 0.2, 0, rng.uniform(0.3, 1, 100)).repeat(30)
+    inputs, outputs = lagging(lambda y, row: levels[row], 0.003 * rng.normal(size=3000))
+    predictor, _ = learn(inputs, np.maximum(20 + 100 * outputs, 32), "order=2")
+    tube = predictor.predict(np.full((9, 1), 32), np.zeros((9, 1)), np.zeros((5, 1)))
+    assert not tube.check(Limits.box([25], None)) and np.isinf(tube.lower).all()
+
+
+def test_recalibration_finds_an_end_that_only_the_new_rows_reach(learn, log, lagging, steps, rng):
+    predictor, _ = learn(*log, "order=2")
+    inputs, outputs = lagging(steps(rng, 60, hold=15), 0.01 * rng.normal(size=900))
+    renewed = predictor.recalibrate(zonoreach.Runs(inputs, np.minimum(outputs, 0.7)).windows(7))
+    assert (predictor.sensors.ends[1, 0], renewed.sensors.ends[1, 0]) == (np.inf, 0.7)
 
 
 def test_a_plant_at_rest_on_zero_has_no_sensor_end(learn, rng):

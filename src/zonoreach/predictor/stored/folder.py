@@ -18,6 +18,7 @@ from zonoreach.models.labels import NominalModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.leftover import Leftover
 from zonoreach.models.onestep.model import OneStepModel
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.onestep.series import Units
@@ -48,7 +49,8 @@ FORMAT = 3
 PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler, Weights, Architecture),
-    *(OneStepModel, Corrected, Tokens, Narx, Terms, Spread, Volatility, Units, Replay),
+    *(OneStepModel, Corrected, Tokens, Narx, Terms, Spread, Volatility, Units),
+    *(Replay, Leftover),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),
     *(Evidence, WindowDomain, LogDomain, InputGaps, Sensors),
