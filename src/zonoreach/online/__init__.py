@@ -1,4 +1,4 @@
-"""From limits to inputs: the nearest safe plan, once or at every sample."""
+"""Beside a running plant: the nearest safe plan, the safety filter and the monitor."""
 
 from zonoreach.online.filter import FilterStep, SafetyFilter
 from zonoreach.online.planner import SafePlan, nearest_plan

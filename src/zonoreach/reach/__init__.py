@@ -1,4 +1,4 @@
-"""Queries, tubes and the set-based methods. Nothing here needs torch."""
+"""Tubes, their claims and limits, and the set-based methods. Nothing here needs torch."""
 
 from zonoreach.data.exact import exact_sets
 from zonoreach.data.query import Query
