@@ -15,6 +15,7 @@ PROBES = 3
 _GONE = 0.05  # of a kick: what may be left of it in a loop that has settled
 # From one third of a run to the next. A swing that keeps more is too near instability to tell.
 _DECAY, _GROWTH = 0.7, 1.2
+_RINGING = 8  # late swings. So many are too little damping to survive a small error in the model
 _NEGLIGIBLE = 1e-6
 _RUNAWAY = 1e6  # standard deviations from the log, where rounding would swallow a kick
 _PROBE_STEPS = 300  # at least, to tell slow from unstable. More tell better, and take longer
@@ -118,15 +119,18 @@ def _lasting(effect: Array, negligible: float = _NEGLIGIBLE) -> Mask:
 
 def _unstable(effect: Array) -> bool:
     middle, last = _peaks(effect)
-    return bool((_lasting(effect) & (_swings(effect) | (last > _GROWTH * middle))).any())
+    ringing = _swings(effect, _RINGING) & (last > _GONE)
+    return bool(
+        (ringing | (_lasting(effect) & (_swings(effect) | (last > _GROWTH * middle)))).any()
+    )
 
 
-def _swings(paths: Array) -> Mask:
+def _swings(paths: Array, times: int = 2) -> Mask:
     """Which of the paths (steps, n_y, count) go up and down in their second half, (count,)."""
     late = paths[len(paths) // 2 :]
     travel, extent = np.abs(np.diff(late, axis=0)).sum(axis=0), np.ptp(late, axis=0)
     visible = extent > 1e-9 * np.abs(paths).max(axis=0)
-    return np.asarray(((travel > 2 * extent) & visible).any(axis=0))
+    return np.asarray(((travel > times * extent) & visible).any(axis=0))
 
 
 def _switches(inputs: Array) -> bool:

@@ -48,6 +48,12 @@ def test_an_unstable_loop_is_never_inside_unsaid(straight, gains, bounds, steps)
     assert not tube.check(Limits.box([-1e9], [1e9]))
 
 
+def test_a_loop_that_is_barely_damped_is_too_near_instability(straight):
+    """Its pole is at -0.99, and a gain that is 1% larger takes it past -1."""
+    tube = straight.predictor.closed_loop(*straight.history, PID(8.95, setpoint=0.5), 50)
+    assert tube.behaviour == "unstable"
+
+
 def test_a_loop_that_overflows_is_unstable(straight):
     tube = straight.predictor.closed_loop(*straight.history, PID(-300, setpoint=0.9), 1000)
     assert tube.behaviour == "unstable" and not tube.check(Limits.box([-1e9], [1e9]))
