@@ -69,7 +69,7 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
     if calm and fading and moving.all() and len(rows) >= _PLAIN_STEPS:
         return "settled"
 
-    for own in (wiring.unbounded(), wiring):
+    for own in dict.fromkeys([wiring.unbounded(), wiring]):
         further, kicked = _further(replayer, own, rows)
         units = replayer.replay.units
         if not np.abs((further.T - units.mean[:, None]) / units.spread[:, None]).max() < _RUNAWAY:

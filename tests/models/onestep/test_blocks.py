@@ -1,6 +1,7 @@
 """Every row serves the saved predictor, and no score comes from a row that its model has seen."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,8 +10,11 @@ import zonoreach
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.onestep.dynamics import Narx, roll_out
+from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.selection import Validation, _validation_errors
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
+from zonoreach.models.structure import Structure
 
 
 @pytest.fixture
@@ -91,3 +95,17 @@ def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate
     assert predictor(query).sets.contains(windows.outputs[:, 1:]).mean() > 0.9
     noise = zonoreach.fit(rng.normal(size=(1500, 1)), inputs[:1500], **chosen)
     assert noise.model.affine
+
+
+def test_the_network_is_judged_against_a_base_that_has_not_seen_the_validation_rows(rng):
+    """With every row in the folds, those rows lie in an earlier block than the last."""
+    inputs = rng.normal(size=(1000, 1))
+    gain = np.where(np.arange(1000) // 200 == 3, 2.0, 1.0)[:, None]
+    log = zonoreach.Runs(inputs, np.roll(gain * inputs, 1) + 0.01 * rng.normal(size=(1000, 1)))
+    series = Series.of([log], Units.fit([log]))
+    structure = Structure(1, False, (1,), (False,), (1,), np.ones(1), np.ones(1))
+    folds = Folds.of(series, structure, 1, np.zeros(1))
+    rows, untrained = np.arange(650, 750), SimpleNamespace(beside=lambda base, share: base)
+    errors = _validation_errors(untrained, 0.0, folds, Validation(series, rows, True))
+    unseen_gain = errors[:, 0, 0] * series.units.output_spread / inputs[rows - 1, 0]
+    assert np.median(unseen_gain) == pytest.approx(1, abs=0.05)

@@ -126,7 +126,11 @@ def _judged(validation: Validation) -> Indices:
 def _validation_errors(
     trained: Corrected, share: float, folds: Folds, validation: Validation
 ) -> Array:
-    shape, base = folds.shape, folds.base[-2 if validation.in_last_block else -1]
+    """Each by a base that has not seen it, or the base would be flattered beside the network."""
+    shape, base = folds.shape, folds.base[-1]
+    if validation.in_last_block:
+        models = [trained.beside(own, share) for own in folds.base]
+        return folds.held_out_errors(models, _judged(validation), shape.horizon)
     windows = validation.series.windows(_judged(validation), shape.order, shape.horizon)
     return rolled_errors(trained.beside(base, share), windows, shape.order, shape.n_y)
 

@@ -69,7 +69,7 @@ class PID:
         return _connected(self, layout, last)
 
     def unbounded(self) -> PID:
-        return replace(self, bounds=None)
+        return self if self.bounds is None else replace(self, bounds=None)
 
 
 @dataclass

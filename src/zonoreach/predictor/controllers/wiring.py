@@ -79,7 +79,8 @@ class Wiring:
         for controller, places in self.controllers:
             free = controller.unbounded() if isinstance(controller, Connectable) else controller
             freed.append((free, places))
-        return replace(self, controllers=freed)
+        same = all(new is old for (new, _), (old, _) in zip(freed, self.controllers, strict=True))
+        return self if same else replace(self, controllers=freed)
 
     def start(self) -> Policy:
         """From the controllers' initial states. Past its last step, the forecast is held."""
