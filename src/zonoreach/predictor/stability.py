@@ -114,7 +114,7 @@ def _peaks(effect: Array) -> tuple[Array, Array]:
 
 def _lasting(effect: Array, negligible: float = _NEGLIGIBLE) -> Mask:
     middle, last = _peaks(effect)
-    return ~(last <= np.maximum(_DECAY * middle, negligible))
+    return np.asarray(~(last <= np.maximum(_DECAY * middle, negligible)))
 
 
 def _unstable(effect: Array) -> bool:

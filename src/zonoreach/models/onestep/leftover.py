@@ -60,7 +60,8 @@ def _sure_gains(means: Array, residuals: Array) -> Array:
     blocks = np.array_split(np.arange(len(means)), _BLOCKS)
     by_blocks = sum(np.square(solver[block].T @ rest[block]) for block in blocks)
     by_rows = np.square(solver).T @ np.square(rest)
-    return np.where(np.square(gains) > _SURE**2 * np.maximum(by_blocks, by_rows), gains, 0.0)
+    sure = np.square(gains) > _SURE**2 * np.maximum(by_blocks, by_rows)
+    return np.asarray(gains * sure)
 
 
 def _delayed_share(residuals: Array, inputs: Array, oldest: Indices) -> Array:
