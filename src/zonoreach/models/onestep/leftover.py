@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices
+from zonoreach.arrays import Array, Indices, as_array
 from zonoreach.models.onestep.series import Series
 
 _OLDER = 16  # rows before the history that are searched, each at a cost in the fit
@@ -61,14 +61,14 @@ def _sure_gains(means: Array, residuals: Array) -> Array:
     by_blocks = sum(np.square(solver[block].T @ rest[block]) for block in blocks)
     by_rows = np.square(solver).T @ np.square(rest)
     sure = np.square(gains) > _SURE**2 * np.maximum(by_blocks, by_rows)
-    return np.asarray(gains * sure)
+    return as_array(gains * sure)
 
 
 def _delayed_share(residuals: Array, inputs: Array, oldest: Indices) -> Array:
     """The most that any one input explains, beyond what as many weights would by chance."""
     shares = np.zeros((inputs.shape[1] + 1, residuals.shape[1]))
     if len(residuals) < _LEAST_ROWS:
-        return shares[0]
+        return np.zeros(residuals.shape[1])
     residuals = residuals - residuals.mean(axis=0)
     variance = residuals.var(axis=0) + 1e-18
     for place, own in enumerate(inputs.T):
