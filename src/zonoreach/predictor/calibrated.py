@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration
 from zonoreach.data.logs.records import Layout, ReadOptions
@@ -59,6 +61,11 @@ class Calibrated:
     def names(self) -> tuple[str, ...]:
         """The outputs, then the inputs."""
         return (*self.layout.outputs, *self.layout.inputs)
+
+    @property
+    def whole_turns(self) -> Array:
+        """A whole turn of each output that is an angle, and 0 for the others."""
+        return np.zeros(self.dimensions.n_y) if self.turns is None else self.turns
 
     def unwrapped(self, query: Query) -> Query:
         """The query with its angles continued back from their last reading."""

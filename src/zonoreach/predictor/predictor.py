@@ -100,8 +100,7 @@ class Predictor(Calibrated):
     def readings(self, query: Query) -> Readings:
         """How limits are to read the tubes that follow this history."""
         last, sensors = query.outputs.center[..., -1, :], self.sensors
-        turns = np.zeros(self.dimensions.n_y) if self.turns is None else self.turns
-        return Readings(self.layout.outputs, last, sensors.ends, turns, sensors.wraps)
+        return Readings(self.layout.outputs, last, sensors.ends, self.whole_turns, sensors.wraps)
 
     def objection(self, query: Query) -> str:
         """Why the calibrated tube of `query` has no guarantee, or ""."""
@@ -147,8 +146,9 @@ class Predictor(Calibrated):
             raise InputError("windows must be Runs, as from Runs(inputs, outputs).windows(rows).")
         evidence = recalibration.on_windows(self, windows, rule, exchangeable, query)
         gaps = self.gaps and self.gaps.joined(InputGaps.fit(windows.stitched().inputs))
-        replay = recalibration.replay_on(self, windows.stretches())
-        sensors = recalibration.sensors_on(self, windows.stretches())
+        stretches = windows.stretches()
+        replay = recalibration.replay_on(self, stretches)
+        sensors = recalibration.sensors_on(self, stretches)
         renewed = replace(self, evidence=evidence, gaps=gaps, replay=replay, sensors=sensors)
         return renewed.checked(windows)
 

@@ -78,10 +78,8 @@ def replay_on(predictor: Calibrated, stretches: list[Runs]) -> Replay | None:
 
 def sensors_on(predictor: Calibrated, stretches: list[Runs]) -> Sensors:
     """With any end that only the new rows reach."""
-    turns = np.zeros(predictor.dimensions.n_y) if predictor.turns is None else predictor.turns
-    return predictor.sensors.ending_like(
-        Sensors.fit(stretches, turns, predictor.linear.first_radius)
-    )
+    found = Sensors.fit(stretches, predictor.whole_turns, predictor.linear.first_radius)
+    return predictor.sensors.ending_like(found)
 
 
 def _examples(predictor: Calibrated, windows: Runs, query: Query | None) -> Examples:

@@ -113,7 +113,7 @@ def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
         "output_units": units[n_u:],
         "input_units": units[:n_u],
         "constant_inputs": predictor.constant,
-        "turns": np.zeros(len(layout.outputs)) if predictor.turns is None else predictor.turns,
+        "turns": predictor.whole_turns,
         "period": layout.period,
         "time_column": layout.time or "",
         "order": predictor.order,
