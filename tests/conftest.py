@@ -19,6 +19,7 @@ from zonoreach.reach.oracle import factor_count, respond_to_factors
 ROOT = Path(__file__).parents[1]
 CHILDREN = ROOT / "tests" / "children"
 
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # some tests load onnxruntime themselves
 gc.set_threshold(100_000)  # with torch loaded, each full collection takes a third of a second
 
 

@@ -1,3 +1,4 @@
+_target_: zonoreach.models.networks.Transformer
 width: 128
 heads: 8
 layers: 4

@@ -1,3 +1,4 @@
+_target_: zonoreach.models.networks.Transformer
 width: 64
 heads: 4
 layers: 2

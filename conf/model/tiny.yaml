@@ -1,3 +1,4 @@
+_target_: zonoreach.models.networks.Transformer
 width: 32
 heads: 2
 layers: 1

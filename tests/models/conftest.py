@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from zonoreach.models.network import Architecture, Network
+from zonoreach.models.networks import Transformer
+from zonoreach.training.conversion import converted
 
 
 @pytest.fixture(scope="session")
@@ -11,8 +12,8 @@ def random_weights():
     def make(samples):
         torch.manual_seed(0)
         shapes = (samples.prompt.shape[1:], samples.queries.shape[1:], samples.targets.shape[2])
-        network = Network(Architecture(16, 2, 2, 32, *shapes))
+        network = Transformer(*shapes, width=16, heads=2, hidden=32)
         torch.nn.init.normal_(network.head, std=0.3)
-        return network.weights()
+        return converted(network, samples, "Transformer")
 
     return make

@@ -41,8 +41,9 @@ def test_the_example_trains_calibrates_and_tests(example):
 def test_a_checkpoint_alone_gives_the_calibrated_network_back(example):
     path = example.folder / example.trainer.checkpoint_callback.best_model_path
     module = SurrogateModule.load_from_checkpoint(path, weights_only=True)
-    for name, value in example.predictor.model.network.state.items():
-        assert (module.network.state_dict()[name].numpy() == value).all()
+    prompt, queries, _ = next(iter(example.data.val_dataloader()))
+    saved = example.predictor.model.network(prompt.numpy(), queries.numpy())
+    assert saved == pytest.approx(module(prompt, queries).detach().numpy(), abs=1e-4)
     with pytest.raises(InputError, match="Add the Calibrate callback"):
         pl.Trainer(**QUIET).test(module, datamodule=example.data)
     (again,) = pl.Trainer(callbacks=[Calibrate()], **QUIET).test(module, datamodule=example.data)

@@ -94,10 +94,10 @@ def test_training_stops_early_and_keeps_the_best_weights(train):
     assert history["best_epoch"] == np.argmin(history["validation_loss"]) + 1
     assert history["best_epoch"] < history["epoch"][-1] < 50
     best, last = (torch.load(folder / "checkpoints" / f"{name}.ckpt") for name in ("best", "last"))
-    head = zonoreach.load(folder).model.network.state["head"]
+    graph = zonoreach.load(folder).model.network.graph.tobytes()
     assert best["epoch"] + 1 == history["best_epoch"]
-    assert (head == best["state_dict"]["network.head"].numpy()).all()
-    assert (head != last["state_dict"]["network.head"].numpy()).any()
+    assert best["state_dict"]["network.head"].numpy().tobytes() in graph
+    assert last["state_dict"]["network.head"].numpy().tobytes() not in graph
 
 
 @pytest.mark.parametrize("certificate", ["history", "envelope", "oracle", "none"])
@@ -116,7 +116,8 @@ def test_the_papers_settings_are_used_and_its_bound_is_contradicted(train):
     assert "start inside" in metrics["methods"]["transformer"]["note"]
     assert 900 < metrics["methods"]["transformer"]["tested"] < 1000
     predictor = zonoreach.load(folder)
-    assert predictor.model.network.shape.prompt == (45, 3)
+    checkpoint = torch.load(folder / "checkpoints" / "best.ckpt")
+    assert checkpoint["hyper_parameters"]["sizes"]["prompt"] == [45, 3]
     assert 180 < len(predictor.evidence.transformer.scores) <= 200
 
 

@@ -1,5 +1,6 @@
 """From Hydra's config to checked settings and a plant."""
 
+import inspect
 import re
 import sys
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from zonoreach.training.settings import Settings, SimulatedData
 from zonoreach.training.settings.base import Group, Positive, describe
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
+_RETARGETED = ("model", "optimizer", "scheduler")
 Radius = Annotated[float, Field(ge=0)]
 
 
@@ -71,14 +73,45 @@ def composed(overrides: Sequence[str]) -> tuple[DictConfig, dict[str, str]]:
 
 
 def opened(overrides: Sequence[str]) -> list[str]:
-    """The overrides, such that any argument of Lightning's Trainer may come with a + or without."""
+    """The overrides, such that Lightning's arguments and a part's keys may come with a +."""
     listed = OmegaConf.load(config_folder() / "trainer" / "cpu.yaml")
 
     def spelt(override: str) -> str:
         found = re.match(r"\+?(trainer\.(\w+)[\w.]*=.*)", override, re.DOTALL)
-        return override if found is None else "++" * (found[2] not in listed) + found[1]
+        if found is not None:
+            return "++" * (found[2] not in listed) + found[1]
+        return re.sub(rf"^\+(?=({'|'.join(_RETARGETED)})\.)", "++", override)
 
     return [spelt(override) for override in overrides]
+
+
+def retargeted(config: DictConfig, choices: dict[str, str], overrides: Sequence[str]) -> DictConfig:
+    """The config without the keys that a shipped file gave for a `_target_` since replaced.
+
+    Those that pass on a trainer's setting stay if the new target takes them, and so do those that
+    another config file may have set.
+    """
+    config, named = config.copy(), _named(overrides)
+    for group in _RETARGETED:
+        path, node = config_folder() / group / f"{choices.get(group)}.yaml", config.get(group)
+        if not path.exists() or not isinstance(node, DictConfig):
+            continue
+        shipped = OmegaConf.load(path)
+        assert isinstance(shipped, DictConfig)
+        if node.get("_target_") in (None, shipped.get("_target_")):
+            continue
+        maker = build({"_target_": node._target_, "_partial_": True}, group)
+        taken, typed = inspect.signature(maker).parameters, f"{group}._target_" in named
+        for key in map(str, shipped.keys() & node.keys() - {"_target_", "interval"}):
+            kept = key in taken and (OmegaConf.is_interpolation(node, key) or not typed)
+            if not kept and f"{group}.{key}" not in named:
+                with open_dict(node):
+                    del node[key]
+    return config
+
+
+def _named(overrides: Sequence[str]) -> set[str]:
+    return {override.lstrip("+~").partition("=")[0] for override in overrides}
 
 
 def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) -> dict[str, Any]:
@@ -87,7 +120,7 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
     A `former` run began in format 1, and keeps the defaults that it began with.
     """
     config = config.copy()
-    named = {override.lstrip("+~").partition("=")[0] for override in overrides}
+    named = _named(overrides)
     try:
         _refuse_unused(config, named)
         simulated = config.data.kind == "simulated"

@@ -13,7 +13,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from zonoreach.cli.config import build, reads_sensor, resolve, settings_of, simulation_of
+from zonoreach.cli.config import (
+    build,
+    reads_sensor,
+    resolve,
+    retargeted,
+    settings_of,
+    simulation_of,
+)
 from zonoreach.cli.sweep import Outcome
 from zonoreach.data.logs import Log
 from zonoreach.errors import InputError, ZonoreachError
@@ -116,8 +123,13 @@ def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], ho
 def configured(
     config: DictConfig, folder: RunFolder, choices: dict[str, str], former: bool
 ) -> RunFolder:
+    """`folder` with its resolved settings. A `former` run began in format 1."""
+    if folder.format > 2:  # an earlier run keeps the keys that it began with
+        config = retargeted(config, choices, folder.overrides)
     values = resolve(config, folder.overrides, former)
     names = {group: choices[group] for group in _NAMING if group in values and group in choices}
+    if any(text.lstrip("+").startswith("model._target_=") for text in folder.overrides):
+        names["model"] = str(values["model"]["_target_"]).rpartition(".")[2]
     if not reads_sensor(config):
         names.pop("sensor", None)
     elif any(text.lstrip("+").startswith("sensor.matrix=") for text in folder.overrides):

@@ -17,7 +17,7 @@ from zonoreach.models.extremes import searched
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class DirectModel:
     reach: Array  # (horizon, n_y): a box's radius, in predicted standard deviations
     center_share: float = 1.0  # how much of each correction is used
     size_share: float = 1.0
-    network: Weights | None = None  # None until it is trained
+    network: Network | None = None  # None until it is trained
 
     @classmethod
     def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:

@@ -16,7 +16,7 @@ from zonoreach.models.extremes import searched
 from zonoreach.models.labels import Labels, NominalModel
 from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class RolloutModel:
     size: Array  # (n_y,): the unit of generators, and of corrections to the nominal centre
     inputs: Scaler | None  # None leaves the inputs out of the tokens
     feedthrough: bool
-    network: Weights | None = None  # None until it is trained
+    network: Network | None = None  # None until it is trained
 
     @classmethod
     def fit(

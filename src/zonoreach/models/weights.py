@@ -1,7 +1,6 @@
-"""A trained network as plain arrays, and its forward pass in NumPy.
+"""The Transformer of earlier stored predictors: plain arrays, and its forward pass in NumPy.
 
-Predicting needs no torch, whose import takes seconds and whose every call outlasts one query's
-arithmetic. A test holds this pass to that of `Network`.
+Nothing writes these any more. A test holds this pass to that of `networks.Transformer`.
 """
 
 from __future__ import annotations
@@ -34,10 +33,14 @@ class Architecture:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The state of a `Network`, which answers in single precision on the CPU."""
+    """The state of a `Transformer`, which answers in single precision on the CPU."""
 
     shape: Architecture
     state: dict[str, Array]
+
+    @property
+    def causal(self) -> bool:
+        return True
 
     def __call__(self, prompt: Array, queries: Array) -> Array:
         """(..., tokens, features) each, to (..., query tokens, outputs)."""

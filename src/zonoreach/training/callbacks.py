@@ -1,9 +1,8 @@
-"""Calibration after training, and coverage in a test. Both act in the first process only."""
+"""Calibration after training, and coverage in a test. The first process does both."""
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -11,9 +10,10 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.methods import briefs
 from zonoreach.evaluation.tally import Tally
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import OnnxNetwork
 from zonoreach.predictor import Predictor
 from zonoreach.storage import plain, write_json
+from zonoreach.training.conversion import converted
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
@@ -34,7 +34,11 @@ class Calibrate(pl.Callback):
         self.folder = folder
         self.predictor: Predictor | None = None
         self._trained: Trained | None = None
-        self._weights: Weights | None = None
+        self._network: OnnxNetwork | None = None
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """A network that cannot be saved is refused before it is trained."""
+        _network_of(trainer, pl_module)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -54,20 +58,22 @@ class Calibrate(pl.Callback):
 
     def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         assert isinstance(module, SurrogateModule)
-        weights, data, before = module.network.weights(), data_of(trainer), self._weights
-        if not all(np.isfinite(value).all() for value in weights.state.values()):
-            raise InputError("Training has diverged. Lower trainer.learning_rate.")
+        network, data, before = _network_of(trainer, module), data_of(trainer), self._network
         known = module.trained is not None and module.trained is self._trained
-        if before is None or not known or _differ(before, weights):
+        if before is None or not known or before.graph.tobytes() != network.graph.tobytes():
             with torch.inference_mode(False):
-                self._trained = module.trained = data.study.finish(weights)
-            self.predictor, self._weights = self._trained.saved, weights
+                self._trained = module.trained = data.study.finish(network)
+            self.predictor, self._network = self._trained.saved, network
             if self.folder is not None:
                 self.predictor.save(Path(self.folder) / "predictor")
 
 
-def _differ(first: Weights, second: Weights) -> bool:
-    return any(not np.array_equal(value, second.state[name]) for name, value in first.state.items())
+def _network_of(trainer: pl.Trainer, module: pl.LightningModule) -> OnnxNetwork:
+    """The module's own `forward`, which a subclass may have changed."""
+    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise InputError("Training has diverged. Lower trainer.learning_rate.")
+    own = module.network if type(module).forward is SurrogateModule.forward else module
+    return converted(module, data_of(trainer).study.learner.samples()[1], type(own).__name__)
 
 
 class Coverage(pl.Callback):

@@ -1,4 +1,4 @@
-"""The causal Transformer as a LightningModule."""
+"""A network as a LightningModule."""
 
 import inspect
 import math
@@ -8,14 +8,14 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from zonoreach.errors import InputError
 from zonoreach.evaluation.metrics import tally_of
 from zonoreach.evaluation.tally import Tally
-from zonoreach.models.network import Architecture, Network
+from zonoreach.models.networks import Transformer
 from zonoreach.predictor import Predictor
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.study import Trained
@@ -39,11 +39,13 @@ def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -
 class SurrogateModule(pl.LightningModule):
     """Logs train_loss and val_loss, and in a test the calibrated sets' width and coverage.
 
-    The DataModule gives the loss, and `sizes` if they are left out. `optimizer` is called with the
-    parameters, and `scheduler` with the optimiser and, if it takes them, the `total_steps`.
+    The DataModule gives the loss, and `sizes` if they are left out. `network` is called with those
+    sizes, and replaces the Transformer that the first four arguments describe. `optimizer` is
+    called with the parameters, and `scheduler` with the optimiser and, if it takes them, the
+    `total_steps`.
     """
 
-    network: Network
+    network: nn.Module
 
     def __init__(
         self,
@@ -55,10 +57,21 @@ class SurrogateModule(pl.LightningModule):
         optimizer: Callable[[Iterable[Tensor]], Optimizer] = _ADAMW,
         scheduler: Callable[..., LRScheduler] = warm_cosine,
         interval: str = "step",
+        network: Callable[..., nn.Module] | None = None,
     ) -> None:
         super().__init__()
         # Plain values only, so that a checkpoint loads without running code.
-        self.save_hyperparameters(ignore=["optimizer", "scheduler"])
+        unused = () if network is None else ("width", "heads", "layers", "hidden")
+        self.save_hyperparameters(ignore=["optimizer", "scheduler", "network", *unused])
+        if isinstance(network, nn.Module):
+            raise InputError(
+                "network= takes a class, or a functools.partial of one, since the data fix its "
+                "sizes. It is called with prompt=, queries= and outputs=."
+            )
+        self._own = network is not None
+        self._build = network or partial(
+            Transformer, width=width, heads=heads, layers=layers, hidden=hidden
+        )
         self.optimizer, self.scheduler = optimizer, scheduler
         self.trained: Trained | None = None  # the Calibrate callback sets it
         if sizes is not None:
@@ -76,10 +89,29 @@ class SurrogateModule(pl.LightningModule):
 
     def configure_model(self) -> None:
         if not hasattr(self, "network"):
-            chosen, sizes = self.hparams, self.hparams["sizes"]
-            shape = {name: chosen[name] for name in ("width", "heads", "layers", "hidden")}
-            shape |= {k: tuple(v) if isinstance(v, list) else v for k, v in sizes.items()}
-            self.network = Network(Architecture(**shape))
+            self.network = self.new_network(self.hparams["sizes"])
+
+    def new_network(self, sizes: dict[str, Any]) -> nn.Module:
+        sizes = {key: tuple(v) if isinstance(v, list) else v for key, v in sizes.items()}
+        try:
+            network = self._build(**sizes)
+        except (TypeError, ValueError, AssertionError, RuntimeError) as error:
+            raise InputError(
+                f"The network cannot be built from {sizes} and its own settings: {error}."
+            ) from error
+        if not isinstance(network, nn.Module):
+            raise InputError(f"A network must be a torch.nn.Module, not {type(network).__name__}.")
+        return network
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["own_network"] = self._own
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("own_network") and not self._own:
+            raise InputError(
+                "This checkpoint holds another network than the Transformer, and loading it "
+                "imports no code. Give its class and settings again, as network=."
+            )
 
     def forward(self, prompt: Tensor, queries: Tensor) -> Tensor:
         answer: Tensor = self.network(prompt, queries)

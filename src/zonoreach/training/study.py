@@ -9,7 +9,7 @@ from pathlib import Path
 from zonoreach.data.notes import Notes
 from zonoreach.evaluation.results import Results, evaluate_run
 from zonoreach.evaluation.tally import Tally
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted, assemble, reassemble
 from zonoreach.predictor.baselines import Algorithm1Options, fit_algorithm1
@@ -38,7 +38,7 @@ class Study:
     def learner(self) -> Learner:
         return self._chosen[0]
 
-    def finish(self, network: Weights | None) -> Trained:
+    def finish(self, network: Network | None) -> Trained:
         """Without a network, the closed-form models answer alone."""
         (learner, on_learner), envelopes = self._chosen, envelopes_of(self.task, self.settings)
         fitted = learner.finish(network)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import onnx
 from numpy.typing import ArrayLike, DTypeLike
-from onnx import helper, numpy_helper
+from onnx import helper, inliner, numpy_helper
 
-OPSET = 17  # the first with a layer norm
+from zonoreach.models.trained import OPSET
+
+_LOCAL = "local"  # the domain of the functions that stand for other models, until they are inlined
 Shape = tuple[int, ...]
 
 
@@ -22,6 +24,7 @@ class Graph:
         self._constants: dict[object, onnx.TensorProto] = {}
         self._inputs: list[onnx.ValueInfoProto] = []
         self._outputs: list[onnx.ValueInfoProto] = []
+        self._functions: dict[bytes, tuple[onnx.FunctionProto, dict[str, str]]] = {}
 
     def input(self, name: str, shape: Shape, dtype: DTypeLike) -> None:
         self._inputs.append(_declared(name, shape, dtype))
@@ -43,6 +46,24 @@ class Graph:
             name = f"{operator}{len(self._nodes)}"  # older runtimes fail to fuse unnamed nodes
             self._nodes[key] = helper.make_node(operator, inputs, [name], name, **attributes)
         return str(self._nodes[key].output[0])
+
+    def call(self, model: bytes, inputs: Mapping[str, str]) -> str:
+        """The one output of another ONNX model. All its calls share its weights."""
+        if model not in self._functions:
+            inner = onnx.load_from_string(model)
+            arrays = {own.name: numpy_helper.to_array(own) for own in inner.graph.initializer}
+            weights = {name: self.constant(array, array.dtype) for name, array in arrays.items()}
+            function = helper.make_function(
+                _LOCAL,
+                f"Model{len(self._functions)}",
+                [*inputs, *weights],
+                [inner.graph.output[0].name],
+                inner.graph.node,
+                inner.opset_import,
+            )
+            self._functions[model] = function, weights
+        function, weights = self._functions[model]
+        return self.node(function.name, *inputs.values(), *weights.values(), domain=_LOCAL)
 
     def cast(self, tensor: str, dtype: DTypeLike) -> str:
         return self.node("Cast", tensor, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
@@ -67,6 +88,8 @@ class Graph:
         graph = helper.make_graph(nodes[::-1], "predictor", self._inputs, self._outputs, constants)
         opsets = [helper.make_opsetid("", OPSET)]
         model = helper.make_model_gen_version(graph, opset_imports=opsets, **properties)
+        model.functions.extend(function for function, _ in self._functions.values())
+        model = inliner.inline_local_functions(model)
         helper.set_model_props(model, dict(metadata))
         return model
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike
 
-from zonoreach.models import weights
+from zonoreach.models import trained, weights
 from zonoreach.predictor.export.graph import Graph
 from zonoreach.predictor.export.traced import TRANSLATIONS, Inexpressible, Traced
 
@@ -163,6 +163,17 @@ def _unary(operator: str, x: Traced, *inputs: str, **attributes: Any) -> Any:
     return _result(x.graph, x.graph.node(operator, x.tensor(), *inputs, **attributes), x)
 
 
+def _network(queries: Any, prompt: Any, network: trained.OnnxNetwork) -> Any:
+    graph, given = queries.graph, {}
+    for name, tokens in zip(trained.INPUTS, (prompt, queries), strict=True):
+        flat = graph.constant([-1, *tokens.shape[-2:]])
+        given[name] = graph.node("Reshape", batched(graph, tokens.astype(np.float32)), flat)
+    shape = (*queries.shape[:-1], network.outputs)
+    answer = graph.call(network.graph.tobytes(), given)
+    answer = graph.node("Reshape", answer, graph.constant([-1, *shape]))
+    return Traced.of(graph, graph.cast(answer, np.float64), shape, np.float64)
+
+
 def _normalised(x: Traced) -> Any:
     scale = x.graph.constant(np.ones(x.shape[-1]), x.dtype)
     return _unary("LayerNormalization", x, scale, epsilon=weights.EPSILON)
@@ -183,6 +194,7 @@ _FUSED: dict[Any, Callable[[Traced], Any]] = {
 }
 for general, fused in _FUSED.items():
     general.register(Traced, fused)
+trained.answer_of.register(Traced, _network)
 TRANSLATIONS.update({f: partial(_elementwise, f, name) for f, name in _ELEMENTWISE.items()})
 TRANSLATIONS.update(
     {f: partial(_rearranged, f) for f in (np.broadcast_to, np.expand_dims, np.repeat, np.swapaxes)}

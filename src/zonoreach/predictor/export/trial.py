@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import onnxruntime
 
 from zonoreach.arrays import Array
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.errors import ZonoreachError
+from zonoreach.models.trained import session_of
 from zonoreach.predictor.export.model import INPUTS, PREFIXES
 from zonoreach.predictor.predictor import Predictor
 from zonoreach.reach.claim import Guarantee
@@ -34,9 +34,7 @@ class Trial:
 
 def tried(model: bytes, predictor: Predictor) -> Trial:
     """Raises unless the labels agree, and every set does to within 1% of its width."""
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    session = session_of(model)
     names, given = [output.name for output in session.get_outputs()], _queries(predictor)
     answers = session.run(None, dict(zip(INPUTS, given, strict=True)))
     errors, guaranteed = [], 0

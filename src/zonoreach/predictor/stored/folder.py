@@ -26,6 +26,7 @@ from zonoreach.models.onestep.spread import Spread, Volatility
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Scaler
+from zonoreach.models.trained import OnnxNetwork
 from zonoreach.models.weights import Architecture, Weights
 from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.gaps import InputGaps
@@ -48,7 +49,8 @@ FORMAT = 3
 # Class and field names are the file format. To rename one, raise FORMAT and add a migration.
 PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
-    *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler, Weights, Architecture),
+    *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
+    *(OnnxNetwork, Weights, Architecture),
     *(OneStepModel, Corrected, Tokens, Narx, Terms, Spread, Volatility, Units),
     *(Replay, Leftover),
     *(Calibration, Rule, Tested, Slant),

@@ -10,7 +10,7 @@ from zonoreach.models.blend import choose_blend
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Method
 from zonoreach.training.learners.calibrating import (
@@ -46,7 +46,7 @@ class OutcomeLearner:
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
         return DirectModel.loss(answer, targets)
 
-    def finish(self, network: Weights | None) -> Fitted:
+    def finish(self, network: Network | None) -> Fitted:
         split, model = self.task.split, replace(self.prepared.untrained, network=network)
         fitting = split.fitting.examples
         fitting = fitting.thinned(_MOST_BLENDED * fitting.outcomes.shape[1])
@@ -56,7 +56,7 @@ class OutcomeLearner:
         notes = Notes.choice("transformer", chosen, why)
         return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
 
-    def finish_on_all_rows(self, network: Weights | None) -> None:
+    def finish_on_all_rows(self, network: Network | None) -> None:
         return None
 
     def teacher(self) -> tuple[dict[str, Method], Notes]:

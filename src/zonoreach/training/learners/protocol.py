@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 from zonoreach.data.notes import Notes
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Weights
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach.tube import Method
 
@@ -36,11 +35,11 @@ class Learner(Protocol):
         """A positive number, so that early stopping can judge relative gains."""
         ...
 
-    def finish(self, network: Weights | None) -> Fitted:
+    def finish(self, network: Any) -> Fitted:
         """Choose how far to trust the network, and calibrate. Test data play no part."""
         ...
 
-    def finish_on_all_rows(self, network: Weights | None) -> Fitted | None:
+    def finish_on_all_rows(self, network: Any) -> Fitted | None:
         """The same with the test rows too, if the predictor that is saved is to use them."""
         ...
 

@@ -24,6 +24,7 @@ from zonoreach.training.run.cluster import environment
 from zonoreach.training.run.hardware import accelerator
 from zonoreach.training.run.migrations import upgrade_checkpoint
 from zonoreach.training.settings import Settings
+from zonoreach.training.settings.base import Part
 from zonoreach.training.settings.training import Build
 
 
@@ -76,8 +77,11 @@ def _module(settings: Settings, build: Build) -> SurrogateModule:
     interval = schedule.pop("interval", "step")
     if interval not in ("step", "epoch"):
         raise InputError(f"scheduler.interval cannot be {interval!r}. It should be step or epoch.")
+    network = settings.model.model_dump()
+    if isinstance(settings.model, Part):
+        network = {"network": build(settings.model.node | {"_partial_": True}, "model")}
     module = SurrogateModule(
-        **settings.model.model_dump(),
+        **network,
         optimizer=build(settings.optimizer | {"_partial_": True}, "optimizer"),
         scheduler=build(schedule | {"_partial_": True}, "scheduler"),
         interval=interval,

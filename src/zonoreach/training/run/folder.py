@@ -18,14 +18,15 @@ from zonoreach.storage import dotted, write_atomically, write_json
 from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
 
-_FORMAT = 2  # of checkpoints/
+_FORMAT = 3  # of checkpoints/
 _RECORD_FORMAT = 1  # of run.json
 _FREE = (
     *("logger.", "callbacks.", "objective.fallback", "trainer.threads", "trainer.accelerator"),
     *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
     *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
 )
-_OPEN = ("plant.", "trainer.", "optimizer.", "scheduler.")  # they take keys that the user adds
+# These take keys that the user adds.
+_OPEN = ("plant.", "model.", "trainer.", "optimizer.", "scheduler.")
 _RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
 
 

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from zonoreach.errors import InputError
 from zonoreach.training.settings import Settings
-from zonoreach.training.settings.training import Trainer
+from zonoreach.training.settings.training import Trainer, Transformer
 
 _WIDE = 128
 
@@ -51,12 +51,13 @@ def thread_share(settings: Settings) -> int:
     """Threads for one training process. joblib's limit is already in torch's default.
 
     Threads wait for each other after every operation, so one that has lost its core to other work
-    holds up the rest. Only a wide network gains enough to risk that.
+    holds up the rest. Only a wide Transformer gains enough to risk that.
     """
     import torch
 
     chosen, available = settings.trainer, torch.get_num_threads()
-    if chosen.threads or settings.model.width < _WIDE:
+    wide = isinstance(settings.model, Transformer) and settings.model.width >= _WIDE
+    if chosen.threads or not wide:
         return chosen.threads or 1
     if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
         available = min(available, int(allotted))

@@ -4,6 +4,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from zonoreach.training.settings.training import TRANSFORMER
+
 # What format 1 had no key for, as `storage.dotted` writes it.
 IMPLIED = {
     "shape": '"box"',
@@ -26,7 +28,7 @@ _FILE_KEYS = (
 
 def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     """An earlier run's dotted config, as this release would have written it."""
-    before = IMPLIED | before
+    before = IMPLIED | {"model._target_": f'"{TRANSFORMER}"'} | before
     if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):
         # `fit` went through a file. The fingerprint of the data still guards the folder.
         before |= {f"data.{key}": now[f"data.{key}"] for key in _FILE_KEYS}

@@ -16,6 +16,18 @@ class Group(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
+class Part(Group):
+    """An object that its `_target_` makes. The other keys are its arguments, which it checks."""
+
+    model_config = ConfigDict(extra="allow")
+
+    target: str = Field(alias="_target_")
+
+    @property
+    def node(self) -> dict[str, Any]:
+        return {"_target_": self.target, **(self.model_extra or {})}
+
+
 def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -> str:
     """The first fault in one line, under the key that the user would type."""
     faults = [(_key(fault["loc"], values), fault) for fault in error.errors()]

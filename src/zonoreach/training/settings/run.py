@@ -19,6 +19,7 @@ from zonoreach.training.settings.training import (
     Model,
     Objective,
     Trainer,
+    Transformer,
     WandbLogger,
 )
 
@@ -89,6 +90,7 @@ class Settings(Group):
         log = data if isinstance(data, LogData) else None
         simulated = data if isinstance(data, SimulatedData) else None
         shares = sum(log.shares) if log and not log.wants_blocks else 0
+        width, heads = (model.width, model.heads) if isinstance(model, Transformer) else (1, 1)
         labels = self.objective.kind == "labels"
         lag, bound = self.envelope.lag, self.envelope.bound
         return [
@@ -101,8 +103,8 @@ class Settings(Group):
                 f"envelope.lag ({lag}) must not exceed the order ({self.order}).",
             ),
             (
-                model.width % model.heads != 0,
-                f"model.width ({model.width}) must be a multiple of model.heads ({model.heads}).",
+                width % heads != 0,
+                f"model.width ({width}) must be a multiple of model.heads ({heads}).",
             ),
             (
                 trainer.batch_size < trainer.processes,

@@ -3,18 +3,33 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Discriminator, Field, Tag
 
-from zonoreach.training.settings.base import Count, Group, Positive
+from zonoreach.training.settings.base import Count, Group, Part, Positive
 
 Build = Callable[[Any, str], Any]  # makes what a `_target_` names, given its node and its key
 
 
-class Model(Group):
+TRANSFORMER = "zonoreach.models.networks.Transformer"
+
+
+class Transformer(Group):
+    target: str = Field(TRANSFORMER, alias="_target_", exclude=True)
     width: Annotated[int, Field(ge=1, le=4096)]
     heads: Count
     layers: Annotated[int, Field(ge=1, le=100)]
     hidden: Annotated[int, Field(ge=1, le=16384)]
+
+
+def _network_kind(node: Any) -> str:
+    own = isinstance(node, dict) and node.get("_target_", TRANSFORMER) != TRANSFORMER
+    return "own" if own or isinstance(node, Part) else "transformer"
+
+
+Model = Annotated[
+    Annotated[Transformer, Tag("transformer")] | Annotated[Part, Tag("own")],
+    Discriminator(_network_kind),
+]
 
 
 class Objective(Group):

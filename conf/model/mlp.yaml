@@ -1,0 +1,3 @@
+_target_: zonoreach.models.networks.MLP
+width: 64
+layers: 2

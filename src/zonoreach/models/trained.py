@@ -1,0 +1,87 @@
+"""A trained network as an ONNX graph, which answers without torch and without its own code."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property, singledispatch
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError
+
+OPSET = 17  # the first with a layer norm
+INPUTS, OUTPUT = ("prompt", "queries"), "answer"
+_CHUNK = 1024  # tokens a pass: larger ones fall out of the cache
+
+
+class Network(Protocol):
+    """What a model asks of its trained network."""
+
+    @property
+    def causal(self) -> bool:
+        """Whether the answer at each query token ignores the later ones."""
+        ...
+
+    def __call__(self, prompt: Array, queries: Array) -> Array:
+        """(..., tokens, features) each, to (..., query tokens, outputs)."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class OnnxNetwork:
+    """It answers in single precision, on one thread of the CPU."""
+
+    graph: NDArray[np.uint8]  # the bytes of an ONNX model, as an array so that it is stored as one
+    outputs: int  # numbers a query token
+    causal: bool
+    name: str  # of the class that was trained. Nothing imports it
+
+    def __call__(self, prompt: Array, queries: Array) -> Array:
+        return answer_of(queries, prompt, self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A session cannot be pickled, so a copy opens its own."""
+        return {key: value for key, value in vars(self).items() if key != "_session"}
+
+    def run(self, prompt: Array, queries: Array) -> Array:
+        """One pass over a batch of float32."""
+        session, read = self._session
+        given = dict(zip(INPUTS, (prompt, queries), strict=True))
+        answer: Array = session.run([OUTPUT], {name: given[name] for name in read})[0]
+        return answer
+
+    @cached_property
+    def _session(self) -> tuple[Any, list[str]]:
+        """With the names of the inputs: a graph lacks one that its network never reads."""
+        try:
+            session = session_of(self.graph.tobytes())
+        except Exception as error:  # onnxruntime's errors have no other base in common
+            raise InputError(f"onnxruntime cannot run the network {self.name}: {error}") from None
+        return session, [given.name for given in session.get_inputs()]
+
+
+@singledispatch
+def answer_of(queries: Array, prompt: Array, network: OnnxNetwork) -> Array:
+    """Export registers its own, which copies the network's graph into the predictor's."""
+    first, second = (x.astype(np.float32).reshape(-1, *x.shape[-2:]) for x in (prompt, queries))
+    answer = np.empty((*second.shape[:-1], network.outputs))
+    size = max(_CHUNK // (first.shape[1] + second.shape[1]), 1)
+    for start in range(0, len(answer), size):
+        rows = slice(start, start + size)
+        answer[rows] = network.run(first[rows], second[rows])
+    return answer.reshape(*queries.shape[:-1], network.outputs)
+
+
+def session_of(model: bytes) -> Any:
+    """onnxruntime is slow to load, and would report on its use to its makers unasked."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4  # a fault is raised, so it need not be printed too
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])

@@ -1,0 +1,139 @@
+"""From a torch module to the ONNX graph that a predictor holds, checked against the module."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.errors import InputError
+from zonoreach.models.samples import Samples
+from zonoreach.models.trained import INPUTS, OPSET, OUTPUT, OnnxNetwork
+
+_TRACED, _CHECKED, _CHECKED_ALONE = 3, 256, 8  # samples
+_TOLERANCE = 1e-3  # of the largest answer, or of 1: answers are standardised
+
+
+def converted(module: nn.Module, samples: Samples, name: str) -> OnnxNetwork:
+    """`module.forward` in evaluation mode. Refused unless the two answer `samples` alike."""
+    rows = evenly(len(samples), _CHECKED)
+    prompt, queries, outputs = samples.prompt[rows], samples.queries[rows], samples.targets.shape[2]
+    with _as_saved(module):
+        expected = _answer(module, prompt, queries, name)
+        if expected.shape != (wanted := (*queries.shape[:2], outputs)):
+            raise InputError(
+                f"{name} answers with the shape {expected.shape}. It should be {wanted}: "
+                "(batch, query tokens, outputs)."
+            )
+        if not np.isfinite(expected).all():
+            raise InputError(
+                f"{name} answers with NaN or infinity. If training has diverged, "
+                "lower trainer.learning_rate."
+            )
+        graph = _exported(module, prompt[:_TRACED], queries[:_TRACED], name)
+    network = OnnxNetwork(np.frombuffer(graph, np.uint8), outputs, False, name)
+    _check(network, prompt, queries, expected)
+    return replace(network, causal=_is_causal(network, prompt, queries))
+
+
+@contextmanager
+def _as_saved(module: nn.Module) -> Iterator[None]:
+    """In evaluation mode, in single precision and on the CPU; afterwards just as it was."""
+    modes = {part: part.training for part in module.modules()}
+    values = {parameter: parameter.data for parameter in module.parameters()}
+    like = next(iter(values.values()), torch.zeros(0))
+    # With gradients on, torch's own layers avoid their fused kernels, which ONNX lacks.
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast("cpu", enabled=False),
+        torch.random.fork_rng(devices=[]),
+    ):
+        try:
+            module.eval().to("cpu", torch.float32)
+            yield
+        finally:
+            module.to(like.device, like.dtype)
+            for parameter, value in values.items():
+                parameter.data = value
+            for part, training in modes.items():
+                part.training = training
+
+
+def _answer(module: nn.Module, prompt: Array, queries: Array, name: str) -> Array:
+    try:
+        answer = module(torch.tensor(prompt), torch.tensor(queries))
+    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{name} fails on a prompt of the shape {prompt.shape} and queries of the shape "
+            f"{queries.shape}: {_first_line(error)}"
+        ) from error
+    if not isinstance(answer, Tensor):
+        raise InputError(f"{name} must answer with one tensor, not a {type(answer).__name__}.")
+    return answer.detach().float().numpy()
+
+
+def _exported(module: nn.Module, prompt: Array, queries: Array, name: str) -> bytes:
+    """By tracing. torch's newer exporter takes thirty times as long, and needs a later opset."""
+    file = io.BytesIO()
+    try:
+        with warnings.catch_warnings(action="ignore"):  # `_check` finds what they warn of
+            torch.onnx.export(
+                module,
+                (torch.tensor(prompt), torch.tensor(queries)),
+                file,  # type: ignore[arg-type]
+                input_names=list(INPUTS),
+                output_names=[OUTPUT],
+                dynamic_axes={key: {0: "batch"} for key in (*INPUTS, OUTPUT)},
+                opset_version=OPSET,
+                dynamo=False,
+            )
+    except Exception as error:  # whatever the exporter or the user's code may raise
+        raise InputError(
+            f"{name} cannot be saved as ONNX, so write that step with other operations: "
+            f"{_first_line(error)}"
+        ) from error
+    return file.getvalue()
+
+
+def _check(network: OnnxNetwork, prompt: Array, queries: Array, expected: Array) -> None:
+    """In one batch, and one at a time: a query's answer must not depend on its neighbours."""
+    alone = evenly(len(prompt), _CHECKED_ALONE)
+    try:
+        single = np.stack([network(prompt[row], queries[row]) for row in alone])
+        errors = [network(prompt, queries) - expected, single - expected[alone]]
+    except InputError:
+        raise
+    except Exception as error:  # onnxruntime's errors have no other base in common
+        raise InputError(
+            f"{network.name} fails as saved. Take the batch's size from `prompt.shape[0]`, "
+            f"not from `len`, which is saved as a constant. {_first_line(error)}"
+        ) from None
+    largest = np.abs(np.concatenate(errors)).max()
+    if not largest <= _TOLERANCE * max(np.abs(expected).max(), 1):
+        raise InputError(
+            f"{network.name} as saved would differ from the module by {largest:.3g}. In evaluation "
+            "mode, `forward` must not draw random numbers, mix the samples of a batch, or take a "
+            "tensor's values into Python or NumPy (for an `if`, use torch.where)."
+        )
+
+
+def _is_causal(network: OnnxNetwork, prompt: Array, queries: Array) -> bool:
+    """Whether other query tokens from some token on leave every answer before it as it is."""
+    prompt, queries = prompt[:_CHECKED_ALONE], queries[:_CHECKED_ALONE]
+    others = queries + np.random.default_rng(0).normal(size=queries.shape)
+    before = network(prompt, queries)
+    for token in range(1, queries.shape[1]):
+        after = network(prompt, np.concatenate([queries[:, :token], others[:, token:]], axis=1))
+        if not np.allclose(after[:, :token], before[:, :token], rtol=1e-5, atol=1e-5):
+            return False
+    return True
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
