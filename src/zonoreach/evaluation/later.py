@@ -21,6 +21,7 @@ from zonoreach.evaluation.metrics import (
     own_methods,
     refusals,
     tally_of,
+    with_answering,
     without_guarantee,
 )
 from zonoreach.evaluation.report.pictures import Pictures, Trace
@@ -72,7 +73,7 @@ def evaluate_later(predictor: Predictor, log: Log, source: str) -> Results:
     notes += _shortfall(predictor, entries["transformer"]) + on_levels
     notes += Notes.use("test", len(windows), f"windows, from {part.rows:,} rows")
     metrics = headline(predictor, source) | {
-        "methods": entries,
+        "methods": with_answering(entries, predictor),
         "coverage_by_input": levels,
         "interval_note": f"Binomial 95% intervals that count {counted_as}.",
         **vars(notes),

@@ -11,6 +11,7 @@ from zonoreach.arrays import evenly
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
 from zonoreach.data.runs import Runs, Windows
+from zonoreach.evaluation.answering import answered_by
 from zonoreach.evaluation.tally import Tally, evaluate
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import LINEAR_PROGRAMS
@@ -53,6 +54,15 @@ def headline(predictor: Predictor, source: str) -> dict[str, Any]:
         "delta": rule.delta,
         "query": "measured" if predictor.measured else "ensemble",
         "calibration": rule.mode,
+    }
+
+
+def with_answering(entries: dict[str, dict[str, Any]], predictor: Predictor) -> dict[str, Any]:
+    """The methods' entries, of which the `transformer` ones say what answered."""
+    said = {"answered_by": answered_by(predictor.model)}
+    return {
+        name: entry | said if name.startswith("transformer") else entry
+        for name, entry in entries.items()
     }
 
 

@@ -23,6 +23,7 @@ from zonoreach.evaluation.metrics import (
     own_methods,
     refusals,
     tally_of,
+    with_answering,
     without_guarantee,
 )
 from zonoreach.evaluation.report.pictures import Pictures, Trace
@@ -72,7 +73,7 @@ def evaluate_run(
     adaptive, trace = _adaptive(predictor, split)
     checks, ratios = diagnostics(predictor, split, structure)
     metrics = headline(predictor, split.source) | {
-        "methods": entries | adaptive,
+        "methods": with_answering(entries | adaptive, predictor),
         "coverage_by_input": levels,
         "interval_note": _interval_note(split),
         "validation": validation_widths(predictor, fitted, split),

@@ -8,6 +8,7 @@ import pytest
 from zonoreach.evaluation.report.bands import Band, View
 from zonoreach.evaluation.report.charts import widths_in_view
 from zonoreach.evaluation.report.plane import plane_figure
+from zonoreach.evaluation.report.route import route_figure
 from zonoreach.evaluation.report.run import write_report
 from zonoreach.evaluation.report.timeline import trace_figure
 from zonoreach.sets import Zonotope
@@ -60,16 +61,29 @@ def test_a_bare_run_drops_the_figures_of_an_earlier_one(make_run, tmp_path):
     assert set(figures(tmp_path)) == {"width_and_coverage", "sets_learned", "tubes"}
 
 
-def test_the_plane_shows_the_right_sets_and_names_the_vast_one(make_run):
+def test_the_plane_shows_the_right_sets_and_algorithm_1s_at_their_own_scale(make_run):
     metrics, pictures = make_run(outputs=[f"y{i}" for i in range(64)])
-    axes = plane_figure(metrics, pictures, ["exact", "matrix_zonotope"]).axes[-1]
+    grid = plane_figure(metrics, pictures, ["exact", "matrix_zonotope"]).axes
+    whole, axes, vast = grid[2], grid[-1], pictures.tubes["matrix_zonotope"][-1]
     exact = pictures.tubes["exact"][-1].project([2, 3])
     (outline,) = axes.patches
-    assert (axes.get_title(), axes.get_xlabel(), axes.get_ylabel()) == ("Step 9", "y2", "y3")
+    assert (axes.get_title()[:6], axes.get_xlabel(), axes.get_ylabel()) == ("Step 9", "y2", "y3")
     np.testing.assert_allclose(outline.get_xy()[:-1], exact.vertices())
     np.testing.assert_allclose(axes.lines[0].get_xydata(), pictures.samples[:, -1, 2:4])
     assert np.ptp(axes.get_xlim()) < 3 * exact.radius[0]
-    assert axes.texts[0].get_text().startswith("matrix_zonotope: off scale")
+    assert len(whole.patches) == 2 and not whole.texts
+    assert 2 * vast.radius[0] < np.ptp(whole.get_xlim()) < 3 * vast.radius[0]
+
+
+def test_no_text_of_the_route_overprints_a_title(make_run):
+    metrics, pictures = make_run()
+    pictures.tubes["tightened"] = pictures.tubes["exact"]
+    figure = route_figure(metrics, pictures)
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        others = (axes.yaxis.get_offset_text(), axes.yaxis.label)
+        boxes = [text.get_window_extent() for text in others if text.get_text()]
+        assert not any(axes.title.get_window_extent().overlaps(box) for box in boxes)
 
 
 def test_the_trace_marks_the_misses(make_run):

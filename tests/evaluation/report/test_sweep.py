@@ -24,7 +24,7 @@ def job(folder, seed=0, width=1.0, guarantee="conformal", status="finished", hid
         "joint_coverage": 0.8,
         "guarantee": guarantee,
     }
-    metrics = {"format": 1, "delta": 0.05, "methods": {"linear": entry}}
+    metrics = {"format": 1, "delta": 0.05, "steps": [5, 6], "methods": {"linear": entry}}
     config = {"seed": seed, "data": {"hidden": hidden}, **swept}
     (folder / "run.json").write_text(json.dumps(state))
     (folder / "config.yaml").write_text(yaml.safe_dump(config))

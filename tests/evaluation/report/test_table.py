@@ -49,6 +49,17 @@ def test_notes_and_names_are_printed_literally(make_run):
     assert "order: 5. More lags gained under 1%." in text
 
 
+@pytest.mark.parametrize(
+    ("answered_by", "said"), [("terms", "no network: nonlinear terms"), ("MLP", "the network MLP")]
+)
+def test_the_table_says_what_answered_in_the_transformers_place(make_run, answered_by, said):
+    metrics, _ = make_run()
+    assert "rows hold" not in printed(metrics)
+    metrics["methods"]["transformer"]["answered_by"] = answered_by
+    assert row(printed(metrics), "transformer")[1] == f"({answered_by})"
+    assert f"The transformer rows hold {said}" in printed(metrics)
+
+
 def test_rows_hold_each_method_and_step(make_run):
     metrics, _ = make_run()
     columns, rows = summary_rows(metrics)

@@ -97,6 +97,7 @@ def _styled(axes: Axes) -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
         axis.get_offset_text().set(size=_FONT - 1, color=MUTED)
+    axes.yaxis.get_offset_text().set(ha="right")  # above the ticks, and clear of the title
     return axes
 
 

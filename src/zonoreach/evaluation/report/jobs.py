@@ -9,22 +9,25 @@ from typing import Any, TypeVar
 import yaml
 
 from zonoreach.errors import InputError
-from zonoreach.evaluation.report.methods import briefs
+from zonoreach.evaluation.report.methods import Metrics, briefs, mean_width
 from zonoreach.storage import dotted
 
 _FORMAT = 1
+_DAMAGE = (ValueError, TypeError, AttributeError, OverflowError, RecursionError, yaml.YAMLError)
 _Parsed = TypeVar("_Parsed")
 
 
 @dataclass(frozen=True)
 class Score:
-    """One method in one run, averaged over the steps."""
+    """One method in one run: averaged over the steps, and at each."""
 
     width: float  # infinite if unbounded at any step
     coverage: float
     joint_coverage: float
     guarantee: str
     volume: float | None = None  # None if the run did not measure it
+    answered_by: str = ""
+    steps: dict[int, tuple[float, float]] = field(default_factory=dict)  # width and coverage
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,11 @@ def read_job(folder: Path) -> Job:
     return replace(job, status="finished", config=config, scores=scores, delta=delta)
 
 
+def read_json(path: Path, parse: Callable[[Any], _Parsed]) -> _Parsed:
+    """What `parse` makes of the file's content. Any fault is an InputError that names the file."""
+    return _read(path, lambda text: parse(json.loads(text)))
+
+
 def _read(path: Path, parse: Callable[[str], _Parsed]) -> _Parsed:
     try:
         return parse(path.read_text(encoding="utf-8"))
@@ -96,7 +104,7 @@ def _read(path: Path, parse: Callable[[str], _Parsed]) -> _Parsed:
         raise InputError(f"{path.name} cannot be read: {error.strerror}.") from None
     except KeyError as error:
         raise InputError(f"{path.name} lacks the field {error}.") from None
-    except (ValueError, TypeError, AttributeError, RecursionError, yaml.YAMLError) as error:
+    except _DAMAGE as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{path.name} cannot be used: {reason}.") from None
 
@@ -126,6 +134,8 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
             float(brief.entry["joint_coverage"]),
             str(brief.entry["guarantee"]),
             brief.volume,
+            brief.answered_by,
+            _by_step(metrics["steps"], brief.entry),
         )
         for brief in briefs(metrics)
     }
@@ -134,6 +144,15 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
     if not all(0 <= s.coverage <= 1 and 0 <= s.joint_coverage <= 1 for s in scores.values()):
         raise ValueError("a coverage is not between 0 and 1")
     return float(metrics["delta"]), scores
+
+
+def _by_step(steps: list[int], entry: Metrics) -> dict[int, tuple[float, float]]:
+    if not len(steps) == len(entry["width"]) == len(entry["coverage"]):
+        raise ValueError("a method does not have one width and one coverage for each step")
+    return {
+        int(step): (mean_width([width]), float(coverage))
+        for step, width, coverage in zip(steps, entry["width"], entry["coverage"], strict=True)
+    }
 
 
 def sets_apart(key: str) -> bool:

@@ -27,10 +27,11 @@ METHODS = {
     "ho_kalman": Method("Identified state-space model", "#cc79a7", "--"),
     "envelope": Method("Set-membership bound at each step", "#009e73"),
     "linear": Method("Least squares, calibrated", "#e69f00"),
-    "transformer_raw": Method("Transformer before calibration", "#56b4e9", "--"),
-    "transformer": Method("Transformer, calibrated", "#0072b2"),
+    "nonlinear_terms": Method("Products and hinges, without a network, calibrated", "#b8a200"),
+    "transformer_raw": Method("The kept model, before calibration", "#56b4e9", "--"),
+    "transformer": Method("The kept model, calibrated", "#0072b2"),
     "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),
-    "transformer_adaptive": Method("Transformer, calibrated online", "#6a3fb5", "-."),
+    "transformer_adaptive": Method("The kept model, calibrated online", "#6a3fb5", "-."),
 }
 SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "tightened", "ho_kalman", "envelope")
 
@@ -63,6 +64,23 @@ def in_order(names: Iterable[str]) -> list[str]:
     ]
 
 
+def aside(answered_by: str) -> str:
+    """What a table adds to a `transformer` row that holds anything but the Transformer."""
+    return "" if answered_by in ("", "Transformer") else f" ({answered_by})"
+
+
+def who_answers(metrics: Metrics) -> str:
+    """The same as a sentence, or ""."""
+    answered_by = metrics["methods"].get("transformer", {}).get("answered_by", "")
+    if not aside(answered_by):
+        return ""
+    held = {
+        "linear": "no network: the linear model answers",
+        "terms": "no network: nonlinear terms answer",
+    }
+    return f"The transformer rows hold {held.get(answered_by, f'the network {answered_by}')}."
+
+
 def weakest(guarantees: Iterable[str]) -> str:
     """The guarantee that promises least. An unknown one ranks below all."""
     ranks = {name: rank for rank, name in enumerate(GUARANTEES)}
@@ -80,6 +98,11 @@ class Brief:
 
     name: str
     entry: Metrics
+
+    @property
+    def answered_by(self) -> str:
+        """Empty but for the `transformer` rows, and for runs of earlier releases."""
+        return str(self.entry.get("answered_by", ""))
 
     @property
     def width(self) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from zonoreach.evaluation.report.methods import GUARANTEES, mean_width, method
+from zonoreach.evaluation.report.methods import GUARANTEES, aside, mean_width, method, who_answers
 from zonoreach.evaluation.report.text import level, number, percent, percent_ceiling
 
 
@@ -24,6 +24,8 @@ def render_page(template: str, **values: Any) -> str:
         percent_ceiling=percent_ceiling,
         level=level,
         mean_width=mean_width,
+        aside=aside,
+        who_answers=who_answers,
         data_url=_data_url,
     )
     environment.globals.update(method=method, guarantees=GUARANTEES)

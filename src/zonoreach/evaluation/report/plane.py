@@ -1,4 +1,4 @@
-"""The paper's figures: predicted sets in the output plane, over sampled outputs."""
+"""Predicted sets in the output plane, over sampled outputs."""
 
 from collections.abc import Sequence
 
@@ -17,41 +17,59 @@ from zonoreach.evaluation.report.text import number
 from zonoreach.sets import Zonotope
 
 MOST_OUTPUTS = 4
+_VAST = "matrix_zonotope"
 
 
 def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> Figure:
     """The named methods' sets at the first, a middle and the last step.
 
-    Outputs are paired, one row a pair. A single output has intervals in place of sets.
+    Outputs are paired, one row a pair. A single output has intervals in place of sets. Algorithm
+    1's sets dwarf the others, so they get the first row, and the other rows leave them out.
     """
     steps, outputs = metrics["steps"], metrics["outputs"][:MOST_OUTPUTS]
     shown = evenly(len(steps), 3).tolist()
     pairs = [(0, 1)] if len(outputs) <= 2 else [(0, 1), (len(outputs) - 2, len(outputs) - 1)]
+    others = [name for name in names if name != _VAST]
+    rows = [(pairs[0], list(names))] * (_VAST in names)
+    rows += [(pair, others) for pair in pairs if others]
     outcomes = pictures.samples[:, -len(steps) :]
     many = len(outcomes) > 1
     key = method_key(names) | (
         {"test runs": dot(SAMPLE)} if many else {"realised output": dot(INK, "X")}
     )
     if len(outputs) > 1:
-        figure, grid = panels(len(pairs), len(shown), key, height=2.35)
+        figure, grid = panels(len(rows), len(shown), key, height=2.35)
     else:
-        figure, grid = panels(1, len(shown), {}, 0.6 + 0.3 * len(names), left=1.6, gap=0.4)
-    cells = [(pair, index) for pair in pairs for index in shown]
-    for axes, ((x, y), index) in zip(grid, cells, strict=True):
-        sets = {name: pictures.tubes[name][index] for name in names}
-        title = f"Step {steps[index]}"
-        if len(outputs) == 1:
-            draw_intervals(axes, sets, outcomes[:, index, 0])
-            label(axes, outputs[0], title=title)
-        else:
+        figure, grid = panels(len(rows), len(shown), {}, 0.6 + 0.3 * len(names), left=1.6, gap=0.4)
+    cells = [(*row, index) for row in rows for index in shown]
+    for axes, ((x, y), drawn, index) in zip(grid, cells, strict=True):
+        sets, whole = {name: pictures.tubes[name][index] for name in drawn}, _VAST in drawn
+        title = f"Step {steps[index]}" + ", close up" * (_VAST in names and not whole)
+        if len(outputs) > 1:
             flat = {name: zonotope.project([x, y]) for name, zonotope in sets.items()}
-            draw_sets(axes, flat, outcomes[:, index][:, [x, y]])
+            draw_sets(axes, flat, outcomes[:, index][:, [x, y]], whole)
             label(axes, outputs[x], outputs[y], title)
-    if len(outputs) == 1:
-        lanes = ["test runs" if many else "realised output", *names]
-        grid[0].set_yticks(range(len(lanes)), lanes, color=INK, parse_math=False)
-        grid[0].grid(False, axis="y")
+            continue
+        draw_intervals(axes, sets, outcomes[:, index, 0], whole)
+        label(axes, outputs[0], title=title)
+        if index == 0:
+            lanes = ["test runs" if many else "realised output", *drawn]
+            axes.set_yticks(range(len(lanes)), lanes, color=INK, parse_math=False)
+            axes.grid(False, axis="y")
     return figure
+
+
+def outline(name: str, sets: Zonotope) -> Polygon:
+    """One set in the plane, in the look of the method `name`."""
+    look = method(name)
+    return Polygon(
+        sets.vertices(),
+        facecolor=to_rgba(look.colour, 0.05),
+        edgecolor=look.colour,
+        linestyle=look.line,
+        linewidth=1.4,
+        zorder=3,
+    )
 
 
 def draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool = False) -> None:
@@ -63,17 +81,8 @@ def draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool 
         if not (across.holds(bands[0][name]) & up.holds(bands[1][name])).all():
             hidden.append(f"{name}: {_too_wide([side[name] for side in bands])}")
             continue
-        look = method(name)
-        outline = Polygon(
-            zonotope.vertices(),
-            facecolor=to_rgba(look.colour, 0.05),
-            edgecolor=look.colour,
-            linestyle=look.line,
-            linewidth=1.4,
-            zorder=3,
-        )
-        axes.add_artist(outline)
-    _draw_points(axes, points[:, 0], points[:, 1])
+        axes.add_artist(outline(name, zonotope))
+    draw_points(axes, points[:, 0], points[:, 1])
     room = 0.09 * len(hidden) * up.span  # for the remarks
     axes.set(xlim=(across.low, across.high), ylim=(up.low - room, up.high))
     remark(axes, hidden)
@@ -92,7 +101,7 @@ def draw_intervals(
         else:
             note = _too_wide([band])
             axes.text(view.low + 0.02 * view.span, row, note, va="center", size=7.5, color=colour)
-    _draw_points(axes, points, np.linspace(-0.3, 0.3, len(points) + 2)[1:-1])
+    draw_points(axes, points, np.linspace(-0.3, 0.3, len(points) + 2)[1:-1])
     if len(points) == 1:
         axes.axvline(points[0], color=INK, linewidth=0.6)
     axes.set(xlim=(view.low, view.high), ylim=(len(bands) + 0.6, -0.6), yticks=[])
@@ -103,7 +112,7 @@ def _view(points: Array, bands: dict[str, Band], whole: bool) -> View:
     return View.around(np.concatenate([points, *ends]), bands)
 
 
-def _draw_points(axes: Axes, x: Array, y: Array) -> None:
+def draw_points(axes: Axes, x: Array, y: Array) -> None:
     if len(x) > 1:
         axes.plot(x, y, "o", color=SAMPLE, markersize=2.2, markeredgewidth=0, zorder=2)
     else:

@@ -12,12 +12,16 @@ from zonoreach.evaluation.report.pictures import Pictures
 from zonoreach.evaluation.report.plane import MOST_OUTPUTS, plane_figure
 from zonoreach.evaluation.report.route import STAGES, route_figure
 from zonoreach.evaluation.report.timeline import trace_figure, tubes_figure
-from zonoreach.storage import plain, write_atomically
+from zonoreach.storage import plain, write_atomically, write_json
+
+_RUNS = 200
 
 
 def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
     """Write `folder`/report.html, which needs no other file, and `folder`/figures/*.png."""
     metrics = plain(dict(metrics))
+    if len(pictures.samples) > 1:  # runs under one query, for the figures of a sweep
+        write_json(folder / "test_runs.json", pictures.samples[:_RUNS, -len(metrics["steps"]) :])
     images = {}
     for name, figure in _figures(metrics, pictures).items():
         path = folder / "figures" / f"{name}.png"

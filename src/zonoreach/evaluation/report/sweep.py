@@ -5,11 +5,11 @@ import re
 import statistics
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 from zonoreach.evaluation.report.jobs import Job, Score, sets_apart
-from zonoreach.evaluation.report.methods import in_order, weakest
+from zonoreach.evaluation.report.methods import aside, in_order, weakest
 from zonoreach.evaluation.report.text import number, percent
 
 _UNSET = "default"
@@ -48,10 +48,17 @@ class Pooled:
     joint_coverage: Spread
     guarantee: str
     volume: Spread | None = None  # None unless every run measured it
+    answered_by: str = ""  # in any of the runs
+    steps: dict[int, tuple[Spread, Spread]] = field(default_factory=dict)  # width and coverage
 
     @classmethod
     def of(cls, method: str, scores: Sequence[Score]) -> "Pooled":
         volumes = [score.volume for score in scores if score.volume is not None]
+        steps = {}
+        for step in sorted({step for score in scores for step in score.steps}):
+            found = [score.steps[step] for score in scores if step in score.steps]
+            widths, coverages = zip(*found, strict=True)
+            steps[step] = Spread.of(widths), Spread.of(coverages)
         return cls(
             method,
             len(scores),
@@ -60,7 +67,13 @@ class Pooled:
             Spread.of([score.joint_coverage for score in scores]),
             weakest(score.guarantee for score in scores),
             Spread.of(volumes) if len(volumes) == len(scores) else None,
+            " or ".join(sorted({score.answered_by for score in scores} - {""})),
+            steps,
         )
+
+    @property
+    def aside(self) -> str:
+        return aside(self.answered_by)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,13 @@
 """The table over a sweep: in the terminal, as CSV and as LaTeX."""
 
-import csv
-import io
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 from rich.console import Console
 
-from zonoreach.evaluation.report.sweep import Pooled, Sweep
+from zonoreach.evaluation.report.sweep import Group, Pooled, Sweep
 from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
-from zonoreach.evaluation.report.text import csv_cell, latex_cell
+from zonoreach.evaluation.report.text import csv_text, latex_row, latex_table
 
 _HEADS = ["method", "width", "volume", "coverage", "seeds", "guarantee"]
 _MEASURES = ("width", "coverage", "joint_coverage")
@@ -47,63 +45,44 @@ def sweep_csv(sweep: Sweep) -> str:
     """One row a group and method, at full precision; then one for each job left out."""
     heads = ["method", "seeds"]
     heads += [f"{measure}_{part}" for measure in _MEASURES for part in ("mean", "std")]
-    rows: list[list[str | float | None]] = [
-        [*sweep.columns, *heads, "guarantee", "status", "cause", "volume_mean", "volume_std"]
-    ]
+    last = ["status", "cause", "volume_mean", "volume_std", "answered_by"]
+    rows: list[list[str | float | None]] = [[*sweep.columns, *heads, "guarantee", *last]]
     for group in sweep.groups:
         for entry in group.methods:
             spreads = (entry.width, entry.coverage, entry.joint_coverage)
             figures = [part for spread in spreads for part in (spread.mean, spread.deviation)]
             names = [*group.settings.values(), entry.method]
             volume = (entry.volume.mean, entry.volume.deviation) if entry.volume else (None, None)
-            rows.append([*names, entry.seeds, *figures, entry.guarantee, "finished", "", *volume])
+            rest = [entry.guarantee, "finished", "", *volume, entry.answered_by]
+            rows.append([*names, entry.seeds, *figures, *rest])
     for job in sweep.left_out:
         settings = [job.settings.get(column, "") for column in sweep.columns]
         cause = f"{job.folder}: {job.cause}"
-        rows.append([*settings, *[""] * (len(heads) + 1), job.status, cause, "", ""])
-    text = io.StringIO()
-    csv.writer(text).writerows(
-        [csv_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
-    )
-    return text.getvalue()
+        rows.append([*settings, *[""] * (len(heads) + 1), job.status, cause, "", "", ""])
+    return csv_text(rows)
 
 
 def sweep_latex(sweep: Sweep) -> str:
-    """A booktabs tabular to input into a paper."""
+    remarks = ["Means over the steps, with the standard deviation across seeds."]
+    remarks += [f"Left out: {job.folder} ({job.status}): {job.cause}" for job in sweep.left_out]
+    blocks = [[latex_row(row) for row in _rows(group, sweep.columns)] for group in sweep.groups]
+    heads = latex_row([*sweep.columns, *_HEADS])
+    return latex_table(remarks, "l" * len(sweep.columns) + "lrrrrl", heads, blocks)
 
-    def row(cells: Sequence[str]) -> str:
-        return " & ".join(map(latex_cell, cells)) + r" \\"
 
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        "% Means over the steps, with the standard deviation across seeds.",
-        rf"\begin{{tabular}}{{{'l' * len(sweep.columns)}lrrrrl}}",
-        r"\toprule",
-        row([*sweep.columns, *_HEADS]),
+def _rows(group: Group, columns: Sequence[str]) -> list[list[str]]:
+    return [
+        [*("" if place else group.settings[key] for key in columns), *_cells(entry)]
+        for place, entry in enumerate(group.methods)
     ]
-    for group in sweep.groups:
-        lines.append(r"\midrule")
-        for place, entry in enumerate(group.methods):
-            settings = ["" if place else value for value in group.settings.values()]
-            lines.append(row([*settings, *_cells(entry)]))
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    lines += [
-        "% " + latex_cell(f"Left out: {job.folder} ({job.status}): {job.cause}")
-        for job in sweep.left_out
-    ]
-    return "\n".join(lines) + "\n"
 
 
 def _cells(entry: Pooled) -> list[str]:
     volume = entry.volume.as_number() if entry.volume else "n/a"
     figures = [entry.width.as_number(), volume, entry.coverage.as_percent(), str(entry.seeds)]
-    return [entry.method, *figures, entry.guarantee]
+    return [entry.method + entry.aside, *figures, entry.guarantee]
 
 
 def _lines(sweep: Sweep, columns: Sequence[str]) -> list[str]:
-    rows = [[*columns, *_HEADS]] + [
-        [*("" if place else group.settings[key] for key in columns), *_cells(entry)]
-        for group in sweep.groups
-        for place, entry in enumerate(group.methods)
-    ]
+    rows = [[*columns, *_HEADS], *(row for group in sweep.groups for row in _rows(group, columns))]
     return aligned(rows, right={len(columns) + 4})

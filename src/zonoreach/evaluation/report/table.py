@@ -4,7 +4,7 @@ from rich.console import Console
 from rich.text import Text
 
 from zonoreach.arrays import evenly
-from zonoreach.evaluation.report.methods import Brief, Metrics, briefs
+from zonoreach.evaluation.report.methods import Brief, Metrics, aside, briefs, who_answers
 from zonoreach.evaluation.report.terminal import (
     aligned,
     column_sizes,
@@ -37,6 +37,8 @@ def print_summary(metrics: Metrics, console: Console | None = None) -> None:
     print_heads(console, groups, heads)
     for brief, line in zip(methods, lines, strict=True):
         print_line(console, line, "dim" if brief.entry["guarantee"] == "none" else "")
+    if remark := who_answers(metrics):
+        print_line(console, remark)
     print_items(console, "Notes", _notes(metrics))
     print_items(
         console,
@@ -51,7 +53,7 @@ def print_summary(metrics: Metrics, console: Console | None = None) -> None:
 def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | None]]]:
     """Column names, and one row per method and step. An unbounded width is None."""
     columns = ["method", "step", "width", "coverage", "coverage_low", "coverage_high"]
-    columns += ["joint_coverage", "guarantee", "volume"]
+    columns += ["joint_coverage", "guarantee", "volume", "answered_by"]
     rows = [
         [
             brief.name,
@@ -62,6 +64,7 @@ def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | N
             brief.entry["joint_coverage"],
             brief.entry["guarantee"],
             None if brief.volume is None else brief.entry["volume"][index],
+            brief.answered_by,
         ]
         for brief in briefs(metrics)
         for index, step in enumerate(metrics["steps"])
@@ -80,7 +83,7 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
         ]
         rows += [
             [
-                brief.name,
+                brief.name + (aside(brief.answered_by) if brief.name == "transformer" else ""),
                 *(number(brief.entry["width"][i]) for i in shown),
                 *(number(brief.volume) for _ in volume),
                 percent(brief.coverage),

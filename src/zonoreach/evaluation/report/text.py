@@ -1,6 +1,9 @@
 """Numbers as people read them, and names that stay text wherever they are written."""
 
+import csv
+import io
 import math
+from collections.abc import Iterable, Sequence
 
 _LATEX = str.maketrans(
     {
@@ -80,3 +83,26 @@ def csv_cell(text: str) -> str:
 def latex_cell(text: str) -> str:
     """`text` as LaTeX that typesets it literally."""
     return printable(text).translate(_LATEX)
+
+
+def csv_text(rows: Iterable[Sequence[str | float | None]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [csv_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return text.getvalue()
+
+
+def latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(map(latex_cell, cells)) + r" \\"
+
+
+def latex_table(
+    remarks: Sequence[str], layout: str, heads: str, blocks: Iterable[Sequence[str]]
+) -> str:
+    """A booktabs tabular to input into a paper, with a rule above each block of rows."""
+    lines = [r"% Needs \usepackage{booktabs}.", *(f"% {printable(text)}" for text in remarks)]
+    lines += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", heads]
+    for block in blocks:
+        lines += [r"\midrule", *block]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"]) + "\n"

@@ -1,0 +1,21 @@
+"""What answers under the name `transformer`: validation keeps a network only where it helps."""
+
+from zonoreach.models.direct import DirectModel
+from zonoreach.models.onestep.corrected import Corrected
+from zonoreach.models.onestep.model import OneStepModel
+from zonoreach.models.protocols import Model
+from zonoreach.models.rollout import RolloutModel
+
+
+def answered_by(model: Model) -> str:
+    """ "linear", "terms" for nonlinear terms without a network, or the network's class."""
+    if model.affine:
+        return "linear"
+    match model:
+        case DirectModel(network=network) | RolloutModel(network=network):
+            pass
+        case OneStepModel(dynamics=Corrected(network=network, share=share)) if share:
+            pass
+        case _:
+            return "terms"
+    return getattr(network, "name", "Transformer")  # the built-in one's weights carry no name

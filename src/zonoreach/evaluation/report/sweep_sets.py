@@ -1,0 +1,144 @@
+"""The paper's two figures, with one panel for each configuration of a sweep."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError
+from zonoreach.evaluation.report import canvas
+from zonoreach.evaluation.report.jobs import read_json
+from zonoreach.evaluation.report.plane import draw_points, draw_sets, outline
+from zonoreach.evaluation.report.sweep import Group, Sweep
+from zonoreach.sets import Zonotope
+
+FIGURES = ("algorithm1", "transformer")
+_MOST_PANELS = 4  # side by side
+_CLOSE_UP = ("exact", "tightened")
+_LEARNT = ("exact", "transformer_raw", "transformer")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One run's sets and test runs, in the plane of its first two outputs."""
+
+    title: str
+    outputs: tuple[str, str]
+    steps: list[int]
+    tubes: dict[str, Zonotope]  # (horizon,) each; only bounded ones
+    runs: Array  # (count, horizon, 2)
+
+    @classmethod
+    def of(cls, group: Group) -> "Panel":
+        """From the group's first run."""
+        folder = group.jobs[0].folder
+        if not (folder / "tubes.json").exists():
+            raise InputError("its test runs share no query, so it has no sets of its own.")
+        outputs, steps = read_json(folder / "metrics.json", lambda m: (m["outputs"], m["steps"]))
+        if len(outputs) < 2:
+            raise InputError("it has one output, and the figures show a plane.")
+        tubes = read_json(folder / "tubes.json", lambda found: _planar(found, len(steps)))
+        runs: Array = np.zeros((0, len(steps), 2))
+        if (sample := folder / "test_runs.json").exists():  # earlier releases kept none
+            runs = read_json(sample, lambda found: _points(found, len(steps)))
+        return cls(group.title, (str(outputs[0]), str(outputs[1])), steps, tubes, runs)
+
+    def having(self, names: Sequence[str]) -> dict[str, Zonotope]:
+        return {name: self.tubes[name] for name in names if name in self.tubes}
+
+
+def sweep_figures(sweep: Sweep) -> tuple[dict[str, Figure], list[str]]:
+    """The figures by name, and why any configuration is not in them."""
+    panels: list[Panel] = []
+    causes = []
+    for group in sweep.groups:
+        try:
+            if len(panels) == _MOST_PANELS:
+                raise InputError(f"a figure has room for {_MOST_PANELS} configurations.")
+            panels.append(Panel.of(group))
+        except InputError as error:
+            causes.append(f"{group.title or group.jobs[0].folder}: {error}")
+    if not panels:
+        return {}, causes
+    drawn = algorithm1_figure(panels), transformer_figure(panels)
+    return dict(zip(FIGURES, drawn, strict=True)), causes
+
+
+def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
+    """Its sets at the paper's two steps, and below them a close-up of what they are to hold."""
+    figure, grid = _grid(panels, 2, ("matrix_zonotope", *_CLOSE_UP))
+    for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
+        shown = [1, 2] if len(panel.steps) > 2 else list(range(len(panel.steps)))
+        _draw_steps(above, panel, ("matrix_zonotope", "exact"), shown)
+        if "matrix_zonotope" in panel.tubes:
+            _name_steps(above, panel, "matrix_zonotope", shown)
+        else:
+            canvas.remark(above, ["matrix_zonotope: unbounded or skipped"])
+        canvas.label(above, *panel.outputs, title=panel.title)
+        close = {name: tube[shown[0]] for name, tube in panel.having(_CLOSE_UP).items()}
+        draw_sets(below, close, panel.runs[:, shown[0]], whole=True)
+        canvas.label(below, *panel.outputs, title=f"Step {panel.steps[shown[0]]}, close up")
+    return figure
+
+
+def transformer_figure(panels: Sequence[Panel]) -> Figure:
+    """The raw and the calibrated sets at every step, and below them the last step by itself."""
+    figure, grid = _grid(panels, 2, _LEARNT)
+    for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
+        shown = list(range(len(panel.steps)))
+        _draw_steps(above, panel, _LEARNT[1:], shown)
+        if "transformer" in panel.tubes:
+            _name_steps(above, panel, "transformer", sorted({0, shown[-1]}))
+        canvas.label(above, *panel.outputs, title=panel.title)
+        last = {name: tube[-1] for name, tube in panel.having(_LEARNT).items()}
+        draw_sets(below, last, panel.runs[:, -1], whole=True)
+        canvas.label(below, *panel.outputs, title=f"Step {panel.steps[-1]}, close up")
+    return figure
+
+
+def _grid(panels: Sequence[Panel], rows: int, names: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    key = canvas.method_key([name for name in names if any(name in p.tubes for p in panels)])
+    if any(panel.runs.size for panel in panels):
+        key["test runs"] = canvas.dot(canvas.SAMPLE)
+    width = max(1.0 + 3.0 * len(panels), 5.5)
+    return canvas.panels(rows, len(panels), key, left=0.75, gap=0.75, width=width)
+
+
+def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[int]) -> None:
+    for name, tube in panel.having(names).items():
+        for index in shown:
+            axes.add_patch(outline(name, tube[index]))
+    draw_points(axes, *panel.runs[:, shown].reshape(-1, 2).T)
+    axes.margins(0.1)
+    axes.autoscale_view()
+
+
+def _name_steps(axes: Axes, panel: Panel, name: str, shown: Sequence[int]) -> None:
+    """Each set's step, above its highest corner."""
+    for index in shown:
+        corners = panel.tubes[name][index].vertices()
+        top = tuple(corners[corners[:, 1].argmax()])
+        text = f"step {panel.steps[index]}"
+        place = {"xytext": (0, 3), "textcoords": "offset points", "ha": "right"}
+        axes.annotate(text, top, size=8, color=canvas.INK, **place)  # type: ignore[arg-type]
+
+
+def _planar(found: Mapping[str, Mapping[str, object]], steps: int) -> dict[str, Zonotope]:
+    tubes = {}
+    for name, tube in found.items():
+        center, generators = (np.array(tube[key], dtype=float) for key in ("center", "generators"))
+        if center.ndim != 2 or len(center) != steps or center.shape[1] < 2:
+            raise ValueError(f"{name} does not have a set of the outputs at each step")
+        if (np.abs(center) < 1e150).all() and (np.abs(generators) < 1e150).all():
+            tubes[name] = Zonotope(center, generators).project([0, 1])
+    return tubes
+
+
+def _points(found: object, steps: int) -> Array:
+    runs = np.array(found, dtype=float)
+    if runs.ndim != 3 or runs.shape[1] != steps or runs.shape[2] < 2:
+        raise ValueError("it does not hold the outputs of runs at each step")
+    return runs[..., :2]
