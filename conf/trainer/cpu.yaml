@@ -1,5 +1,5 @@
 accelerator: cpu
-devices: 1  # on each node. More than one in all means DDP
+devices: 1  # on each node: a count, a list of GPUs, or auto for all. Several mean DDP
 num_nodes: 1  # more than one needs srun or torchrun
 threads: null  # a process. null: one, or its share of the cores from model.width=128
 max_epochs: null  # null: 80, or 5 for the tightened sets of a linear plant's ensembles
@@ -13,3 +13,4 @@ precision: 32-true
 gradient_clip_val: 1.0
 accumulate_grad_batches: 1
 limit_train_batches: null
+log_every_n_steps: 1  # of what your own code logs at each step

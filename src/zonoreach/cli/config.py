@@ -3,7 +3,7 @@
 import inspect
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,7 +26,9 @@ from zonoreach.training.settings import Settings, SimulatedData
 from zonoreach.training.settings.base import Group, Positive, describe
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
-_RETARGETED = ("model", "optimizer", "scheduler")
+_RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
+_PARTS = (*_RETARGETED, "objective", "certificate", "calibration.score")  # these take a `_target_`
+_LABEL_KEYS = {f"objective.{key}" for key in ("generators", "input_tokens", "feedback", "fallback")}
 Radius = Annotated[float, Field(ge=0)]
 
 
@@ -80,7 +82,9 @@ def opened(overrides: Sequence[str]) -> list[str]:
         found = re.match(r"\+?(trainer\.(\w+)[\w.]*=.*)", override, re.DOTALL)
         if found is not None:
             return "++" * (found[2] not in listed) + found[1]
-        return re.sub(rf"^\+(?=({'|'.join(_RETARGETED)})\.)", "++", override)
+        group, _, key = override.lstrip("+").partition("=")[0].rpartition(".")
+        adds = group in _PARTS and (override[0] == "+" or key == "_target_")
+        return "++" + override.lstrip("+") if adds else override
 
     return [spelt(override) for override in overrides]
 
@@ -101,13 +105,25 @@ def retargeted(config: DictConfig, choices: dict[str, str], overrides: Sequence[
         if node.get("_target_") in (None, shipped.get("_target_")):
             continue
         maker = build({"_target_": node._target_, "_partial_": True}, group)
-        taken, typed = inspect.signature(maker).parameters, f"{group}._target_" in named
+        typed = f"{group}._target_" in named
         for key in map(str, shipped.keys() & node.keys() - {"_target_", "interval"}):
-            kept = key in taken and (OmegaConf.is_interpolation(node, key) or not typed)
+            kept = (
+                key != "kind"
+                and _takes(maker, key)
+                and (OmegaConf.is_interpolation(node, key) or not typed)
+            )
             if not kept and f"{group}.{key}" not in named:
                 with open_dict(node):
                     del node[key]
     return config
+
+
+def _takes(maker: Callable[..., Any], key: str) -> bool:
+    try:
+        inspect.signature(maker).bind_partial(**{key: None})
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _named(overrides: Sequence[str]) -> set[str]:
@@ -184,7 +200,7 @@ def _is_linear(plant: DictConfig) -> bool:
 
 
 def settings_of(values: dict[str, Any]) -> Settings:
-    return Settings.parse({k: v for k, v in values.items() if k not in ("plant", "sensor")})
+    return Settings.parse({k: v for k, v in values.items() if k not in ("plant", "sensor")}, build)
 
 
 def simulation_of(values: dict[str, Any], name: str) -> Simulation | None:
@@ -224,9 +240,7 @@ def _refuse_unused(config: DictConfig, named: set[str]) -> None:
 
 def _for_labels(keys: set[str]) -> str:
     """One of `keys` that only matters to objective=labels, or ""."""
-    return _under(keys, "certificate") or _under(
-        keys - {"objective", "objective.kind"}, "objective"
-    )
+    return _under(keys, "certificate") or min(keys & _LABEL_KEYS, default="")
 
 
 def _under(keys: set[str], group: str) -> str:

@@ -11,7 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.conformal.dependence import independent_cases
 from zonoreach.conformal.joint import JointLevels
 from zonoreach.conformal.quantiles import Rule
-from zonoreach.conformal.scores import SCORES, AtLeast, Score
+from zonoreach.conformal.scores import AtLeast, Score
 from zonoreach.conformal.slant import Slant, SlantedScore
 from zonoreach.sets import Zonotope
 
@@ -92,7 +92,10 @@ class Calibration:
 
 
 def score_of(rule: Rule, floor: Array, least: Array | None, slant: Slant | None) -> Score:
-    if slant is not None:
-        return SlantedScore(SCORES[rule.score](None), slant, floor, least)
-    score = SCORES[rule.score](floor)
+    if slant is None:
+        score = rule.make_score(floor)
+    elif isinstance(rule.score, str):
+        return SlantedScore(rule.make_score(None), slant, floor, least)
+    else:  # the user's need not keep the slant's directions, along which `least` would lengthen it
+        score = SlantedScore(rule.make_score(None), slant, floor, None)
     return score if least is None else AtLeast(score, least)

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.conformal.scores import SCORES
+from zonoreach.conformal.own import OwnScore
+from zonoreach.conformal.scores import SCORES, Score
 from zonoreach.errors import InputError
 
 MODES = ("per_step", "joint", "pac")
@@ -21,15 +22,19 @@ class Rule:
     delta: float = 0.05
     mode: str = "per_step"
     confidence: float = 0.95  # used by `pac` alone
-    score: str = "scale"
+    score: str | OwnScore = "scale"
 
     def __post_init__(self) -> None:
         for name, value in (("delta", self.delta), ("confidence", self.confidence)):
             if not 0 < value < 1:
                 raise InputError(f"{name} must lie strictly between 0 and 1; got {value}.")
         for name, word, known in (("calibration", self.mode, MODES), ("score", self.score, SCORES)):
-            if word not in known:
+            if word not in known and not isinstance(word, OwnScore):
                 raise InputError(f'{name} must be one of {", ".join(known)}; got "{word}".')
+
+    def make_score(self, floor: Array | None) -> Score:
+        """`floor` is the least thickness of a set, (n_y,), or None for sets that are solid."""
+        return (SCORES[self.score] if isinstance(self.score, str) else self.score)(floor)
 
     @cached_property
     def needed(self) -> int:

@@ -76,6 +76,10 @@ class DirectModel:
         return not (self.center_share or self.size_share)
 
     @property
+    def causal(self) -> bool:
+        return self.affine or self.network is None or self.network.causal
+
+    @property
     def gives_boxes(self) -> bool:
         return True
 

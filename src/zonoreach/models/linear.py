@@ -52,6 +52,10 @@ class LinearModel:
         return True
 
     @property
+    def causal(self) -> bool:
+        return True
+
+    @property
     def gives_boxes(self) -> bool:
         return True
 

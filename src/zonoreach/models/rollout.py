@@ -74,6 +74,10 @@ class RolloutModel:
         return False
 
     @property
+    def causal(self) -> bool:
+        return True
+
+    @property
     def gives_boxes(self) -> bool:
         return False
 

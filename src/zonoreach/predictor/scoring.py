@@ -13,7 +13,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.dependence import Trend
-from zonoreach.conformal.scores import SCORES, ScaleScore
+from zonoreach.conformal.scores import ScaleScore
 from zonoreach.conformal.shaping import SlantFit
 from zonoreach.conformal.slant import Slant
 from zonoreach.data.examples import Examples, against_outcomes
@@ -56,7 +56,7 @@ class Scoring:
     def _step_by_step(self, model: Model, examples: Examples) -> Calibration:
         """A step's scores depend on the earlier thresholds, so each step needs runs of its own."""
         refuse_joint_feedback(self.rule)
-        steps, score = examples.outcomes.shape[-2], SCORES[self.rule.score](self.floor)
+        steps, score = examples.outcomes.shape[-2], self.rule.make_score(self.floor)
         scores = np.zeros((examples.runs // steps, steps))
         for step in range(steps):
             feedback = inflation(Calibration(self.rule, self.floor, scores))
@@ -77,6 +77,24 @@ def inflation(calibration: Calibration) -> Feedback:
         return calibration.score.resize(sets, calibration.thresholds[step])
 
     return inflate
+
+
+def width_at_coverage(
+    model: Model, examples: Examples, rule: Rule, floor: Array, *, apart: bool = False
+) -> float:
+    """The mean width, with the rule's score resizing the sets to hold 1 - δ of these examples."""
+    score, steps = rule.make_score(floor), examples.outcomes.shape[-2]
+    thresholds = np.zeros(steps)
+
+    def feedback(step: int, sets: Zonotope) -> Zonotope:
+        return score.resize(sets, thresholds[step])
+
+    # Where sets are fed back, each pass settles one more step's threshold.
+    for own in [slice(k, k + 1) for k in range(steps)] if apart else [slice(None)]:
+        sets = model.sets(examples.query, feedback if apart else None)
+        scores = score(against_outcomes(sets[..., own]), examples.outcomes[:, :, own])
+        thresholds[own] = np.quantile(scores, 1 - rule.delta, axis=(0, 1))
+    return float(2 * score.resize(sets, thresholds).radius.mean())
 
 
 def refuse_joint_feedback(rule: Rule) -> None:

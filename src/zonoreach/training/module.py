@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
@@ -18,10 +18,27 @@ from zonoreach.evaluation.tally import Tally
 from zonoreach.models.networks import Transformer
 from zonoreach.predictor import Predictor
 from zonoreach.training.datamodule import data_of
+from zonoreach.training.settings.base import Part
 from zonoreach.training.study import Trained
 
+Loss = Callable[[Tensor, Tensor], Tensor]  # from a batch's answer and targets to one number
+_TINY = 1e-30
 _BY_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
 _ADAMW = partial(torch.optim.AdamW, lr=0.005, betas=(0.9, 0.99), weight_decay=0.01)
+
+
+def loss_of(chosen: Part) -> Loss:
+    """A class is built with the part's keys. A function is the loss, and is called with them."""
+    make = chosen.make("objective", _partial_=True)
+    loss = chosen.make("objective") if inspect.isclass(make.func) else make
+    try:
+        inspect.signature(getattr(loss, "forward", loss)).bind("answer", "targets")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"objective._target_={chosen.target} must give a loss that is called with "
+            f"(answer, targets): {error}."
+        ) from None
+    return cast("Loss", loss)
 
 
 def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -> LRScheduler:
@@ -84,7 +101,8 @@ class SurrogateModule(pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         data = data_of(self.trainer)
-        self._loss = data.study.learner.loss
+        own = data.settings.objective.loss
+        self._loss: Loss = data.study.learner.loss if own is None else loss_of(own)
         self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
 
     def configure_model(self) -> None:
@@ -133,8 +151,12 @@ class SurrogateModule(pl.LightningModule):
         )
 
     def on_validation_epoch_end(self) -> None:
-        """On the logarithm, EarlyStopping's min_delta is a relative gain."""
-        self.log("log_val_loss", self.trainer.callback_metrics["val_loss"].log(), logger=False)
+        """On the logarithm, EarlyStopping's min_delta is a relative gain.
+
+        This form of it goes on falling through zero, as a loss of the user's may.
+        """
+        loss = float(self.trainer.callback_metrics["val_loss"])
+        self.log("log_val_loss", math.asinh(loss / (2 * _TINY)) + math.log(_TINY), logger=False)
 
     def test_step(self, batch: Sequence[Tensor], index: int) -> dict[str, Tally] | None:
         if not self.trainer.is_global_zero:
@@ -171,4 +193,7 @@ class SurrogateModule(pl.LightningModule):
 
     def _step(self, batch: Sequence[Tensor]) -> Tensor:
         prompt, queries, targets = batch
-        return self._loss(self(prompt, queries), targets)
+        loss = self._loss(self(prompt, queries), targets)
+        if not isinstance(loss, Tensor) or loss.ndim:
+            raise InputError("A loss must give one number for a batch, as a tensor. Take the mean.")
+        return loss

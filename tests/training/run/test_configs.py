@@ -4,7 +4,14 @@ from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 
-from zonoreach.cli.config import config_folder, resolve, settings_of, simulation_of
+from zonoreach.cli.config import (
+    config_folder,
+    opened,
+    resolve,
+    retargeted,
+    settings_of,
+    simulation_of,
+)
 
 CONF = config_folder()
 OPTIONS = sorted(
@@ -34,6 +41,29 @@ def test_every_option_gives_valid_settings(option):
     assert settings_of(values).horizon == values["horizon"]
     if option not in ("data=log", "plant=custom"):
         assert simulation_of(values, option).experiment.initial_set.center.size
+
+
+@pytest.mark.parametrize(
+    ("overrides", "keys"),
+    [
+        ("optimizer._target_=torch.optim.Adam", {"lr", "weight_decay"}),
+        ("optimizer._target_=torch.optim.Rprop", {"lr"}),
+        (
+            "optimizer._target_=torch.optim.Adamax optimizer.betas=[0.8,0.9]",
+            {"lr", "weight_decay", "betas"},
+        ),
+        ("optimizer._target_=torch.optim.AdamW", {"lr", "weight_decay", "betas", "fused"}),
+        ("scheduler._target_=torch.optim.lr_scheduler.LinearLR", {"interval"}),
+        ("+model._target_=zonoreach.models.networks.MLP +model.layers=1", {"layers"}),
+        ("logger=wandb logger._target_=pytorch_lightning.loggers.CSVLogger", set()),
+    ],
+)
+def test_another_target_inherits_no_keys_of_the_one_it_replaces(overrides, keys):
+    typed = opened(overrides.split())
+    config = composed(typed, return_hydra_config=True)
+    group = overrides.lstrip("+").replace("=", ".").partition(".")[0]
+    found = retargeted(config, config.hydra.runtime.choices, typed)[group]
+    assert set(found) == {"_target_", *keys}
 
 
 def test_the_options_were_found():

@@ -9,8 +9,21 @@ import torch
 
 import zonoreach
 from zonoreach.errors import InputError
-from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
+from zonoreach.training.run.hardware import (
+    accelerator,
+    devices,
+    limited_threads,
+    thread_share,
+    unused_gpus,
+)
 from zonoreach.training.run.processes import ProcessError, run_apart
+from zonoreach.training.settings.training import Trainer, Transformer
+
+
+def trainer_of(**given):
+    """Of the settings, just those that the hardware depends on."""
+    return Trainer.model_construct(**{"accelerator": "cpu", "num_nodes": 1} | given)
+
 
 UNEVEN = ["trainer.epoch_samples=35", "trainer.batch_size=5"]  # shares of three and two
 DDP = [*UNEVEN, "trainer=ddp", "trainer.accelerator=cpu", "logger=wandb"]
@@ -57,13 +70,36 @@ def test_a_missing_gpu_is_refused_before_any_work(train, tmp_path, monkeypatch, 
 
 
 def test_ddp_takes_gpus_only_if_there_are_enough(monkeypatch):
-    chosen = SimpleNamespace(accelerator="auto", devices=2)
+    chosen = trainer_of(accelerator="auto", devices=2)
     for count, name in ((0, "cpu"), (2, "cuda")):
         monkeypatch.setattr(torch.cuda, "device_count", partial(int, count))
         assert accelerator(chosen) == name
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     with pytest.raises(InputError, match="finds 1"):
         accelerator(chosen)
+
+
+@pytest.mark.parametrize(
+    ("kind", "asked", "found", "given", "processes"),
+    [
+        ("cpu", "auto", 4, 1, 1),
+        ("auto", "auto", 0, 1, 1),
+        ("gpu", "auto", 4, 4, 4),
+        ("auto", -1, 2, 2, 2),
+        ("gpu", [3, 1], 4, [3, 1], 2),
+        ("auto", [0, 1], 0, 2, 2),
+    ],
+)
+def test_devices_may_be_left_open_or_listed(monkeypatch, kind, asked, found, given, processes):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: found)
+    chosen = trainer_of(accelerator=kind, devices=asked)
+    assert (devices(chosen), chosen.processes) == (given, processes)
+
+
+def test_a_listed_gpu_must_be_there(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with pytest.raises(InputError, match="needs 3 GPUs"):
+        accelerator(trainer_of(accelerator="gpu", devices=[2]))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +113,7 @@ def test_ddp_takes_gpus_only_if_there_are_enough(monkeypatch):
 )
 def test_an_idle_gpu_is_named(monkeypatch, kind, devices, found, said):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: found)
-    warning = unused_gpus(SimpleNamespace(accelerator=kind, devices=devices))
+    warning = unused_gpus(trainer_of(accelerator=kind, devices=devices))
     assert said in warning and bool(warning) == bool(said)
 
 
@@ -97,10 +133,12 @@ def test_only_a_wide_network_shares_the_cores(
 ):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", allotted)
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
-    trainer = SimpleNamespace(threads=threads, devices=devices)
+    trainer = trainer_of(threads=threads, devices=devices)
     with limited_threads(8):
         assert (
-            thread_share(SimpleNamespace(trainer=trainer, model=SimpleNamespace(width=width)))
+            thread_share(
+                SimpleNamespace(trainer=trainer, model=Transformer.model_construct(width=width))
+            )
             == share
         )
 

@@ -153,3 +153,30 @@ def test_a_failure_is_recorded_even_if_its_recording_is_interrupted(
     monkeypatch.setattr("wandb.Run.finish", interrupted)
     assert train(tmp_path, "logger=wandb", "trainer.learning_rate=1e30") == 130
     assert dashboard(tmp_path).exits == [1]
+
+
+NOTING = """
+import pytorch_lightning as pl
+
+class Noting(pl.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        module.log("mine/step", float(trainer.global_step))
+
+    def on_test_epoch_end(self, trainer, module):
+        module.log("mine/test", 7.0)
+"""
+
+
+def test_a_users_metrics_arrive_at_each_step_and_from_the_test(
+    train, dashboard, tmp_path, monkeypatch
+):
+    (tmp_path / "noting.py").write_text(NOTING)
+    monkeypatch.syspath_prepend(tmp_path)
+    mine = ["+callbacks.mine._target_=noting.Noting", "trainer.devices=auto"]
+    assert train(tmp_path / "run", "logger=wandb", *mine) == 0
+    board = dashboard(tmp_path / "run")
+    rows = [row for row in board.history if "mine/step" in row]
+    assert [row["mine/step"] for row in rows] == list(range(1, 10))
+    assert [row["trainer/global_step"] for row in rows] == list(range(9))
+    assert [row["mine/test"] for row in board.history if "mine/test" in row] == [7]
+    assert board.summary["mine/test"] == 7

@@ -9,7 +9,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import safetensors.numpy
@@ -18,6 +18,10 @@ from zonoreach.errors import InputError
 from zonoreach.storage import write_atomically
 
 _Arrays = dict[int, tuple[str, np.ndarray]]  # by identity, each with its key
+
+
+class Refused(InputError):
+    """The folder is intact, and holds what the caller has not agreed to load."""
 
 
 class Node(dict[str, Any]):
@@ -51,8 +55,12 @@ def load(
     version: int,
     classes: Iterable[type],
     migrations: Mapping[int, Callable[[Node], None]] | None = None,
+    refusals: Mapping[str, Callable[..., NoReturn]] | None = None,
 ) -> Any:
-    """The stored value. `migrations` change its tree from the format of their key to the next."""
+    """The stored value. `migrations` change its tree from the format of their key to the next.
+
+    `refusals` are called in place of the classes that they are listed under.
+    """
     path = folder / f"{name}.json"
     try:
         document = json.loads(path.read_bytes())
@@ -80,7 +88,9 @@ def load(
         for older, migrate in sorted((migrations or {}).items()):
             if older >= document["format"]:
                 migrate(tree)
-        return _build(tree, {kind.__name__: kind for kind in classes})
+        return _build(tree, {kind.__name__: kind for kind in classes} | dict(refusals or {}))
+    except Refused:
+        raise
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder} is intact, but another version of zonoreach wrote it. "
@@ -126,7 +136,7 @@ def _unpack(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     return Node(node["class"], **items) if "class" in node else items
 
 
-def _build(tree: Any, known: dict[str, type]) -> Any:
+def _build(tree: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
     if isinstance(tree, tuple):
         return tuple(_build(item, known) for item in tree)
     if not isinstance(tree, dict):

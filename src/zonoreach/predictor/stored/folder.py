@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.calibration import Tested
+from zonoreach.conformal.own import OwnScore
 from zonoreach.conformal.slant import Slant
 from zonoreach.data import Runs
 from zonoreach.data.logs.records import Layout
@@ -64,8 +65,11 @@ def write(folder: str | Path, predictor: object) -> None:
     archive.save(Path(folder), "predictor", FORMAT, predictor)
 
 
-def read(folder: str | Path, root: type[Root]) -> Root:
-    """The predictor in `folder` or in its predictor/, migrated to the present format."""
+def read(folder: str | Path, root: type[Root], *, trust: bool = False) -> Root:
+    """The predictor in `folder` or in its predictor/, migrated to the present format.
+
+    Only with `trust` may it name code of the user's, which its answers would import and run.
+    """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"A predictor is loaded from the path of a folder; got {folder!r}.")
     folder = Path(os.path.expanduser(folder))  # noqa: PTH111 (Path raises on an unknown user)
@@ -73,7 +77,16 @@ def read(folder: str | Path, root: type[Root]) -> Root:
         folder = folder.parent
     for place in (folder, folder / "predictor"):
         if (place / "predictor.json").exists():
-            found: Root = archive.load(place, "predictor", FORMAT, (root, *PARTS), MIGRATIONS)
+            classes, refusals = (root, OwnScore, *PARTS), {} if trust else {"OwnScore": _untrusted}
+            found: Root = archive.load(place, "predictor", FORMAT, classes, MIGRATIONS, refusals)
             return found
     cause = "holds no predictor.json" if folder.exists() else "does not exist"
     raise InputError(f"{folder} {cause}. Give the predictor/ folder of a finished run.")
+
+
+def _untrusted(target: str, arguments: str) -> NoReturn:
+    raise archive.Refused(
+        f"This predictor was calibrated with the score {target!r} and its arguments {arguments!r}, "
+        "so answering would import and run that code. If you trust it, add trust=true to the "
+        "command, or use zonoreach.load(folder, trust=True)."
+    )

@@ -54,6 +54,11 @@ class OutcomeLearner:
             model, fitting, split.validation.examples, self.settings.delta
         )
         notes = Notes.choice("transformer", chosen, why)
+        if not model.causal:
+            notes += Notes.warning(
+                "The network's answer at a step reads the plan's later steps, so only plans of "
+                "at least the whole horizon get a guarantee."
+            )
         return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
 
     def finish_on_all_rows(self, network: Network | None) -> None:

@@ -32,7 +32,7 @@ class Learner(Protocol):
         ...
 
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
-        """A positive number, so that early stopping can judge relative gains."""
+        """The mean over a batch. `objective._target_` replaces it."""
         ...
 
     def finish(self, network: Any) -> Fitted:

@@ -79,7 +79,7 @@ def environment(chosen: Trainer) -> Any:
         return found
     if launcher[0] == "torchrun":
         return TorchElasticEnvironment()
-    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(chosen.devices))  # `srun -n` leaves it out
+    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(chosen.per_node))  # `srun -n` leaves it out
     return SLURMEnvironment(auto_requeue=False)
 
 

@@ -15,17 +15,18 @@ import pytorch_lightning as pl
 import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, ModelCheckpoint
-from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from zonoreach.errors import InputError
 from zonoreach.training import Calibrate, Coverage, History, ReachData, SurrogateModule
+from zonoreach.training.module import loss_of
 from zonoreach.training.run.checkpoints import AtomicCheckpoints, Resumable
 from zonoreach.training.run.cluster import environment
-from zonoreach.training.run.hardware import accelerator
+from zonoreach.training.run.hardware import accelerator, devices
+from zonoreach.training.run.loggers import Relay, loggers_of
 from zonoreach.training.run.migrations import upgrade_checkpoint
+from zonoreach.training.run.tracking import Dashboard
 from zonoreach.training.settings import Settings
-from zonoreach.training.settings.base import Part
-from zonoreach.training.settings.training import Build
+from zonoreach.training.settings.base import Build, Part
 
 
 class Training:
@@ -46,15 +47,19 @@ class Training:
             own = [Resumable(), self.history, _Lines(self.history, say)]
             self.trainer = _trainer(settings, folder, build, own, bar)
 
-    def mirror(self, log: Callable[[dict[str, list[float]], dict[str, float]], None]) -> None:
-        """After each epoch and at the end, give `log` the curves and what else has been logged."""
+    def describe(self, config: dict[str, Any]) -> None:
+        """Give a logger of the user's the run's settings, by which it compares runs."""
+        if isinstance(self._settings.logger, Part) and self.trainer.logger is not None:
+            self.trainer.logger.log_hyperparams(config)
 
-        def tell(trainer: pl.Trainer, _: object) -> None:
-            latest = {name: float(value) for name, value in trainer.callback_metrics.items()}
-            log(self.history.curves, latest)
+    def mirror(self, dashboard: Dashboard) -> None:
+        """Give `dashboard` the curves after each epoch, and all else as it is logged."""
 
-        hooks = LambdaCallback(on_train_epoch_end=tell, on_fit_end=tell)
-        self.trainer.callbacks.append(hooks)  # type: ignore[attr-defined]
+        def tell(*_: object) -> None:
+            dashboard.log_epochs(self.history.curves)
+
+        self.trainer.callbacks.append(LambdaCallback(on_train_epoch_end=tell))  # type: ignore[attr-defined]
+        self.trainer.loggers = [*self.trainer.loggers, Relay(dashboard.log_metrics)]
 
     def upgrade(self, data: ReachData) -> None:
         """Bring an earlier release's checkpoint up to date, before any process reads it."""
@@ -79,13 +84,15 @@ def _module(settings: Settings, build: Build) -> SurrogateModule:
         raise InputError(f"scheduler.interval cannot be {interval!r}. It should be step or epoch.")
     network = settings.model.model_dump()
     if isinstance(settings.model, Part):
-        network = {"network": build(settings.model.node | {"_partial_": True}, "model")}
+        network = {"network": settings.model.make("model", _partial_=True)}
     module = SurrogateModule(
         **network,
         optimizer=build(settings.optimizer | {"_partial_": True}, "optimizer"),
         scheduler=build(schedule | {"_partial_": True}, "scheduler"),
         interval=interval,
     )
+    if settings.objective.loss is not None:
+        loss_of(settings.objective.loss)
     group = "optimizer"
     try:
         optimizer, group = module.optimizer([torch.zeros(1, requires_grad=True)]), "scheduler"
@@ -109,12 +116,12 @@ def _trainer(
     given = {name: build(value, f"trainer.{name}") for name, value in chosen.passed.items()}
     arguments: dict[str, Any] = {
         "accelerator": accelerator(chosen),
-        "devices": chosen.devices,
+        "devices": devices(chosen),
         "num_nodes": chosen.num_nodes,
         "strategy": "ddp" if chosen.processes > 1 else "auto",
         "max_epochs": chosen.max_epochs,
         "default_root_dir": folder,
-        "logger": _loggers(settings, folder),
+        "logger": loggers_of(settings, folder),
         "enable_progress_bar": bar and sys.stdout.isatty(),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
@@ -129,7 +136,7 @@ def _trainer(
     try:
         trainer = pl.Trainer(**arguments)
         if chosen.processes > 1:
-            plugins[1].validate_settings(chosen.devices, chosen.num_nodes)
+            plugins[1].validate_settings(chosen.per_node, chosen.num_nodes)
     except (TypeError, ValueError, RuntimeError, ImportError) as error:
         raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
     if 0 in (trainer.limit_test_batches, trainer.limit_train_batches) or trainer.barebones:
@@ -157,19 +164,6 @@ def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callba
         if not any(isinstance(callback, needed) for callback in made.values()):
             raise InputError(f"A run needs zonoreach.training.{needed.__name__} in its callbacks.")
     return list(made.values())
-
-
-def _loggers(settings: Settings, folder: Path) -> list[Logger]:
-    if settings.logger.kind != "tensorboard":
-        return [CSVLogger(folder, "logs")]
-    try:
-        board = TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
-    except ModuleNotFoundError:
-        raise InputError(
-            "TensorBoard is not installed. "
-            'In your clone of zonoreach, run: pip install ".[tensorboard]"'
-        ) from None
-    return [board, CSVLogger(folder, "logs")]
 
 
 def _listed(value: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
 from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
+from zonoreach.training.run.provenance import provenance
 
 _FORMAT = 3  # of checkpoints/
 _RECORD_FORMAT = 1  # of run.json
@@ -25,8 +26,6 @@ _FREE = (
     *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
     *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
 )
-# These take keys that the user adds.
-_OPEN = ("plant.", "model.", "trainer.", "optimizer.", "scheduler.")
 _RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
 
 
@@ -38,6 +37,7 @@ class RunFolder:
     sweep: str | None = None  # the name of the sweep that the run belongs to
     names: dict[str, str] = field(default_factory=dict)  # of the plant, sensor and model
     attempt: str = field(default_factory=lambda: uuid.uuid4().hex)
+    code: dict[str, Any] = field(default_factory=provenance)
 
     @property
     def claimed(self) -> bool:
@@ -117,7 +117,9 @@ class RunFolder:
             raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
         now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
-        added = _OPEN if IMPLIED.keys() <= before.keys() else ("plant.",)
+        # But the Trainer, and whatever has a `_target_`, take keys that the user adds.
+        parts = [key.removesuffix("_target_") for key in now if key.endswith("._target_")]
+        added = ("trainer.", *parts) if IMPLIED.keys() <= before.keys() else ("plant.",)
         before = upgraded_config(before, now)
         for key in sorted({*before, *(key for key in now if key.startswith(added))}):
             if before.get(key) != now.get(key) and not key.startswith(_FREE):
@@ -136,6 +138,8 @@ class RunFolder:
             "format": _RECORD_FORMAT,
             "overrides": self.overrides,
             "attempt": self.attempt,
+            **self.code,
+            "earlier_code": self._earlier_code(),
             "status": status,
             "error": error and describe(error),
             "traceback": error and "".join(traceback.format_exception(error)).splitlines(),
@@ -147,6 +151,12 @@ class RunFolder:
         if own := not self.claimed or self._record().get("attempt") == self.attempt:
             self.record("failed", error)
         return own
+
+    def _earlier_code(self) -> list[dict[str, Any]]:
+        """Whatever other code has trained in this folder, oldest first."""
+        before = self._record() if self.claimed else {}
+        earlier, last = list(before.get("earlier_code", [])), {k: before.get(k) for k in self.code}
+        return [*earlier, last] if before and last != self.code else earlier
 
     def _record(self) -> dict[str, Any]:
         try:

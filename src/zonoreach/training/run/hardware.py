@@ -20,11 +20,12 @@ def accelerator(chosen: Trainer) -> str:
     import torch
 
     found = torch.cuda.device_count()
-    if found >= chosen.devices:
+    needed = max(chosen.devices) + 1 if isinstance(chosen.devices, list) else chosen.per_node
+    if found >= needed:
         return "cuda"
     if found:
         raise InputError(
-            f"trainer.devices={chosen.devices} needs as many GPUs, and PyTorch finds {found}. "
+            f"trainer.devices={chosen.devices} needs {needed} GPUs, and PyTorch finds {found}. "
             "Lower it, or set trainer.accelerator=cpu."
         )
     if chosen.accelerator != "auto":
@@ -36,11 +37,18 @@ def accelerator(chosen: Trainer) -> str:
     return "cpu"
 
 
+def devices(chosen: Trainer) -> int | list[int]:
+    """For Lightning. A list numbers GPUs, and on the CPU it only counts the processes."""
+    if isinstance(chosen.devices, list) and accelerator(chosen) == "cuda":
+        return chosen.devices
+    return chosen.per_node
+
+
 def unused_gpus(chosen: Trainer) -> str:
     """A warning if the run leaves idle a GPU that it can see, or ""."""
     import torch
 
-    found, used = torch.cuda.device_count(), chosen.devices * (accelerator(chosen) == "cuda")
+    found, used = torch.cuda.device_count(), chosen.per_node * (accelerator(chosen) == "cuda")
     if found <= used:
         return ""
     way = "trainer=gpu" if found == 1 else f"trainer=ddp trainer.devices={found}"
@@ -63,7 +71,7 @@ def thread_share(settings: Settings) -> int:
         available = min(available, int(allotted))
         if os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1":  # the share is this process's own
             return available
-    return max(available // chosen.devices, 1)
+    return max(available // chosen.per_node, 1)
 
 
 @contextmanager

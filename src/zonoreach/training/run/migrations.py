@@ -28,7 +28,9 @@ _FILE_KEYS = (
 
 def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     """An earlier run's dotted config, as this release would have written it."""
-    before = IMPLIED | {"model._target_": f'"{TRANSFORMER}"'} | before
+    before = IMPLIED | before
+    if "model._target_" in now:  # a config of the user's may still lack it
+        before.setdefault("model._target_", f'"{TRANSFORMER}"')
     if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):
         # `fit` went through a file. The fingerprint of the data still guards the folder.
         before |= {f"data.{key}": now[f"data.{key}"] for key in _FILE_KEYS}

@@ -15,7 +15,7 @@ from zonoreach.training.run.hardware import accelerator, limited_threads, thread
 from zonoreach.training.run.processes import run_apart
 from zonoreach.training.run.tracking import tracked
 from zonoreach.training.settings import Settings
-from zonoreach.training.settings.training import Build
+from zonoreach.training.settings.base import Build
 from zonoreach.training.sources import Task, gather
 
 
@@ -83,10 +83,11 @@ class Run:
         bar = folder.sweep is None and self.say is not silence
         training = Training(settings, folder.path, self.build, self.say, bar)
         folder.claim(task.split.fingerprint)
+        training.describe(folder.config)
         self.say(f"Run folder: {folder.path}")
         with tracked(settings.logger, folder, self.say) as dashboard:
             if dashboard is not None:
-                training.mirror(dashboard.log_epochs)
+                training.mirror(dashboard)
             if warning := unused_gpus(settings.trainer):
                 self.say(warning)
                 task = replace(task, notes=task.notes + Notes.warning(warning))

@@ -1,12 +1,13 @@
 """logger=wandb: one wandb run a job, which can fail without costing the job its results."""
 
+import hashlib
 import math
 import os
 import re
 import secrets
 import shlex
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from zonoreach.evaluation.report.table import summary_rows
 from zonoreach.storage import write_atomically
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.processes import describe
-from zonoreach.training.settings.training import FileLogger, WandbLogger
+from zonoreach.training.settings.training import Logger, WandbLogger
 
 _LONGEST_NAME = 128
 _LOGIN = "wandb refuses the login. Run `wandb login --relogin`, and check logger.entity."
@@ -27,12 +28,13 @@ _CURVES = {
     "loss/validation": "validation_loss",
     "learning_rate": "learning_rate",
 }
-_OWN = ("train_loss", "val_loss", "log_val_loss", "learning_rate")
+_IN_CURVES = ("epoch", "train_loss", "val_loss", "learning_rate")  # by Lightning's names
+_STEP = "trainer/global_step"
 
 
 @contextmanager
 def tracked(
-    chosen: FileLogger | WandbLogger, folder: RunFolder, say: Callable[[str], None]
+    chosen: Logger, folder: RunFolder, say: Callable[[str], None]
 ) -> Iterator["Dashboard | None"]:
     """The dashboard of what happens inside, if the logger is wandb. It ends with the results."""
     if not isinstance(chosen, WandbLogger):
@@ -65,7 +67,8 @@ class Dashboard:
         self._chosen, self._folder, self._say = chosen, folder, say
         self._mode = _mode(chosen)
         self._run: Any = None
-        self._logged = 0  # epochs, which are also wandb's steps
+        self._logged = 0  # epochs
+        self._latest: dict[str, float] = {}
 
     def start(self) -> None:
         errors = _wandb().errors
@@ -84,24 +87,29 @@ class Dashboard:
                 self._mode = "offline"
                 self._start()
 
-    def log_epochs(self, curves: Metrics, latest: dict[str, float]) -> None:
-        """The epochs that wandb lacks. What callbacks have logged goes with the newest."""
+    def log_epochs(self, curves: Metrics) -> None:
+        """The epochs that wandb lacks."""
         if self._run is None:
             return
         with self._guarded():
-            count = len(curves["epoch"])
-            for index in range(self._logged, count):
-                row = {key: curves[name][index] for key, name in _CURVES.items()}
-                more = {k: v for k, v in latest.items() if k not in _OWN and index == count - 1}
-                self._run.log(more | row)
+            for index in range(self._logged, len(curves["epoch"])):
+                self._run.log({key: curves[name][index] for key, name in _CURVES.items()})
                 self._logged = index + 1
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int) -> None:
+        """What else the module and the callbacks log, against the optimiser's steps."""
+        row = {name: value for name, value in metrics.items() if name not in _IN_CURVES}
+        self._latest |= row
+        if row and self._run is not None:
+            with self._guarded():
+                self._run.log(row | {_STEP: step})
 
     def succeed(self) -> None:
         metrics = self._folder.metrics()
         if self._run is None:  # it was lost on the way, and a new start replays the history
             with suppress(InputError):
                 self.start()
-        self.log_epochs(metrics["history"], {})
+        self.log_epochs(metrics["history"])
         if self._run is not None:
             with self._guarded():
                 self._log_results(metrics)
@@ -117,8 +125,7 @@ class Dashboard:
         wandb, chosen, folder = _wandb(), self._chosen, self._folder
         identity, offline = self._identity(), self._mode != "online"
         earlier = list(folder.path.glob(f"wandb/offline-run-*-{identity}"))
-        named = [f"{group}={name}" for group, name in folder.names.items()]
-        swept = [t for t in folder.overrides if not t.startswith("logger") and t not in named]
+        names = {f"{group}_name": name for group, name in folder.names.items()}
         self._run = wandb.init(
             id=identity,
             resume=None if offline else "allow",
@@ -127,14 +134,15 @@ class Dashboard:
             project=chosen.project,
             entity=chosen.entity,
             group=chosen.group or (folder.sweep and folder.sweep[:_LONGEST_NAME]),
-            name=_shortened(" ".join([*named, *swept])),
+            name=run_name(folder),
             tags=chosen.tags,
-            config=folder.config | {f"{group}_name": name for group, name in folder.names.items()},
+            config=folder.config | names | {"code": folder.code},
             reinit="create_new",
             # The machine's monitor may ask a cloud's metadata server, which is not offline.
             settings=wandb.Settings(silent=True, console="off", x_disable_stats=offline),
         )
-        self._logged = self._run.step
+        self._logged = int(self._run.summary.get("epoch", 0)) if self._run.resumed else 0
+        self._run.define_metric("*", step_metric=_STEP, step_sync=False)
         for curve in ("loss/*", "learning_rate"):
             self._run.define_metric(curve, step_metric="epoch")
         for measure in ("width", "volume", "coverage"):
@@ -171,7 +179,7 @@ class Dashboard:
         if self._mode == "offline":  # or it would become an artifact, staged outside the folder
             table.bind_to_run(run, "results", run.step)
         run.log({"results": table, **images})
-        run.summary.update(_summary(metrics))
+        run.summary.update(self._latest | _summary(metrics))
         own = Path(
             shutil.copytree(path / "predictor", Path(run.dir, "predictor"), dirs_exist_ok=True)
         )
@@ -276,7 +284,14 @@ def _wandb() -> Any:
     return wandb
 
 
-def _shortened(name: str) -> str:
-    """Swept settings may stand at either end."""
-    half = _LONGEST_NAME // 2 - 1
-    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[-half:]}"
+def run_name(folder: RunFolder) -> str:
+    """Its parts, its overrides and its seed. A digest stands for what is too long to show."""
+    named = [f"{group}={name}" for group, name in folder.names.items()]
+    typed = [text.lstrip("+") for text in folder.overrides]
+    others = [t for t in typed if not t.startswith(("logger", "seed=")) and t not in named]
+    name, seed = " ".join([*named, *others]), f" seed={folder.config.get('seed')}"
+    if len(name + seed) > _LONGEST_NAME:
+        digest = f" …{hashlib.sha256(name.encode()).hexdigest()[:6]}… "
+        half = (_LONGEST_NAME - len(digest + seed)) // 2
+        name = name[:half] + digest + name[-half:]
+    return name + seed

@@ -1,8 +1,11 @@
 """What all groups of settings share: their types, and how a fault is worded."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
+
+from zonoreach.errors import InputError
 
 Count = Annotated[int, Field(ge=1, le=10_000_000)]
 Positive = Annotated[float, Field(gt=0)]
@@ -10,6 +13,7 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Margin = Annotated[float, Field(ge=1)]
 Bound = float | list[float] | list[list[float]] | None
 Column = str | int
+Build = Callable[[Any, str], Any]  # makes what a `_target_` names, given its node and its key
 
 
 class Group(BaseModel):
@@ -22,10 +26,34 @@ class Part(Group):
     model_config = ConfigDict(extra="allow")
 
     target: str = Field(alias="_target_")
+    _build: Build | None = None  # from `Settings.parse`, since only the commands import Hydra
+
+    def model_post_init(self, context: Any, /) -> None:
+        self._build = context
 
     @property
     def node(self) -> dict[str, Any]:
         return {"_target_": self.target, **(self.model_extra or {})}
+
+    def make(self, key: str, **keywords: Any) -> Any:
+        """The object, built with plain `keywords` too. An error names it by the setting's `key`."""
+        if self._build is None:
+            raise InputError(f"{key}._target_ needs settings from zonoreach.datamodule.")
+        return self._build(self.node | keywords, key)
+
+
+def or_part(*targets: str) -> Discriminator:
+    """Chooses `Own` where a setting names a `_target_` other than these, or else `SHIPPED`."""
+
+    def kind(node: Any) -> str:
+        own = isinstance(node, dict) and "_target_" in node and node["_target_"] not in targets
+        return "own" if own or isinstance(node, Part) else "shipped"
+
+    return Discriminator(kind)
+
+
+Own = Annotated[Part, Tag("own")]
+SHIPPED = Tag("shipped")
 
 
 def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -> str:
@@ -36,7 +64,8 @@ def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -
     if first["type"] == "extra_forbidden":
         return f"{name} is not a setting. `zonoreach train --cfg job` lists those there are."
     if first["type"] == "missing":
-        return f"{prefix}{'.'.join(map(str, first['loc']))} is missing. Give it a value."
+        key = ".".join(str(part) for part in first["loc"] if part != SHIPPED.tag)
+        return f"{prefix}{key} is missing. Give it a value."
     wishes = [fault["msg"].removeprefix("Input should be ") for k, fault in faults if k == key]
     shown = repr(first["input"])
     shown = shown if len(shown) <= 60 else shown[:57] + "..."

@@ -1,13 +1,22 @@
 """Settings for calibration and the set-based methods."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from zonoreach.training.settings.base import Bound, Count, Group, Margin, Share
+from zonoreach.training.settings.base import (
+    SHIPPED,
+    Bound,
+    Count,
+    Group,
+    Margin,
+    Own,
+    Share,
+    or_part,
+)
 
 
 class Calibration(Group):
     mode: Literal["per_step", "joint", "pac"]
-    score: Literal["scale", "inflation"]
+    score: Annotated[Annotated[Literal["scale", "inflation"], SHIPPED] | Own, or_part()]
     confidence: Share
 
 

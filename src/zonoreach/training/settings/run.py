@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import json
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError
 
 from zonoreach.conformal import Rule
+from zonoreach.conformal.own import OwnScore
 from zonoreach.data.division import MAX_ORDER
 from zonoreach.errors import InputError
 from zonoreach.reach.bounds import given_bound
-from zonoreach.training.settings.base import Group, Share, describe
+from zonoreach.training.settings.base import Build, Group, Part, Share, describe
 from zonoreach.training.settings.data import LogData, SimulatedData
 from zonoreach.training.settings.methods import Algorithm1, Calibration, Envelope
 from zonoreach.training.settings.training import (
     Certificate,
-    FileLogger,
+    Logger,
     Model,
     Objective,
     Trainer,
     Transformer,
-    WandbLogger,
 )
 
 MAX_HORIZON = 200
@@ -45,23 +47,28 @@ class Settings(Group):
     callbacks: dict[str, dict[str, Any] | None]
     optimizer: dict[str, Any]
     scheduler: dict[str, Any]
-    logger: Annotated[FileLogger | WandbLogger, Field(discriminator="kind")]
+    logger: Logger
 
     @classmethod
-    def parse(cls, values: dict[str, Any]) -> Settings:
+    def parse(cls, values: dict[str, Any], build: Build | None = None) -> Settings:
+        """`build` will make the parts that the user has named by `_target_`."""
         try:
-            settings = cls.model_validate(values)
+            settings = cls.model_validate(values, context=build)
         except ValidationError as error:
             raise InputError(describe(error, values)) from None
         for broken, message in settings._conflicts():
             if broken:
                 raise InputError(message)
+        settings.rule.make_score(None)  # one that cannot be made is refused before any work
         return settings
 
     @property
     def rule(self) -> Rule:
         chosen = self.calibration
-        return Rule(self.delta, chosen.mode, chosen.confidence, chosen.score)
+        rule = partial(Rule, self.delta, chosen.mode, chosen.confidence)
+        if isinstance(chosen.score, Part):
+            return rule(OwnScore(chosen.score.target, json.dumps(chosen.score.model_extra)))
+        return rule(chosen.score)
 
     @property
     def slanted(self) -> bool:
@@ -105,6 +112,10 @@ class Settings(Group):
             (
                 width % heads != 0,
                 f"model.width ({width}) must be a multiple of model.heads ({heads}).",
+            ),
+            (
+                isinstance(trainer.devices, list) and len(set(trainer.devices)) < trainer.per_node,
+                f"trainer.devices={trainer.devices} names a device twice.",
             ),
             (
                 trainer.batch_size < trainer.processes,

@@ -1,14 +1,10 @@
 """Settings for the network, its training and its logging."""
 
-from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Discriminator, Field, Tag
+from pydantic import ConfigDict, Field, model_validator
 
-from zonoreach.training.settings.base import Count, Group, Part, Positive
-
-Build = Callable[[Any, str], Any]  # makes what a `_target_` names, given its node and its key
-
+from zonoreach.training.settings.base import SHIPPED, Count, Group, Own, Part, Positive, or_part
 
 TRANSFORMER = "zonoreach.models.networks.Transformer"
 
@@ -21,15 +17,7 @@ class Transformer(Group):
     hidden: Annotated[int, Field(ge=1, le=16384)]
 
 
-def _network_kind(node: Any) -> str:
-    own = isinstance(node, dict) and node.get("_target_", TRANSFORMER) != TRANSFORMER
-    return "own" if own or isinstance(node, Part) else "transformer"
-
-
-Model = Annotated[
-    Annotated[Transformer, Tag("transformer")] | Annotated[Part, Tag("own")],
-    Discriminator(_network_kind),
-]
+Model = Annotated[Annotated[Transformer, SHIPPED] | Own, or_part(TRANSFORMER)]
 
 
 class Objective(Group):
@@ -38,10 +26,24 @@ class Objective(Group):
     input_tokens: bool
     feedback: Literal["raw", "inflated"]
     fallback: bool = False  # learn from outcomes if the data give no labels
+    loss: Part | None = None  # None: the learner's own
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_loss_apart(cls, node: Any) -> Any:
+        """In the config, a loss's `_target_` and arguments stand among the objective's keys."""
+        if not isinstance(node, dict) or "_target_" not in node:
+            return node
+        own = cls.model_fields.keys() - {"loss"}
+        loss = {key: value for key, value in node.items() if key not in own}
+        return {key: node[key] for key in own & node.keys()} | {"loss": loss}
 
 
 class Certificate(Group):
     kind: Literal["history", "envelope", "oracle", "none"]
+
+
+Gpus = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=64)]
 
 
 class Trainer(Group):
@@ -50,7 +52,7 @@ class Trainer(Group):
     model_config = ConfigDict(extra="allow")
 
     accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
-    devices: Annotated[int, Field(ge=1, le=64)]
+    devices: Annotated[int, Field(ge=1, le=64)] | Literal["auto", -1] | Gpus
     num_nodes: Annotated[int, Field(ge=1, le=1024)] = 1
     threads: Annotated[int, Field(ge=1, le=1024)] | None
     max_epochs: Count
@@ -61,8 +63,21 @@ class Trainer(Group):
     weight_decay: Annotated[float, Field(ge=0)]
 
     @property
+    def per_node(self) -> int:
+        """The processes on each node. Left open, that is one for each GPU, or one on the CPU."""
+        if isinstance(self.devices, list):
+            return len(self.devices)
+        if isinstance(self.devices, int) and self.devices > 0:
+            return self.devices
+        if self.accelerator in ("cpu", "mps"):
+            return 1
+        import torch
+
+        return max(torch.cuda.device_count(), 1)
+
+    @property
     def processes(self) -> int:
-        return self.devices * self.num_nodes
+        return self.per_node * self.num_nodes
 
     @property
     def passed(self) -> dict[str, Any]:
@@ -80,3 +95,8 @@ class WandbLogger(Group):
     group: str | None
     tags: list[str]
     mode: Literal["auto", "online", "offline"]
+
+
+Logger = Annotated[
+    Annotated[FileLogger | WandbLogger, Field(discriminator="kind"), SHIPPED] | Own, or_part()
+]
