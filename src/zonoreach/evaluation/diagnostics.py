@@ -10,10 +10,11 @@ from zonoreach.arrays import Array, evenly
 from zonoreach.conformal.intervals import clopper_pearson
 from zonoreach.data.simulated import UNSEEN_RUNS
 from zonoreach.data.split import Split
-from zonoreach.evaluation.tally import evaluate, uncalibrated, width_at_coverage
+from zonoreach.evaluation.tally import evaluate
 from zonoreach.models.structure import Structure, excitation
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import LINEAR_PROGRAMS, Fitted
+from zonoreach.predictor.scoring import width_at_coverage
 
 
 def diagnostics(
@@ -56,9 +57,11 @@ def validation_widths(predictor: Predictor, fitted: Fitted, split: Split) -> dic
     examples = split.validation.examples
     if predictor.dimensions.n_y > 3 and not predictor.model.gives_boxes:
         examples = examples.thinned(LINEAR_PROGRAMS)
+    (model, linear), evidence = fitted.before_validation, predictor.evidence
+    rule, floor = evidence.transformer.rule, fitted.linear.floor
     return {
-        name: width_at_coverage(uncalibrated(model), examples, fitted.linear.floor, predictor.delta)
-        for name, model in zip(("width", "linear_width"), fitted.before_validation, strict=True)
+        "width": width_at_coverage(model, examples, rule, floor, apart=evidence.apart),
+        "linear_width": width_at_coverage(linear, examples, rule, floor),
     }
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from zonoreach.arrays import Array, Mask, evenly
 from zonoreach.conformal import AdaptiveScale
 from zonoreach.conformal.intervals import clopper_pearson
-from zonoreach.conformal.scores import ScaleScore
 from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.runs import Windows
 from zonoreach.models.protocols import Model
@@ -88,13 +87,6 @@ def evaluate_adaptive(
         volume = (np.concatenate(volumes) * factors ** radii[0].shape[-1]).mean(axis=0)
     claim = Claim.long_run(delta)
     return Tally(np.asarray(widths), score <= factors, claim.guarantee, claim.note, volume), factors
-
-
-def width_at_coverage(method: Method, examples: Examples, floor: Array, delta: float) -> float:
-    """The mean width, with the sets scaled to hold 1 - δ of these same examples."""
-    sets, score = method(examples.query).sets, ScaleScore(floor)
-    scale = np.quantile(score(against_outcomes(sets), examples.outcomes), 1 - delta, axis=(0, 1))
-    return float(2 * score.resize(sets, scale).radius.mean())
 
 
 def thinned(examples: Examples, most: int) -> Examples:
