@@ -46,9 +46,10 @@ def test_the_benchmarks_dense_baseline_gives_algorithm_1s_widths(study, plant, e
 
 
 @pytest.mark.slow
-def test_the_study_tabulates_its_runs_and_reuses_them(study, tmp_path, capsys):
-    arguments = ["--only", "nonlinear", "--seeds", "1", "--folder", str(tmp_path)]
+def test_the_study_tabulates_its_runs_and_reuses_them(study, tmp_path, capsys, monkeypatch):
+    arguments = ["--only", "plants", "--seeds", "1", "--folder", str(tmp_path)]
     results = study("results")
+    monkeypatch.setattr(results, "PLANTS", {"duffing": results.DUFFING})
     results.main([*arguments, "--set", "experiment=smoke"])
     printed = capsys.readouterr().out
     runs = results.Study(tmp_path, 1, None, ["horizon=0"]).runs("plant=duffing query=measured")

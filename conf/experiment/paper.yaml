@@ -23,7 +23,7 @@ data:
 
 algorithm1:
   bound: 0.006  # the data contradict it, and the report says so
-  generators: [[1]]  # one generator, the same for every output
+  generators: [[1]]  # one generator, as printed: the labels are then thin. null: a box
   samples: 50
   single_run: true
   constant: false

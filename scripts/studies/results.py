@@ -19,13 +19,16 @@ from zonoreach.arrays import evenly
 from zonoreach.data.examples import Examples
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
+from zonoreach.evaluation.report.jobs import find_jobs
+from zonoreach.evaluation.report.steps_table import PAPER_COLUMNS
+from zonoreach.evaluation.report.sweep import Spread, pool
 from zonoreach.evaluation.tally import evaluate
+from zonoreach.storage import write_json
 
 Metrics = dict[str, Any]
 
 CASES = [(sensor, query) for query in ("ensemble", "measured") for sensor in PAPER_SENSORS]
-# The paper's Table I at steps 6 to 8.
-PAPER_COLUMNS = ("monte_carlo", "exact", "transformer", "matrix_zonotope", "ho_kalman")
+# The paper's Table I at steps 6 to 8, under PAPER_COLUMNS.
 PUBLISHED = {
     "cross_block": [
         [0.254, 0.451, 0.680, 3.298, 0.371],
@@ -54,6 +57,22 @@ LOGS = {
 }
 SHORT = "trainer.max_epochs=10"
 DUFFING = "plant=duffing query=measured"
+SMALL_SETS = (
+    "plant=duffing plant.initial_set.radius=0.1 plant.input_set.radius=0.1 "
+    "plant.variation.shift=15 data.calibrate_on=family"
+)
+PLANTS = {
+    "`paper`": "query=measured",
+    "`saturating`": "plant=saturating query=measured",
+    "`duffing`": DUFFING,
+    "`duffing`, small ensembles, `objective=labels`": f"{SMALL_SETS} objective=labels",
+}
+NONLINEAR_LOGS = ("dc_generator", "silverbox", "two_tanks", "unbalanced_disk")
+NETWORKS = ("model=mlp", "")  # the second is the default Transformer
+MODELS = ("linear", "nonlinear terms", "MLP", "Transformer", "coverage")
+PAPER = "experiment=paper trainer.max_epochs=1"
+MORE_DATA = "algorithm1.samples=2000 algorithm1.single_run=false"
+READINGS = ("", "certificate=oracle", MORE_DATA, "algorithm1.generators=null")
 PARTS = {
     "paper's plant, ensemble": [
         "",
@@ -74,12 +93,15 @@ class Study:
     def __init__(self, folder: Path, seeds: int, logs: Path | None, extra: Sequence[str]) -> None:
         self.folder, self.seeds, self.log_folder, self.extra = folder, seeds, logs, list(extra)
 
-    def runs(self, overrides: str, seeds: int | None = None, *more: str) -> list[Metrics]:
+    def runs(
+        self, overrides: str, seeds: int | None = None, *more: str, name: str = ""
+    ) -> list[Metrics]:
+        """The folder is named after `name` and `overrides`, and not after `more`."""
         found = []
+        name = "_".join(f"{name} {overrides}".replace("=", "-").split()) or "default"
+        name = "".join(c if c.isalnum() or c in "._-" else "." for c in name)
         for seed in range(seeds or self.seeds):
-            name = "_".join(overrides.replace("=", "-").split()) or "default"
-            path = self.folder / "".join(c if c.isalnum() or c in "._-" else "." for c in name)
-            path = path / str(seed)
+            path = self.folder / name / str(seed)
             status = path / "run.json"
             if not status.exists() or json.loads(status.read_text())["status"] != "finished":
                 path.mkdir(parents=True, exist_ok=True)
@@ -129,12 +151,41 @@ class Study:
         tally = evaluate(predictor.transformer_tube, fresh)
         return [tally.widths.mean(axis=-1), tally.held.mean(axis=0)]
 
-    def nonlinear(self) -> None:
+    def plants(self) -> None:
         rows = []
-        for plant in ("saturating", "duffing"):
-            runs = self.runs(f"plant={plant} query=measured")
-            rows.append([plant, *compared(runs, "linear", "transformer")])
-        table(["plant", "linear", "coverage", "transformer", "coverage", "ratio"], rows)
+        for title, overrides in PLANTS.items():
+            mlp, own = (self.runs(f"{overrides} {network}".strip()) for network in NETWORKS)
+            terms = [run["methods"].get("nonlinear_terms") for run in own]
+            rows.append([title, *beside(entries(own, "linear"), terms, mlp, own, "transformer")])
+        table(["plant", *MODELS], rows)
+
+    def networks_on_logs(self) -> None:
+        """A log drifts, so each method adapts along the test rows: that evens out the coverage."""
+        if self.log_folder is None:
+            print("Give --logs FOLDER for the measured logs.\n")
+            return
+        rows, name = [], "transformer_adaptive"
+        for log in NONLINEAR_LOGS:
+            path = self.log_folder / f"{log}.csv"
+            columns = path.read_text(encoding="utf-8").partition("\n")[0].split(",")
+            inputs, outputs = (",".join(c for c in columns if c[0] == kind) for kind in "uy")
+            given = [f"data.path='{path}'", f"data.inputs=[{inputs}]", f"data.outputs=[{outputs}]"]
+            mlp, own = (
+                self.runs(f"data=log {network}".strip(), None, *given, name=log)
+                for network in NETWORKS
+            )
+            terms = [self._without_network(log, given)["methods"][name]]
+            linear = entries(own, "linear_adaptive")
+            rows.append([f"`{log}`", *beside(linear, terms, mlp, own, name)])
+        table(["log", *MODELS], rows)
+
+    def _without_network(self, log: str, given: Sequence[str]) -> Metrics:
+        """The metrics of a log's closed-form models, which no seed changes."""
+        path = self.folder / f"{log}_terms.json"
+        if not path.exists():
+            study = zonoreach.datamodule("data=log", *given, *self.extra).study
+            write_json(path, study.evaluate(study.finish(None)).metrics)
+        return dict(json.loads(path.read_text()))
 
     def logs(self) -> None:
         if self.log_folder is None:
@@ -172,15 +223,82 @@ class Study:
             table([title, "raw", "coverage", "calibrated", "coverage"], rows)
 
     def paper(self) -> None:
+        """The two commands of the manual, and their table beside the published one."""
+        folder = self.folder / "paper"
+        folder.mkdir(parents=True, exist_ok=True)
+        swept = [
+            f"sensor={','.join(PAPER_SENSORS)}",
+            f"seed={','.join(map(str, range(self.seeds)))}",
+        ]
+        train = ["train", "-m", *PAPER.split(), *swept, "trainer.threads=1", *self.extra]
+        with (folder / "output.txt").open("w") as log, contextlib.redirect_stdout(log):
+            if cli.main([*train, f"hydra.sweep.dir='{folder}'"]):
+                raise SystemExit(f"A run in {folder} failed.")
+            cli.main(["report", str(folder), "steps=[6,7,8]"])
         rows = []
-        for sensor in PAPER_SENSORS:
-            runs = self.runs(f"experiment=paper sensor={sensor} trainer.max_epochs=5", 1)
-            ours = np.array([mean(runs, name, "width")[1:4] for name in PAPER_COLUMNS]).T
-            coverage = mean(runs, "transformer", "coverage")[1:4]
-            for step, pair in enumerate(zip(ours, PUBLISHED[sensor], strict=True)):
-                cells = [f"{own:.3f} ({theirs:.3f})" for own, theirs in zip(*pair, strict=True)]
-                rows.append([sensor, step + 6, *cells, f"{coverage[step]:.1%}"])
+        for group in pool(find_jobs([folder])).groups:
+            sensor, found = group.settings["sensor"], {e.method: e.steps for e in group.methods}
+            for step, published in enumerate(PUBLISHED[sensor], start=6):
+                cells = [
+                    f"{found[name][step][0].as_number()} ({theirs:.3f})"
+                    for name, theirs in zip(PAPER_COLUMNS, published, strict=True)
+                ]
+                rows.append([sensor, step, *cells, found["transformer"][step][1].as_percent()])
         table(["sensor", "step", *PAPER_COLUMNS, "coverage"], rows)
+
+    def tightened(self) -> None:
+        """What the paper's labels cover, and why. No network is trained."""
+        rows = []
+        for overrides in READINGS:
+            found = [
+                tightened_sets(f"sensor={sensor}", f"seed={seed}", *overrides.split(), *self.extra)
+                for sensor in PAPER_SENSORS
+                for seed in range(self.seeds)
+            ]
+            width, held, in_hull, filled = np.transpose(found)
+            shares = [f"{held.mean():.0%}", span(held, ".0%"), f"{in_hull.mean():.0%}"]
+            rows.append([quoted(overrides), f"{width.mean():.3f}", *shares, f"{filled.mean():.0%}"])
+        heads = ["width", "coverage", "over the runs", "that of the hull", "hull filled"]
+        table(["`experiment=paper` with", *heads], rows)
+
+
+def tightened_sets(*overrides: str) -> list[float]:
+    """Their width and coverage, their hulls' coverage, and the share of a hull that they fill."""
+    study = zonoreach.datamodule("experiment=paper", "data.training_queries=40", *overrides).study
+    test = study.task.split.test
+    sets = study.learner.teacher()[0]["tightened"](test.query).sets
+    hull = sets.interval_hull()
+    held, in_hull = (own.contains(test.outcomes[0]).mean() for own in (sets, hull))
+    return [2 * sets.radius.mean(), held, in_hull, (sets.volume() / hull.volume()).mean()]
+
+
+def entries(runs: Sequence[Metrics], method: str) -> list[Metrics]:
+    return [run["methods"][method] for run in runs]
+
+
+def beside(
+    linear: Sequence[Metrics],
+    terms: Sequence[Metrics | None],
+    mlp: Sequence[Metrics],
+    own: Sequence[Metrics],
+    method: str,
+) -> list[str]:
+    """A row under MODELS. The first two are a method's entries, and the next two whole runs."""
+    columns = [linear, [entry for entry in terms if entry], entries(mlp, method)]
+    columns.append(entries(own, method))
+    cells = [width_cell(column) if column else "none helps" for column in columns]
+    coverages = [np.mean([entry["coverage"] for entry in column]) for column in columns if column]
+    return [*cells, span(np.array(coverages), ".1%")]
+
+
+def width_cell(found: Sequence[Metrics]) -> str:
+    """The mean and deviation over seeds, and how often validation has dropped the network."""
+    spread = Spread.of([float(np.mean(entry["width"])) for entry in found])
+    dropped = sum(entry.get("answered_by") in ("linear", "terms") for entry in found)
+    text = f"{spread.mean:.3g}"
+    if spread.deviation and spread.deviation > 1e-9 * spread.mean:
+        text += f" ± {spread.deviation / spread.mean:.1%}"
+    return text + "†" * (dropped if len(found) > 1 else 0)
 
 
 def narrowest(sensor: str, query: str, count: int = 200_000) -> np.ndarray:
@@ -240,7 +358,8 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def main(arguments: Sequence[str]) -> None:
-    sections = ("limit", "nonlinear", "logs", "generalisation", "parts", "paper")
+    sections = ["plants", "networks_on_logs", "limit", "logs", "generalisation", "parts"]
+    sections += ["paper", "tightened"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--folder", type=Path, default=Path("outputs/study"))

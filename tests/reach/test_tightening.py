@@ -65,3 +65,8 @@ def test_a_bad_label_spoils_only_those_that_have_it_as_context(family):
     bad = np.arange(9)[None] == 1
     labels = Labels(family[1][:1], Zonotope.point(np.zeros((1, 9, 2))), bad, bad & False)
     assert np.flatnonzero(labels.usable).tolist() == [0, 7, 8]
+
+
+def test_bisection_is_as_exact_in_a_vast_set():
+    vast, box = Zonotope.box(np.zeros(2), 1e6), Zonotope.box(np.zeros(2), [0.1, 0.2])
+    assert contract(vast, Membership(box.contains)).radius == pytest.approx([0.1, 0.2], rel=1e-3)

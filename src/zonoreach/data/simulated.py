@@ -67,9 +67,10 @@ class Simulator:
         streams = np.random.default_rng(sampling.seed).spawn(len(_STAGES))
         self._rng = dict(zip(_STAGES, streams, strict=True))
         self._family, self._measured = sampling.calibrate_on == "family", sampling.measured
+        self._nonlinear = not isinstance(self._plant, LinearPlant)
         self._order = self._rows = 0  # until `split` is given the order
         self.notes = Notes()
-        if sampling.certificate == "oracle" and not isinstance(self._plant, LinearPlant):
+        if sampling.certificate == "oracle" and self._nonlinear:
             raise InputError("certificate=oracle needs a linear plant, whose exact sets are known.")
 
     def structure_runs(self, longest: int) -> tuple[Runs, Runs]:
@@ -80,7 +81,7 @@ class Simulator:
         return runs[:count], runs[count:]
 
     def split(self, order: int) -> Split:
-        sampling, nonlinear = self._sampling, not isinstance(self._plant, LinearPlant)
+        sampling, nonlinear = self._sampling, self._nonlinear
         self._order, self._rows = order, order + sampling.horizon
         fitting, validation, linear_fitting = self._training_sets()
         calibration, test, runs = self._trials()
@@ -160,10 +161,10 @@ class Simulator:
             run = exciting.run(self._plant, 1, samples + self._order, self._rng["single_run"])
             single_run = run.windows(self._order + 1)
             self.notes += Notes.use("Algorithm 1", samples, "samples of one run")
-        if self._sampling.certificate == "envelope":
+        if self._nonlinear or self._sampling.certificate in ("envelope", "dynamics", "custom"):
             varied = replace(self._varied("certifying", count), draw="fresh")
             certifying = self._once(varied, "certifying", self._rows)
-            self.notes += Notes.use("certificate", count)
+            self.notes += Notes.use("certificate and nonlinear terms", count)
         test, calibration = trials["test"], trials["calibration"]
         return Recordings(fitting, held_out, test, certifying, calibration, single_run)
 
@@ -203,10 +204,12 @@ class Simulator:
             found = TrainingSet(Examples.measured(runs, self._order))
         else:
             examples, ranges = [], []
+            # Dynamics read a speed from successive outputs, which separate sets would lose.
+            joint = self._sampling.certificate == "dynamics"
             for part in self._portions(experiments):
                 runs = self._context(part, stage)
                 outcomes = runs.outputs[:, :_OUTCOMES, self._order :].copy()
-                examples.append(Examples(self._query(part, runs), outcomes))
+                examples.append(Examples(self._query(part, runs, joint=joint), outcomes))
                 ranges.append(self._hull(runs))
             found = TrainingSet(Examples.concatenate(examples), Zonotope.concatenate(ranges))
         if self._sampling.certificate == "oracle" and isinstance(self._plant, LinearPlant):

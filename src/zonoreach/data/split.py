@@ -30,7 +30,7 @@ class Recordings:
     fitting: Runs
     validation: Runs
     test: Runs
-    certifying: Runs  # like the training queries' runs, for certificate=envelope
+    certifying: Runs  # like the training queries' runs, for certificates and nonlinear terms
     calibration: Runs | None = None  # of a simulation, whose runs can refute a bound too
     single_run: Runs | None = None  # (samples, order + 1, ·), if Algorithm 1 is to use one run
 

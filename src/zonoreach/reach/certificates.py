@@ -2,19 +2,40 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.query import Query
+from zonoreach.data.runs import Runs
 from zonoreach.models.labels import Labels
 from zonoreach.sets import Zonotope
 
-_HALVINGS = 16
+_MOST_HALVINGS = 60
+_PRECISION = 1e-4  # of a ray's own length: Algorithm 1's sets can be a million times longer
 
 
+@runtime_checkable
 class Certificate(Protocol):
+    """Which outputs cannot be reached. Name your own with `certificate._target_`."""
+
+    def fit(self, runs: Runs) -> None:
+        """Learn what is needed from fitting runs, (count, order + horizon, ·)."""
+        ...
+
+    def outside(self, query: Query, points: Array) -> Mask:
+        """Which `points`, (count, horizon, tried, n_y), no run under the query can reach.
+
+        The query is a batch of `count`, and the answer is (count, horizon, tried). The points
+        that are not outside must form a convex set.
+        """
+        ...
+
+
+class Rays(Protocol):
+    """A certificate for some queries, in the form that contraction asks it."""
+
     def ray_lengths(self, start: Array, directions: Array, longest: Array) -> Array:
         """How far each ray runs before it is certified outside, at most `longest`, (..., rays).
 
@@ -47,22 +68,24 @@ class Membership:
 
     def ray_lengths(self, start: Array, directions: Array, longest: Array) -> Array:
         origin = start[..., None, :]
-        inner, outer = np.zeros_like(longest), longest
-        for _ in range(_HALVINGS):
+        inner, outer = np.zeros_like(longest), np.where(self.holds(origin), longest, 0.0)
+        for _ in range(_MOST_HALVINGS):
+            if (outer - inner <= _PRECISION * outer).all():
+                break
             middle = (inner + outer) / 2
             inside = self.holds(origin + middle[..., None] * directions)
             inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
-        return np.where(self.holds(origin), outer, 0.0)
+        return outer
 
 
-def outside_of(sets: Zonotope) -> Certificate:
+def outside_of(sets: Zonotope) -> Rays:
     """The certificate of known sets. Past three outputs it uses their hulls, to avoid LPs."""
     if sets.dim > 3:
         return Strips(sets.lower, sets.upper)
     return Membership(sets[..., None].contains)
 
 
-def contract(sets: Zonotope, certificate: Certificate) -> Zonotope:
+def contract(sets: Zonotope, certificate: Rays) -> Zonotope:
     """Shorten each generator by the share of the set's reach along it that is not certified out."""
     generators = sets.generators.mT
     length = np.linalg.norm(generators, axis=-1, keepdims=True)
@@ -73,7 +96,7 @@ def contract(sets: Zonotope, certificate: Certificate) -> Zonotope:
     return Zonotope(sets.center, sets.generators * factors[..., None, :])
 
 
-def tighten(query: Query, loose: Zonotope, certificate: Certificate) -> Labels:
+def tighten(query: Query, loose: Zonotope, certificate: Rays) -> Labels:
     """Labels from the `loose` sets of a batch of queries."""
     unbounded = np.asarray(~np.isfinite(loose.radius).all(axis=-1))
     loose = Zonotope(loose.center, np.where(unbounded[..., None, None], 0.0, loose.generators))

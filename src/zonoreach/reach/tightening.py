@@ -1,15 +1,20 @@
 """Algorithm 1's sets, contracted by a certificate: as labels, and as a method to compare."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from zonoreach.arrays import Array, Mask
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
+from zonoreach.data.runs import Runs
 from zonoreach.data.split import Split, TrainingSet
+from zonoreach.errors import InputError
 from zonoreach.models.labels import Labels
+from zonoreach.models.nonlinear import FittedDynamics
 from zonoreach.reach.algorithm1 import Algorithm1
-from zonoreach.reach.certificates import Certificate, Strips, outside_of, tighten
+from zonoreach.reach.certificates import Certificate, Membership, Strips, outside_of, tighten
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Method, Tube
 from zonoreach.sets import Zonotope
@@ -17,18 +22,25 @@ from zonoreach.sets import Zonotope
 _CHUNK = 200
 _MOST_LABELS = 50_000
 
-# For queries, their loose sets, and what `known` says of them.
-Certifier = Callable[[Query, Zonotope, Zonotope | None], Certificate]
+# From queries, their loose sets, and what is known of their experiments.
+Tightener = Callable[[Query, Zonotope, Zonotope | None], Labels]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What the certificates are made of. Only the chosen one's is fitted."""
+
+    envelope: Callable[[], Method]
+    dynamics: Callable[[], FittedDynamics]
+    own: object = None  # the user's, which should be a Certificate
 
 
 class Tightening:
-    def __init__(
-        self, split: Split, algorithm1: Algorithm1, kind: str, envelope: Callable[[], Method]
-    ) -> None:
-        """`kind` names the certificate, and `envelope` fits the one that may serve as such."""
+    def __init__(self, split: Split, algorithm1: Algorithm1, kind: str, sources: Sources) -> None:
+        """`kind` names the certificate."""
         self._split, self._algorithm1, self._kind = split, algorithm1, kind
         self.nominal = algorithm1.nominal
-        self._certifier = self._choose(envelope)
+        self._tightener = self._choose(sources)
 
     def labels(self, training: TrainingSet) -> Labels:
         query, parts = training.examples.query, []
@@ -47,7 +59,8 @@ class Tightening:
     def method(self, context_runs: int) -> Method | None:
         """The same sets for the test queries, unless the certificate knows nothing about those."""
         split, known = self._split, None
-        if self._kind == "oracle" or (self._kind == "history" and split.fitting.ranges):
+        reads_runs = self._kind in ("history", "dynamics") and split.fitting.ranges is not None
+        if self._kind == "oracle" or reads_runs:
             if split.monte_carlo is None:  # the test runs come from many experiments
                 return None
             runs = split.recordings.fitting[:context_runs]  # none is a test run
@@ -68,31 +81,74 @@ class Tightening:
         return tightened
 
     def _tighten(self, query: Query, known: Zonotope | None) -> Labels:
-        loose = self._algorithm1(query).sets
-        return tighten(query, loose, self._certifier(query, loose, known))
+        return self._tightener(query, self._algorithm1(query).sets, known)
 
-    def _choose(self, fit_envelope: Callable[[], Method]) -> Certifier:
-        split = self._split
-        if self._kind == "envelope":
-            envelope = fit_envelope()
-            return lambda query, _, __: _strips(envelope(query).sets)
-        if self._kind == "none":
-            return lambda _, loose, __: _strips(Zonotope.box(loose.center, np.inf))
-        if self._kind == "history" and split.fitting.ranges is None:
-            return self._around_the_centre(split.fitting.examples)
+    def _choose(self, sources: Sources) -> Tightener:
+        kind, fitting = self._kind, self._split.fitting
+        if kind == "custom":
+            return _by_own(sources.own, self._split.recordings.certifying)
+        if kind == "dynamics":
+            return _by_dynamics(sources.dynamics())
+        if kind == "envelope":
+            envelope = sources.envelope()
+            return lambda query, loose, _: tighten(query, loose, _strips(envelope(query).sets))
+        if kind == "none":
+            endless = Strips(np.array(-np.inf), np.array(np.inf))
+            return lambda query, loose, _: tighten(query, loose, endless)
+        if kind == "history" and fitting.ranges is None:
+            return self._by_residuals(fitting.examples)
 
-        def given(_: Query, __: Zonotope, known: Zonotope | None) -> Certificate:
+        def by_known(query: Query, loose: Zonotope, known: Zonotope | None) -> Labels:
             assert known is not None  # the settings refuse an oracle where the plant is unknown
-            return outside_of(known) if self._kind == "oracle" else _strips(known)
+            return tighten(query, loose, outside_of(known) if kind == "oracle" else _strips(known))
 
-        return given
+        return by_known
 
-    def _around_the_centre(self, examples: Examples) -> Certifier:
+    def _by_residuals(self, examples: Examples) -> Tightener:
         """A measured query has one run, so the strips are the range of the residuals."""
         seen = examples[:: -(-len(examples) // 5000)]
         residuals = seen.outcomes[:, 0] - self._algorithm1(seen.query).center
         lower, upper = residuals.min(axis=0), residuals.max(axis=0)
-        return lambda _, loose, __: Strips(loose.center + lower, loose.center + upper)
+
+        def tightener(query: Query, loose: Zonotope, _: Zonotope | None) -> Labels:
+            return tighten(query, loose, Strips(loose.center + lower, loose.center + upper))
+
+        return tightener
+
+
+def _by_dynamics(dynamics: FittedDynamics) -> Tightener:
+    """Contraction keeps a set's centre, so each set is first moved to that of the dynamics."""
+
+    def tightener(query: Query, loose: Zonotope, _: Zonotope | None) -> Labels:
+        reachable = dynamics.reachable(query)
+        return tighten(query, Zonotope(reachable.center, loose.generators), _strips(reachable))
+
+    return tightener
+
+
+def _by_own(certificate: object, runs: Runs) -> Tightener:
+    if not isinstance(certificate, Certificate):
+        raise InputError(
+            "certificate._target_ must make an object with fit(runs) and outside(query, points)."
+        )
+    certificate.fit(runs)
+
+    def tightener(query: Query, loose: Zonotope, _: Zonotope | None) -> Labels:
+        batch = query if query.shape else query[None]
+
+        def holds(points: Array) -> Mask:
+            tried = points if query.shape else points[None]
+            outside = np.asarray(certificate.outside(batch, tried))
+            if outside.shape != tried.shape[:-1] or outside.dtype != bool:
+                raise InputError(
+                    f"certificate: outside() must return booleans of the shape {tried.shape[:-1]}, "
+                    f"one for each point; got {outside.dtype} of the shape {outside.shape}."
+                )
+            return ~outside.reshape(points.shape[:-1])
+
+        return tighten(query, loose, Membership(holds))
+
+    return tightener
 
 
 def _strips(sets: Zonotope) -> Strips:

@@ -11,6 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import canvas
 from zonoreach.evaluation.report.jobs import read_json
+from zonoreach.evaluation.report.methods import aside
 from zonoreach.evaluation.report.plane import draw_points, draw_sets, outline
 from zonoreach.evaluation.report.sweep import Group, Sweep
 from zonoreach.sets import Zonotope
@@ -30,6 +31,7 @@ class Panel:
     steps: list[int]
     tubes: dict[str, Zonotope]  # (horizon,) each; only bounded ones
     runs: Array  # (count, horizon, 2)
+    aside: str  # what answered, if not the Transformer
 
     @classmethod
     def of(cls, group: Group) -> "Panel":
@@ -44,7 +46,8 @@ class Panel:
         runs: Array = np.zeros((0, len(steps), 2))
         if (sample := folder / "test_runs.json").exists():  # earlier releases kept none
             runs = read_json(sample, lambda found: _points(found, len(steps)))
-        return cls(group.title, (str(outputs[0]), str(outputs[1])), steps, tubes, runs)
+        kept, names = group.jobs[0].scores.get("transformer"), (str(outputs[0]), str(outputs[1]))
+        return cls(group.title, names, steps, tubes, runs, aside(kept.answered_by) if kept else "")
 
     def having(self, names: Sequence[str]) -> dict[str, Zonotope]:
         return {name: self.tubes[name] for name in names if name in self.tubes}
@@ -69,7 +72,7 @@ def sweep_figures(sweep: Sweep) -> tuple[dict[str, Figure], list[str]]:
 
 def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
     """Its sets at the paper's two steps, and below them a close-up of what they are to hold."""
-    figure, grid = _grid(panels, 2, ("matrix_zonotope", *_CLOSE_UP))
+    figure, grid = _grid(panels, ("matrix_zonotope", *_CLOSE_UP))
     for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
         shown = [1, 2] if len(panel.steps) > 2 else list(range(len(panel.steps)))
         _draw_steps(above, panel, ("matrix_zonotope", "exact"), shown)
@@ -86,25 +89,25 @@ def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
 
 def transformer_figure(panels: Sequence[Panel]) -> Figure:
     """The raw and the calibrated sets at every step, and below them the last step by itself."""
-    figure, grid = _grid(panels, 2, _LEARNT)
+    figure, grid = _grid(panels, _LEARNT)
     for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
         shown = list(range(len(panel.steps)))
         _draw_steps(above, panel, _LEARNT[1:], shown)
         if "transformer" in panel.tubes:
             _name_steps(above, panel, "transformer", sorted({0, shown[-1]}))
-        canvas.label(above, *panel.outputs, title=panel.title)
+        canvas.label(above, *panel.outputs, title=panel.title + panel.aside)
         last = {name: tube[-1] for name, tube in panel.having(_LEARNT).items()}
         draw_sets(below, last, panel.runs[:, -1], whole=True)
         canvas.label(below, *panel.outputs, title=f"Step {panel.steps[-1]}, close up")
     return figure
 
 
-def _grid(panels: Sequence[Panel], rows: int, names: Sequence[str]) -> tuple[Figure, list[Axes]]:
+def _grid(panels: Sequence[Panel], names: Sequence[str]) -> tuple[Figure, list[Axes]]:
     key = canvas.method_key([name for name in names if any(name in p.tubes for p in panels)])
     if any(panel.runs.size for panel in panels):
         key["test runs"] = canvas.dot(canvas.SAMPLE)
     width = max(1.0 + 3.0 * len(panels), 5.5)
-    return canvas.panels(rows, len(panels), key, left=0.75, gap=0.75, width=width)
+    return canvas.panels(2, len(panels), key, left=0.75, gap=0.75, width=width)
 
 
 def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[int]) -> None:
@@ -121,9 +124,16 @@ def _name_steps(axes: Axes, panel: Panel, name: str, shown: Sequence[int]) -> No
     for index in shown:
         corners = panel.tubes[name][index].vertices()
         top = tuple(corners[corners[:, 1].argmax()])
-        text = f"step {panel.steps[index]}"
-        place = {"xytext": (0, 3), "textcoords": "offset points", "ha": "right"}
-        axes.annotate(text, top, size=8, color=canvas.INK, **place)  # type: ignore[arg-type]
+        axes.annotate(
+            f"step {panel.steps[index]}",
+            top,
+            xytext=(0, 4),
+            textcoords="offset points",
+            ha="right",
+            size=8,
+            color=canvas.INK,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+        )
 
 
 def _planar(found: Mapping[str, Mapping[str, object]], steps: int) -> dict[str, Zonotope]:

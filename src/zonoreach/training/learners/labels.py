@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING
 from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
 from zonoreach.models.linear import LinearModel
+from zonoreach.models.nonlinear import FittedDynamics
 from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Algorithm1, Method
-from zonoreach.reach.tightening import Tightening
+from zonoreach.reach.tightening import Sources, Tightening
 from zonoreach.training.learners.calibrating import (
     finish_direct,
 )
 from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
+from zonoreach.training.settings.base import Part
 from zonoreach.training.sources import Task, envelopes_of
 
 if TYPE_CHECKING:
@@ -40,10 +42,13 @@ class Teacher:
             raise InputError(
                 f"objective=labels takes its labels from Algorithm 1. {self.algorithm1}"
             )
-        envelope = envelopes_of(self.task, self.settings).certificate
-        return Tightening(
-            self.task.split, self.algorithm1, self.settings.certificate.kind, envelope
+        task, chosen = self.task, self.settings.certificate
+        sources = Sources(
+            envelope=envelopes_of(task, self.settings).certificate,
+            dynamics=lambda: FittedDynamics.fit(task.split, task.structure),
+            own=chosen.make("certificate") if isinstance(chosen, Part) else None,
         )
+        return Tightening(task.split, self.algorithm1, chosen.kind, sources)
 
     def __getstate__(self) -> dict[str, object]:
         """Lightning pickles its data for spawned processes, and a certificate holds closures."""
@@ -106,7 +111,7 @@ class LabelLearner:
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
         return RolloutModel.loss(answer, targets)
 
-    def finish(self, network: Weights | None) -> Fitted:
+    def finish(self, network: Network | None) -> Fitted:
         if network is None:
             raise InputError(
                 "With objective=labels the network is the model, so it needs training."
@@ -114,7 +119,7 @@ class LabelLearner:
         model = replace(self.prepared.untrained, network=network)
         return finish_direct(self.task, self.settings, model, self.prepared.linear, Notes())
 
-    def finish_on_all_rows(self, network: Weights | None) -> None:
+    def finish_on_all_rows(self, network: Network | None) -> None:
         return None
 
     def teacher(self) -> tuple[dict[str, Method], Notes]:
