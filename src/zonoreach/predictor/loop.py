@@ -53,7 +53,6 @@ def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int)
 
 def _too_short(replayer: Replayer) -> str:
     """An objection, if the model lacks a delay, on which the stability of a loop depends."""
-    assert replayer.replay.leftover is not None
     delayed = replayer.replay.leftover.delayed
     if delayed.max() <= _MOST_DELAYED:
         return ""

@@ -203,7 +203,6 @@ def _replayed_plan(
 def _slow_mode(replayer: Replayer, plan: Array, radius: Array) -> str:
     """An objection, if a mode that the model lacks would use up much of the band."""
     replay = replayer.replay
-    assert replay.leftover is not None
     pushes = replay.leftover.pushes(replay.units.plan(plan))
     if not pushes.size:
         return ""

@@ -70,6 +70,9 @@ class Narx:
         bias = mix(self.bias)
         return Narx(bias if shares.ndim > 1 else bias[0], mix(self.weights), terms)
 
+    def unstacked(self) -> tuple[Narx, ...]:
+        return tuple(self.mixed(only) for only in np.eye(len(self.weights)))
+
 
 def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Array:
     """The outputs (..., horizon, n_y) after rows (..., order, channels), under the plan."""

@@ -8,21 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.arrays import Array, Indices
 from zonoreach.data.parts import Part
 from zonoreach.data.query import Dimensions
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.products import with_products
-from zonoreach.models.onestep.replay import jackknife
 from zonoreach.models.onestep.search import Search, averaged, best, clearly_better
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
-
-_STEPS, _WINDOWS = 20, 200  # on which variants are compared. More are surer, and slower
-_SHARES = (1.0, 0.7, 0.5)  # of the jackknife's departures; the last are the folds themselves
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +42,9 @@ class Folds:
         trials = search.trials(candidates)
         drifting = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
         lags, stack = best(trials).lags, averaged(trials + drifting)
-        linear, ratio = _unstacked(stack), np.nan
+        linear, ratio = stack.unstacked(), np.nan
         if (curved := with_products(search, lags, turns)) is not None:
-            gains = (search.errors(linear) - search.errors(_unstacked(curved))).mean(axis=1)
+            gains = (search.errors(linear) - search.errors(curved.unstacked())).mean(axis=1)
             ratio = float(np.exp(-gains.mean()))
             if clearly_better(gains):
                 stack = curved
@@ -57,29 +53,7 @@ class Folds:
     @cached_property
     def base(self) -> tuple[Narx, ...]:
         """The best models without a network."""
-        return _unstacked(self.stack)
-
-    @cached_property
-    def variants(self) -> Narx:
-        """The jackknife's, drawn in until they differ on the log by no more than its errors.
-
-        Those errors already hold the model's own. Nonlinear terms can make variants run away.
-        """
-        series, order, steps = self.series, self.blocks.order, self.blocks.horizon
-        if 2 * len(series.starts(order, _STEPS)) > len(series.starts(order, steps)):
-            steps = _STEPS
-        starts = series.starts(order, steps)
-        starts = starts[evenly(len(starts), _WINDOWS)]
-        windows = series.windows(starts, order, steps)
-        allowed = np.square(self.held_out_errors(self.base, starts, steps)).mean(axis=(0, 1))
-        for share in _SHARES:
-            stack = jackknife(self.stack, share)
-            errors = np.array(
-                [rolled_errors(m, windows, order, series.n_y) for m in _unstacked(stack)]
-            )
-            if (np.square(errors[1:] - errors[0]).mean(axis=(0, 1, 2)) <= allowed).all():
-                break
-        return stack
+        return self.stack.unstacked()
 
     @property
     def blocks(self) -> Blocks:
@@ -110,10 +84,6 @@ class Folds:
                 windows = series.windows(own, order, horizon)
                 found.append(rolled_errors(model, windows, order, series.n_y))
         return np.concatenate(found)
-
-
-def _unstacked(stack: Narx) -> tuple[Narx, ...]:
-    return tuple(stack.mixed(only) for only in np.eye(len(stack.weights)))
 
 
 def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> LinearModel:

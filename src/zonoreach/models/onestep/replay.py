@@ -15,7 +15,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices
 from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS
-from zonoreach.models.onestep.dynamics import Narx, rolled_errors
+from zonoreach.models.onestep.dynamics import rolled_errors
 from zonoreach.models.onestep.leftover import Leftover
 from zonoreach.models.onestep.series import Series, Units
 from zonoreach.models.protocols import Dynamics
@@ -37,25 +37,19 @@ class Replay:
     variants: Dynamics  # a stack of `VARIANTS` models, of which the first is `dynamics`
     residuals: Array  # (rows, n_y): standardised, oldest first
     lengths: Indices  # of the unbroken stretches that they form
-    leftover: Leftover | None = None  # until there are residuals
-
-    def with_residuals(self, residuals: Array, series: Series, rows: Indices) -> Replay:
-        """With the one-step errors of these rising `rows` of `series`."""
-        starts = np.flatnonzero(
-            (np.diff(rows, prepend=-1) > 1) | (series.before[rows] == self.order)
-        )
-        lengths = np.diff(starts, append=len(rows))
-        leftover = Leftover.fit(residuals, series, rows, self.order)
-        return replace(self, residuals=residuals, lengths=lengths, leftover=leftover)
+    leftover: Leftover
 
     def on(self, stretches: Sequence[Runs]) -> Replay:
         """With the residuals of rows that the dynamics were not fitted to."""
         series = Series.of(stretches, self.units)
-        rows, errors = series.starts(self.order, 1)[-MOST_ROWS:], []
-        for first in range(0, len(rows), _CHUNK):
-            windows = series.windows(rows[first : first + _CHUNK], self.order, 1)
-            errors.append(rolled_errors(self.dynamics, windows, self.order, series.n_y)[:, 0])
-        return self.with_residuals(np.concatenate(errors), series, rows)
+        rows = series.starts(self.order, 1)[-MOST_ROWS:]
+        residuals = residuals_of(self.dynamics, series, rows, self.order)
+        return replace(
+            self,
+            residuals=residuals,
+            lengths=stretch_lengths(series, rows, self.order),
+            leftover=Leftover.fit(residuals, series, rows, self.order),
+        )
 
     @cached_property
     def longest(self) -> int:
@@ -122,12 +116,14 @@ class Replay:
         return np.ascontiguousarray(self.residuals.T)
 
 
-def jackknife(stack: Narx, share: float = 1.0) -> Narx:
-    """From the folds and the fit to all rows, to variants that differ as repeated logs would.
+def residuals_of(dynamics: Dynamics, series: Series, rows: Indices, order: int) -> Array:
+    """The one-step errors at these rows."""
+    chunks = np.split(rows, range(_CHUNK, len(rows), _CHUNK))
+    windows = (series.windows(chunk, order, 1) for chunk in chunks)
+    return np.concatenate([rolled_errors(dynamics, w, order, series.n_y)[:, 0] for w in windows])
 
-    Folds share most of their rows, so by the jackknife their differences from the whole fit count
-    √(folds - 1) times. Each is taken both ways, which keeps the variants centred.
-    """
-    whole = np.eye(BLOCKS + 1)[-1]
-    departures = share * np.sqrt(BLOCKS - 1) * (np.eye(BLOCKS + 1)[:-1] - whole)
-    return stack.mixed(np.vstack([whole, whole + departures, whole - departures]))
+
+def stretch_lengths(series: Series, rows: Indices, order: int) -> Indices:
+    """Of the unbroken stretches that these rising rows form."""
+    starts = np.flatnonzero((np.diff(rows, prepend=-1) > 1) | (series.before[rows] == order))
+    return np.diff(starts, append=len(rows))

@@ -33,6 +33,15 @@ class Validation:
     starts: Indices
     in_last_block: bool  # or else they are a part of their own, which no fold has seen
 
+    def lasting(self, steps: int) -> Validation:
+        """Those that go on for so many steps."""
+        return replace(self, starts=self.starts[self.series.after[self.starts] >= steps])
+
+    def later(self, folds: Folds) -> Indices:
+        """The windows after these, whose errors owe nothing to the network's training."""
+        windows = np.concatenate(folds.blocks.starts)
+        return windows[windows >= self.starts[-1] + folds.shape.horizon]
+
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
@@ -49,7 +58,6 @@ class Selection:
     dynamics: Corrected  # the model's
     held_out: HeldOut
     linear_held_out: HeldOut
-    first_unseen: int  # from this row on, a fold's errors owe nothing to the network's training
     choice: tuple[str, str]  # what the model consists of, and why
 
 
@@ -71,24 +79,14 @@ def select(
     linear = unrolled(folds.linear[-1], series.units, shape, constant.typical)
     linear_held_out = HeldOut(errors * unit, sizes * unit, len(windows))
 
-    unseen = windows[windows >= validation.starts[-1] + shape.horizon]  # by the network
-    enough = len(validation.starts) >= _STRETCHES * shape.horizon
-    if validation.in_last_block:
-        enough = enough and len(unseen) >= 2 * needed
-    share, verdict = 0.0, "The log is too short to show that the network helps."
-    if trained.network is None:
-        verdict = "No network was trained."
-    elif enough:
-        share, verdict = _best_share(trained, folds, validation)
-
-    first_unseen = 0
+    share, verdict = network_share(trained, folds, validation, needed)
     if share and not validation.in_last_block:  # these errors only shape the sets
         history = validation.series.windows(_judged(validation), shape.order, 0)
         errors = _validation_errors(trained, share, folds, validation)
     elif share or folds.curved:
         if share:
-            windows, first_unseen = unseen, int(unseen[0])
-            starts = unseen[evenly(len(unseen), max(_MOST_WITH_NETWORK, 2 * needed))]
+            windows = validation.later(folds)
+            starts = windows[evenly(len(windows), max(_MOST_WITH_NETWORK, 2 * needed))]
         models = [trained.beside(base, share) for base in folds.base]
         history = series.windows(starts, shape.order, 0)
         errors = folds.held_out_errors(models, starts, shape.horizon)
@@ -99,9 +97,30 @@ def select(
         dynamics,
         HeldOut(errors * unit, sizes * unit, len(windows)),
         linear_held_out,
-        first_unseen,
         (_layers(dynamics, spread), _evidence(folds, verdict)),
     )
+
+
+def network_share(
+    trained: Corrected, folds: Folds, validation: Validation, needed: int
+) -> tuple[float, str]:
+    """The network's share that is clearly best on the validation rows, or 0, and the evidence."""
+    if trained.network is None:
+        return 0.0, "No network was trained."
+    few = len(validation.starts) < _STRETCHES * folds.shape.horizon
+    if few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
+        return 0.0, "The log is too short to show that the network helps."
+    losses = []
+    for share in (0.0, *_SHARES):
+        errors = _validation_errors(trained, share, folds, validation)
+        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
+    gains = np.array(losses[0]) - losses[1:]
+    sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
+    best = int(sure.argmax())
+    ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
+    if sure[best] > _WORTH:
+        return _SHARES[best], f"{ratio}."
+    return 0.0, f"{ratio}, which is no clear gain."
 
 
 def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
@@ -133,21 +152,6 @@ def _validation_errors(
         return folds.held_out_errors(models, _judged(validation), shape.horizon)
     windows = validation.series.windows(_judged(validation), shape.order, shape.horizon)
     return rolled_errors(trained.beside(base, share), windows, shape.order, shape.n_y)
-
-
-def _best_share(trained: Corrected, folds: Folds, validation: Validation) -> tuple[float, str]:
-    """The network's share that is clearly best on the validation rows, or 0."""
-    losses = []
-    for share in (0.0, *_SHARES):
-        errors = _validation_errors(trained, share, folds, validation)
-        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
-    gains = np.array(losses[0]) - losses[1:]
-    sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
-    best = int(sure.argmax())
-    ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
-    if sure[best] > _WORTH:
-        return _SHARES[best], f"{ratio}."
-    return 0.0, f"{ratio}, which is no clear gain."
 
 
 def _layers(dynamics: Corrected, spread: Spread) -> str:

@@ -14,6 +14,7 @@ from zonoreach.data.split import LogRows, Split
 from zonoreach.models.feedback import reacts
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.long_runs import LongRuns
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Model
 from zonoreach.predictor.assembly import Fitted
@@ -117,21 +118,11 @@ def on_calibration_part(
     return evidence, notes
 
 
-def replay_of(folds: Folds) -> Replay:
-    """Of the closed-form model, and still without residuals."""
-    shape, structure = folds.shape, folds.structure
-    empty = np.zeros((0, shape.n_y)), np.zeros(0, dtype=int)
-    dynamics, variants = folds.base[-1], folds.variants
-    return Replay(
-        folds.series.units, shape.order, structure.feedthrough, dynamics, variants, *empty
-    )
-
-
 def _replay_beside(task: Task, log: LogRows) -> Replay:
     """A model that answers every step at once has no next step, so one is fitted for replay."""
     horizon = task.split.dimensions.horizon
     folds = Folds.of(standardised(log.division), task.structure, horizon, log.turns)
-    return replay_of(folds).on(log.parts["calibration"].recordings())
+    return LongRuns.of(folds).replay_on(log.parts["calibration"].recordings())
 
 
 def _trend(split: Split, log: LogRows, model: Model, floor: Array) -> Trend | None:

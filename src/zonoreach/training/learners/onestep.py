@@ -13,7 +13,7 @@ from zonoreach.conformal.shaping import SlantFit
 from zonoreach.data.notes import Notes
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.folds import Folds
-from zonoreach.models.onestep.replay import MOST_ROWS
+from zonoreach.models.onestep.long_runs import LongRuns
 from zonoreach.models.onestep.selection import (
     HeldOut,
     Validation,
@@ -32,7 +32,6 @@ from zonoreach.reach import Method
 from zonoreach.training.learners.calibrating import (
     loop_of,
     on_calibration_part,
-    replay_of,
     shape_notes,
     shaping_of,
 )
@@ -136,23 +135,20 @@ class OneStepLearner:
         if saved and not domain.identified:
             notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
 
-        variants = trained.beside(folds.variants, chosen.dynamics.share)
-        replay = replace(replay_of(folds), dynamics=chosen.dynamics, variants=variants)
+        long_runs = LongRuns.of(folds) if saved else LongRuns(folds)  # a test asks for none
+        if chosen.dynamics.share:
+            long_runs = long_runs.with_network(trained, self._validation, settings.rule.needed)
         if not by_blocks:
             domain = domain.over(task.split.calibration)
             both = slants.slant, linear_slants.slant
             evidence, on_runs = on_calibration_part(task, settings, (model, linear), both, domain)
-            replay = replay.on(self._log.parts["calibration"].recordings())
+            replay = long_runs.replay_on(self._log.parts["calibration"].recordings())
             return Fitted(model, linear, evidence, replay, (model, linear), notes + on_runs)
 
         scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
         calibration, drift = scoring.of_blocks(chosen.held_out, slants)
         linear_calibration, _ = scoring.of_blocks(chosen.linear_held_out, linear_slants)
         evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
-        rows = folds.series.starts(folds.shape.order, 1)
-        rows = rows[rows >= chosen.first_unseen][-MOST_ROWS:]
-        models = [trained.beside(base, chosen.dynamics.share) for base in folds.base]
-        residuals = folds.held_out_errors(models, rows, 1)[:, 0] * drift.mean()
-        replay = replay.with_residuals(residuals, folds.series, rows)
+        replay = long_runs.replay_of_blocks(drift.mean())
         earlier = without_last_block(chosen, folds)
         return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes)
