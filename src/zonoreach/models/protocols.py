@@ -54,6 +54,11 @@ class Model(Protocol):
         ...
 
     @property
+    def causal(self) -> bool:
+        """Whether each step's set ignores the plan's later steps. A user's network may not."""
+        ...
+
+    @property
     def gives_boxes(self) -> bool:
         """False if it learns the shape of its sets, whose membership may then take an LP."""
         ...

@@ -22,6 +22,7 @@ _WORTH_UNUSUAL = 0.025  # and one that is longer than usual
 _EQUAL = 0.01  # models whose errors differ by less are as good as each other
 _UNIT_ROOT = 12.0  # the square of Dickey and Fuller's statistic at the 1% level
 _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach among 100 lags
+_PLENTY = 1000  # windows
 _WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
 
 
@@ -107,9 +108,17 @@ def _integrators(search: Search, chosen: Trial) -> tuple[bool, ...]:
 
 
 def longest_history(series: Series, horizon: int, limit: int) -> int:
-    """The longest history worth trying: it must leave most of the windows."""
-    windows = len(series.starts(1, horizon))
+    """The longest history worth trying. It must leave most of the windows.
+
+    Many short runs have few windows each, so there it is enough that plenty remain.
+    """
+    windows, rows = len(series.starts(1, horizon)), len(series.starts(1, 1))
+
+    def affordable(order: int) -> bool:
+        enough = len(series.starts(order, horizon)) >= min(0.7 * windows, _PLENTY)
+        return enough and 2 * len(series.starts(order, 1)) >= rows
+
     longest = max(min(limit, len(series.values) // 10, 1500 // series.channels), 1)
-    while longest > 1 and len(series.starts(longest, horizon)) < 0.7 * windows:
+    while longest > 1 and not affordable(longest):
         longest = longest * 4 // 5
     return longest

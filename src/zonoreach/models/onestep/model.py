@@ -34,6 +34,10 @@ class OneStepModel:
         return self.dynamics.linear
 
     @property
+    def causal(self) -> bool:
+        return True
+
+    @property
     def gives_boxes(self) -> bool:
         return True
 
