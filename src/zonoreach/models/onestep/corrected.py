@@ -15,7 +15,7 @@ from zonoreach.arrays import Array, as_array
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, place
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Corrected:
     base: Narx
     tokens: Tokens
     share: float = 1.0
-    network: Weights | None = None  # None until it is trained
+    network: Network | None = None  # None until it is trained
 
     def samples(self, regressors: Array, changes: Array) -> Samples:
         targets = (changes - self.base(regressors)) / self.tokens.unit

@@ -23,7 +23,7 @@ from zonoreach.models.onestep.selection import (
 from zonoreach.models.onestep.series import Series
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Weights
+from zonoreach.models.trained import Network
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.log_domain import UNIDENTIFIED, LogDomain
@@ -101,10 +101,10 @@ class OneStepLearner:
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
         return Corrected.loss(answer, targets)
 
-    def finish(self, network: Weights | None) -> Fitted:
+    def finish(self, network: Network | None) -> Fitted:
         return self._finish(network, self._folds, saved=not self._validation.in_last_block)
 
-    def finish_on_all_rows(self, network: Weights | None) -> Fitted | None:
+    def finish_on_all_rows(self, network: Network | None) -> Fitted | None:
         if not self._validation.in_last_block:
             return None
         series = Series.of_part(self._log.division.whole, self._folds.series.units)
@@ -116,7 +116,7 @@ class OneStepLearner:
     def _fit(self, series: Series) -> Folds:
         return Folds.of(series, self._task.structure, self._settings.horizon, self._log.turns)
 
-    def _finish(self, network: Weights | None, folds: Folds, *, saved: bool) -> Fitted:
+    def _finish(self, network: Network | None, folds: Folds, *, saved: bool) -> Fitted:
         """`saved` says that this is the predictor which the user gets."""
         task, settings, by_blocks = self._task, self._settings, self._validation.in_last_block
         trained: Corrected = replace(self._prepared.untrained, network=network)
