@@ -6,6 +6,7 @@ data:
   path: ???  # a file, a folder, a pattern, or a list of them
   inputs: ???  # columns by name or by number from 1; [] for none
   outputs: ???
+  disturbances: null  # those of the inputs that nobody chooses, such as [outdoor]
   run: null  # a column that tells runs apart. none: the rows are one series
   time: null  # null: detect it. none: no such column
   period: null  # resample to this step: in the time column's unit, or like 15min

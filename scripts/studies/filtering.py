@@ -23,6 +23,7 @@ import zonoreach
 from zonoreach import Limits, Predictor, Runs, SafetyFilter, nearest_plan
 from zonoreach.online import FilterStep, program
 from zonoreach.online.model import logged_range
+from zonoreach.online.moves import Moves
 
 # The examples are no package, so the heater's module is imported by its path.
 _SPEC = spec_from_file_location(
@@ -205,24 +206,29 @@ def random_questions(case: Case, predictor: Predictor, count: int) -> list[str]:
 class InCvxpy:
     """The filter's program, compiled once with parameters, and warm-started."""
 
-    def __init__(self, max_change: np.ndarray, insistence: float, *, soft: bool) -> None:
-        self._n_u, self._insistence, self._soft = len(max_change), insistence, soft
-        self._problem, self.flag = None, 0
+    def __init__(self, moves: Moves, weights: np.ndarray | None) -> None:
+        self._hessian, self._weights, self._problem, self.flag = moves.hessian, weights, None, 0
 
-    def solve(self, problem: program.Problem) -> np.ndarray | None:
-        values = {key: getattr(problem, key) for key in ("wanted", "slopes", "ends", "box")}
+    def solve(self, problem: program.Problem) -> tuple[float, np.ndarray] | None:
+        keys = ("gradient", "wanted", "insistence", "slopes", "ends", "box")
+        values = {key: getattr(problem, key) for key in keys}
         if self._problem is None:
-            wanted, slopes, ends, box = (cp.Parameter(v.shape, name=k) for k, v in values.items())
-            self._x = x = cp.Variable(wanted.shape)
-            first, past = (x - wanted)[: self._n_u], cp.Variable(ends.shape) if self._soft else 0
-            cost = cp.sum_squares(x - wanted) + cp.sum_squares(first)
-            cost += 2 * self._insistence * cp.norm1(first) + program.PENALTY * cp.sum_squares(past)
-            kept = [slopes @ x <= ends + past, box[0] <= x, x <= box[1]]
-            self._problem = cp.Problem(cp.Minimize(cost), kept)
+            gradient, wanted, insistence, slopes, ends, box = (
+                cp.Parameter(value.shape, name=key) for key, value in values.items()
+            )
+            x, size = cp.Variable(gradient.shape), cp.Variable(wanted.shape)
+            cost = (cp.quad_form(x, self._hessian) + cp.sum_squares(size)) / 2
+            cost, past = cost + gradient @ x + insistence @ size, 0
+            if self._weights is not None:
+                past = cp.Variable(ends.shape)
+                cost += program.PENALTY * self._weights @ cp.square(past) / 2
+            first = cp.abs(x[: wanted.size] - wanted) <= size
+            kept = [slopes @ x <= ends + past, box[0] <= x, x <= box[1], first]
+            self._problem, self._x = cp.Problem(cp.Minimize(cost), kept), x
         for key, value in values.items():
             self._problem.param_dict[key].value = value
-        self._problem.solve(cp.CLARABEL, warm_start=True)
-        return self._x.value
+        cost = self._problem.solve(cp.CLARABEL, warm_start=True)
+        return None if self._x.value is None else (cost, self._x.value)
 
 
 def speed(case: Case, predictor: Predictor, count: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 from zonoreach.cli.config import composed, opened, resolve, settings_of, simulation_of
 from zonoreach.cli.job import complete, configured, source_name
 from zonoreach.data.logs.frames import log_of
+from zonoreach.data.logs.names import typed as override
+from zonoreach.data.signals import Columns, as_list
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.table import print_summary
 from zonoreach.predictor import Predictor, load
@@ -29,6 +32,7 @@ def fit(
     inputs: Any = None,
     *,
     horizon: int | None = None,
+    disturbances: Columns | None = None,
     folder: str | Path | None = None,
     verbose: bool = False,
     overrides: Sequence[str] = (),
@@ -39,11 +43,14 @@ def fit(
     Each is an array, a DataFrame or a Series, or a list of them with one for each run. `settings`
     and `overrides` are the command's: `delta=0.01`, or `overrides=["trainer.max_epochs=20"]`. A
     `folder` keeps the run with its report, and resumes it. The report's warnings are issued.
+    `disturbances` names the inputs that nobody chooses.
     """
     if isinstance(overrides, str):
         raise InputError(f'overrides must be a list, as in overrides=["{overrides}"].')
     settings |= {} if horizon is None else {"horizon": horizon}
     typed = [*overrides, *(f"{k}={'null' if v is None else v}" for k, v in settings.items())]
+    if disturbances is not None:
+        typed += shlex.split(override("data.disturbances", as_list(disturbances)))
     typed = opened(["data=log", "data.path=arrays", "data.inputs=[]", "data.outputs=[]", *typed])
     config, choices = composed(typed)
     data = resolve(config, typed)["data"]
@@ -54,7 +61,7 @@ def fit(
         path.mkdir(parents=True, exist_ok=True)
         run = RunFolder(path, {}, tuple(typed))
         metrics = complete(config, run, choices, home, say if verbose else silence, log)
-        predictor = load(path)
+        predictor = load(path, trust=not isinstance(config.calibration.score, str))
     if verbose:
         print_summary(metrics)
     for text in metrics["warnings"]:

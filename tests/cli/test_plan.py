@@ -130,10 +130,11 @@ def test_a_changed_plan_is_printed_without_a_proof_or_a_risk(ask):
     assert "a search chose" not in ask("limits.T1=[20,60]").out
 
 
-def test_a_short_plan_works_and_a_long_one_is_refused(ask, refused, save, tmp_path):
+def test_a_plan_may_be_shorter_or_longer_than_the_horizon(ask, save, tmp_path):
     out, limit = tmp_path / "safe.csv", "limits.T1=[null,43.7]"
     short = save([[100, 40]] * 4, "Q1,Q2")
     assert ask(limit, plan=short, out=out, plot=tmp_path / "both.svg").status == 0
     assert read(out).shape == (4, 2) and read(out)[:, 0].min() < 100
     assert ask(limit, name="predict", plan=out).status == 0
-    refused(ask(limit, plan=save([[80, 40]] * 6, "Q1,Q2")), "train with horizon=6")
+    assert ask(limit, plan=save([[80, 40]] * 40, "Q1,Q2"), out=out).status == 0
+    assert len(read(out)) == 40 and ask(limit, name="predict", plan=out).status == 0

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from zonoreach.data.logs import Layout
 from zonoreach.errors import InputError
 from zonoreach.online import actuators
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def of(monkeypatch):
     """The actuators of two heaters that were logged from 0 to 100."""
     monkeypatch.setattr(actuators, "logged_range", lambda _: (np.zeros(2), np.full(2, 100.0)))
-    predictor = SimpleNamespace(layout=SimpleNamespace(inputs=("Q1", "Q2")))
+    predictor = SimpleNamespace(layout=Layout(("Q1", "Q2"), ("T",)), gaps=None)
     return lambda bounds, max_change=None: actuators.Actuators.of(predictor, bounds, max_change)
 
 

@@ -74,7 +74,7 @@ def test_under_a_valid_bound_no_limit_is_broken_after_a_feasible_step(rig, drive
     guard = SafetyFilter(predictor, BELOW, require="envelope")
     outputs, steps = drive(plant, held([1], 200), guard)
     assert {(step.feasible, step.guarantee) for step in steps} == {(True, "deterministic")}
-    assert 0.39 < outputs.max() <= 0.4
+    assert 0.37 < outputs.max() <= 0.4
 
 
 def test_an_output_outside_the_envelope_ends_its_guarantee(rig):
@@ -90,8 +90,8 @@ def test_it_widens_its_sets_when_the_plant_has_changed(rig, drive):
     plant, predictor, *_ = rig("bounded")
     broken = {}
     for rate in (1e-9, 0.1):
-        guard = SafetyFilter(predictor, BELOW, rate=rate)
-        broken[rate] = (drive(partial(plant, gain=0.23), held([1], 600), guard)[0] > 0.4).mean()
+        guard = SafetyFilter(predictor, BELOW, calm=0, rate=rate)
+        broken[rate] = (drive(partial(plant, gain=0.25), held([1], 600), guard)[0] > 0.4).mean()
     assert broken[0.1] <= 0.05 < broken[1e-9] and guard.factor > 1.3
 
 

@@ -33,7 +33,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.evaluation.report.table import print_summary
     from zonoreach.predictor import load
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     log = read_unseen(path, predictor, reading)
     results = evaluate_later(predictor, log, Path(path).name)
     metrics = plain(results.metrics)

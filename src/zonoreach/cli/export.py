@@ -31,7 +31,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor.export import export_onnx
     from zonoreach.predictor.export.model import LEFT_OUT
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     trial = export_onnx(predictor, out)
     layout, order = predictor.layout, predictor.order
     print(f"Wrote {out} ({out.stat().st_size / 1000:,.0f} kB). It takes, in float64:")

@@ -66,7 +66,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.cli.controllers import read_controllers
     from zonoreach.predictor import load
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     layout = predictor.layout
     limits = limits_of(options, layout.outputs)
     outputs, inputs = history_of(options, predictor)

@@ -41,7 +41,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import load
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     monitor, layout = Monitor(predictor, RATE if rate is None else rate), predictor.layout
     source = sys.stdin.buffer if log == "-" else log
     rows = follow_rows(source, layout, follow=follow, constant=predictor.constant, options=reading)

@@ -36,6 +36,7 @@ class Options:
 
     def __init__(self, arguments: Sequence[str], known: Sequence[str]) -> None:
         self._values: dict[str, str] = {}
+        known = [*known, "trust"] if "predictor" in known else known
         families = tuple(key for key in known if key.endswith("."))
         for argument in arguments:
             key, equals, value = argument.partition("=")
@@ -111,6 +112,11 @@ class Options:
         if word not in ("", "true", "false"):
             raise InputError(f'{key} must be true or false; got "{self._values[key]}".')
         return word == "true" if word else None
+
+    @property
+    def trust(self) -> bool:
+        """Whether the predictor may run code of the user's, as it must for a score of theirs."""
+        return bool(self.flag("trust"))
 
     def items(self, key: str) -> list[str]:
         """The entries of `[a,"b c"]`, or a single one."""

@@ -63,7 +63,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.online import nearest_plan
     from zonoreach.predictor import load
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     layout, names = predictor.layout, predictor.layout.inputs
     limits = limits_of(options, layout.outputs)
     bounds = ranges_of(options, "bounds", names, "inputs")

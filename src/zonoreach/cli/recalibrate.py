@@ -49,7 +49,7 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor import load
     from zonoreach.predictor.recalibration import replay_on
 
-    predictor = load(folder)
+    predictor = load(folder, trust=options.trust)
     needed = predictor.rule(delta, mode, confidence).needed
     length = predictor.order + predictor.horizon
     windows, by_run, warnings = None, False, list[str]()

@@ -1,17 +1,20 @@
-"""What is special about a log's signals: constants, angles and coarse sensors."""
+"""What is special about a log's signals: constants, angles, disturbances and coarse sensors."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs import Log
+from zonoreach.data.logs import Layout, Log
+from zonoreach.data.logs.names import listed, matching, quoted
 from zonoreach.data.notes import Notes
 from zonoreach.data.parts import Part
 from zonoreach.data.sensors import TURNS, coarse_tick, likely_turn, unwrapped
 from zonoreach.errors import InputError
 
 Angles = str | int | list[str | int] | dict[str | int, float] | None  # as in data.angles
+Columns = str | int | Iterable[str | int]
 
 
 def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
@@ -41,6 +44,25 @@ def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
                 f"which ruins its tube. If it is one, add data.angles=[{names[index]}]."
             )
     return turns, notes
+
+
+def as_list(keys: Columns) -> list[str | int]:
+    return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+
+
+def with_disturbances(layout: Layout, keys: Columns, option: str) -> Layout:
+    """With the inputs that `keys` name, or number as columns of the log, as its disturbances."""
+    numbers = [str(position + 1) for position in layout.positions[: len(layout.inputs)]]
+    places = set()
+    for key in map(str, as_list(keys)):
+        found = matching(key, layout.inputs) or matching(key, numbers)
+        if len(found) != 1:
+            raise InputError(
+                f"{option} names {quoted(key)}, which must be one of the inputs: "
+                f"{listed(layout.inputs)}. A disturbance is an input that nobody chooses."
+            )
+        places.add(found[0])
+    return replace(layout, disturbances=tuple(layout.inputs[place] for place in sorted(places)))
 
 
 def without_wraps(log: Log, turns: Array) -> Log:

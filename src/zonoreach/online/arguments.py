@@ -10,8 +10,11 @@ from zonoreach.arrays import Array, finite
 from zonoreach.data import labelled
 from zonoreach.data.logs.names import listed
 from zonoreach.data.query import Query, Sets
+from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
+from zonoreach.online.judge import TUBES
 from zonoreach.predictor import Predictor
+from zonoreach.reach.limits import Limits
 
 
 def check_predictor(predictor: Predictor, user: str) -> None:
@@ -23,6 +26,45 @@ def check_predictor(predictor: Predictor, user: str) -> None:
         )
     if not predictor.measured:
         raise InputError(f"{user} needs a predictor that was trained with query=measured.")
+
+
+def for_planning(predictor: Predictor, disturbances: Columns | None, require: str) -> Predictor:
+    """The predictor with these disturbances, if it can plan for the tubes that are required."""
+    check_predictor(predictor, "Planning")
+    predictor = predictor.with_disturbances(disturbances)
+    if not predictor.layout.chosen:
+        but = " but disturbances" * bool(predictor.layout.inputs)
+        raise InputError(f"The predictor has no inputs{but}, so there is nothing to plan.")
+    check_choice(require, "require", list(TUBES))
+    if require != "calibrated" and (absence := predictor.envelope.absence):
+        raise InputError(f"require={require} needs an envelope, and there is none: {absence}")
+    return predictor
+
+
+def limits(given: Limits, predictor: Predictor) -> Limits:
+    """By position."""
+    if not isinstance(given, Limits):
+        raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
+    found = given.for_outputs(predictor.layout.outputs)
+    found.require_outputs(predictor.dimensions.n_y)
+    return found
+
+
+def offset(given: Any, predictor: Predictor) -> Array:
+    """One radius an input. A chosen one may have some too, as when a valve sits a little off."""
+    return np.zeros(predictor.dimensions.n_u) if given is None else predictor.offset_radii(given)
+
+
+def forecast_ranges(radius: Array, predictor: Predictor) -> Array:
+    """The radii (rows, n_u) of a wanted plan, in which only a disturbance may have a range."""
+    layout = predictor.layout
+    for index in np.flatnonzero(radius.any(axis=0)):
+        if (name := layout.inputs[index]) not in layout.disturbances:
+            raise InputError(
+                f'The wanted plan gives a range for "{name}". Give it one value a row, or name it '
+                "in disturbances if nobody chooses it."
+            )
+    return radius
 
 
 def check_choice(value: str, name: str, choices: Sequence[str]) -> None:
@@ -66,7 +108,7 @@ def query_within_horizon(
     rows, horizon = query.dimensions.horizon, predictor.horizon
     if rows > horizon:
         raise InputError(
-            f"The plan has {rows:,} rows, but planning and monitoring reach only as far as the "
+            f"The plan has {rows:,} rows, but a monitor reaches only as far as the "
             f"trained horizon, {horizon}. Give its first {horizon} rows, or train with "
             f"horizon={rows}."
         )

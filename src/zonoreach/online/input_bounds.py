@@ -1,4 +1,4 @@
-"""Bounds on the inputs as people write them, and the ways in which they get them wrong."""
+"""Bounds and settings of the inputs as people write them, and as they get them wrong."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, finite
 from zonoreach.data.labelled import are_default, labels_of, some_by_name
 from zonoreach.data.logs.names import matching, quoted
 from zonoreach.errors import InputError
+from zonoreach.predictor.gaps import InputGaps
 from zonoreach.warning import warn
 
 # None sets no limit, and neither does leaving a name out.
 PerInput = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 Bounds = tuple[PerInput, PerInput] | Mapping[str, tuple[float | None, float | None]]
+Levels = Mapping[str, ArrayLike] | None
 
 
 def per_input(value: PerInput, default: float, what: str, names: Sequence[str]) -> Array:
@@ -54,6 +56,23 @@ def given_bounds(bounds: Bounds | None, names: Sequence[str], logged: Array) -> 
             f"name: bounds={{{quoted(name)}: ({value:g}, {value:g})}}."
         )
     return given
+
+
+def given_levels(levels: Levels, names: Sequence[str], logged: InputGaps | None) -> list[Array]:
+    """The rising settings of each input: those given, or else those of the log. [] means any."""
+    if not isinstance(levels, Mapping | None):
+        raise InputError(
+            f"levels goes by name, as in {{{quoted(names[0])}: [0, 1]}}; got {levels!r}."
+        )
+    found = []
+    for index, entry in enumerate(some_by_name(levels or {}, names, "levels")):
+        if entry is None:
+            entry = [] if logged is None else logged.levels_of(index)
+        own = finite(entry, f"levels of {quoted(names[index])}")
+        if own.ndim != 1:
+            raise InputError(f"The levels of {quoted(names[index])} must be a list; got {entry!r}.")
+        found.append(np.unique(own))
+    return found
 
 
 def _is_named(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Plans against limits after one history, through the calls that `predict` makes."""
+"""Plans against limits in one situation, through the calls that `predict` makes."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.data.query import Query
+from zonoreach.models.protocols import Enclosure
 from zonoreach.online import model
+from zonoreach.online.afterwards import Afterwards
+from zonoreach.online.guards import guards
+from zonoreach.online.situation import Situation
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
@@ -23,9 +26,6 @@ TUBES = {
     "both": ("calibrated", "envelope"),
 }
 _SHARE = "the share of next outputs that leave the tube"
-# A reading at its sensor's end hides how far the plant has gone, so a search aims this share of the
-# logged range back from the end. More brings the plant back sooner, and overshoots further.
-_RETREAT = 0.2
 SEARCHED = (
     "a search chose this plan because its tube fits, so it is not like the calibration runs and "
     "may be missed more often"
@@ -33,93 +33,108 @@ SEARCHED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
-    """A plan is (rows, n_u): the inputs that the history still lacks, and then those ahead."""
+class Outlook:
+    """What a search needs to know of a plan. Nothing in it is checked for a guarantee."""
 
+    margins: Array  # (count,): those of `Judge.spans`, and then any to the domain's edge
+    answer: Enclosure | None  # the model's, for the steps that are judged
+    sets: Zonotope  # (steps, n_y): as far ahead as the plan is followed
+    objection: str  # why those show nothing past the steps that are judged, or ""
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
     predictor: Predictor
-    limits: Limits  # by position
+    limits: Limits  # by position; if they move, with a row for every step that is followed
+    situation: Situation
+    steps: int  # that the verdict judges
     require: str
-    scope: str
-    outputs: Array  # (order, n_y)
-    inputs: Array  # (order, n_u), or one row less if the plan starts at the last output's sample
+    scope: str = "plan"
+    afterwards: Afterwards | None = None  # how the plan is followed further
+    drift: float = 0.0  # for so many steps more, the outputs may go on at their last speed
     factor: float | None = None  # a filter's adaptive scale
     objection: str = ""  # why no plan has a guarantee after this history
     keep_domain: bool = False  # the margins include the room to the domain's edge
-    _margins: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
-    _answers: dict[bytes, Tube] = field(default_factory=dict, init=False, repr=False)
+    _outlooks: dict[bytes, Outlook] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def affine(self) -> bool:
-        """Whether the margins are affine in the plan. The room on a circle is not."""
-        on_angle = self.limits.normals[:, self._readings.turns > 0].any()
-        plain = self.require == "calibrated" and not self.keep_domain and not on_angle
-        return plain and self.predictor.model.affine
+    def cheap(self) -> bool:
+        """Whether no plan takes a replay."""
+        later = self.afterwards is None or self.afterwards.cheap
+        return later and self.steps <= self.predictor.horizon
 
     @property
-    def faces_sensor_end(self) -> bool:
-        """Whether some limit is on the side of an output where its sensor ends."""
-        return len(self._limits_and_sensor_ends.offsets) > len(self.limits.offsets)
+    def bends(self) -> bool:
+        """Whether there are margins that do not just follow the centres of the sets."""
+        return self.require != "calibrated" or self.keep_domain
 
-    def query(self, plans: Array) -> Query:
-        batch, order = plans.shape[:-2], self.predictor.order
-        past, outputs = self.inputs, self.outputs
-        if batch:
-            past, outputs = (np.broadcast_to(v, (*batch, *v.shape)) for v in (past, outputs))
-        inputs = np.concatenate([past, plans], axis=-2)
-        parts = (outputs, inputs[..., :order, :], inputs[..., order:, :])
-        return Query(*(Zonotope.point(part) for part in parts))
+    @property
+    def affine(self) -> bool:
+        """Whether the margins are affine in the plan."""
+        return self.cheap and not self.bends and self.predictor.model.affine
 
-    def answer(self, plan: Array) -> Tube:
-        """What `predict` answers."""
-        if (key := plan.tobytes()) not in self._answers:
-            tube = self.predictor(self.query(plan))
-            self._answers[key] = unearned(tube, self.objection) if self.objection else tube
-        return self._answers[key]
+    @cached_property
+    def spans(self) -> list[range]:
+        """The steps of each tube that is held against the `guards`: any later one comes first."""
+        spans = [range(self.steps)] * len(TUBES[self.require])
+        if self.afterwards is None:
+            return spans
+        return [range(self.afterwards.first, len(self.situation.ranges) + bool(self.drift)), *spans]
 
-    def margins(self, plan: Array) -> Array:
-        """The same as `measure`, for one plan that may be asked about again."""
-        if (key := plan.tobytes()) not in self._margins:
-            # A curved model costs more than the rest of an answer, which the verdict can then use.
-            self._margins[key] = self.measure(plan, None if self.affine else self.answer(plan))
-        return self._margins[key]
+    @cached_property
+    def guards(self) -> Limits:
+        lasting = bool(self.afterwards or self.factor) or self.steps > self.predictor.horizon
+        return guards(self.predictor, self.limits, self.readings, lasting=lasting)
 
-    def measure(self, plans: Array, answer: Tube | None = None) -> Array:
-        """The room of each tube and step to each limit, (..., count), earned or not.
+    @cached_property
+    def readings(self) -> Readings:
+        return self.predictor.readings_after(self.situation.outputs[-1])
 
-        Where a verdict sees an open side, this is the finite distance past the sensor's end, which
-        shows a search the way back.
-        """
-        query, limits = self.query(plans), self._limits_and_sensor_ends
-        if answer is None:
-            envelope = self.require != "calibrated"
-            answer = model.unchecked_tube(self.predictor, query, envelope=envelope)
-        parts = [
-            self._readings.around_the_circle(limits, limits.margins(sets), sets)
-            for sets in self._required_sets(answer)
-        ]
-        if self.keep_domain:
-            # A filter keeps the whole tube in the domain, since the next history will lie in it.
-            path = Zonotope.point(answer.center) if self.factor is None else self._band(answer)
-            parts.append(model.domain_room(self.predictor, query, path, plans))
-        return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
+    def outlook(self, plan: Array) -> Outlook:
+        if (key := plan.tobytes()) not in self._outlooks:
+            self._outlooks[key] = self._look(plan)
+        return self._outlooks[key]
 
-    def radii(self, plan: Array) -> Array:
-        """How far each set reaches from its centre toward each limit, (tubes, steps, limits)."""
-        margins = self._limits_and_sensor_ends.margins
-        tubes = self._required_sets(self.answer(plan))
-        return np.stack([margins(Zonotope.point(sets.center)) - margins(sets) for sets in tubes])
+    def estimate(self, plan: Array) -> Array:
+        """The margins of the plan that a search starts from, which may be a little off."""
+        return self.outlook(plan).margins
+
+    def near_margins(self, plans: Array) -> Array:
+        """The margins of a batch within the trained horizon, for the middle of the forecast."""
+        query = self.situation.middle(plans, min(self.steps, self.predictor.horizon))
+        tube = model.unchecked_tube(self.predictor, query, envelope=self.require != "calibrated")
+        margins = [self.guards.margins(sets) for sets in self._required_sets(tube)]
+        return self._flat(plans, [*margins, *self._domain_room(plans, tube)])
+
+    def continued(self, centers: Array) -> Array:
+        """Centres (steps, ...), and with `drift` one more row: where their last speed leads."""
+        if not self.drift:
+            return centers
+        back = max(len(centers) // 4, 1)
+        speed = (centers[-1] - centers[max(len(centers) - 1 - back, 0)]) / back
+        return np.concatenate([centers, [centers[-1] + self.drift * speed]])
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         """The answer of `predict`, with what a filter or the result of a search may claim of it."""
-        tube = self.answer(plan)
+        query, answer = self.situation.query(plan, self.steps), self.outlook(plan).answer
+        if answer is None:
+            tube = self.predictor(query)
+        else:
+            tube = self.predictor.within_horizon(self.predictor.unwrapped(query), answer=answer)
+            tube = tube.read_as(self.readings)
+        tube = unearned(tube, self.objection) if self.objection else tube
         if self.factor is None:
             return _without_proof(tube) if searched else tube
-        # The long-run rate holds however the plans are chosen.
-        claim = Claim.long_run(self.predictor.delta, _SHARE)
-        if tube.guarantee == Guarantee.NONE:
-            claim = tube.claim
-        adapted = Tube.of(self._band(tube), claim).read_as(self._readings)
-        return replace(adapted, envelope=tube.envelope)
+        claim = tube.claim if tube.guarantee == Guarantee.NONE else self.claim
+        return replace(self.adapted(self._band(tube), claim, None), envelope=tube.envelope)
+
+    @property
+    def claim(self) -> Claim:
+        """That of a filter's tube. The long-run rate holds however the plans are chosen."""
+        return Claim.long_run(self.predictor.delta, _SHARE)
+
+    def adapted(self, sets: Zonotope, claim: Claim, envelope: Tube | None) -> Tube:
+        return Tube(sets, claim.guarantee, claim.note, envelope).read_as(self.readings)
 
     def required(self, tube: Tube) -> dict[str, Tube]:
         """Which of a tube and its envelope must be inside, by name."""
@@ -127,25 +142,57 @@ class Judge:
         tubes = {"calibrated": tube, "envelope": tube.envelope}
         return {name: tubes[name] for name in TUBES[self.require]}
 
-    @cached_property
-    def _readings(self) -> Readings:
-        no_inputs = Zonotope.point(self.inputs[:0])
-        return self.predictor.readings(Query(Zonotope.point(self.outputs), no_inputs, no_inputs))
+    def trouble_afterwards(self, plan: Array, first: int | None = None) -> str:
+        """Why the plant cannot stay where the plan leaves it, or "". It looks from `first` on."""
+        outlook = self.outlook(plan)
+        if self.afterwards is None or (not outlook.objection and (outlook.margins >= 0).all()):
+            return ""
+        first, sets = first or self.afterwards.first, self._with_drift(outlook.sets)
+        margins = self.readings.margins(self.limits.held(sets.shape[0]), sets)[first:]
+        how = self.afterwards.words
+        if len(broken := first + np.flatnonzero(~(margins >= 0).all(axis=1))):
+            if broken[0] == outlook.sets.shape[0]:
+                return f"{how}, the outputs are still heading for a limit at step {broken[0]}"
+            return f"{how}, the tube is past a limit at step {broken[0] + 1}"
+        return outlook.objection and f"{how}, the tube has no guarantee: {outlook.objection}"
 
-    @cached_property
-    def _limits_and_sensor_ends(self) -> Limits:
-        """A tube that touches a sensor's end breaks every limit on that side, however far."""
-        normals, offsets = list(self.limits.normals), list(self.limits.offsets)
-        axes = np.eye(self.predictor.dimensions.n_y)
-        low, high = model.output_range(self.predictor)
-        retreat = _RETREAT * np.nan_to_num(high - low, posinf=0.0)
-        for sign, ends in zip((-1, 1), self._readings.ends, strict=True):
-            limited = (sign * self.limits.normals > 0).any(axis=0)
-            for output in np.flatnonzero(limited & np.isfinite(ends)):
-                normals.append(sign * axes[output])
-                at_end = sign * self.outputs[-1, output] >= sign * ends[output]
-                offsets.append(sign * ends[output] - (retreat[output] if at_end else 0.0))
-        return Limits(normals, offsets)
+    def _look(self, plan: Array) -> Outlook:
+        """Where a verdict sees an open side, a margin is the finite distance past the sensor's end.
+
+        That shows a search the way back.
+        """
+        predictor, answer, objection = self.predictor, None, ""
+        query = self.situation.query(plan, self.steps)
+        if self.steps > predictor.horizon:
+            tube = predictor(query)
+        else:
+            answer, envelope = model.answer(predictor, query), self.require != "calibrated"
+            tube = model.unchecked_tube(predictor, query, envelope=envelope, known=answer)
+        required = self._required_sets(tube)
+        margins, sets = [self.guards.margins(own) for own in required], required[-1]
+        if self.afterwards is not None:
+            sets, objection = self.afterwards.sets(self.situation, plan, sets)
+            later = self._with_drift(sets)
+            room = self.guards.held(later.shape[-1]).margins(later)
+            margins.insert(0, room[self.afterwards.first :])
+        margins += self._domain_room(plan, tube)
+        return Outlook(self._flat(plan, margins), answer, sets, objection)
+
+    def _with_drift(self, sets: Zonotope) -> Zonotope:
+        if not self.drift:
+            return sets
+        return Zonotope(
+            self.continued(sets.center), np.vstack([sets.generators, sets.generators[-1:]])
+        )
+
+    def _domain_room(self, plans: Array, tube: Tube) -> list[Array]:
+        if not self.keep_domain:
+            return []
+        steps = min(self.steps, self.predictor.horizon)
+        chosen, path = plans[..., : self.situation.lead + steps, :], tube.center[..., :steps, :]
+        return [
+            model.domain_room(self.predictor, self.situation.middle(plans, steps), path, chosen)
+        ]
 
     def _required_sets(self, answer: Tube) -> list[Zonotope]:
         found = [] if self.require == "envelope" else [self._band(answer)]
@@ -157,6 +204,10 @@ class Judge:
     def _band(self, tube: Tube) -> Zonotope:
         sets = model.closed_sets(tube.band(self.scope))
         return sets if self.factor in (None, 1.0) else sets.scaled(self.factor)
+
+    @staticmethod
+    def _flat(plans: Array, parts: list[Array]) -> Array:
+        return np.concatenate([part.reshape(*plans.shape[:-2], -1) for part in parts], axis=-1)
 
 
 def unearned(tube: Tube, cause: str) -> Tube:

@@ -7,21 +7,28 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs import ReadOptions
 from zonoreach.data.query import Query
+from zonoreach.models.protocols import Enclosure
 from zonoreach.predictor import Predictor
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
 
-def unchecked_tube(predictor: Predictor, query: Query, *, envelope: bool) -> Tube:
-    """The sets of `predict`, from one rollout and without its tests of the query."""
+def answer(predictor: Predictor, query: Query) -> Enclosure:
+    """The model's own, to a query of up to the trained horizon."""
+    return predictor.answer(predictor.padded(predictor.unwrapped(query)))
+
+
+def unchecked_tube(
+    predictor: Predictor, query: Query, *, envelope: bool, known: Enclosure | None = None
+) -> Tube:
+    """The sets of `predict`, without its tests of the query. The model's answer may be `known`."""
     steps, evidence = query.dimensions.horizon, predictor.evidence
-    query = predictor.padded(predictor.unwrapped(query))
-    answer = predictor.answer(query)
-    asked = answer if steps == predictor.horizon else answer.first(steps)
+    known = known or answer(predictor, query)
+    asked = known if steps == predictor.horizon else known.first(steps)
     tube = evidence.tube(asked, predictor.calibration(steps), apart=evidence.apart)
     if not envelope:
         return tube
-    around = predictor.envelope.tube(query, answer)
+    around = predictor.envelope.tube(predictor.padded(predictor.unwrapped(query)), known)
     return replace(tube, envelope=replace(around, sets=around.sets[..., :steps]))
 
 
@@ -52,38 +59,28 @@ def logged_range(predictor: Predictor) -> tuple[Array, Array]:
     return low, high
 
 
-def input_gaps(predictor: Predictor) -> list[tuple[int, float, float]]:
-    """The open intervals in which a plan has no guarantee: the input, and both ends."""
-    if (gaps := predictor.gaps) is None:
-        return []
-    return list(zip(gaps.channel.tolist(), gaps.lower.tolist(), gaps.upper.tolist(), strict=True))
+def allowed_outputs(predictor: Predictor) -> Array:
+    """The range of each output in which a history has a guarantee, (2, n_y)."""
+    return predictor.evidence.domain.allowed[:, : predictor.dimensions.n_y]
 
 
-def in_range(predictor: Predictor, sets: Zonotope) -> bool:
-    """Whether any outputs within `sets` would make a history that the domain accepts."""
-    low, high = predictor.evidence.domain.allowed[:, : sets.dim]
-    return bool(((sets.lower >= low) & (sets.upper <= high)).all())
-
-
-def domain_room(predictor: Predictor, query: Query, path: Zonotope, chosen: Array) -> Array:
+def domain_room(predictor: Predictor, query: Query, path: Array, chosen: Array) -> Array:
     """Smooth measures, (..., count), that turn negative where a plan leaves the domain.
 
     `path` holds the predicted outputs, and `chosen` the query's inputs that the plan decides.
     """
-    domain, query = predictor.evidence.domain, predictor.unwrapped(query)
-    parts = _within(Zonotope.point(chosen), domain.allowed[:, path.dim :])
-    parts += _within(path, domain.allowed[:, : path.dim])
-    centers = path.center
+    domain, query, n_y = predictor.evidence.domain, predictor.unwrapped(query), path.shape[-1]
+    parts = _within(chosen, domain.allowed[:, n_y:]) + _within(path, domain.allowed[:, :n_y])
     if query.dimensions.horizon < predictor.horizon:
         query = predictor.padded(query)
-        centers = predictor.model.sets(query).center
-    parts.append(domain.room(query, centers))
+        path = predictor.model.sets(query).center
+    parts.append(domain.room(query, path))
     return np.concatenate([part.reshape(*query.shape, -1) for part in parts], axis=-1)
 
 
-def _within(sets: Zonotope, ends: Array) -> list[Array]:
+def _within(values: Array, ends: Array) -> list[Array]:
     """The room to both ends of each bounded range, as a share of its length."""
     bounded = np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])
     low, high = ends[:, bounded]
-    rooms = (sets.lower[..., bounded] - low, high - sets.upper[..., bounded])
+    rooms = (values[..., bounded] - low, high - values[..., bounded])
     return [room / (high - low) for room in rooms]

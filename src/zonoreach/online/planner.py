@@ -1,26 +1,24 @@
-"""The plan nearest a wanted one whose verdict is "inside"."""
+"""From a wanted plan to a safe one: search, and let the verdict decide."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array
-from zonoreach.data import labelled
-from zonoreach.errors import InputError, SolverError
-from zonoreach.online import arguments, model
-from zonoreach.online.actuators import Actuators, Bounds, PerInput
-from zonoreach.online.judge import TUBES, Judge
+from zonoreach.errors import SolverError
+from zonoreach.online.actuators import Actuators
+from zonoreach.online.afterwards import Handover
+from zonoreach.online.moves import Moves
+from zonoreach.online.paths import Paths
 from zonoreach.online.search import Effort, Request, Search
-from zonoreach.predictor import Predictor
-from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.reach.claim import Guarantee
-from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import SCOPES, Tube, Verdict
+from zonoreach.reach.tube import Tube, Verdict
 
-_THOROUGH = Effort(rounds=40, gain=1e-4)  # one plan can afford the time to come nearest
+_MOST_SEARCHES = 8  # that are kept. Limits that keep turning would otherwise fill the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,7 @@ class SafePlan:
     tube: Tube  # approximate at most if the plan was changed; its envelope keeps its guarantee
     verdicts: dict[str, Verdict]  # of the required tubes
     cause: str  # why the plan is not safe, or ""
+    look_further: Callable[[], str] = field(default=str, repr=False)
 
     @property
     def feasible(self) -> bool:
@@ -44,131 +43,107 @@ class SafePlan:
         """The greatest distance by which the required tubes reach past a limit."""
         return max(0.0, *(-verdict.margin for verdict in self.verdicts.values()))
 
+    @cached_property
+    def afterwards(self) -> str:
+        """Why the plant is not shown to stay within the limits after the plan's end, or ""."""
+        return self.look_further()
+
     def __bool__(self) -> bool:
         return self.feasible
 
 
 class Planner:
-    """Searches for plans under fixed limits, and keeps its solver from one search to the next."""
+    """Keeps its solvers from one search to the next."""
 
-    def __init__(
-        self,
-        predictor: Predictor,
-        limits: Limits,
-        bounds: Bounds | None,
-        max_change: PerInput,
-        require: str,
-        effort: Effort,
-    ) -> None:
-        arguments.check_predictor(predictor, "Planning")
-        shape = predictor.dimensions
-        if not shape.n_u:
-            raise InputError("The predictor has no inputs, so there is nothing to plan.")
-        if not isinstance(limits, Limits):
-            raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
-        self.limits = limits = limits.for_outputs(predictor.layout.outputs)
-        if limits.normals.shape[1] != shape.n_y:
-            raise InputError(
-                f"The limits cover {limits.normals.shape[1]} outputs, not {shape.n_y}."
-            )
-        arguments.check_choice(require, "require", list(TUBES))
-        if require != "calibrated" and (absence := predictor.envelope.absence):
-            raise InputError(f"require={require} needs an envelope, and there is none: {absence}")
-        self.actuators = Actuators.of(predictor, bounds, max_change)
-        self._search, self._search_domain = (Search(self.actuators, effort) for _ in range(2))
+    def __init__(self, actuators: Actuators, paths: Paths | None, effort: Effort) -> None:
+        self._actuators, self._paths, self._effort = actuators, paths, effort
+        self._searches: dict[tuple[object, ...], Search] = {}
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
-    def __call__(
-        self, judge: Judge, wanted: Array, previous: Array | None, start: Array | None = None
-    ) -> SafePlan:
-        """The plan that follows the input `previous`. A search begins at `start`, if given."""
-        actuators = self.actuators
-        if previous is not None:
-            previous = actuators.within_reach(previous)
-        start = wanted if start is None else start
-        request = Request(judge, wanted, previous, actuators.box(len(wanted), previous))
-        found = None
-        if actuators.allow(wanted, previous) and (judge.margins(wanted) >= 0).all():
-            found = self._judged(judge, wanted, wanted, previous)
-        if not found:
-            try:
-                nearest = self._search(request, start)
-            except SolverError as error:
-                plan = actuators.clipped(start, previous)
-                return self._judged(judge, plan, wanted, previous, str(error))
-            found = self._judged(judge, nearest.plan, wanted, previous)
-            if not nearest.fits:
-                return found
-        sets = model.closed_sets(found.tube)
-        if found and (judge.factor is None or model.in_range(judge.predictor, sets)):
+    def __call__(self, request: Request, free: int, last: Array | None = None) -> SafePlan:
+        """A plan that is held after its `free` rows. `last` is what is left of an earlier one."""
+        judge, wanted, actuators = request.judge, request.wanted, self._actuators
+        early = not request.held_back.any()  # otherwise the wanted plan is seldom safe
+        if early and (found := self._as_wanted(request)):
             return found
-        kept = self._within_domain(request, found.plan)
-        return found if kept is None or (found and not kept) else kept
-
-    def _within_domain(self, request: Request, start: Array) -> SafePlan | None:
-        """A second search, for a plan that leaves the domain. That is rare, and dearer."""
-        strict = replace(request.judge, keep_domain=True)
-        if (strict.measure(start, request.judge.answer(start)) >= 0).all():
-            return None  # the objection is to the history
+        search = self._search(request, free)
+        start = actuators.clipped(wanted if last is None else last, request.previous)
         try:
-            nearest = self._search_domain(replace(request, judge=strict), start)
-        except SolverError:
-            return None
-        found = self._judged(strict, nearest.plan, request.wanted, request.previous)
-        return found if found or nearest.fits else None  # unearned, it still leads back
+            nearest = search(request, search.start(request, start))
+        except SolverError as error:
+            return self._as_wanted(request) or self._judged(request, start, str(error))
+        if not early and (found := self._as_wanted(request)):
+            return found
+        found = self._judged(request, nearest.plan)
+        if not found and nearest.fits:
+            found = self._within_domain(request, free, found)
+        if found:
+            return found
+        # A search sees only what its variables can make, and only near its start.
+        spares = [] if last is None else [last]
+        if isinstance(judge.afterwards, Handover):
+            spares.append(judge.afterwards.at_once(judge.situation, wanted))
+        plans = (actuators.clipped(plan, request.previous) for plan in spares)
+        return next(filter(None, (self._judged(request, plan) for plan in plans)), found)
 
-    def _judged(
-        self, judge: Judge, plan: Array, wanted: Array, previous: Array | None, failure: str = ""
-    ) -> SafePlan:
-        changed = bool((plan != wanted).any())
+    def _as_wanted(self, request: Request) -> SafePlan | None:
+        """The verdict on the wanted plan, if it has a chance. A filter also keeps to its guards."""
+        wanted = request.wanted
+        if not (self._effort.once or (request.judge.outlook(wanted).margins >= 0).all()):
+            return None
+        allowed = self._actuators.allow(wanted, request.previous)
+        return self._judged(request, wanted) if allowed else None
+
+    def _search(self, request: Request, free: int) -> Search:
+        judge, rows, effort = request.judge, len(request.wanted), self._effort
+        key = (free, judge.keep_domain, judge.guards.normals.tobytes())
+        if key not in self._searches:
+            if len(self._searches) == _MOST_SEARCHES:
+                self._searches.clear()
+            counted = self._counted(request)
+            moves = Moves.of(
+                self._actuators, rows, free, counted, effort.calm, thin=not effort.once
+            )
+            self._searches[key] = Search(moves, self._paths, effort)
+        return self._searches[key]
+
+    def _counted(self, request: Request) -> int:
+        """The rows that are wanted. Later ones only show that the plant can stay."""
+        judge = request.judge
+        if self._effort.once or isinstance(judge.afterwards, Handover):
+            return judge.situation.lead + judge.steps
+        return len(request.wanted)
+
+    def _within_domain(self, request: Request, free: int, found: SafePlan) -> SafePlan:
+        """A second search, for a plan that leaves the domain. That is rare, and dearer."""
+        request = replace(request, judge=replace(request.judge, keep_domain=True))
+        if (request.judge.outlook(found.plan).margins >= 0).all():
+            return found  # the objection is to the history
+        search = self._search(request, free)
+        try:
+            nearest = search(request, search.start(request, found.plan))
+        except SolverError:
+            return found
+        kept = self._judged(request, nearest.plan)
+        return kept if kept or nearest.fits else found  # unearned, it still leads back
+
+    def _judged(self, request: Request, plan: Array, failure: str = "") -> SafePlan:
+        judge, counted = request.judge, self._counted(request)
+        change = (plan - request.wanted)[:counted] / self._actuators.unit
+        changed = bool((plan != request.wanted)[:counted].any())
         tube = judge.tube(plan, searched=changed)
         causes, verdicts = [failure], {}
         for name, judged in judge.required(tube).items():
             verdict = verdicts[name] = judged.check(judge.limits, judge.scope)
             if verdict.guarantee == Guarantee.NONE:
                 causes.append(f"the {name} tube has no guarantee: {judged.note}")
-            elif not np.isfinite(verdict.margin):
+            elif not verdict.margin > -np.inf:
                 causes.append(f"the {name} tube is unbounded: {judged.band(judge.scope).note}")
             elif verdict.first_step is not None:
                 causes.append(f"the {name} tube is past a limit at step {verdict.first_step + 1}")
-        if not self.actuators.allow(plan, previous):
+        if not self._actuators.allow(plan, request.previous):
             causes.append("the plan breaks a bound or a limit on change")
-        cost = float(np.square((plan - wanted) / self.actuators.unit).sum())
+        if not any(causes):
+            causes.append(judge.trouble_afterwards(plan))
         cause = "; ".join(filter(None, causes))
-        return SafePlan(plan, changed, cost, tube, verdicts, cause)
-
-
-def nearest_plan(
-    predictor: Predictor,
-    outputs: ArrayLike,
-    inputs: ArrayLike,
-    wanted: ArrayLike,
-    limits: Limits,
-    *,
-    bounds: Bounds | None = None,
-    max_change: PerInput = None,
-    require: str = "calibrated",
-    scope: str = "plan",
-) -> SafePlan:
-    """The plan nearest `wanted`, (rows, n_u), that `predict` calls inside after this history.
-
-    It has at most the horizon's rows. `bounds` is (lows, highs) or a pair for each name, by default
-    the logged range. `max_change` limits each input's change from one sample to the next, from the
-    history's last row on. Frames, Series and dicts go by name.
-    """
-    planner = Planner(predictor, limits, bounds, max_change, require, _THOROUGH)
-    arguments.check_choice(scope, "scope", SCOPES)
-    outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
-    query = arguments.query_within_horizon(predictor, outputs, inputs, wanted)
-    if query.shape or not query.is_measured:
-        raise InputError("Planning takes one history and one plan, without ranges.")
-    previous = query.inputs.center[-1]
-    for index in np.flatnonzero(planner.actuators.within_reach(previous) != previous):
-        raise InputError(
-            f'"{predictor.layout.inputs[index]}" is at {previous[index]:g}, and max_change keeps '
-            "it from reaching its bounds in one sample. Widen either."
-        )
-    recent = query.outputs.center, query.inputs.center
-    frozen = frozen_sensor(predictor, outputs, inputs)
-    judge = Judge(predictor, planner.limits, require, scope, *recent, objection=frozen)
-    return planner(judge, query.plan.center.copy(), previous)
+        return SafePlan(plan, changed, float(np.square(change).sum()), tube, verdicts, cause)

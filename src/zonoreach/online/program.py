@@ -1,4 +1,4 @@
-"""The quadratic programs behind a plan. Inputs are in units of their logged range."""
+"""The quadratic programs behind a plan, in the variables of `Moves`."""
 
 from __future__ import annotations
 
@@ -7,38 +7,43 @@ from dataclasses import dataclass, replace
 import daqp
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array
 from zonoreach.errors import SolverError
+from zonoreach.online.moves import Moves
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
 _FAR = 1e4  # anything larger only spoils the solver's arithmetic
 PENALTY = 1e5  # on a squared violation, against a squared change
 _OPTIMAL = 1
+_BACKTRACKS = 2  # times as many branches as variables are tried for a first solution
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The x nearest `wanted` with slopes @ x <= ends, within `box`."""
+    """The cheapest x with slopes @ x <= ends, within `box`.
 
-    wanted: Array  # (size,)
+    The first variables are the first row of a plan. Their distance from `wanted` costs
+    `insistence` times its size, which keeps them exactly there while later ones can make up for it.
+    """
+
+    gradient: Array  # (size,)
+    wanted: Array  # (chosen inputs,), or empty if nothing is insisted on
+    insistence: Array
     slopes: Array  # (constraints, size)
     ends: Array  # (constraints,)
     reserve: Array  # (constraints,): to be kept from the ends, unless that leaves no solution
     box: Array  # (2, size)
-    bends: Array | None  # (constraints, size, size): the constraints' curvature, if it is known
+    bends: Array | None  # (last constraints, size, size): their curvature, if it is known
     base: Array  # (size,): where the slopes were taken
 
 
 class Programs:
     """Solves problems of one shape: exactly if it can, and else with the least violation."""
 
-    def __init__(self, max_change: Array, insistence: float) -> None:
-        """A change to the first row of inputs costs `insistence` times its size, beside its square.
-
-        That keeps the row exactly as wanted while the later ones can make up for it.
-        """
-        self._exact = Program(max_change, insistence, soft=False)
-        self._soft = Program(max_change, insistence, soft=True)
+    def __init__(self, moves: Moves, weights: Array, branches: int) -> None:
+        """`weights` are those of the violations. A cheaper solution is worth so many `branches`."""
+        self._exact, self._soft = Program(moves, None), Program(moves, weights)
+        self._gaps, self._branches = moves.gaps, branches
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
         """A solution, and whether it meets the constraints. Raises if the solver fails."""
@@ -46,70 +51,119 @@ class Programs:
         if problem.reserve.any():
             versions.insert(0, replace(problem, ends=problem.ends - problem.reserve))
         for version in versions:
-            if (x := self._exact.solve(version)) is not None:
+            if (x := self._around_gaps(self._exact, version)) is not None:
                 return x, True
-        if (x := self._soft.solve(problem)) is None:
+        if (x := self._around_gaps(self._soft, problem)) is None:
             raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
         return x, False
+
+    def _around_gaps(self, program: Program, problem: Problem) -> Array | None:
+        """Branch and bound, depth first: a variable that lies in a gap goes to either side of it.
+
+        DAQP's own knows two settings only, and has no answer when its time is up.
+        """
+        variables, (lower, upper) = self._gaps
+        first = program.solve(problem)
+        if first is None or not len(variables):
+            return None if first is None else first[1]
+        waiting, best, least = [(*first, problem.box)], None, np.inf
+        for tried in range(self._branches + (1 + _BACKTRACKS) * len(variables)):
+            if not waiting or (best is not None and tried >= self._branches):
+                break
+            cost, x, box = waiting.pop()
+            if cost >= least - TOLERANCE:
+                continue
+            inside = np.minimum(x[variables] - lower, upper - x[variables]) > 10 * TOLERANCE
+            if not len(entered := np.flatnonzero(inside)):
+                best, least = x, cost
+                continue
+            # The last variable goes first, since it may be held for long.
+            gap = entered[-1] if variables[entered[-1]] == len(x) - 1 else entered[0]
+            below, above, sides = box.copy(), box.copy(), []
+            below[1, variables[gap]], above[0, variables[gap]] = lower[gap], upper[gap]
+            for side in (below, above):
+                if (side[0] <= side[1]).all() and (found := program.within(side)) is not None:
+                    sides.append((*found, side))
+            waiting += sorted(sides, key=lambda side: -side[0])
+        return best
 
 
 class Program:
     """One DAQP workspace, set up at the first problem and warm-started from then on.
 
-    Its variables are the inputs, the sizes of the first row's changes, and if soft the violations.
-    An active-set method suits these problems: they are small, dense and badly conditioned.
+    Its variables are the moves, the sizes of the first row's changes, and with `weights` the
+    violations. An active-set method suits these problems: they are small, dense and badly
+    conditioned.
     """
 
-    def __init__(self, max_change: Array, insistence: float, *, soft: bool) -> None:
-        self._max_change, self._insistence, self._soft = max_change, insistence, soft
-        self._firsts = len(max_change) * bool(insistence)
+    def __init__(self, moves: Moves, weights: Array | None) -> None:
+        self._moves, self._weights, self._hessian = moves, weights, moves.hessian
         self._solver: daqp.Model | None = None
         self._slopes: Array | None = None
-        self._prices: Array | None = None  # the multipliers of the limits
+        self._prices: Array | None = None  # the multipliers of the constraints that bend
+        self._bounds: dict[str, Array] = {}
+        self._bent = slice(0)
         self.flag = 0
 
-    def solve(self, problem: Problem) -> Array | None:
-        (count, size), firsts = problem.slopes.shape, self._firsts
-        extra, wanted = firsts + count * self._soft, problem.wanted.clip(-_FAR, _FAR)
-        steps = np.tile(self._max_change, size // len(self._max_change) - 1)
-        limited, free = np.isfinite(steps), np.full(extra + count + 2 * firsts, np.inf)
-        ends = (problem.ends.clip(-_FAR, _FAR), wanted[:firsts], -wanted[:firsts], steps[limited])
-        data = {
-            "f": np.concatenate([-wanted, [self._insistence] * firsts, np.zeros(extra - firsts)]),
+    def solve(self, problem: Problem) -> tuple[float, Array] | None:
+        """The least cost and its variables, if there are any."""
+        (count, size), firsts, most = (
+            problem.slopes.shape,
+            len(problem.wanted),
+            self._moves.most_change,
+        )
+        extra = firsts + (0 if self._weights is None else count)
+        free = np.full(extra + count + 2 * firsts, np.inf)
+        ends = (problem.ends.clip(-_FAR, _FAR), problem.wanted, -problem.wanted, most)
+        self._bounds = {
             "bupper": np.concatenate([problem.box[1], free[:extra], *ends]),
-            "blower": np.concatenate([problem.box[0], -free, -steps[limited]]),
+            "blower": np.concatenate([problem.box[0], -free, -most]),
         }
+        linear = np.concatenate([problem.gradient, problem.insistence, np.zeros(extra - firsts)])
+        data = {"f": linear, **self._bounds}
         if self._solver is None or problem.slopes is not self._slopes:
-            self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, limited)
+            self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, firsts)
         if self._solver is None or problem.bends is not None:
             data["H"] = np.eye(size + extra)
-        if problem.bends is not None and self._prices is not None:
-            bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
-            data["H"][:size, :size] += bend
-            data["f"][:size] -= bend @ problem.base
+            data["H"][:size, :size] = self._hessian
+        if problem.bends is not None:
+            self._bent = slice(size + extra + count - len(problem.bends), size + extra + count)
+            if self._prices is not None:
+                bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
+                data["H"][:size, :size] += bend
+                linear[:size] -= bend @ problem.base
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.settings = {"primal_tol": TOLERANCE}
-            self.flag = self._solver.setup(**data)[0]
-        else:
-            self.flag = self._solver.update(**data)
-        if self.flag < 0:  # the workspace is unusable
-            self._solver = None
+            return self._solved(self._solver.setup(**data)[0])
+        return self._solved(self._solver.update(**data))
+
+    def within(self, box: Array) -> tuple[float, Array] | None:
+        """The last problem again, in another box."""
+        if self._solver is None:
             return None
-        x, _, self.flag, report = self._solver.solve()
+        self._bounds["blower"][: box.shape[1]], self._bounds["bupper"][: box.shape[1]] = box
+        return self._solved(self._solver.update(**self._bounds))
+
+    def _solved(self, flag: int) -> tuple[float, Array] | None:
+        assert self._solver is not None
+        if flag < 0:  # the workspace is unusable
+            self._solver, self.flag = None, flag
+            return None
+        x, cost, self.flag, report = self._solver.solve()
         if self.flag != _OPTIMAL or not np.isfinite(x).all():
             return None
-        prices = report["lam"][size + extra :][:count].clip(0)
-        self._prices = prices if self._prices is None else (prices + self._prices) / 2
-        return np.array(x[:size])
+        if len(prices := report["lam"][self._bent]):
+            prices = prices.clip(0)
+            self._prices = prices if self._prices is None else (prices + self._prices) / 2
+        return cost, np.array(x[: len(self._hessian)])
 
-    def _constraints(self, slopes: Array, limited: Mask) -> Array:
-        """Rows for the limits, the first row's changes, and the `limited` changes between rows."""
-        (count, size), firsts, n_u = slopes.shape, self._firsts, len(self._max_change)
-        inputs, slacks = np.eye(size), count * self._soft
-        rows = [slopes, inputs[:firsts], -inputs[:firsts], (inputs[n_u:] - inputs[:-n_u])[limited]]
-        matrix = np.zeros((sum(map(len, rows)), size + firsts + slacks))
-        matrix[:, :size] = np.vstack(rows)
-        matrix[count : count + 2 * firsts, size : size + firsts] = -np.tile(np.eye(firsts), (2, 1))
-        matrix[:slacks, size + firsts :] = -np.eye(slacks) / np.sqrt(PENALTY)
-        return matrix
+    def _constraints(self, slopes: Array, firsts: int) -> Array:
+        """Rows for the limits, the first row's changes, and the changes between knots."""
+        (count, size), weights = slopes.shape, self._weights
+        rows = np.vstack([slopes, np.eye(firsts, size), -np.eye(firsts, size), self._moves.changes])
+        sizes = np.zeros((len(rows), firsts))
+        sizes[count : count + 2 * firsts] = -np.tile(np.eye(firsts), (2, 1))
+        if weights is None:
+            return np.hstack([rows, sizes])
+        return np.hstack([rows, sizes, -np.eye(len(rows), count) / np.sqrt(PENALTY * weights)])

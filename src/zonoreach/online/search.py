@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array
-from zonoreach.online import model
-from zonoreach.online.actuators import Actuators
+from zonoreach.arrays import Array, Mask
+from zonoreach.online.guards import faces_sensor_end
 from zonoreach.online.judge import Judge
+from zonoreach.online.moves import Moves
+from zonoreach.online.paths import Paths
 from zonoreach.online.program import TOLERANCE, Problem, Programs
 from zonoreach.online.slopes import Survey, slopes_at
 
-# How far the inputs move a step, against the step that they move most. Below it no reserve is kept,
-# since it would take huge inputs; a higher value leaves more steps without one.
-_LEAST_SENSITIVITY = 0.02
 _CORRECTIONS = 3  # of one linearisation. More reach a curved limit more often, at a query each
 _LEAST_STEP = 1e-3  # of the logged range. Smaller steps come nearer, and take more rounds
+_GAIN = 1e-4  # the share of the cost that is worth another round
+# A filter keeps a curved model's slopes for so many steps, unless its plan has moved by so much of
+# the logged range. Old slopes cost only nearness, since every plan is checked.
+_SLOPES_AGE, _SLOPES_REACH = 20, 0.1
+_PACE = 0.02  # of the logged range: the move that is spent on winning back a lost reserve
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Effort:
     """How hard to look, and what to prefer among safe plans."""
 
     rounds: int  # of linearising a curved model, at most
-    gain: float  # the share of the cost that is worth another round
-    insistence: float = 0.0  # the price of a change to the first row, beside its square
-    reserve: float = 0.0  # room to keep at later steps if it can be had, in radii of the first set
+    branches: int = 0  # that a cheaper choice of settings is worth
+    once: bool = True  # False: it is asked at every sample, and any plan that fits will do
+    calm: float = 0.0  # as in `Moves`
+    insistence: float = 0.0  # as in `Problem`
+    reserve: Array | None = None  # (steps, n_y): room to keep from the limits, if it can be had
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class Request:
     judge: Judge
     wanted: Array  # (rows, n_u)
     previous: Array | None  # the input before the plan's first row
-    box: Array  # (2, rows, n_u): where to look
+    held_back: Mask  # (n_u,): that was not the wanted one, and is now moved reluctantly
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,144 +52,122 @@ class Candidate:
     def fits(self) -> bool:
         return bool((self.margins >= 0).all())
 
+    @property
+    def bounded(self) -> bool:
+        return bool((self.margins > -np.inf).all())
+
 
 class Search:
     """One quadratic program for an affine model, and a sequence of them for a curved one."""
 
-    def __init__(self, actuators: Actuators, effort: Effort) -> None:
-        self._actuators, self._effort = actuators, effort
-        self._programs = Programs(actuators.max_change / actuators.unit, effort.insistence)
-        self._survey: Survey | None = None
+    def __init__(self, moves: Moves, paths: Paths | None, effort: Effort) -> None:
+        self._moves, self._paths, self._effort = moves, paths, effort
+        self._solving: tuple[Survey, Programs] | None = None
         self._slopes: Array = np.zeros(0)
+        self._sensitivity: Array = np.zeros(0)  # how far all variables can move each margin
+        self._taken_at: Array = np.zeros(0)
+        self._age = 0
+
+    def start(self, request: Request, plan: Array) -> Array:
+        """A plan that the variables can make, near one that the actuators can follow."""
+        moves = self._moves
+        made = moves.plan(moves.variables(plan), request.wanted)
+        return moves.actuators.clipped(made, request.previous)
 
     def __call__(self, request: Request, start: Array) -> Candidate:
-        """The best plan found from `start`. Raises SolverError if the solver fails."""
-        relaxed = self._descend(request, start)
-        if request.judge.faces_sensor_end and not request.judge.affine:
-            relaxed = self._from_held_inputs(request, relaxed)
-        return self._around_gaps(request, relaxed) or relaxed
-
-    def _from_held_inputs(self, request: Request, best: Candidate) -> Candidate:
-        """Starts anew until a plan fits.
-
-        A model of clipped readings bends over near the sensor's end, where its slopes lead a
-        search further out.
-        """
-        low, high = request.box
-        for start in ((low + high) / 2, low, high):
-            if best.fits:
-                break
-            found = self._descend(request, start)
-            if self._merit(request, found) < self._merit(request, best):
-                best = found
+        """The best plan found from one that `start` gave. Raises if the solver fails."""
+        best, judge, actuators = self._descend(request, start), request.judge, self._moves.actuators
+        if not (best.fits or judge.affine) and faces_sensor_end(judge.predictor, judge.limits):
+            # A model of clipped readings bends over near the sensor's end, where its slopes lead a
+            # search further out. So it starts anew from held inputs.
+            for held in ((actuators.low + actuators.high) / 2, actuators.low, actuators.high):
+                if not best.fits:
+                    plan = np.where(actuators.chosen, held, start)
+                    plan = self.start(request, actuators.clipped(plan, request.previous))
+                    found = self._descend(request, plan)
+                    best = min(best, found, key=lambda own: self._merit(request, own))
         return best
 
-    def _around_gaps(self, request: Request, found: Candidate) -> Candidate | None:
-        """Moves each input that lies in a gap to one side of it, earliest first."""
-        gaps = model.input_gaps(request.judge.predictor)
-        for _ in range(found.plan.size * len(gaps)):
-            entered = [
-                (int(row), index, lower, upper)
-                for index, lower, upper in gaps
-                for row in np.flatnonzero(
-                    (lower < found.plan[:, index]) & (found.plan[:, index] < upper)
-                )
-            ]
-            if not entered:
-                break
-            row, index, lower, upper = min(entered)
-            below, above, tried = request.box.copy(), request.box.copy(), []
-            below[1, row, index], above[0, row, index] = lower, upper
-            nearer_above = found.plan[row, index] > (lower + upper) / 2
-            for box in (above, below) if nearer_above else (below, above):
-                if self._actuators.can_follow(box):
-                    side = replace(request, box=box)
-                    tried.append((side, self._descend(side, found.plan)))
-                    if tried[-1][1].fits:
-                        break
-            if not tried:
-                return None
-            request, found = min(tried, key=lambda pair: self._merit(*pair))
-        return found
-
     def _descend(self, request: Request, start: Array) -> Candidate:
-        judge, actuators = request.judge, self._actuators
-        start = actuators.clipped(start, request.previous, request.box)
-        if judge.affine and self._survey is not None:
-            # Any plan will do as a base, and the judge has just measured an allowed wanted one.
-            near = (request.wanted <= actuators.high) & (request.wanted >= actuators.low)
-            if near.all() and actuators.allow(request.wanted, request.previous):
-                start = request.wanted
-            best = Candidate(start, judge.margins(start))
-        else:
-            best = self._linearise(judge, start)
-        if not np.isfinite(best.margins).all():  # no slope leads out of an unbounded set
+        judge, effort = request.judge, self._effort
+        best = Candidate(start, judge.estimate(start))
+        if not best.bounded:  # no slope leads out of an unbounded set
             return best
-        if judge.affine:
-            return self._step(request, best, np.inf)
-        radius, stale = np.inf, False
-        for _ in range(self._effort.rounds):
+        stale, radius = not self._slopes_serve(judge, start), np.inf
+        for _ in range(effort.rounds):
             if stale:
                 self._linearise(judge, best.plan)
             found = self._step(request, best, radius)
-            length = np.abs((found.plan - best.plan) / actuators.unit).max()
+            if judge.affine or (found.fits and not effort.once):
+                return found
+            length = np.abs((found.plan - best.plan) / self._moves.actuators.unit).max()
             old, new = self._merit(request, best), self._merit(request, found)
-            # A reserve can make the better plan the dearer one.
-            if stale := new < old or bool(found.fits and self._effort.reserve):
+            stale = new < old or self._age > 0
+            if new < old:
                 best, radius = found, 2 * radius
-            else:
+            elif not self._age:
                 radius = length / 4
-            gains = np.abs(np.subtract(new, old)) > self._effort.gain * np.array(old)
-            if length < _LEAST_STEP or not gains[0 if new[0] else 1]:
+            gains = np.abs(np.subtract(new, old)) > _GAIN * np.abs(old)
+            if not self._age and (length < _LEAST_STEP or not gains[0 if new[0] else 1]):
                 break
         return best
 
+    def _slopes_serve(self, judge: Judge, plan: Array) -> bool:
+        if self._solving is None or judge.affine:
+            return self._solving is not None
+        self._age += 1
+        moved = np.abs(self._moves.variables(plan) - self._taken_at).max()
+        quick = not self._effort.once and not judge.bends
+        return quick and self._age < _SLOPES_AGE and bool(moved < _SLOPES_REACH)
+
+    def _linearise(self, judge: Judge, plan: Array) -> None:
+        moves, slopes = self._moves, slopes_at(judge, self._moves, self._paths, plan)
+        if self._solving is None:
+            survey = Survey.of(judge, moves, plan, slopes, self._effort.reserve)
+            self._solving = survey, Programs(moves, survey.weights, self._effort.branches)
+        self._slopes = slopes / self._solving[0].scales[:, None]
+        self._sensitivity = np.abs(self._slopes).sum(axis=1)
+        self._taken_at, self._age = moves.variables(plan), 0
+
     def _step(self, request: Request, base: Candidate, radius: float) -> Candidate:
         """The solution of the problem as linearised, corrected for what that left out."""
-        assert self._survey is not None
-        actuators, survey, slopes = self._actuators, self._survey, self._slopes
-        here, wanted = self._scaled(base.plan), self._scaled(request.wanted)
-        low, high = self._scaled(request.box)
-        box = np.stack([np.maximum(low, here - radius), np.minimum(high, here + radius)])
-        sensitivity = np.linalg.norm(slopes, axis=1)
-        reserve = self._effort.reserve * survey.radii * (sensitivity > _LEAST_SENSITIVITY)
+        assert self._solving is not None
+        (survey, programs), moves, slopes = self._solving, self._moves, self._slopes
+        actuators, wanted, here = moves.actuators, request.wanted, moves.variables(base.plan)
+        box = moves.variables(actuators.box(len(wanted), request.previous))
+        if radius < np.inf:  # an input that switches cannot take a small step
+            reach = np.where([actuators.switches(index) for index in moves.inputs], np.inf, radius)
+            box = np.stack([np.maximum(box[0], here - reach), np.minimum(box[1], here + reach)])
+        in_reach = base.margins / survey.scales + _PACE * self._sensitivity
+        reserve = np.minimum(survey.echo, np.maximum(in_reach, 0))
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        spare: Array = TOLERANCE * (100 * sensitivity + (sensitivity > 0))
-        found = base
+        spare: Array = TOLERANCE * (100 * self._sensitivity + (self._sensitivity > 0))
+        cost, found = self._cost(request), base
         for _ in range(1 + _CORRECTIONS):
-            ends = found.margins / survey.scales - spare + slopes @ self._scaled(found.plan)
-            problem = Problem(wanted, slopes, ends, reserve, box, survey.bends, here)
-            x, met = self._programs.solve(problem)
-            plan: Array = actuators.origin + actuators.unit * x.reshape(base.plan.shape)
-            kept = (np.abs(x - wanted) < TOLERANCE).reshape(plan.shape)
-            plan = np.where(kept, request.wanted, plan)
-            plan = actuators.clipped(plan, request.previous, request.box)
-            if request.judge.affine:  # the slopes are exact
-                used = slopes @ (self._scaled(plan) - here)
-                return Candidate(plan, base.margins - used * survey.scales)
-            found = Candidate(plan, request.judge.margins(plan))
-            if found.fits or not met or not np.isfinite(found.margins).all():
+            ends = found.margins / survey.scales - spare + slopes @ moves.variables(found.plan)
+            x, met = programs.solve(Problem(*cost, slopes, ends, reserve, box, survey.bends, here))
+            plan = moves.plan(x, wanted)
+            plan = np.where(np.abs(plan - wanted) < TOLERANCE * actuators.unit, wanted, plan)
+            plan = actuators.clipped(plan, request.previous)
+            found = Candidate(plan, request.judge.outlook(plan).margins)
+            if found.fits or not met or not found.bounded or request.judge.affine:
                 break
             spare = spare + np.maximum(-found.margins / survey.scales, 0) / 2
         return found
 
-    def _linearise(self, judge: Judge, plan: Array) -> Candidate:
-        margins, slopes = slopes_at(judge, self._actuators, plan)
-        if np.isfinite(margins).all():
-            self._survey = self._survey or Survey.of(judge, self._actuators, plan, slopes)
-            self._slopes = slopes / self._survey.scales[:, None]
-        return Candidate(plan, margins)
+    def _cost(self, request: Request) -> tuple[Array, Array, Array]:
+        """The first three fields of a `Problem`."""
+        moves, wanted, held_back = self._moves, request.wanted, request.held_back
+        before = wanted[0] if request.previous is None else request.previous
+        gradient = moves.gradient(wanted, np.where(held_back, before, wanted[0]))
+        insistence = self._effort.insistence * np.where(held_back, 0.01, 1)[moves.actuators.chosen]
+        insistence = insistence[insistence > 0]  # all, or none
+        return gradient, moves.variables(wanted)[: len(insistence)], insistence
 
     def _merit(self, request: Request, found: Candidate) -> tuple[float, float]:
         """Less is better: first the violation, and then the change."""
-        scales = self._survey.scales if self._survey else 1.0
-        violation = np.square(np.minimum(found.margins / scales, 0)).sum()
-        change = np.abs(found.plan - request.wanted) / self._actuators.unit
-        cost = np.square(change).sum() / 2
-        if self._effort.insistence:
-            cost += (self._effort.insistence * change[0] + change[0] ** 2 / 2).sum()
-        return float(np.nan_to_num(violation, nan=np.inf)), float(cost)
-
-    def _scaled(self, plans: Array) -> Array:
-        scaled = (plans - self._actuators.origin) / self._actuators.unit
-        return np.asarray(scaled.reshape(*plans.shape[:-2], -1))
+        broken = np.minimum(found.margins, 0)
+        if self._solving is not None:
+            broken = broken * np.sqrt(self._solving[0].weights) / self._solving[0].scales
+        change = (found.plan - request.wanted)[: self._moves.counted] / self._moves.actuators.unit
+        return float(np.nan_to_num(broken @ broken, nan=np.inf)), float(np.square(change).sum())

@@ -1,7 +1,6 @@
-"""How a judge's margins respond to the plan, from batches of queries.
+"""How a judge's margins respond to the variables of a search.
 
-Inputs are in units of their logged range. Each limit is in units of how far the inputs can move
-it, so that the units of the outputs vanish too.
+Each limit is in units of how far those can move it, so that the units of the outputs vanish.
 """
 
 from __future__ import annotations
@@ -11,58 +10,97 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.online.actuators import Actuators
+from zonoreach.online.afterwards import plan_slopes
 from zonoreach.online.judge import Judge
+from zonoreach.online.moves import Moves
+from zonoreach.online.paths import Paths
+from zonoreach.sets import Zonotope
 
 _PROBE = 1e-3  # well above the rounding of a float32 network
 _WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones blur the curvature
+_LATER = 0.1  # what a violation past the verdict's steps weighs, if some cannot be avoided
 
 
-def slopes_at(judge: Judge, actuators: Actuators, plan: Array) -> tuple[Array, Array]:
-    """The margins of `plan`, (count,), and how fast each input uses them up, (count, size)."""
-    inward = np.where(plan > (actuators.low + actuators.high) / 2, -_PROBE, _PROBE)
-    margins = judge.measure(plan + _moves(actuators, inward))
-    slopes = (margins[0] - margins[1:]).T / inward.ravel()
-    return margins[0], np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
+@np.errstate(invalid="ignore")
+def slopes_at(judge: Judge, moves: Moves, paths: Paths | None, plan: Array) -> Array:
+    """How fast each variable uses up the margins of `plan`, (count, size).
+
+    They come from the dynamics, as far as the margins just follow the centres. Those of an
+    envelope, of the domain and of a model without dynamics take a batch of queries.
+    """
+    directions, parts, size = moves.directions, [], len(moves.rows)
+    if paths is not None:
+        if judge.afterwards is None:
+            centers = plan_slopes(paths, judge.situation, plan, directions)
+        else:
+            centers = judge.continued(judge.afterwards.slopes(judge.situation, plan, directions))
+        along = judge.guards.directions @ centers
+        spans = judge.spans[: len(judge.spans) - (judge.require != "calibrated")]
+        parts = [along[span].reshape(-1, size) for span in spans]
+    if paths is None or judge.bends:
+        inward = np.where(moves.variables(plan) > 0.5, -_PROBE, _PROBE)
+        found = judge.near_margins(plan + _probes(directions * inward))
+        lacking = len(judge.outlook(plan).margins) - sum(map(len, parts))
+        parts.append((found[0] - found[1:]).T[-lacking:] / inward)
+    return np.nan_to_num(np.vstack(parts), nan=0, posinf=0, neginf=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What is measured once, and serves for every later history."""
+    """What is measured once, and serves for every later history. Each has one entry a margin."""
 
-    scales: Array  # (count,): the unit of each margin
-    radii: Array  # (count,): the first set's reach toward that limit; zero at the first step
-    bends: Array | None  # (count, size, size): the curvature, roughly
+    scales: Array  # its unit
+    echo: Array  # what one more residual can take from it, in that unit
+    weights: Array  # of its violation
+    bends: Array | None  # (last margins, size, size): the curvature, roughly
 
     @classmethod
-    def of(cls, judge: Judge, actuators: Actuators, plan: Array, slopes: Array) -> Survey:
-        radii = judge.radii(plan)
-        reach = np.linalg.norm(slopes[: radii.size], axis=1).reshape(radii.shape).max(axis=(0, 1))
-        units = np.maximum(reach, radii.max(axis=(0, 1)))  # a limit that no input moves needs one
-        units = np.where(units > 0, units, 1.0)  # so far away that rounding hides both
-        later = radii[:, :1] * (np.arange(radii.shape[1]) > 0)[:, None] / units
-        rest = (0, len(slopes) - radii.size)  # the domain's margins have units of their own
-        scales = np.pad(np.broadcast_to(units, radii.shape).ravel(), rest, constant_values=1)
-        steep = judge.require != "calibrated" or judge.keep_domain
-        bends = _bends(judge, actuators, plan.shape, scales) if steep else None
-        return cls(scales, np.pad(later.ravel(), rest), bends)
+    def of(
+        cls, judge: Judge, moves: Moves, plan: Array, slopes: Array, echo: Array | None
+    ) -> Survey:
+        steps, directions = np.concatenate(judge.spans), judge.guards.directions
+        generators = judge.outlook(plan).sets.generators[: judge.steps]
+        radii = Zonotope(np.zeros(generators.shape[:-1]), generators)[:, None].support(directions)
+        reach = np.linalg.norm(slopes[: len(steps) * len(directions)], axis=1).reshape(
+            len(steps), -1
+        )
+        real = steps < len(judge.situation.ranges)  # not where a drift leads
+        units = np.vstack([reach[real], radii]).max(axis=0)  # a limit that no input moves needs one
+        units = np.where(units > 0, units, 1.0)
+
+        def each(table: Array, rest: float) -> Array:
+            """From one value a step and limit. The domain's margins come last."""
+            table = np.broadcast_to(table, (len(steps), len(units))).ravel()
+            return np.pad(table, (0, len(slopes) - len(table)), constant_values=rest)
+
+        scales = each(np.maximum(units, reach), 1)
+        weights = moves.counted * each(np.where(steps < judge.steps, 1, _LATER)[:, None], 1)
+        taken = np.zeros(1)
+        if echo is not None:
+            taken = np.nan_to_num(echo[steps.clip(max=len(echo) - 1)] @ np.abs(directions.T))
+        bends = _bends(judge, moves, plan, scales) if judge.bends else None
+        return cls(scales, each(taken, 0) / scales, weights, bends)
 
 
-def _bends(judge: Judge, actuators: Actuators, shape: tuple[int, ...], scales: Array) -> Array:
+@np.errstate(invalid="ignore")
+def _bends(judge: Judge, moves: Moves, plan: Array, scales: Array) -> Array:
     """The convex part of the curvature around a held input.
 
     An envelope widens steeply for plans that swing, and they soon leave the domain. With slopes
     alone a search would overshoot from one side to the other.
     """
-    middle = (actuators.low + actuators.high) / 2
-    moves = _moves(actuators, np.full(shape, _WIDE_PROBE))
-    table = np.stack([judge.measure(middle + move + moves) for move in moves]) / scales
+    actuators, rows = moves.actuators, judge.situation.lead + judge.predictor.horizon
+    middle = np.where(actuators.chosen, (actuators.low + actuators.high) / 2, plan)[:rows]
+    acting = int(np.flatnonzero(moves.basis[:rows].any(axis=(0, 1)))[-1]) + 1
+    probes = _probes(moves.directions[:rows, :, :acting] * _WIDE_PROBE)
+    table = np.stack([judge.near_margins(middle + probe + probes) for probe in probes])
+    table = table / scales[-table.shape[-1] :]
     second = (table[1:, :1] + table[:1, 1:] - table[1:, 1:] - table[0, 0]) / _WIDE_PROBE**2
     values, axes = np.linalg.eigh(np.nan_to_num(second.T, posinf=0, neginf=0))
-    return np.asarray(axes * values.clip(0)[:, None] @ axes.mT)
+    rest = (0, len(moves.rows) - acting)
+    return np.pad(axes * values.clip(0)[:, None] @ axes.mT, ((0, 0), rest, rest))
 
 
-def _moves(actuators: Actuators, sizes: Array) -> Array:
-    """No move, and then one for each entry of a plan. An input without any room stays."""
-    steps = (sizes * actuators.unit * (actuators.low < actuators.high)).ravel()
-    return np.asarray(np.eye(1 + sizes.size, sizes.size, -1) * steps).reshape(-1, *sizes.shape)
+def _probes(directions: Array) -> Array:
+    """No move, and then each of the directions (rows, n_u, size)."""
+    return np.pad(np.moveaxis(directions, -1, 0), ((1, 0), (0, 0), (0, 0)))

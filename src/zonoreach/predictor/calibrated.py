@@ -102,10 +102,15 @@ class Calibrated:
         query = self.unwrapped(query)
         return self.envelope.tube(query, Enclosure.of(self.model.sets(query)))
 
-    def within_horizon(self, query: Query, *, tight: bool = False) -> Tube:
-        """Both tubes, each with the guarantee that the query leaves it."""
+    def within_horizon(
+        self, query: Query, *, tight: bool = False, answer: Enclosure | None = None
+    ) -> Tube:
+        """Both tubes, each with the guarantee that the query leaves it.
+
+        A caller who has the `answer` to the padded query already may hand it in.
+        """
         steps, query = query.dimensions.horizon, self.padded(query)
-        answer, calibration = self.answer(query), self.calibration(steps)
+        answer, calibration = answer or self.answer(query), self.calibration(steps)
         asked = answer if steps == self.horizon else answer.first(steps)
         tube = self.evidence.tube(asked, calibration, apart=self.evidence.apart)
         forecast = Forecast(self.names, answer.path, steps)
@@ -147,14 +152,12 @@ class Calibrated:
 
     def objections(self, query: Query, forecast: Forecast) -> tuple[str, str]:
         """Why calibration says nothing about the query, and why no residual bound does; or ""."""
-        unlike = first_cause(self.evidence.domain.checks(query, forecast))
-        unsound = first_cause(self.basic_checks(query, forecast))
-        return unlike and f"the query is unlike the calibrated ones: {unlike}", unsound
+        return self._unlike(query, forecast), first_cause(self.basic_checks(query, forecast))
 
     def objection_along(self, query: Query, forecast: Forecast) -> str:
         """The same for windows along a predicted run, whose rows no sensor has read."""
-        if unlike := first_cause(self.evidence.domain.checks(query, forecast)):
-            return f"the query is unlike the calibrated ones: {unlike}"
+        if unlike := self._unlike(query, forecast):
+            return unlike
         return "" if self.gaps is None else first_cause(self.gaps.checks(query, forecast))
 
     def range_objection(self, query: Query, path: Zonotope, *, gaps: bool = True) -> str:
@@ -173,6 +176,12 @@ class Calibrated:
         yield from self.sensors.checks(query.outputs.center, self.names)
         if self.gaps is not None:
             yield from self.gaps.checks(query, forecast)
+
+    def _unlike(self, query: Query, forecast: Forecast) -> str:
+        if self.layout.disturbances:
+            forecast = replace(forecast, disturbances=self.layout.disturbances)
+        cause = first_cause(self.evidence.domain.checks(query, forecast))
+        return cause and f"the query is unlike the calibrated ones: {cause}"
 
     @cached_property
     def _failed_readings(self) -> list[float]:

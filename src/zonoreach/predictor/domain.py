@@ -39,6 +39,7 @@ class Forecast:
     # For a query with ranges: the radii of a single plan's sets, and `Enclosure.slopes`.
     radius: Array | None = None
     slopes: Array | None = None
+    disturbances: tuple[str, ...] = ()  # the inputs that no experiment can move
 
 
 class Domain(Protocol):

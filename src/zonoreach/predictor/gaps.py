@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,8 @@ _WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no
 _REACH = 0.1  # of a gap, at each end: how far a logged level speaks for its neighbours
 _ROWS_PER_WITNESS = 200
 _MOST_WITNESSES = 10  # so many rows always split a gap; a stray one or two do not
+_STRAYS = 0.01  # of the rows may lie off the levels, as when a mean is logged across a switch
+_MOST_LEVELS = 5  # an input with more is taken to be continuous, and stepped for the experiment
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +28,31 @@ class InputGaps:
     lower: Array  # (gaps,)
     upper: Array
     ends: Array  # (n_u, 2): the logged range of each input
+    levels: tuple[Array, ...] = ()  # each input's settings, rising; empty unless it has only a few
 
     @classmethod
     def fit(cls, inputs: Array) -> InputGaps:
         """From logged inputs, (rows, n_u)."""
         ordered = np.sort(inputs, axis=0).T
-        return cls._of([_sparse(values) for values in ordered], ordered[:, [0, -1]])
+        found = cls._of([_sparse(values) for values in ordered], ordered[:, [0, -1]])
+        return replace(found, levels=tuple(map(_few, ordered)))
+
+    def of_input(self, index: int) -> Array:
+        """Both ends of each gap of one input, (count, 2)."""
+        return np.asarray(np.column_stack([self.lower, self.upper])[self.channel == index])
+
+    def levels_of(self, index: int) -> Array:
+        """The few settings at which the log shows an input, or none."""
+        if self.levels:
+            return self.levels[index]
+        # Earlier formats kept only the gaps. Those of a switch lead from one end to the other.
+        lower, upper = self.of_input(index).T
+        reach = (upper - lower) * _REACH / (1 - 2 * _REACH)
+        low, high = self.ends[index]
+        starts, stops = np.append(lower - reach, high), np.append(low, upper + reach)
+        if not len(lower) or np.abs(starts - stops).max() > 1e-9 * (high - low):
+            return np.zeros(0)
+        return np.array([low, *(float(f"{level:.12g}") for level in starts[1:-1]), high])
 
     def joined(self, other: InputGaps) -> InputGaps:
         """The gaps that neither log fills."""
@@ -41,7 +62,11 @@ class InputGaps:
             both = np.stack([np.maximum(first, second)[..., 0], np.minimum(first, second)[..., 1]])
             found.append(both[:, (both[0] < both[1]) & np.isfinite(both).all(axis=0)].T)
         ends = np.concatenate([self.ends, other.ends], axis=1)
-        return self._of(found, np.sort(ends, axis=1)[:, [0, -1]])
+        pairs = [(self.levels_of(index), other.levels_of(index)) for index in range(len(ends))]
+        levels = tuple(
+            _few(np.union1d(*two) if all(map(len, two)) else np.zeros(0)) for two in pairs
+        )
+        return replace(self._of(found, np.sort(ends, axis=1)[:, [0, -1]]), levels=levels)
 
     def entered(self, lower: Array, upper: Array) -> Mask:
         """Which gaps the input ranges (..., rows, n_u) reach into, (..., gaps)."""
@@ -75,8 +100,16 @@ class InputGaps:
         """One input's gaps and all beyond its range, (count, 2)."""
         low, high = self.ends[index]
         reach = _REACH * (high - low)
-        inner = np.column_stack([self.lower, self.upper])[self.channel == index]
+        inner = self.of_input(index)
         return np.concatenate([[[-np.inf, low - reach]], inner, [[high + reach, np.inf]]])
+
+
+def _few(values: Array) -> Array:
+    """The settings among the values, or none if there are many. A stray row is no setting."""
+    levels, counts = np.unique(values, return_counts=True)
+    usual = counts >= min(1 + len(values) // _ROWS_PER_WITNESS, _MOST_WITNESSES)
+    few = 1 < usual.sum() <= _MOST_LEVELS and counts[~usual].sum() <= _STRAYS * len(values)
+    return np.asarray(levels[usual & few])
 
 
 def _sparse(values: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask, as_array, evenly
 from zonoreach.data.examples import Examples
+from zonoreach.data.logs.names import quoted
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.lags import Lags
@@ -33,11 +34,12 @@ _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own w
 _MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
 _CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
 _NUMBERS = 2_000_000  # in the regressors of one chunk
-_EXPERIMENT = "move the setpoint, or add steps or dither to the input, and log that"
-UNIDENTIFIED = (
+_EXPERIMENT = "move the setpoint, or add steps or dither to {}, and log that"
+_FOLLOWING = (
     "the log cannot identify the plant: its inputs follow from its outputs, as under a fixed "
-    f"controller, so it does not show what a plan would do; {_EXPERIMENT}"
+    "controller, so it does not show what a plan would do"
 )
+UNIDENTIFIED = f"{_FOLLOWING}; {_EXPERIMENT.format('an input that you choose')}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +161,7 @@ class LogDomain:
         windows = windows.reshape(-1, *windows.shape[-2:])
         asked = self._asked(forecast.steps)
         known = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
-        yield Check(known, partial(self._undetermined, query, forecast.names, windows))
+        yield Check(known, partial(self._undetermined, query, forecast, windows))
         if forecast.radius is not None and forecast.slopes is not None:
             yield self._at_corners(query, forecast, forecast.radius, forecast.slopes)
 
@@ -204,9 +206,12 @@ class LogDomain:
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         return self.units.standard(outputs, inputs)
 
-    def _undetermined(self, query: Query, names: Sequence[str], windows: Array) -> str:
+    def _undetermined(self, query: Query, forecast: Forecast, windows: Array) -> str:
+        names, advice = forecast.names, "log for longer"
+        if chosen := [n for n in names[self.units.n_y :] if n not in forecast.disturbances]:
+            advice = _EXPERIMENT.format(" or ".join(map(quoted, chosen)))
         if not self.identified:
-            return UNIDENTIFIED
+            return f"{_FOLLOWING}; {advice}"
         for channel in range(self.units.n_y, len(names)):
             if not self.middle[channel] and windows[..., channel].any():  # zero only if constant
                 return (
@@ -217,7 +222,7 @@ class LogDomain:
             return "the rows of the history combine their values unlike any in the log"
         return (
             "the log does not determine the response to this plan, since its inputs never moved "
-            f"that way independently of its outputs and of each other; {_EXPERIMENT}"
+            f"that way independently of its outputs and of each other; {advice}"
         )
 
     def _history_known(self, windows: Array) -> Mask:

@@ -16,6 +16,7 @@ from zonoreach.data import labelled
 from zonoreach.data.logs.names import listed
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.runs import Runs, Windows
+from zonoreach.data.signals import Columns, with_disturbances
 from zonoreach.errors import InputError
 from zonoreach.predictor import recalibration
 from zonoreach.predictor.calibrated import Calibrated
@@ -59,7 +60,7 @@ class Predictor(Calibrated):
         plan = labelled.plan(plan, self.layout)
         query = Query.of(outputs, inputs, plan, self.dimensions, any_horizon=True)
         if offset is not None:
-            query = query.with_offset(self._offset(offset))
+            query = query.with_offset(self.offset_radii(offset))
         return self._unless_frozen(self(query, tight=tight), outputs, inputs)
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
@@ -90,16 +91,35 @@ class Predictor(Calibrated):
         query = self.unwrapped(Query.of(outputs, inputs, plan, self.dimensions))
         if query.shape or not query.is_measured:
             raise InputError("A closed loop starts from one history, without ranges.")
-        last = query.inputs.center[-1]
-        wiring = Wiring.of(controller, forecast, self.layout, self.constant, last, int(steps))
-        if self.turns is not None:
-            wiring = replace(wiring, sensors=partial(self.sensors.read, turns=self.turns))
+        wiring = self.wiring(controller, forecast, query.inputs.center[-1], int(steps))
         tube = closed_loop(self, query, wiring, int(steps))
         return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)
 
+    def wiring(self, controller: Any, forecast: Any, last: Array, steps: int) -> Wiring:
+        """Where each input of a loop comes from, after the inputs `last`."""
+        wiring = Wiring.of(controller, forecast, self.layout, self.constant, last, steps)
+        driven = (self.layout.inputs[place] for place in wiring.driven)
+        if wrong := [name for name in driven if name in self.layout.disturbances]:
+            raise InputError(
+                f"No controller can drive the disturbance {listed(wrong)}. Give it a forecast: one "
+                "value to hold, or one for each step."
+            )
+        if self.turns is None:
+            return wiring
+        return replace(wiring, sensors=partial(self.sensors.read, turns=self.turns))
+
+    def with_disturbances(self, names: Columns | None) -> Predictor:
+        """The same, with just these inputs as those that nobody chooses. None changes nothing."""
+        if names is None:
+            return self
+        return replace(self, layout=with_disturbances(self.layout, names, "disturbances"))
+
     def readings(self, query: Query) -> Readings:
         """How limits are to read the tubes that follow this history."""
-        last, sensors = query.outputs.center[..., -1, :], self.sensors
+        return self.readings_after(query.outputs.center[..., -1, :])
+
+    def readings_after(self, last: Array) -> Readings:
+        sensors = self.sensors
         return Readings(self.layout.outputs, last, sensors.ends, self.whole_turns, sensors.wraps)
 
     def objection(self, query: Query) -> str:
@@ -167,7 +187,8 @@ class Predictor(Calibrated):
             return long_plan(self, query)
         return self.within_horizon(query, tight=tight)
 
-    def _offset(self, offset: Any) -> Array:
+    def offset_radii(self, offset: Any) -> Array:
+        """An offset as users give it, as one radius an input."""
         if not self.measured:
             raise InputError("An offset needs a predictor that was trained with query=measured.")
         given = labelled.some_by_name(offset, self.layout.inputs, "the offset")
@@ -191,6 +212,9 @@ class Predictor(Calibrated):
         )
 
 
-def load(folder: str | Path) -> Predictor:
-    """The predictor in `folder`, which may also be the run folder around it."""
-    return stored.read(folder, Predictor)
+def load(folder: str | Path, *, trust: bool = False) -> Predictor:
+    """The predictor in `folder`, which may also be the run folder around it.
+
+    One that was calibrated with a score of your own runs that code, and loads only with `trust`.
+    """
+    return stored.read(folder, Predictor, trust=trust)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.reach.limits import Limits
 from zonoreach.sets import Zonotope
 
@@ -36,40 +36,53 @@ class Readings:
     def margins(self, limits: Limits, sets: Zonotope) -> Array:
         """As `Limits.margins`, for one tube. No room is left on a side that is open."""
         limits = limits.for_outputs(self.names)
+        if self.turns.any():
+            plain, owners = self.without_turns(limits)
+            every = plain.margins(sets)[..., None, :]
+            owned = owners == np.arange(len(limits.normals))[:, None]
+            margins = np.where(owned, every, np.inf).min(axis=-1)
+        else:
+            margins = limits.margins(sets)
+        if np.isinf(self.ends).all():
+            return np.asarray(margins)
         below, above = self.open_sides(sets)
         exposed = (below @ (limits.normals < 0).T) | (above @ (limits.normals > 0).T)
-        return np.where(
-            exposed, -np.inf, self.around_the_circle(limits, limits.margins(sets), sets)
-        )
+        return np.where(exposed & (margins != np.inf), -np.inf, margins)
 
-    def around_the_circle(self, limits: Limits, margins: Array, sets: Zonotope) -> Array:
-        """The `margins` of `sets`, with the limits on each angle read modulo a turn."""
+    def without_turns(self, limits: Limits) -> tuple[Limits, Indices]:
+        """Limits for angles that go on from their last reading, and which given one each is for.
+
+        A limit on an angle alone is read modulo a turn. The angle cannot jump, so its arc is the
+        one nearest to the last reading.
+        """
+        limits.require_outputs(len(self.turns))
+        normals, offsets = list(limits.normals), list(np.moveaxis(limits.offsets, -1, 0))
+        owners = list(range(len(normals)))
+        alone = np.count_nonzero(limits.normals, axis=1) == 1
         for output in np.flatnonzero(self.turns).tolist():
-            along = limits.normals[:, output]
-            alone = (np.count_nonzero(limits.normals, axis=1) == 1) & (along != 0)
-            if alone.any():
-                ends = limits.offsets[alone] / along[alone]
-                rooms = self._on_arc(output, ends, along[alone] > 0, sets)
-                margins = margins.copy()
-                margins[..., alone] = rooms
-        return margins
+            own = np.flatnonzero(alone & (limits.normals[:, output] != 0))
+            along = limits.normals[own, output]
+            ends = limits.offsets[..., own] / along
+            low = ends[..., along < 0].max(axis=-1, initial=-np.inf)
+            high = ends[..., along > 0].min(axis=-1, initial=np.inf)
+            start, end, shift = self._arc(output, low, high)
+            for index, weight in zip(own.tolist(), along, strict=True):
+                offsets[index] = offsets[index] + weight * shift
+                wrap, given = (start, low) if weight > 0 else (end, high)
+                if (wraps := np.isfinite(wrap) & np.isinf(given)).any():
+                    normals.append(-normals[index])
+                    offsets.append(np.where(wraps, -weight * (wrap + shift), np.inf))
+                    owners.append(index)
+        offsets_by_step = np.stack(offsets, axis=-1)
+        return Limits(normals, np.zeros(len(normals))).moved(offsets_by_step), np.array(owners)
 
-    def _on_arc(self, output: int, ends: Array, upper: Mask, sets: Zonotope) -> Array:
-        """The room to each of the `ends`, which are `upper` or lower limits of one angle."""
+    @np.errstate(invalid="ignore")
+    def _arc(self, output: int, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Both ends of the arc between limits, and the whole turns from it to the last reading."""
         turn, first = self.turns[output], self.wraps[output]
-        low, high = ends[~upper].max(initial=-np.inf), ends[upper].min(initial=np.inf)
         # A single limit within the sensor's range is also broken by wrapping at the other end.
-        if np.isinf(low) and first < high < first + turn:
-            low = first
-        if np.isinf(high) and first < low < first + turn:
-            high = first + turn
-        lower, higher = sets.lower[..., [output]], sets.upper[..., [output]]
-        if high - low >= turn:  # no arc, so these limit how far the angle travels
-            return np.asarray(np.where(upper, ends - higher, lower - ends))
-        # The arc is the one nearest to the last reading: the angle cannot jump to another.
-        shift = turn * np.round((self.last[..., None, [output]] - (low + high) / 2) / turn)
-        lower, higher = lower - shift, higher - shift
-        rooms = np.where(upper, ends - higher, lower - ends)
-        if upper.all() or not upper.any():
-            rooms = np.minimum(rooms, np.minimum(high - higher, lower - low))
-        return np.asarray(rooms)
+        start = np.where(np.isinf(low) & (first < high) & (high < first + turn), first, low)
+        end = np.where(np.isinf(high) & (first < low) & (low < first + turn), first + turn, high)
+        shift = turn * np.round((self.last[output] - (start + end) / 2) / turn)
+        # Limits a turn or more apart are no arc, and limit how far the angle travels.
+        return start, end, np.where(end - start < turn, shift, 0.0)

@@ -1,6 +1,6 @@
 """From a run's settings to its data, with the structure of the model that they are to train."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from zonoreach.data.division import Division, Needs, divide
 from zonoreach.data.logged import Dataset, thinned_windows
 from zonoreach.data.logs import Log, ReadOptions, read_log
 from zonoreach.data.notes import Notes
+from zonoreach.data.signals import with_disturbances
 from zonoreach.data.simulated import Sampling, Simulation, Simulator
 from zonoreach.data.split import Split
 from zonoreach.errors import InputError
@@ -69,6 +70,9 @@ def from_plant(simulation: Simulation, settings: Settings, data: SimulatedData) 
 
 def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
     settings.require_fit(len(log.layout.outputs))
+    if data.disturbances is not None:
+        layout = with_disturbances(log.layout, data.disturbances, "data.disturbances")
+        log = replace(log, layout=layout)
     labels, rng = settings.objective.kind == "labels", np.random.default_rng(settings.seed)
     needs = Needs(
         order=None if settings.order == "auto" else settings.order,

@@ -126,11 +126,17 @@ class Layout:
     units: tuple[str, ...] = ()  # of the inputs, then the outputs, if a row under the names has any
     scatter: float | None = None  # how far a step may be from the period; None: that is not known
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
+    disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
-        for name in lists:
+        for name in (*lists, "disturbances"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
+
+    @property
+    def chosen(self) -> tuple[str, ...]:
+        """The inputs that are no disturbances."""
+        return tuple(name for name in self.inputs if name not in self.disturbances)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ class LogData(Reading):
     assume_linear: bool
     loop: Literal["auto", "open", "closed"] = "auto"
     angles: _Column | list[_Column] | dict[_Column, _Turn] | None = None
+    disturbances: _Column | list[_Column] | None = None
 
     @property
     def shares(self) -> tuple[float, float, float]:

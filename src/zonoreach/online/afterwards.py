@@ -1,0 +1,180 @@
+"""Three ways to follow a plan past the steps that its verdict judges."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError
+from zonoreach.online import model
+from zonoreach.online.paths import Paths
+from zonoreach.online.situation import Situation, sweep
+from zonoreach.predictor import Predictor
+from zonoreach.predictor.controllers.parts import Controller
+from zonoreach.predictor.controllers.wiring import Wiring
+from zonoreach.predictor.loop import closed_loop
+from zonoreach.reach.claim import Guarantee
+from zonoreach.reach.tube import Tube
+from zonoreach.sets import Zonotope
+
+_PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one shows little
+
+
+class Afterwards(Protocol):
+    @property
+    def first(self) -> int:
+        """The first of its steps that must keep to the limits."""
+        ...
+
+    @property
+    def words(self) -> str:
+        """How a note introduces what it finds."""
+        ...
+
+    @property
+    def cheap(self) -> bool:
+        """Whether it takes no replay, so that its sets have the same size for any plan."""
+        ...
+
+    def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
+        """The sets of all steps, and why they show nothing, or "". `near` are the verdict's."""
+        ...
+
+    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
+        """Of the centres along moves of the plan (rows, n_u, count), as (steps, n_y, count)."""
+        ...
+
+
+def plan_slopes(paths: Paths, situation: Situation, plan: Array, moves: Array) -> Array:
+    """`Afterwards.slopes` where the plan itself goes on."""
+    moves = np.pad(moves, ((len(situation.inputs), 0), (0, 0), (0, 0)))
+    history = situation.rows(plan)[: len(situation.outputs)]
+    return paths.slopes(history, situation.applied(plan), moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Sized:
+    """The model's path, in sets that were sized once. That is quick enough for every sample."""
+
+    paths: Paths
+    first: int
+    radius: Array  # (steps, n_y)
+    cheap = True
+    words = "further ahead"
+
+    def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
+        order, n_y = situation.outputs.shape
+        rows = situation.rows(np.concatenate([plan[None], situation.extremes(plan)]))
+        found = self.paths(rows[:, :order], rows[:, order:, n_y:])
+        radius = np.maximum(self.radius + sweep(found[0], found[1:]), near.radius[-1])
+        return Zonotope.concatenate([near, Zonotope.box(found[0], radius)[self.first :]]), ""
+
+    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
+        return plan_slopes(self.paths, situation, plan, moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """What `predict` answers for all of the plan's rows."""
+
+    predictor: Predictor
+    paths: Paths
+    first = 0
+    words = "with the last inputs held"
+    cheap = False
+
+    def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
+        return _joint(self.predictor(situation.query(plan, len(situation.ranges))))
+
+    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
+        return plan_slopes(self.paths, situation, plan, moves)
+
+
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """What `closed_loop` answers if a backup controller takes over after `first` steps."""
+
+    predictor: Predictor
+    paths: Paths
+    first: int
+    backup: Any
+    factor: float = 1.0
+    cheap = False
+    words = "once the backup has taken over"
+
+    def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
+        wiring, ahead = self._wiring(situation, plan, 0), plan[situation.lead :]
+        controllers = [
+            (_after(ahead[: self.first, places], own), places) for own, places in wiring.controllers
+        ]
+        query, steps = situation.middle(plan, self.predictor.horizon), len(ahead)
+        tube = closed_loop(self.predictor, query, replace(wiring, controllers=controllers), steps)
+        sets, objection = _joint(tube)
+        radius = self.factor * sets.radius
+        if not situation.certain:
+            tried = np.concatenate([plan[None], situation.extremes(plan)])
+            middle, *extremes = (self._outputs(situation, own[None])[0] for own in tried)
+            radius = radius + sweep(middle, np.array(extremes))
+        return Zonotope.box(sets.center, radius), objection
+
+    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
+        tried = np.concatenate([plan[None], plan + _PROBE * np.moveaxis(moves, -1, 0)])
+        found = self._outputs(situation, tried)
+        return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / _PROBE)
+
+    def at_once(self, situation: Situation, plan: Array) -> Array:
+        """The plan that the backup itself would follow, without noise."""
+        first, n_y = len(situation.inputs), situation.outputs.shape[1]
+        return self._run(situation, plan[None], -situation.lead)[0, first:, n_y:]
+
+    def _outputs(self, situation: Situation, plans: Array) -> Array:
+        order, n_y = situation.outputs.shape
+        return self._run(situation, plans, self.first)[:, order:, :n_y]
+
+    def _run(self, situation: Situation, plans: Array, step: int) -> Array:
+        """Rows in which the backup takes over at this step. The plans share their forecast."""
+        policy, first = (
+            self._wiring(situation, plans[0], step).start(),
+            len(situation.outputs) + step,
+        )
+        rows, feedthrough = situation.rows(plans), self.predictor.feedthrough
+        return self.paths.under(policy, rows, first, feedthrough=feedthrough)
+
+    def _wiring(self, situation: Situation, plan: Array, step: int) -> Wiring:
+        """With the forecast from this step on."""
+        last = situation.inputs[-1] if len(situation.inputs) else plan[0]
+        return wired(self.predictor, self.backup, plan[situation.lead + step :], last)
+
+
+def wired(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Wiring:
+    """The backup on all inputs that are chosen, beside the disturbances of `plan`."""
+    layout = predictor.layout
+    forecast = {name: plan[:, layout.inputs.index(name)] for name in layout.disturbances}
+    try:
+        return predictor.wiring(backup, forecast or None, last, len(plan))
+    except InputError as error:
+        raise InputError(
+            f"A backup must drive all inputs but the disturbances, and only those. {error}"
+        ) from None
+
+
+def _after(rows: Array, controller: Controller) -> Controller:
+    """A controller that first applies `rows`."""
+
+    def control(outputs: Array, state: Any) -> tuple[Array, Any]:
+        step, own = state or (0, None)
+        if step < len(rows):
+            return np.tile(rows[step], (len(outputs), 1)), (step + 1, None)
+        answer: Any = controller(outputs, own)
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise InputError("A backup must return a pair (inputs, state). The state may be None.")
+        return answer[0], (step + 1, answer[1])
+
+    return control
+
+
+def _joint(tube: Tube) -> tuple[Zonotope, str]:
+    return model.closed_sets(tube.joint), tube.note if tube.guarantee == Guarantee.NONE else ""

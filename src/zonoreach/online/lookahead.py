@@ -1,0 +1,172 @@
+"""How far ahead a plant must be followed, and how far its predictor can. Measured once, at rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.errors import InputError
+from zonoreach.online import model
+from zonoreach.online.actuators import Actuators
+from zonoreach.online.paths import Paths
+from zonoreach.online.situation import Situation, sweep
+from zonoreach.predictor import Predictor
+from zonoreach.reach.limits import Limits
+
+MOST_STEPS = 1000
+_USUAL_MOST = 300  # steps, unless more are asked for. A slower plant is treated like an integrator
+_SETTLED = 0.05  # of a step response: what may be left of it
+_GATHERING = 0.01  # of its speed, a step. A fitted integrator may gain less, and for ever
+_LEAST_DRIFTING = 40  # steps for a plant that does not settle, and at least 4 of its response times
+_MOST_ROOM = 0.35  # of the room between opposite limits, for a radius. Wider sets leave no plan
+_CASES = 6  # look-aheads that the log must hold, or it cannot show how large their errors get
+_DRIFT = 10  # look-aheads for which a plant that has not settled must be able to go on as it ends
+
+
+@dataclass(frozen=True, eq=False)
+class LookAhead:
+    steps: int
+    response: float  # steps from a move of an input until the outputs answer it at full speed
+    drift: float  # for how many more steps the last speed is to be kept; 0 if the plant settles
+    radius: Array  # (steps, n_y): of the joint tube over all those steps
+    echo: Array  # (steps, n_y): what one residual does to its own step and to the later ones
+    shortfall: str  # why that is not far enough, or ""
+
+    @classmethod
+    def of(
+        cls,
+        predictor: Predictor,
+        limits: Limits,
+        actuators: Actuators,
+        offset: Array,
+        asked: int | None = None,
+        *,
+        held: bool = True,
+    ) -> LookAhead:
+        """Twice the time to settle, unless some steps are `asked` for. `held`: with no backup."""
+        rest, horizon = _Rest(predictor, actuators, offset), predictor.horizon
+        settling, response = _times(rest.step_responses() @ limits.directions.T)
+        slowest = actuators.ramp
+        needed = 2 * int(settling + slowest)
+        enough = needed if needed <= _USUAL_MOST else 2 * int(response + slowest)
+        if asked is not None:
+            steps, why = _checked(asked, predictor), f"lookahead={asked} was asked for"
+        elif predictor.replay is None:
+            steps, why = horizon, "its predictor keeps no residuals of a log"
+        else:
+            steps, why = max(needed, horizon), f"it takes at most {_USUAL_MOST} unless lookahead="
+            if needed > _USUAL_MOST:
+                steps = max(min(max(2 * enough, _LEAST_DRIFTING), _USUAL_MOST), horizon)
+            why += " asks for more"
+            if steps > (most := max(predictor.max_horizon * 3 // (2 * _CASES), horizon)):
+                steps, why = most, "its log is too short for more"
+        radius = rest.radius(steps)
+        if asked is None and held:
+            wide = ~(radius + rest.sweep(steps) <= _MOST_ROOM * _room(predictor, limits)).all(1)
+            if steps > (most := max(int(np.append(wide, True).argmax()), horizon)):
+                steps, why = most, "further ahead its tube is too wide for the limits"
+                radius = rest.radius(steps)
+        shortfall = ""
+        if steps < (needed if predictor.replay is None else enough):
+            known = rest.paths is not None and needed < MOST_STEPS
+            need = f"about {enough}" if known else "more"
+            shortfall = f"{steps} steps ahead, because {why}, and the plant needs {need}"
+        drift = min(settling / 2, _DRIFT * steps) if held and steps < 2 * settling else 0.0
+        return cls(steps, min(response, steps), drift, radius, rest.echo(radius), shortfall)
+
+
+class _Rest:
+    """The plant in the middle of its data."""
+
+    def __init__(self, predictor: Predictor, actuators: Actuators, offset: Array) -> None:
+        self._predictor, self._actuators, self._offset = predictor, actuators, offset
+        self.paths, shape = Paths.of(predictor), predictor.dimensions
+        self._inputs: Array = actuators.origin + actuators.unit / 2
+        if self.paths is None:
+            outputs = predictor.linear.mean[: shape.n_y]
+        else:
+            outputs, self._inputs = np.split(self.paths.units.mean, [shape.n_y])
+        self._history = [np.tile(part, (shape.order, 1)) for part in (outputs, self._inputs)]
+
+    def step_responses(self) -> Array:
+        """To a step of each chosen input by a quarter of its range, (inputs, steps, n_y)."""
+        plan = self._held(self._predictor.horizon if self.paths is None else MOST_STEPS)
+        sizes = np.diag(self._actuators.unit / 4)[self._actuators.chosen]
+        found = self._follow(np.concatenate([plan[None], plan + sizes[:, None]]))
+        return np.asarray(found[1:] - found[0])
+
+    def radius(self, steps: int) -> Array:
+        query = self._situation(steps).middle(self._held(steps), steps)
+        return model.closed_sets(self._predictor(query).joint).radius
+
+    def sweep(self, steps: int) -> Array:
+        plan = self._held(steps)
+        found = self._follow(np.concatenate([plan[None], self._situation(steps).extremes(plan)]))
+        return sweep(found[0], found[1:])
+
+    def echo(self, radius: Array) -> Array:
+        """Of a residual as large as the first set. Without dynamics it is taken to last."""
+        if self.paths is None:
+            return radius[:1].repeat(len(radius), axis=0)
+        n_y = radius.shape[1]
+        histories = np.tile(np.hstack(self._history), (1 + n_y, 1, 1))
+        histories[1:, -1, :n_y] += np.diag(radius[0])
+        found = self.paths(histories, np.tile(self._held(len(radius)), (1 + n_y, 1, 1)))
+        return np.vstack([radius[0], np.hypot.reduce(np.abs(found[1:] - found[0]))[:-1]])
+
+    def _held(self, steps: int) -> Array:
+        return np.tile(self._inputs, (steps, 1))
+
+    def _situation(self, steps: int) -> Situation:
+        outputs, inputs = self._history
+        return Situation(outputs, inputs, np.zeros((steps, len(self._offset))), self._offset)
+
+    def _follow(self, plans: Array) -> Array:
+        situation = self._situation(steps := plans.shape[1])
+        if self.paths is None:
+            return self._predictor.model.sets(situation.middle(plans, steps)).center
+        return self.paths.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
+
+
+def _times(responses: Array) -> tuple[int, int]:
+    """From step responses (inputs, steps, limits): the steps to settle, and to gather speed.
+
+    The first is all of the steps if they never settle, and so is the second if they ring or grow.
+    """
+    steps, size = responses.shape[1], np.abs(responses).max(axis=(0, 1))
+    if not np.isfinite(size).all() or not size.any():
+        return steps, steps
+    responses = responses[..., size > 0] / size[size > 0]
+    left = np.abs(responses - responses[:, -1:]).max(axis=(0, 2))
+    speed = np.abs(np.diff(responses, axis=1, prepend=0))
+    gains = np.diff(speed, axis=1, prepend=0)
+    gained = np.where(gains > _GATHERING * speed, gains, 0).sum(axis=0).cumsum(axis=0)
+    gathering = (gained < (1 - 2 * _SETTLED) * gained[-1]).any(axis=1)
+    settling = np.flatnonzero(left > _SETTLED).max(initial=-1) + 2
+    return int(settling), int(gathering.sum() + 1)
+
+
+def _room(predictor: Predictor, limits: Limits) -> Array:
+    """The least distance between each output's limits, or the ends of its calibrated range."""
+    low, high = model.allowed_outputs(predictor)
+    alone, room = np.count_nonzero(limits.normals, axis=1) == 1, np.full(len(low), np.inf)
+    for output in np.flatnonzero(limits.normals.any(axis=0)):
+        along = limits.normals[:, output] * alone
+        ends = limits.offsets / np.where(along == 0, 1, along)
+        lower = ends[..., along < 0].max(axis=-1, initial=low[output])
+        upper = ends[..., along > 0].min(axis=-1, initial=high[output])
+        room[output] = np.min(upper - lower)
+    return room
+
+
+def _checked(asked: int, predictor: Predictor) -> int:
+    least, most = predictor.horizon, min(predictor.max_horizon, MOST_STEPS)
+    if not isinstance(asked, Integral) or not least <= asked <= max(most, least):
+        raise InputError(
+            f"lookahead must be a whole number of steps from the trained horizon, {least}, to "
+            f"{max(most, least)}, which is as far as this predictor can look; got {asked!r}."
+        )
+    return int(asked)

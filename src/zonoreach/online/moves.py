@@ -1,0 +1,114 @@
+"""The variables of a search, and what moving them costs. Each is in units of its logged range."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.online.actuators import Actuators
+
+_GROWTH = 1.3  # from one knot's row to the next. Less follows a limit closer, and takes longer
+_MOST_SWITCHES = 120  # knots of an input that switches, which cannot ramp between a few
+_FAR = 1e4  # anything larger only spoils the solver's arithmetic
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """A variable is a chosen input at one row, its knot. They are in the order of their rows.
+
+    An input ramps from knot to knot, or waits if it switches. After its last knot it is held.
+    """
+
+    actuators: Actuators
+    rows: Indices  # (size,)
+    inputs: Indices  # (size,)
+    basis: Array  # (rows of a plan, n_u, size)
+    changes: Array  # (pairs, size): differences of neighbouring knots, where they are limited
+    most_change: Array  # (pairs,)
+    counted: int  # the rows whose distance from the wanted ones costs
+    calm: float  # what a change of that distance from row to row costs, against the distance
+
+    @classmethod
+    def of(
+        cls, actuators: Actuators, total: int, free: int, counted: int, calm: float, *, thin: bool
+    ) -> Moves:
+        """For plans of `total` rows, of which `free` are chosen. `thin` spreads the later knots."""
+        knots = []
+        for index in np.flatnonzero(actuators.chosen).tolist():
+            switches = actuators.switches(index)
+            rows = _knots(free, switches) if thin else list(range(free))
+            for place, row in enumerate(rows):
+                shape = np.interp(np.arange(total), rows, np.equal(rows, row))
+                if switches:
+                    shape = np.searchsorted(rows, np.arange(total), side="right") == place + 1
+                knots.append((row, index, shape))
+        knots.sort(key=lambda knot: knot[:2])
+        basis, changes, most = np.zeros((total, len(actuators.low), len(knots))), [], []
+        axes, before = np.eye(len(knots)), dict[int, int]()
+        for place, (row, index, shape) in enumerate(knots):
+            basis[:, index, place] = shape
+            if index in before and np.isfinite(actuators.max_change[index]):
+                samples = 1 if actuators.switches(index) else row - knots[before[index]][0]
+                changes.append(axes[place] - axes[before[index]])
+                most.append(samples * actuators.max_change[index] / actuators.unit[index])
+            before[index] = place
+        at, inputs = np.array([knot[:2] for knot in knots]).T
+        limited = np.reshape(changes, (-1, len(knots)))
+        return cls(actuators, at, inputs, basis, limited, np.array(most), counted, calm)
+
+    @property
+    def hessian(self) -> Array:
+        basis = self.basis[: self.counted]
+        parts = (basis, math.sqrt(self.calm) * np.diff(basis, axis=0, prepend=0))
+        flat = np.concatenate(parts).reshape(-1, len(self.rows))
+        return np.asarray(flat.T @ flat)
+
+    def gradient(self, wanted: Array, before: Array) -> Array:
+        """Of the cost at zero. The first row's change is counted from the inputs `before`."""
+        pull = self._scaled(wanted[: self.counted]).clip(-_FAR, _FAR)
+        if self.calm:
+            changes = np.zeros((len(pull) + 1, pull.shape[1]))
+            changes[0], changes[1:-1] = self._scaled(before).clip(-_FAR, _FAR), pull[1:] - pull[:-1]
+            pull = pull + self.calm * (changes[:-1] - changes[1:])
+        return np.asarray(-pull.ravel() @ self.basis[: self.counted].reshape(pull.size, -1))
+
+    def variables(self, plans: Array) -> Array:
+        return self._scaled(plans)[..., self.rows, self.inputs].clip(-_FAR, _FAR)
+
+    def plan(self, variables: Array, wanted: Array) -> Array:
+        """With the disturbances of `wanted`."""
+        plan = self.actuators.origin + self.actuators.unit * (self.basis @ variables)
+        return np.where(self.actuators.chosen, plan, wanted)
+
+    @property
+    def directions(self) -> Array:
+        """How each variable moves a plan, (rows, n_u, size). An input without any room stays."""
+        actuators = self.actuators
+        return np.asarray(self.basis * (actuators.unit * (actuators.low < actuators.high))[:, None])
+
+    @property
+    def gaps(self) -> tuple[Indices, Array]:
+        """The open intervals that variables must stay out of: which one, and its ends (2, gaps)."""
+        inputs, *ends = self.actuators.gaps.T
+        variable, gap = np.nonzero(self.inputs[:, None] == inputs)
+        own = self.inputs[variable]
+        return variable, (
+            np.array(ends)[:, gap] - self.actuators.origin[own]
+        ) / self.actuators.unit[own]
+
+    def _scaled(self, plans: Array) -> Array:
+        return np.asarray((plans - self.actuators.origin) / self.actuators.unit)
+
+
+def _knots(free: int, switches: bool) -> list[int]:
+    """Every early row, and then fewer."""
+    rows = [0]
+    while rows[-1] < free - 1:
+        spacing = max(int(rows[-1] * (_GROWTH - 1)), 1)
+        if switches:
+            spacing = min(spacing, math.ceil(free / _MOST_SWITCHES))
+        rows.append(min(rows[-1] + spacing, free - 1))
+    return rows

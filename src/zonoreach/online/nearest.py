@@ -1,0 +1,148 @@
+"""One plan: that nearest a wanted one whose verdict is "inside"."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zonoreach.arrays import Array
+from zonoreach.data import labelled
+from zonoreach.data.query import Query, Sets
+from zonoreach.data.signals import Columns
+from zonoreach.errors import InputError
+from zonoreach.online import arguments
+from zonoreach.online.actuators import Actuators, Bounds, Levels, PerInput
+from zonoreach.online.afterwards import Afterwards, Handover, Predicted
+from zonoreach.online.judge import Judge
+from zonoreach.online.lookahead import LookAhead
+from zonoreach.online.paths import Paths
+from zonoreach.online.planner import Planner, SafePlan
+from zonoreach.online.search import Effort, Request
+from zonoreach.online.situation import Situation
+from zonoreach.predictor import Predictor
+from zonoreach.predictor.frozen import frozen_sensor
+from zonoreach.reach.limits import Limits
+from zonoreach.reach.tube import SCOPES
+
+_THOROUGH = Effort(rounds=40, branches=2000)  # one plan can afford the time to come nearest
+_MOST_VALUES = 1000  # that are chosen. The solver's time grows with their cube
+
+
+def nearest_plan(
+    predictor: Predictor,
+    outputs: ArrayLike,
+    inputs: ArrayLike,
+    wanted: Sets,
+    limits: Limits,
+    *,
+    bounds: Bounds | None = None,
+    max_change: PerInput = None,
+    levels: Levels = None,
+    disturbances: Columns | None = None,
+    offset: Any = None,
+    stay: bool = False,
+    backup: Any = None,
+    require: str = "calibrated",
+    scope: str = "plan",
+) -> SafePlan:
+    """The plan nearest `wanted`, (rows, n_u), that `predict` calls inside after this history.
+
+    `bounds` is (lows, highs) or a pair for each name, by default the logged range. `max_change`
+    limits each input's change from one sample to the next, and `levels` lists its settings. The
+    columns of `disturbances` are a forecast, which may have ranges or an `offset`. With `stay` the
+    plant must also stay inside afterwards: under the last inputs, or under a `backup` controller.
+    """
+    predictor = arguments.for_planning(predictor, disturbances, require)
+    limits, offset = arguments.limits(limits, predictor), arguments.offset(offset, predictor)
+    arguments.check_choice(scope, "scope", SCOPES)
+    actuators = Actuators.of(predictor, bounds, max_change, levels)
+    outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
+    wanted = labelled.plan(wanted, predictor.layout)
+    query = Query.of(outputs, inputs, wanted, predictor.dimensions, any_horizon=True)
+    _check(query, predictor, actuators, require)
+    plan, steps, previous = (
+        query.plan.center.copy(),
+        len(query.plan.center),
+        query.inputs.center[-1],
+    )
+    limits.over(steps)
+
+    ranges = arguments.forecast_ranges(query.plan.radius, predictor)
+    situation = Situation(query.outputs.center, query.inputs.center, ranges, offset)
+    frozen = frozen_sensor(predictor, outputs, inputs)
+    judge = Judge(predictor, limits, situation, steps, require, scope, objection=frozen)
+    planner = Planner(actuators, Paths.of(predictor), _THOROUGH)
+    nothing = np.zeros_like(actuators.chosen)
+    if not stay and backup is None:
+        found = planner(Request(judge, plan, previous, nothing), steps)
+        return replace(found, look_further=partial(_afterwards, judge, actuators, found.plan))
+
+    further, shortfall = _further(judge, actuators, backup)
+    if further is None or shortfall:
+        raise InputError(
+            f"No plan can be shown to stay: {shortfall}. Plan without stay and backup."
+        )
+    rows = len(further.situation.ranges)
+    found = planner(Request(further, _held(plan, rows), previous, nothing), steps)
+    trouble = further.trouble_afterwards(found.plan)
+    return replace(found, plan=found.plan[:steps], look_further=partial(str, trouble))
+
+
+def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | None, str]:
+    """A judge that also follows what comes after the plan, and why not far enough, or ""."""
+    predictor, situation, paths = judge.predictor, judge.situation, Paths.of(judge.predictor)
+    if predictor.replay is None or paths is None:
+        return None, "the predictor keeps no residuals of a log, so it cannot look past the plan"
+    look = LookAhead.of(predictor, judge.limits, actuators, situation.offset, held=backup is None)
+    rows = min(judge.steps + look.steps, predictor.max_horizon)
+    if rows - judge.steps < look.steps / 2:
+        return None, "the log is too short to look far past a plan of this length"
+    afterwards: Afterwards = Predicted(predictor, paths)
+    if backup is not None:
+        afterwards = Handover(predictor, paths, judge.steps, backup)
+    further = replace(
+        judge,
+        limits=judge.limits.held(rows),
+        situation=replace(situation, ranges=_held(situation.ranges, rows)),
+        afterwards=afterwards,
+        drift=look.drift,
+    )
+    short = backup is None and look.shortfall
+    return further, f"the predictor looks only {look.shortfall}" if short else ""
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _afterwards(judge: Judge, actuators: Actuators, plan: Array) -> str:
+    further, shortfall = _further(judge, actuators, None)
+    if further is None:
+        return shortfall
+    held = _held(plan, len(further.situation.ranges))
+    return further.trouble_afterwards(held, judge.steps) or shortfall
+
+
+def _held(rows: Array, count: int) -> Array:
+    return rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
+def _check(query: Query, predictor: Predictor, actuators: Actuators, require: str) -> None:
+    steps, horizon = query.dimensions.horizon, predictor.horizon
+    if query.shape or query.outputs.generators.any() or query.inputs.generators.any():
+        raise InputError("Planning takes one history without ranges, and one plan.")
+    if steps > horizon and require != "calibrated":
+        raise InputError(
+            f"The plan has {steps:,} rows, and the envelope ends at the trained horizon. Give its "
+            f"first {horizon} rows, or train with horizon={steps}."
+        )
+    if steps > horizon and steps * actuators.chosen.sum() > _MOST_VALUES:
+        most = max(_MOST_VALUES // actuators.chosen.sum(), horizon)
+        raise InputError(f"The plan has {steps:,} rows, and a search takes {most:,}. Give fewer.")
+    previous = query.inputs.center[-1]
+    for index in np.flatnonzero(actuators.within_reach(previous) != previous):
+        raise InputError(
+            f'"{predictor.layout.inputs[index]}" is at {previous[index]:g}, and max_change keeps '
+            "it from reaching its bounds in one sample. Widen either."
+        )

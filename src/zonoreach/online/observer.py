@@ -1,0 +1,89 @@
+"""What a filter learns from its readings: the history, the size of its sets, and what to doubt."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.query import Query
+from zonoreach.online import model
+from zonoreach.online.adaptation import Adaptation
+from zonoreach.online.history import History
+from zonoreach.online.screening import Screen, Screened
+from zonoreach.predictor import Predictor
+from zonoreach.reach.claim import Claim, Guarantee
+from zonoreach.sets import Zonotope
+
+
+class Observer:
+    def __init__(self, predictor: Predictor, rate: float) -> None:
+        self.predictor = predictor  # it loses its envelope's guarantee if an output refutes that
+        self.history, self.adaptation = History(predictor), Adaptation(predictor, rate)
+        self._screen, self._stand_in = Screen(predictor), model.logged_range(predictor)[0]
+
+    def restart(self, rows: list[tuple[Array, Array]]) -> None:
+        """With these outputs and inputs as the history."""
+        self.history.clear()
+        self._screen.restart()
+        self.adaptation.restart()
+        for readings, applied in rows:
+            self._add_row(readings, self._screen(readings, None), None, applied)
+
+    def take_in(self, readings: Array, applied: Array | None, expected: Zonotope | None) -> str:
+        """Add a row, and adapt to how the `expected` set held it. Says what was dropped."""
+        screened, feedthrough = self._screen(readings, expected), self.predictor.feedthrough
+        if expected is not None and not screened.absent.any():
+            believed = not screened.impossible.any()
+            self.adaptation.score_next(expected, screened.outputs, believed=believed)
+        if applied is None and feedthrough:  # the row's own input is unknown
+            return screened.note
+        if applied is None:  # without feedthrough an input cannot act on its own row
+            applied = self._stand_in
+        elif not feedthrough:
+            self.history.set_last_input(applied)
+        self._add_row(readings, screened, expected, applied)
+        self.adaptation.score_run(self.history)
+        if self._refutes_envelope(screened, predicted=expected is not None):
+            cause = "a filtered output left the envelope, so its residual bound is false"
+            self.predictor = replace(
+                self.predictor, envelope=self.predictor.envelope.refuted(cause)
+            )
+        return screened.note
+
+    def objection(self, dropped: str) -> str:
+        """Why no plan has a guarantee after the present history, or ""."""
+        if (steps := self.predictor.order - self.history.intact) > 0:
+            missing = f"a measurement is missing from the history, for {steps} more steps"
+            return Claim.nothing(dropped, missing).note
+        return self.history.frozen_sensor(self.predictor)
+
+    def _add_row(
+        self, readings: Array, screened: Screened, expected: Zonotope | None, inputs: Array
+    ) -> None:
+        """The best guess of a missing output keeps the filter at work."""
+        if screened.missing.any():
+            if not len(self.history):
+                return
+            guess = self.history.last(1).outputs[0] if expected is None else expected.center
+            readings = np.where(screened.missing, guess, readings)
+        self.history.add(readings, inputs, screened.missing)
+
+    def _refutes_envelope(self, screened: Screened, *, predicted: bool) -> bool:
+        """Whether the newest row lies outside the envelope from the last measured history.
+
+        So a jump refutes the bound once it is believed, although its first readings were dropped.
+        """
+        predictor, measured = self.predictor, self.history.measured
+        if predictor.envelope.status.objection or screened.missing.any():
+            return False
+        order = predictor.order
+        for steps in range(1, min(predictor.horizon, len(measured) - order) + 1):
+            if measured[-order - steps : -steps].all():
+                run = self.history.last(order + steps, anchor=order - 1)
+                envelope = predictor(Query.measured(run, order)).envelope
+                assert envelope is not None
+                held = model.closed_sets(envelope)[-1].contains(run.outputs[-1])
+                return envelope.guarantee != Guarantee.NONE and not held
+        return screened.jumped and predicted

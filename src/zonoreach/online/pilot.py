@@ -1,0 +1,172 @@
+"""How a filter plans: far enough ahead, calmly, and to an end where the plant can stay."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array, Mask
+from zonoreach.errors import InputError
+from zonoreach.online import model
+from zonoreach.online.actuators import Actuators
+from zonoreach.online.afterwards import Afterwards, Handover, Sized, wired
+from zonoreach.online.judge import Judge
+from zonoreach.online.lookahead import LookAhead
+from zonoreach.online.paths import Paths
+from zonoreach.online.planner import Planner, SafePlan
+from zonoreach.online.quick import Memory, QuickJudge
+from zonoreach.online.search import Effort, Request
+from zonoreach.online.situation import Situation
+from zonoreach.predictor import Predictor
+from zonoreach.reach.limits import Limits
+from zonoreach.sets import Zonotope
+from zonoreach.warning import warn
+
+_ROUNDS = 3  # a step has little time, and the next one goes on from its plan
+_SMOOTHING = 0.5  # at calm=1, a correction is spread over about so many response times
+_RESERVE = 1.5  # and so many residuals are kept from the limits
+_LATE_RESERVE = 0.2  # the share of that which is left after three response times
+_STRAIN = 0.25  # of the logged range: a wanted input passes while later moves can stay under this
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    judge: Judge
+    found: SafePlan
+    wanted: Array  # (n_u,)
+
+    @property
+    def sets(self) -> Zonotope:
+        """Over the whole look-ahead."""
+        return self.judge.outlook(self.found.plan).sets
+
+    def next(self, applied: Array) -> Zonotope | None:
+        """The set that it predicts for the next outputs, under the input that the plant got."""
+        tube, plan = self.found.tube, self.found.plan
+        if (applied != plan[0]).any():
+            tube = self.judge.tube(np.vstack([applied, plan[1:]]))
+        sets = model.closed_sets(tube)[0]
+        return sets if np.isfinite(sets.center).all() else None
+
+    def held_back(self, wanted: Array) -> Mask:
+        """Which inputs it kept from going where they are still wanted."""
+        chosen = self.found.plan[0]
+        return np.asarray(np.sign(self.wanted - chosen) * np.sign(wanted - chosen) > 0)
+
+
+class Pilot:
+    def __init__(
+        self,
+        predictor: Predictor,
+        limits: Limits,
+        actuators: Actuators,
+        offset: Array,
+        require: str,
+        backup: Any,
+        lookahead: int | None,
+        calm: float,
+    ) -> None:
+        """Warns if it cannot look far enough."""
+        self._actuators, self._require, self._backup = actuators, require, backup
+        self._paths, self._lead = Paths.of(predictor), int(not predictor.feedthrough)
+        look = LookAhead.of(predictor, limits, actuators, offset, lookahead, held=backup is None)
+        self._look, self.steps = look, look.steps
+        if backup is not None:
+            self._check_backup(predictor)
+        if look.shortfall:
+            warn(
+                f"The filter looks only {look.shortfall}. It may steer to where a limit can no "
+                "longer be kept, and notice too late."
+            )
+        smoothing = (calm * _SMOOTHING * look.response) ** 2
+        effort = Effort(
+            _ROUNDS,
+            once=False,
+            calm=smoothing,
+            insistence=1 + _STRAIN * smoothing,
+            reserve=_RESERVE * (1 + calm) / 2 * _reserve(look, actuators),
+        )
+        self._planner = Planner(actuators, self._paths, effort)
+        self._memory = None
+        if self._paths is not None and backup is None and require == "calibrated":
+            self._memory = Memory(self._paths, look.radius)
+
+    def judge(
+        self,
+        predictor: Predictor,
+        limits: Limits,
+        situation: Situation,
+        wishes: Array,
+        before: Decision | None,
+        factor: float,
+        objection: str,
+    ) -> Judge:
+        """For one sample. `limits`, `situation` and `wishes` reach over the whole look-ahead."""
+        horizon, look = predictor.horizon, self._look
+        afterwards: Afterwards | None = None
+        if self._paths is not None and self._backup is not None:
+            afterwards = Handover(predictor, self._paths, horizon, self._backup, factor)
+        elif self._paths is not None and (self.steps > horizon or look.drift):
+            afterwards = Sized(self._paths, horizon, factor * look.radius)
+        drift = look.drift if afterwards else 0.0
+        parts = (predictor, limits, situation, horizon, self._require, "plan", afterwards, drift)
+        if self._memory is None or not situation.certain:
+            return Judge(*parts, factor, objection)
+        guess = None if before is None else _shifted(before.sets.center)
+        return QuickJudge(
+            *parts, factor, objection, memory=self._memory, wanted=wishes, guess=guess
+        )
+
+    def __call__(
+        self, judge: Judge, wishes: Array, previous: Array | None, before: Decision | None
+    ) -> Decision:
+        chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
+        if before is not None:
+            rest = _shifted(before.found.plan)
+            last, held_back = np.where(chosen, rest, wishes), before.held_back(wishes[0]) & chosen
+        if previous is not None:
+            previous = self._actuators.within_reach(previous)
+        for free in self._free_rows(judge, wishes):
+            if free == len(wishes):
+                judge = replace(judge, drift=0.0)
+            if found := self._planner(Request(judge, wishes, previous, held_back), free, last):
+                break
+        return Decision(judge, found, wishes[0])
+
+    def _free_rows(self, judge: Judge, wishes: Array) -> list[int]:
+        """How many rows a plan may choose before its inputs are held, in the order to try.
+
+        No held input suits a forecast or limits that still move. One that switches may have no
+        setting at which the plant stays, and is then allowed to go on switching.
+        """
+        if self._backup is not None:
+            return [self._lead + judge.steps]
+        half, offsets = self._lead + (self.steps + 1) // 2, np.atleast_2d(judge.limits.offsets)
+        forecast = wishes[half - 1 :, ~self._actuators.chosen]
+        if (forecast != forecast[-1]).any() or (offsets[half - 1 :] != offsets[-1]).any():
+            return [len(wishes)]
+        return [half, len(wishes)] if len(self._actuators.gaps) else [half]
+
+    def _check_backup(self, predictor: Predictor) -> None:
+        if predictor.replay is None:
+            raise InputError(
+                "A backup needs a predictor that keeps the residuals of a log. This one was "
+                "trained on simulated runs or by an earlier release. Train it on a log again."
+            )
+        if self.steps == predictor.horizon:  # the backup needs steps of its own
+            self.steps = min(2 * self.steps, predictor.max_horizon)
+        middle = self._actuators.origin + self._actuators.unit / 2
+        wired(predictor, self._backup, middle[None], middle)
+
+
+def _shifted(rows: Array) -> Array:
+    return np.concatenate([rows[1:], rows[-1:]])
+
+
+def _reserve(look: LookAhead, actuators: Actuators) -> Array:
+    """What one more residual can take from each step's room. Later, the inputs can make up for it."""
+    late = np.arange(look.steps) / (look.response + actuators.ramp)
+    share = np.interp(late, [1, 3], [1, _LATE_RESERVE])[:, None]
+    return np.asarray(share * np.maximum(look.echo, look.echo[0]))
