@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 _PROMPT = 2  # samples
 _MOST_DIRECTIONS = 32
+# Directions with less variance are not magnified in full. With a smaller value the network answers
+# inputs that are rougher than the log's with something like noise.
+_FAINT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ class Tokens:
         features = (regressors - regressors.mean(axis=0)) @ basis
         variances, axes = np.linalg.eigh(features.T @ features / len(features))
         kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
-        white = basis @ axes[:, kept] / np.sqrt(variances[kept] + 1e-3)
+        white = basis @ axes[:, kept] / np.sqrt(variances[kept] + _FAINT)
         forms = np.hstack([prompt, prompt, white])
         offsets = -regressors.mean(axis=0) @ forms
         values = regressors @ forms + offsets

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 _MOST_FITTED, _MOST_VALIDATED = 60_000, 4000  # one-step samples: more cost time in every epoch
 _CHUNK = 5000
+_READ = 8  # rows that the network reads one by one, however few the linear model needs
 
 
 class OneStepLearner:
@@ -75,7 +76,7 @@ class OneStepLearner:
         some = rows[evenly(len(rows), _CHUNK)]
         regressors = series.regressors(some, shape.order)
         residuals = series.changes(some) - folds.base[fit](regressors)
-        lags = replace(folds.lags, dense=min(folds.lags.dense, 8), tail=shape.order)
+        lags = replace(folds.lags, dense=min(shape.order, _READ), tail=shape.order)
         dynamics = Corrected(folds.base[fit], Tokens.fit(regressors, residuals, lags, shape.order))
 
         def samples(source: Series, rows: Indices, most: int) -> Samples:
