@@ -11,9 +11,10 @@ from zonoreach.sets import Zonotope
 
 _MOST_AIMED = 96  # queries aimed at single steps and outputs. More find more, and take longer
 _MIXED = 48  # random corners, which show how far the ranges' effects fail to add up
-# For the queries that were not tried. Larger values miss less, and widen every tube.
-_DEVIATIONS = 4.0  # of the random corners' answers
-_ALLOWANCE = 0.02  # of the reach
+# What is allowed for the queries that were not tried. More misses less, and widens every tube.
+_INTERPLAY = 1.5  # deviations of that failure
+_BEND = 0.5  # of the most that one range's effect bends, since an extreme may lie inside it
+_ALLOWANCE = 0.01  # of the width that was found
 
 
 def searched(sets_of: Callable[[Query], Zonotope], query: Query) -> Enclosure:
@@ -61,10 +62,13 @@ def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tu
     if len(factors) > _MOST_AIMED + _MIXED:  # so some answers had no query aimed at them
         lower = np.minimum(lower, first[0] + effects.min(axis=-1).sum(axis=-1))
         upper = np.maximum(upper, first[0] + effects.max(axis=-1).sum(axis=-1))
-    # Where a model is rough, aiming finds little, and its answers scatter like random numbers.
-    rough, mixed = np.abs(interplay).max(axis=0), second[-_MIXED:]
-    scatter = _DEVIATIONS * mixed.std(axis=0)
-    lower = np.clip(mixed.mean(axis=0) - scatter, lower - rough, lower)
-    upper = np.clip(mixed.mean(axis=0) + scatter, upper, upper + rough)
-    allowance = _ALLOWANCE * (upper - lower) / 2
+    bend = np.abs(effects[..., 0] + effects[..., 2]).max(axis=-1, initial=0)
+    allowance = _INTERPLAY * _with_neighbours(interplay[-_MIXED:].std(axis=0)) + _BEND * bend
+    allowance += _ALLOWANCE * (upper - lower)
     return lower - allowance, upper + allowance
+
+
+def _with_neighbours(sizes: Array) -> Array:
+    """The largest of each step and those beside it: few queries may hide a step's roughness."""
+    padded = np.pad(sizes, ((1, 1), (0, 0)))
+    return np.asarray(np.max([padded[:-2], sizes, padded[2:]], axis=0))
