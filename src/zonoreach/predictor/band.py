@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -32,17 +33,21 @@ class Band:
         """
         steps, signals, variants, each = errors.shape
         copies, means = variants * each, errors @ np.full(each, 1 / each)
-        noise = (errors - means[..., None]).reshape(steps, signals, copies)
-        within = _mean_product(noise, noise) + np.square(floor)
+        errors = errors.reshape(steps, signals, copies)
+        square, shift = _mean_product(errors, errors), _mean_product(means, means)
+        within = np.maximum(square - shift, 1e-12 * shift) + np.square(floor)
         between = np.maximum(means.var(axis=-1) - within / (each - 1), 0)
         disagreement = between / (between + within)
         # Neighbouring stretches overlap, and an error that remembers far back is shared by many.
-        neighbours = _mean_product(noise[..., each:], noise[..., :-each])
+        neighbours = _mean_product(errors[..., each:], errors[..., :-each])
+        neighbours -= _mean_product(means[..., 1:], means[..., :-1])
         alike = np.fmin(np.square(neighbours / within), 0.9999)  # also where copies overflowed
         cases = copies * (1 - alike) / (1 + alike)
 
-        size = np.sqrt(within + np.square(means).mean(axis=-1))
-        scaled = (np.abs(errors).reshape(noise.shape) / size[..., None]).max(axis=1)
+        size = np.sqrt(within + shift)
+        scaled = reduce(
+            np.maximum, (np.abs(errors[:, k]) / size[:, k, None] for k in range(signals))
+        )
         per_step = replace(rule, mode="pac" if rule.mode == "pac" else "per_step")
         scale = np.maximum(per_step.thresholds(scaled.T, max(int(cases.min()), 1)), 1e-3)[:, None]
         radius = size * scale * (1 + _FEW / cases) * np.sqrt(1 + _UNSURE * disagreement)

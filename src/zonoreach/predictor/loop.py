@@ -12,6 +12,7 @@ from zonoreach.predictor import stability
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.replayed import Replayer, Scaled
+from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import JointSets, Tube
 from zonoreach.sets import Zonotope
 
@@ -21,34 +22,44 @@ _MOST_DELAYED = 0.1  # of the residuals' variance. Less also refuses models that
 def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int) -> Tube:
     """`query` holds the history, and its plan is not read."""
     replayer, n_y = Replayer(predictor, query, steps, "a controller"), predictor.dimensions.n_y
-    disturbances = np.concatenate(
-        [stability.probes(replayer, steps, stability.late(steps)), replayer.disturbances], axis=-1
-    )
-    rows = replayer.replay.run(replayer.history, wiring.start(), disturbances)
-    probes, copies = np.split(rows, [stability.PROBES], axis=-1)
+    probes, copies = _runs(replayer, wiring)
 
     center = _middle(copies[:, :n_y], predictor.delta)
     band = replayer.output_band(copies, center)
     sets = Zonotope.box(center, band.radius)
     none = Zonotope.point(np.zeros(n_y))
     tube = replayer.tube(Scaled(sets, none, np.zeros(steps)), sets, band)
-    inputs = _input_tube(replayer, wiring, copies[:, n_y:], tube)
+    left_out = replayer.left_out(wiring.start(), probes[:, n_y:, 0, 0])
+    inputs = _input_tube(replayer, wiring, copies[:, n_y:], tube, left_out)
 
     behaviour = stability.behaviour(replayer, wiring, probes, copies[:, n_y:], band.radius)
     objection = stability.REMARKS[behaviour] if behaviour == "unstable" else ""
     objection = objection or replayer.objection(probes[..., 0, 0], band) or _too_short(replayer)
+    objection = objection or replayer.slow_mode(left_out, band.radius, range(n_y))
     objection = objection or predictor.range_objection(
         replace(query, plan=inputs.sets), Zonotope.point(tube.center), gaps=False
     )
     remark = "" if behaviour == "unstable" else stability.REMARKS[behaviour]
     if objection:
         tube, inputs = tube.unearned(objection), inputs.unearned(objection)
+    elif inputs.guarantee == Guarantee.NONE:
+        tube = tube.restated(
+            lambda claim: claim.also(f"no guarantee for the inputs: {inputs.note}")
+        )
     tube = replace(
         tube.restated(lambda claim: claim.also(remark)), inputs=inputs, behaviour=behaviour
     )
     return replayer.without_envelope(
         tube, None, "unbounded: an envelope is for a plan, not for a loop"
     )
+
+
+def _runs(replayer: Replayer, wiring: Wiring) -> list[Array]:
+    """The rows of the probes for stability and of the noisy copies, run as one batch."""
+    kicks = stability.probes(replayer, replayer.steps, stability.late(replayer.steps))
+    disturbances = np.concatenate([kicks, replayer.disturbances()], axis=-1)
+    rows = replayer.replay.run(replayer.history, wiring.start(), disturbances)
+    return np.split(rows, [stability.PROBES], axis=-1)
 
 
 def _too_short(replayer: Replayer) -> str:
@@ -65,12 +76,15 @@ def _too_short(replayer: Replayer) -> str:
 
 def _middle(copies: Array, delta: float) -> Array:
     """Halfway between the copies' quantiles. A loop that saturates or cycles is not symmetric."""
-    ordered = np.sort(copies.reshape(*copies.shape[:2], -1), axis=-1)
+    ordered = copies.copy().reshape(*copies.shape[:2], -1)
+    ordered.sort(axis=-1)
     outside = int(delta / 2 * ordered.shape[-1])
     return (ordered[..., outside] + ordered[..., -1 - outside]) / 2
 
 
-def _input_tube(replayer: Replayer, wiring: Wiring, copies: Array, outputs: Tube) -> Tube:
+def _input_tube(
+    replayer: Replayer, wiring: Wiring, copies: Array, outputs: Tube, left_out: Array
+) -> Tube:
     """Cut at a bound of the controller, which shows as an extreme that it keeps reaching."""
     inputs, channels = copies[:, wiring.driven], np.add(wiring.driven, outputs.sets.dim)
     center = _middle(inputs, replayer.predictor.delta)
@@ -89,4 +103,7 @@ def _input_tube(replayer: Replayer, wiring: Wiring, copies: Array, outputs: Tube
     joint = scaled(band.levels(replayer.rule, replayer.cases).thresholds)
     sets = joint if replayer.rule.mode == "joint" else scaled(np.ones(len(center)))
     assert outputs.whole is not None
-    return Tube.of(sets, outputs.claim, JointSets.given(joint, outputs.whole.note))
+    tube = Tube.of(sets, outputs.claim, JointSets.given(joint, outputs.whole.note))
+    # A controller hides a slow mode from the outputs by moving the inputs.
+    cause = replayer.slow_mode(left_out, band.radius, channels.tolist())
+    return tube.unearned(cause) if cause else tube

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -59,7 +60,10 @@ class Replayer:
                 f"At delta={self.rule.delta}, {question} needs {self.rule.needed:,} held-out rows, "
                 f"and the log has given {self.rows:,}. Give a longer log, or raise delta."
             )
-        self.disturbances = self.replay.disturbances(steps, math.ceil(wanted / VARIANTS))
+        self._each = math.ceil(wanted / VARIANTS)
+
+    def disturbances(self) -> Array:
+        return self.replay.disturbances(self.steps, self._each)
 
     def band(self, errors: Array, channels: slice | Indices) -> Band:
         """Around `errors` of these channels, widened as calibrated sets are."""
@@ -123,6 +127,31 @@ class Replayer:
                 "for the log to show their size; ask for fewer steps, or give a longer log"
             )
         return ""
+
+    def left_out(self, policy: Policy, inputs: Array) -> Array:
+        """How far slow modes that the model lacks would move a run, (steps, channels).
+
+        `inputs` are about those that the policy gives.
+        """
+        pushes = self.replay.leftover.pushes(self.replay.units.plan(inputs))
+        if not pushes.size:
+            return np.zeros((self.steps, self.history.shape[1]))
+        pushes = np.concatenate([np.zeros_like(pushes[..., :1]), pushes], axis=-1)
+        pushes = np.repeat(pushes[:, :, None], VARIANTS, axis=2)
+        rows = self.replay.run(self.history, policy, pushes)[:, :, 0]
+        return np.asarray(np.abs(rows - rows[..., :1]).max(axis=-1))
+
+    def slow_mode(self, left_out: Array, radius: Array, channels: Sequence[int]) -> str:
+        """An objection, if what is left out would use up much of these channels' `radius`."""
+        missed = left_out[:, channels] > _MOST_LEFT_OUT * radius
+        if not missed.any():
+            return ""
+        step, place = np.argwhere(missed)[0]
+        return (
+            "the log shows a slow response that the model lacks, which matters for "
+            f'"{self.predictor.names[channels[place]]}" from step {step + 1} on; ask for fewer '
+            "steps, or log longer holds"
+        )
 
     def without_envelope(self, tube: Tube, near: Tube | None, cause: str) -> Tube:
         """With an envelope that is the whole space, after the steps of a `near` one."""
@@ -189,34 +218,17 @@ def _replayed_plan(
     bands, objections = [], []
     for plan, center in zip(plans, centers, strict=True):
         replayer = Replayer(predictor, plan, steps, "this plan")
-        rows = replay.run(replayer.history, _following(plan.plan.center), replayer.disturbances)
+        inputs, outputs = plan.plan.center, range(center.shape[-1])
+        rows = replay.run(replayer.history, _following(inputs), replayer.disturbances())
         bands.append(replayer.output_band(rows, center))
+        left_out = replayer.left_out(_following(inputs), inputs)
         objections.append(
-            replayer.objection(np.hstack([center, plan.plan.center]), bands[-1])
-            or _slow_mode(replayer, plan.plan.center, bands[-1].radius)
+            replayer.objection(np.hstack([center, inputs]), bands[-1])
+            or replayer.slow_mode(left_out, bands[-1].radius, outputs)
         )
     within = [cause and f"within its ranges, {cause}" for cause in objections[1:]]
     ends = predictor.range_objection(query, found.path)
     return found, reduce(Band.holding, bands), objections[0] or max(within, default="") or ends
-
-
-def _slow_mode(replayer: Replayer, plan: Array, radius: Array) -> str:
-    """An objection, if a mode that the model lacks would use up much of the band."""
-    replay = replayer.replay
-    pushes = replay.leftover.pushes(replay.units.plan(plan))
-    if not pushes.size:
-        return ""
-    pushes = np.concatenate([np.zeros_like(pushes[..., :1]), pushes], axis=-1)
-    pushes = np.repeat(pushes[:, :, None], VARIANTS, axis=2)
-    outputs = replay.run(replayer.history, _following(plan), pushes)[:, : radius.shape[1], 0]
-    missed = np.abs(outputs - outputs[..., :1]).max(axis=-1) > _MOST_LEFT_OUT * radius
-    if not missed.any():
-        return ""
-    step, output = np.argwhere(missed)[0]
-    return (
-        f'the log shows a slow response of "{replayer.predictor.names[output]}" that the model '
-        f"lacks, which matters from step {step + 1} on; ask for fewer steps, or log longer holds"
-    )
 
 
 def _following(plan: Array) -> Policy:

@@ -29,6 +29,14 @@ def test_a_long_hold_is_refused_if_the_log_shows_a_slow_mode(learn, rng, housing
     else:
         assert long.guarantee == "approximate" and long.lower[-1] < 0.85 < long.upper[-1]
 
+    # The controller holds the output anyway, but with another input than the model expects.
+    loop = predictor.closed_loop(outputs, inputs, PID(0.2, 0.05, setpoint=0.9 + housing / 3), 1000)
+    if housing:
+        assert loop.inputs.guarantee == "none" and "slow response" in loop.inputs.note
+    else:
+        assert loop.inputs.guarantee == "approximate"
+        assert loop.inputs.lower[-1] < 0.9 < loop.inputs.upper[-1]
+
 
 @pytest.mark.parametrize(("order", "reason"), [(3, "dead time"), (7, "unstable")])
 def test_a_dead_time_cannot_hide_that_a_loop_is_unstable(learn, rng, order, reason):

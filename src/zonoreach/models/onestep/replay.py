@@ -26,6 +26,7 @@ MOST_STEPS = 5000  # memory grows with the steps times the copies
 MOST_ROWS = 50_000  # of the newest residuals are kept
 _LONGER = 1.5  # the log must be so many times as long as a question, or all stretches are alike
 _CHUNK = 5000
+_SLACK = 32  # rows that a run adds before it moves the newest back. Few stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,9 @@ class Replay:
         ends = np.cumsum(lengths)
         places = (np.arange(count) * ends[-1] // count).reshape(each, VARIANTS).T
         own = np.searchsorted(ends, places, side="right")
-        within = places - (ends - lengths)[own] + np.arange(steps)[:, None, None]
-        index = firsts[own] + np.where(within < lengths[own], within, within - lengths[own])
+        first, end = firsts[own], (firsts + lengths)[own]
+        index = end - (ends[own] - places) + np.arange(steps)[:, None, None]
+        np.subtract(index, end - first, out=index, where=index >= end)
         return np.asarray(self._columns.take(index, axis=1).swapaxes(0, 1))
 
     @np.errstate(over="ignore", invalid="ignore")  # an unstable loop shows in its rows
@@ -86,29 +88,32 @@ class Replay:
         feedthrough those of the row before.
         """
         (steps, n_y, _, each), (order, channels) = disturbances.shape, history.shape
-        rows = np.empty((order + steps, channels, VARIANTS * each))
-        mean, spread = np.empty((2, *rows.shape[1:]))  # as large as a row, which NumPy does fastest
-        mean[:], spread[:] = self.units.mean[:, None], self.units.spread[:, None]
-        rows[:order] = (history[..., None] - mean) / spread
-        found = np.empty_like(rows[order:])
-        # With the inputs of a new row written first, its regressors are a view of the rows.
-        size, n_u = (order + 1) * channels - n_y, channels - n_y
-        table = rows.reshape(-1, VARIANTS, each).transpose(1, 2, 0)
+        copies, n_u = VARIANTS * each, channels - n_y
+        found, noise = np.empty((steps, channels, copies)), disturbances.reshape(steps, n_y, copies)
+        # As large as a row, which NumPy does fastest.
+        mean, spread = (np.tile(v[:, None], copies) for v in (self.units.mean, self.units.spread))
         (y_mean, u_mean), (y_spread, u_spread) = np.split(mean, [n_y]), np.split(spread, [n_y])
 
-        def apply(step: int, row: Array) -> Array:
-            chosen = policy(step, (row[:n_y] * y_spread + y_mean).T).T
-            found[step, n_y:] = chosen
-            return np.asarray((chosen - u_mean) / u_spread)
+        # Standardised rows. With a new row's inputs written first, its regressors are a view.
+        recent = np.empty((order + _SLACK, channels, copies))
+        recent[:order] = (history[..., None] - mean) / spread
+        table = recent.reshape(-1, VARIANTS, each).transpose(1, 2, 0)
+        size, outputs = order * channels + n_u, recent[order - 1, :n_y] * y_spread + y_mean
 
-        noise = disturbances.reshape(steps, n_y, -1)
+        def chosen(step: int, outputs: Array) -> Array:
+            found[step, n_y:] = inputs = policy(step, outputs.T).T
+            return np.asarray((inputs - u_mean) / u_spread)
+
         for step in range(steps):
-            last, new = rows[order + step - 1], rows[order + step]
-            new[:n_u] = inputs = apply(step, last) if self.feedthrough else last[n_y:]
-            change = self.variants(table[..., step * channels : step * channels + size])
-            new[:n_y] = last[:n_y] + noise[step] + change.reshape(-1, n_y).T
-            new[n_y:] = inputs if self.feedthrough else apply(step, new)
-        found[:, :n_y] = rows[order:, :n_y] * y_spread + y_mean
+            first = step % _SLACK
+            if step and not first:
+                recent[:order] = recent[_SLACK:]
+            last, new = recent[first + order - 1], recent[first + order]
+            new[:n_u] = inputs = chosen(step, outputs) if self.feedthrough else last[n_y:]
+            change = self.variants(table[..., first * channels : first * channels + size])
+            np.add(last[:n_y] + noise[step], change.reshape(copies, n_y).T, out=new[:n_y])
+            found[step, :n_y] = outputs = new[:n_y] * y_spread + y_mean
+            new[n_y:] = inputs if self.feedthrough else chosen(step, outputs)
         return found.reshape(steps, channels, VARIANTS, each)
 
     @cached_property

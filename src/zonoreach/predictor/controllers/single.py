@@ -58,12 +58,14 @@ class PID:
         step, integral, before, target, (low, high) = state
         error = target(step) - reading
         gathered = self.ki * self.period * error
-        wanted = self.kp * error + integral + gathered
+        grown = integral + gathered
+        wanted = self.kp * error + grown
         if self.kd:
             wanted -= self.kd / self.period * (reading - before)
         applied = np.minimum(np.maximum(wanted, low), high)
-        integral = integral + gathered * ((wanted - applied) * gathered <= 0)
-        return applied[..., None], (step + 1, integral, reading.copy(), target, (low, high))
+        if np.count_nonzero(excess := wanted - applied):
+            grown = np.where(excess * gathered > 0, integral, grown)
+        return applied[..., None], (step + 1, grown, reading.copy(), target, (low, high))
 
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int]]:
         return _connected(self, layout, last)
