@@ -5,7 +5,7 @@ defaults:
   - sensor: cross_block
   - model: small
   - objective: auto
-  - certificate: history
+  - certificate: auto
   - calibration: per_step
   - logger: csv
   - trainer: cpu

@@ -31,6 +31,7 @@ zonoreach: where can a system's outputs be over the next steps?
                                        one file that runs without Python
   zonoreach report DIR...              one table over many runs
 
+A predictor with a score of your own runs its code, and needs trust=true.
 `zonoreach COMMAND --help` says more. Exit status 2 is bad input, 3 an internal error.
 """
 _COMMANDS = (

@@ -181,12 +181,18 @@ def _as_format_1(data: DictConfig) -> None:
 
 
 def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> None:
-    objective, trainer = config.objective, config.trainer
-    history = config.certificate.kind == "history"
+    objective, trainer, certificate = config.objective, config.trainer, config.certificate
+    if "_target_" in certificate:
+        with open_dict(certificate):
+            certificate.kind = "custom"
+    history = certificate.kind in ("auto", "history")
     usual = simulated and history and config.query == "ensemble" and _is_linear(config.plant)
     unasked = objective.kind == "auto" and history and not _for_labels(named)
     if objective.kind == "auto":
         objective.kind = "outcomes" if unasked and not usual else "labels"
+    if certificate.kind == "auto":
+        curved = simulated and objective.kind == "labels" and not _is_linear(config.plant)
+        certificate.kind = "dynamics" if curved else "history"
     if "fallback" in objective and objective.fallback is None:
         objective.fallback = unasked and usual
     if trainer.max_epochs is None:

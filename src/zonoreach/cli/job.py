@@ -11,7 +11,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from zonoreach.cli.config import (
     build,
@@ -126,6 +126,9 @@ def configured(
     """`folder` with its resolved settings. A `former` run began in format 1."""
     if folder.format > 2:  # an earlier run keeps the keys that it began with
         config = retargeted(config, choices, folder.overrides)
+    elif OmegaConf.select(config, "certificate.kind") == "auto":
+        config = config.copy()
+        config.certificate.kind = "history"
     values = resolve(config, folder.overrides, former)
     names = {group: choices[group] for group in _NAMING if group in values and group in choices}
     if any(text.lstrip("+").startswith("model._target_=") for text in folder.overrides):

@@ -19,11 +19,13 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
   data=log data.path=FILE data.inputs=[Q1,Q2] data.outputs=[T1]    your own log
   plant=paper|saturating|duffing|lti|custom    sensor=cross_block|gradient|pairwise|random
   model=tiny|small|paper|mlp                   objective=outcomes|labels
-  certificate=history|envelope|oracle|none     calibration=per_step|joint|pac
+  calibration=per_step|joint|pac               certificate=history|dynamics|envelope|oracle|none
   logger=csv|wandb|tensorboard                 experiment=smoke|paper|search
   trainer=cpu|gpu|ddp                          trainer.NAME=VALUE for any argument of Lightning's
   optimizer=adamw|sgd                          scheduler=cosine|constant
   +callbacks.NAME._target_=module.Class        a callback of your own
+  model._target_=module.Class                  a network of your own; likewise for objective
+                                               (a loss), certificate, calibration.score, logger
   seed=0  order=N|auto  horizon=5  delta=0.05  query=ensemble|measured
 
   -m                    sweep over lists, as in -m sensor=gradient,pairwise seed=0,1,2

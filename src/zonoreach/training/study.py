@@ -16,6 +16,7 @@ from zonoreach.predictor.baselines import Algorithm1Options, fit_algorithm1
 from zonoreach.reach import Algorithm1, Method
 from zonoreach.training.learners.choice import choose_learner
 from zonoreach.training.learners.protocol import Learner
+from zonoreach.training.learners.terms import terms_alone
 from zonoreach.training.settings import Settings
 from zonoreach.training.sources import Task, envelopes_of
 
@@ -52,13 +53,14 @@ class Study:
         """Every method on the test data. `tallied` are those that have been measured already."""
         algorithm1, (teacher, on_teacher) = self._algorithm1[0], self.learner.teacher()
         rivals: dict[str, Method] = {} if algorithm1 is None else {"matrix_zonotope": algorithm1}
+        terms, on_terms = terms_alone(self.task, self.settings, trained.tested)
         return evaluate_run(
             trained.tested,
             trained.fitted,
             self.task.split,
             self.task.structure,
-            rivals | teacher,
-            trained.notes + on_teacher,
+            rivals | teacher | terms,
+            trained.notes + on_teacher + on_terms,
             tallied or {},
         )
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from zonoreach.data.notes import Notes
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.samples import Samples
+from zonoreach.models.trained import Network
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach.tube import Method
 
@@ -35,11 +36,11 @@ class Learner(Protocol):
         """The mean over a batch. `objective._target_` replaces it."""
         ...
 
-    def finish(self, network: Any) -> Fitted:
+    def finish(self, network: Network | None) -> Fitted:
         """Choose how far to trust the network, and calibrate. Test data play no part."""
         ...
 
-    def finish_on_all_rows(self, network: Any) -> Fitted | None:
+    def finish_on_all_rows(self, network: Network | None) -> Fitted | None:
         """The same with the test rows too, if the predictor that is saved is to use them."""
         ...
 

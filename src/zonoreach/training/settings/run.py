@@ -21,6 +21,7 @@ from zonoreach.training.settings.training import (
     Logger,
     Model,
     Objective,
+    OwnCertificate,
     Trainer,
     Transformer,
 )
@@ -39,7 +40,7 @@ class Settings(Group):
     data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
     model: Model
     objective: Objective
-    certificate: Certificate
+    certificate: Annotated[Certificate | OwnCertificate, Field(discriminator="kind")]
     calibration: Calibration
     envelope: Envelope
     algorithm1: Algorithm1

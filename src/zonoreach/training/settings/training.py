@@ -40,7 +40,11 @@ class Objective(Group):
 
 
 class Certificate(Group):
-    kind: Literal["history", "envelope", "oracle", "none"]
+    kind: Literal["history", "dynamics", "envelope", "oracle", "none"]
+
+
+class OwnCertificate(Part):
+    kind: Literal["custom"]
 
 
 Gpus = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1, max_length=64)]
