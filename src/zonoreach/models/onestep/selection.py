@@ -40,7 +40,7 @@ class Validation:
     def later(self, folds: Folds) -> Indices:
         """The windows after these, whose errors owe nothing to the network's training."""
         windows = np.concatenate(folds.blocks.starts)
-        return windows[windows >= self.starts[-1] + folds.shape.horizon]
+        return np.asarray(windows[windows >= self.starts[-1] + folds.shape.horizon])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,86 @@
+"""How the size of a log's residuals depends on the levels of its outputs and inputs.
+
+A flow may be noisier when it is large, and a model worse at one end of its range. A replay that
+ignored this would be too narrow at some levels, and too wide at the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.parts import BLOCKS
+
+_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # quantiles of each channel
+_ROWS_A_RAMP = 25
+_RIDGE = 10.0  # in rows
+_ROUNDS = 10
+_LARGEST = 10.0  # times its expected size: the most that one residual counts for, if it is a glitch
+_QUIETEST = np.log(0.5)  # a quiet level narrows a replay only so far: a plan may end the quiet
+_WORTH = 0.005  # the gain in log likelihood a row, by two standard errors over the blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Loudness:
+    """A factor on each output's residual. Its logarithm is piecewise linear in the row before."""
+
+    knots: Array  # (channels, knots)
+    weights: Array  # (n_y, 1 + ramps)
+    logged: Array  # (rows, n_y): the factors of the log's own residuals
+
+    @classmethod
+    def fit(cls, residuals: Array, before: Array) -> Loudness | None:
+        """From the standardised rows `before` the residuals. None unless it clearly holds."""
+        knots = np.quantile(before, _KNOTS, axis=0).T
+        ramps = _ramps(knots, before.T)
+        if len(residuals) < _ROWS_A_RAMP * len(ramps):
+            return None
+        sizes = np.abs(residuals.T) / (np.abs(residuals).mean(axis=0)[:, None] + 1e-300)
+        blocks = np.arange(len(residuals)) * BLOCKS // len(residuals)
+        gains = []
+        for own in blocks == np.arange(BLOCKS)[:, None]:
+            flat, bent = (
+                _loss(_fitted(used[:, ~own], sizes[:, ~own]) @ used[:, own], sizes[:, own])
+                for used in (ramps[:1], ramps)
+            )
+            gains.append(flat - bent)
+        error = np.std(gains, axis=0, ddof=1) / np.sqrt(BLOCKS)
+        clear = np.mean(gains, axis=0) - 2 * error > _WORTH
+        if not clear.any():
+            return None
+        weights = _fitted(ramps, sizes) * clear[:, None]
+        return cls(knots, weights, _factors(weights @ ramps).T)
+
+    def __call__(self, rows: Array) -> Array:
+        """The factors (n_y, count) after standardised rows (channels, count)."""
+        return _factors(self.weights @ _ramps(self.knots, rows))
+
+
+def _ramps(knots: Array, rows: Array) -> Array:
+    """A one, and each channel's share of the way between each two knots, less a half."""
+    start, length = knots[:, :-1, None], np.diff(knots)[..., None] + 1e-9
+    shares = np.minimum(np.maximum((rows[:, None] - start) / length, 0), 1) - 0.5
+    return np.vstack([np.ones(rows.shape[1]), shares.reshape(-1, rows.shape[1])])
+
+
+def _factors(logs: Array) -> Array:
+    return np.asarray(np.exp(np.maximum(logs, _QUIETEST)))
+
+
+def _fitted(ramps: Array, sizes: Array) -> Array:
+    """The weights of a gamma regression, by Fisher scoring."""
+    ridge = np.diag([0.0] + [_RIDGE] * (len(ramps) - 1))
+    inverse = np.linalg.inv(ramps @ ramps.T + ridge)
+    weights = np.zeros((len(sizes), len(ramps)))
+    for _ in range(_ROUNDS):
+        excess = np.minimum(sizes / np.exp(weights @ ramps), _LARGEST) - 1
+        weights += (excess @ ramps.T - weights @ ridge) @ inverse
+    return weights
+
+
+def _loss(logs: Array, sizes: Array) -> Array:
+    """Laplace's negative log likelihood, as a mean for each output."""
+    factors = _factors(logs)
+    return np.asarray((np.log(factors) + np.minimum(sizes / factors, _LARGEST)).mean(axis=1))
