@@ -87,6 +87,10 @@ class TermsModel:
     def gives_boxes(self) -> bool:
         return True
 
+    @property
+    def causal(self) -> bool:
+        return True
+
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         return self.rest.sets(query) + Zonotope.point(self.dynamics.centers(query))
 
