@@ -20,6 +20,7 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.leftover import Leftover
+from zonoreach.models.onestep.loudness import Loudness
 from zonoreach.models.onestep.model import OneStepModel
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.onestep.series import Units
@@ -53,7 +54,7 @@ PARTS = (
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
     *(OnnxNetwork, Weights, Architecture),
     *(OneStepModel, Corrected, Tokens, Narx, Terms, Spread, Volatility, Units),
-    *(Replay, Leftover),
+    *(Replay, Leftover, Loudness),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),
     *(Evidence, WindowDomain, LogDomain, InputGaps, Sensors),
