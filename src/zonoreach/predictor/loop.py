@@ -33,22 +33,23 @@ def closed_loop(predictor: Calibrated, query: Query, wiring: Wiring, steps: int)
     inputs = _input_tube(replayer, wiring, copies[:, n_y:], tube, left_out)
 
     behaviour = stability.behaviour(replayer, wiring, probes, copies[:, n_y:], band.radius)
-    objection = stability.REMARKS[behaviour] if behaviour == "unstable" else ""
-    objection = objection or replayer.objection(probes[..., 0, 0], band) or _too_short(replayer)
-    objection = objection or replayer.slow_mode(left_out, band.radius, range(n_y))
-    objection = objection or predictor.range_objection(
-        replace(query, plan=inputs.sets), Zonotope.point(tube.center), gaps=False
+    remark = stability.REMARKS[behaviour]
+    objection = (
+        (remark if behaviour == "unstable" else "")
+        or replayer.objection(probes[..., 0, 0], band)
+        or _too_short(replayer)
+        or replayer.slow_mode(left_out, band.radius, range(n_y))
+        or predictor.range_objection(
+            replace(query, plan=inputs.sets), Zonotope.point(tube.center), gaps=False
+        )
     )
-    remark = "" if behaviour == "unstable" else stability.REMARKS[behaviour]
     if objection:
         tube, inputs = tube.unearned(objection), inputs.unearned(objection)
     elif inputs.guarantee == Guarantee.NONE:
-        tube = tube.restated(
-            lambda claim: claim.also(f"no guarantee for the inputs: {inputs.note}")
-        )
-    tube = replace(
-        tube.restated(lambda claim: claim.also(remark)), inputs=inputs, behaviour=behaviour
-    )
+        tube = tube.restated(lambda claim: claim.also(f"its inputs have no claim: {inputs.note}"))
+    if behaviour != "unstable":
+        tube = tube.restated(lambda claim: claim.also(remark))
+    tube = replace(tube, inputs=inputs, behaviour=behaviour)
     return replayer.without_envelope(
         tube, None, "unbounded: an envelope is for a plan, not for a loop"
     )

@@ -138,7 +138,7 @@ class Replayer:
             return np.zeros((self.steps, self.history.shape[1]))
         pushes = np.concatenate([np.zeros_like(pushes[..., :1]), pushes], axis=-1)
         pushes = np.repeat(pushes[:, :, None], VARIANTS, axis=2)
-        rows = self.replay.run(self.history, policy, pushes)[:, :, 0]
+        rows = replace(self.replay, loudness=None).run(self.history, policy, pushes)[:, :, 0]
         return np.asarray(np.abs(rows - rows[..., :1]).max(axis=-1))
 
     def slow_mode(self, left_out: Array, radius: Array, channels: Sequence[int]) -> str:

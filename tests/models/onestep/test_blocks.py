@@ -11,6 +11,7 @@ from zonoreach.data.query import Dimensions, Query
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.onestep.dynamics import Narx, roll_out
 from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.form import longest_history
 from zonoreach.models.onestep.selection import Validation, _validation_errors
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
@@ -109,3 +110,9 @@ def test_the_network_is_judged_against_a_base_that_has_not_seen_the_validation_r
     errors = _validation_errors(untrained, 0.0, folds, Validation(series, rows, True))
     unseen_gain = errors[:, 0, 0] * series.units.output_spread / inputs[rows - 1, 0]
     assert np.median(unseen_gain) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(("runs", "longest"), [(100, 2), (2000, 5)])
+def test_many_short_runs_afford_a_history_that_leaves_one_window_each(rng, runs, longest):
+    segments = [zonoreach.Runs(*rng.normal(size=(2, 10, 1))) for _ in range(runs)]
+    assert longest_history(Series.of(segments, Units.fit(segments)), 5, 5) == longest

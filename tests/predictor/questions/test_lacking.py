@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import zonoreach
 from zonoreach import PID, Limits
 
 WIDE = Limits.box([-1e3], [1e3])
@@ -68,3 +69,21 @@ def test_a_controller_reads_an_angle_as_its_sensor_wraps_it(learn, rng):
         pid = PID(0.03, setpoint=start + 35, bounds=(-0.9, 0.9))
         tube = predictor.closed_loop(*history, pid, 60)
         assert tube.check(Limits.box([start - 20], [start + 70])).inside != overshoots_the_wrap
+
+
+def test_noise_that_grows_with_the_level_is_replayed_at_its_own_size(learn, rng, tmp_path):
+    def size(level):
+        return 0.004 + 0.03 * level
+
+    inputs = held_steps(rng, 3000, 30)
+    outputs = lag(inputs + 5 * size(inputs) * rng.normal(size=inputs.shape), 0.8)
+    learn(inputs, outputs, "order=3")[0].save(tmp_path)
+    predictor = zonoreach.load(tmp_path)
+    for level in (0.15, 0.9):
+        tube = predictor.predict(outputs, inputs, np.full((60, 1), level))
+        true = 1.96 * size(level) / np.sqrt(1 - 0.8**2)
+        assert 0.9 < tube.sets.radius[30:].mean() / true < 1.4
+
+
+def test_noise_that_is_alike_at_all_levels_stays_so(straight):
+    assert straight.predictor.replay.loudness is None

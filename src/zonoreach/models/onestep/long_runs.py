@@ -18,6 +18,7 @@ from zonoreach.models.onestep.corrected import Corrected
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.leftover import Leftover
+from zonoreach.models.onestep.loudness import Loudness
 from zonoreach.models.onestep.replay import MOST_ROWS, Replay, residuals_of, stretch_lengths
 from zonoreach.models.onestep.selection import Validation, network_share
 from zonoreach.models.onestep.series import Series
@@ -78,6 +79,7 @@ class LongRuns:
             residuals=residuals,
             lengths=stretch_lengths(series, rows, order),
             leftover=Leftover.fit(residuals, series, rows, order),
+            loudness=Loudness.fit(residuals, series.values[rows - 1]),
         )
 
     def _whole(self, base: Narx) -> Dynamics:

@@ -17,6 +17,7 @@ from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS
 from zonoreach.models.onestep.dynamics import rolled_errors
 from zonoreach.models.onestep.leftover import Leftover
+from zonoreach.models.onestep.loudness import Loudness
 from zonoreach.models.onestep.series import Series, Units
 from zonoreach.models.protocols import Dynamics
 
@@ -39,6 +40,7 @@ class Replay:
     residuals: Array  # (rows, n_y): standardised, oldest first
     lengths: Indices  # of the unbroken stretches that they form
     leftover: Leftover
+    loudness: Loudness | None = None  # None: the residuals are alike at all levels
 
     def on(self, stretches: Sequence[Runs]) -> Replay:
         """With the residuals of rows that the dynamics were not fitted to."""
@@ -50,6 +52,7 @@ class Replay:
             residuals=residuals,
             lengths=stretch_lengths(series, rows, self.order),
             leftover=Leftover.fit(residuals, series, rows, self.order),
+            loudness=Loudness.fit(residuals, series.values[rows - 1]),
         )
 
     @cached_property
@@ -111,14 +114,17 @@ class Replay:
             last, new = recent[first + order - 1], recent[first + order]
             new[:n_u] = inputs = chosen(step, outputs) if self.feedthrough else last[n_y:]
             change = self.variants(table[..., first * channels : first * channels + size])
-            np.add(last[:n_y] + noise[step], change.reshape(copies, n_y).T, out=new[:n_y])
+            pushed = noise[step] if self.loudness is None else noise[step] * self.loudness(last)
+            np.add(last[:n_y] + pushed, change.reshape(copies, n_y).T, out=new[:n_y])
             found[step, :n_y] = outputs = new[:n_y] * y_spread + y_mean
             new[n_y:] = inputs if self.feedthrough else chosen(step, outputs)
         return found.reshape(steps, channels, VARIANTS, each)
 
     @cached_property
     def _columns(self) -> Array:
-        return np.ascontiguousarray(self.residuals.T)
+        """The residuals without their loudness, which a run gives them anew."""
+        plain = self.residuals if self.loudness is None else self.residuals / self.loudness.logged
+        return np.ascontiguousarray(plain.T)
 
 
 def residuals_of(dynamics: Dynamics, series: Series, rows: Indices, order: int) -> Array:
