@@ -9,11 +9,12 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from . import benchmark
+from . import benchmark, plants
 
 HERE = Path(__file__).resolve().parents[2]
 HEATER, FILES = (*benchmark.HEATER, "trainer.max_epochs=1"), benchmark.RIG.parent
@@ -41,6 +42,27 @@ else:
 def ask():
     found.predict(rows[:100, 3:], rows[:100, 1:3], rows[100 : 100 + found.horizon, 1:3])
 print(np.median(timeit.repeat(ask, timer=time.process_time, repeat=31, number=5)) / 5)
+"""
+# Both versions look as far ahead as the horizon. It prints the median step at the limit.
+FILTER = """
+import inspect, runpy, sys, time, warnings, numpy as np, zonoreach
+from dataclasses import replace
+warnings.simplefilter("ignore")
+plants, found = runpy.run_path(sys.argv[2]), zonoreach.load(sys.argv[1])
+case, share = plants["CASES"][sys.argv[3]], float(sys.argv[4])
+if hasattr(found, "surrogate"):
+    coder = replace(found.surrogate.coder, share=share)
+    found = replace(found, surrogate=replace(found.surrogate, coder=coder))
+else:
+    dynamics = replace(found.model.dynamics, share=share)
+    found = replace(found, model=replace(found.model, dynamics=dynamics))
+known = inspect.signature(zonoreach.SafetyFilter).parameters
+options = {"lookahead": found.horizon} if "lookahead" in known else {}
+limits = zonoreach.Limits(np.eye(found.dimensions.n_y)[:1], [case.limit])
+guard = zonoreach.SafetyFilter(found, limits, case.bounds, **options)
+_, steps, times = plants["drive"](case.plant, np.tile(case.reckless, (260, 1)), guard)
+assert np.mean([step.feasible and step.changed for step in steps[60:]]) > 0.9
+print(np.median(times[60:]))
 """
 Run = Callable[..., list[float]]
 
@@ -72,10 +94,23 @@ def million(run: Run, folder: Path) -> Callable[[], list[float]]:
     return lambda: run(USAGE, "train", *log, f"hydra.run.dir='{folder / 'run'}'")
 
 
+def filter_step(name: str, share: float, run: Run, folder: Path) -> Callable[[], list[float]]:
+    """On a plant of filtering.py, with this share of the network's correction."""
+    case, log = plants.CASES[name], folder / "log.npz"
+    inputs = plants.levels(*case.bounds, 4000, seed=1)
+    np.savez(log, u=inputs, y=plants.drive(case.plant, inputs, seed=1)[0])
+    data = ("data=log", f"data.path={log}", "data.inputs=u", "data.outputs=y", "horizon=20")
+    run(USAGE, "train", *data, "trainer.max_epochs=1", f"hydra.run.dir='{folder / 'run'}'")
+    return lambda: run(FILTER, folder / "run", plants.__file__, name, share)
+
+
 PARTS = {
     "command": (command, 5, "`zonoreach predict` with a linear answer, start to exit"),
     "query": (query, 3, "one `predict()` at horizon 20, with the network"),
     "million": (million, 1, "training on a log of 1,000,000 rows"),
+    "filter": (partial(filter_step, "heater", 0), 7, "a filter step, linear model"),
+    "terms": (partial(filter_step, "Duffing", 0), 7, "a filter step, nonlinear terms"),
+    "network": (partial(filter_step, "Duffing", 1), 3, "a filter step, with the network"),
 }
 
 

@@ -1,117 +1,29 @@
 """What the safety filter achieves on simulated plants, and what a step costs (docs/planning.md).
 
-Run it on a machine that is otherwise idle.
+The filter's defaults were chosen on other plants and seeds than these. Run it on a machine that is
+otherwise idle.
 """
 
 import argparse
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from importlib.util import module_from_spec, spec_from_file_location
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import cvxpy as cp
 import numpy as np
-from scipy.integrate import odeint
 from threadpoolctl import threadpool_limits
 
 import zonoreach
-from zonoreach import Limits, Predictor, Runs, SafetyFilter, nearest_plan
-from zonoreach.online import FilterStep, program
+from zonoreach import Limits, Predictor, Runs, SafetyFilter, Zonotope, nearest_plan
+from zonoreach.online import program
 from zonoreach.online.model import logged_range
 from zonoreach.online.moves import Moves
 
-# The examples are no package, so the heater's module is imported by its path.
-_SPEC = spec_from_file_location(
-    "make_log", Path(__file__).parents[2] / "examples/heater/make_log.py"
-)
-make_log = module_from_spec(_SPEC)
-_SPEC.loader.exec_module(make_log)
-
-HORIZON = 20
-NOISE = 0.01  # of the first-order plant
-Plant = Callable[[np.random.Generator], Iterator[np.ndarray]]  # yields outputs, is sent inputs
-
-
-def heater(rng: np.random.Generator) -> Iterator[np.ndarray]:
-    rig, state = make_log.rig(0.1), np.full(4, 20.0)
-    while True:
-        power = yield make_log.ROOM + rig.C @ state + rng.uniform(-0.1, 0.1, 2)
-        state = rig.A @ state + rig.B @ power + rig.process_noise @ rng.uniform(-1, 1, 2)
-
-
-def duffing(rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """The oscillator of plant=duffing."""
-
-    def slope(state: np.ndarray, _: float, force: float) -> list[float]:
-        return [state[1], force - 0.3 * state[1] - state[0] - state[0] ** 3]
-
-    state = np.zeros(2)
-    while True:
-        force = yield state[:1] + rng.uniform(-0.005, 0.005)
-        state = odeint(slope, state, [0, 0.2], (force[0] + rng.uniform(-0.02, 0.02),))[-1]
-
-
-def first_order(rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Its noise is at its bound half of the time."""
-    level = np.zeros(1)
-    while True:
-        level = 0.9 * level + 0.1 * (yield level) + NOISE * np.clip(rng.uniform(-2, 2), -1, 1)
-
-
-@dataclass(frozen=True)
-class Case:
-    plant: Plant
-    bounds: tuple[list[float], list[float]]
-    limit: float  # above the first output
-    reckless: list[float]
-    gentle: tuple[list[float], list[float]]  # inputs that stay well within the limit
-    settings: tuple[str, ...] = ()
-    require: str = "calibrated"
-    network: bool = False  # use all of its correction, whatever validation chose
-
-
-_BOUND = ",".join(f"[{NOISE * 10 * (1 - 0.9**step) + 1e-9}]" for step in range(1, HORIZON + 1))
-CASES = {
-    "heater": Case(heater, ([0, 0], [100, 100]), 50, [100, 50], ([0, 0], [50, 100])),
-    "Duffing": Case(duffing, ([-2], [2]), 0.6, [1.5], ([-0.15], [0.15])),
-    "Duffing, network": Case(duffing, ([-2], [2]), 0.6, [1.5], ([-0.15], [0.15]), network=True),
-    "first order, envelope": Case(
-        first_order,
-        ([-1], [1]),
-        0.3,
-        [1],
-        ([-0.5], [0.1]),
-        ("order=1", "feedthrough=false", f"envelope.bound=[{_BOUND}]"),
-        "envelope",
-    ),
-}
-
-
-def levels(low: Sequence[float], high: Sequence[float], rows: int, seed: int) -> np.ndarray:
-    """Random inputs, each held for 1 to 18 samples."""
-    rng = np.random.default_rng(seed)
-    shares = np.column_stack([make_log.power(rows, rng) / 100 for _ in low])
-    return low + shares * np.subtract(high, low)
-
-
-def drive(
-    plant: Plant, wanted: np.ndarray, guard: SafetyFilter | None = None, seed: int = 0
-) -> tuple[np.ndarray, list[FilterStep], np.ndarray]:
-    """The outputs before each input, the filter's answers, and the CPU time of each."""
-    running = plant(np.random.default_rng(seed))
-    outputs, steps, times = [next(running)], [], []
-    for row in wanted:
-        if guard is not None:
-            start = time.process_time()
-            steps.append(guard.step(outputs[-1], row))
-            times.append(time.process_time() - start)
-        outputs.append(running.send(steps[-1].input if steps else row))
-    return np.array(outputs[:-1]), steps, np.array(times)
+from .plants import CASES, HORIZON, Case, Plant, boiler, drive, levels, process, room
 
 
 def trained(name: str, folder: Path, extra: Sequence[str]) -> Predictor:
@@ -246,6 +158,114 @@ def speed(case: Case, predictor: Predictor, count: int) -> list[str]:
     return [*cells, f"{theirs:.2g} ms", f"{theirs / np.median(own):.1f}", f"{apart:.0e}"]
 
 
+PROCESSES = {
+    "lags of 20 and 8 rows, dead time 5": process(5, (20, 8)),
+    "integrator after a lag of 6 rows, dead time 3": process(3, (6, np.inf)),
+    "lags of 20 and 8 rows that first move the wrong way": process(0, (20, 8), zero=1.25),
+}
+
+
+def fitted(outputs: np.ndarray, inputs: np.ndarray, horizon: int) -> Predictor:
+    """With the default settings, but without a network: these plants are linear."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(log := Path(folder) / "log.npz", u=inputs, y=outputs)
+        data = ("data=log", f"data.path={log}", "data.inputs=u", "data.outputs=y")
+        return zonoreach.datamodule(*data, f"horizon={horizon}").study.finish(None).saved
+
+
+def stepped(plant: Plant, rows: int = 3000) -> tuple[np.ndarray, np.ndarray]:
+    """A log of levels that last 5 to 59 rows. An operator turns them round far from the middle."""
+    rng = np.random.default_rng(1)
+    running, inputs, left = plant(rng), [], 0
+    outputs = [next(running)]
+    for _ in range(rows):
+        if not left:
+            level, left = rng.uniform(0, 100), rng.integers(5, 60)
+        if abs(away := outputs[-1][0] - 50) > 40 and away * (level - 50) > 0:
+            level = 100 - level
+        inputs.append([level])
+        outputs.append(running.send(np.array([level])))
+        left -= 1
+    return np.array(outputs[:-1]), np.array(inputs)
+
+
+def pushed(plant: Plant, predictor: Predictor, count: int, **options: float) -> list[str]:
+    """The valve is wanted fully open, between limits of 25 and 70, after a history at rest."""
+    order, limits = predictor.order, Limits.box(25, 70)
+    guard = SafetyFilter(predictor, limits, (0, 100), **options)
+    wanted = np.repeat([[50.0], [100.0]], [order, count], axis=0)
+    outputs, steps, _ = drive(plant, wanted, guard, seed=2)
+    outputs, steps = outputs[order:, 0], steps[order:]
+    return [
+        str(guard.lookahead),
+        f"{np.mean((outputs < 25) | (outputs > 70)):.2%}",
+        f"{np.mean([not step.feasible for step in steps]):.2%}",
+        f"{np.abs(np.diff([step.input[0] for step in steps])).mean():.1f}%",
+        f"{(70 - outputs[count // 2 :].mean()) / 45:.1%}",
+    ]
+
+
+def calm_table(count: int) -> None:
+    heads = "plant | horizon | calm | look-ahead | broken | not feasible | mean move | gap"
+    print(f"\n| {heads} |\n|{' --- |' * 8}")
+    for place, (name, plant) in enumerate(PROCESSES.items()):
+        log = stepped(plant)
+        for horizon, calms in ((5, (1,) if place else (0, 1, 3)), (30, (1,))):
+            predictor = fitted(*log, horizon)
+            for calm in calms:
+                cells = pushed(plant, predictor, count, calm=calm)
+                print(f"| {name} | {horizon} | {calm} | {' | '.join(cells)} |", flush=True)
+
+
+def weather_log(rng: np.random.Generator, rows: int) -> np.ndarray:
+    outdoor = 6 + 8 * np.sin(np.arange(rows) / 8) + rng.normal(0, 1, rows)
+    return np.column_stack([rng.uniform(0, 100, rows).repeat(8)[:rows], outdoor])
+
+
+def relay_log(rng: np.random.Generator, rows: int) -> np.ndarray:
+    return rng.integers(0, 2, rows).repeat(rng.integers(1, 20, rows))[:rows, None].astype(float)
+
+
+def safe_table(count: int, rows: int = 10) -> None:
+    """Each run plans after a history of its own, and then applies the plan to the true plant."""
+    setback = np.repeat([[-1.0], [-2.5]], rows // 2, axis=0)
+    weather = {"disturbances": ["u_2"], "bounds": {"u_1": (0, 100)}}
+    questions = {  # the plant, its log, its wanted input, its limits after a reading, and options
+        "room; outdoor is 2° colder than its forecast, which has that offset": (
+            (room, weather_log, 0, lambda y: (y - 1.5, None), weather | {"offset": [0, 2]})
+        ),
+        "boiler on a relay": (boiler, relay_log, 1, lambda y: (None, y + 2.5), {}),
+        "room; its lower limit moves": (
+            room,
+            weather_log,
+            0,
+            lambda y: (y + setback, None),
+            weather,
+        ),
+    }
+    print(f"\n| plans of {rows} rows | runs | changed, and called safe | broken |\n|{' --- |' * 4}")
+    for name, (plant, logged, wish, limited, options) in questions.items():
+        inputs = logged(np.random.default_rng(1), 1500)
+        predictor, rng = (
+            fitted(drive(plant, inputs, seed=1)[0], inputs, rows),
+            np.random.default_rng(2),
+        )
+        broken, runs = [], 0
+        while len(broken) < count:
+            runs, start = runs + 1, int(rng.integers(50, 100))
+            inputs, running = logged(rng, start + rows), plant(rng)
+            outputs = [next(running), *(running.send(row) for row in inputs[:start])]
+            wanted, limits = inputs[start:].copy(), Limits.box(*limited(outputs[-2]))
+            wanted[:, 0] = wish
+            found = nearest_plan(predictor, outputs[:-1], inputs[:start], wanted, limits, **options)
+            if found.feasible and found.changed:
+                applied = found.plan - options.get("offset", 0)
+                real = Zonotope.point([outputs[-1], *(running.send(row) for row in applied[:-1])])
+                broken.append((limits.margins(real) < 0).any())
+        print(f"| {name} | {runs:,} | {count:,} | {np.mean(broken):.1%} |", flush=True)
+
+
+OWN_PLANTS = {"calm": (calm_table, 2000), "safe": (safe_table, 1000)}  # with their default counts
 TABLES = {  # the measurement, its default count, and its columns
     "loop": (
         closed_loop,
@@ -264,8 +284,8 @@ TABLES = {  # the measurement, its default count, and its columns
 
 
 def main(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    parser, every = argparse.ArgumentParser(description=__doc__), [*OWN_PLANTS, *TABLES]
+    parser.add_argument("--only", nargs="+", choices=every, default=every)
     parser.add_argument("--plants", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--count", type=int, help="steps or questions, for a shorter run")
     parser.add_argument("--folder", type=Path, help="keep the predictors here")
@@ -273,8 +293,11 @@ def main(arguments: Sequence[str]) -> None:
     chosen = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory() as spare, threadpool_limits(1):
         (folder := chosen.folder or Path(spare)).mkdir(parents=True, exist_ok=True)
-        predictors = {name: trained(name, folder, chosen.set) for name in chosen.plants}
-        for measure, count, heads in (TABLES[name] for name in chosen.only):
+        for table, count in (OWN_PLANTS[name] for name in chosen.only if name in OWN_PLANTS):
+            table(chosen.count or count)
+        tables = [TABLES[name] for name in chosen.only if name in TABLES]
+        predictors = {name: trained(name, folder, chosen.set) for name in chosen.plants if tables}
+        for measure, count, heads in tables:
             print(f"\n| plant | model | {heads} |\n|{' --- |' * (3 + heads.count('|'))}")
             for name, predictor in predictors.items():
                 cells = measure(CASES[name], predictor, chosen.count or count)

@@ -93,7 +93,7 @@ def test_bad_options_are_named(ask, refused, argument, words):
 
 def test_it_needs_limits_and_points_and_spares_the_wanted_plan(ask, refused, heater, save):
     refused(ask(), "Give limits.NAME")
-    refused(ask("limits.T1=[0,44]", plan=heater / "plan_range.csv"), "gives a range")
+    refused(ask("limits.T1=[0,44]", plan=heater / "plan_range.csv"), "gives a range for")
     wanted = save([[80, 40]] * 5, "Q1,Q2")
     refused(ask("limits.T1=[0,44]", plan=wanted, out=wanted), "would overwrite the plan")
 
@@ -112,7 +112,7 @@ def test_a_plot_that_fails_leaves_the_old_plan(ask, tmp_path, monkeypatch):
 @pytest.mark.parametrize("names", [("=1+1", "@Q (%)"), ("-Q",), ("+5V", "Q2")])
 def test_names_are_no_formulas_and_are_read_back(tmp_path, names):
     plan, path = np.arange(2.0 * len(names)).reshape(2, -1), tmp_path / "safe.csv"
-    path.write_bytes(_as_csv(names, plan, ReadOptions()))
+    path.write_bytes(_as_csv(dict(zip(names, plan.T, strict=True)), ReadOptions()))
     assert path.read_text().startswith("'" + names[0])
     assert np.array_equal(read_plan(path, Layout(names, ("T",)))[0], plan)
 

@@ -88,6 +88,38 @@ def clipped(rng):
         state = 0.8 * state + 0.2 * (yield state.clip(max=0.6)) + rng.uniform(-NOISE, NOISE)
 
 
+def room(rng):
+    """The second input is the weather."""
+    state = np.zeros(1)
+    while True:
+        heater, outdoor = yield state
+        state = 0.8 * state + 0.2 * heater + 0.1 * outdoor + rng.uniform(-NOISE, NOISE)
+
+
+def lagging(rng):
+    """Two lags behind a dead time of 8 rows, which is as long as the horizon."""
+    first, second, queue = 0.0, np.zeros(1), [np.zeros(1)] * 8
+    while True:
+        queue.append((yield second + rng.normal(0, 0.003)))
+        second = 0.7 * second + 0.3 * first
+        first = 0.85 * first + 0.15 * (queue.pop(0) + rng.normal(0, 0.05))
+
+
+def integrating(rng):
+    level, flow = np.zeros(1), 0.0
+    while True:
+        flow = 0.6 * flow + 0.4 * (yield level + rng.normal(0, 0.003))
+        level = level + 0.05 * flow + rng.normal(0, 0.002)
+
+
+def contrary(rng):
+    """It first moves the wrong way."""
+    slow, fast = np.zeros(1), np.zeros(1)
+    while True:
+        push = yield 2 * slow - fast + rng.normal(0, 0.003)
+        slow, fast = 0.85 * slow + 0.15 * push + rng.normal(0, 0.002), 0.5 * fast + 0.5 * push
+
+
 _BOUND = ",".join(f"[{5 * NOISE * (1 - 0.8**step) + 1e-9}]" for step in range(1, HORIZON + 1))
 RIGS = {  # the plant, the largest inputs, and how to train
     "unlike": (unlike, [1e-3, 1e5], ["order=2"]),
@@ -101,6 +133,10 @@ RIGS = {  # the plant, the largest inputs, and how to train
     "switched": (bounded, [1], ["order=2"]),
     "coarse": (coarse, [1], ["order=2"]),
     "clipped": (clipped, [1], ["order=2"]),
+    "room": (room, [1, 1], ["order=2", "data.disturbances=[u_2]"]),
+    "lagging": (lagging, [1], ["order=14"]),
+    "integrating": (integrating, [1], ["order=6"]),
+    "contrary": (contrary, [1], ["order=6"]),
     "coded": (bounded, [1], ["order=2", "data.missing=[0.35]"]),
 }
 

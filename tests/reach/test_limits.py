@@ -64,3 +64,16 @@ def test_names_are_never_dropped_in_silence():
 def test_wrong_arguments_are_named(call):
     with pytest.raises(InputError):
         call()
+
+
+def test_limits_that_move_are_read_step_by_step():
+    sets = Zonotope.box(np.zeros((3, 2)), [[1, 1], [1, np.inf], [1, 1]])
+    upper = np.array([[5, 9], [4, np.inf], [3, 9], [0, 0]])
+    expected = [[4, 8, 1], [3, np.inf, 1], [2, 8, 1]]
+    assert Limits.box([-2, None], upper).margins(sets).tolist() == expected
+    named = Limits.box({"a": -2}, {"b": upper[:, 1], "a": upper[:, 0]})
+    assert named.for_outputs(["a", "b"]).margins(sets).tolist() == expected
+    with pytest.raises(InputError, match="2 rows, and the tube has 3"):
+        Limits.box(None, upper[:2]).margins(sets)
+    with pytest.raises(InputError, match="in row 3"):
+        Limits.box([1, 1], upper)

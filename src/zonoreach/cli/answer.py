@@ -1,13 +1,13 @@
 """What a command answers: tubes as ranges of named signals, and their verdicts in words."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.cli.combinations import half_spaces, weights_of
+from zonoreach.cli.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.cli.rounding import risk_text
 from zonoreach.reach import Guarantee, Tube, Verdict
 from zonoreach.sets import Zonotope
@@ -49,14 +49,14 @@ class Ends:
 class Answer:
     """The tubes of a plan or a loop, with their verdicts if there are limits.
 
-    `estimated` says that the envelope's bound was not given. `inputs` names those of a loop.
+    `estimated` says that the envelope's bound was not given. `inputs` names those.
     """
 
     def __init__(
         self,
         tube: Tube,
         names: Sequence[str],
-        limits: Mapping[str, tuple[float, float]],
+        limits: NamedLimits,
         scope: str = "plan",
         *,
         estimated: bool = False,
@@ -104,17 +104,9 @@ class Answer:
         """The values of the `signals` for outputs (rows, n_y)."""
         return np.column_stack([history, *(history @ w for w in self.combinations.values())])
 
-    def ranges(self, tube: Tube) -> Zonotope:
-        """The range of each of the `signals` as boxes, which are open on both sides or neither."""
-        combined = self._combined(tube.sets)
-        return Zonotope.box(
-            np.hstack([tube.center, combined.center]),
-            np.hstack([tube.sets.radius, combined.radius]),
-        )
-
     @np.errstate(over="ignore", invalid="ignore")
     def ends(self, tube: Tube) -> Ends:
-        """The same, with each side open only where the tube is."""
+        """The range of each of the `signals`, with each side open only where the tube is."""
         combined = self._combined(tube.sets if tube.closed is None else tube.closed)
         below, above = np.isinf(tube.lower), np.isinf(tube.upper)
         adds, subtracts = self._weights.T > 0, self._weights.T < 0

@@ -5,16 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer, Ends
 from zonoreach.cli.combinations import half_spaces
-from zonoreach.evaluation.report.answer import plot_answer, plot_plane
+from zonoreach.data.logs.records import Past
+from zonoreach.evaluation.report.answer import Inputs, plot_answer, plot_plane
 from zonoreach.reach import Guarantee, Tube
+from zonoreach.sets import Zonotope
 
 
-def over_steps(answer: Answer, path: Path, outputs: Array, inputs: Array) -> None:
-    """Each signal after its history, and under a controller each input too."""
-    names, history = answer.signals, answer.past(outputs)
+def over_steps(answer: Answer, path: Path, past: Past, plan: Zonotope | None = None) -> None:
+    """Each signal after its history, and each input: as planned, or as a controller may set it."""
+    names, history, inputs = answer.signals, answer.past(past.outputs), past.inputs
     if answer.inputs is not None:
         names, history = [*names, *answer.input_names], np.hstack([history, inputs])
     bands = {}
@@ -23,7 +24,8 @@ def over_steps(answer: Answer, path: Path, outputs: Array, inputs: Array) -> Non
         if answer.inputs is not None:
             ends = ends.beside(Ends.of(answer.input_bands[label]))
         bands[_legend(label, tube)] = ends
-    plot_answer(path, names, history, bands, answer.limits)
+    planned = None if plan is None else Inputs(answer.input_names, inputs, {"plan": plan})
+    plot_answer(path, names, history, bands, answer.limits, planned, past.now)
 
 
 def in_plane(answer: Answer, path: Path, plane: Sequence[int]) -> None:
@@ -32,7 +34,8 @@ def in_plane(answer: Answer, path: Path, plane: Sequence[int]) -> None:
     if answer.limits:
         spaces, _ = half_spaces(answer.limits, answer.names)
         within = ~np.delete(spaces.normals, plane, axis=1).any(axis=1)
-        lines = list(zip(spaces.normals[within][:, plane], spaces.offsets[within], strict=True))
+        offsets = spaces.over(len(answer.tubes["calibrated"].center)).T[within]
+        lines = list(zip(spaces.normals[within][:, plane], offsets, strict=True))
     flat = {_legend(label, tube): tube.sets.project(plane) for label, tube in answer.bands.items()}
     plot_plane(path, [answer.names[place] for place in plane], flat, lines)
 

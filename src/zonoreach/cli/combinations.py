@@ -13,6 +13,9 @@ from zonoreach.data.logs.names import listed, unit_of
 from zonoreach.errors import InputError
 from zonoreach.reach import Limits
 
+# By output or combination, the lower and the upper end: each a number, or one for every step.
+NamedLimits = Mapping[str, tuple[float | Array, float | Array]]
+
 _TERM = re.compile(r"\s*([+-]?)\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*\*)?(.+)", re.DOTALL)
 _ARITHMETIC = re.compile(r"^[\d.]+$|[+*]|-\s*[^\d\s]")
 
@@ -53,15 +56,13 @@ def weights_of(text: str, names: Sequence[str]) -> Array:
     return np.asarray(found[0])
 
 
-def half_spaces(
-    limits: Mapping[str, tuple[float, float]], names: Sequence[str]
-) -> tuple[Limits, list[str]]:
+def half_spaces(limits: NamedLimits, names: Sequence[str]) -> tuple[Limits, list[str]]:
     """The finite ends of `limits`, and for each the output or combination that it limits."""
     sides = [
         (sign * weights_of(key, names), sign * ends[sign > 0], key)
         for sign in (1, -1)
         for key, ends in limits.items()
-        if math.isfinite(ends[sign > 0])
+        if np.isfinite(ends[sign > 0]).any()
     ]
     normals, offsets, keys = zip(*sides, strict=True)
-    return Limits(normals, offsets), list(keys)
+    return Limits(normals, np.stack(np.broadcast_arrays(*offsets), axis=-1)), list(keys)

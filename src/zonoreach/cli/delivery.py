@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer
 from zonoreach.cli.answer_files import as_csv, as_json
 from zonoreach.cli.answer_table import as_table
 from zonoreach.cli.options import Options
 from zonoreach.cli.question import PLOTS
+from zonoreach.data.logs.records import Past
 from zonoreach.errors import InputError
+from zonoreach.sets import Zonotope
 from zonoreach.storage import all_or_nothing, write_atomically
 
 DELIVERY = ("out", "plot", "format")
@@ -36,9 +37,13 @@ class Delivery:
             (self.plots if path.suffix.lower() in PLOTS else self._tables).append(path)
 
     def send(
-        self, answer: Answer, outputs: Array, inputs: Array, plane: Sequence[int] | None = None
+        self,
+        answer: Answer,
+        past: Past,
+        plan: Zonotope | None = None,
+        plane: Sequence[int] | None = None,
     ) -> None:
-        """`outputs` and `inputs` are the history, for the plots."""
+        """The history and any plan are for the plots."""
         with all_or_nothing() as draft:
             for path in self._tables:
                 write_atomically(draft(path), FORMATS[path.suffix.lower()[1:]](answer))
@@ -46,7 +51,7 @@ class Delivery:
                 from zonoreach.cli import answer_plot
 
                 if plane is None:
-                    answer_plot.over_steps(answer, draft(path), outputs, inputs)
+                    answer_plot.over_steps(answer, draft(path), past, plan)
                 else:
                     answer_plot.in_plane(answer, draft(path), plane)
         print(FORMATS[self._format](answer), end="")

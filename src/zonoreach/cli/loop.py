@@ -11,10 +11,11 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer
+from zonoreach.cli.combinations import NamedLimits
 from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import history_of, keys_of, limits_of, verdict_choice
-from zonoreach.data.logs.queries import read_forecast
+from zonoreach.cli.question import disturbances_of, history_of, keys_of, limits_of
+from zonoreach.data.logs.plans import read_forecast
 from zonoreach.errors import InputError
 from zonoreach.reach.tube import SCOPES
 
@@ -39,9 +40,12 @@ the latest rows of a history. The YAML file holds one controller, or a list:
 A setpoint is a number, one number a step, or a schedule such as {{0: 40, 60: 45}}.
 
   steps=N           how many samples ahead
-  forecast=FILE     the inputs that no controller drives, one row a step
+  forecast=FILE     the inputs that no controller drives, one row a step; and an
+                    output's NAME_min and NAME_max, for limits that move
   forecast.NAME=VALUE
                     such an input, held at one value
+  disturbances=[NAME,...]
+                    inputs that no controller may drive (default: as trained)
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2; null
                     leaves a side open
@@ -56,26 +60,27 @@ _KEYS = ("predictor", "history", "controller", "steps", "forecast", "forecast.",
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, (*_KEYS, *DELIVERY, *READING))
+    options = Options(arguments, (*_KEYS, "disturbances", *DELIVERY, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
     source = options.path("controller") or Path(options.required("controller", "FILE.yaml"))
-    steps, scope = _steps(options), verdict_choice(options, "scope", SCOPES)
+    steps, scope = _steps(options), options.choice("scope", SCOPES)
     delivery = Delivery(options, ("history", "controller", "forecast"))
 
     from zonoreach.cli.controllers import read_controllers
     from zonoreach.predictor import load
 
-    predictor = load(folder, trust=options.trust)
+    predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
     layout = predictor.layout
-    limits = limits_of(options, layout.outputs)
-    outputs, inputs = history_of(options, predictor)
-    forecast = _forecast(options, predictor, steps)
+    past, (forecast, moving) = history_of(options, predictor), _forecast(options, predictor, steps)
+    limits = limits_of(options, layout.outputs, moving)
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
         controllers = read_controllers(source)
-        tube = predictor.closed_loop(outputs, inputs, controllers, steps, forecast or None)
+        tube = predictor.closed_loop(
+            past.outputs, past.inputs, controllers, steps, forecast or None
+        )
     answer = Answer(tube, layout.outputs, limits, scope, inputs=layout.inputs)
-    delivery.send(answer, outputs, inputs)
+    delivery.send(answer, past)
     return 0 if all(answer.verdicts.values()) else 1
 
 
@@ -86,13 +91,18 @@ def _steps(options: Options) -> int:
     return int(text)
 
 
-def _forecast(options: Options, predictor: Predictor, steps: int) -> dict[str, Array]:
-    """The values of each input that has some: one to hold, or one a step."""
-    layout, forecast = predictor.layout, {}
+def _forecast(
+    options: Options, predictor: Predictor, steps: int
+) -> tuple[dict[str, Array], NamedLimits]:
+    """The values of each input that has some, one to hold or one a step, and the file's limits."""
+    layout, forecast, limits = predictor.layout, {}, {}
     if (source := options.get("forecast")) is not None:
-        reading = options.reading()
-        forecast = read_forecast(source, layout, constant=predictor.constant, options=reading)
-        rows = len(next(iter(forecast.values())))
+        ahead = read_forecast(
+            source, layout, constant=predictor.constant, options=options.reading()
+        )
+        forecast, rows = dict(zip(ahead.inputs, ahead.lower.T, strict=True)), len(ahead.lower)
+        used = np.arange(min(steps, rows))
+        limits = {name: (low[used], high[used]) for name, (low, high) in ahead.limits.items()}
         if 1 < rows < steps:
             raise InputError(
                 f"{source} has {rows:,} rows, and steps={steps}. Give a row for each step, or one "
@@ -102,4 +112,4 @@ def _forecast(options: Options, predictor: Predictor, steps: int) -> dict[str, A
         if name in forecast:
             raise InputError(f'"{name}" has a forecast in {source} and in {key}. Give it once.')
         forecast[name] = np.array([options.number(key)])
-    return forecast
+    return forecast, limits

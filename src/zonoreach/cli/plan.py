@@ -2,7 +2,11 @@
 
 import csv
 import io
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+
+import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.cli.combinations import half_spaces
@@ -10,23 +14,29 @@ from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import (
     PLOTS,
     REQUIRE,
+    disturbances_of,
     history_of,
     keys_of,
     limits_of,
+    numbers_of,
     plan_of,
     ranges_of,
 )
 from zonoreach.data.logs import ReadOptions
+from zonoreach.data.logs.plans import Ahead, bound_names
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
 from zonoreach.reach.tube import SCOPES
+from zonoreach.sets import Zonotope
 from zonoreach.storage import all_or_nothing, write_atomically
 
 USAGE = f"""\
 zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
 
 Find the plan nearest the wanted one that `zonoreach predict` calls inside the
-limits. Print what changed, and which limit binds.
+limits. Print what changed, which limit binds, and what follows the plan's end.
+In the plan file, NAME_min and NAME_max give an output's limits at each step, or
+the range of a disturbance's forecast.
 
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2; null
@@ -35,6 +45,15 @@ limits. Print what changed, and which limit binds.
                     bounds on an input (default: its logged range)
   max_change.NAME=SIZE
                     the most that an input may change from one sample to the next
+  levels.NAME=[A,B,...]
+                    the only settings of an input (default: those of the log, if
+                    it shows only a few); [] allows any value
+  disturbances=[NAME,...]
+                    inputs that nobody chooses, whose columns are a forecast
+                    (default: as trained)
+  offset.NAME=SIZE  this input may be off by up to SIZE, the same at every step
+  stay=true         also stay inside afterwards, with the last inputs held
+  backup=FILE.yaml  the same under a controller, as for `zonoreach loop`
   require=WHICH     the tube that must be inside: calibrated (default), envelope
                     or both
   scope=WHAT        what "inside" speaks of: plan (default) or step
@@ -43,51 +62,65 @@ limits. Print what changed, and which limit binds.
 {READING_USAGE}
 Exit status: 0 a safe plan, 1 none found, 2 bad input, 3 internal error.
 """
-_KEYS = ("predictor", "history", "plan", "limits.", "bounds.", "max_change.", "require", "scope")
+_KEYS = (
+    *("predictor", "history", "plan", "limits.", "bounds.", "max_change.", "levels."),
+    *("disturbances", "offset.", "stay", "backup", "require", "scope", "out", "plot"),
+)
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, (*_KEYS, "out", "plot", *READING))
+    options = Options(arguments, (*_KEYS, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
     require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
-    out, plot = (options.output(key, ("history", "plan")) for key in ("out", "plot"))
+    out, plot = (options.output(key, ("history", "plan", "backup")) for key in ("out", "plot"))
     for key, path, endings in (("out", out, (".csv",)), ("plot", plot, PLOTS)):
         if path is not None and path.suffix.lower() not in endings:
             raise InputError(f"{key}={path} must end in {' or '.join(endings)}.")
-    if not options.family("limits."):
-        raise InputError("Give limits.NAME=[LOW,HIGH] for at least one output.")
-    reading = options.reading()
+    reading, stay = options.reading(), bool(options.flag("stay"))
 
-    from zonoreach.cli.proposal import Proposal
+    from zonoreach.cli.controllers import read_controllers
+    from zonoreach.cli.proposal import HELD, Proposal
     from zonoreach.online import nearest_plan
     from zonoreach.predictor import load
 
-    predictor = load(folder, trust=options.trust)
+    predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
     layout, names = predictor.layout, predictor.layout.inputs
-    limits = limits_of(options, layout.outputs)
-    bounds = ranges_of(options, "bounds", names, "inputs")
-    keys = keys_of(options, "max_change", names, "inputs")
-    max_change = [options.number(keys[name]) if name in keys else None for name in names]
-    outputs, inputs = history_of(options, predictor)
-    wanted = plan_of(options, predictor)
-    if wanted.radius.any():
-        raise InputError(f"{options.get('plan')} gives a range. Give one value for each input.")
-    found = nearest_plan(
-        predictor,
-        outputs,
-        inputs,
-        wanted.center,
-        half_spaces(limits, layout.outputs)[0],
-        bounds=bounds,
-        max_change=max_change,
-        require=require,
-        scope=scope,
+    past, ahead = history_of(options, predictor), plan_of(options, predictor)
+    if not (limits := limits_of(options, layout.outputs, ahead.limits)):
+        raise InputError(
+            "Give limits.NAME=[LOW,HIGH] for at least one output, or its NAME_min or NAME_max in "
+            "the plan."
+        )
+    wanted, offset = (
+        Zonotope.interval(ahead.lower, ahead.upper),
+        numbers_of(options, "offset", names),
     )
-    proposal = Proposal(predictor, outputs, inputs, wanted.center, found, limits, scope)
+    with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
+        backup = read_controllers(source) if (source := options.path("backup")) else None
+        found = nearest_plan(
+            predictor,
+            past.outputs,
+            past.inputs,
+            wanted,
+            half_spaces(limits, layout.outputs)[0],
+            bounds=ranges_of(options, "bounds", names, "inputs"),
+            max_change=numbers_of(options, "max_change", names),
+            levels={
+                n: _levels(options, k)
+                for n, k in keys_of(options, "levels", names, "inputs").items()
+            },
+            offset=offset or None,
+            stay=stay,
+            backup=backup,
+            require=require,
+            scope=scope,
+        )
+    staying = HELD * stay if backup is None else "under the backup"
+    proposal = Proposal(predictor, past, wanted, offset, found, limits, scope, staying)
     with all_or_nothing() as draft:
         if out is not None and found.feasible:
-            write_atomically(draft(out), _as_csv(names, found.plan, reading))
+            write_atomically(draft(out), _as_csv(_columns(ahead, found.plan), reading))
         if plot is not None:
             proposal.plot(draft(plot))
     proposal.print()
@@ -96,13 +129,35 @@ def run(arguments: list[str]) -> int:
     return 0 if found.feasible else 1
 
 
-def _as_csv(names: Sequence[str], plan: Array, reading: ReadOptions) -> bytes:
-    """Every digit of the plan, in a form that `predict` reads under the same options."""
+def _levels(options: Options, key: str) -> list[float]:
+    try:
+        return [float(item) for item in options.items(key)]
+    except ValueError:
+        raise InputError(f'{key} must look like [0,1]; got "{options.get(key)}".') from None
+
+
+def _columns(ahead: Ahead, plan: Array) -> dict[str, Array]:
+    """The plan, with the ranges and the limits of the file that it was wanted in."""
+    columns, ranges = {}, {}
+    for index, name in enumerate(ahead.inputs):
+        if (ahead.lower[:, index] == ahead.upper[:, index]).all():
+            columns[name] = plan[:, index]
+        else:
+            ranges[name] = ahead.lower[:, index], ahead.upper[:, index]
+    for name, ends in (ranges | ahead.limits).items():
+        for side, end in zip(("min", "max"), ends, strict=True):
+            if np.isfinite(end).all():
+                columns[bound_names(name, side)[0]] = end
+    return columns
+
+
+def _as_csv(columns: Mapping[str, Array], reading: ReadOptions) -> bytes:
+    """Every digit, in a form that `predict` reads under the same options."""
     text, decimal = io.StringIO(), reading.decimal or "."
     delimiter = reading.delimiter or (";" if decimal == "," else ",")
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if reading.header != 0:
-        writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, names)])
-    for row in plan.tolist():
+        writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, columns)])
+    for row in np.column_stack(list(columns.values())).tolist():
         writer.writerow(repr(value).removesuffix(".0").replace(".", decimal) for value in row)
     return text.getvalue().encode(reading.encoding or "utf-8")

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from zonoreach.cli.answer import Answer
 from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import REQUIRE, history_of, keys_of, limits_of, plan_of, verdict_choice
+from zonoreach.cli.question import REQUIRE, history_of, limits_of, numbers_of, plan_of
 from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
 from zonoreach.reach.tube import SCOPES
+from zonoreach.sets import Zonotope
 
 USAGE = f"""\
 zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]] [out=FILE]
 
 Print the calibrated tube and the envelope for the latest rows of a history and
 a plan. The plan has one row a step, and any length; NAME_min and NAME_max give
-a range.
+an input's range, or an output's limits at each step.
 
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2 or
@@ -41,8 +42,7 @@ def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, *DELIVERY, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
-    require = verdict_choice(options, "require", REQUIRE)
-    scope = verdict_choice(options, "scope", SCOPES)
+    require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
     delivery, tight = Delivery(options, ("history", "plan")), options.flag("tight")
     if options.get("plane") and not delivery.plots:
         raise InputError("plane= chooses what a plot shows, which needs plot=FILE.")
@@ -51,21 +51,22 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     layout = predictor.layout
-    limits = limits_of(options, layout.outputs)
-    outputs, inputs = history_of(options, predictor)
-    plan = plan_of(options, predictor)
-    plane = _plane(options, layout.outputs)
-    offset = {
-        name: options.number(key)
-        for name, key in keys_of(options, "offset", layout.inputs, "inputs").items()
-    }
+    past, ahead = history_of(options, predictor), plan_of(options, predictor)
+    limits = limits_of(options, layout.outputs, ahead.limits)
+    plan, plane = Zonotope.interval(ahead.lower, ahead.upper), _plane(options, layout.outputs)
+    offset = numbers_of(options, "offset", layout.inputs)
     if tight is None:
         wanted = predictor.envelope.worth_tightening(decides=require != "calibrated")
         tight = wanted and not plan.radius.any() and not offset
-    tube = predictor.predict(outputs, inputs, plan, offset=offset or None, tight=tight)
+    tube = predictor.predict(past.outputs, past.inputs, plan, offset=offset or None, tight=tight)
     estimated = not predictor.envelope.status.given
-    answer = Answer(tube, layout.outputs, limits, scope, estimated=estimated)
-    delivery.send(answer, outputs, inputs, plane)
+    answer = Answer(tube, layout.outputs, limits, scope, estimated=estimated, inputs=layout.inputs)
+    delivery.send(
+        answer,
+        past,
+        plan + Zonotope.box(0, predictor.offset_radii(offset)) if offset else plan,
+        plane,
+    )
     deciding = [v for name, v in answer.verdicts.items() if require in (name, "both")]
     return 0 if all(deciding) else 1
 

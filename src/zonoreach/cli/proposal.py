@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from zonoreach.arrays import Array
-from zonoreach.cli.answer import Answer
-from zonoreach.cli.combinations import half_spaces, weights_of
+from zonoreach.cli.answer import Answer, Ends
+from zonoreach.cli.combinations import NamedLimits, half_spaces, weights_of
+from zonoreach.data.logs.names import listed
+from zonoreach.data.logs.records import Past
 from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
 from zonoreach.online import SafePlan
 from zonoreach.online.judge import SEARCHED
@@ -17,6 +18,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
 from zonoreach.sets import Zonotope
 
+HELD = "with the last inputs held"
 _TOUCHING = 0.01  # of the set's radius. More also names limits that are only near
 
 
@@ -26,19 +28,23 @@ class Proposal:
     def __init__(
         self,
         predictor: Predictor,
-        outputs: Array,
-        inputs: Array,
-        wanted: Array,
+        past: Past,
+        wanted: Zonotope,
+        offset: Mapping[str, float | None],
         found: SafePlan,
-        limits: Mapping[str, tuple[float, float]],
+        limits: NamedLimits,
         scope: str,
+        staying: str,
     ) -> None:
-        self._layout, recent = predictor.layout, slice(-predictor.order, None)
-        self._outputs, self._inputs = outputs[recent], inputs[recent]
+        """`staying` says how the plant was to stay inside afterwards, if that was asked for."""
+        self._layout, self._past, self._stays = predictor.layout, past, staying
+        self._looks_further = predictor.replay is not None
         self._found, self._limits = found, limits
         self._label = "safe" if found.feasible else "closest"
-        self._plans = {"wanted": wanted, self._label: found.plan}
-        tubes = {"wanted": predictor.predict(outputs, inputs, wanted), self._label: found.tube}
+        self._plans = {"wanted": wanted.center, self._label: found.plan}
+        self._reach = wanted.radius + predictor.offset_radii(offset)
+        own = predictor.predict(past.outputs, past.inputs, wanted, offset=offset or None)
+        tubes = {"wanted": own, self._label: found.tube}
         if not found.changed:
             del self._plans[self._label], tubes[self._label]
         estimated = not predictor.envelope.status.given
@@ -74,20 +80,40 @@ class Proposal:
             print_items(console, "Verdict", verdicts)
             if found.changed and found.feasible and "calibrated" in found.verdicts:
                 print_items(console, "Guarantee", [(f"{found.tube.guarantee}:", SEARCHED)])
+            print_items(console, "Note", list(self._remarks()))
         print(text.get(), end="")
 
     def plot(self, path: Path) -> None:
-        from zonoreach.evaluation.report.plan import plot_plans
+        from zonoreach.evaluation.report.answer import Inputs, plot_answer
 
-        tubes: dict[str, dict[str, Zonotope]] = {}
+        tubes: dict[str, Ends] = {}
         for label, answer in self._answers.items():
             for name in self._found.verdicts:
                 band = answer.tubes[name].band(answer.scope)
                 kind = name + " (no guarantee)" * (band.guarantee == Guarantee.NONE)
-                tubes.setdefault(label, {})[kind] = answer.ranges(band)
-        history = dict(zip(answer.signals, answer.past(self._outputs).T, strict=True))
-        applied = dict(zip(self._layout.inputs, self._inputs.T, strict=True))
-        plot_plans(path, history, applied, self._plans, tubes, self._limits)
+                tubes[f"{label}, {kind}"] = answer.ends(band)
+        plans = {label: Zonotope.box(plan, self._reach) for label, plan in self._plans.items()}
+        inputs, history = (
+            Inputs(self._layout.inputs, self._past.inputs, plans),
+            answer.past(self._past.outputs),
+        )
+        plot_answer(path, answer.signals, history, tubes, self._limits, inputs, self._past.now)
+
+    def _remarks(self) -> Iterator[tuple[str, str]]:
+        """What a plan that is called safe may still get wrong."""
+        found, layout = self._found, self._layout
+        if not found.feasible:
+            return
+        moved = (found.plan != self._plans["wanted"]).any(axis=0)
+        if len(layout.inputs) > 1 and moved.any() and not layout.disturbances:
+            names = [name for name, own in zip(layout.inputs, moved, strict=True) if own]
+            advice = "If nobody can choose an input, name it in disturbances=[NAME]."
+            yield "moved:", f"{listed(names)}. {advice}"
+        if found.afterwards:
+            advice = " Plan again in time, or ask for stay=true." * self._looks_further
+            yield "afterwards:", f"{found.afterwards}.{advice}"
+        else:
+            yield "afterwards:", f"{self._stays or HELD}, the tube stays inside (approximate)."
 
     def _changes(self) -> Iterator[list[str]]:
         yield ["input", "steps ahead", "wanted", self._label, "change"]
@@ -116,20 +142,30 @@ class Proposal:
                 if room.min() < 0:
                     past = -room.min() * lengths[index]
                     what = f"passes it by {past:.3g}, most at step {room.argmin() + 1}"
-                low, high = self._limits[name]
-                upper = spaces.normals[index] @ weights_of(name, self._layout.outputs) > 0
-                limit = f"{name} ≤ {high:g}:" if upper else f"{name} ≥ {low:g}:"
-                yield limit, f"the {tube} tube {what}"
+                upper = bool(spaces.normals[index] @ weights_of(name, self._layout.outputs) > 0)
+                ends = np.broadcast_to(self._limits[name][upper], room.shape)[steps - 1]
+                value = f"{ends[0]:g}" if (ends == ends[0]).all() else "its moving limit"
+                yield f"{name} {'≤' if upper else '≥'} {value}:", f"the {tube} tube {what}"
 
     def _other_reason(self) -> list[tuple[str, str]]:
         """Why a plan was changed, if no limit on an output binds."""
         if not self._found.feasible:
             return []
-        wanted, reason = self._answers["wanted"], "The bounds or the limits on change decide."
+        wanted, reason = (
+            self._answers["wanted"],
+            "The bounds, the levels or the limits on change decide.",
+        )
+        if self._stays:
+            reason = "The bounds, the levels, the limits on change or the steps afterwards decide."
         for name in self._found.verdicts:
             band = wanted.tubes[name].band(wanted.scope)
             if band.guarantee == Guarantee.NONE:
                 reason = f"The wanted plan has no guarantee: {band.note}"
+            elif wanted.verdicts[name].first_step is not None and np.isfinite(
+                wanted.verdicts[name].margin
+            ):
+                reason = "The wanted plan passes one, and the safe plan keeps some room"
+                reason += " for the steps afterwards." if self._stays else "."
             elif not np.isfinite(wanted.verdicts[name].margin):
                 reason = f"The wanted plan's tube is unbounded: {band.note}"
         return [("none on the outputs.", reason)]

@@ -6,13 +6,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from zonoreach.arrays import Array
-from zonoreach.cli.combinations import outputs_named, weights_of
+from zonoreach.cli.combinations import NamedLimits, outputs_named, weights_of
 from zonoreach.cli.options import Options
-from zonoreach.data.logs import matching, read_history, read_plan
+from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
+from zonoreach.data.logs.plans import Ahead, read_ahead
+from zonoreach.data.logs.queries import read_past
+from zonoreach.data.logs.records import Past
 from zonoreach.errors import InputError
-from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
     from zonoreach.predictor import Predictor
@@ -23,9 +27,9 @@ OPEN = (-math.inf, math.inf)
 _EARLIER_ROWS = 400  # beyond the order. More can show a slower plant's sensor to be frozen
 
 
-def history_of(options: Options, predictor: Predictor) -> tuple[Array, Array]:
-    """The outputs and inputs of history=, with the earlier rows that can show a frozen sensor."""
-    return read_history(
+def history_of(options: Options, predictor: Predictor) -> Past:
+    """The rows of history=, with the earlier ones that can show a frozen sensor."""
+    return read_past(
         options.required("history", "FILE"),
         predictor.layout,
         predictor.order,
@@ -35,21 +39,24 @@ def history_of(options: Options, predictor: Predictor) -> tuple[Array, Array]:
     )
 
 
-def verdict_choice(options: Options, key: str, choices: Sequence[str]) -> str:
-    """The value of an option that means nothing without limits."""
-    choice = options.choice(key, choices)
-    if options.get(key) and not options.family("limits."):
-        raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
-    return choice
-
-
-def plan_of(options: Options, predictor: Predictor) -> Zonotope:
+def plan_of(options: Options, predictor: Predictor) -> Ahead:
     """The rows of plan=, which may be left out if no input ever moved."""
     layout, constant = predictor.layout, predictor.constant
     if options.get("plan") is None and len(constant) == len(layout.inputs):
-        return Zonotope.point([[constant[name] for name in layout.inputs]] * predictor.horizon)
+        rows = np.array([[constant[name] for name in layout.inputs]] * predictor.horizon)
+        return Ahead(layout.inputs, rows, rows, {})
     source, reading = options.required("plan", "FILE"), options.reading()
-    return Zonotope.interval(*read_plan(source, layout, constant=constant, options=reading))
+    return read_ahead(source, layout, constant=constant, options=reading)
+
+
+def numbers_of(options: Options, family: str, names: Sequence[str]) -> dict[str, float | None]:
+    """The value of each FAMILY.NAME=SIZE, for some of the inputs `names`."""
+    keys = keys_of(options, family, names, "inputs")
+    return {name: options.number(key) for name, key in keys.items()}
+
+
+def disturbances_of(options: Options) -> list[str] | None:
+    return options.items("disturbances") if options.get("disturbances") else None
 
 
 def keys_of(options: Options, family: str, names: Sequence[str], kind: str) -> dict[str, str]:
@@ -72,8 +79,11 @@ def ranges_of(
     return _ranges(options, keys_of(options, family, names, kind))
 
 
-def limits_of(options: Options, names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """The same for limits, whose NAME may be a combination of outputs. That stays as typed."""
+def limits_of(options: Options, names: Sequence[str], moving: NamedLimits) -> NamedLimits:
+    """The same for limits, whose NAME may be a combination of outputs. That stays as typed.
+
+    They hold beside those that are `moving` in a file.
+    """
     keys = {}
     for key in options.family("limits."):
         weights_of(key, names)
@@ -81,7 +91,16 @@ def limits_of(options: Options, names: Sequence[str]) -> dict[str, tuple[float, 
         if name in keys:
             raise InputError(f'"{name}" has limits twice. Give them once.')
         keys[name] = f"limits.{key}"
-    return _ranges(options, keys)
+    limits: dict[str, tuple[float | Array, float | Array]] = {**_ranges(options, keys)}
+    for name, (lower, upper) in moving.items():
+        low, high = limits.get(name, OPEN)
+        low, high = limits[name] = np.maximum(low, lower), np.minimum(high, upper)
+        for row in np.flatnonzero(low > high)[:1]:
+            raise InputError(f"{keys[name]} and the file's limits leave no room at step {row + 1}.")
+    for key in ("require", "scope"):
+        if options.get(key) and not limits:
+            raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
+    return limits
 
 
 def _ranges(options: Options, keys: Mapping[str, str]) -> dict[str, tuple[float, float]]:

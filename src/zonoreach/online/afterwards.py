@@ -20,6 +20,7 @@ from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
+_SUPPOSED = 1e-3  # the weight of what would happen only if nobody planned again
 _PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one shows little
 
 
@@ -32,6 +33,11 @@ class Afterwards(Protocol):
     @property
     def words(self) -> str:
         """How a note introduces what it finds."""
+        ...
+
+    @property
+    def weight(self) -> float:
+        """What its violations count beside the verdict's, if some cannot be avoided."""
         ...
 
     @property
@@ -62,6 +68,7 @@ class Sized:
     paths: Paths
     first: int
     radius: Array  # (steps, n_y)
+    weight = 1.0
     cheap = True
     words = "further ahead"
 
@@ -83,6 +90,7 @@ class Predicted:
     predictor: Predictor
     paths: Paths
     first = 0
+    weight = _SUPPOSED
     words = "with the last inputs held"
     cheap = False
 
@@ -102,6 +110,7 @@ class Handover:
     first: int
     backup: Any
     factor: float = 1.0
+    weight = _SUPPOSED
     cheap = False
     words = "once the backup has taken over"
 

@@ -27,7 +27,6 @@ from zonoreach.warning import warn
 _ROUNDS = 3  # a step has little time, and the next one goes on from its plan
 _SMOOTHING = 0.5  # at calm=1, a correction is spread over about so many response times
 _RESERVE = 1.5  # and so many residuals are kept from the limits
-_LATE_RESERVE = 0.2  # the share of that which is left after three response times
 _STRAIN = 0.25  # of the logged range: a wanted input passes while later moves can stay under this
 
 
@@ -86,9 +85,11 @@ class Pilot:
             once=False,
             calm=smoothing,
             insistence=1 + _STRAIN * smoothing,
-            reserve=_RESERVE * (1 + calm) / 2 * _reserve(look, actuators),
+            reserve=_reserve(look, actuators, _RESERVE * (1 + calm) / 2),
         )
         self._planner = Planner(actuators, self._paths, effort)
+        # An input that switches would stay off for good, if it were moved reluctantly.
+        self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
         self._memory = None
         if self._paths is not None and backup is None and require == "calibrated":
             self._memory = Memory(self._paths, look.radius)
@@ -125,7 +126,10 @@ class Pilot:
         chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
         if before is not None:
             rest = _shifted(before.found.plan)
-            last, held_back = np.where(chosen, rest, wishes), before.held_back(wishes[0]) & chosen
+            last, held_back = (
+                np.where(chosen, rest, wishes),
+                before.held_back(wishes[0]) & self._smooth,
+            )
         if previous is not None:
             previous = self._actuators.within_reach(previous)
         for free in self._free_rows(judge, wishes):
@@ -165,8 +169,13 @@ def _shifted(rows: Array) -> Array:
     return np.concatenate([rows[1:], rows[-1:]])
 
 
-def _reserve(look: LookAhead, actuators: Actuators) -> Array:
-    """What one more residual can take from each step's room. Later, the inputs can make up for it."""
-    late = np.arange(look.steps) / (look.response + actuators.ramp)
-    share = np.interp(late, [1, 3], [1, _LATE_RESERVE])[:, None]
-    return np.asarray(share * np.maximum(look.echo, look.echo[0]))
+def _reserve(look: LookAhead, actuators: Actuators, residuals: float) -> Array:
+    """Room for so many residuals at the steps that the inputs are only just in time for.
+
+    Nearer steps use it up. Further ones need none of their own, but their sets with the reserve
+    are never narrower, or a plant that first moves the wrong way would be led into a corner.
+    """
+    late = (1 + np.arange(look.steps)) / (look.response + actuators.ramp)
+    share = residuals * np.interp(late, [0, 1, 3], [0, 1, 0])[:, None]
+    widened = look.radius + share * np.maximum(look.echo, look.echo[0])
+    return np.asarray(np.maximum.accumulate(widened) - look.radius)

@@ -31,7 +31,7 @@ class Problem:
     insistence: Array
     slopes: Array  # (constraints, size)
     ends: Array  # (constraints,)
-    reserve: Array  # (constraints,): to be kept from the ends, unless that leaves no solution
+    reserve: Array  # (constraints,): to be kept from the ends, as far as it can be
     box: Array  # (2, size)
     bends: Array | None  # (last constraints, size, size): their curvature, if it is known
     base: Array  # (size,): where the slopes were taken
@@ -43,19 +43,28 @@ class Programs:
     def __init__(self, moves: Moves, weights: Array, branches: int) -> None:
         """`weights` are those of the violations. A cheaper solution is worth so many `branches`."""
         self._exact, self._soft = Program(moves, None), Program(moves, weights)
-        self._gaps, self._branches = moves.gaps, branches
+        self._gaps, self._branches, self._hessian = moves.gaps, branches, moves.hessian
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
         """A solution, and whether it meets the constraints. Raises if the solver fails."""
-        versions = [problem]
-        if problem.reserve.any():
-            versions.insert(0, replace(problem, ends=problem.ends - problem.reserve))
+        reserved = replace(problem, ends=problem.ends - problem.reserve)
+        versions = [reserved]
+        # A price cannot keep an input that switches where it is wanted, so that is tried first.
+        if len(pinned := self._gaps[0][self._gaps[0] < len(problem.wanted)]):
+            box = problem.box.copy()
+            box[:, pinned] = problem.wanted[pinned].clip(*box[:, pinned])
+            versions.insert(0, replace(reserved, box=box))
         for version in versions:
             if (x := self._around_gaps(self._exact, version)) is not None:
                 return x, True
-        if (x := self._around_gaps(self._soft, problem)) is None:
+        if (x := self._around_gaps(self._soft, reserved)) is None:
             raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
-        return x, False
+        if (problem.slopes @ x <= problem.ends).all():  # with as much of the reserve as there is
+            return x, True
+        # Giving up the reserve must not let the wanted inputs pull the plan to the limits.
+        nearest = replace(problem, gradient=-self._hessian @ x, insistence=0 * problem.insistence)
+        found = self._around_gaps(self._exact, nearest) if problem.reserve.any() else None
+        return (x, False) if found is None else (found, True)
 
     def _around_gaps(self, program: Program, problem: Problem) -> Array | None:
         """Branch and bound, depth first: a variable that lies in a gap goes to either side of it.

@@ -18,7 +18,6 @@ from zonoreach.sets import Zonotope
 
 _PROBE = 1e-3  # well above the rounding of a float32 network
 _WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones blur the curvature
-_LATER = 0.1  # what a violation past the verdict's steps weighs, if some cannot be avoided
 
 
 @np.errstate(invalid="ignore")
@@ -73,8 +72,9 @@ class Survey:
             table = np.broadcast_to(table, (len(steps), len(units))).ravel()
             return np.pad(table, (0, len(slopes) - len(table)), constant_values=rest)
 
+        later = 1.0 if judge.afterwards is None else judge.afterwards.weight
         scales = each(np.maximum(units, reach), 1)
-        weights = moves.counted * each(np.where(steps < judge.steps, 1, _LATER)[:, None], 1)
+        weights = moves.counted * each(np.where(steps < judge.steps, 1, later)[:, None], 1)
         taken = np.zeros(1)
         if echo is not None:
             taken = np.nan_to_num(echo[steps.clip(max=len(echo) - 1)] @ np.abs(directions.T))

@@ -1,7 +1,8 @@
 """Measured logs, histories and plans, read from files as people save them."""
 
 from zonoreach.data.logs.names import matching
-from zonoreach.data.logs.queries import follow_rows, read_history, read_plan
+from zonoreach.data.logs.plans import read_plan
+from zonoreach.data.logs.queries import follow_rows, read_history
 from zonoreach.data.logs.records import (
     MAX_FILE_COLUMNS,
     MAX_ROWS,

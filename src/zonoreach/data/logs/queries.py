@@ -1,7 +1,8 @@
-"""Files that a trained predictor is asked about: histories, plans, forecasts and followed logs."""
+"""Files that a trained predictor is asked about: histories and followed logs."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
@@ -12,28 +13,26 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs import records
 from zonoreach.data.logs.files import PACKED, Restarted, open_table
-from zonoreach.data.logs.names import counted, listed, quoted, without_unit
+from zonoreach.data.logs.names import counted
 from zonoreach.data.logs.pace import StreamPace
-from zonoreach.data.logs.records import Layout, ReadOptions, Row
+from zonoreach.data.logs.records import Layout, Now, Past, ReadOptions, Row
 from zonoreach.data.logs.roles import refuse_interleaved
 from zonoreach.data.logs.series import Sampler, complete, in_order, merged, sampled
 from zonoreach.data.logs.signals import (
     Signals,
-    by_name,
-    by_position,
-    column_of,
     find_samples,
     remembered,
 )
 from zonoreach.data.logs.sources import tables, widened
+from zonoreach.data.logs.stamps import are_compact, is_stamp
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.errors import InputError
 
-_NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
-_DETECT = ReadOptions(prefix="")
+NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
+DETECT = ReadOptions(prefix="")
 
 
-def _last_rows(
+def last_rows(
     table: Table, signals: Signals, layout: Layout, block: Block, rows: int, advice: str
 ) -> Array:
     """The last `rows` rows, refused unless they are complete and consecutive."""
@@ -74,10 +73,24 @@ def read_history(
     rows: int,
     *,
     most: int = 0,
-    constant: Mapping[str, float] = _NO_CONSTANTS,
-    options: ReadOptions = _DETECT,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
 ) -> tuple[Array, Array]:
-    """The last `rows` outputs (rows, n_y) and inputs (rows, n_u), oldest first.
+    """The last `rows` outputs (rows, n_y) and inputs (rows, n_u), oldest first."""
+    found = read_past(path, layout, rows, most=most, constant=constant, options=options)
+    return found.outputs, found.inputs
+
+
+def read_past(
+    path: str | Path,
+    layout: Layout,
+    rows: int,
+    *,
+    most: int = 0,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
+) -> Past:
+    """The same with the file's clock.
 
     Earlier rows come too, up to `most` in all, as far back as they are complete and consecutive.
     An input that the file lacks takes its value from `constant`.
@@ -96,122 +109,26 @@ def read_history(
             f"the last {rows}. Give a longer history."
         )
     advice = f"End the history with {counted(rows, 'complete row')}, one a sample."
-    values = _last_rows(table, signals, layout, block, rows, advice)
+    values = last_rows(table, signals, layout, block, rows, advice)
     if (more := min(most, _unbroken(block, signals))) > rows:
         values = block.values[-more:]
-    return values[:, len(layout.inputs) :], values[:, : len(layout.inputs)]
+    n_u, now = len(layout.inputs), _clock(table, signals, layout, block.times[-len(values) :])
+    return Past(values[:, n_u:], values[:, :n_u], now)
 
 
-def _bound_names(name: str, side: str) -> list[str]:
-    """`Q1 (%)_min`, and `Q1_min (%)`, which also matches `Q1_min`."""
-    bare = without_unit(name)
-    return [f"{bare}_{side}{name.removeprefix(bare)}", f"{name}_{side}"]
-
-
-def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None, int | None]:
-    """The columns of an input's lower and upper bound, which are the same for a point."""
-    signals = {column_of(table, other) for other in (*layout.inputs, *layout.outputs)}
-
-    def bound(side: str) -> int | None:
-        found = (column_of(table, spelling) for spelling in _bound_names(name, side))
-        return next((c for c in found if c is not None and c not in signals), None)
-
-    point, lower, upper = column_of(table, name), bound("min"), bound("max")
-    if lower is None and upper is None:
-        return point, point
-    if point is not None or lower is None or upper is None:
-        bare = without_unit(name)
-        raise InputError(
-            f"{table.source} must give either {quoted(name)} alone or both "
-            f"{quoted(bare + '_min')} and {quoted(bare + '_max')}. It has {listed(table.names)}."
-        )
-    return lower, upper
-
-
-def _refuse_strays(table: Table, layout: Layout, signals: Signals) -> None:
-    """A misspelt column must not pass for a constant input that was left out."""
-    if None in signals.columns:
-        others = (column_of(table, name) for name in (*layout.outputs, layout.run) if name)
-        known = {*signals.columns, signals.time, *others}
-        if set(range(len(table.names))) - known:
-            raise table.unknown(signals.names[signals.columns.index(None)])
-
-
-def read_plan(
-    path: str | Path,
-    layout: Layout,
-    *,
-    constant: Mapping[str, float] = _NO_CONSTANTS,
-    options: ReadOptions = _DETECT,
-) -> tuple[Array, Array]:
-    """Lower and upper bounds (rows, n_u) on the planned inputs; equal where a plan has points."""
-    if not layout.inputs:
-        raise InputError(f"The predictor has no inputs, so {path} cannot be a plan. Leave it out.")
-    with _open_plan(path, layout, options) as table:
-        return _planned(table, layout, layout.inputs, constant)
-
-
-def read_forecast(
-    path: str | Path,
-    layout: Layout,
-    *,
-    constant: Mapping[str, float] = _NO_CONSTANTS,
-    options: ReadOptions = _DETECT,
-) -> dict[str, Array]:
-    """The values (rows,) of each input that the file names. It is a plan for only some of them."""
-    with _open_plan(path, layout, options) as table:
-        given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
-        if not given:
-            raise InputError(
-                f"{table.source} names none of the inputs {listed(layout.inputs)}. Give it a first "
-                "line with the names of those that it forecasts."
-            )
-        # With the constant inputs among them, a misspelt one is refused as it is in a plan.
-        inputs = [name for name in layout.inputs if name in given or name in constant]
-        lower, upper = _planned(table, layout, inputs, constant)
-    if (lower != upper).any():
-        raise InputError(f"{path} gives a range, and a forecast takes values. Ask about each end.")
-    return {name: lower[:, inputs.index(name)] for name in given}
-
-
-@contextmanager
-def _open_plan(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[Table]:
-    inputs = layout.inputs
-    bounds = [n for name in inputs for side in ("min", "max") for n in _bound_names(name, side)]
-    with open_table(path, remembered(options, layout), (*inputs, *bounds)) as opened:
-        yield widened(opened, (*inputs, *bounds))
-
-
-def _planned(
-    table: Table, layout: Layout, inputs: Sequence[str], constant: Mapping[str, float]
-) -> tuple[Array, Array]:
-    """Lower and upper bounds on these `inputs`, from every row of an open table."""
-    if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
-        raise InputError(
-            f"{table.where(table.skipped_text)} holds text where the plan should start. "
-            "Fix or remove it, or put units in brackets."
-        )
-    columns = [c for name in inputs for c in _range_columns(table, layout, name)]
-    twice = [name for name in inputs for _ in range(2)]
-    if table.named or any(column is not None for column in columns):
-        signals = by_name(table, layout, twice, columns, constant)
-        _refuse_strays(table, layout, signals)
-    else:
-        points = by_position(table, layout, inputs, constant)
-        columns = [column for column in points.columns for _ in range(2)]
-        signals = Signals(twice, columns, points.time, constant)
-    block = in_order(table, signals, replace(layout, one_series=True), gather=False)
-    advice = "Give one row a sample, each with every input, and no blank rows."
-    _last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
-    block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
-    values = _last_rows(table, signals, layout, block, len(block.lines), advice)
-    lower, upper = values[:, 0::2], values[:, 1::2]
-    for row, column in np.argwhere(lower > upper)[:1]:
-        raise InputError(
-            f"{table.where(block.lines[row])}: the minimum of {quoted(inputs[column])}, "
-            f"{lower[row, column]:g}, is above its maximum, {upper[row, column]:g}. Swap them."
-        )
-    return lower, upper
+def _clock(table: Table, signals: Signals, layout: Layout, times: Array) -> Now | None:
+    """From the times of the history's consecutive rows."""
+    period = layout.period
+    if signals.foreign or not period:
+        period = float(times[-1] - times[0]) / max(len(times) - 1, 1)
+    if signals.time is None or not period > 0:
+        return None
+    cells = [cell for cell in table.head(signals.time) if cell]
+    stamps = any(map(is_stamp, cells[:20])) or are_compact(cells)
+    name = table.names[signals.time] if table.named else "time"
+    if stamps and re.search(r":\d\d.*[+-]\d\d(:?\d\d)?$", cells[0].strip()):
+        name += " (UTC)"
+    return Now(name, float(times[-1]), period, stamps)
 
 
 def follow_rows(
@@ -219,8 +136,8 @@ def follow_rows(
     layout: Layout,
     *,
     follow: bool = False,
-    constant: Mapping[str, float] = _NO_CONSTANTS,
-    options: ReadOptions = _DETECT,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
 ) -> Iterator[Row]:
     """Each complete row as soon as its line ends, in constant memory for a stream.
 

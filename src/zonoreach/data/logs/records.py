@@ -160,6 +160,25 @@ class Row:
     fresh: bool  # an empty cell, a jump in time or another run precedes it
 
 
+@dataclass(frozen=True)
+class Now:
+    """Where a history ends on its own clock."""
+
+    name: str
+    time: float
+    period: float
+    stamps: bool  # the clock holds dates or times of day, which count as seconds from 1970
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The last rows of a history, oldest first."""
+
+    outputs: Array  # (rows, n_y)
+    inputs: Array  # (rows, n_u)
+    now: Now | None = None  # None without a clock
+
+
 @contextmanager
 def refusing_damage(source: str) -> Iterator[None]:
     """The libraries of binary formats raise errors of many kinds on a damaged file."""

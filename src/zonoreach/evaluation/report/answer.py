@@ -1,22 +1,28 @@
-"""The plot of one query's answer: the history, the tubes and the limits."""
+"""The plot of one query's answer: the history, the tubes, the limits and the inputs."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from zonoreach.arrays import Array, evenly
+from zonoreach.data.logs.records import Now
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import canvas
 from zonoreach.evaluation.report.bands import Band, Hulls, View, draw_band, out_of_view
 from zonoreach.evaluation.report.canvas import ALERT, INK
+from zonoreach.evaluation.report.clock import mark_time
 from zonoreach.evaluation.report.methods import METHODS, Method
 from zonoreach.evaluation.report.text import shortened
 from zonoreach.sets import Zonotope
 from zonoreach.storage import write_atomically
+
+Ends = tuple[float | Array, float | Array]  # of a limit: each a number, or one for every step
 
 _KINDS = ("png", "svg", "pdf")
 _COLOURS = ("#0072b2", "#009e73", "#e69f00", "#6a3fb5", "#cc79a7")
@@ -25,32 +31,46 @@ _LIMIT_REACH = 2  # a limit further than this many spans from the tubes would fl
 _MOST_DOTS = 100  # steps across a panel. With more, the dots of the history run together
 
 
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    names: Sequence[str]
+    history: Array  # (rows, n_u)
+    plans: Mapping[str, Zonotope]  # each (steps,). A tube labelled "PLAN, ..." shares its colour
+
+
 def plot_answer(
     path: Path,
     names: Sequence[str],
     history: Array,
     tubes: Mapping[str, Hulls],
-    limits: Mapping[str, tuple[float, float]],
+    limits: Mapping[str, Ends],
+    inputs: Inputs | None = None,
+    now: Now | None = None,
 ) -> None:
-    """Draw one panel an output, as PNG, SVG or PDF by the suffix of `path`.
+    """Draw one panel an output and one an input, as PNG, SVG or PDF by the suffix of `path`.
 
     `history` is (rows, n_y), oldest first; `tubes` maps a label to sets of shape (horizon,);
     `limits` maps an output's name to its (lower, upper), either of which may be infinite.
     """
-    kind, looks = _kind(path), _looks(tubes)
+    inputs = inputs or Inputs((), history[:, :0], {})
+    kind, looks = _kind(path), _looks(tubes, list(inputs.plans))
     horizon = max((len(tube.lower) for tube in tubes.values()), default=1)
     recent = history[-_history_rows(horizon) :]
     key = {"history": canvas.dot(INK) if _dotted(len(recent), horizon) else canvas.stroke(INK)}
     key |= {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
-    if any(math.isfinite(end) for ends in limits.values() for end in ends):
+    if any(np.isfinite(end).any() for ends in limits.values() for end in ends):
         key["limits"] = canvas.stroke(ALERT, "--")
-    figure, grid = canvas.signal_panels(len(names), key)
+    figure, grid = canvas.signal_panels(len(names) + len(inputs.names), key)
     for output, name in enumerate(names):
         bands = {label: Band.of(tube, output) for label, tube in tubes.items()}
         ends = limits.get(name, (-math.inf, math.inf))
-        draw_output(grid[output], recent[:, output], bands, looks, ends)
-        grid[output].set_xlim(0.5 - len(recent), horizon + 0.5)
-        canvas.label(grid[output], "steps ahead", name)
+        _draw_output(grid[output], recent[:, output], bands, looks, ends)
+    for index, axes in enumerate(grid[len(names) :]):
+        plans = [Band.of(plan, index) for plan in inputs.plans.values()]
+        _draw_input(axes, inputs.history[-len(recent) :, index], plans)
+    for axes, name in zip(grid, [*names, *inputs.names], strict=True):
+        axes.set_xlim(0.5 - len(recent), horizon + (1 if inputs.names else 0.5))
+        canvas.label(axes, mark_time(axes, now), name)
     write_atomically(path, canvas.render(figure, kind))
 
 
@@ -68,11 +88,11 @@ def plot_plane(
     path: Path,
     names: Sequence[str],
     tubes: Mapping[str, Zonotope],
-    lines: Sequence[tuple[Array, float]],
+    lines: Sequence[tuple[Array, Array]],
 ) -> None:
     """Draw sets of two outputs at the first, a middle and the last step.
 
-    Each of the `lines` is the normal and the offset of a limit.
+    Each of the `lines` is the normal of a limit, and its offset at each step.
     """
     kind, looks = _kind(path), _looks(tubes)
     key = {label: canvas.stroke(look.colour, look.line) for label, look in looks.items()}
@@ -80,7 +100,8 @@ def plot_plane(
     steps = evenly(next(iter(tubes.values())).shape[0], 3)
     figure, grid = canvas.panels(1, len(steps), key, height=2.6)
     for axes, step in zip(grid, steps, strict=True):
-        _draw_plane(axes, {label: tube[step] for label, tube in tubes.items()}, looks, lines)
+        own = [(normal, offsets[step]) for normal, offsets in lines]
+        _draw_plane(axes, {label: tube[step] for label, tube in tubes.items()}, looks, own)
         canvas.label(axes, names[0], names[1], f"{step + 1} step{'s' * bool(step)} ahead")
     write_atomically(path, canvas.render(figure, kind))
 
@@ -128,41 +149,62 @@ def _kind(path: Path) -> str:
     return kind
 
 
-def _looks(tubes: Mapping[str, Hulls]) -> dict[str, Method]:
-    return {
-        label: METHODS.get(label, Method("", _COLOURS[place % len(_COLOURS)]))
-        for place, label in enumerate(tubes)
-    }
+def _looks(tubes: Mapping[str, Hulls], plans: Sequence[str] = ()) -> dict[str, Method]:
+    looks: dict[str, Method] = {}
+    for place, label in enumerate(tubes):
+        looks[label] = METHODS.get(label, Method("", _COLOURS[place % len(_COLOURS)]))
+        if (plan := label.partition(", ")[0]) in plans:
+            first = sum(other.startswith(f"{plan}, ") for other in looks) == 1
+            looks[label] = Method(
+                "", _plan_colours(len(plans))[plans.index(plan)], "-" if first else ":"
+            )
+    return looks
 
 
-def draw_output(
-    axes: Axes,
-    history: Array,
-    bands: dict[str, Band],
-    looks: dict[str, Method],
-    limits: tuple[float, float],
+def _plan_colours(count: int) -> tuple[str, ...]:
+    """The last plan is the one that counts."""
+    return (_COLOURS[2], _COLOURS[0])[-count:]
+
+
+def _draw_input(axes: Axes, history: Array, plans: Sequence[Band]) -> None:
+    """An input holds from its own step to the next. An earlier plan shows beside a later one."""
+    axes.stairs(history, np.arange(1 - len(history), 2), baseline=None, color=INK)
+    for place, (plan, colour) in enumerate(zip(plans, _plan_colours(len(plans)), strict=True)):
+        edges, width = np.arange(1, len(plan.lower) + 2), 1.5 * (len(plans) - place)
+        axes.stairs((plan.lower + plan.upper) / 2, edges, baseline=None, color=colour, lw=width)
+        if place == len(plans) - 1:
+            axes.stairs(plan.upper, edges, baseline=plan.lower, fill=True, color=colour, alpha=0.2)
+    axes.use_sticky_edges = False
+
+
+def _draw_output(
+    axes: Axes, history: Array, bands: dict[str, Band], looks: dict[str, Method], limits: Ends
 ) -> None:
     points = np.concatenate([history, *(band.lone_ends for band in bands.values())])
     natural = View.around(points, bands)
-    reach = _LIMIT_REACH * natural.span
-    near = [end for end in limits if natural.low - reach <= end <= natural.high + reach]
+    reach, remarks, near = _LIMIT_REACH * natural.span, [], []
+    for side, end in zip(("lower", "upper"), map(np.atleast_1d, limits), strict=True):
+        shown = (natural.low - reach <= end) & (end <= natural.high + reach)
+        near += end[shown].tolist()
+        remarks += [
+            f"{side} limit {far:g}: off scale" for far in end[np.isfinite(end) & ~shown][:1]
+        ]
+        style: dict[str, Any] = {"color": ALERT, "linestyle": "--", "linewidth": 1.2, "zorder": 4}
+        if shown.any() and len(end) == 1:
+            axes.axhline(end[0], **style)
+        elif shown.any():
+            axes.stairs(
+                np.where(shown, end, np.nan), np.arange(len(end) + 1) + 0.5, baseline=None, **style
+            )
     view = View.around(np.array([natural.low, natural.high, *near]), {})
-    remarks = [
-        f"{side} limit {end:g}: off scale"
-        for side, end in zip(("lower", "upper"), limits, strict=True)
-        if math.isfinite(end) and end not in near
-    ]
     for label, band in bands.items():
         steps = np.arange(1.0, len(band.lower) + 1)
         drawn = band.while_bounded()  # shading the whole panel would hide the other tubes
         if count := len(drawn.lower):
             draw_band(axes, steps[:count], drawn, view, looks[label], alpha=0.14)
         remarks += out_of_view(shortened(label, 30), steps, band, view)
-    for end in near:
-        axes.axhline(end, color=ALERT, linestyle="--", linewidth=1.2, zorder=4)
     horizon = max((len(band.lower) for band in bands.values()), default=0)
-    style = "o-" if _dotted(len(history), horizon) else "-"
-    axes.plot(np.arange(1 - len(history), 1), history, style, color=INK, linewidth=1, markersize=3)
+    marks = "o-" if _dotted(len(history), horizon) else "-"
+    axes.plot(np.arange(1 - len(history), 1), history, marks, color=INK, linewidth=1, markersize=3)
     axes.set_ylim(view.low - 0.08 * len(remarks) * view.span, view.high)
-    canvas.whole_ticks(axes.xaxis)
     canvas.remark(axes, remarks)

@@ -1,0 +1,187 @@
+"""Files about the steps ahead: plans and forecasts, with any limits that move."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.files import open_table
+from zonoreach.data.logs.names import listed, quoted, without_unit
+from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows
+from zonoreach.data.logs.records import Layout, ReadOptions
+from zonoreach.data.logs.series import in_order, sampled
+from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, remembered
+from zonoreach.data.logs.sources import widened
+from zonoreach.data.logs.table import Table
+from zonoreach.errors import InputError
+from zonoreach.warning import warn
+
+_SIDES = ("min", "max")
+
+
+@dataclass(frozen=True, eq=False)
+class Ahead:
+    """What a file says of each step."""
+
+    inputs: tuple[str, ...]
+    lower: Array  # (rows, inputs): equal to `upper` where the file has points
+    upper: Array
+    limits: dict[str, tuple[Array, Array]]  # of some outputs, each (rows,); infinite if open
+
+
+def read_plan(
+    path: str | Path,
+    layout: Layout,
+    *,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
+) -> tuple[Array, Array]:
+    """Lower and upper bounds (rows, n_u) on the planned inputs; equal where a plan has points."""
+    found = read_ahead(path, layout, constant=constant, options=options)
+    return found.lower, found.upper
+
+
+def read_ahead(
+    path: str | Path,
+    layout: Layout,
+    *,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
+) -> Ahead:
+    """A plan for all inputs, and the limits in its columns NAME_min and NAME_max of an output."""
+    with _opened(path, layout, options) as table:
+        if not layout.inputs and not _limit_columns(table, layout):
+            raise InputError(
+                f"The predictor has no inputs, so {path} cannot be a plan. Leave it out."
+            )
+        return _read(table, layout, layout.inputs, constant)
+
+
+def read_forecast(
+    path: str | Path,
+    layout: Layout,
+    *,
+    constant: Mapping[str, float] = NO_CONSTANTS,
+    options: ReadOptions = DETECT,
+) -> Ahead:
+    """The same for just the inputs that the file names, which have values and no ranges."""
+    with _opened(path, layout, options) as table:
+        given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
+        if not given and not _limit_columns(table, layout):
+            raise InputError(
+                f"{table.source} names none of the inputs {listed(layout.inputs)}. Give it a first "
+                "line with the names of those that it forecasts."
+            )
+        # With the constant inputs among them, a misspelt one is refused as it is in a plan.
+        inputs = [name for name in layout.inputs if name in given or name in constant]
+        found = _read(table, layout, inputs, constant)
+    if (found.lower != found.upper).any():
+        raise InputError(f"{path} gives a range, and a forecast takes values. Ask about each end.")
+    values = found.lower[:, [inputs.index(name) for name in given]]
+    return Ahead(tuple(given), values, values, found.limits)
+
+
+@contextmanager
+def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[Table]:
+    signals = (*layout.inputs, *layout.outputs)
+    bounds = [own for name in signals for side in _SIDES for own in bound_names(name, side)]
+    with open_table(path, remembered(options, layout), (*layout.inputs, *bounds)) as opened:
+        yield widened(opened, (*layout.inputs, *bounds))
+
+
+def _read(
+    table: Table, layout: Layout, inputs: Sequence[str], constant: Mapping[str, float]
+) -> Ahead:
+    """From every row of an open table."""
+    if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
+        raise InputError(
+            f"{table.where(table.skipped_text)} holds text where the plan should start. "
+            "Fix or remove it, or put units in brackets."
+        )
+    columns = [c for name in inputs for c in _range_columns(table, layout, name)]
+    twice, limited = [name for name in inputs for _ in _SIDES], _limit_columns(table, layout)
+    if table.named or limited or any(column is not None for column in columns):
+        names = [*twice, *(f"{name}_{side}" for name, side in limited)]
+        signals = by_name(table, layout, names, [*columns, *limited.values()], constant)
+        _check_strays(table, layout, signals)
+    else:
+        points = by_position(table, layout, inputs, constant)
+        columns = [column for column in points.columns for _ in _SIDES]
+        signals = Signals(twice, columns, points.time, constant)
+    block = in_order(table, signals, replace(layout, one_series=True), gather=False)
+    each = "input and limit" if limited else "input"
+    advice = f"Give one row a sample, each with every {each}, and no blank rows."
+    last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
+    block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
+    values = last_rows(table, signals, layout, block, len(block.lines), advice)
+    lower, upper = values[:, 0 : len(twice) : 2], values[:, 1 : len(twice) : 2]
+    given, endless = (
+        dict(zip(limited, values.T[len(twice) :], strict=True)),
+        np.full(len(values), np.inf),
+    )
+    limits = {
+        name: (given.get((name, "min"), -endless), given.get((name, "max"), endless))
+        for name, _ in limited
+    }
+    ranges = dict(zip(inputs, zip(lower.T, upper.T, strict=True), strict=True)) | limits
+    for name, (low, high) in ranges.items():
+        for row in np.flatnonzero(low > high)[:1]:
+            raise InputError(
+                f"{table.where(block.lines[row])}: the minimum of {quoted(name)}, "
+                f"{low[row]:g}, is above its maximum, {high[row]:g}. Swap them."
+            )
+    return Ahead(tuple(inputs), lower, upper, limits)
+
+
+def bound_names(name: str, side: str) -> list[str]:
+    """`Q1 (%)_min`, and `Q1_min (%)`, which also matches `Q1_min`."""
+    bare = without_unit(name)
+    return [f"{bare}_{side}{name.removeprefix(bare)}", f"{name}_{side}"]
+
+
+def _bound_column(table: Table, layout: Layout, name: str, side: str) -> int | None:
+    """Unless that column is a signal in its own right, or the clock."""
+    taken = {column_of(table, own) for own in (*layout.inputs, *layout.outputs, layout.time) if own}
+    found = (column_of(table, spelling) for spelling in bound_names(name, side))
+    return next((column for column in found if column is not None and column not in taken), None)
+
+
+def _limit_columns(table: Table, layout: Layout) -> dict[tuple[str, str], int]:
+    """By output and side."""
+    found = {
+        (n, side): _bound_column(table, layout, n, side) for n in layout.outputs for side in _SIDES
+    }
+    return {key: column for key, column in found.items() if column is not None}
+
+
+def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None, int | None]:
+    """The columns of an input's lower and upper bound, which are the same for a point."""
+    point = column_of(table, name)
+    lower, upper = (_bound_column(table, layout, name, side) for side in _SIDES)
+    if lower is None and upper is None:
+        return point, point
+    if point is not None or lower is None or upper is None:
+        bare = without_unit(name)
+        raise InputError(
+            f"{table.source} must give either {quoted(name)} alone or both "
+            f"{quoted(bare + '_min')} and {quoted(bare + '_max')}. It has {listed(table.names)}."
+        )
+    return lower, upper
+
+
+def _check_strays(table: Table, layout: Layout, signals: Signals) -> None:
+    """A misspelt column must pass neither for a constant input left out, nor for no limit."""
+    others = (column_of(table, name) for name in (*layout.outputs, layout.run) if name)
+    known = {*signals.columns, signals.time, *others}
+    strays = [name for column, name in enumerate(table.names) if column not in known]
+    if strays and None in signals.columns:
+        raise table.unknown(signals.names[signals.columns.index(None)])
+    if unused := [name for name in strays if re.search("_m(in|ax)$", without_unit(name).lower())]:
+        warn(
+            f"{table.source}: {listed(unused)} is ignored. A limit must be named after one of the "
+            f"outputs: {listed(layout.outputs)}."
+        )
