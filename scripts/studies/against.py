@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from . import benchmark, plants
+from . import _plants as plants
+from . import benchmark
 
 HERE = Path(__file__).resolve().parents[2]
 HEATER, FILES = (*benchmark.HEATER, "trainer.max_epochs=1"), benchmark.RIG.parent

@@ -23,7 +23,7 @@ from zonoreach.online import program
 from zonoreach.online.model import logged_range
 from zonoreach.online.moves import Moves
 
-from .plants import CASES, HORIZON, Case, Plant, boiler, drive, levels, process, room
+from ._plants import CASES, HORIZON, Case, Plant, boiler, drive, levels, process, room
 
 
 def trained(name: str, folder: Path, extra: Sequence[str]) -> Predictor:

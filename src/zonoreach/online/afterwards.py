@@ -150,7 +150,7 @@ class Handover:
             len(situation.outputs) + step,
         )
         rows, feedthrough = situation.rows(plans), self.predictor.feedthrough
-        return self.paths.under(policy, rows, first, feedthrough=feedthrough)
+        return self.paths.far.under(policy, rows, first, feedthrough=feedthrough)
 
     def _wiring(self, situation: Situation, plan: Array, step: int) -> Wiring:
         """With the forecast from this step on."""

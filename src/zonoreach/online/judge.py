@@ -68,10 +68,12 @@ class Judge:
         """Whether there are margins that do not just follow the centres of the sets."""
         return self.require != "calibrated" or self.keep_domain
 
-    @property
+    @cached_property
     def affine(self) -> bool:
         """Whether the margins are affine in the plan."""
-        return self.cheap and not self.bends and self.predictor.model.affine
+        replay = self.afterwards and self.predictor.replay
+        linear = self.predictor.model.affine and (replay is None or replay.dynamics.linear)
+        return self.cheap and not self.bends and linear
 
     @cached_property
     def spans(self) -> list[range]:

@@ -88,7 +88,7 @@ class _Rest:
         if self.paths is None:
             outputs = predictor.linear.mean[: shape.n_y]
         else:
-            outputs, self._inputs = np.split(self.paths.units.mean, [shape.n_y])
+            outputs, self._inputs = np.split(self.paths.far.units.mean, [shape.n_y])
         self._history = [np.tile(part, (shape.order, 1)) for part in (outputs, self._inputs)]
 
     def step_responses(self) -> Array:
@@ -114,7 +114,7 @@ class _Rest:
         n_y = radius.shape[1]
         histories = np.tile(np.hstack(self._history), (1 + n_y, 1, 1))
         histories[1:, -1, :n_y] += np.diag(radius[0])
-        found = self.paths(histories, np.tile(self._held(len(radius)), (1 + n_y, 1, 1)))
+        found = self.paths.far.rolled(histories, np.tile(self._held(len(radius)), (1 + n_y, 1, 1)))
         return np.vstack([radius[0], np.hypot.reduce(np.abs(found[1:] - found[0]))[:-1]])
 
     def _held(self, steps: int) -> Array:
@@ -128,7 +128,7 @@ class _Rest:
         situation = self._situation(steps := plans.shape[1])
         if self.paths is None:
             return self._predictor.model.sets(situation.middle(plans, steps)).center
-        return self.paths.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
+        return self.paths.far.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
 
 
 def _times(responses: Array) -> tuple[int, int]:

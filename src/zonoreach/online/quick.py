@@ -55,10 +55,9 @@ class QuickJudge(Judge):
         return found
 
     def estimate(self, plan: Array) -> Array:
-        paths = self.memory.paths
-        if self.guess is None or not paths.can_correct(len(self.guess)):
+        if self.guess is None:
             return self.outlook(plan).margins
-        return self._margins(paths.corrected(self.situation.rows(plan), self.guess))
+        return self._margins(self.memory.paths.corrected(self.situation.rows(plan), self.guess))
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         predictor, center = self.predictor, self._center(plan)[: self.steps]

@@ -114,6 +114,8 @@ class Calibrated:
         asked = answer if steps == self.horizon else answer.first(steps)
         tube = self.evidence.tube(asked, calibration, apart=self.evidence.apart)
         forecast = Forecast(self.names, answer.path, steps)
+        if steps < self.horizon and not self.model.causal:
+            tube = tube.unearned(f"its network reads ahead, so a plan needs {self.horizon} rows")
         if self.has_ranges(query):
             single = Resized(asked, calibration.score).unswept(calibration.thresholds)
             forecast = replace(forecast, radius=single.radius, slopes=answer.slopes)
@@ -131,7 +133,7 @@ class Calibrated:
         return replace(explained_calibrated(tube, extent, asked), envelope=around)
 
     def padded(self, query: Query) -> Query:
-        """With its last inputs held up to the trained horizon. No earlier step reads those."""
+        """With its last inputs held up to the trained horizon. No causal model reads those."""
         plan, tied = query.plan, query.joint_plan
         if not (missing := self.horizon - plan.shape[-1]):
             return query
