@@ -10,6 +10,7 @@ from zonoreach.cli.answer import Answer
 from zonoreach.cli.answer_files import as_csv, as_json
 from zonoreach.cli.answer_table import as_table
 from zonoreach.cli.rounding import range_text, risk_text
+from zonoreach.data.logs.records import Past
 from zonoreach.reach import Guarantee, Tube
 from zonoreach.reach.readings import Readings
 from zonoreach.sets import Zonotope
@@ -75,7 +76,7 @@ def test_a_tube_at_a_sensors_end_is_open_on_that_side_only(tmp_path):
     assert (difference["lower"][1], difference["upper"][1]) == (None, pytest.approx(-7.7))
     line = list(csv.DictReader(io.StringIO(as_csv(answer))))[1]
     assert (float(line["lower"]), line["upper"]) == (pytest.approx(9.2), "inf")
-    answer_plot.over_steps(answer, tmp_path / "open.svg", np.ones((3, 2)), np.empty((3, 0)))
+    answer_plot.over_steps(answer, tmp_path / "open.svg", Past(np.ones((3, 2)), np.empty((3, 0))))
     assert "open above from step 2" in (tmp_path / "open.svg").read_text()
     assert "a is unbounded" in Answer(tube, NAMES, {"a": (0, 12)}).sentence("calibrated")
 

@@ -71,7 +71,7 @@ class Judge:
     @cached_property
     def affine(self) -> bool:
         """Whether the margins are affine in the plan."""
-        replay = self.afterwards and self.predictor.replay
+        replay = self.predictor.replay if self.afterwards else None
         linear = self.predictor.model.affine and (replay is None or replay.dynamics.linear)
         return self.cheap and not self.bends and linear
 
