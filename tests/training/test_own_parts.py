@@ -206,10 +206,19 @@ class Whole(nn.Module):
 
     def __init__(self, prompt, queries, outputs):
         super().__init__()
-        self.layer = nn.Linear(queries[0] * queries[1], queries[0] * outputs)
+        self.layer = nn.LazyLinear(queries[0] * outputs)
 
     def forward(self, prompt, queries):
         return self.layer(queries.flatten(1)).unflatten(1, (queries.shape[1], -1))
+
+
+def test_a_network_that_reads_ahead_earns_nothing_for_a_shorter_plan(data):
+    _, predictor = fitted(SurrogateModule(network=Whole), data)
+    vars(predictor.model).update(center_share=1.0)  # whether or not it has learnt enough
+    query = data.study.task.split.test.query[0]
+    assert predictor(query).guarantee == "conformal"
+    assert predictor(query.first(2)).guarantee == "none"
+    assert "reads ahead" in predictor(query.first(2)).note
 
 
 def test_a_datamodule_carries_nothing_from_one_model_to_the_next(data):

@@ -119,6 +119,9 @@ class SurrogateModule(pl.LightningModule):
             ) from error
         if not isinstance(network, nn.Module):
             raise InputError(f"A network must be a torch.nn.Module, not {type(network).__name__}.")
+        if any(map(nn.parameter.is_lazy, network.parameters())):  # they learn their sizes in a pass
+            network.eval()(torch.zeros(1, *sizes["prompt"]), torch.zeros(1, *sizes["queries"]))
+            network.train()
         return network
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -68,7 +68,8 @@ class Dashboard:
         self._mode = _mode(chosen)
         self._run: Any = None
         self._logged = 0  # epochs
-        self._latest: dict[str, float] = {}
+        self._latest: dict[str, float] = {}  # the last value of each other metric
+        self._defined: set[str] = set()  # those whose axis wandb knows
 
     def start(self) -> None:
         errors = _wandb().errors
@@ -102,6 +103,9 @@ class Dashboard:
         self._latest |= row
         if row and self._run is not None:
             with self._guarded():
+                for name in row.keys() - self._defined:
+                    self._run.define_metric(name, step_metric=_STEP)
+                self._defined |= row.keys()
                 self._run.log(row | {_STEP: step})
 
     def succeed(self) -> None:
@@ -142,7 +146,7 @@ class Dashboard:
             settings=wandb.Settings(silent=True, console="off", x_disable_stats=offline),
         )
         self._logged = int(self._run.summary.get("epoch", 0)) if self._run.resumed else 0
-        self._run.define_metric("*", step_metric=_STEP, step_sync=False)
+        self._defined.clear()
         for curve in ("loss/*", "learning_rate"):
             self._run.define_metric(curve, step_metric="epoch")
         for measure in ("width", "volume", "coverage"):
