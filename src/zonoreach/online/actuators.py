@@ -90,7 +90,7 @@ class Actuators:
         return cls(chosen, low, high, given, change, tuple(settings), table, logged[0], unit)
 
     @cached_property
-    def _slow(self) -> bool:
+    def slow(self) -> bool:
         return bool(np.isfinite(self.max_change).any())
 
     @property
@@ -110,12 +110,12 @@ class Actuators:
         for column, levels in zip(plan.T, self.levels, strict=True):
             if len(levels) and not (column[:, None] == levels).any(axis=1).all():
                 return False
-        return not self._slow or self._gentle(plan, previous)
+        return not self.slow or self._gentle(plan, previous)
 
     def clipped(self, plan: Array, previous: Array | None) -> Array:
         """`plan`, cut row by row to what can follow `previous`, and then to the bounds."""
         plan = self._settable(plan)
-        if self._slow and not self._gentle(plan, previous):
+        if self.slow and not self._gentle(plan, previous):
             before = plan[0] if previous is None else previous
             for row in range(len(plan)):
                 near = plan[row].clip(before - self.max_change, before + self.max_change)
@@ -125,13 +125,15 @@ class Actuators:
     def box(self, rows: int, previous: Array | None) -> Array:
         """The least and the greatest inputs of a plan that follows `previous`, (2, rows, n_u)."""
         box = np.array([self.low, self.high])[:, None].repeat(rows, axis=1)
-        if previous is not None and self._slow:
+        if previous is not None and self.slow:
             reach = np.arange(1, rows + 1)[:, None] * self.max_change
             box = box.clip(previous - reach, previous + reach).clip(self.low, self.high)
         return box
 
     def within_reach(self, previous: Array) -> Array:
         """The value nearest to `previous` from which one change reaches the bounds."""
+        if not self.slow:
+            return previous
         return np.asarray(previous.clip(self.low - self.max_change, self.high + self.max_change))
 
     def _gentle(self, plan: Array, previous: Array | None) -> bool:
@@ -142,7 +144,7 @@ class Actuators:
     def _settable(self, inputs: Array, toward: Array | None = None) -> Array:
         """Within the bounds, and out of each gap on its nearer side, or on that of `toward`."""
         inputs = np.minimum(np.maximum(inputs, self.low), self.high)
-        for place, lower, upper in self.gaps:
+        for place, lower, upper in self.gaps.tolist():
             index, own = int(place), inputs[..., int(place)]
             up = (own if toward is None else toward[index]) > (lower + upper) / 2
             up = (up & (upper <= self.high[index])) | (lower < self.low[index])

@@ -28,11 +28,7 @@ class Adaptation:
         self._stride = max(steps // _RUNS, 1)
         self._runs = AdaptiveScale(1, predictor.delta, rate * self._stride / steps)
         self._rows = 0
-
-    @property
-    def factor(self) -> float:
-        """Never under one, so that a feasible plan is also inside for `predict`."""
-        return float(max(1.0, self._next.factors[0], self._runs.factors[0]))
+        self.factor = 1.0  # never under one, so that a feasible plan is also inside for `predict`
 
     def restart(self) -> None:
         self._issued.clear()
@@ -49,6 +45,7 @@ class Adaptation:
         if (factor := self._issued[-1]) is not None:
             needed = np.atleast_1d(issued.gauge(outputs) if believed else np.inf)
             self._next.update(~(needed <= 1), _KNOWN, needed * factor)
+            self._follow()
 
     def score_run(self, history: History) -> None:
         """Adapt to the run that the newest row ends, under the inputs that were applied."""
@@ -61,3 +58,7 @@ class Adaptation:
             sets = self._predictor.transformer_tube(Query.measured(run, order)).joint.sets
             needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
             self._runs.update(~(needed <= factor), _KNOWN)
+            self._follow()
+
+    def _follow(self) -> None:
+        self.factor = float(max(1.0, self._next.factors[0], self._runs.factors[0]))

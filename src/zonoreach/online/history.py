@@ -25,7 +25,7 @@ class History:
         # The outputs with the last reading in place of a guess, which would hide a frozen sensor.
         self._readings = np.zeros((self.capacity, shape.n_y))
         self._measured = np.zeros(self.capacity, dtype=bool)
-        self._count = 0
+        self._count = self._intact = 0
 
     def __len__(self) -> int:
         return self._count
@@ -38,15 +38,14 @@ class History:
     @property
     def intact(self) -> int:
         """How many of the newest rows were measured, one after another."""
-        last_guess = int(np.flatnonzero(~self.measured).max(initial=-1))
-        return self._count - 1 - last_guess
+        return self._intact
 
     def clear(self) -> None:
-        self._count = 0
+        self._count = self._intact = 0
 
     def lose_sample(self) -> None:
         """Keep the rows as guesses: they no longer lead up to the next one."""
-        self._measured[:] = False
+        self._measured[:], self._intact = False, 0
 
     def add(self, outputs: Array, inputs: Array, guessed: Mask | None = None) -> None:
         """Add a row, of whose outputs those that are `guessed` were not measured."""
@@ -57,6 +56,7 @@ class History:
         self._outputs[-1], self._inputs[-1] = outputs, inputs
         self._readings[-1], self._measured[-1] = readings, not guessed.any()
         self._count = min(self._count + 1, self.capacity)
+        self._intact = min(self._intact + 1, self._count) if self._measured[-1] else 0
 
     def set_last_input(self, inputs: Array) -> None:
         """Without feedthrough, a row's input is chosen after its outputs are known."""
@@ -72,5 +72,7 @@ class History:
 
     def frozen_sensor(self, predictor: Predictor) -> str:
         """Why a sensor seems frozen, or ""."""
+        if (self._readings[-1] != self._readings[-2]).all():
+            return ""
         first = self.capacity - self._count
         return frozen_sensor(predictor, self._readings[first:], self._inputs[first:])

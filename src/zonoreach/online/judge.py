@@ -17,7 +17,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
 from zonoreach.reach.readings import Readings
-from zonoreach.reach.tube import Tube
+from zonoreach.reach.tube import Tube, Verdict
 from zonoreach.sets import Zonotope
 
 TUBES = {
@@ -128,15 +128,17 @@ class Judge:
         if self.factor is None:
             return _without_proof(tube) if searched else tube
         claim = tube.claim if tube.guarantee == Guarantee.NONE else self.claim
-        return replace(self.adapted(self._band(tube), claim, None), envelope=tube.envelope)
+        adapted = Tube.of(self._band(tube), claim).read_as(self.readings)
+        return replace(adapted, envelope=tube.envelope)
 
     @property
     def claim(self) -> Claim:
         """That of a filter's tube. The long-run rate holds however the plans are chosen."""
         return Claim.long_run(self.predictor.delta, _SHARE)
 
-    def adapted(self, sets: Zonotope, claim: Claim, envelope: Tube | None) -> Tube:
-        return Tube(sets, claim.guarantee, claim.note, envelope).read_as(self.readings)
+    def verdict(self, tube: Tube, plan: Array) -> Verdict:
+        """On one of the required tubes of `plan`."""
+        return tube.check(self.limits, self.scope)
 
     def required(self, tube: Tube) -> dict[str, Tube]:
         """Which of a tube and its envelope must be inside, by name."""

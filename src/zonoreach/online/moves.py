@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,29 +60,46 @@ class Moves:
         limited = np.reshape(changes, (-1, len(knots)))
         return cls(actuators, at, inputs, basis, limited, np.array(most), counted, calm)
 
-    @property
-    def hessian(self) -> Array:
+    @cached_property
+    def _costly(self) -> Array:
+        """From the variables to what costs, squared: each row, and then each change."""
         basis = self.basis[: self.counted]
         parts = (basis, math.sqrt(self.calm) * np.diff(basis, axis=0, prepend=0))
-        flat = np.concatenate(parts).reshape(-1, len(self.rows))
-        return np.asarray(flat.T @ flat)
+        return np.concatenate(parts).reshape(-1, len(self.rows))
+
+    @property
+    def hessian(self) -> Array:
+        return np.asarray(self._costly.T @ self._costly)
 
     def gradient(self, wanted: Array, before: Array) -> Array:
         """Of the cost at zero. The first row's change is counted from the inputs `before`."""
-        pull = self._scaled(wanted[: self.counted]).clip(-_FAR, _FAR)
-        if self.calm:
-            changes = np.zeros((len(pull) + 1, pull.shape[1]))
-            changes[0], changes[1:-1] = self._scaled(before).clip(-_FAR, _FAR), pull[1:] - pull[:-1]
-            pull = pull + self.calm * (changes[:-1] - changes[1:])
-        return np.asarray(-pull.ravel() @ self.basis[: self.counted].reshape(pull.size, -1))
+        pull = self._scaled(wanted[: self.counted])
+        changes = pull.copy()
+        changes[0] = self._scaled(before)
+        changes[1:] -= pull[:-1]
+        return np.asarray(-np.append(pull, math.sqrt(self.calm) * changes) @ self._costly)
 
     def variables(self, plans: Array) -> Array:
-        return self._scaled(plans)[..., self.rows, self.inputs].clip(-_FAR, _FAR)
+        return self._scaled(plans)[..., self.rows, self.inputs]
 
     def plan(self, variables: Array, wanted: Array) -> Array:
         """With the disturbances of `wanted`."""
-        plan = self.actuators.origin + self.actuators.unit * (self.basis @ variables)
+        plan = self.actuators.origin + (self._flat @ variables).reshape(wanted.shape)
         return np.where(self.actuators.chosen, plan, wanted)
+
+    def box(self, previous: Array | None) -> Array:
+        """The least and the greatest variables of a plan that follows `previous`, (2, size)."""
+        if previous is None or not self.actuators.slow:
+            return self._bounds
+        return self.variables(self.actuators.box(len(self.basis), previous))
+
+    @cached_property
+    def _bounds(self) -> Array:
+        return self.variables(self.actuators.box(len(self.basis), None))
+
+    @cached_property
+    def _flat(self) -> Array:
+        return np.asarray(self.basis * self.actuators.unit[:, None]).reshape(-1, len(self.rows))
 
     @property
     def directions(self) -> Array:
@@ -100,7 +118,8 @@ class Moves:
         ) / self.actuators.unit[own]
 
     def _scaled(self, plans: Array) -> Array:
-        return np.asarray((plans - self.actuators.origin) / self.actuators.unit)
+        scaled = (plans - self.actuators.origin) / self.actuators.unit
+        return np.asarray(np.minimum(np.maximum(scaled, -_FAR), _FAR))
 
 
 def _knots(free: int, switches: bool) -> list[int]:

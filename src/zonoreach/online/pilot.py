@@ -90,9 +90,9 @@ class Pilot:
         self._planner = Planner(actuators, self._paths, effort)
         # An input that switches would stay off for good, if it were moved reluctantly.
         self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
-        self._memory = None
+        self._all_chosen, self._memory = bool(actuators.chosen.all()), None
         if self._paths is not None and backup is None and require == "calibrated":
-            self._memory = Memory(self._paths, look.radius)
+            self._memory = Memory(predictor, self._paths, look.radius)
 
     def judge(
         self,
@@ -148,8 +148,9 @@ class Pilot:
         if self._backup is not None:
             return [self._lead + judge.steps]
         half, offsets = self._lead + (self.steps + 1) // 2, np.atleast_2d(judge.limits.offsets)
-        forecast = wishes[half - 1 :, ~self._actuators.chosen]
-        if (forecast != forecast[-1]).any() or (offsets[half - 1 :] != offsets[-1]).any():
+        ahead = [] if self._all_chosen else [wishes[:, ~self._actuators.chosen]]
+        ahead += [offsets] * (len(offsets) > 1)
+        if any((rows[half - 1 :] != rows[-1]).any() for rows in ahead):
             return [len(wishes)]
         return [half, len(wishes)] if len(self._actuators.gaps) else [half]
 

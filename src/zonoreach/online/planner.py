@@ -134,7 +134,7 @@ class Planner:
         tube = judge.tube(plan, searched=changed)
         causes, verdicts = [failure], {}
         for name, judged in judge.required(tube).items():
-            verdict = verdicts[name] = judged.check(judge.limits, judge.scope)
+            verdict = verdicts[name] = judge.verdict(judged, plan)
             if verdict.guarantee == Guarantee.NONE:
                 causes.append(f"the {name} tube has no guarantee: {judged.note}")
             elif not verdict.margin > -np.inf:

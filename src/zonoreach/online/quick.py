@@ -14,22 +14,24 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.models.protocols import Enclosure
 from zonoreach.online.guards import guards
 from zonoreach.online.judge import Judge, Outlook
 from zonoreach.online.paths import Paths
+from zonoreach.predictor import Predictor
 from zonoreach.predictor.domain import Forecast
 from zonoreach.reach.limits import Limits
-from zonoreach.reach.tube import Tube
+from zonoreach.reach.tube import Tube, Verdict
 from zonoreach.sets import Zonotope
 
 
 class Memory:
     """What one sample's judge hands to the next."""
 
-    def __init__(self, paths: Paths, radius: Array) -> None:
+    def __init__(self, predictor: Predictor, paths: Paths, radius: Array) -> None:
         """`radius`, (steps, n_y), is that of the sets past the trained horizon."""
         self.paths, self.radius = paths, radius
+        self.sensors_end = bool(np.isfinite(predictor.sensors.ends).any())
+        self.reads_level = self.sensors_end or predictor.turns is not None  # for its guards
         self._kept: dict[str, tuple[object, Any]] = {}
 
     def kept(self, name: str, key: object, make: Callable[[], Any]) -> Any:
@@ -48,10 +50,9 @@ class QuickJudge(Judge):
 
     @cached_property
     def guards(self) -> Limits:
-        readings, make = self.readings, partial(guards, self.predictor, self.limits, lasting=True)
-        at_end = (readings.last <= readings.ends[0]) | (readings.last >= readings.ends[1])
-        key = (self.limits, np.where(at_end | (readings.turns > 0), readings.last, 0).tobytes())
-        found: Limits = self.memory.kept("guards", key, partial(make, readings))
+        key = (self.limits, self.memory.reads_level and self.readings.last.tobytes())
+        make = partial(guards, self.predictor, self.limits, self.readings, lasting=True)
+        found: Limits = self.memory.kept("guards", key, make)
         return found
 
     def estimate(self, plan: Array) -> Array:
@@ -66,7 +67,25 @@ class QuickJudge(Judge):
         if self.objection or any(predictor.objections(query, forecast)):
             return super().tube(plan)
         sets = Zonotope(center, self._sizes[0])
-        return self.adapted(sets, self.claim, predictor.envelope.tube(query, Enclosure.of(sets)))
+        claim = self.memory.kept("claim", None, lambda: self.claim)
+        absent = self.memory.kept(
+            "envelope", None, lambda: super(QuickJudge, self).tube(plan).envelope
+        )
+        envelope = Tube(
+            Zonotope(center, absent.generators),
+            absent.guarantee,
+            absent.note,
+            readings=self.readings,
+        )
+        tube = Tube(sets, claim.guarantee, claim.note, envelope, readings=self.readings)
+        return tube.read_as(self.readings) if self.memory.sensors_end else tube
+
+    def verdict(self, tube: Tube, plan: Array) -> Verdict:
+        """The guards include the limits, so sets that keep to them need no second look."""
+        margin = float(self.outlook(plan).margins.min())
+        if margin > 0 and tube.closed is None:
+            return Verdict(None, margin, tube.guarantee, scope="step")
+        return super().verdict(tube, plan)
 
     def _look(self, plan: Array) -> Outlook:
         if self.keep_domain:
@@ -89,7 +108,9 @@ class QuickJudge(Judge):
     @cached_property
     def _sizes(self) -> tuple[Array, Array, Array]:
         """The generators of the judged sets and of all, and the room of sets about zero."""
-        raw = self.memory.paths.radius(self.situation.outputs, self.situation.applied(self.wanted))
+        raw = self.memory.paths.radius(
+            self.situation.outputs, self.situation.applied(self.wanted[:1])
+        )
         key = (raw.tobytes(), self.factor, self.drift, self.guards)
         found: tuple[Array, Array, Array] = self.memory.kept(
             "sizes", key, partial(self._sized, raw)

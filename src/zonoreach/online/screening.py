@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Screened:
     jumped: bool  # an impossible reading has persisted, and is believed
     note: str  # which readings were dropped although they are numbers, or ""
 
-    @property
+    @cached_property
     def missing(self) -> Mask:
         return self.absent | self.impossible
 
@@ -44,7 +45,7 @@ class Screen:
     def __init__(self, predictor: Predictor) -> None:
         self._names, self._sensors = predictor.layout.outputs, predictor.sensors
         self._turns = predictor.turns
-        self._failure_codes = model.failure_codes(predictor)
+        self._failure_codes = np.reshape(model.failure_codes(predictor), (-1, 1))
         self._low, self._high = model.output_range(predictor)
         self._length = np.nan_to_num(self._high - self._low, posinf=0.0)
         self.restart()
@@ -56,10 +57,13 @@ class Screen:
 
     def __call__(self, readings: Array, expected: Zonotope | None) -> Screened:
         """`expected` is the set that was to hold the `readings`, if any."""
-        coded = np.isin(readings, self._failure_codes)
+        coded = (readings == self._failure_codes).any(axis=0)
         absent = coded | ~np.isfinite(readings)
         continued = self._continued(readings, expected)
         far = self._far(continued, expected) & ~absent
+        if not (absent | far | (readings == self._previous)).any():  # as nearly always
+            self._previous, self._in_a_row[:], self._equal[:] = readings, 0, 1
+            return Screened(continued, absent, far, False, "")
         self._equal = np.where(absent, self._equal, 1 + self._equal * (readings == self._previous))
         frozen = self._sensors.noisy & (self._equal >= self._sensors.repeats)
         stuck = (far | frozen) & self._stuck(readings)

@@ -65,6 +65,7 @@ class Search:
         self._solving: tuple[Survey, Programs] | None = None
         self._slopes: Array = np.zeros(0)
         self._sensitivity: Array = np.zeros(0)  # how far all variables can move each margin
+        self._spare: Array = np.zeros(0)
         self._taken_at: Array = np.zeros(0)
         self._age = 0
 
@@ -77,7 +78,7 @@ class Search:
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from one that `start` gave. Raises if the solver fails."""
         best, judge, actuators = self._descend(request, start), request.judge, self._moves.actuators
-        if not (best.fits or judge.affine) and faces_sensor_end(judge.predictor, judge.limits):
+        if not (judge.affine or best.fits) and faces_sensor_end(judge.predictor, judge.limits):
             # A model of clipped readings bends over near the sensor's end, where its slopes lead a
             # search further out. So it starts anew from held inputs.
             for held in ((actuators.low + actuators.high) / 2, actuators.low, actuators.high):
@@ -127,6 +128,8 @@ class Search:
             self._solving = survey, Programs(moves, survey.weights, self._effort.branches)
         self._slopes = slopes / self._solving[0].scales[:, None]
         self._sensitivity = np.abs(self._slopes).sum(axis=1)
+        # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
+        self._spare = TOLERANCE * (100 * self._sensitivity + (self._sensitivity > 0))
         self._taken_at, self._age = moves.variables(plan), 0
 
     def _step(self, request: Request, base: Candidate, radius: float) -> Candidate:
@@ -134,17 +137,16 @@ class Search:
         assert self._solving is not None
         (survey, programs), moves, slopes = self._solving, self._moves, self._slopes
         actuators, wanted, here = moves.actuators, request.wanted, moves.variables(base.plan)
-        box = moves.variables(actuators.box(len(wanted), request.previous))
+        box = moves.box(request.previous)
         if radius < np.inf:  # an input that switches cannot take a small step
             reach = np.where([actuators.switches(index) for index in moves.inputs], np.inf, radius)
             box = np.stack([np.maximum(box[0], here - reach), np.minimum(box[1], here + reach)])
         in_reach = base.margins / survey.scales + _PACE * self._sensitivity
         reserve = np.minimum(survey.echo, np.maximum(in_reach, 0))
-        # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
-        spare: Array = TOLERANCE * (100 * self._sensitivity + (self._sensitivity > 0))
-        cost, found = self._cost(request), base
+        spare = self._spare
+        cost, found, at = self._cost(request), base, here
         for _ in range(1 + _CORRECTIONS):
-            ends = found.margins / survey.scales - spare + slopes @ moves.variables(found.plan)
+            ends = found.margins / survey.scales - spare + slopes @ at
             x, met = programs.solve(Problem(*cost, slopes, ends, reserve, box, survey.bends, here))
             plan = moves.plan(x, wanted)
             plan = np.where(np.abs(plan - wanted) < TOLERANCE * actuators.unit, wanted, plan)
@@ -152,6 +154,7 @@ class Search:
             found = Candidate(plan, request.judge.outlook(plan).margins)
             if found.fits or not met or not found.bounded or request.judge.affine:
                 break
+            at = moves.variables(plan)
             spare = spare + np.maximum(-found.margins / survey.scales, 0) / 2
         return found
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Situation:
         """How many rows of a plan belong to the history."""
         return len(self.outputs) - len(self.inputs)
 
-    @property
+    @cached_property
     def certain(self) -> bool:
         return not (self.ranges.any() or self.offset.any())
 
@@ -40,10 +41,11 @@ class Situation:
 
     def rows(self, plans: Array) -> Array:
         """The same beside the outputs, which are zero where they are still to come."""
-        inputs = self.applied(plans)
-        outputs = np.zeros((*inputs.shape[:-1], self.outputs.shape[1]))
-        outputs[..., : len(self.outputs), :] = self.outputs
-        return np.concatenate([outputs, inputs], axis=-1)
+        (order, n_y), known = self.outputs.shape, len(self.inputs)
+        rows = np.zeros((*plans.shape[:-2], known + plans.shape[-2], n_y + plans.shape[-1]))
+        rows[..., :order, :n_y], rows[..., :known, n_y:] = self.outputs, self.inputs
+        rows[..., known:, n_y:] = plans
+        return rows
 
     def query(self, plans: Array, steps: int) -> Query:
         """For the first steps of the plans, with the forecast's ranges and offset."""

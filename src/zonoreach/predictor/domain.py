@@ -90,12 +90,14 @@ def range_checks(allowed: Array, query: Query, forecast: Forecast) -> Iterator[C
     n_y, names = query.outputs.dim, forecast.names
     for inputs in (query.inputs, query.plan):
         yield within_ends(allowed[:, n_y:], inputs, "", names[n_y:])
-    path = forecast.path[..., : forecast.steps]
+    path = forecast.path
+    if forecast.steps < path.shape[-1]:
+        path = path[..., : forecast.steps]
     yield within_ends(allowed[:, :n_y], path, "the prediction of ", names)
 
 
 def within_ends(allowed: Array, sets: Zonotope, what: str, names: Sequence[str]) -> Check:
-    lower, upper = sets.lower, sets.upper
+    lower, upper = (sets.lower, sets.upper) if sets.count else (sets.center, sets.center)
     inside = (lower >= allowed[0]) & (upper <= allowed[1])
 
     def cause() -> str:

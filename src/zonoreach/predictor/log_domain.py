@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -198,8 +199,11 @@ class LogDomain:
 
     def _asked(self, steps: int) -> slice:
         """The checks up to the first that speaks for all of `steps` steps."""
-        checked = evenly(len(self._places), _CHECKED_STEPS)
-        return slice((int(np.searchsorted(checked, steps - 1)) + 1) * self.units.n_y)
+        return slice((bisect_left(self._checked, steps - 1) + 1) * self.units.n_y)
+
+    @cached_property
+    def _checked(self) -> list[int]:
+        return list(map(int, evenly(len(self._places), _CHECKED_STEPS)))
 
     def _windows(self, query: Query, path: Array) -> Array:
         outputs = np.concatenate([query.outputs.center, path], axis=-2)

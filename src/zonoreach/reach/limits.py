@@ -128,7 +128,7 @@ class Limits:
             hint = " Limits that move have the shape (steps, 1)." if count == 1 else ""
             raise InputError(f"The limits cover {own} outputs, not {count}.{hint}")
 
-    @property
+    @cached_property
     def directions(self) -> Array:
         """The normals at unit length, along which margins are measured."""
         normals, _, lengths = self._scaled
