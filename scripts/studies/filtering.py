@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 
 import zonoreach
 from zonoreach import Limits, Predictor, Runs, SafetyFilter, Zonotope, nearest_plan
-from zonoreach.online import program
 from zonoreach.online.model import logged_range
-from zonoreach.online.moves import Moves
+from zonoreach.online.search import qp
+from zonoreach.online.search.blocking import Moves
 
 from ._plants import CASES, HORIZON, Case, Plant, boiler, drive, levels, process, room
 
@@ -121,7 +121,7 @@ class InCvxpy:
     def __init__(self, moves: Moves, weights: np.ndarray | None) -> None:
         self._hessian, self._weights, self._problem, self.flag = moves.hessian, weights, None, 0
 
-    def solve(self, problem: program.Problem) -> tuple[float, np.ndarray] | None:
+    def solve(self, problem: qp.Problem) -> tuple[float, np.ndarray] | None:
         keys = ("gradient", "wanted", "insistence", "slopes", "ends", "box")
         values = {key: getattr(problem, key) for key in keys}
         if self._problem is None:
@@ -133,7 +133,7 @@ class InCvxpy:
             cost, past = cost + gradient @ x + insistence @ size, 0
             if self._weights is not None:
                 past = cp.Variable(ends.shape)
-                cost += program.PENALTY * self._weights @ cp.square(past) / 2
+                cost += qp.PENALTY * self._weights @ cp.square(past) / 2
             first = cp.abs(x[: wanted.size] - wanted) <= size
             kept = [slopes @ x <= ends + past, box[0] <= x, x <= box[1], first]
             self._problem, self._x = cp.Problem(cp.Minimize(cost), kept), x
@@ -150,7 +150,7 @@ def speed(case: Case, predictor: Predictor, count: int) -> list[str]:
     cells = [f"{np.median(own):.2g} ms", f"{np.quantile(own, 0.99):.2g} ms"]
     if case.require != "calibrated":  # the envelope's curvature is not in the CVXPY form
         return [*cells, "", "", ""]
-    with mock.patch.object(program, "Program", InCvxpy):
+    with mock.patch.object(qp, "Program", InCvxpy):
         _, others, theirs = drive(case.plant, reckless, guard_of(case, predictor))
     differences = np.abs([a.input - b.input for a, b in zip(steps, others, strict=True)])
     apart = np.median((differences / np.subtract(*case.bounds[::-1])).max(axis=1))

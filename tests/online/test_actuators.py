@@ -6,7 +6,7 @@ import pytest
 
 from zonoreach.data.logs import Layout
 from zonoreach.errors import InputError
-from zonoreach.online import actuators
+from zonoreach.online.problem import actuators
 
 pytestmark = pytest.mark.filterwarnings("error")
 

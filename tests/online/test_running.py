@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from zonoreach import PID, InputError, Limits, OnOff, SafetyFilter, Zonotope
-from zonoreach.online.afterwards import plan_slopes
-from zonoreach.online.paths import Paths
-from zonoreach.online.situation import Situation
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.situation import Situation
+from zonoreach.online.problem.terminal import plan_slopes
 
 pytestmark = pytest.mark.filterwarnings("error:The filter looks")
 BAND = Limits.box(-0.5, 0.4)
@@ -167,7 +167,7 @@ def test_slopes_from_the_dynamics_are_those_of_queries(rig, rng, name):
     past, plan = (outputs[:order], inputs[:order]), sizes * rng.uniform(-0.8, 0.8, (8, len(sizes)))
     moves = sizes[:, None] * rng.normal(size=(*plan.shape, 3))
     situation = Situation(*past, 0 * plan, 0 * sizes)
-    slopes = plan_slopes(Paths.of(predictor), situation, plan, moves)
+    slopes = plan_slopes(Nominal.of(predictor), situation, plan, moves)
     tried = plan + 1e-6 * np.moveaxis(moves, -1, 0)
     moved = predictor.predict(*past, tried).center - predictor.predict(*past, plan).center
     assert np.moveaxis(slopes, -1, 0) == pytest.approx(moved / 1e-6, rel=0.02, abs=2e-3)

@@ -12,8 +12,8 @@ from zonoreach.data.logs.names import listed
 from zonoreach.data.logs.records import Past
 from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
 from zonoreach.online import SafePlan
-from zonoreach.online.judge import SEARCHED
 from zonoreach.online.model import closed_sets
+from zonoreach.online.problem.judge import SEARCHED
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
 from zonoreach.sets import Zonotope

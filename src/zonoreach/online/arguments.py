@@ -12,7 +12,7 @@ from zonoreach.data.logs.names import listed
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
-from zonoreach.online.judge import TUBES
+from zonoreach.online.problem.judge import TUBES
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
 

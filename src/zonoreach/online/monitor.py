@@ -15,7 +15,7 @@ from zonoreach.data.query import Query, Sets
 from zonoreach.errors import InputError
 from zonoreach.online import arguments, model
 from zonoreach.online.history import History
-from zonoreach.online.judge import unearned
+from zonoreach.online.problem.judge import unearned
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.tube import JointSets, Tube

@@ -15,14 +15,14 @@ from zonoreach.data.query import Query, Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
 from zonoreach.online import arguments
-from zonoreach.online.actuators import Actuators, Bounds, Levels, PerInput
-from zonoreach.online.afterwards import Afterwards, Handover, Predicted
-from zonoreach.online.judge import Judge
-from zonoreach.online.lookahead import LookAhead
-from zonoreach.online.paths import Paths
-from zonoreach.online.planner import Planner, SafePlan
-from zonoreach.online.search import Effort, Request
-from zonoreach.online.situation import Situation
+from zonoreach.online.problem.actuators import Actuators, Bounds, Levels, PerInput
+from zonoreach.online.problem.judge import Judge
+from zonoreach.online.problem.lookahead import LookAhead
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.situation import Situation
+from zonoreach.online.problem.terminal import Backup, HeldInputs, Terminal
+from zonoreach.online.search.planner import Planner, SafePlan
+from zonoreach.online.search.sqp import Effort, Request
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.reach.limits import Limits
@@ -75,7 +75,7 @@ def nearest_plan(
     situation = Situation(query.outputs.center, query.inputs.center, ranges, offset)
     frozen = frozen_sensor(predictor, outputs, inputs)
     judge = Judge(predictor, limits, situation, steps, require, scope, objection=frozen)
-    planner = Planner(actuators, Paths.of(predictor), _THOROUGH)
+    planner = Planner(actuators, Nominal.of(predictor), _THOROUGH)
     nothing = np.zeros_like(actuators.chosen)
     if not stay and backup is None:
         found = planner(Request(judge, plan, previous, nothing), steps)
@@ -94,21 +94,21 @@ def nearest_plan(
 
 def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | None, str]:
     """A judge that also follows what comes after the plan, and why not far enough, or ""."""
-    predictor, situation, paths = judge.predictor, judge.situation, Paths.of(judge.predictor)
-    if predictor.replay is None or paths is None:
+    predictor, situation, nominal = judge.predictor, judge.situation, Nominal.of(judge.predictor)
+    if predictor.replay is None or nominal is None:
         return None, "the predictor keeps no residuals of a log, so it cannot look past the plan"
     look = LookAhead.of(predictor, judge.limits, actuators, situation.offset, held=backup is None)
     rows = min(judge.steps + look.steps, predictor.max_horizon)
     if rows - judge.steps < look.steps / 2:
         return None, "the log is too short to look far past a plan of this length"
-    afterwards: Afterwards = Predicted(predictor, paths)
+    terminal: Terminal = HeldInputs(predictor, nominal)
     if backup is not None:
-        afterwards = Handover(predictor, paths, judge.steps, backup)
+        terminal = Backup(predictor, nominal, judge.steps, backup)
     further = replace(
         judge,
         limits=judge.limits.held(rows),
         situation=replace(situation, ranges=_held(situation.ranges, rows)),
-        afterwards=afterwards,
+        terminal=terminal,
         drift=look.drift,
     )
     short = backup is None and look.shortfall

@@ -10,9 +10,9 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
-from zonoreach.online.actuators import Actuators
-from zonoreach.online.paths import Paths
-from zonoreach.online.situation import Situation, sweep
+from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
 
@@ -71,7 +71,7 @@ class LookAhead:
                 radius = rest.radius(steps)
         shortfall = ""
         if steps < (needed if predictor.replay is None else enough):
-            known = rest.paths is not None and needed < MOST_STEPS
+            known = rest.nominal is not None and needed < MOST_STEPS
             need = f"about {enough}" if known else "more"
             shortfall = f"{steps} steps ahead, because {why}, and the plant needs {need}"
         drift = min(settling / 2, _DRIFT * steps) if held and steps < 2 * settling else 0.0
@@ -83,17 +83,17 @@ class _Rest:
 
     def __init__(self, predictor: Predictor, actuators: Actuators, offset: Array) -> None:
         self._predictor, self._actuators, self._offset = predictor, actuators, offset
-        self.paths, shape = Paths.of(predictor), predictor.dimensions
+        self.nominal, shape = Nominal.of(predictor), predictor.dimensions
         self._inputs: Array = actuators.origin + actuators.unit / 2
-        if self.paths is None:
+        if self.nominal is None:
             outputs = predictor.linear.mean[: shape.n_y]
         else:
-            outputs, self._inputs = np.split(self.paths.far.units.mean, [shape.n_y])
+            outputs, self._inputs = np.split(self.nominal.far.units.mean, [shape.n_y])
         self._history = [np.tile(part, (shape.order, 1)) for part in (outputs, self._inputs)]
 
     def step_responses(self) -> Array:
         """To a step of each chosen input by a quarter of its range, (inputs, steps, n_y)."""
-        plan = self._held(self._predictor.horizon if self.paths is None else MOST_STEPS)
+        plan = self._held(self._predictor.horizon if self.nominal is None else MOST_STEPS)
         sizes = np.diag(self._actuators.unit / 4)[self._actuators.chosen]
         found = self._follow(np.concatenate([plan[None], plan + sizes[:, None]]))
         return np.asarray(found[1:] - found[0])
@@ -109,12 +109,13 @@ class _Rest:
 
     def echo(self, radius: Array) -> Array:
         """Of a residual as large as the first set. Without dynamics it is taken to last."""
-        if self.paths is None:
+        if self.nominal is None:
             return radius[:1].repeat(len(radius), axis=0)
         n_y = radius.shape[1]
         histories = np.tile(np.hstack(self._history), (1 + n_y, 1, 1))
         histories[1:, -1, :n_y] += np.diag(radius[0])
-        found = self.paths.far.rolled(histories, np.tile(self._held(len(radius)), (1 + n_y, 1, 1)))
+        plans = np.tile(self._held(len(radius)), (1 + n_y, 1, 1))
+        found = self.nominal.far.rolled(histories, plans)
         return np.vstack([radius[0], np.hypot.reduce(np.abs(found[1:] - found[0]))[:-1]])
 
     def _held(self, steps: int) -> Array:
@@ -126,9 +127,9 @@ class _Rest:
 
     def _follow(self, plans: Array) -> Array:
         situation = self._situation(steps := plans.shape[1])
-        if self.paths is None:
+        if self.nominal is None:
             return self._predictor.model.sets(situation.middle(plans, steps)).center
-        return self.paths.far.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
+        return self.nominal.far.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
 
 
 def _times(responses: Array) -> tuple[int, int]:

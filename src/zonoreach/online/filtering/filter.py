@@ -17,10 +17,10 @@ from zonoreach.data.query import Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
 from zonoreach.online import arguments
-from zonoreach.online.actuators import Actuators, Bounds, Levels, PerInput
-from zonoreach.online.observer import Observer
-from zonoreach.online.pilot import Decision, Pilot
-from zonoreach.online.situation import Situation
+from zonoreach.online.filtering.observer import Observer
+from zonoreach.online.filtering.receding import Decision, RecedingHorizon
+from zonoreach.online.problem.actuators import Actuators, Bounds, Levels, PerInput
+from zonoreach.online.problem.situation import Situation
 from zonoreach.predictor import Predictor
 from zonoreach.reach.bounding import NoEnvelope
 from zonoreach.reach.claim import Claim, Guarantee
@@ -84,13 +84,13 @@ class SafetyFilter:
                 predictor, envelope=NoEnvelope('a filter needs require="both" to compute it')
             )
         self._actuators: Actuators = Actuators.of(predictor, bounds, max_change, levels)
-        self._pilot: Pilot = Pilot(
+        self._receding: RecedingHorizon = RecedingHorizon(
             predictor, self._limits, self._actuators, self._offset, require, backup, lookahead, calm
         )
         self._predictor: Predictor = predictor
         self._observer: Observer = Observer(predictor, rate)
         self.feedthrough: bool = predictor.feedthrough
-        self.lookahead: int = self._pilot.steps
+        self.lookahead: int = self._receding.steps
         self._last: Decision | None = None  # of the step before, if it had a plan
         self._applied: Array | None = None  # the latest input
 
@@ -157,7 +157,7 @@ class SafetyFilter:
         observer, lead = self._observer, int(not self.feedthrough)
         recent = observer.history.last(self._predictor.order)
         inputs = recent.inputs[: len(recent.inputs) - lead]
-        judge = self._pilot.judge(
+        judge = self._receding.judge(
             observer.predictor,
             self._limits.held(self.lookahead, self._row - 1),
             Situation(recent.outputs, inputs, ranges[lead:], self._offset),
@@ -166,7 +166,7 @@ class SafetyFilter:
             self.factor,
             observer.objection(dropped),
         )
-        self._last = self._pilot(judge, wishes, previous, self._last)
+        self._last = self._receding(judge, wishes, previous, self._last)
         found = self._last.found
         observer.adaptation.issue(earned=found.tube.guarantee != Guarantee.NONE)
 

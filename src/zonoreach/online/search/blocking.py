@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from zonoreach.arrays import Array, Indices
-from zonoreach.online.actuators import Actuators
+from zonoreach.online.problem.actuators import Actuators
 
 _GROWTH = 1.3  # from one knot's row to the next. Less follows a limit closer, and takes longer
 _MOST_SWITCHES = 120  # knots of an input that switches, which cannot ramp between a few

@@ -10,9 +10,8 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.models.protocols import Enclosure
 from zonoreach.online import model
-from zonoreach.online.afterwards import Afterwards
-from zonoreach.online.guards import guards
-from zonoreach.online.situation import Situation
+from zonoreach.online.problem.situation import Situation
+from zonoreach.online.problem.terminal import Terminal
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
@@ -30,6 +29,9 @@ SEARCHED = (
     "a search chose this plan because its tube fits, so it is not like the calibration runs and "
     "may be missed more often"
 )
+# A reading at its sensor's end hides how far the plant has gone, so a search aims this share of the
+# logged range back from the end. More brings the plant back sooner, and overshoots further.
+_RETREAT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Judge:
     steps: int  # that the verdict judges
     require: str
     scope: str = "plan"
-    afterwards: Afterwards | None = None  # how the plan is followed further
+    terminal: Terminal | None = None  # how the plan is followed further
     drift: float = 0.0  # for so many steps more, the outputs may go on at their last speed
     factor: float | None = None  # a filter's adaptive scale
     objection: str = ""  # why no plan has a guarantee after this history
@@ -60,7 +62,7 @@ class Judge:
     @cached_property
     def cheap(self) -> bool:
         """Whether no plan takes a replay."""
-        later = self.afterwards is None or self.afterwards.cheap
+        later = self.terminal is None or self.terminal.cheap
         return later and self.steps <= self.predictor.horizon
 
     @property
@@ -71,7 +73,7 @@ class Judge:
     @cached_property
     def affine(self) -> bool:
         """Whether the margins are affine in the plan."""
-        replay = self.predictor.replay if self.afterwards else None
+        replay = self.predictor.replay if self.terminal else None
         linear = self.predictor.model.affine and (replay is None or replay.dynamics.linear)
         return self.cheap and not self.bends and linear
 
@@ -79,13 +81,13 @@ class Judge:
     def spans(self) -> list[range]:
         """The steps of each tube that is held against the `guards`: any later one comes first."""
         spans = [range(self.steps)] * len(TUBES[self.require])
-        if self.afterwards is None:
+        if self.terminal is None:
             return spans
-        return [range(self.afterwards.first, len(self.situation.ranges) + bool(self.drift)), *spans]
+        return [range(self.terminal.first, len(self.situation.ranges) + bool(self.drift)), *spans]
 
     @cached_property
     def guards(self) -> Limits:
-        lasting = bool(self.afterwards or self.factor) or self.steps > self.predictor.horizon
+        lasting = bool(self.terminal or self.factor) or self.steps > self.predictor.horizon
         return guards(self.predictor, self.limits, self.readings, lasting=lasting)
 
     @cached_property
@@ -149,11 +151,11 @@ class Judge:
     def trouble_afterwards(self, plan: Array, first: int | None = None) -> str:
         """Why the plant cannot stay where the plan leaves it, or "". It looks from `first` on."""
         outlook = self.outlook(plan)
-        if self.afterwards is None or (not outlook.objection and (outlook.margins >= 0).all()):
+        if self.terminal is None or (not outlook.objection and (outlook.margins >= 0).all()):
             return ""
-        first, sets = first or self.afterwards.first, self._with_drift(outlook.sets)
+        first, sets = first or self.terminal.first, self._with_drift(outlook.sets)
         margins = self.readings.margins(self.limits.held(sets.shape[0]), sets)[first:]
-        how = self.afterwards.words
+        how = self.terminal.words
         if len(broken := first + np.flatnonzero(~(margins >= 0).all(axis=1))):
             if broken[0] == outlook.sets.shape[0]:
                 return f"{how}, the outputs are still heading for a limit at step {broken[0]}"
@@ -174,11 +176,11 @@ class Judge:
             tube = model.unchecked_tube(predictor, query, envelope=envelope, known=answer)
         required = self._required_sets(tube)
         margins, sets = [self.guards.margins(own) for own in required], required[-1]
-        if self.afterwards is not None:
-            sets, objection = self.afterwards.sets(self.situation, plan, sets)
+        if self.terminal is not None:
+            sets, objection = self.terminal.sets(self.situation, plan, sets)
             later = self._with_drift(sets)
             room = self.guards.held(later.shape[-1]).margins(later)
-            margins.insert(0, room[self.afterwards.first :])
+            margins.insert(0, room[self.terminal.first :])
         margins += self._domain_room(plan, tube)
         return Outlook(self._flat(plan, margins), answer, sets, objection)
 
@@ -212,6 +214,24 @@ class Judge:
     @staticmethod
     def _flat(plans: Array, parts: list[Array]) -> Array:
         return np.concatenate([part.reshape(*plans.shape[:-2], -1) for part in parts], axis=-1)
+
+
+def guards(predictor: Predictor, limits: Limits, readings: Readings, *, lasting: bool) -> Limits:
+    """Half-spaces for the closed sets, with angles that go on from their last reading.
+
+    A tube that touches a sensor's end breaks every limit on that side, however far. And if a plan
+    is to be `lasting`, a later history will lie in its tube, which must stay within the data.
+    """
+    if readings.turns.any():
+        limits = readings.without_turns(limits)[0]
+    axes = np.vstack([-np.eye(len(readings.last)), np.eye(len(readings.last))])
+    ends = (readings.ends * [[-1], [1]]).ravel()
+    span = np.nan_to_num(np.ptp(model.output_range(predictor), axis=0), posinf=0.0)
+    ends = ends - _RETREAT * np.tile(span, 2) * (axes @ readings.last >= ends)
+    ends[~(axes @ limits.normals.T > 0).any(axis=1)] = np.inf
+    if lasting:
+        ends = np.minimum(ends, (model.allowed_outputs(predictor) * [[-1], [1]]).ravel())
+    return limits.within(axes, ends)
 
 
 def unearned(tube: Tube, cause: str) -> Tube:

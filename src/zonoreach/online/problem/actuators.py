@@ -12,7 +12,8 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.labelled import some_by_name
 from zonoreach.errors import InputError
-from zonoreach.online.input_bounds import (
+from zonoreach.online.model import logged_range
+from zonoreach.online.problem.input_bounds import (
     Bounds,
     Levels,
     PerInput,
@@ -20,7 +21,6 @@ from zonoreach.online.input_bounds import (
     given_levels,
     per_input,
 )
-from zonoreach.online.model import logged_range
 from zonoreach.predictor import Predictor
 
 __all__ = ["Actuators", "Bounds", "Levels", "PerInput"]

@@ -10,15 +10,15 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.errors import InputError
 from zonoreach.online import model
-from zonoreach.online.actuators import Actuators
-from zonoreach.online.afterwards import Afterwards, Handover, Sized, wired
-from zonoreach.online.judge import Judge
-from zonoreach.online.lookahead import LookAhead
-from zonoreach.online.paths import Paths
-from zonoreach.online.planner import Planner, SafePlan
-from zonoreach.online.quick import Memory, QuickJudge
-from zonoreach.online.search import Effort, Request
-from zonoreach.online.situation import Situation
+from zonoreach.online.filtering.quick import Memory, QuickJudge
+from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.judge import Judge
+from zonoreach.online.problem.lookahead import LookAhead
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.situation import Situation
+from zonoreach.online.problem.terminal import Backup, FixedBoxes, Terminal, wired
+from zonoreach.online.search.planner import Planner, SafePlan
+from zonoreach.online.search.sqp import Effort, Request
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
 from zonoreach.sets import Zonotope
@@ -55,7 +55,7 @@ class Decision:
         return np.asarray(np.sign(self.wanted - chosen) * np.sign(wanted - chosen) > 0)
 
 
-class Pilot:
+class RecedingHorizon:
     def __init__(
         self,
         predictor: Predictor,
@@ -69,7 +69,7 @@ class Pilot:
     ) -> None:
         """Warns if it cannot look far enough."""
         self._actuators, self._require, self._backup = actuators, require, backup
-        self._paths, self._lead = Paths.of(predictor), int(not predictor.feedthrough)
+        self._nominal, self._lead = Nominal.of(predictor), int(not predictor.feedthrough)
         look = LookAhead.of(predictor, limits, actuators, offset, lookahead, held=backup is None)
         self._look, self.steps = look, look.steps
         if backup is not None:
@@ -87,12 +87,12 @@ class Pilot:
             insistence=1 + _STRAIN * smoothing,
             reserve=_reserve(look, actuators, _RESERVE * (1 + calm) / 2),
         )
-        self._planner = Planner(actuators, self._paths, effort)
+        self._planner = Planner(actuators, self._nominal, effort)
         # An input that switches would stay off for good, if it were moved reluctantly.
         self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
         self._all_chosen, self._memory = bool(actuators.chosen.all()), None
-        if self._paths is not None and backup is None and require == "calibrated":
-            self._memory = Memory(predictor, self._paths, look.radius)
+        if self._nominal is not None and backup is None and require == "calibrated":
+            self._memory = Memory(predictor, self._nominal, look.radius)
 
     def judge(
         self,
@@ -106,13 +106,13 @@ class Pilot:
     ) -> Judge:
         """For one sample. `limits`, `situation` and `wishes` reach over the whole look-ahead."""
         horizon, look = predictor.horizon, self._look
-        afterwards: Afterwards | None = None
-        if self._paths is not None and self._backup is not None:
-            afterwards = Handover(predictor, self._paths, horizon, self._backup, factor)
-        elif self._paths is not None and (self.steps > horizon or look.drift):
-            afterwards = Sized(self._paths, horizon, factor * look.radius)
-        drift = look.drift if afterwards else 0.0
-        parts = (predictor, limits, situation, horizon, self._require, "plan", afterwards, drift)
+        terminal: Terminal | None = None
+        if self._nominal is not None and self._backup is not None:
+            terminal = Backup(predictor, self._nominal, horizon, self._backup, factor)
+        elif self._nominal is not None and (self.steps > horizon or look.drift):
+            terminal = FixedBoxes(self._nominal, horizon, factor * look.radius)
+        drift = look.drift if terminal else 0.0
+        parts = (predictor, limits, situation, horizon, self._require, "plan", terminal, drift)
         if self._memory is None or not situation.certain:
             return Judge(*parts, factor, objection)
         guess = None if before is None else _shifted(before.sets.center)

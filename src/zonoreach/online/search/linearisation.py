@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.online.afterwards import plan_slopes
-from zonoreach.online.judge import Judge
-from zonoreach.online.moves import Moves
-from zonoreach.online.paths import Paths
+from zonoreach.online.problem.judge import Judge
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.terminal import plan_slopes
+from zonoreach.online.search.blocking import Moves
 from zonoreach.sets import Zonotope
 
 _PROBE = 1e-3  # well above the rounding of a float32 network
@@ -21,22 +21,22 @@ _WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones b
 
 
 @np.errstate(invalid="ignore")
-def slopes_at(judge: Judge, moves: Moves, paths: Paths | None, plan: Array) -> Array:
+def slopes_at(judge: Judge, moves: Moves, nominal: Nominal | None, plan: Array) -> Array:
     """How fast each variable uses up the margins of `plan`, (count, size).
 
     They come from the dynamics, as far as the margins just follow the centres. Those of an
     envelope, of the domain and of a model without dynamics take a batch of queries.
     """
     directions, parts, size = moves.directions, [], len(moves.rows)
-    if paths is not None:
-        if judge.afterwards is None:
-            centers = plan_slopes(paths, judge.situation, plan, directions)
+    if nominal is not None:
+        if judge.terminal is None:
+            centers = plan_slopes(nominal, judge.situation, plan, directions)
         else:
-            centers = judge.continued(judge.afterwards.slopes(judge.situation, plan, directions))
+            centers = judge.continued(judge.terminal.slopes(judge.situation, plan, directions))
         along = judge.guards.directions @ centers
         spans = judge.spans[: len(judge.spans) - (judge.require != "calibrated")]
         parts = [along[span].reshape(-1, size) for span in spans]
-    if paths is None or judge.bends:
+    if nominal is None or judge.bends:
         inward = np.where(moves.variables(plan) > 0.5, -_PROBE, _PROBE)
         found = judge.near_margins(plan + _probes(directions * inward))
         lacking = len(judge.outlook(plan).margins) - sum(map(len, parts))
@@ -45,7 +45,7 @@ def slopes_at(judge: Judge, moves: Moves, paths: Paths | None, plan: Array) -> A
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Scaling:
     """What is measured once, and serves for every later history. Each has one entry a margin."""
 
     scales: Array  # its unit
@@ -56,7 +56,7 @@ class Survey:
     @classmethod
     def of(
         cls, judge: Judge, moves: Moves, plan: Array, slopes: Array, echo: Array | None
-    ) -> Survey:
+    ) -> Scaling:
         steps, directions = np.concatenate(judge.spans), judge.guards.directions
         generators = judge.outlook(plan).sets.generators[: judge.steps]
         radii = Zonotope(np.zeros(generators.shape[:-1]), generators)[:, None].support(directions)
@@ -72,7 +72,7 @@ class Survey:
             table = np.broadcast_to(table, (len(steps), len(units))).ravel()
             return np.pad(table, (0, len(slopes) - len(table)), constant_values=rest)
 
-        later = 1.0 if judge.afterwards is None else judge.afterwards.weight
+        later = 1.0 if judge.terminal is None else judge.terminal.weight
         scales = each(np.maximum(units, reach), 1)
         weights = moves.counted * each(np.where(steps < judge.steps, 1, later)[:, None], 1)
         taken = np.zeros(1)

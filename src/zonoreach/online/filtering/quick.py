@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.online.guards import guards
-from zonoreach.online.judge import Judge, Outlook
-from zonoreach.online.paths import Paths
+from zonoreach.online.problem.judge import Judge, Outlook, guards
+from zonoreach.online.problem.nominal import Nominal
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.domain import Forecast
 from zonoreach.reach.limits import Limits
@@ -27,9 +26,9 @@ from zonoreach.sets import Zonotope
 class Memory:
     """What one sample's judge hands to the next."""
 
-    def __init__(self, predictor: Predictor, paths: Paths, radius: Array) -> None:
+    def __init__(self, predictor: Predictor, nominal: Nominal, radius: Array) -> None:
         """`radius`, (steps, n_y), is that of the sets past the trained horizon."""
-        self.paths, self.radius = paths, radius
+        self.nominal, self.radius = nominal, radius
         self.sensors_end = bool(np.isfinite(predictor.sensors.ends).any())
         self.reads_level = self.sensors_end or predictor.turns is not None  # for its guards
         self._kept: dict[str, tuple[object, Any]] = {}
@@ -58,7 +57,7 @@ class QuickJudge(Judge):
     def estimate(self, plan: Array) -> Array:
         if self.guess is None:
             return self.outlook(plan).margins
-        return self._margins(self.memory.paths.corrected(self.situation.rows(plan), self.guess))
+        return self._margins(self.memory.nominal.corrected(self.situation.rows(plan), self.guess))
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         predictor, center = self.predictor, self._center(plan)[: self.steps]
@@ -97,7 +96,7 @@ class QuickJudge(Judge):
         if (key := plan.tobytes()) not in self._centers:
             plans = [plan] if self._centers else [plan, self.wanted]
             rows, (order, n_y) = self.situation.rows(np.array(plans)), self.situation.outputs.shape
-            found = self.memory.paths(rows[:, :order], rows[:, order:, n_y:])
+            found = self.memory.nominal(rows[:, :order], rows[:, order:, n_y:])
             self._centers.update(zip((own.tobytes() for own in plans), found, strict=True))
         return self._centers[key]
 
@@ -108,7 +107,7 @@ class QuickJudge(Judge):
     @cached_property
     def _sizes(self) -> tuple[Array, Array, Array]:
         """The generators of the judged sets and of all, and the room of sets about zero."""
-        raw = self.memory.paths.radius(
+        raw = self.memory.nominal.radius(
             self.situation.outputs, self.situation.applied(self.wanted[:1])
         )
         key = (raw.tobytes(), self.factor, self.drift, self.guards)

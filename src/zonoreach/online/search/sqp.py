@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.online.guards import faces_sensor_end
-from zonoreach.online.judge import Judge
-from zonoreach.online.moves import Moves
-from zonoreach.online.paths import Paths
-from zonoreach.online.program import TOLERANCE, Problem, Programs
-from zonoreach.online.slopes import Survey, slopes_at
+from zonoreach.online.problem.judge import Judge
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.search.blocking import Moves
+from zonoreach.online.search.linearisation import Scaling, slopes_at
+from zonoreach.online.search.qp import TOLERANCE, Problem, Programs
 
 _CORRECTIONS = 3  # of one linearisation. More reach a curved limit more often, at a query each
 _LEAST_STEP = 1e-3  # of the logged range. Smaller steps come nearer, and take more rounds
@@ -60,9 +59,9 @@ class Candidate:
 class Search:
     """One quadratic program for an affine model, and a sequence of them for a curved one."""
 
-    def __init__(self, moves: Moves, paths: Paths | None, effort: Effort) -> None:
-        self._moves, self._paths, self._effort = moves, paths, effort
-        self._solving: tuple[Survey, Programs] | None = None
+    def __init__(self, moves: Moves, nominal: Nominal | None, effort: Effort) -> None:
+        self._moves, self._nominal, self._effort = moves, nominal, effort
+        self._solving: tuple[Scaling, Programs] | None = None
         self._slopes: Array = np.zeros(0)
         self._sensitivity: Array = np.zeros(0)  # how far all variables can move each margin
         self._spare: Array = np.zeros(0)
@@ -78,7 +77,7 @@ class Search:
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from one that `start` gave. Raises if the solver fails."""
         best, judge, actuators = self._descend(request, start), request.judge, self._moves.actuators
-        if not (judge.affine or best.fits) and faces_sensor_end(judge.predictor, judge.limits):
+        if not (judge.affine or best.fits) and _faces_sensor_end(judge):
             # A model of clipped readings bends over near the sensor's end, where its slopes lead a
             # search further out. So it starts anew from held inputs.
             for held in ((actuators.low + actuators.high) / 2, actuators.low, actuators.high):
@@ -122,10 +121,10 @@ class Search:
         return quick and self._age < _SLOPES_AGE and bool(moved < _SLOPES_REACH)
 
     def _linearise(self, judge: Judge, plan: Array) -> None:
-        moves, slopes = self._moves, slopes_at(judge, self._moves, self._paths, plan)
+        moves, slopes = self._moves, slopes_at(judge, self._moves, self._nominal, plan)
         if self._solving is None:
-            survey = Survey.of(judge, moves, plan, slopes, self._effort.reserve)
-            self._solving = survey, Programs(moves, survey.weights, self._effort.branches)
+            scaling = Scaling.of(judge, moves, plan, slopes, self._effort.reserve)
+            self._solving = scaling, Programs(moves, scaling.weights, self._effort.branches)
         self._slopes = slopes / self._solving[0].scales[:, None]
         self._sensitivity = np.abs(self._slopes).sum(axis=1)
         # The solver may miss a constraint by its tolerance, and a verdict allows for nothing.
@@ -135,19 +134,19 @@ class Search:
     def _step(self, request: Request, base: Candidate, radius: float) -> Candidate:
         """The solution of the problem as linearised, corrected for what that left out."""
         assert self._solving is not None
-        (survey, programs), moves, slopes = self._solving, self._moves, self._slopes
+        (scaling, programs), moves, slopes = self._solving, self._moves, self._slopes
         actuators, wanted, here = moves.actuators, request.wanted, moves.variables(base.plan)
         box = moves.box(request.previous)
         if radius < np.inf:  # an input that switches cannot take a small step
             reach = np.where([actuators.switches(index) for index in moves.inputs], np.inf, radius)
             box = np.stack([np.maximum(box[0], here - reach), np.minimum(box[1], here + reach)])
-        in_reach = base.margins / survey.scales + _PACE * self._sensitivity
-        reserve = np.minimum(survey.echo, np.maximum(in_reach, 0))
+        in_reach = base.margins / scaling.scales + _PACE * self._sensitivity
+        reserve = np.minimum(scaling.echo, np.maximum(in_reach, 0))
         spare = self._spare
         cost, found, at = self._cost(request), base, here
         for _ in range(1 + _CORRECTIONS):
-            ends = found.margins / survey.scales - spare + slopes @ at
-            x, met = programs.solve(Problem(*cost, slopes, ends, reserve, box, survey.bends, here))
+            ends = found.margins / scaling.scales - spare + slopes @ at
+            x, met = programs.solve(Problem(*cost, slopes, ends, reserve, box, scaling.bends, here))
             plan = moves.plan(x, wanted)
             plan = np.where(np.abs(plan - wanted) < TOLERANCE * actuators.unit, wanted, plan)
             plan = actuators.clipped(plan, request.previous)
@@ -155,7 +154,7 @@ class Search:
             if found.fits or not met or not found.bounded or request.judge.affine:
                 break
             at = moves.variables(plan)
-            spare = spare + np.maximum(-found.margins / survey.scales, 0) / 2
+            spare = spare + np.maximum(-found.margins / scaling.scales, 0) / 2
         return found
 
     def _cost(self, request: Request) -> tuple[Array, Array, Array]:
@@ -174,3 +173,9 @@ class Search:
             broken = broken * np.sqrt(self._solving[0].weights) / self._solving[0].scales
         change = (found.plan - request.wanted)[: self._moves.counted] / self._moves.actuators.unit
         return float(np.nan_to_num(broken @ broken, nan=np.inf)), float(np.square(change).sum())
+
+
+def _faces_sensor_end(judge: Judge) -> bool:
+    """Whether some limit is on the side of an output where its sensor ends."""
+    (low, high), normals = np.isfinite(judge.predictor.sensors.ends), judge.limits.normals
+    return bool((low & (normals < 0) | high & (normals > 0)).any())

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.errors import SolverError
-from zonoreach.online.moves import Moves
+from zonoreach.online.search.blocking import Moves
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
 _FAR = 1e4  # anything larger only spoils the solver's arithmetic

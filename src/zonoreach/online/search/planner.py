@@ -10,11 +10,11 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.errors import SolverError
-from zonoreach.online.actuators import Actuators
-from zonoreach.online.afterwards import Handover
-from zonoreach.online.moves import Moves
-from zonoreach.online.paths import Paths
-from zonoreach.online.search import Effort, Request, Search
+from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.terminal import Backup
+from zonoreach.online.search.blocking import Moves
+from zonoreach.online.search.sqp import Effort, Request, Search
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube, Verdict
 
@@ -55,8 +55,8 @@ class SafePlan:
 class Planner:
     """Keeps its solvers from one search to the next."""
 
-    def __init__(self, actuators: Actuators, paths: Paths | None, effort: Effort) -> None:
-        self._actuators, self._paths, self._effort = actuators, paths, effort
+    def __init__(self, actuators: Actuators, nominal: Nominal | None, effort: Effort) -> None:
+        self._actuators, self._nominal, self._effort = actuators, nominal, effort
         self._searches: dict[tuple[object, ...], Search] = {}
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
@@ -81,8 +81,8 @@ class Planner:
             return found
         # A search sees only what its variables can make, and only near its start.
         spares = [] if last is None else [last]
-        if isinstance(judge.afterwards, Handover):
-            spares.append(judge.afterwards.at_once(judge.situation, wanted))
+        if isinstance(judge.terminal, Backup):
+            spares.append(judge.terminal.at_once(judge.situation, wanted))
         plans = (actuators.clipped(plan, request.previous) for plan in spares)
         return next(filter(None, (self._judged(request, plan) for plan in plans)), found)
 
@@ -104,13 +104,13 @@ class Planner:
             moves = Moves.of(
                 self._actuators, rows, free, counted, effort.calm, thin=not effort.once
             )
-            self._searches[key] = Search(moves, self._paths, effort)
+            self._searches[key] = Search(moves, self._nominal, effort)
         return self._searches[key]
 
     def _counted(self, request: Request) -> int:
         """The rows that are wanted. Later ones only show that the plant can stay."""
         judge = request.judge
-        if self._effort.once or isinstance(judge.afterwards, Handover):
+        if self._effort.once or isinstance(judge.terminal, Backup):
             return judge.situation.lead + judge.steps
         return len(request.wanted)
 

@@ -1,4 +1,4 @@
-"""Where a log's one-step dynamics lead without noise, and how that moves with the inputs.
+"""The nominal model: where a log's dynamics lead without noise, and their slopes to the inputs.
 
 Everything is in the data's units. A row holds the outputs, and then the inputs.
 """
@@ -9,11 +9,61 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices
 from zonoreach.models.onestep.dynamics import roll_out
+from zonoreach.models.onestep.model import OneStepModel
 from zonoreach.models.onestep.replay import Policy
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.protocols import Dynamics
+from zonoreach.predictor import Predictor
 
 _PROBE = 1e-3  # standard deviations; well above the rounding of a float32 network
+
+
+class Nominal:
+    """Up to the trained horizon it is the model's, and then that of the dynamics which replay.
+
+    Each method is that of `Rollouts`, for both together.
+    """
+
+    def __init__(self, predictor: Predictor, model: OneStepModel) -> None:
+        self._model, self._order, self._horizon = model, predictor.order, predictor.horizon
+        self.near = self.far = Rollouts(model.dynamics, model.units, predictor.order)
+        if (replay := predictor.replay) is not None:
+            self.far = Rollouts(replay.dynamics, replay.units, predictor.order)
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> Nominal | None:
+        """None if the model was fitted to each step of a plan, and so ends at its horizon."""
+        return (
+            cls(predictor, predictor.model) if isinstance(predictor.model, OneStepModel) else None
+        )
+
+    def __call__(self, history: Array, plans: Array) -> Array:
+        near = self.near(history, plans[..., : self._horizon, :])
+        if plans.shape[-2] <= self._horizon:
+            return near
+        path = self.far(history, plans)
+        path[..., : self._horizon, :] = near
+        return path
+
+    def slopes(self, history: Array, inputs: Array, moves: Array) -> Array:
+        rows = self._order + self._horizon
+        near = self.near.slopes(history, inputs[:rows], moves[:rows])
+        if len(inputs) <= rows:
+            return near
+        return np.concatenate([near, self.far.slopes(history, inputs, moves)[self._horizon :]])
+
+    def corrected(self, rows: Array, guess: Array) -> Array:
+        near = self.near.corrected(rows[: self._order + self._horizon], guess[: self._horizon])
+        if len(guess) <= self._horizon:
+            return near
+        return np.concatenate([near, self.far.corrected(rows, guess)[self._horizon :]])
+
+    def radius(self, outputs: Array, inputs: Array) -> Array:
+        """Of the model's sets after a history, before they are calibrated, (horizon, n_y)."""
+        spread, units = self._model.spread, self._model.units
+        if not spread.varies:
+            return spread.typical * units.output_spread
+        return spread(units.standard(outputs, inputs[: self._order])) * units.output_spread
 
 
 class Rollouts:

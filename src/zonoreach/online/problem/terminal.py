@@ -10,8 +10,8 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
-from zonoreach.online.paths import Paths
-from zonoreach.online.situation import Situation, sweep
+from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.controllers.parts import Controller
 from zonoreach.predictor.controllers.wiring import Wiring
@@ -24,7 +24,7 @@ _SUPPOSED = 1e-3  # the weight of what would happen only if nobody planned again
 _PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one shows little
 
 
-class Afterwards(Protocol):
+class Terminal(Protocol):
     @property
     def first(self) -> int:
         """The first of its steps that must keep to the limits."""
@@ -54,18 +54,18 @@ class Afterwards(Protocol):
         ...
 
 
-def plan_slopes(paths: Paths, situation: Situation, plan: Array, moves: Array) -> Array:
-    """`Afterwards.slopes` where the plan itself goes on."""
+def plan_slopes(nominal: Nominal, situation: Situation, plan: Array, moves: Array) -> Array:
+    """`Terminal.slopes` where the plan itself goes on."""
     moves = np.pad(moves, ((len(situation.inputs), 0), (0, 0), (0, 0)))
     history = situation.rows(plan)[: len(situation.outputs)]
-    return paths.slopes(history, situation.applied(plan), moves)
+    return nominal.slopes(history, situation.applied(plan), moves)
 
 
 @dataclass(frozen=True, eq=False)
-class Sized:
+class FixedBoxes:
     """The model's path, in sets that were sized once. That is quick enough for every sample."""
 
-    paths: Paths
+    nominal: Nominal
     first: int
     radius: Array  # (steps, n_y)
     weight = 1.0
@@ -75,20 +75,20 @@ class Sized:
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         order, n_y = situation.outputs.shape
         rows = situation.rows(np.concatenate([plan[None], situation.extremes(plan)]))
-        found = self.paths(rows[:, :order], rows[:, order:, n_y:])
+        found = self.nominal(rows[:, :order], rows[:, order:, n_y:])
         radius = np.maximum(self.radius + sweep(found[0], found[1:]), near.radius[-1])
         return Zonotope.concatenate([near, Zonotope.box(found[0], radius)[self.first :]]), ""
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        return plan_slopes(self.paths, situation, plan, moves)
+        return plan_slopes(self.nominal, situation, plan, moves)
 
 
 @dataclass(frozen=True, eq=False)
-class Predicted:
+class HeldInputs:
     """What `predict` answers for all of the plan's rows."""
 
     predictor: Predictor
-    paths: Paths
+    nominal: Nominal
     first = 0
     weight = _SUPPOSED
     words = "with the last inputs held"
@@ -98,15 +98,15 @@ class Predicted:
         return _joint(self.predictor(situation.query(plan, len(situation.ranges))))
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        return plan_slopes(self.paths, situation, plan, moves)
+        return plan_slopes(self.nominal, situation, plan, moves)
 
 
 @dataclass(frozen=True, eq=False)
-class Handover:
+class Backup:
     """What `closed_loop` answers if a backup controller takes over after `first` steps."""
 
     predictor: Predictor
-    paths: Paths
+    nominal: Nominal
     first: int
     backup: Any
     factor: float = 1.0
@@ -150,7 +150,7 @@ class Handover:
             len(situation.outputs) + step,
         )
         rows, feedthrough = situation.rows(plans), self.predictor.feedthrough
-        return self.paths.far.under(policy, rows, first, feedthrough=feedthrough)
+        return self.nominal.far.under(policy, rows, first, feedthrough=feedthrough)
 
     def _wiring(self, situation: Situation, plan: Array, step: int) -> Wiring:
         """With the forecast from this step on."""

@@ -1,0 +1,1 @@
+"""The safety filter, which plans again at every sample. Start at filter.py."""

@@ -1,0 +1,1 @@
+"""What is asked of a plan: by the actuators, by the limits, and after its end."""

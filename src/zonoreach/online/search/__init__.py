@@ -1,0 +1,1 @@
+"""Finding the nearest plan that a `Judge` accepts. Start at planner.py."""
