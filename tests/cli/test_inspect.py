@@ -59,3 +59,20 @@ def test_nothing_in_the_printed_command_is_expanded(command, save, rows, tmp_pat
     assert trained.status == 0, trained.err
     assert list(zonoreach.load("run").layout.inputs) == names
     assert "data.missing=[85]" in result.out and "data.missing=[85]" in trained.out
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"), [(np.eye(4), "only 4 usable rows"), (np.ones((99, 4)), "ever changes")]
+)
+def test_no_command_is_offered_for_a_table_that_is_no_log(command, save, table, cause, tmp_path):
+    result = command("inspect", str(save(table, "a,b,c,d")), plot="none")
+    assert cause in result.out and "zonoreach train" not in result.out
+    assert not list(tmp_path.glob("*.png"))
+
+
+def test_the_command_resamples_a_log_that_is_in_shreds(command, save, rows):
+    log = rows("rig")[:300]
+    log = np.stack([log, log + np.array([0.3, 0, 0, 0, 0])], axis=1).reshape(-1, 5)
+    kept = (np.arange(600) % 2 == 0) | (np.random.default_rng(0).random(600) < 0.3)
+    result = command("inspect", str(save(log[kept])), plot="none")
+    assert result.out.endswith("data.period=10.0\n") and "Segments: 1\n" in result.out

@@ -1,7 +1,7 @@
 """`zonoreach inspect`: what training would read from a log."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,15 @@ from rich.console import Console
 from zonoreach.arrays import Array
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import MAX_SIGNALS, Log, ReadOptions, matching, read_log
+from zonoreach.data.logs.bursts import COUNTER
 from zonoreach.data.logs.files import list_files, open_table
-from zonoreach.data.logs.names import counted, quoted, typed, without_unit
+from zonoreach.data.logs.names import counted, folded, quoted, typed, unit_of, without_unit
 from zonoreach.data.logs.records import Undecided
 from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.scattered import Tagged
 from zonoreach.data.logs.sources import widened
 from zonoreach.data.logs.stamps import is_stamp
+from zonoreach.data.logs.table import Table
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import terminal
 from zonoreach.storage import write_atomically
@@ -30,8 +33,11 @@ sampling period, the segments and any suspicious values. The last line is the
 command that trains on it. Every option may also be written as in that command,
 with "data." in front.
 
+It also writes a picture of the signals, NAME-inspect.png, into the current
+folder. plot=none turns that off.
+
   inputs= outputs=  columns by name or by number from 1; guessed if left out
-  plot=FILE         a .png, .svg or .pdf file, or none (default: NAME-inspect.png)
+  plot=FILE         write the picture there, as .png, .svg or .pdf; or none
   run= time= period= gap= fill=
                     as in training
 {READING_USAGE}"""
@@ -43,14 +49,19 @@ _INPUT = re.compile(
 _OUTPUT = re.compile(r"(y|ydat|yout|out|output)[\W_]*\d*", re.I)
 _LABEL = re.compile(r"run|batch|trial|episode|experiment|(run|batch|trial)[ _]?(id|no)", re.I)
 _MOST_FILES = 20  # whose columns are listed
+_MOST_PROBLEMS = 3
+_LEAST_WINDOW = 7  # rows: a short history, and the default horizon
+_LEAST_ROWS = 30  # fewer train under no settings
 
 
 @dataclass(frozen=True)
 class _Column:
     key: str | int
     unit: str
-    kind: str  # numbers, time, dates, counter, text, empty, or "of another length"
+    kind: str  # numbers, time, counter, text and so on
     steady: bool  # it mostly keeps its value, as a commanded input does
+    sparse: bool  # it is mostly empty
+    problem: str  # why it cannot be read, or ""
 
 
 def run(arguments: list[str]) -> int:
@@ -70,6 +81,9 @@ def run(arguments: list[str]) -> int:
     chosen = {role: [*map(_plain, options.items(role))] for role in ("inputs", "outputs")}
     columns = _columns(files, reading, [k for keys in chosen.values() for k in keys])
     notes = _guess(columns, chosen, given, options)
+    problems = [*dict.fromkeys(column.problem for column in columns if column.problem)]
+    if problems and not (options.get("outputs") or chosen["inputs"]):  # too little is left to guess
+        raise InputError(f"{files[0]}: {problems[0]}")
     log = _read(paths, chosen, given, replace(reading, missing=()), notes)
 
     console = Console()
@@ -78,7 +92,7 @@ def run(arguments: list[str]) -> int:
     values = np.concatenate(segments)
     _print_columns(console, columns, chosen, log, roles, values, detected="time" not in given)
     terminal.print_items(console, "Samples", _samples(log, len(files)))
-    found = [*log.warnings, *_stuck(roles, values)]
+    found = [*log.warnings, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
     terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
     terminal.print_items(console, "Assumed", [("-", text) for text in notes], "yellow")
     if str(plot) != "none":
@@ -87,6 +101,9 @@ def run(arguments: list[str]) -> int:
 
         write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
         print(f"\nPlot: {plot}")
+    if doubt := _no_log(log):
+        print(f"\nThere is no command to train on this: {doubt}")
+        return 0
     settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
     print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
     return 0
@@ -101,33 +118,45 @@ def _plain(text: str) -> Any:
 
 def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -> list[_Column]:
     """What the heads of the files hold."""
-    wanted, columns = [key for key in keys if isinstance(key, str)], {}
+    wanted, columns = [key for key in keys if isinstance(key, str)], dict[Any, _Column]()
     for file in files[:_MOST_FILES]:
         with open_table(file, reading, wanted) as opened:
             table = widened(opened, wanted, file)
-            heads = [table.glance(column) for column in range(len(table.names))]
-            numeric = [column for column, head in enumerate(heads) if np.isfinite(head).any()]
-            if not numeric:
-                raise table.unknown("with numbers")
-            longest = max(reversed(numeric), key=lambda column: table.length(column) or 0)
-            time = time_column(table, [longest], guess=True)
-            for column, head in enumerate(heads):
-                name, steps = table.names[column], np.diff(head[np.isfinite(head)])
-                if column == time or any(map(is_stamp, table.head(column)[:5])):
-                    kind = "time" if column == time else "dates"
-                elif table.scattered and not any(table.head(column)):  # a tag from further down
-                    kind = "numbers"
-                elif column not in numeric:
-                    kind = "text" if any(map(str.strip, table.head(column))) else "empty"
-                elif table.length(column) != table.length(longest):
-                    kind = "of another length"
-                else:
-                    even = steps.size > 9 and steps[0] and np.allclose(steps, steps[0], 0.45, 0)
-                    kind = "counter" if even else "numbers"
-                unit = name.removeprefix(without_unit(name)).strip(" ()[]/")
-                unit, steady = table.units.get(column) or unit, 2 * np.sum(steps == 0) > steps.size
-                columns[table.key(column)] = _Column(table.key(column), unit, kind, bool(steady))
+            columns |= {column.key: column for column in _described(table)}
     return [*columns.values()]
+
+
+def _described(table: Table) -> Iterator[_Column]:
+    heads = [table.glance(column) for column in range(len(table.names))]
+    numeric = [column for column, head in enumerate(heads) if np.isfinite(head).any()]
+    if not numeric:
+        problem = next(filter(None, map(table.problem, range(len(heads)))), "")
+        raise InputError(f"{table.source}: {problem or 'no column holds numbers.'}")
+    longest = max(reversed(numeric), key=lambda column: table.length(column) or 0)
+    time = time_column(table, [longest], guess=True)
+    for column, head in enumerate(heads):
+        known, cells = np.isfinite(head), table.head(column)
+        steps = np.diff(head[known])
+        if column == time or any(map(is_stamp, cells[:5])):
+            kind = "time" if column == time else "dates"
+        elif isinstance(table, Tagged) and table.clock is not None and column not in table.tags:
+            kind = "label"
+        elif table.scattered and not any(cells):  # a tag from further down
+            kind = "numbers"
+        elif table.problem(column):
+            kind = "unreadable"
+        elif not known.any():
+            kind = "text" if any(map(str.strip, cells)) else "empty"
+        elif table.length(column) != table.length(longest):
+            kind = "of another length"
+        else:
+            even = steps.size > 9 and steps[0] and np.allclose(steps, steps[0], 0.45, 0)
+            counts = COUNTER.fullmatch(folded(table.short_name(column))) and np.median(steps) == 1
+            kind = "counter" if even or counts else "numbers"
+        unit = table.units.get(column) or unit_of(table.names[column]) or ""
+        steady = bool(2 * np.sum(steps == 0) > steps.size)
+        sparse = not table.scattered and 2 * int(known.sum()) < len(known)
+        yield _Column(table.key(column), unit, kind, steady, sparse, table.problem(column))
 
 
 def _guess(
@@ -144,13 +173,16 @@ def _guess(
     taken = [*chosen["inputs"], *chosen["outputs"], given.get("run"), given.get("time")]
     places = {place for key in taken if key for place in _places(key, columns)}
     free = [c for i, c in enumerate(columns) if c.kind == "numbers" and i not in places]
+    filled = [column for column in free if not column.sparse]
+    filled = filled if filled[1:] else free
     if not options.get("inputs"):
         inputs = [c for c in free if _INPUT.fullmatch(without_unit(str(c.key)))]
-        inputs = inputs or [c for c in free if c.steady] or free[:1]
+        inputs = inputs or [c for c in filled if c.steady] or filled[:1]
         inputs = inputs if options.get("outputs") or len(inputs) < len(free) else inputs[:-1]
         chosen["inputs"] = [column.key for column in inputs[:MAX_SIGNALS]]
     if not options.get("outputs"):
-        rest = [column.key for column in free if column.key not in chosen["inputs"]]
+        rest = [column.key for column in filled if column.key not in chosen["inputs"]]
+        rest = rest or [column.key for column in free if column.key not in chosen["inputs"]]
         chosen["outputs"] = ([k for k in rest if _OUTPUT.fullmatch(str(k))] or rest)[:MAX_SIGNALS]
     if guessed := [role for role in chosen if not options.get(role)]:
         notes.append(
@@ -175,15 +207,33 @@ def _read(
     while True:
         treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
         try:
-            return read_log(
-                paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading
-            )
+            log = read_log(paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading)
+            if log.likely.keys() - given.keys() and _in_shreds(log):
+                raise Undecided(log.warnings[-1], **log.likely)
+            return log
         except Undecided as doubt:
             if len(notes) > 10 or all(given.get(k) == v for k, v in doubt.likely.items()):
                 raise
             given |= doubt.likely
             taken = [typed(f"data.{key}", value) for key, value in doubt.likely.items()]
             notes.append(f"{doubt} Taken: {' '.join(taken)}.")
+
+
+def _in_shreds(log: Log) -> bool:
+    lengths = np.array([len(segment.outputs) for segment in log.segments])
+    return bool(2 * lengths[lengths >= _LEAST_WINDOW].sum() <= lengths.sum())
+
+
+def _no_log(log: Log) -> str:
+    """Why the table shows no system in motion, or ""."""
+    outputs = np.concatenate([segment.outputs for segment in log.segments])
+    if len(outputs) < _LEAST_ROWS:
+        return f"it has only {counted(len(outputs), 'usable row')}."
+    if max(len(segment.outputs) for segment in log.segments) < 3:
+        return "it has no three complete rows in a row."
+    if not np.ptp(outputs, axis=0).any():
+        return "no output ever changes. Choose others with outputs=[...]."
+    return ""
 
 
 def _print_columns(

@@ -109,3 +109,50 @@ def test_a_history_and_a_stream_may_jitter_as_training_did(read):
         read_history(read.path, layout, 100)
     rows = follow_rows(io.BytesIO(read.path.read_bytes()), layout)
     assert 452 <= next(row.line for row in rows if row.fresh) <= 456
+
+
+@pytest.mark.parametrize("extra", [0.1, 1, 4])
+def test_a_cyclers_extra_rows_are_not_samples(csv, base, tables, extra):
+    rng = np.random.default_rng(0)
+    rows = np.repeat(np.arange(300), 1 + rng.poisson(extra, 300))
+    times = np.sort(5.0 * rows + (np.diff(rows, prepend=-1) == 0) * rng.uniform(0, 0.3, len(rows)))
+    columns = (range(len(rows)), times.round(4), 1_700_000_000 + times // 1, *base[rows].T)
+    path = csv("Data_Point,Test_Time,DateTime,u,y", *columns)
+    log = read_log(path, "u", "y")
+    assert log.layout.time == "Test_Time" and "data.period=5." in log.warnings[-1]
+    assert tables(read_log(path, "u", "y", period=5)) == [base.tolist()]
+    if extra >= 1:
+        with pytest.raises(ValueError, match=r"uneven.*data\.period=5\."):
+            read_log(path, "u", "y", time="DateTime")
+
+
+def messages(csv, kept=slice(None), name="field.header.seq", pause=0.0):
+    """Made every 33 to 72 ms, and picked up 20 times a second, but for one stall."""
+    rng = np.random.default_rng(0)
+    made = np.cumsum(rng.uniform(0.033, 0.072, 2400)) + pause * (np.arange(2400) >= 2000)
+    made[700:708] = made[708]
+    times = np.maximum.accumulate(np.ceil(made / 0.05) * 0.05 + rng.uniform(0, 0.002, 2400))
+    counts = (65_000 + np.arange(2400)) % 2**16
+    return csv(f"%time,{name},y", times[kept].round(6), counts[kept], np.arange(2400)[kept])
+
+
+def test_a_counter_shows_where_messages_in_bursts_are_missing(csv):
+    log = read_log(messages(csv), [], "y")
+    assert found(log) == [2400] and log.layout.period == pytest.approx(0.0525, rel=0.02)
+    assert len(read_history(messages(csv, slice(1500)), log.layout, 400)[0]) == 400
+    path = messages(csv, np.arange(2400) != 1500, pause=1)
+    assert found(read_log(path, [], "y")) == [1500, 499, 400]
+    fresh = {
+        r.outputs[0] for r in follow_rows(io.BytesIO(path.read_bytes()), log.layout) if r.fresh
+    }
+    assert fresh - set(range(700, 800)) == {1501, 2000}  # a stream cannot see a stall made up
+
+
+def test_a_loggers_own_row_numbers_show_nothing(csv):
+    assert len(read_log(messages(csv, name="record"), [], "y").segments) > 1
+
+
+@pytest.mark.parametrize("period", ["1,5s", "1 5s", "1,5"])
+def test_the_digits_of_a_period_are_never_joined(csv, period):
+    with pytest.raises(ValueError, match="with a point"):
+        read_log(csv("time,y", range(99), range(99)), [], "y", period=period)

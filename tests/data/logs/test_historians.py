@@ -187,3 +187,19 @@ def test_a_file_that_merely_lacks_a_column_is_refused(csv, base, tmp_path):
     csv("time,u", STEPS, base[:, 0], name="b.csv")
     with pytest.raises(InputError, match=r'b\.csv has no column "y"'):
         read_log(tmp_path, "u", "y")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["off", "off", "off", "cool"],
+        ["1", "2", "cool", "heat", "cool"],
+        ["1", "2", "3", "92.86%"],
+        ["1", "2", "3", "12:30:00"],
+        ["Mon 3rd", "Tue 4th"],
+    ],
+)
+def test_only_a_word_that_is_rare_among_numbers_is_offered_as_missing(csv, cells):
+    with pytest.raises(InputError, match="not a number") as refusal:
+        read_log(csv("u,y", range(len(cells)), cells), "u", "y")
+    assert "missing" not in str(refusal.value).partition(".csv")[2]

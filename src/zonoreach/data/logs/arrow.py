@@ -1,6 +1,7 @@
 """What pyarrow does: Parquet files, and the plain stretches of long text files."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -25,8 +26,9 @@ class Parquet(Table):
 
     def head(self, column: int) -> list[str]:
         if column not in self._heads:
-            first = next(self._batches([column], HEAD_LINES), None)
-            self._heads[column] = [] if first is None else texts(first[1][column])
+            batches = self._batches([column], HEAD_LINES)  # each may end with its row group
+            cells = chain.from_iterable(texts(cells[column]) for _, cells, _ in batches)
+            self._heads[column] = list(islice(cells, HEAD_LINES))
         return self._heads[column]
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
@@ -38,8 +40,12 @@ class Parquet(Table):
         with refusing_damage(self.source):
             for batch in self._file.iter_batches(size, columns=names, use_threads=False):
                 lines, line = np.arange(line, line + len(batch)), line + len(batch)
-                cells = {column: batch.column(self.names[column]) for column in columns}
+                cells = {column: _decoded(batch[self.names[column]]) for column in columns}
                 yield lines, cells, np.zeros(len(lines), dtype=bool)
+
+
+def _decoded(cells: Any) -> Any:
+    return cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
 
 
 def split(lines: Sequence[str], delimiter: str, width: int, numeric: range) -> list[Any] | None:

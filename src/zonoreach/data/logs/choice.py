@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.records import MAX_SIGNALS, Layout
-from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.roles import counter_column, time_column
 from zonoreach.data.logs.signals import Signals
 from zonoreach.data.logs.table import Selection, Table
 from zonoreach.data.logs.time_units import column_unit
@@ -59,6 +59,7 @@ def choose(
     clock = _single(table, time, f"{prefix}time")
     if time is None and table.finds_time:
         clock = time_column(table, [*used[len(u) + len(y) :], *u, *y], guess=True)
+    counter = None if clock is None else counter_column(table, clock)
 
     def names(columns: list[int], letter: str) -> tuple[str, ...]:
         if table.named:
@@ -79,8 +80,10 @@ def choose(
         one_series=run is not None and run_column is None,
         units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
         time_unit=column_unit(table, clock),
+        counter=None if counter is None else table.names[counter],
     )
-    return Signals((*layout.inputs, *layout.outputs), (*u, *y), clock, {}, run_column), layout
+    signals = (*layout.inputs, *layout.outputs)
+    return Signals(signals, (*u, *y), clock, {}, run_column, counter=counter), layout
 
 
 def check_alike(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.data.logs.bursts import mean_step, wander
 from zonoreach.data.logs.records import Layout
 
 OFF = 0.45  # share of the period by which a step may be off; a lost sample is off by 1
@@ -21,6 +22,10 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     layout = replace(layout, period=None, tick=None, digits=None, jitter=None, scatter=None)
     if not (forward := steps[steps > 0]).size:
         return layout
+    if layout.counter:
+        period = float(f"{mean_step(steps):.6g}")
+        scatter = float(f"{wander(steps, period):.3g}")
+        return replace(layout, period=period, jitter=scatter, scatter=scatter)
     usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
     if 0.4 < (shorter := float(np.quantile(forward, 0.3, method="lower"))) / usual < 0.6:
         usual = shorter  # so many samples are lost that the median step is a double one
@@ -43,6 +48,31 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
             scatter = float(f"{np.quantile(np.abs(kept - kept.mean()), 0.99):.3g}")
             layout = replace(layout, period=float(f"{kept.mean():.6g}"), scatter=scatter)
     return layout
+
+
+def uneven_ticks(steps: Array, tick: float) -> bool:
+    """Whether a coarse clock has many more rows at some ticks than at others."""
+    starts = np.flatnonzero(steps != 0)
+    single = np.abs(steps[starts] / tick - 1) <= OFF
+    rows = np.diff(starts)[single[:-1] & single[1:]]  # a gap cuts the ticks beside it short
+    if len(rows) < NEIGHBOURS:
+        return False
+    few, many = np.quantile(rows, (0.1, 0.97))
+    return bool(many - few > 2 and many > 2.5 * few and np.mean(rows > few + 1) > 0.05)
+
+
+def likely_period(steps: Array) -> float | None:
+    """The period to resample uneven rows at: that of a timer behind them, or else a long step."""
+    steps = steps[steps > 0]
+    if not (usual := np.sort(steps)[: 1 + int(0.99 * len(steps))]).size:
+        return None
+    # Events add rows just after a timer's, which is then the one that ends a long step.
+    long = steps > np.quantile(usual, 0.5, weights=usual, method="inverted_cdf") / 2
+    spans = np.diff(np.cumsum(steps)[long], prepend=0)
+    period = np.quantile(spans, 0.5, method="lower")
+    if np.mean(np.abs(spans / period - 1) < 0.005) < 0.4:
+        period = max(np.quantile(usual, 0.75), usual.mean())
+    return float(f"{period:.3g}")
 
 
 def _digits(times: Array) -> int | None:

@@ -1,4 +1,4 @@
-"""The named arrays of MAT, NumPy, HDF5 and TDMS files. Sizes are checked before arrays load."""
+"""The named arrays of MAT and NumPy files. Sizes are checked before arrays load."""
 
 import math
 import struct
@@ -7,7 +7,6 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from typing import Any, BinaryIO
 
@@ -18,7 +17,6 @@ from zonoreach.errors import InputError
 
 _MATRIX, _COMPRESSED, _COMPLEX, _OPAQUE = 14, 15, 0x800, 17
 _MAT_TYPES = frozenset(range(1, 19)) - {8, 10, 11}
-_MATLAB_NUMBERS = (b"double", b"single", b"int", b"uint", b"logical")
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Field:
 Fields = Iterator[tuple[str, Field]]
 
 
-def _object(path: str, kind: str) -> tuple[str, Field]:
+def matlab_object(path: str, kind: str) -> tuple[str, Field]:
     arrays = {
         "timeseries": f"time = {path}.Time; data = squeeze({path}.Data);",
         "timetable": f"time = seconds({path}.Time - {path}.Time(1)); data = {path}.Variables;",
@@ -49,7 +47,7 @@ def _flatten(path: str, value: Any) -> Fields:
     array = np.asarray(value)
     if type(value).__name__ == "MatlabOpaque":  # SciPy may keep the name inside
         texts = [t.decode() if isinstance(t, bytes) else t for t in array.flat[0].tolist()[:-1]]
-        yield _object(texts[0] if path == "None" else path, texts[-1])
+        yield matlab_object(texts[0] if path == "None" else path, texts[-1])
     elif array.dtype.names and (array.size == 1 or not array.dtype.hasobject):
         for name in array.dtype.names:
             yield from _flatten(f"{path}.{name}", array[name])
@@ -98,16 +96,20 @@ def _check_tags(file: BinaryIO, source: str) -> None:
     elements(128, size)
 
 
-def mat_fields(file: BinaryIO, source: str) -> Fields:
+def mat_variables(file: BinaryIO, source: str, **how: bool) -> dict[str, Any]:
     """Up to version 7."""
     from scipy.io import loadmat
 
     _check_tags(file, source)
     file.seek(0)
     with warnings.catch_warnings(action="ignore"):
-        variables = loadmat(file)
-    for name, value in variables.items():
-        yield from () if name.startswith("__") else _flatten(name, value)
+        variables = loadmat(file, **how)
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def mat_fields(file: BinaryIO, source: str) -> Fields:
+    for name, value in mat_variables(file, source).items():
+        yield from _flatten(name, value)
 
 
 def npy_fields(file: Any, source: str, name: str = "column") -> Fields:
@@ -136,61 +138,8 @@ def npz_fields(file: BinaryIO, source: str) -> Fields:
         yield from npy_fields(archive.open(member), source, member.removesuffix(".npy"))
 
 
-def _library(module: str, extra: str, source: str) -> Any:
+def library(module: str, extra: str, source: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
         raise InputError(f"Reading {source} needs: pip install 'zonoreach[{extra}]'") from None
-
-
-def hdf5_fields(file: BinaryIO, source: str) -> Fields:
-    """Also MAT files of version 7.3, whose matrices are stored transposed."""
-    h5py = _library("h5py", "hdf5", source)
-    nodes: dict[str, Any] = {}
-    h5py.File(file, "r").visititems(nodes.__setitem__)
-
-    def transposed(node: Any, index: Any) -> Any:
-        return node[index[::-1]].T
-
-    for name, node in nodes.items():
-        path, kind = name.replace("/", "."), np.bytes_(node.attrs.get("MATLAB_class", b""))
-        if name.startswith("#") or not isinstance(node, h5py.Dataset) or node.shape is None:
-            continue
-        if "MATLAB_object_decode" in node.attrs:
-            yield _object(path, kind.decode())
-        elif node.external or (kind and (node.dtype.names or not kind.startswith(_MATLAB_NUMBERS))):
-            yield path, Field(problem="is no array of real numbers in this file. Save it as one.")
-        elif node.dtype.names:
-            for part in node.dtype.names:
-                yield f"{path}.{part}", Field(node.shape, node.fields(part).__getitem__)
-        elif kind:
-            yield path, Field(node.shape[::-1], partial(transposed, node))
-        else:
-            yield path, Field(node.shape, node.__getitem__)
-
-
-def tdms_fields(file: BinaryIO, source: str) -> Fields:
-    """Waveforms get a field `time`: one for the group, or one each if their clocks differ."""
-
-    def part(channel: Any, index: Any) -> Any:
-        return channel[index[0]]
-
-    def times(count: int, start: float, step: float, index: Any) -> Any:
-        return start + step * np.arange(*index[0].indices(count))
-
-    for group in _library("nptdms", "tdms", source).TdmsFile.open(file).groups():
-        clocks = {}
-        for channel in group.channels():
-            path, known = f"{group.name}.{channel.name}", channel.properties
-            yield path, Field((len(channel),), partial(part, channel))
-            if known.get("wf_increment") and "time" not in map(str.lower, group):
-                start = known.get("wf_start_offset", 0.0)
-                if (moment := known.get("wf_start_time", np.datetime64(0, "s"))) > np.datetime64(
-                    0, "s"
-                ):
-                    start += (moment - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-                clocks[path] = (len(channel), start, known["wf_increment"])
-        if len(set(clocks.values())) == 1:
-            clocks = {group.name: clocks.popitem()[1]}
-        for path, clock in clocks.items():
-            yield f"{path}.time", Field(clock[:1], partial(times, *clock))

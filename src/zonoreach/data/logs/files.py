@@ -14,6 +14,7 @@ from pathlib import Path, PurePath
 from typing import Any, BinaryIO
 
 from zonoreach.data.logs import fields, records
+from zonoreach.data.logs.formats import hdf5, modelica, tdms
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.matrices import Matrices
 from zonoreach.data.logs.records import ReadOptions, check_size, refusing_damage
@@ -41,9 +42,9 @@ _POLL_SECONDS = 0.1
 _ZIP, _GZIP, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b", b"PAR1\x15"
 _ARRAYS = {
     rb"\x93NUMPY": fields.npy_fields,
-    rb"\x89HDF|MATLAB 7\.3": fields.hdf5_fields,
+    rb"\x89HDF|MATLAB 7\.3": hdf5.hdf5_fields,
     rb"MATLAB \d\.\d MAT-file": fields.mat_fields,
-    rb"TDSm.\0": fields.tdms_fields,
+    rb"TDSm.\0": tdms.tdms_fields,
 }
 _FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
@@ -208,6 +209,8 @@ def _open(
             from zonoreach.data.logs.arrow import Parquet
 
             return Parquet(file, source, options)
+        if load is fields.mat_fields and modelica.is_result(start):
+            return modelica.Result(file, source, options)
         inner = load or _unpacked(file, start, source, options)
         if callable(inner):
             return Matrices(source, options, dict(inner(file, source)), wanted)

@@ -74,7 +74,7 @@ def uncommented(cells: list[str]) -> list[str]:
     return [_COMMENT.sub("", cells[0], count=1) or cells[0], *cells[1:]]
 
 
-def _is_units(cells: Sequence[str]) -> bool:
+def is_units(cells: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(tidy(cell)) for cell in cells)
 
 
@@ -140,7 +140,7 @@ def find_frame(
         ):
             break
         # Beside its units, an oscilloscope writes settings that belong to no column.
-        if _is_units(cells[:width]):
+        if is_units(cells[:width]):
             units = units or tuple(cells[:width])
         else:
             skipped = skipped or line
@@ -188,7 +188,7 @@ def _header(
         and labels(cells) >= max(len(numeric) - 1, min(len(numeric), 1 + (filled(cells) < width)))
     ]
     if plain:
-        return max(plain, key=lambda r: (not _is_units(r[1][:width]), labels(r[1]), r[0]))
+        return max(plain, key=lambda r: (not is_units(r[1][:width]), labels(r[1]), r[0]))
     # numpy.savetxt writes its header as a comment.
     if above and is_comment(cells := above[-1][1]) and filled(cells) == width > 1:
         names = uncommented(cells)

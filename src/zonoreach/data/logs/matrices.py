@@ -85,6 +85,10 @@ class Matrices(Table):
         path = self._columns[column][0]
         return path.rpartition(".")[2] if self._shapes[path][1] == 1 else ""
 
+    def problem(self, column: int) -> str:
+        path = self._columns[column][0]
+        return self._fields[path].problem and f"{quoted(path)} {self._fields[path].problem}"
+
     def length(self, column: int) -> int:
         return self._shapes[self._columns[column][0]][0]
 
@@ -107,10 +111,10 @@ class Matrices(Table):
 
     def _matrix(self, path: str, most: int | None = None) -> NDArray[Any]:
         field, (rows, count, turned) = self._fields[path], self._shapes[path]
+        check_size(self.source, rows=rows, size=8 * rows * count)
         if field.problem or not rows:
             advice = f"has shape {field.shape}. Give a vector or a matrix, and one file a run."
             raise InputError(f"{self.source}: {quoted(path)} {field.problem or advice}")
-        check_size(self.source, rows=rows, size=8 * rows * count)
         index = tuple(slice(most if side == rows != count else None) for side in field.shape)
         with refusing_damage(self.source):
             array = np.asarray(field.read(index))

@@ -24,7 +24,7 @@ from zonoreach.data.logs.signals import (
     remembered,
 )
 from zonoreach.data.logs.sources import tables, widened
-from zonoreach.data.logs.stamps import are_compact, is_stamp
+from zonoreach.data.logs.stamps import are_stamps
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.errors import InputError
 
@@ -124,7 +124,7 @@ def _clock(table: Table, signals: Signals, layout: Layout, times: Array) -> Now 
     if signals.time is None or not period > 0:
         return None
     cells = [cell for cell in table.head(signals.time) if cell]
-    stamps = any(map(is_stamp, cells[:20])) or are_compact(cells)
+    stamps = are_stamps(cells)
     name = table.names[signals.time] if table.named else "time"
     if stamps and re.search(r":\d\d.*[+-]\d\d(:?\d\d)?$", cells[0].strip()):
         name += " (UTC)"

@@ -4,7 +4,7 @@ import codecs
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
@@ -51,6 +51,7 @@ class ReadOptions:
     tag: str | int | None = None  # in long format, the column of the signals' names
     value: str | int | None = None  # and that of their values
     row_labels: bool | None = None  # the first column has no cell among the names
+    numbered: bool = False  # the columns are chosen by number
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -127,6 +128,7 @@ class Layout:
     scatter: float | None = None  # how far a step may be from the period; None: that is not known
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
     disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
+    counter: str | None = None  # name of the column that numbers messages which come in bursts
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
@@ -148,6 +150,7 @@ class Log:
     warnings: tuple[str, ...]
     by_run: bool  # there is a run column, or there are several recordings
     chained: bool = False  # labelled runs start where the one before ends, so they are dependent
+    likely: dict[str, object] = field(default_factory=dict)  # options that may mend its shreds
 
 
 @dataclass(frozen=True)

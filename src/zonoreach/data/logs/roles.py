@@ -1,11 +1,12 @@
 """Columns that nobody named: the clock, and the label that tells machines apart."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices
+from zonoreach.data.logs.bursts import COUNTER, are_bursts
 from zonoreach.data.logs.clock import OFF
 from zonoreach.data.logs.names import folded, is_time_name, quoted, typed, without_unit
 from zonoreach.data.logs.records import Undecided
@@ -33,11 +34,14 @@ def is_clock_name(name: str) -> bool:
 
 def time_column(table: Table, taken: Collection[int], *, guess: bool = False) -> int | None:
     """The clock of the `taken` columns. With `guess`, an evenly rising first column will do."""
+    if table.clock is not None:
+        return table.clock
     names = {column: table.short_name(column) for column in table.peers([*taken][-1])}
     plain = [column for column, name in names.items() if is_time_name(name)]
     if len(plain) == 1:
         if np.isfinite(table.glance(plain[0])).any():
-            return plain[0]
+            others = [c for c, name in names.items() if c not in taken and is_clock_name(name)]
+            return _finest(table, plain[0], others)
         table.warnings.append(
             f"{table.source}: column {table.label(plain[0])} holds no times that can be read."
         )
@@ -74,9 +78,40 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
     return best
 
 
+def _finest(table: Table, clock: int, others: Sequence[int]) -> int:
+    """`clock`, unless its stamps repeat and another column tells the same time more finely."""
+    times = table.glance(clock)
+    ticks, repeats = np.diff(times) > 0, np.diff(times) == 0
+    if ticks.sum() < 3 or repeats.mean() < 0.02:
+        return clock
+    for column in others:
+        fine = table.glance(column)
+        steps = np.diff(fine)
+        finer = len(fine) == len(times) and (steps >= 0).all() and (steps > 0).sum() > ticks.sum()
+        if finer and np.corrcoef(fine, times)[0, 1] > 0.99:
+            return column
+    return clock
+
+
+def counter_column(table: Table, time: int) -> int | None:
+    """The column that numbers the rows, if they are messages that arrive in bursts."""
+    for column in () if table.scattered else table.peers(time):
+        named = COUNTER.fullmatch(folded(table.short_name(column)))
+        if named and are_bursts(table.glance(time), table.glance(column)):
+            return column
+    return None
+
+
 def refuse_interleaved(table: Table, selection: Selection) -> None:
     """Refuse rows that take turns between several machines."""
     output, prefix = selection.values[-1], table.options.prefix
+    if selection.run is None and table.series:
+        option = typed(f"{prefix}run", table.series)
+        raise Undecided(
+            f"{table.source} holds several series, which column {quoted(table.series)} tells "
+            f"apart. {f'Set {option}.' if prefix else 'Give the rows of one.'}",
+            run=table.series,
+        )
     if selection.run is not None or table.scattered or len(table.head(output)) < 4:
         return
     signals = np.column_stack([table.glance(column)[:200] for column in selection.values])

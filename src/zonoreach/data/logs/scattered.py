@@ -66,6 +66,8 @@ class Tagged(Table):
         super().__init__(inner.source, inner.options, [inner.names[c] for c in self._own] + tags)
         self._inner, self._tag, self._value = inner, tag, value
         self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
+        self.series = inner.series
+        self.clock = self._own.index(inner.clock) if inner.clock in self._own else None
         self.tags = range(len(self._own), len(self.names))
 
     def head(self, column: int) -> list[str]:

@@ -1,6 +1,7 @@
 """A whole log: choosing its columns and cutting it where samples are missing."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -10,7 +11,7 @@ import numpy as np
 
 from zonoreach.arrays import Mask
 from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
-from zonoreach.data.logs.clock import with_clock
+from zonoreach.data.logs.clock import likely_period, uneven_ticks, with_clock
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.recordings import Piece, chained, recordings
 from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
@@ -65,6 +66,13 @@ def _with_period(
         if np.isfinite(steps).any():
             warnings.append(f"The time in {name} never advances.")
     elif layout.tick or layout.digits:
+        if layout.tick and uneven_ticks(steps, layout.tick):
+            raise Undecided(
+                f"The times in {name} are uneven: some have one row, and others many. To take one "
+                f"row a tick, set data.period={layout.tick:g}. If the samples are evenly spaced "
+                "whatever the times say, set data.time=none.",
+                period=layout.tick,
+            )
         least = f"{layout.tick:g}" if layout.tick else "their last digit"
         warnings.append(f"The times in {name} repeat, so gaps under {least} go unnoticed.")
     elif len(files) > 1:
@@ -81,7 +89,12 @@ def _with_period(
                 f"Use files of one sampling period, or set data.period={slow:g}.",
                 period=slow,
             )
-    if layout.period and layout.jitter and layout.jitter > layout.period / 4:
+    if layout.counter:
+        warnings.append(
+            f"The rows come in bursts, and {quoted(layout.counter)} shows where one is missing. "
+            f"They are taken as evenly spaced, one every {layout.period:g}."
+        )
+    elif layout.period and layout.jitter and layout.jitter > layout.period / 4:
         warnings.append(
             f"The times in {name} scatter around one every {layout.period:g}, and the rows are "
             "taken as evenly spaced. If they are not, set data.period."
@@ -151,10 +164,7 @@ def _advised(log: Log, rows: Block, source: str) -> Log:
     written = ~np.isnan(rows.values)
     index = int(written.sum(axis=0).argmin())
     name, share = (*layout.inputs, *layout.outputs)[index], written[:, index].mean()
-    steps = rows[written[:, index]].steps()
-    steps = steps[steps > 0]
-    usual = np.sort(steps)[: 1 + int(0.99 * len(steps))]
-    period = float(f"{max(np.quantile(usual, 0.75), usual.mean()):.3g}") if usual.size else None
+    period = likely_period(rows[written[:, index]].steps())
     likely: dict[str, object] = {"period": period} if period else {}
     if layout.resampled:
         advice, likely = "If the silences are no gaps, set data.gap to the longest of them.", {}
@@ -176,7 +186,7 @@ def _advised(log: Log, rows: Block, source: str) -> Log:
         advice = "Choose columns that are filled together."
     if lengths[lengths >= 4].sum() <= lengths.sum() / 2 and (share < 0.95 or not lengths.size):
         raise Undecided(f"{source} has hardly any complete rows in a row. {advice}", **likely)
-    return replace(log, warnings=(*log.warnings, advice))
+    return replace(log, warnings=(*log.warnings, advice), likely=likely)
 
 
 def _duration(given: float | str | None, option: str) -> float | None:
@@ -188,6 +198,10 @@ def _duration(given: float | str | None, option: str) -> float | None:
     except (TypeError, ValueError):
         import pandas
 
+        if re.search(r",|\d[\s_'’]+\d", str(given)):  # pandas would join the digits
+            raise InputError(
+                f"{option} cannot be {given!r}. Write its number with a point, as in 1.5s."
+            ) from None
         length = pandas.to_timedelta(str(given), errors="coerce").total_seconds()
     if isinstance(given, bool) or not 0 < length < math.inf:
         raise InputError(
@@ -245,9 +259,9 @@ def read_log(
     layout = replace(layouts[0][0], fill=fill, missing=options.missing, resampled=bool(period))
     rows = all_rows([file.block for file in files])
     if period:
-        layout = replace(
-            layout, period=period, tick=with_clock(layout, rows.times, rows.steps()).tick
-        )
+        layout = replace(layout, counter=None)
+        tick = with_clock(layout, rows.times, rows.steps()).tick
+        layout = replace(layout, period=period, tick=tick)
     else:
         layout = _with_period(layout, files, rows, warnings)
     if period or fill:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.data.logs.bursts import pauses
 from zonoreach.data.logs.clock import NEIGHBOURS, OFF, jumps, with_clock
 from zonoreach.data.logs.names import quoted
 from zonoreach.data.logs.records import Layout, check_size
@@ -106,6 +107,7 @@ class Sampler:
         self._period = layout.period if layout.resampled and self._timed else None
         known = dict(zip((*layout.inputs, *layout.outputs), layout.lifetimes, strict=False))
         self._lifetimes = np.array([known.get(name) or np.inf for name in signals.names])
+        self._counted = signals.counter is not None
         self._recent: Block | None = None
         self._restart(fresh=False)
 
@@ -127,6 +129,8 @@ class Sampler:
         if self._period:
             longest = max((self._layout.silence or np.inf) * (1 + 1e-6), (1 + OFF) * self._period)
             breaks = (steps < 0) | (steps > longest)
+        elif self._counted and self._layout.period:
+            breaks = rows.interrupted | pauses(steps, self._layout.period)
         else:
             breaks = jumps(rows.times, steps, self._layout) if self._timed else rows.interrupted
         if self._timed:  # under jitter, a lost sample may show only some rows later

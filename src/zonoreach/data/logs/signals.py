@@ -25,10 +25,12 @@ class Signals:
     run: int | None = None
     foreign: bool = False  # the clock is not the training log's, so it may have another unit
     unit: float | None = None  # of the clock in seconds, if that is known
+    counter: int | None = None
 
     @property
     def selection(self) -> Selection:
-        return Selection(tuple(c for c in self.columns if c is not None), self.time, self.run)
+        values = tuple(column for column in self.columns if column is not None)
+        return Selection(values, self.time, self.run, self.counter)
 
     def pace(self, layout: Layout) -> Pace:
         """What holds the rows to the sampling period of `layout`."""
@@ -137,7 +139,8 @@ def by_name(
 def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
     """`options` with those of training added."""
     tag, value = options.tag or layout.tag, options.value or layout.value
-    return replace(options, missing=(*layout.missing, *options.missing), tag=tag, value=value)
+    missing, numbered = (*layout.missing, *options.missing), layout.outputs[:1] == ("y1",)
+    return replace(options, missing=missing, tag=tag, value=value, numbered=numbered)
 
 
 def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:
@@ -145,7 +148,7 @@ def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) ->
     names = (*layout.inputs, *layout.outputs)
     columns = [column_of(table, name) for name in names]
     if table.named or any(column is not None for column in columns):
-        run = None if layout.run is None else column_of(table, layout.run)
-        return replace(by_name(table, layout, names, columns, constant), run=run)
+        run, counter = (column_of(table, n) if n else None for n in (layout.run, layout.counter))
+        return replace(by_name(table, layout, names, columns, constant), run=run, counter=counter)
     run = layout.run_position if table.width == layout.width else None
     return replace(by_position(table, layout, names, constant), run=run)

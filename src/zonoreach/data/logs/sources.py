@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from zonoreach.data.logs.files import list_files, open_table
@@ -40,6 +41,8 @@ def tables(
     """A table for each file, or for each set of files that share out the `signals`."""
     wanted = [key for key in (*signals, run, time) if isinstance(key, str) and not key.isdecimal()]
     wanted = [name for name in wanted if name in signals or name.lower() != "none"]
+    if any(str(key).isdecimal() for key in signals):
+        options = replace(options, numbered=True)
     names, files = [name for name in wanted if name in signals], list_files(path)
     groups: dict[tuple[str, ...], list[tuple[Table, list[int], Block]]] = {}
     refusal, whole, clock = None, False, "time"

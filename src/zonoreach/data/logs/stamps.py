@@ -62,9 +62,11 @@ def is_stamp(cell: str) -> bool:
     return is_date(cell) if found is None else not found["date"] or is_date(found["date"])
 
 
-def are_compact(cells: Sequence[str]) -> bool:
-    """Whether all cells are like 20240131 or 202401311200, which could also be numbers."""
-    return bool(cells) and all(_COMPACT.fullmatch(cell.strip()) for cell in cells)
+def are_stamps(head: Sequence[str]) -> bool:
+    """Whether a column holds dates or times. 20240131 could be a number, so all must be like it."""
+    cells = [cell for cell in head if cell]
+    compact = bool(cells) and all(_COMPACT.fullmatch(cell.strip()) for cell in cells)
+    return compact or any(map(is_stamp, cells[:20]))
 
 
 class StampReader:

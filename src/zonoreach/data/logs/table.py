@@ -1,5 +1,6 @@
 """What every format looks like once it is open, and how its cells become numbers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -9,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask
+from zonoreach.data.logs.bursts import skips
 from zonoreach.data.logs.names import counted, folded, listed, matching, quoted, run_label, typed
 from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, is_number
 from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, Undecided, check_size
-from zonoreach.data.logs.stamps import StampReader, are_compact, is_date, is_stamp, is_time_of_day
+from zonoreach.data.logs.stamps import StampReader, are_stamps, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
 HEAD_LINES = 1000  # what a file holds is detected from these
+_RARE = 0.2  # of the cells in a column
 FAILED = np.inf  # a reading that the logger marked as bad. Unlike an empty cell, it ends a hold
 Cells = Any  # a list of text, a NumPy array or an Arrow array
 Batch = tuple[Indices, dict[int, Cells], Mask]  # lines, cells by column, interruptions
@@ -52,6 +55,7 @@ class Selection:
     values: tuple[int, ...]
     time: int | None = None
     run: int | None = None
+    counter: int | None = None  # rows are interrupted where it skips
 
 
 class Table(ABC):
@@ -69,6 +73,8 @@ class Table(ABC):
         self.named = True  # the names come from the file
         self.width = len(names)  # 0 if columns have no order
         self.units: dict[int, str] = {}  # by column, where the file gives them apart from names
+        self.clock: int | None = None  # the time column, where the format says which it is
+        self.series: str | None = None  # the column that it says tells several series apart
         self.warnings: list[str] = []
         self.runs: dict[str, int] = {}  # the labels read so far, and their numbers
         self.skipped_text: int | None = None  # a line under the names that may have been data
@@ -89,6 +95,10 @@ class Table(ABC):
     def length(self, column: int) -> int | None:
         """The rows of a column, where columns can differ in that."""
         return None
+
+    def problem(self, column: int) -> str:
+        """Why a column cannot be read, or ""."""
+        return ""
 
     def short_name(self, column: int) -> str:
         return self.names[column].rpartition(".")[2] if self.named else ""
@@ -149,14 +159,15 @@ class Table(ABC):
         return NumberReader(self.options.decimal, self.options.prefix)
 
     def _reader(self, column: int) -> NumberReader | StampReader:
-        cells = [cell for cell in self.head(column) if cell]
-        if any(map(is_stamp, cells[:20])) or are_compact(cells):
+        if are_stamps(self.head(column)):
             return StampReader(self.options.dayfirst, self.options.prefix, self.head(column))
         return self.number_reader(column)
 
     def glance(self, column: int) -> Array:
         """The head of a column as numbers or seconds; NaN for anything else."""
         reader, cells = self._reader(column), self.head(column)
+        if isinstance(reader, NumberReader) and (plain := reader.whole(cells)) is not None:
+            return plain
         values = np.full(len(cells), np.nan)
         for i, cell in enumerate(cells):
             with suppress(CellError):
@@ -174,12 +185,12 @@ class Table(ABC):
     def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
         """The rows, about `size` at a time."""
         readers = [self.number_reader(column) for column in selection.values]
-        time, run = selection.time, selection.run
+        time, run, counter, count = selection.time, selection.run, selection.counter, np.nan
         day = None if time is None else self._date_column(time)
         clock = None if time is None else self._reader(time)
         if day is not None:
             clock = StampReader(self.options.dayfirst, self.options.prefix, self.head(day))
-        columns = [c for c in (*selection.values, time, day, run) if c is not None]
+        columns = [c for c in (*selection.values, time, day, run, counter) if c is not None]
         for lines, cells, interrupted in self.batches(columns, size, timed=time is not None):
             values = np.empty((len(lines), len(readers)))
             for i, (column, reader) in enumerate(zip(selection.values, readers, strict=True)):
@@ -202,6 +213,10 @@ class Table(ABC):
                     for c in dict.fromkeys(labels)
                 }
                 runs[:] = [codes[label] for label in labels]
+            if counter is not None:
+                counts = self._convert(self.number_reader(counter), cells[counter], lines, counter)
+                first = counts[0] - 1 if np.isnan(count) else count
+                interrupted, count = skips(counts, first), counts[-1]
             yield Block(lines, values, times, runs, interrupted)
 
     def _convert(
@@ -236,15 +251,21 @@ class Table(ABC):
                 try:
                     values[i] = FAILED if words and folded(cell) in words else reader.one(cell)
                 except CellError as error:
-                    place = f"{self.where(lines[i])}: column {self.label(column)}"
-                    message, word = f"{place} holds {quoted(cell)}, {error}", cell.strip()
-                    if is_number(cell) or len(word) > 60:
-                        raise InputError(message) from None
-                    missing = [*self.options.missing, word]
-                    option = typed(f"{self.options.prefix}missing", missing)
-                    message += f" If it marks a missing sample, set {option}."
-                    raise Undecided(message, missing=missing) from None
+                    raise self._refusal(cell, lines[i], column, error) from None
         return values
+
+    def _refusal(self, cell: str, line: int, column: int, error: CellError) -> InputError:
+        """Only a word that is rare among numbers or times may be offered as a missing sample."""
+        message = f"{self.where(line)}: column {self.label(column)} holds {quoted(cell)}, {error}"
+        known = {folded(word) for word in self.options.missing}
+        cells = [c for c in self.head(column) if not is_missing(c) and folded(c) not in known]
+        values = sum(map(_is_reading, cells))
+        rare = values and len(cells) - values <= 1 + _RARE * len(cells)
+        if not rare or is_number(cell) or _is_reading(cell) or re.match(r"\W*\d|.{61}", cell):
+            return InputError(message)
+        missing = [*self.options.missing, cell.strip()]
+        option = typed(f"{self.options.prefix}missing", missing)
+        return Undecided(f"{message} If it marks a missing sample, set {option}.", missing=missing)
 
     def read(self, selection: Selection) -> Block:
         """All rows."""
@@ -265,6 +286,11 @@ class Table(ABC):
                 f"list the value in {self.options.prefix}missing, or use a larger unit."
             )
         return block
+
+
+def _is_reading(cell: str) -> bool:
+    """Whether a cell is a time, or a number in digits."""
+    return is_stamp(cell) or (is_number(cell) and not cell.strip().isalpha())
 
 
 def texts(cells: Cells) -> list[str]:

@@ -1,6 +1,5 @@
-"""Delimited text: which character separates the cells, and the cells themselves."""
+"""Delimited text: which character separates the cells, and where the table is."""
 
-import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,7 +7,10 @@ from itertools import chain, islice
 
 import numpy as np
 
+from zonoreach.data.logs.cells import Lines, csv_cells, records_of, words_of
 from zonoreach.data.logs.decoding import line_batches
+from zonoreach.data.logs.formats import energyplus, influx, serial, toa5
+from zonoreach.data.logs.formats.plain import Plain
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.header import (
     Frame,
@@ -27,50 +29,11 @@ from zonoreach.data.logs.stamps import is_date, is_time_of_day
 from zonoreach.data.logs.table import HEAD_LINES, Batch
 from zonoreach.errors import InputError
 
+_LOGGERS = (toa5, energyplus, influx, serial)
 _HEAD_CHARACTERS = 500_000
-_QUOTED_LINES = 50
 _BULK_CELLS = 250_000  # for fewer, importing pyarrow takes longer than it saves
 _DELIMITERS = ("\t", ";", "|", ",")
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _COMMA_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*")
-
-
-def _words(line: str) -> list[str]:
-    if '"' in line or not line.isascii():  # a no-break space groups digits
-        return [inside or bare for inside, bare in _WORD.findall(line)]
-    return line.split()
-
-
-def _csv_cells(line: str, delimiter: str) -> list[str] | None:
-    """The cells of a line with quotes; None if it ends inside them."""
-    reader = csv.reader((line, ""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        return None
-    return cells if reader.line_num == 1 else None
-
-
-def _records(numbered: Iterator[tuple[int, str]], delimiter: str, source: str) -> Iterator[Record]:
-    for number, line in numbered:
-        if delimiter == " ":
-            yield number, _words(line)
-        elif '"' not in line:
-            yield number, line.split(delimiter)
-        else:
-            cells = _csv_cells(line, delimiter)
-            if cells is None and is_comment([line]):
-                cells = [line]
-            while cells is None:
-                at, more = next(numbered, (0, ""))
-                if not 0 < at - number <= _QUOTED_LINES:
-                    raise InputError(
-                        f"{source}, line {number}: a quotation mark is never closed. "
-                        "Close or remove it."
-                    )
-                line = f"{line} {more}"
-                cells = _csv_cells(line, delimiter)
-            yield number, cells
 
 
 def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
@@ -82,8 +45,8 @@ def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
     def split(line: str, delimiter: str) -> list[str]:
         if delimiter == " ":
-            return _words(line)
-        return _csv_cells(line, delimiter) or line.split(delimiter)
+            return words_of(line)
+        return csv_cells(line, delimiter) or line.split(delimiter)
 
     def digits(delimiter: str, *, alone: bool = False) -> int:
         table = [split(line, delimiter) for line in rows]
@@ -115,7 +78,7 @@ def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
 def _spaced(lines: Sequence[str]) -> bool:
     """Whether the last line is several numbers with spaces between."""
-    words = _words(lines[-1]) if lines else []
+    words = words_of(lines[-1]) if lines else []
     return len(words) > 1 and not columns_of(words, "text")
 
 
@@ -133,7 +96,7 @@ def _spaced_names(line: str, width: int) -> list[str] | None:
     line = line.strip()
     for text in (line.lstrip("#%/ \t"), line):
         with_units = re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?", text)
-        for names in (with_units, _words(text), re.split(r"\s{2,}|\t", text)):
+        for names in (with_units, words_of(text), re.split(r"\s{2,}|\t", text)):
             if len(names) == width:
                 return [name.strip('"') for name in names]
     return None
@@ -142,7 +105,7 @@ def _spaced_names(line: str, width: int) -> list[str] | None:
 class _Text(Grid):
     """Past the head, pyarrow splits the `lines`, up to the first stretch that needs more care."""
 
-    lines: Iterator[tuple[int, str]]
+    lines: Lines
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
         numeric, delimiter = self._frame.numeric, self._delimiter or " "
@@ -156,8 +119,11 @@ class _Text(Grid):
 
             if not (cells := split([line for _, line in chunk], delimiter, self.width, span)):
                 break
-            yield chunk[0][0] + np.arange(count), dict(enumerate(cells)), np.zeros(count, bool)
-        rest = _records(chain(chunk, self.lines), delimiter, self.source)
+            numbers = np.arange(chunk[0][0], chunk[-1][0] + 1)
+            if len(numbers) != count:  # a logger's format may leave lines out
+                numbers = np.array([number for number, _ in chunk])
+            yield numbers, dict(enumerate(cells)), np.zeros(count, bool)
+        rest = records_of(chain(chunk, self.lines), delimiter, self.source)
         yield from self._batched(rest, columns, size, timed=timed)
 
 
@@ -166,15 +132,16 @@ def _grid(
 ) -> Grid:
     if head:
         check_size(source, columns=max(map(head[-1].count, _DELIMITERS)) + 1)
+    numbered = enumerate(chain(head, rest), start=1)
+    for logger in _LOGGERS:
+        if plain := logger.table(head, numbered, source, options, wanted):
+            return _plain_grid(plain, len(head), source, options)
     delimiter = options.delimiter or _delimiter(head, wanted)
     if delimiter == options.decimal == ",":
         single = all(map(_COMMA_NUMBER.fullmatch, [line for line in head if line.strip()][-3:]))
         delimiter = ";" if single and not options.delimiter else delimiter
-    numbered = enumerate(chain(head, rest), start=1)
-    records = _records(numbered, delimiter, source)
-    first: list[Record] = []
-    while head and (not first or first[-1][0] < len(head)) and (record := next(records, None)):
-        first.append(record)
+    records = records_of(numbered, delimiter, source)
+    first = _up_to(len(head), records)
     hints = [*wanted, *(w for name in wanted for w in name.split())] if delimiter == " " else wanted
     frame = find_frame(first, source, options, hints)
 
@@ -194,9 +161,9 @@ def _grid(
             records = ((number, _stamps_joined(cells)) for number, cells in records)
             frame = find_frame(first, source, options, hints)
             names = _spaced_names(head[line - 1], frame.width)
-        known = options.header or name_count(_words(head[line - 1]), hints)
+        known = options.header or name_count(words_of(head[line - 1]), hints)
         if names is None and known:
-            raise _misaligned(source, options, line, len(_words(head[line - 1])), frame)
+            raise _misaligned(source, options, line, len(words_of(head[line - 1])), frame)
         title = not known and is_comment([head[line - 1]])
         frame = replace(frame, header=None if names is None or title else (line, names))
     elif frame.header and len(frame.header[1]) <= max(frame.numeric):
@@ -210,6 +177,28 @@ def _grid(
         and all(_COMMA_NUMBER.fullmatch(line) for line in head[frame.start - 1 :] if filled([line]))
     )
     return grid
+
+
+def _plain_grid(plain: Plain, sampled: int, source: str, options: ReadOptions) -> Grid:
+    """The table of a logger's format, of which the first `sampled` lines have come."""
+    records = records_of(plain.lines, plain.delimiter, source)
+    first, width = _up_to(sampled, records), len(plain.names)
+    numeric = {c for _, cells in first[:50] for c in columns_of(cells[:width], "value")}
+    if not numeric:
+        raise InputError(f"{source} has no rows of numbers. Check that it is complete.")
+    start, units = first[0][0], tuple(plain.units)
+    frame = Frame((start - 1, plain.names), start, frozenset(numeric), width, units=units)
+    grid = _Text(source, options, frame, first, records, plain.delimiter)
+    grid.lines, grid.clock, grid.series = plain.lines, plain.clock, plain.series
+    return grid
+
+
+def _up_to(line: int, records: Iterator[Record]) -> list[Record]:
+    """The first records. The next may not have been written yet."""
+    first: list[Record] = []
+    while line and (not first or first[-1][0] < line) and (record := next(records, None)):
+        first.append(record)
+    return first
 
 
 def _misaligned(source: str, options: ReadOptions, line: int, names: int, at: Frame) -> InputError:

@@ -3,7 +3,7 @@
 import re
 
 from zonoreach.data.logs.names import folded, unit_of
-from zonoreach.data.logs.stamps import are_compact, is_stamp
+from zonoreach.data.logs.stamps import are_stamps
 from zonoreach.data.logs.table import Table
 
 _SPELLINGS = {
@@ -28,8 +28,7 @@ def column_unit(table: Table, column: int | None) -> float | None:
     """The seconds in the unit of a time column. Dates and times of day are read as seconds."""
     if column is None:
         return None
-    cells = [cell for cell in table.head(column) if cell]
-    if any(map(is_stamp, cells[:20])) or are_compact(cells):
+    if are_stamps(table.head(column)):
         return 1.0
     stated = stated_unit(table.units.get(column, "").strip("()[] "))
     return stated or (stated_unit(table.names[column]) if table.named else None)

@@ -1,0 +1,99 @@
+"""The result of a Modelica simulation, as Dymola and OpenModelica save it in a MAT file.
+
+`name` lists the variables. `dataInfo` gives each its matrix and its column there, which is
+negative for an alias with the other sign. `data_1` holds parameters, and `data_2` the signals.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices
+from zonoreach.data.logs.fields import mat_variables
+from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.logs.records import ReadOptions, check_size
+from zonoreach.data.logs.table import HEAD_LINES, Batch, Table, texts
+from zonoreach.errors import InputError
+
+_UNIT = re.compile(r"\[([^\[\]|:]*)[^\[\]]*\]$")  # as in "Temperature [K|degC]"
+
+
+def is_result(start: bytes) -> bool:
+    """Whether the first variable of a MAT file is the one that states the class of result."""
+    return b"Aclass" in start[20:26] or b"Aclass" in start[128:200]
+
+
+class Result(Table):
+    """The time, and every variable that changes with it."""
+
+    def __init__(self, file: BinaryIO, source: str, options: ReadOptions) -> None:
+        stored = mat_variables(file, source, chars_as_strings=False)
+        kind = _lines(stored.pop("Aclass"))
+        if kind[0] != "Atrajectory":
+            raise InputError(f"{source} holds a Modelica {kind[0]}. Give a simulation's result.")
+        if "binTrans" in kind:
+            stored = {key: np.transpose(value) for key, value in stored.items()}
+        if "dataInfo" in stored:
+            names, data = _lines(stored["name"]), stored.get("data_2", np.zeros((0, 1)))
+            matrix, columns = stored["dataInfo"][:, :2].astype(int).T
+        else:  # version 1.0 has one plain matrix
+            names, data = _lines(stored["names"]), stored["data"]
+            matrix, columns = np.full(len(names), 2), np.arange(1, len(names) + 1)
+        if not len(data):
+            raise InputError(f"{source} has no rows. Check that the simulation ran.")
+        check_size(source, rows=len(data))
+        signals = np.flatnonzero(matrix != 1)
+        super().__init__(source, options, [names[i] for i in signals])
+        self.width, self.clock = 0, int(np.argmax(columns[signals] == 1))
+        self._data, self._columns, self._rows = data, columns[signals], _samples(data[:, 0])
+        self._parameters = {names[i] for i in np.flatnonzero(matrix == 1)}
+        about = _lines(stored["description"]) if "description" in stored else []
+        units = (_UNIT.search(about[i]) if about[i:] else None for i in signals)
+        self.units = {i: unit[1] for i, unit in enumerate(units) if unit} | {self.clock: "s"}
+        if extra := len(data) - len(self._rows):
+            self.warnings.append(f"{source}: left out {counted(extra, 'extra row')} at events.")
+
+    def unknown(self, name: str) -> InputError:
+        if name in self._parameters:
+            return InputError(f"{self.source}: {quoted(name)} never changes. Choose a signal.")
+        return super().unknown(name)
+
+    def _values(self, column: int, rows: Indices) -> Array:
+        place = self._columns[column]
+        return np.asarray(np.sign(place) * self._data[rows, abs(place) - 1], dtype=np.float64)
+
+    def head(self, column: int) -> list[str]:
+        return texts(self._values(column, self._rows[:HEAD_LINES]))
+
+    def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        cells = {column: self._values(column, self._rows) for column in columns}
+        yield self._rows + 1, cells, np.zeros(len(self._rows), dtype=bool)
+
+
+def _lines(letters: Any) -> list[str]:
+    """The rows of a matrix of characters, which SciPy has read as Latin-1."""
+    rows = ("".join(row).strip("\0 ") for row in letters.tolist())
+    return [row.encode("latin-1", "replace").decode(errors="replace") for row in rows]
+
+
+def _samples(stored: Array) -> Indices:
+    """The rows on the output interval, if there is one, and else the last row of each time.
+
+    An event adds a row for just before it and one for just after, whenever it happens.
+    """
+    times = stored.astype(np.float64)
+    rows = np.flatnonzero(np.diff(times, append=np.inf) != 0)
+    if len(rows) < 3 or not (np.diff(times) >= 0).all():
+        return rows
+    steps = np.diff(times[rows])
+    usual = np.quantile(steps, 0.75, weights=steps, method="inverted_cdf")
+    step = steps[np.abs(steps / usual - 1) < 0.01].mean()
+    slack = 1e-4 * step + 2 * float(np.spacing(np.abs(stored).max()))
+    for end in times[rows[:-4:-1]]:  # the simulation may stop between two points
+        grid = np.linspace(times[0], end, round((end - times[0]) / step) + 1)
+        found = np.searchsorted(times, grid + slack, "right") - 1
+        if len(grid) > 2 and (np.abs(times[found] - grid) <= slack).all():
+            return np.asarray(found)
+    return rows

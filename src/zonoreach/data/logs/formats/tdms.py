@@ -1,0 +1,99 @@
+"""LabVIEW's TDMS files. A waveform has no times, only a start and an increment."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.logs.fields import Field, Fields, library
+
+_EPOCH = np.datetime64(0, "s")
+
+
+@dataclass(frozen=True)
+class _Recording:
+    """Some rows of a channel. Each recording that is appended to a file has a clock of its own."""
+
+    first: int
+    rows: int
+    start: float
+    step: float
+
+
+def tdms_fields(file: BinaryIO, source: str) -> Fields:
+    """Waveforms get a field `time`: one for the group, or one each if their clocks differ.
+
+    Recordings at different rates are different groups, such as `rig.10Hz` and `rig.5Hz`.
+    """
+    nptdms = library("nptdms", "tdms", source)
+    recorded = _recordings(nptdms, file)
+    file.seek(0)
+    for group in nptdms.TdmsFile.open(file).groups():
+        clocks: dict[str, dict[str, tuple[_Recording, ...]]] = defaultdict(dict)
+        for channel in group.channels():
+            if not channel.properties.get("wf_increment") or "time" in map(str.lower, group):
+                yield f"{group.name}.{channel.name}", _field(channel, 0, len(channel))
+                continue
+            for suffix, own in _by_rate(recorded[channel.path]).items():
+                path = f"{group.name}{suffix}.{channel.name}"
+                yield path, _field(channel, own[0].first, sum(part.rows for part in own))
+                clocks[group.name + suffix][path] = own
+        for name, each in clocks.items():
+            shared = set(each.values())
+            for path, own in ({name: shared.pop()} if len(shared) == 1 else each).items():
+                yield f"{path}.time", Field((sum(part.rows for part in own),), partial(_times, own))
+
+
+def _field(channel: Any, first: int, rows: int) -> Field:
+    return Field((rows,), lambda index: channel[first : first + index[0].indices(rows)[1]])
+
+
+def _times(recordings: tuple[_Recording, ...], index: Any) -> Array:
+    times = [part.start + part.step * np.arange(part.rows) for part in recordings]
+    return np.asarray(np.concatenate(times)[index])
+
+
+def _by_rate(recordings: list[_Recording]) -> dict[str, tuple[_Recording, ...]]:
+    """The stretches at one rate, each under what it adds to the name of its group."""
+    stretches: dict[str, tuple[_Recording, ...]] = {}
+    for name, own in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
+        stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(own)
+    return stretches if len(stretches) > 1 else {"": tuple(recordings)}
+
+
+def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
+    """By channel. npTDMS keeps only the last value of a property, so this looks on as it reads."""
+    found: dict[str, list[_Recording]] = {}
+
+    class Reader(nptdms.reader.TdmsReader):  # type: ignore[misc]
+        def _update_object_properties(self, *segment: Any) -> None:
+            super()._update_object_properties(*segment)
+            for path, channel in self.object_metadata.items():
+                if step := channel.properties.get("wf_increment"):
+                    own = found.setdefault(path, [])
+                    _extend(own, channel.num_values, _start(channel.properties), step)
+
+    Reader(file).read_metadata()
+    return found
+
+
+def _extend(recordings: list[_Recording], rows: int, start: float, step: float) -> None:
+    """Bring a channel's recordings up to `rows` in all, of which the new ones have this clock."""
+    last = recordings[-1] if recordings else _Recording(0, 0, start, step)
+    known = last.first + last.rows
+    if not last.rows or (last.start, last.step) == (start, step):
+        recordings[-1:] = [replace(last, rows=rows - last.first, start=start, step=step)]
+    elif rows > known:
+        recordings.append(_Recording(known, rows - known, start, step))
+
+
+def _start(properties: dict[str, Any]) -> float:
+    """In seconds. LabVIEW writes a date in 1904 for times that count from the start."""
+    stamp = properties.get("wf_start_time")
+    moment = _EPOCH if stamp is None else max(stamp.as_datetime64(), _EPOCH)
+    seconds = (moment - _EPOCH) / np.timedelta64(1, "s")
+    return float(seconds + properties.get("wf_start_offset", 0.0))
