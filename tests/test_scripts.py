@@ -52,8 +52,29 @@ def test_the_study_tabulates_its_runs_and_reuses_them(study, tmp_path, capsys, m
     monkeypatch.setattr(results, "PLANTS", {"duffing": results.DUFFING})
     results.main([*arguments, "--set", "experiment=smoke"])
     printed = capsys.readouterr().out
-    runs = results.Study(tmp_path, 1, None, ["horizon=0"]).runs("plant=duffing query=measured")
-    assert f"| duffing | {np.mean(runs[0]['methods']['linear']['width']):.3g} |" in printed
+    monkeypatch.setattr(results.cli, "main", lambda _: 1)  # any further training fails
+    (run,) = results.Study(tmp_path, 1, None, ["experiment=smoke"]).runs(results.DUFFING)
+    linear, terms = (np.mean(run["methods"][m]["width"]) for m in ("linear", "nonlinear_terms"))
+    assert f"| duffing | {linear:#.3g} | {terms:#.3g} |" in printed
+    with pytest.raises(SystemExit, match="failed"):  # other settings need runs of their own
+        results.Study(tmp_path, 1, None, []).runs(results.DUFFING)
+
+
+@pytest.mark.slow
+def test_the_study_gives_a_logs_row_by_itself(study, simulate, rng, tmp_path, capsys, monkeypatch):
+    inputs, outputs = simulate(
+        lambda y, u: 0.7 * y + u - 0.5 * u**2, lambda *_: rng.uniform(-1, 1), 800, noise=0.02
+    )
+    rows = np.column_stack([inputs, outputs])
+    np.savetxt(tmp_path / "bent.csv", rows, delimiter=",", header="u1,y1", comments="")
+    results = study("results")
+    monkeypatch.setattr(results, "NONLINEAR_LOGS", ["bent"])
+    arguments = ["--only", "networks_on_logs", "--seeds", "1", "--logs", str(tmp_path)]
+    results.main([*arguments, "--folder", str(tmp_path), "--set", "experiment=smoke", "order=2"])
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if "`bent`" in line)
+    linear, terms, *networks = (float(cell.strip(" †")) for cell in row.split("|")[2:6])
+    assert terms < 0.5 * linear
+    assert networks == pytest.approx([terms, terms], rel=0.1)
 
 
 def test_the_narrowest_box_of_uniform_errors_is_known(study, rng):

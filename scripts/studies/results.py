@@ -1,6 +1,7 @@
 """Train the runs behind docs/results.md, and print its tables.
 
-Finished runs are reused, so the script can be stopped and started again.
+Finished runs are reused, so the script can be stopped and started again. After a change to the
+code, give another --folder.
 """
 
 import argparse
@@ -61,11 +62,14 @@ SMALL_SETS = (
     "plant=duffing plant.initial_set.radius=0.1 plant.input_set.radius=0.1 "
     "plant.variation.shift=15 data.calibrate_on=family"
 )
+# A network that stops early misses the low learning rates at the end, and would seem the worse one.
+EVERY_EPOCH = "callbacks=no_early_stopping"
 PLANTS = {
-    "`paper`": "query=measured",
-    "`saturating`": "plant=saturating query=measured",
-    "`duffing`": DUFFING,
-    "`duffing`, small ensembles, `objective=labels`": f"{SMALL_SETS} objective=labels",
+    "`paper`, ensemble": "",
+    "`paper`, measured": "query=measured",
+    "`saturating`, measured": f"plant=saturating query=measured {EVERY_EPOCH}",
+    "`duffing`, measured": f"{DUFFING} {EVERY_EPOCH}",
+    "`duffing`, small ensembles": f"{SMALL_SETS} objective=labels {EVERY_EPOCH}",
 }
 NONLINEAR_LOGS = ("dc_generator", "silverbox", "two_tanks", "unbalanced_disk")
 NETWORKS = ("model=mlp", "")  # the second is the default Transformer
@@ -84,22 +88,22 @@ PARTS = {
     "Duffing, measured": [
         f"{DUFFING} objective=labels {SHORT}",
         *(f"{DUFFING} model={name} {SHORT}" for name in ("tiny", "small", "paper")),
-        DUFFING,
     ],
 }
 
 
 class Study:
     def __init__(self, folder: Path, seeds: int, logs: Path | None, extra: Sequence[str]) -> None:
-        self.folder, self.seeds, self.log_folder, self.extra = folder, seeds, logs, list(extra)
+        """Runs with `extra` overrides are kept apart from those without."""
+        self.folder = folder / folder_name(" ".join(extra))
+        self.seeds, self.log_folder, self.extra = seeds, logs, list(extra)
 
     def runs(
         self, overrides: str, seeds: int | None = None, *more: str, name: str = ""
     ) -> list[Metrics]:
         """The folder is named after `name` and `overrides`, and not after `more`."""
         found = []
-        name = "_".join(f"{name} {overrides}".replace("=", "-").split()) or "default"
-        name = "".join(c if c.isalnum() or c in "._-" else "." for c in name)
+        name = folder_name(f"{name} {overrides}") or "default"
         for seed in range(seeds or self.seeds):
             path = self.folder / name / str(seed)
             status = path / "run.json"
@@ -155,12 +159,15 @@ class Study:
         rows = []
         for title, overrides in PLANTS.items():
             mlp, own = (self.runs(f"{overrides} {network}".strip()) for network in NETWORKS)
-            terms = [run["methods"].get("nonlinear_terms") for run in own]
-            rows.append([title, *beside(entries(own, "linear"), terms, mlp, own, "transformer")])
+            networks = [entries(runs, "transformer") for runs in (mlp, own)]
+            rows.append([title, *beside(entries(own, "linear"), terms_of(own), networks)])
         table(["plant", *MODELS], rows)
 
     def networks_on_logs(self) -> None:
-        """A log drifts, so each method adapts along the test rows: that evens out the coverage."""
+        """The rows of `plants` for logs, from the CSV files that `beside_arx` reads.
+
+        A log drifts, so each method adapts along the test rows: that evens out the coverage.
+        """
         if self.log_folder is None:
             print("Give --logs FOLDER for the measured logs.\n")
             return
@@ -175,8 +182,8 @@ class Study:
                 for network in NETWORKS
             )
             terms = [self._without_network(log, given)["methods"][name]]
-            linear = entries(own, "linear_adaptive")
-            rows.append([f"`{log}`", *beside(linear, terms, mlp, own, name)])
+            networks = [entries(runs, name) for runs in (mlp, own)]
+            rows.append([f"`{log}`", *beside(entries(own, "linear_adaptive"), terms, networks)])
         table(["log", *MODELS], rows)
 
     def _without_network(self, log: str, given: Sequence[str]) -> Metrics:
@@ -226,9 +233,9 @@ class Study:
         """The two commands of the manual, and their table beside the published one."""
         folder = self.folder / "paper"
         folder.mkdir(parents=True, exist_ok=True)
-        swept = [
-            f"sensor={','.join(PAPER_SENSORS)}",
+        swept = [  # seeds first, so that more of them add jobs at the end
             f"seed={','.join(map(str, range(self.seeds)))}",
+            f"sensor={','.join(PAPER_SENSORS)}",
         ]
         train = ["train", "-m", *PAPER.split(), *swept, "trainer.threads=1", *self.extra]
         with (folder / "output.txt").open("w") as log, contextlib.redirect_stdout(log):
@@ -262,6 +269,11 @@ class Study:
         table(["`experiment=paper` with", *heads], rows)
 
 
+def folder_name(overrides: str) -> str:
+    name = "_".join(overrides.replace("=", "-").split())
+    return "".join(c if c.isalnum() or c in "._-" else "." for c in name)
+
+
 def tightened_sets(*overrides: str) -> list[float]:
     """Their width and coverage, their hulls' coverage, and the share of a hull that they fill."""
     study = zonoreach.datamodule("experiment=paper", "data.training_queries=40", *overrides).study
@@ -276,29 +288,36 @@ def entries(runs: Sequence[Metrics], method: str) -> list[Metrics]:
     return [run["methods"][method] for run in runs]
 
 
+def terms_of(runs: Sequence[Metrics]) -> list[Metrics]:
+    """Where no term helps, that model is `linear`. A plant known to be linear is fitted none."""
+    return [
+        run["methods"]["linear" if "nonlinear_terms" in run["skipped"] else "nonlinear_terms"]
+        for run in runs
+        if "nonlinear_terms" in run["methods"] | run["skipped"]
+    ]
+
+
 def beside(
-    linear: Sequence[Metrics],
-    terms: Sequence[Metrics | None],
-    mlp: Sequence[Metrics],
-    own: Sequence[Metrics],
-    method: str,
+    linear: Sequence[Metrics], terms: Sequence[Metrics], networks: Sequence[Sequence[Metrics]]
 ) -> list[str]:
-    """A row under MODELS. The first two are a method's entries, and the next two whole runs."""
-    columns = [linear, [entry for entry in terms if entry], entries(mlp, method)]
-    columns.append(entries(own, method))
-    cells = [width_cell(column) if column else "none helps" for column in columns]
-    coverages = [np.mean([entry["coverage"] for entry in column]) for column in columns if column]
+    """A row under MODELS, from each model's entries over the seeds."""
+    cells = [width_cell(linear), width_cell(terms)]
+    for found in networks:  # with a dagger for each seed whose validation has dropped the network
+        dropped = sum(entry["answered_by"] in ("linear", "terms") for entry in found)
+        cells.append(width_cell(found) + "†" * dropped)
+    columns = [found for found in (linear, terms, *networks) if found]
+    coverages = [np.mean([entry["coverage"] for entry in found]) for found in columns]
     return [*cells, span(np.array(coverages), ".1%")]
 
 
 def width_cell(found: Sequence[Metrics]) -> str:
-    """The mean and deviation over seeds, and how often validation has dropped the network."""
+    """The mean over the seeds, and their deviation as a share of it."""
+    if not found:
+        return ""
     spread = Spread.of([float(np.mean(entry["width"])) for entry in found])
-    dropped = sum(entry.get("answered_by") in ("linear", "terms") for entry in found)
-    text = f"{spread.mean:.3g}"
-    if spread.deviation and spread.deviation > 1e-9 * spread.mean:
-        text += f" ± {spread.deviation / spread.mean:.1%}"
-    return text + "†" * (dropped if len(found) > 1 else 0)
+    if not spread.deviation or spread.deviation < 1e-9 * spread.mean:
+        return f"{spread.mean:#.3g}"
+    return f"{spread.mean:#.3g} ± {spread.deviation / spread.mean:.1%}"
 
 
 def narrowest(sensor: str, query: str, count: int = 200_000) -> np.ndarray:
