@@ -134,6 +134,7 @@ RIGS = {  # the plant, the largest inputs, and how to train
     "coarse": (coarse, [1], ["order=2"]),
     "clipped": (clipped, [1], ["order=2"]),
     "room": (room, [1, 1], ["order=2", "data.disturbances=[u_2]"]),
+    "draughty": (room, [1, 1], ["order=2", "feedthrough=true", "data.disturbances=[u_2]"]),
     "lagging": (lagging, [1], ["order=14"]),
     "integrating": (integrating, [1], ["order=6"]),
     "contrary": (contrary, [1], ["order=6"]),
@@ -179,7 +180,10 @@ def rig(tmp_path_factory, drive):
         if name == "tied":
             inputs[:, 1] = 0.98e8 * inputs[:, 0] + 0.02 * inputs[:, 1]
         outputs, path = drive(plant, inputs, seed=1)[0], tmp_path_factory.mktemp(name) / "log.npz"
-        outputs, inputs = outputs[1:] if name == "instant" else outputs[:-1], inputs[:-1]
+        outputs, inputs = (
+            outputs[1:] if "feedthrough=true" in settings else outputs[:-1],
+            inputs[:-1],
+        )
         np.savez(path, u=inputs, y=outputs)
         data = [f'data.path="{path}"', "data.inputs=u", "data.outputs=y"]
         return Rig(plant, fitted(*data, f"horizon={HORIZON}", *settings), outputs, inputs)

@@ -123,3 +123,44 @@ def test_without_a_replay_nothing_is_claimed_afterwards(rig):
     assert "cannot look past" in nearest_plan(*question, Limits.box(-1, 1)).afterwards
     with pytest.raises(InputError, match="No plan can be shown to stay"):
         nearest_plan(*question, Limits.box(-1, 1), stay=True)
+
+
+def test_a_backup_starts_from_the_last_row_of_the_plan(rig, drive):
+    """This one has no start of its own and next to no gain, so it holds what it takes over."""
+    found, backup = rig("late"), PID(1e-3, setpoint=0)
+    question = (found.predictor, *resting(found), np.full((8, 1), 0.7), Limits.box(None, 0.4))
+    handed = nearest_plan(*question, backup=backup)
+    assert handed.feasible and 0.2 < followed(found, drive, handed.plan, 60).max() <= 0.4
+
+
+def test_a_backup_takes_over_after_an_angle_has_wrapped(rig):
+    history = np.array([[179.0], [-179.0]]), np.full((2, 1), 0.1)
+    limits, idle = Limits.box(150, 220), lambda outputs, state: (0 * outputs, state)
+    assert nearest_plan(rig("turning").predictor, *history, [[0.1]] * 4, limits, backup=idle)
+
+
+def test_a_long_descent_does_not_hide_a_climb_after_it(rig):
+    found, wanted = rig("integrating"), np.repeat([[0.0], [-1], [0.15]], [100, 39, 1], axis=0)
+    safe = nearest_plan(found.predictor, *resting(found), wanted, Limits.box(None, 0.6))
+    assert safe.feasible and "still heading for a limit" in safe.afterwards
+
+
+def test_nothing_is_said_to_stay_after_a_frozen_reading(rig):
+    predictor, history = rig("bounded").predictor, (np.zeros((80, 1)), np.zeros((80, 1)))
+    found = nearest_plan(predictor, *history, np.zeros((8, 1)), Limits.box(-1, 1))
+    assert "frozen" in found.cause and "frozen" in found.afterwards
+
+
+@pytest.mark.parametrize("wanted", [0.0, 1.5])
+def test_a_network_that_reads_ahead_makes_only_whole_plans_safe(stored, monkeypatch, wanted):
+    predictor, history = stored("nonlinear"), np.zeros((2, 2, 1))
+    plan, limits = np.full((predictor.horizon, 1), wanted), Limits.box(-9, 9)
+    monkeypatch.setattr(type(predictor.model), "causal", False)
+    assert nearest_plan(predictor, *history, plan, limits)
+    for scope in ("plan", "step"):
+        short = nearest_plan(predictor, *history, plan[:1], limits, scope=scope)
+        assert not short and "reads ahead" in short.cause and short.afterwards
+    monitor = zonoreach.Monitor(predictor)
+    for _ in range(predictor.order):
+        monitor.update([0], [0])
+    assert not any(monitor.predict(rows).check(limits) for rows in (plan, plan[:1]))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from zonoreach import PID, InputError, Limits, OnOff, SafetyFilter, Zonotope
+from zonoreach.conformal.scores import ScaleScore
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.online.problem.situation import Situation
 from zonoreach.online.problem.terminal import plan_slopes
@@ -144,6 +145,65 @@ def test_a_backup_that_leaves_the_limits_makes_no_step_feasible(rig, drive):
     assert not steps[-1].feasible and "once the backup has taken over" in steps[-1].note
 
 
+@pytest.mark.parametrize(
+    ("options", "feasible"),
+    [({}, True), ({"bounds": (0.3, 1)}, False), ({"levels": {"u": [0.3, 1]}}, False)],
+)
+def test_a_backup_can_do_only_what_the_actuators_can(rig, options, feasible):
+    """An input of 0.3 keeps this tank filling, whatever the backup asks for."""
+    _, predictor, outputs, inputs = rig("integrating")
+    start = predictor.order + int(np.argmin(outputs[predictor.order :]))
+    backup = PID(3, setpoint=outputs[start, 0], bounds=(-1, 1), start=0)
+    limits = Limits.box(None, outputs[start] + 0.4)
+    guard = SafetyFilter(predictor, limits, backup=backup, **options)
+    guard.restart(outputs[:start], inputs[:start])
+    step = guard.step(outputs[start], [0.3])
+    assert step.feasible == feasible and len(step.full_plan) == len(step.plan)
+
+
+def test_a_miss_counts_although_the_forecast_was_off(rig):
+    """A set that is moved to the measured disturbance would hold what the issued one misses."""
+    plant, predictor, *_ = rig("draughty")
+    guard = SafetyFilter(predictor, BAND, offset=[0, 0.3])
+    running, applied = plant(np.random.default_rng(0)), None
+    seen = next(running)
+    for _ in range(8):
+        step = guard.step(seen, [0, 0], applied=applied)
+        seen = running.send(applied := step.input + np.array([0, 0.29]))
+    before = guard.factor
+    guard.step(step.tube.upper[0] + 0.01, [0, 0], applied=applied)
+    assert step.feasible and guard.factor > before
+
+
+def test_the_envelope_needs_the_true_inputs(rig):
+    predictor = rig("draughty").predictor
+    with pytest.raises(InputError, match="cannot have an offset"):
+        SafetyFilter(predictor, BAND, offset=[0.1, 0], require="both")
+    guard = SafetyFilter(predictor, BAND, offset=[0, 0.1], require="both")
+    for row in range(predictor.order):
+        guard.step([1e-3 * row], [0, 0], applied=[0, 0])
+    with pytest.raises(InputError, match="measured values in applied="):
+        guard.step([0], [0, 0])
+
+
+class Upward(ScaleScore):
+    """Its sets lie off centre, as those of a user's one-sided score may."""
+
+    def resize(self, sets, threshold):
+        sets = super().resize(sets, threshold)
+        return Zonotope(sets.center + 0.05, sets.generators)
+
+
+def test_a_step_has_the_sets_of_a_score_that_moves_them(rig, monkeypatch):
+    _, predictor, outputs, inputs = rig("bounded")
+    monkeypatch.setattr(type(predictor.evidence.transformer), "score", Upward(None))
+    guard = SafetyFilter(predictor, Limits.box(-2, 2))
+    guard.restart(outputs[:50], inputs[:50])
+    step = guard.step(outputs[50], inputs[50])
+    tube = predictor.predict(outputs[:51], inputs[:51], step.plan[1:]).joint
+    assert step.tube.upper == pytest.approx(tube.upper)
+
+
 @pytest.mark.parametrize("name", ["curved", "unlike", "instant"])
 def test_a_quick_step_has_the_sets_of_predict(rig, name):
     _, predictor, outputs, inputs = rig(name)
@@ -155,7 +215,7 @@ def test_a_quick_step_has_the_sets_of_predict(rig, name):
     history = outputs[: row + 1], [*inputs[: row + 1 - now], *step.plan[:now]]
     tube = predictor.predict(*history, step.plan[now:]).joint
     assert step.tube.center == pytest.approx(tube.center)
-    assert step.tube.generators / guard.factor == pytest.approx(tube.generators, rel=0.11)
+    assert step.tube.generators / guard.factor == pytest.approx(tube.generators)
     long = predictor.predict(*history, step.full_plan[now:])
     assert step.full_tube.center[:8] == pytest.approx(long.center[:8])
 

@@ -113,7 +113,10 @@ class Proposal:
             advice = " Plan again in time, or ask for stay=true." * self._looks_further
             yield "afterwards:", f"{found.afterwards}.{advice}"
         else:
-            yield "afterwards:", f"{self._stays or HELD}, the tube stays inside (approximate)."
+            yield (
+                "afterwards:",
+                f"{self._stays or HELD}, the tube stays inside as far as it was followed (approximate).",
+            )
 
     def _changes(self) -> Iterator[list[str]]:
         yield ["input", "steps ahead", "wanted", self._label, "change"]

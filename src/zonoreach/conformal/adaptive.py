@@ -43,8 +43,8 @@ class AdaptiveScale:
 
     def update(self, missed: Mask, known: Mask, scores: Array | None = None) -> None:
         """Take in the outcomes of the steps marked `known`, and the factors that they needed."""
-        parts = (missed, known, math.inf if scores is None else scores)
-        columns = (np.broadcast_to(part, len(self._steps)).tolist() for part in parts)
+        needed = [math.inf] * len(self._steps) if scores is None else scores.tolist()
+        columns = (missed.tolist(), known.tolist(), needed)
         for step, miss, due, score in zip(self._steps, *columns, strict=True):
             if due:
                 step.update(miss, score)

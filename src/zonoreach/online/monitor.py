@@ -110,6 +110,8 @@ class Monitor:
         tube, steps = predictor(query), query.dimensions.horizon
         if frozen := self._history.frozen_sensor(predictor):
             tube = unearned(tube, frozen)
+        if not predictor.model.causal:  # then the sets that `update` scores are not these
+            tube = tube.unearned("its network reads ahead, so a monitor cannot adapt to its plans")
         # The factors were learnt on tubes of the whole horizon, which are wider than a short one's.
         full = tube
         if steps < predictor.horizon:

@@ -64,12 +64,10 @@ def nearest_plan(
     wanted = labelled.plan(wanted, predictor.layout)
     query = Query.of(outputs, inputs, wanted, predictor.dimensions, any_horizon=True)
     _check(query, predictor, actuators, require)
-    plan, steps, previous = (
-        query.plan.center.copy(),
-        len(query.plan.center),
-        query.inputs.center[-1],
-    )
-    limits.over(steps)
+    query = predictor.unwrapped(query)
+    plan, previous = query.plan.center.copy(), query.inputs.center[-1]
+    steps = len(plan)
+    limits.over(steps)  # limits that move must have a row for each
 
     ranges = arguments.forecast_ranges(query.plan.radius, predictor)
     situation = Situation(query.outputs.center, query.inputs.center, ranges, offset)
@@ -103,7 +101,7 @@ def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | N
         return None, "the log is too short to look far past a plan of this length"
     terminal: Terminal = HeldInputs(predictor, nominal)
     if backup is not None:
-        terminal = Backup(predictor, nominal, judge.steps, backup)
+        terminal = Backup(predictor, nominal, actuators, judge.steps, backup)
     further = replace(
         judge,
         limits=judge.limits.held(rows),

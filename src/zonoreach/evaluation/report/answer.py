@@ -167,13 +167,15 @@ def _plan_colours(count: int) -> tuple[str, ...]:
 
 
 def _draw_input(axes: Axes, history: Array, plans: Sequence[Band]) -> None:
-    """An input holds from its own step to the next. An earlier plan shows beside a later one."""
+    """An input holds from its own step to the next. An earlier plan shows where it differs."""
     axes.stairs(history, np.arange(1 - len(history), 2), baseline=None, color=INK)
-    for place, (plan, colour) in enumerate(zip(plans, _plan_colours(len(plans)), strict=True)):
-        edges, width = np.arange(1, len(plan.lower) + 2), 1.5 * (len(plans) - place)
-        axes.stairs((plan.lower + plan.upper) / 2, edges, baseline=None, color=colour, lw=width)
-        if place == len(plans) - 1:
+    for plan, colour in zip(plans, _plan_colours(len(plans)), strict=True):
+        edges, middle = np.arange(1, len(plan.lower) + 2), (plan.lower + plan.upper) / 2
+        if plan is plans[-1]:
             axes.stairs(plan.upper, edges, baseline=plan.lower, fill=True, color=colour, alpha=0.2)
+        else:
+            middle = np.where(plan.lower == plans[-1].lower, np.nan, middle)
+        axes.stairs(middle, edges, baseline=None, color=colour, lw=1.5)
     axes.use_sticky_edges = False
 
 

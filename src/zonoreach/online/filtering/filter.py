@@ -37,13 +37,13 @@ class FilterStep:
 
     input: Array  # (n_u,): apply this
     changed: bool  # it is not the wanted input
-    feasible: bool  # it starts a plan whose verdict is "inside", and after which the plant can stay
+    feasible: bool  # it starts a plan that is "inside", and has passed the check further ahead
     guarantee: Guarantee  # what holds for the limits; none unless feasible
     note: str  # what the guarantee rests on, or why there is none
     tube: Tube | None = None  # from the next outputs to the trained horizon; None without a history
     plan: Array | None = None  # (rows, n_u), as far: its first row is `input`
     full_tube: Tube | None = None  # the same two over the whole look-ahead
-    full_plan: Array | None = None
+    full_plan: Array | None = None  # it ends where a backup takes over
 
 
 class SafetyFilter:
@@ -79,7 +79,9 @@ class SafetyFilter:
         arguments.check_rate(rate)
         if not isinstance(calm, Real) or not 0 <= calm < math.inf:
             raise InputError(f"calm must be a number of 0 or more, such as 1; got {calm!r}.")
-        if require == "calibrated":  # the envelope would take most of a step's time
+        if require != "calibrated":
+            _check_exact_inputs(predictor, self._offset)
+        else:  # the envelope would take most of a step's time
             predictor = replace(
                 predictor, envelope=NoEnvelope('a filter needs require="both" to compute it')
             )
@@ -88,6 +90,8 @@ class SafetyFilter:
             predictor, self._limits, self._actuators, self._offset, require, backup, lookahead, calm
         )
         self._predictor: Predictor = predictor
+        self._require: str = require
+        self._has_backup: bool = backup is not None
         self._observer: Observer = Observer(predictor, rate)
         self.feedthrough: bool = predictor.feedthrough
         self.lookahead: int = self._receding.steps
@@ -173,7 +177,7 @@ class SafetyFilter:
         claim = Claim.nothing(judge.objection or found.cause)
         if found.feasible:
             claim = judge.required(found.tube).get("envelope", found.tube).claim
-        plan, ahead = found.plan.copy(), self._last.sets
+        plan, judged_rows = found.plan.copy(), lead + judge.steps
         return FilterStep(
             input=plan[0].copy(),
             changed=bool((plan[0] != wishes[0]).any()),
@@ -181,9 +185,9 @@ class SafetyFilter:
             guarantee=claim.guarantee,
             note=claim.note,
             tube=found.tube,
-            plan=plan[: lead + judge.steps],
-            full_tube=Tube.of(ahead, _AHEAD),
-            full_plan=plan,
+            plan=plan[:judged_rows],
+            full_tube=Tube.of(self._last.sets, _AHEAD),
+            full_plan=plan[:judged_rows] if self._has_backup else plan,
         )
 
     def _readings(self, outputs: ArrayLike | None) -> Array:
@@ -218,6 +222,12 @@ class SafetyFilter:
                 "With feedthrough, the first step after logged rows needs applied=, the input "
                 "under which its outputs were measured."
             )
+        unsure = self._last is not None and self._last.judge.situation.first_doubt.any()
+        if unsure and self._require != "calibrated":
+            raise InputError(
+                "With feedthrough the last step had only a forecast of the disturbances, and the "
+                "envelope needs a true history. Give their measured values in applied=."
+            )
         return self._applied
 
     def _logged_rows(
@@ -234,3 +244,14 @@ class SafetyFilter:
             )
         last = slice(-self._observer.history.capacity, None)
         return list(zip(seen[last], finite(applied[last], "inputs"), strict=True))
+
+
+def _check_exact_inputs(predictor: Predictor, offset: Array) -> None:
+    """An input that is off puts a false row into every later history."""
+    layout = predictor.layout
+    for name, size in zip(layout.inputs, offset, strict=True):
+        if size and name not in layout.disturbances:
+            raise InputError(
+                f'A filter\'s envelope needs the true inputs, so "{name}" cannot have an offset. '
+                'Leave that out, or use require="calibrated".'
+            )

@@ -1,4 +1,4 @@
-"""How a filter plans: far enough ahead, calmly, and to an end where the plant can stay."""
+"""Receding-horizon planning: far enough ahead, calmly, and to an end where the plant can stay."""
 
 from __future__ import annotations
 
@@ -42,9 +42,12 @@ class Decision:
         return self.judge.outlook(self.found.plan).sets
 
     def next(self, applied: Array) -> Zonotope | None:
-        """The set that it predicts for the next outputs, under the input that the plant got."""
+        """The set that it predicts for the next outputs, under the input that the plant got.
+
+        If the plan allowed for that input, the promise is about the very set that was issued.
+        """
         tube, plan = self.found.tube, self.found.plan
-        if (applied != plan[0]).any():
+        if (np.abs(applied - plan[0]) > self.judge.situation.first_doubt).any():
             tube = self.judge.tube(np.vstack([applied, plan[1:]]))
         sets = model.closed_sets(tube)[0]
         return sets if np.isfinite(sets.center).all() else None
@@ -90,7 +93,7 @@ class RecedingHorizon:
         self._planner = Planner(actuators, self._nominal, effort)
         # An input that switches would stay off for good, if it were moved reluctantly.
         self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
-        self._all_chosen, self._memory = bool(actuators.chosen.all()), None
+        self._memory = None
         if self._nominal is not None and backup is None and require == "calibrated":
             self._memory = Memory(predictor, self._nominal, look.radius)
 
@@ -108,10 +111,12 @@ class RecedingHorizon:
         horizon, look = predictor.horizon, self._look
         terminal: Terminal | None = None
         if self._nominal is not None and self._backup is not None:
-            terminal = Backup(predictor, self._nominal, horizon, self._backup, factor)
+            terminal = Backup(
+                predictor, self._nominal, self._actuators, horizon, self._backup, factor
+            )
         elif self._nominal is not None and (self.steps > horizon or look.drift):
             terminal = FixedBoxes(self._nominal, horizon, factor * look.radius)
-        drift = look.drift if terminal else 0.0
+        drift = look.drift if terminal else None
         parts = (predictor, limits, situation, horizon, self._require, "plan", terminal, drift)
         if self._memory is None or not situation.certain:
             return Judge(*parts, factor, objection)
@@ -125,16 +130,13 @@ class RecedingHorizon:
     ) -> Decision:
         chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
         if before is not None:
-            rest = _shifted(before.found.plan)
-            last, held_back = (
-                np.where(chosen, rest, wishes),
-                before.held_back(wishes[0]) & self._smooth,
-            )
+            last = np.where(chosen, _shifted(before.found.plan), wishes)
+            held_back = before.held_back(wishes[0]) & self._smooth
         if previous is not None:
             previous = self._actuators.within_reach(previous)
         for free in self._free_rows(judge, wishes):
             if free == len(wishes):
-                judge = replace(judge, drift=0.0)
+                judge = replace(judge, drift=None)
             if found := self._planner(Request(judge, wishes, previous, held_back), free, last):
                 break
         return Decision(judge, found, wishes[0])
@@ -147,10 +149,9 @@ class RecedingHorizon:
         """
         if self._backup is not None:
             return [self._lead + judge.steps]
-        half, offsets = self._lead + (self.steps + 1) // 2, np.atleast_2d(judge.limits.offsets)
-        ahead = [] if self._all_chosen else [wishes[:, ~self._actuators.chosen]]
-        ahead += [offsets] * (len(offsets) > 1)
-        if any((rows[half - 1 :] != rows[-1]).any() for rows in ahead):
+        half = self._lead + (self.steps + 1) // 2
+        forecast, offsets = wishes[:, ~self._actuators.chosen], judge.limits.offsets
+        if _moves(forecast, half) or (offsets.ndim > 1 and _moves(offsets, half)):
             return [len(wishes)]
         return [half, len(wishes)] if len(self._actuators.gaps) else [half]
 
@@ -164,6 +165,11 @@ class RecedingHorizon:
             self.steps = min(2 * self.steps, predictor.max_horizon)
         middle = self._actuators.origin + self._actuators.unit / 2
         wired(predictor, self._backup, middle[None], middle)
+
+
+def _moves(rows: Array, free: int) -> bool:
+    """Whether the rows still change after the first `free`."""
+    return bool(rows.size and (rows[free - 1 :] != rows[-1]).any())
 
 
 def _shifted(rows: Array) -> Array:

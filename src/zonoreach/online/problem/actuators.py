@@ -122,6 +122,17 @@ class Actuators:
                 before = plan[row] = self._settable(near, toward=before)
         return plan
 
+    def follow(self, asked: Array, previous: Array) -> Array:
+        """A controller's inputs (count, n_u), cut to the settings and to what the user set."""
+        inputs = asked.clip(previous - self.max_change, previous + self.max_change)
+        inputs, previous = inputs.clip(*self.given), np.broadcast_to(previous, asked.shape)
+        for index, levels in enumerate(self.levels):
+            if len(levels):
+                nearest = levels[np.abs(inputs[:, [index]] - levels).argmin(axis=1)]
+                reached = np.abs(nearest - previous[:, index]) <= self.max_change[index]
+                inputs[:, index] = np.where(reached, nearest, previous[:, index])
+        return np.asarray(inputs)
+
     def box(self, rows: int, previous: Array | None) -> Array:
         """The least and the greatest inputs of a plan that follows `previous`, (2, rows, n_u)."""
         box = np.array([self.low, self.high])[:, None].repeat(rows, axis=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.models.protocols import Enclosure
 from zonoreach.online import model
 from zonoreach.online.problem.situation import Situation
-from zonoreach.online.problem.terminal import Terminal
+from zonoreach.online.problem.terminal import Drift, Terminal
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
@@ -24,7 +24,6 @@ TUBES = {
     "envelope": ("envelope",),
     "both": ("calibrated", "envelope"),
 }
-_SHARE = "the share of next outputs that leave the tube"
 SEARCHED = (
     "a search chose this plan because its tube fits, so it is not like the calibration runs and "
     "may be missed more often"
@@ -53,7 +52,7 @@ class Judge:
     require: str
     scope: str = "plan"
     terminal: Terminal | None = None  # how the plan is followed further
-    drift: float = 0.0  # for so many steps more, the outputs may go on at their last speed
+    drift: Drift | None = None  # and further still
     factor: float | None = None  # a filter's adaptive scale
     objection: str = ""  # why no plan has a guarantee after this history
     keep_domain: bool = False  # the margins include the room to the domain's edge
@@ -111,12 +110,8 @@ class Judge:
         return self._flat(plans, [*margins, *self._domain_room(plans, tube)])
 
     def continued(self, centers: Array) -> Array:
-        """Centres (steps, ...), and with `drift` one more row: where their last speed leads."""
-        if not self.drift:
-            return centers
-        back = max(len(centers) // 4, 1)
-        speed = (centers[-1] - centers[max(len(centers) - 1 - back, 0)]) / back
-        return np.concatenate([centers, [centers[-1] + self.drift * speed]])
+        """Centres (steps, ...), and with a drift one more row."""
+        return centers if self.drift is None else self.drift.continued(centers)
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         """The answer of `predict`, with what a filter or the result of a search may claim of it."""
@@ -129,14 +124,11 @@ class Judge:
         tube = unearned(tube, self.objection) if self.objection else tube
         if self.factor is None:
             return _without_proof(tube) if searched else tube
-        claim = tube.claim if tube.guarantee == Guarantee.NONE else self.claim
+        claim = (
+            tube.claim if tube.guarantee == Guarantee.NONE else filter_claim(self.predictor.delta)
+        )
         adapted = Tube.of(self._band(tube), claim).read_as(self.readings)
         return replace(adapted, envelope=tube.envelope)
-
-    @property
-    def claim(self) -> Claim:
-        """That of a filter's tube. The long-run rate holds however the plans are chosen."""
-        return Claim.long_run(self.predictor.delta, _SHARE)
 
     def verdict(self, tube: Tube, plan: Array) -> Verdict:
         """On one of the required tubes of `plan`."""
@@ -151,7 +143,8 @@ class Judge:
     def trouble_afterwards(self, plan: Array, first: int | None = None) -> str:
         """Why the plant cannot stay where the plan leaves it, or "". It looks from `first` on."""
         outlook = self.outlook(plan)
-        if self.terminal is None or (not outlook.objection and (outlook.margins >= 0).all()):
+        objection = self.objection or outlook.objection
+        if self.terminal is None or (not objection and (outlook.margins >= 0).all()):
             return ""
         first, sets = first or self.terminal.first, self._with_drift(outlook.sets)
         margins = self.readings.margins(self.limits.held(sets.shape[0]), sets)[first:]
@@ -160,7 +153,7 @@ class Judge:
             if broken[0] == outlook.sets.shape[0]:
                 return f"{how}, the outputs are still heading for a limit at step {broken[0]}"
             return f"{how}, the tube is past a limit at step {broken[0] + 1}"
-        return outlook.objection and f"{how}, the tube has no guarantee: {outlook.objection}"
+        return objection and f"{how}, the tube has no guarantee: {objection}"
 
     def _look(self, plan: Array) -> Outlook:
         """Where a verdict sees an open side, a margin is the finite distance past the sensor's end.
@@ -232,6 +225,12 @@ def guards(predictor: Predictor, limits: Limits, readings: Readings, *, lasting:
     if lasting:
         ends = np.minimum(ends, (model.allowed_outputs(predictor) * [[-1], [1]]).ravel())
     return limits.within(axes, ends)
+
+
+@cache
+def filter_claim(delta: float) -> Claim:
+    """The long-run rate holds however the plans are chosen."""
+    return Claim.long_run(delta, "the share of next outputs that leave the tube")
 
 
 def unearned(tube: Tube, cause: str) -> Tube:

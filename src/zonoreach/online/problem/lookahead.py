@@ -13,6 +13,7 @@ from zonoreach.online import model
 from zonoreach.online.problem.actuators import Actuators
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.online.problem.situation import Situation, sweep
+from zonoreach.online.problem.terminal import Drift
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
 
@@ -30,7 +31,7 @@ _DRIFT = 10  # look-aheads for which a plant that has not settled must be able t
 class LookAhead:
     steps: int
     response: float  # steps from a move of an input until the outputs answer it at full speed
-    drift: float  # for how many more steps the last speed is to be kept; 0 if the plant settles
+    drift: Drift | None  # None if the plant settles within those steps
     radius: Array  # (steps, n_y): of the joint tube over all those steps
     echo: Array  # (steps, n_y): what one residual does to its own step and to the later ones
     shortfall: str  # why that is not far enough, or ""
@@ -69,12 +70,14 @@ class LookAhead:
             if steps > (most := max(int(np.append(wide, True).argmax()), horizon)):
                 steps, why = most, "further ahead its tube is too wide for the limits"
                 radius = rest.radius(steps)
-        shortfall = ""
-        if steps < (needed if predictor.replay is None else enough):
-            known = rest.nominal is not None and needed < MOST_STEPS
-            need = f"about {enough}" if known else "more"
+        shortfall, least = "", needed if predictor.replay is None else enough
+        if steps < least:
+            known = rest.nominal is not None and least < MOST_STEPS
+            need = f"about {least}" if known else "more"
             shortfall = f"{steps} steps ahead, because {why}, and the plant needs {need}"
-        drift = min(settling / 2, _DRIFT * steps) if held and steps < 2 * settling else 0.0
+        drift = None
+        if held and steps < 2 * settling:
+            drift = Drift(min(settling / 2, _DRIFT * steps), over=max(steps // 4, 1))
         return cls(steps, min(response, steps), drift, radius, rest.echo(radius), shortfall)
 
 

@@ -33,6 +33,11 @@ class Situation:
     def certain(self) -> bool:
         return not (self.ranges.any() or self.offset.any())
 
+    @property
+    def first_doubt(self) -> Array:
+        """How far off a plan's first row may be. One that belongs to the history is exact."""
+        return np.zeros_like(self.offset) if self.lead else self.ranges[0] + self.offset
+
     def applied(self, plans: Array) -> Array:
         """The history's inputs and then those ahead, (..., order + steps, n_u)."""
         rows = np.empty((*plans.shape[:-2], len(self.inputs) + plans.shape[-2], plans.shape[-1]))

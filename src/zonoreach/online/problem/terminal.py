@@ -1,8 +1,8 @@
-"""Three ways to follow a plan past the steps that its verdict judges."""
+"""Terminal conditions: three ways to follow a plan past the steps that its verdict judges."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
+from zonoreach.online.problem.actuators import Actuators
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.controllers.parts import Controller
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.loop import closed_loop
 from zonoreach.reach.claim import Guarantee
@@ -107,20 +107,18 @@ class Backup:
 
     predictor: Predictor
     nominal: Nominal
+    actuators: Actuators
     first: int
-    backup: Any
+    controller: Any
     factor: float = 1.0
     weight = _SUPPOSED
     cheap = False
     words = "once the backup has taken over"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
-        wiring, ahead = self._wiring(situation, plan, 0), plan[situation.lead :]
-        controllers = [
-            (_after(ahead[: self.first, places], own), places) for own, places in wiring.controllers
-        ]
-        query, steps = situation.middle(plan, self.predictor.horizon), len(ahead)
-        tube = closed_loop(self.predictor, query, replace(wiring, controllers=controllers), steps)
+        query, steps = situation.middle(plan, self.predictor.horizon), len(situation.ranges)
+        wiring = self._wiring(situation, plan, 0, self.first)
+        tube = closed_loop(self.predictor, query, wiring, steps)
         sets, objection = _joint(tube)
         radius = self.factor * sets.radius
         if not situation.certain:
@@ -140,22 +138,49 @@ class Backup:
         return self._run(situation, plan[None], -situation.lead)[0, first:, n_y:]
 
     def _outputs(self, situation: Situation, plans: Array) -> Array:
+        """A controller may start from the last inputs, so only plans that share them run as one."""
         order, n_y = situation.outputs.shape
-        return self._run(situation, plans, self.first)[:, order:, :n_y]
+        found = np.empty((len(plans), len(situation.ranges), n_y))
+        lasts = plans[:, situation.lead + self.first - 1]
+        for last in np.unique(lasts, axis=0):
+            alike = (lasts == last).all(axis=1)
+            found[alike] = self._run(situation, plans[alike], self.first)[:, order:, :n_y]
+        return found
 
     def _run(self, situation: Situation, plans: Array, step: int) -> Array:
         """Rows in which the backup takes over at this step. The plans share their forecast."""
-        policy, first = (
-            self._wiring(situation, plans[0], step).start(),
-            len(situation.outputs) + step,
-        )
-        rows, feedthrough = situation.rows(plans), self.predictor.feedthrough
-        return self.nominal.far.under(policy, rows, first, feedthrough=feedthrough)
+        policy = self._wiring(situation, plans[0], step, step).start()
+        rows, first = situation.rows(plans), len(situation.outputs) + step
+        return self.nominal.far.under(policy, rows, first, feedthrough=self.predictor.feedthrough)
 
-    def _wiring(self, situation: Situation, plan: Array, step: int) -> Wiring:
-        """With the forecast from this step on."""
-        last = situation.inputs[-1] if len(situation.inputs) else plan[0]
-        return wired(self.predictor, self.backup, plan[situation.lead + step :], last)
+    def _wiring(self, situation: Situation, plan: Array, start: int, handover: int) -> Wiring:
+        """From step `start` on. The backup takes over at `handover`, through the actuators."""
+        applied, order = situation.applied(plan), len(situation.outputs)
+        ahead, before = applied[order + start :], applied[max(order + handover - 1, 0)]
+        own, waiting = wired(self.predictor, self.controller, ahead, before), handover - start
+
+        def control(outputs: Array, state: Any) -> tuple[Array, Any]:
+            step, policy, last = state or (0, own.start(), before)
+            if step < waiting:
+                inputs = np.tile(ahead[step], (len(outputs), 1))
+            else:
+                last = inputs = self.actuators.follow(policy(step - waiting, outputs), last)
+            return inputs[:, own.driven], (step + 1, policy, last)
+
+        return Wiring([(control, own.driven)], own.forecast, own.names)
+
+
+@dataclass(frozen=True)
+class Drift:
+    """For a plant that has not settled: its outputs must be able to go on at their last speed."""
+
+    steps: float  # for so long
+    over: int  # the last steps, over which that speed is measured
+
+    def continued(self, centers: Array) -> Array:
+        """Centres (steps, ...) with one more row: where their last speed leads."""
+        speed = (centers[-1] - centers[max(len(centers) - 1 - self.over, 0)]) / self.over
+        return np.concatenate([centers, [centers[-1] + self.steps * speed]])
 
 
 def wired(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Wiring:
@@ -168,21 +193,6 @@ def wired(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Wiring
         raise InputError(
             f"A backup must drive all inputs but the disturbances, and only those. {error}"
         ) from None
-
-
-def _after(rows: Array, controller: Controller) -> Controller:
-    """A controller that first applies `rows`."""
-
-    def control(outputs: Array, state: Any) -> tuple[Array, Any]:
-        step, own = state or (0, None)
-        if step < len(rows):
-            return np.tile(rows[step], (len(outputs), 1)), (step + 1, None)
-        answer: Any = controller(outputs, own)
-        if not isinstance(answer, tuple) or len(answer) != 2:
-            raise InputError("A backup must return a pair (inputs, state). The state may be None.")
-        return answer[0], (step + 1, answer[1])
-
-    return control
 
 
 def _joint(tube: Tube) -> tuple[Zonotope, str]:
