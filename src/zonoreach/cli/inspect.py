@@ -11,16 +11,18 @@ from rich.console import Console
 
 from zonoreach.arrays import Array
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.data.logs import MAX_SIGNALS, Log, ReadOptions, matching, read_log
+from zonoreach.data.logs import MAX_SIGNALS, Layout, Log, ReadOptions, matching, read_log
 from zonoreach.data.logs.bursts import COUNTER
 from zonoreach.data.logs.files import list_files, open_table
 from zonoreach.data.logs.names import counted, folded, quoted, typed, unit_of, without_unit
+from zonoreach.data.logs.numbers import MAX_WORDS, is_number
 from zonoreach.data.logs.records import Undecided
 from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.scattered import Tagged
 from zonoreach.data.logs.sources import widened
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.data.logs.table import Table
+from zonoreach.data.logs.words import as_logged, places_of, spelt
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import terminal
 from zonoreach.storage import write_atomically
@@ -46,9 +48,11 @@ _INPUT = re.compile(
     r"(.*[\W_])?(u|udat|q|in|input|valve|heater|sp|setpoint|ref|cmd|command|pwm|duty)[\W_]*\d*",
     re.I,
 )
+_SETTING = re.compile(r"mode|setting|action|gear|command|cmd|valve|heater|fan|pump", re.I)
 _OUTPUT = re.compile(r"(y|ydat|yout|out|output)[\W_]*\d*", re.I)
 _LABEL = re.compile(r"run|batch|trial|episode|experiment|(run|batch|trial)[ _]?(id|no)", re.I)
 _MOST_FILES = 20  # whose columns are listed
+_MARKS = (0, 0.5, 1)  # the least, the median and the greatest
 _MOST_PROBLEMS = 3
 _LEAST_WINDOW = 7  # rows: a short history, and the default horizon
 _LEAST_ROWS = 30  # fewer train under no settings
@@ -87,10 +91,10 @@ def run(arguments: list[str]) -> int:
     log = _read(paths, chosen, given, replace(reading, missing=()), notes)
 
     console = Console()
-    roles = dict.fromkeys(log.layout.inputs, "input") | dict.fromkeys(log.layout.outputs, "output")
+    roles = _roles(log.layout)
     segments = [np.hstack([segment.inputs, segment.outputs]) for segment in log.segments]
     values = np.concatenate(segments)
-    _print_columns(console, columns, chosen, log, roles, values, detected="time" not in given)
+    _print_columns(console, columns, chosen, log, values, detected="time" not in given)
     terminal.print_items(console, "Samples", _samples(log, len(files)))
     found = [*log.warnings, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
     terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
@@ -107,6 +111,10 @@ def run(arguments: list[str]) -> int:
     settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
     print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
     return 0
+
+
+def _roles(layout: Layout) -> dict[str, str]:
+    return dict.fromkeys(layout.inputs, "input") | dict.fromkeys(layout.outputs, "output")
 
 
 def _plain(text: str) -> Any:
@@ -143,6 +151,8 @@ def _described(table: Table) -> Iterator[_Column]:
             kind = "label"
         elif table.scattered and not any(cells):  # a tag from further down
             kind = "numbers"
+        elif 1 < len(words := table.words(column)) <= MAX_WORDS and not all(map(is_number, words)):
+            kind = "words"
         elif table.problem(column):
             kind = "unreadable"
         elif not known.any():
@@ -179,6 +189,8 @@ def _guess(
         inputs = [c for c in free if _INPUT.fullmatch(without_unit(str(c.key)))]
         inputs = inputs or [c for c in filled if c.steady] or filled[:1]
         inputs = inputs if options.get("outputs") or len(inputs) < len(free) else inputs[:-1]
+        worded = [c for i, c in enumerate(columns) if c.kind == "words" and i not in places]
+        inputs += [c for c in worded if _SETTING.search(str(c.key)) or not inputs]
         chosen["inputs"] = [column.key for column in inputs[:MAX_SIGNALS]]
     if not options.get("outputs"):
         rest = [column.key for column in filled if column.key not in chosen["inputs"]]
@@ -241,12 +253,15 @@ def _print_columns(
     columns: Sequence[_Column],
     chosen: dict[str, list[Any]],
     log: Log,
-    roles: dict[str, str],
     values: Array,
     *,
     detected: bool,
 ) -> None:
     rows = [["column", "unit", "role", "least", "median", "greatest"]]
+    layout = as_logged(log.layout)
+    roles = _roles(layout)
+    firsts = [places_of(name, log.layout)[0] for name in layout.inputs]
+    values = values[:, [*firsts, *range(len(log.layout.inputs), values.shape[1])]]
     keys = [key for role in chosen.values() for key in role]
     places = [_places(name, columns) for name in roles]
     if len(keys) == len(roles):
@@ -255,10 +270,11 @@ def _print_columns(
         ]
     for (name, role), found, column in zip(roles.items(), places, values.T, strict=True):
         unit = columns[found[0]].unit if found else ""
+        figures = ["" if name in layout.words else f"{v:.6g}" for v in np.quantile(column, _MARKS)]
         name += (
             f" (column {found[0] + 1})" if found and isinstance(columns[found[0]].key, int) else ""
         )
-        rows.append([name, unit, role, *(f"{v:.6g}" for v in np.quantile(column, (0, 0.5, 1)))])
+        rows.append([name, unit, role, *figures])
     uses = {log.layout.time: "time", log.layout.run: "run"}
     others = [c for i, c in enumerate(columns) if [i] not in places]
     shown = [c for c in others if c.kind != "of another length"][:MAX_SIGNALS]
@@ -286,7 +302,17 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
         ("Rows:", f"{sum(lengths):,} usable, in {runs} from {counted(files, 'file')}"),
         ("Period:", period),
         ("Segments:", f"{len(lengths):,}{spread}"),
+        *_settings(log),
     ]
+
+
+def _settings(log: Log) -> Iterator[tuple[str, str]]:
+    """The words of each input that has some, with their rows."""
+    if log.layout.words:
+        columns = spelt(np.concatenate([segment.inputs for segment in log.segments]), log.layout)
+        for name, words in log.layout.words.items():
+            rows = (f"{word} ({counted(columns[name].count(word), 'row')})" for word in words)
+            yield f"Settings of {name}:", ", ".join(rows)
 
 
 def _stuck(roles: dict[str, str], values: Array) -> list[str]:

@@ -16,6 +16,7 @@ from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import disturbances_of, history_of, keys_of, limits_of
 from zonoreach.data.logs.plans import read_forecast
+from zonoreach.data.logs.words import as_logged, inputs_of
 from zonoreach.errors import InputError
 from zonoreach.reach.tube import SCOPES
 
@@ -108,8 +109,9 @@ def _forecast(
                 f"{source} has {rows:,} rows, and steps={steps}. Give a row for each step, or one "
                 "row to hold."
             )
-    for name, key in keys_of(options, "forecast", layout.inputs, "inputs").items():
-        if name in forecast:
+    for name, key in keys_of(options, "forecast", as_logged(layout).inputs, "inputs").items():
+        if inputs_of(name, layout)[0] in forecast:
             raise InputError(f'"{name}" has a forecast in {source} and in {key}. Give it once.')
-        forecast[name] = np.array([options.number(key)])
+        value = options.get(key) if name in layout.words else options.number(key)
+        forecast[name] = np.array([value])
     return forecast, limits

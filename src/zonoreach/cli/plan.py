@@ -5,6 +5,7 @@ import io
 import sys
 from collections.abc import Mapping
 from contextlib import redirect_stdout
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from zonoreach.cli.question import (
     plan_of,
     ranges_of,
 )
-from zonoreach.data.logs import ReadOptions
+from zonoreach.data.logs import Layout, ReadOptions
 from zonoreach.data.logs.plans import Ahead, bound_names
+from zonoreach.data.logs.words import as_logged, spelt
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
 from zonoreach.reach.tube import SCOPES
@@ -46,8 +48,8 @@ the range of a disturbance's forecast.
   max_change.NAME=SIZE
                     the most that an input may change from one sample to the next
   levels.NAME=[A,B,...]
-                    the only settings of an input (default: those of the log, if
-                    it shows only a few); [] allows any value
+                    the only settings or words of an input (default: those of the
+                    log, if it shows only a few); [] allows any value
   disturbances=[NAME,...]
                     inputs that nobody chooses, whose columns are a forecast
                     (default: as trained)
@@ -86,6 +88,7 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
     layout, names = predictor.layout, predictor.layout.inputs
+    columns = as_logged(layout).inputs
     past, ahead = history_of(options, predictor), plan_of(options, predictor)
     if not (limits := limits_of(options, layout.outputs, ahead.limits)):
         raise InputError(
@@ -107,8 +110,8 @@ def run(arguments: list[str]) -> int:
             bounds=ranges_of(options, "bounds", names, "inputs"),
             max_change=numbers_of(options, "max_change", names),
             levels={
-                n: _levels(options, k)
-                for n, k in keys_of(options, "levels", names, "inputs").items()
+                name: options.items(key) if name in layout.words else _levels(options, key)
+                for name, key in keys_of(options, "levels", columns, "inputs").items()
             },
             offset=offset or None,
             stay=stay,
@@ -120,7 +123,7 @@ def run(arguments: list[str]) -> int:
     proposal = Proposal(predictor, past, wanted, offset, found, limits, scope, staying)
     with all_or_nothing() as draft:
         if out is not None and found.feasible:
-            write_atomically(draft(out), _as_csv(_columns(ahead, found.plan), reading))
+            write_atomically(draft(out), _as_csv(_columns(ahead, found.plan, layout), reading))
         if plot is not None:
             proposal.plot(draft(plot))
     proposal.print()
@@ -136,28 +139,30 @@ def _levels(options: Options, key: str) -> list[float]:
         raise InputError(f'{key} must look like [0,1]; got "{options.get(key)}".') from None
 
 
-def _columns(ahead: Ahead, plan: Array) -> dict[str, Array]:
+def _columns(ahead: Ahead, plan: Array, layout: Layout) -> dict[str, list[Any]]:
     """The plan, with the ranges and the limits of the file that it was wanted in."""
-    columns, ranges = {}, {}
+    columns, ranges = spelt(plan, layout), {}
     for index, name in enumerate(ahead.inputs):
-        if (ahead.lower[:, index] == ahead.upper[:, index]).all():
-            columns[name] = plan[:, index]
-        else:
+        if (ahead.lower[:, index] != ahead.upper[:, index]).any():
+            del columns[name]
             ranges[name] = ahead.lower[:, index], ahead.upper[:, index]
     for name, ends in (ranges | ahead.limits).items():
         for side, end in zip(("min", "max"), ends, strict=True):
             if np.isfinite(end).all():
-                columns[bound_names(name, side)[0]] = end
+                columns[bound_names(name, side)[0]] = end.tolist()
     return columns
 
 
-def _as_csv(columns: Mapping[str, Array], reading: ReadOptions) -> bytes:
+def _as_csv(columns: Mapping[str, list[Any]], reading: ReadOptions) -> bytes:
     """Every digit, in a form that `predict` reads under the same options."""
     text, decimal = io.StringIO(), reading.decimal or "."
     delimiter = reading.delimiter or (";" if decimal == "," else ",")
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if reading.header != 0:
         writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, columns)])
-    for row in np.column_stack(list(columns.values())).tolist():
-        writer.writerow(repr(value).removesuffix(".0").replace(".", decimal) for value in row)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(
+            cell if isinstance(cell, str) else repr(cell).removesuffix(".0").replace(".", decimal)
+            for cell in row
+        )
     return text.getvalue().encode(reading.encoding or "utf-8")

@@ -10,6 +10,7 @@ from zonoreach.cli.answer import Answer, Ends
 from zonoreach.cli.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.data.logs.names import listed
 from zonoreach.data.logs.records import Past
+from zonoreach.data.logs.words import as_logged, spelt
 from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
 from zonoreach.online import SafePlan
 from zonoreach.online.model import closed_sets
@@ -38,6 +39,7 @@ class Proposal:
     ) -> None:
         """`staying` says how the plant was to stay inside afterwards, if that was asked for."""
         self._layout, self._past, self._stays = predictor.layout, past, staying
+        self._columns = as_logged(predictor.layout).inputs
         self._looks_further = predictor.replay is not None
         self._found, self._limits = found, limits
         self._label = "safe" if found.feasible else "closest"
@@ -59,15 +61,14 @@ class Proposal:
             if not found.feasible:
                 print_line(console, f"No safe plan was found: {found.cause}.")
             elif found.changed:
-                count = found.plan.size - (found.plan == self._plans["wanted"]).sum()
-                print_line(
-                    console, f"The nearest safe plan changes {count} of {found.plan.size} values."
-                )
+                count, size = len([*self._changes()]), len(found.plan) * len(self._columns)
+                print_line(console, f"The nearest safe plan changes {count} of {size} values.")
             else:
                 print_line(console, "The wanted plan is already inside, so it is unchanged.")
             if found.changed:
                 console.print()
-                for line in aligned(list(self._changes()), range(1, 5), 2):
+                heads = ["input", "steps ahead", "wanted", self._label, "change"]
+                for line in aligned([heads, *self._changes()], range(1, 5), 2):
                     print_line(console, line)
             if found.changed or not found.feasible:
                 title = "Binding limits" if found.feasible else "Least violation"
@@ -104,9 +105,8 @@ class Proposal:
         found, layout = self._found, self._layout
         if not found.feasible:
             return
-        moved = (found.plan != self._plans["wanted"]).any(axis=0)
-        if len(layout.inputs) > 1 and moved.any() and not layout.disturbances:
-            names = [name for name, own in zip(layout.inputs, moved, strict=True) if own]
+        names = [*dict.fromkeys(name for name, *_ in self._changes())]
+        if self._columns[1:] and names and not layout.disturbances:
             advice = "If nobody can choose an input, name it in disturbances=[NAME]."
             yield "moved:", f"{listed(names)}. {advice}"
         if found.afterwards:
@@ -119,12 +119,15 @@ class Proposal:
             )
 
     def _changes(self) -> Iterator[list[str]]:
-        yield ["input", "steps ahead", "wanted", self._label, "change"]
-        wanted, plan = self._plans.values()
-        for index, name in enumerate(self._layout.inputs):
-            for row in np.flatnonzero(plan[:, index] != wanted[:, index]):
-                old, new = wanted[row, index], plan[row, index]
-                yield [name, str(row + 1), f"{old:.6g}", f"{new:.6g}", f"{new - old:+.3g}"]
+        """Both plans are spelt together, so that a column is in words for both or for neither."""
+        steps = len(self._found.plan)
+        both = spelt(np.vstack([self._plans["wanted"], self._found.plan]), self._layout)
+        for name, cells in both.items():
+            for step, (old, new) in enumerate(zip(cells, cells[steps:], strict=False), start=1):
+                if old != new and isinstance(old, str):
+                    yield [name, str(step), old, new, ""]
+                elif old != new:
+                    yield [name, str(step), f"{old:.6g}", f"{new:.6g}", f"{new - old:+.3g}"]
 
     def _binding(self) -> Iterator[tuple[str, str]]:
         """Each limit that a required tube of the found plan touches or passes."""

@@ -4,7 +4,8 @@ pandas is never imported here. Whoever passes one of its objects has loaded it a
 """
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs.index_checks import check_aligned, check_clock
 from zonoreach.data.logs.indexes import Clock, clock_of
-from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.logs.names import folded, listed, matching, quoted
+from zonoreach.data.logs.numbers import CellError, NumberReader, WordReader, is_switch
 from zonoreach.data.logs.records import Layout
+from zonoreach.data.logs.words import as_logged, inputs_of, patterns
 from zonoreach.errors import InputError
 from zonoreach.warning import warn
 
@@ -69,7 +72,8 @@ def some_by_name(value: Any, names: Sequence[str], what: str) -> Any:
 def history(outputs: Any, inputs: Any, layout: Layout, order: int) -> tuple[Any, Any]:
     """Both by name, with all their rows. The last `order` must be the same consecutive samples."""
     parts = {"the outputs": (outputs, layout.outputs), "the inputs": (inputs, layout.inputs)}
-    y, u = (by_name(value, names, what) for what, (value, names) in parts.items())
+    y = by_name(outputs, layout.outputs, "the outputs")
+    u = by_name(from_words(inputs, layout, "the inputs"), layout.inputs, "the inputs")
     clocks = {what: _clocks(value, names, layout) for what, (value, names) in parts.items()}
     for what, found in clocks.items():
         for clock in found:
@@ -86,12 +90,60 @@ def history(outputs: Any, inputs: Any, layout: Layout, order: int) -> tuple[Any,
 
 def plan(value: Any, layout: Layout) -> Any:
     """A plan by name. If it has times, they must rise by the sampling period."""
-    found = by_name(value, layout.inputs, "the plan")
+    found = by_name(from_words(value, layout, "the plan"), layout.inputs, "the plan")
     clocks = [clock for clock in _clocks(value, layout.inputs, layout) if not clock.counts]
     for clock in clocks:
         check_clock(clock, layout, len(clock.times), "the plan")
     check_aligned([("a column of the plan", clock) for clock in clocks])
     return found
+
+
+def from_words(value: Any, layout: Layout, what: str) -> Any:
+    """Inputs with numbers in place of any words. What has labels becomes a dict."""
+    if not layout.words or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
+        return value
+    columns = as_logged(layout).inputs
+    if isinstance(value, list | tuple) and value and labels_of(value[0]) is not None:
+        return [from_words(item, layout, what) for item in value]
+    if _is_column(value, columns):
+        value = value.to_frame() if isinstance(value.name, str) else value.to_numpy()
+    if (labels := labels_of(value)) is None or are_default(labels):
+        cells = np.asarray(value if isinstance(value, Collection) else None, dtype=object)
+        if not any(isinstance(cell, str) for cell in cells.flat):
+            return value
+        cells = cells[..., None] if cells.ndim < 2 and not columns[1:] else cells
+        if cells.shape[-1:] != (len(columns),):
+            raise InputError(f"Each row of {what} needs {listed(columns)}; got {cells.shape}.")
+        named = dict(zip(columns, np.moveaxis(cells, -1, 0), strict=True))
+        return by_name(from_words(named, layout, what), layout.inputs, what)
+    entries = dict(zip(labels, entries_of(value), strict=True))
+    for column, places in zip(columns, _places(labels, columns, what), strict=True):
+        if places and column in layout.words:
+            inputs = word_inputs(entries.pop(labels[places[0]]), column, layout, what)
+            entries |= dict(zip(inputs_of(column, layout), np.moveaxis(inputs, -1, 0), strict=True))
+    return entries
+
+
+def word_inputs(entry: Any, column: str, layout: Layout, what: str) -> Array:
+    """The inputs (..., count) that the words of one column stand for; NaN where one is missing."""
+    words, cells = layout.words[column], np.asarray(entry, dtype=object)
+    reader = NumberReader(".", "") if is_switch(words) else WordReader(words)
+    failed, rows = {*map(folded, layout.missing)}, patterns(words)
+
+    def inputs(cell: Any) -> Any:
+        if isinstance(cell, Real) and not words[2:]:
+            return [cell]
+        try:
+            code = np.nan if folded(str(cell)) in failed else reader.one(str(cell))
+        except CellError:
+            raise InputError(
+                f"{quoted(column)} is {quoted(cell)} in {what}, which is none of its settings in "
+                f"the log: {listed(words)}."
+            ) from None
+        return np.full(rows.shape[1], code) if np.isnan(code) or not words[2:] else rows[int(code)]
+
+    found = np.array([inputs(cell) for cell in cells.flat], dtype=np.float64)
+    return found.reshape(*cells.shape, rows.shape[1])
 
 
 def labels_of(value: Any) -> list[Any] | None:

@@ -8,6 +8,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs import Layout, Log
 from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.logs.words import column_of_each
 from zonoreach.data.notes import Notes
 from zonoreach.data.parts import Part
 from zonoreach.data.sensors import TURNS, coarse_tick, likely_turn, unwrapped
@@ -53,16 +54,18 @@ def as_list(keys: Columns) -> list[str | int]:
 def with_disturbances(layout: Layout, keys: Columns, option: str) -> Layout:
     """With the inputs that `keys` name, or number as columns of the log, as its disturbances."""
     numbers = [str(position + 1) for position in layout.positions[: len(layout.inputs)]]
-    places = set()
+    columns, chosen = column_of_each(layout), set()
     for key in map(str, as_list(keys)):
-        found = matching(key, layout.inputs) or matching(key, numbers)
-        if len(found) != 1:
+        places = matching(key, layout.inputs) or matching(key, columns) or matching(key, numbers)
+        if len(found := {columns[place] for place in places}) != 1:
             raise InputError(
                 f"{option} names {quoted(key)}, which must be one of the inputs: "
-                f"{listed(layout.inputs)}. A disturbance is an input that nobody chooses."
+                f"{listed([*dict.fromkeys(columns)])}. A disturbance is an input that nobody "
+                "chooses."
             )
-        places.add(found[0])
-    return replace(layout, disturbances=tuple(layout.inputs[place] for place in sorted(places)))
+        chosen |= found
+    pairs = zip(layout.inputs, columns, strict=True)
+    return replace(layout, disturbances=tuple(name for name, column in pairs if column in chosen))
 
 
 def without_wraps(log: Log, turns: Array) -> Log:

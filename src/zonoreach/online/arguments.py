@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, finite
 from zonoreach.data import labelled
+from zonoreach.data.logs import Layout
 from zonoreach.data.logs.names import listed
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.signals import Columns
@@ -97,6 +98,10 @@ def sample(value: Any, names: Sequence[str], what: str) -> Array:
 
 def finite_sample(value: Any, names: Sequence[str], what: str) -> Array:
     return finite(sample(value, names, what), f"The sample of {what}")
+
+
+def input_sample(value: Any, layout: Layout, what: str) -> Array:
+    return finite_sample(labelled.from_words(value, layout, f"the {what}"), layout.inputs, what)
 
 
 def query_within_horizon(

@@ -75,7 +75,7 @@ class Monitor:
         predictor, layout = self.predictor, self.predictor.layout
         try:
             seen = arguments.finite_sample(outputs, layout.outputs, "outputs")
-            applied = arguments.finite_sample(inputs, layout.inputs, "inputs")
+            applied = arguments.input_sample(inputs, layout, "inputs")
         except InputError:
             self.restart()  # a sample is lost, and no window may reach across it
             raise

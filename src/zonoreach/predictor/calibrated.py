@@ -11,6 +11,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.conformal import Calibration
 from zonoreach.data.logs.records import Layout, ReadOptions
+from zonoreach.data.logs.words import places_of
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.sensors import unwrapped
 from zonoreach.models.linear import LinearModel
@@ -160,14 +161,14 @@ class Calibrated:
         """The same for windows along a predicted run, whose rows no sensor has read."""
         if unlike := self._unlike(query, forecast):
             return unlike
-        return "" if self.gaps is None else first_cause(self.gaps.checks(query, forecast))
+        return first_cause(self._input_checks(query, forecast))
 
     def range_objection(self, query: Query, path: Zonotope, *, gaps: bool = True) -> str:
         """Why the ranges of a plan of any length, or of its outputs, leave the data; or ""."""
         forecast = Forecast(self.names, path, path.shape[-1])
         if unlike := first_cause(range_checks(self.evidence.domain.allowed, query, forecast)):
             return f"the query is unlike the calibrated ones: {unlike}"
-        return first_cause(self.gaps.checks(query, forecast)) if gaps and self.gaps else ""
+        return first_cause(self._input_checks(query, forecast)) if gaps else ""
 
     def basic_checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
         """The tests that even an envelope with a given bound needs."""
@@ -176,8 +177,17 @@ class Calibrated:
             for sets in (query.outputs, query.inputs):
                 yield Check(sets.center != value, partial(str, cause))
         yield from self.sensors.checks(query.outputs.center, self.names)
+        yield from self._input_checks(query, forecast)
+
+    def _input_checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+        """Whether the inputs have settings that the log knows."""
         if self.gaps is not None:
             yield from self.gaps.checks(query, forecast)
+        for column in (name for name, words in self.layout.words.items() if words[2:]):
+            places = places_of(column, self.layout)
+            cause = partial(str, f'the query gives "{column}" several words at once')
+            for sets in (query.inputs, query.plan):
+                yield Check(sets.upper[..., places].sum(axis=-1) <= 1, cause)
 
     def _unlike(self, query: Query, forecast: Forecast) -> str:
         if self.layout.disturbances:

@@ -14,6 +14,7 @@ from zonoreach.arrays import Array, finite
 from zonoreach.conformal import Rule
 from zonoreach.data import labelled
 from zonoreach.data.logs.names import listed
+from zonoreach.data.logs.words import spelt
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.data.signals import Columns, with_disturbances
@@ -97,6 +98,7 @@ class Predictor(Calibrated):
 
     def wiring(self, controller: Any, forecast: Any, last: Array, steps: int) -> Wiring:
         """Where each input of a loop comes from, after the inputs `last`."""
+        forecast = labelled.from_words(forecast, self.layout, "the forecast")
         wiring = Wiring.of(controller, forecast, self.layout, self.constant, last, steps)
         driven = (self.layout.inputs[place] for place in wiring.driven)
         if wrong := [name for name in driven if name in self.layout.disturbances]:
@@ -113,6 +115,13 @@ class Predictor(Calibrated):
         if names is None:
             return self
         return replace(self, layout=with_disturbances(self.layout, names, "disturbances"))
+
+    def in_words(self, inputs: Any) -> dict[str, list[Any]]:
+        """One sample or a plan by the log's columns, with their words in place of 0s and 1s."""
+        rows = np.atleast_2d(finite(inputs, "inputs"))
+        if rows.shape[1:] != (self.dimensions.n_u,):
+            raise InputError(f"Each row needs {listed(self.layout.inputs)}; got {rows.shape}.")
+        return spelt(rows, self.layout)
 
     def readings(self, query: Query) -> Readings:
         """How limits are to read the tubes that follow this history."""

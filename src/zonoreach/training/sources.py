@@ -126,7 +126,7 @@ def _direct_structure(
 
 
 def read(data: Reading) -> Log:
-    how = {field.name for field in fields(ReadOptions)} - {"prefix", "missing", "numbered"}
+    how = {field.name for field in fields(ReadOptions)} & Reading.model_fields.keys() - {"missing"}
     options = ReadOptions(**{name: getattr(data, name) for name in how})
     inputs, outputs = (
         [] if keys is None else keys if isinstance(keys, list) else [keys]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.logs.numbers import SWITCHES
 from zonoreach.data.logs.records import MAX_SIGNALS, Layout
 from zonoreach.data.logs.roles import counter_column, time_column
 from zonoreach.data.logs.signals import Signals
@@ -39,6 +40,13 @@ def _single(table: Table, key: Key | None, option: str) -> int | None:
     if len(found) != 1:
         raise InputError(f"{option}={key} stands for {len(found)} columns. Name one.")
     return found[0]
+
+
+def _switch(table: Table, column: int) -> tuple[str, ...]:
+    """The words of a column such as off and on, which are read as 0 and 1."""
+    seen = {word.lower(): word for word in table.words(column)}
+    pair = next((pair for pair in SWITCHES if seen and seen.keys() <= set(pair)), ())
+    return tuple(seen.get(word, word) for word in pair)
 
 
 def choose(
@@ -81,6 +89,7 @@ def choose(
         units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
         time_unit=column_unit(table, clock),
         counter=None if counter is None else table.names[counter],
+        words={n: own for n, c in zip(names(u, "u"), u, strict=True) if (own := _switch(table, c))},
     )
     signals = (*layout.inputs, *layout.outputs)
     return Signals(signals, (*u, *y), clock, {}, run_column, counter=counter), layout

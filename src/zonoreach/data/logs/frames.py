@@ -8,6 +8,7 @@ import pandas as pd
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.logs.indexes import Clock, clock_of
+from zonoreach.data.logs.numbers import is_missing, is_word
 from zonoreach.data.logs.records import Log, ReadOptions
 from zonoreach.data.logs.segments import read_log
 from zonoreach.data.logs.table import HEAD_LINES, Batch, Table, texts
@@ -36,7 +37,8 @@ class _Frames(Table):
     def __init__(self, frames: Sequence[pd.DataFrame], *, indexed: bool) -> None:
         super().__init__("The log", ReadOptions(), frames[0].columns.tolist())
         self.roles: dict[str, Any] = {}  # the numbers of the columns "time" and "run"
-        self._cells = list(np.concatenate([frame.to_numpy() for frame in frames]).T)
+        columns = ([frame[name].to_numpy() for frame in frames] for name in self.names)
+        self._cells = [*map(np.concatenate, columns)]
         clocks = [clock_of(frame.index) if indexed else None for frame in frames]
         self._jumps = np.concatenate([*map(self._skips, clocks, map(len, frames))])
         if timed := [clock for clock in clocks if clock and not clock.counts]:
@@ -122,8 +124,19 @@ def _frame(values: Any, name: str, letter: str) -> pd.DataFrame:
         frame = pd.DataFrame(values)
         if any(kind.kind in "cmM" for kind in frame.dtypes):
             raise TypeError("a column is complex, or holds times, which belong in the index")
-        frame = frame.astype(np.float64)
+        columns = [_numbers(own, or_words=name == "inputs") for _, own in frame.items()]
+        frame = pd.concat(columns, axis=1) if columns else frame
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be numbers of shape (rows, columns): {error}.") from None
     names = [c if isinstance(c, str) else f"{letter}{i}" for i, c in enumerate(frame.columns, 1)]
     return frame.set_axis(names, axis=1)
+
+
+def _numbers(column: pd.Series, *, or_words: bool) -> pd.Series:
+    try:
+        return column.astype(np.float64)
+    except (TypeError, ValueError):
+        cells = column.astype(object).where(column.notna(), "")
+        if or_words and all(is_word(str(cell)) or is_missing(str(cell)) for cell in set(cells)):
+            return cells
+        raise

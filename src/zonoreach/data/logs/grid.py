@@ -33,6 +33,7 @@ class Grid(Table):
         self._frame, self._delimiter, self._rest = frame, delimiter, rest
         self._body = [record for record in head if record[0] >= frame.start]
         self._sample = [c for _, c in self._body if frame.numeric & columns_of(c, "value")]
+        self._sample = self._sample or [cells for _, cells in self._body if filled(cells)]
         self._sample = [c for c in self._sample if not is_comment(c)] or self._sample
         self._preamble = {_signature(cells) for line, cells in head if line < frame.start}
         labels = [tidy(cell) for cell in frame.header[1]] if frame.header else []
@@ -143,7 +144,7 @@ class Grid(Table):
             return "data" if labelled and count == self._frame.width else "comment"
         if kind(cells[0]) == "text" and _SUMMARY.fullmatch(cells[0]) and self.width > 1:
             usual = sum(bool(_SUMMARY.fullmatch(cell)) for cell in self.head(0)[:3])
-            return "data" if usual else "summary"
+            return "data" if usual or self.options.is_setting(cells[0]) else "summary"
         if columns_of(cells, "value") & numeric or not columns_of(cells, "text"):
             return "data"
         alone = count == 1 or (self._delimiter == " " and count != self.width)

@@ -85,6 +85,8 @@ def find_frame(
     records = [record for record in records if filled(record[1])]
     if not records:
         raise InputError(f"{source} is empty. Check that it was saved completely.")
+    if options.words:  # an input's settings are data, as numbers are
+        records = [(line, _as_numbers(cells, options, wanted)) for line, cells in records]
     wanted = _above_columns(records, wanted)
     top = _names_line(records, wanted) if options.header is None else options.header
     below = [record for record in records if record[0] > top]
@@ -145,6 +147,11 @@ def find_frame(
         else:
             skipped = skipped or line
     return Frame(header, line, numeric, width, skipped, units)
+
+
+def _as_numbers(cells: list[str], options: ReadOptions, wanted: Sequence[str]) -> list[str]:
+    names = name_count(cells, wanted) > name_count([*filter(options.is_setting, cells)], wanted)
+    return cells if names else ["0" if options.is_setting(cell) else cell for cell in cells]
 
 
 def _above_columns(records: Sequence[Record], wanted: Sequence[str]) -> Sequence[str]:

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets and loggers write them."""
+"""Numbers and words as spreadsheets and loggers write them."""
 
 import math
 import re
@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs.names import tidy
+from zonoreach.data.logs.names import folded, listed, tidy
 
 MISSING = frozenset(
     ("", "nan", "-nan", "+nan", "nat", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n")
 ) | {"#n/a", "#nv", "-", "--", "---", "–", "—"}
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
+SWITCHES = (("off", "on"), ("false", "true"), ("falsch", "wahr"))
+_SWITCH = {word: float(value) for pair in SWITCHES for value, word in enumerate(pair)}
+MAX_WORDS = 12  # of one input
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -57,6 +59,17 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     text = _plain(cell)
     return text in _SWITCH or any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def is_switch(words: Sequence[str]) -> bool:
+    """Whether these are the two words that stand for 0 and 1 in any column."""
+    return tuple(map(_plain, words)) in SWITCHES
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell may name the setting of an input."""
+    text = _plain(cell)
+    return text[:1].isalpha() and len(text) <= 40 and text not in ("inf", "infinity", *MISSING)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
@@ -126,3 +139,18 @@ class NumberReader:
                 f"Fix the cell, or set {option}={other}."
             )
         return readings[self.mark]
+
+
+class WordReader:
+    """Reads a column in words. Each gives its place among `words`, whatever its letter case."""
+
+    def __init__(self, words: Sequence[str]) -> None:
+        self._words = words
+        self._codes = {folded(word): float(code) for code, word in enumerate(words)}
+
+    def one(self, cell: str) -> float:
+        if (code := self._codes.get(folded(cell))) is not None:
+            return code
+        if is_missing(cell):
+            return math.nan
+        raise CellError(f"which is none of its settings in the log: {listed(self._words)}.")

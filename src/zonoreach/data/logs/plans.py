@@ -11,12 +11,14 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.logs.files import open_table
 from zonoreach.data.logs.names import listed, quoted, without_unit
+from zonoreach.data.logs.numbers import is_switch
 from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows
 from zonoreach.data.logs.records import Layout, ReadOptions
 from zonoreach.data.logs.series import in_order, sampled
 from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, remembered
 from zonoreach.data.logs.sources import widened
 from zonoreach.data.logs.table import Table
+from zonoreach.data.logs.words import as_logged, indicated, inputs_of
 from zonoreach.errors import InputError
 from zonoreach.warning import warn
 
@@ -53,6 +55,7 @@ def read_ahead(
     options: ReadOptions = DETECT,
 ) -> Ahead:
     """A plan for all inputs, and the limits in its columns NAME_min and NAME_max of an output."""
+    layout = as_logged(layout)
     with _opened(path, layout, options) as table:
         if not layout.inputs and not _limit_columns(table, layout):
             raise InputError(
@@ -69,6 +72,7 @@ def read_forecast(
     options: ReadOptions = DETECT,
 ) -> Ahead:
     """The same for just the inputs that the file names, which have values and no ranges."""
+    layout = as_logged(layout)
     with _opened(path, layout, options) as table:
         given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
         if not given and not _limit_columns(table, layout):
@@ -81,8 +85,9 @@ def read_forecast(
         found = _read(table, layout, inputs, constant)
     if (found.lower != found.upper).any():
         raise InputError(f"{path} gives a range, and a forecast takes values. Ask about each end.")
-    values = found.lower[:, [inputs.index(name) for name in given]]
-    return Ahead(tuple(given), values, values, found.limits)
+    names = tuple(name for column in given for name in inputs_of(column, layout))
+    values = found.lower[:, [found.inputs.index(name) for name in names]]
+    return Ahead(names, values, values, found.limits)
 
 
 @contextmanager
@@ -134,7 +139,8 @@ def _read(
                 f"{table.where(block.lines[row])}: the minimum of {quoted(name)}, "
                 f"{low[row]:g}, is above its maximum, {high[row]:g}. Swap them."
             )
-    return Ahead(tuple(inputs), lower, upper, limits)
+    own = tuple(name for column in inputs for name in inputs_of(column, layout))
+    return Ahead(own, indicated(lower, inputs, layout), indicated(upper, inputs, layout), limits)
 
 
 def bound_names(name: str, side: str) -> list[str]:
@@ -164,6 +170,11 @@ def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None,
     lower, upper = (_bound_column(table, layout, name, side) for side in _SIDES)
     if lower is None and upper is None:
         return point, point
+    if name in layout.words and not is_switch(layout.words[name]):
+        raise InputError(
+            f"{table.source} gives a range for {quoted(name)}, whose words have no order. Give it "
+            "one word a row."
+        )
     if point is not None or lower is None or upper is None:
         bare = without_unit(name)
         raise InputError(

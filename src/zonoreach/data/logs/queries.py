@@ -26,6 +26,7 @@ from zonoreach.data.logs.signals import (
 from zonoreach.data.logs.sources import tables, widened
 from zonoreach.data.logs.stamps import are_stamps
 from zonoreach.data.logs.table import Block, Table
+from zonoreach.data.logs.words import as_logged, indicated
 from zonoreach.errors import InputError
 
 NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
@@ -95,6 +96,7 @@ def read_past(
     Earlier rows come too, up to `most` in all, as far back as they are complete and consecutive.
     An input that the file lacks takes its value from `constant`.
     """
+    layout = as_logged(layout)
     names, found = (*layout.inputs, *layout.outputs), []
     for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
@@ -113,7 +115,7 @@ def read_past(
     if (more := min(most, _unbroken(block, signals))) > rows:
         values = block.values[-more:]
     n_u, now = len(layout.inputs), _clock(table, signals, layout, block.times[-len(values) :])
-    return Past(values[:, n_u:], values[:, :n_u], now)
+    return Past(values[:, n_u:], indicated(values[:, :n_u], layout.inputs, layout), now)
 
 
 def _clock(table: Table, signals: Signals, layout: Layout, times: Array) -> Now | None:
@@ -144,13 +146,16 @@ def follow_rows(
     With `follow`, wait at the end of a text file given by path, and start over if it is truncated
     or replaced.
     """
-
+    layout = as_logged(layout)
     wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
 
     def ready(grid: Table) -> bool:
         table = widened(grid, wanted)
         columns = find_samples(table, layout, constant).selection.values
-        return all(np.isfinite(table.glance(column)).any() for column in columns)
+        return all(
+            np.isfinite(table.glance(c)).any() or any(map(options.is_setting, table.head(c)))
+            for c in columns
+        )
 
     def rows(samples: Block, signals: Signals, pace: StreamPace | None = None) -> Iterator[Row]:
         nonlocal fresh
@@ -160,7 +165,8 @@ def follow_rows(
             if pace is not None:
                 broken = pace.breaks(float(samples.times[i]), interrupted=broken)
             if whole[i]:
-                yield Row(int(samples.lines[i]), values[:n_u], values[n_u:], fresh or broken)
+                inputs = indicated(values[:n_u], layout.inputs, layout)
+                yield Row(int(samples.lines[i]), inputs, values[n_u:], fresh or broken)
             fresh = not whole[i]
 
     options = remembered(options, layout)

@@ -2,11 +2,12 @@
 
 import codecs
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
+from zonoreach.data.logs.names import folded
 from zonoreach.errors import InputError
 
 MAX_ROWS = 20_000_000
@@ -36,6 +37,14 @@ class Undecided(InputError):
         self.likely = likely
 
 
+class MoreWords(Exception):
+    """An input is in `words`, which were not all known when the reading began."""
+
+    def __init__(self, name: str, words: tuple[str, ...]) -> None:
+        super().__init__(name, words)
+        self.name, self.words = name, words
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read a file where that cannot be detected. None means detect."""
@@ -52,6 +61,8 @@ class ReadOptions:
     value: str | int | None = None  # and that of their values
     row_labels: bool | None = None  # the first column has no cell among the names
     numbered: bool = False  # the columns are chosen by number
+    words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)  # as in Layout
+    learning: tuple[str | int, ...] = ()  # the columns that may turn out to have more words
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -84,6 +95,9 @@ class ReadOptions:
             with suppress(ValueError):
                 numbers.append(float(word))
         return list(filter(math.isfinite, numbers))
+
+    def is_setting(self, cell: str) -> bool:
+        return any(folded(cell) in map(folded, words) for words in self.words.values())
 
     def _refusal(self, name: str, choices: str) -> InputError:
         return InputError(f"{self.prefix}{name} cannot be {getattr(self, name)!r}. Give {choices}.")
@@ -129,11 +143,14 @@ class Layout:
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
     disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
     counter: str | None = None  # name of the column that numbers messages which come in bursts
+    # The settings of each column that is in words. words.py says which inputs stand for them.
+    words: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
         for name in (*lists, "disturbances"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
+        object.__setattr__(self, "words", {key: tuple(own) for key, own in self.words.items()})
 
     @property
     def chosen(self) -> tuple[str, ...]:

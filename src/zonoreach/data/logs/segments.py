@@ -14,12 +14,21 @@ from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import likely_period, uneven_ticks, with_clock
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.recordings import Piece, chained, recordings
-from zonoreach.data.logs.records import Layout, Log, ReadOptions, Segment, Undecided, check_size
+from zonoreach.data.logs.records import (
+    Layout,
+    Log,
+    MoreWords,
+    ReadOptions,
+    Segment,
+    Undecided,
+    check_size,
+)
 from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
 from zonoreach.data.logs.signals import Signals, find_samples, remembered
 from zonoreach.data.logs.sources import tables
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.wild import wild_warning
+from zonoreach.data.logs.words import as_logged, settled, with_indicators
 from zonoreach.errors import InputError
 
 _PERIOD_TOLERANCE = 0.1  # between files
@@ -239,7 +248,29 @@ def read_log(
     if gap and not period:
         raise InputError(f"{prefix}gap has no effect without {prefix}period. Set both.")
     words = [missing] if isinstance(missing, str | int | float) else missing or []
-    options = replace(options, missing=(*options.missing, *map(str, words)))
+    missing = (*options.missing, *map(str, words))
+    options, log = replace(options, missing=missing, learning=tuple(inputs)), None
+    while log is None:
+        try:
+            log = _read_log(path, inputs, outputs, run, time, period, fill, gap, options)
+        except MoreWords as more:
+            options = replace(options, words={**options.words, more.name: more.words})
+    return with_indicators(settled(log))
+
+
+def _read_log(
+    path: str | Path | Sequence[str | Path] | Table,
+    inputs: Sequence[Key],
+    outputs: Sequence[Key],
+    run: Key | None,
+    time: Key | None,
+    period: float | None,
+    fill: str | None,
+    gap: float | None,
+    options: ReadOptions,
+) -> Log:
+    """With codes for the words in `options`."""
+    prefix = options.prefix
     files: list[_File] = []
     warnings: list[str] = []
     layouts: list[tuple[Layout, bool]] = []
@@ -257,6 +288,7 @@ def read_log(
         signals = replace(signals, names=(*layouts[0][0].inputs, *layouts[0][0].outputs))
         files.append(_read(table, signals, layout, warnings))
     layout = replace(layouts[0][0], fill=fill, missing=options.missing, resampled=bool(period))
+    layout = replace(layout, words={**layout.words, **options.words})
     rows = all_rows([file.block for file in files])
     if period:
         layout = replace(layout, counter=None)
@@ -275,6 +307,7 @@ def read_later_log(
     path: str | Path, layout: Layout, constant: Mapping[str, float], options: ReadOptions
 ) -> Log:
     """More data of the system that `layout` describes, with columns as in a history."""
+    layout = as_logged(layout)
     names, warnings = (*layout.inputs, *layout.outputs), list[str]()
     files = [
         _read(table, find_samples(table, layout, constant), layout, warnings)
@@ -283,5 +316,5 @@ def read_later_log(
     if layout.period is None:  # the files' own clock can still show that they are one recording
         rows = all_rows([file.block for file in files])
         own = with_clock(layout, rows.times, rows.steps())
-        return replace(_cut(files, own, warnings), layout=layout)
-    return _cut(files, layout, warnings, later=True)
+        return with_indicators(replace(_cut(files, own, warnings), layout=layout))
+    return with_indicators(_cut(files, layout, warnings, later=True))

@@ -30,7 +30,10 @@ class Signals:
     @property
     def selection(self) -> Selection:
         values = tuple(column for column in self.columns if column is not None)
-        return Selection(values, self.time, self.run, self.counter)
+        names = (
+            n for n, column in zip(self.names, self.columns, strict=True) if column is not None
+        )
+        return Selection(values, self.time, self.run, self.counter, tuple(names))
 
     def pace(self, layout: Layout) -> Pace:
         """What holds the rows to the sampling period of `layout`."""
@@ -140,7 +143,9 @@ def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
     """`options` with those of training added."""
     tag, value = options.tag or layout.tag, options.value or layout.value
     missing, numbered = (*layout.missing, *options.missing), layout.outputs[:1] == ("y1",)
-    return replace(options, missing=missing, tag=tag, value=value, numbered=numbered)
+    return replace(
+        options, missing=missing, tag=tag, value=value, numbered=numbered, words=layout.words
+    )
 
 
 def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:

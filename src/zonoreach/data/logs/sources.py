@@ -65,7 +65,9 @@ def tables(
             refusal = refusal or (table.unknown(lacking[0]) if lacking else None)
             for own, group in clocks.items():
                 columns = [column for name in group for column in held[name]]
-                block = table.read(Selection(tuple(columns), own))
+                # Words are listed under the names of the log, which a later file may spell anew.
+                keys = (n if n in options.words else table.names[c] for n in group for c in held[n])
+                block = table.read(Selection(tuple(columns), own, names=tuple(keys)))
                 groups.setdefault(tuple(group), []).append((table, columns, block))
                 clock = str(
                     time

@@ -2,6 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,9 +12,27 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.logs.bursts import skips
-from zonoreach.data.logs.names import counted, folded, listed, matching, quoted, run_label, typed
-from zonoreach.data.logs.numbers import CellError, NumberReader, is_missing, is_number
-from zonoreach.data.logs.records import MAX_VALUE, ReadOptions, Undecided, check_size
+from zonoreach.data.logs.names import (
+    counted,
+    folded,
+    listed,
+    matching,
+    quoted,
+    run_label,
+    tidy,
+    typed,
+)
+from zonoreach.data.logs.numbers import (
+    MAX_WORDS,
+    CellError,
+    NumberReader,
+    WordReader,
+    is_missing,
+    is_number,
+    is_switch,
+    is_word,
+)
+from zonoreach.data.logs.records import MAX_VALUE, MoreWords, ReadOptions, Undecided, check_size
 from zonoreach.data.logs.stamps import StampReader, are_stamps, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
@@ -21,6 +40,7 @@ HEAD_LINES = 1000  # what a file holds is detected from these
 _RARE = 0.2  # of the cells in a column
 FAILED = np.inf  # a reading that the logger marked as bad. Unlike an empty cell, it ends a hold
 Cells = Any  # a list of text, a NumPy array or an Arrow array
+_Reader = NumberReader | StampReader | WordReader
 Batch = tuple[Indices, dict[int, Cells], Mask]  # lines, cells by column, interruptions
 
 
@@ -56,6 +76,7 @@ class Selection:
     time: int | None = None
     run: int | None = None
     counter: int | None = None  # rows are interrupted where it skips
+    names: tuple[str, ...] = ()  # of the values, under which the options list any words
 
 
 class Table(ABC):
@@ -163,6 +184,10 @@ class Table(ABC):
             return StampReader(self.options.dayfirst, self.options.prefix, self.head(column))
         return self.number_reader(column)
 
+    def _value_reader(self, column: int, name: str) -> NumberReader | WordReader:
+        words = self.options.words.get(name)
+        return WordReader(words) if words and not is_switch(words) else self.number_reader(column)
+
     def glance(self, column: int) -> Array:
         """The head of a column as numbers or seconds; NaN for anything else."""
         reader, cells = self._reader(column), self.head(column)
@@ -184,19 +209,21 @@ class Table(ABC):
 
     def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
         """The rows, about `size` at a time."""
-        readers = [self.number_reader(column) for column in selection.values]
+        names = selection.names or ("",) * len(selection.values)
         time, run, counter, count = selection.time, selection.run, selection.counter, np.nan
         day = None if time is None else self._date_column(time)
         clock = None if time is None else self._reader(time)
         if day is not None:
             clock = StampReader(self.options.dayfirst, self.options.prefix, self.head(day))
         columns = [c for c in (*selection.values, time, day, run, counter) if c is not None]
+        readers = [*map(self._value_reader, selection.values, names)]
+        numeric = np.array([isinstance(reader, NumberReader) for reader in readers], dtype=bool)
         for lines, cells, interrupted in self.batches(columns, size, timed=time is not None):
             values = np.empty((len(lines), len(readers)))
             for i, (column, reader) in enumerate(zip(selection.values, readers, strict=True)):
-                values[:, i] = self._convert(reader, cells[column], lines, column)
+                values[:, i] = self._convert(reader, cells[column], lines, column, names[i])
             for sentinel in self.options.sentinels:  # which may have passed through 32 bits
-                values[np.isclose(values, sentinel, rtol=1e-7, atol=0)] = FAILED
+                values[np.isclose(values, sentinel, rtol=1e-7, atol=0) & numeric] = FAILED
             times: Array = np.full(len(lines), np.nan)
             if time is not None and clock is not None:
                 stamps = cells[time]
@@ -220,9 +247,10 @@ class Table(ABC):
             yield Block(lines, values, times, runs, interrupted)
 
     def _convert(
-        self, reader: NumberReader | StampReader, cells: Cells, lines: Indices, column: int
+        self, reader: _Reader, cells: Cells, lines: Indices, column: int, name: str = ""
     ) -> Array:
-        if listed_nan := any(map(is_missing, self.options.missing)):  # which then ends a hold
+        listed_nan = any(map(is_missing, self.options.missing))  # which then ends a hold
+        if listed_nan or isinstance(reader, WordReader):
             cells = texts(cells)
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "Mm" and isinstance(reader, StampReader):
@@ -251,14 +279,48 @@ class Table(ABC):
                 try:
                     values[i] = FAILED if words and folded(cell) in words else reader.one(cell)
                 except CellError as error:
+                    self._learn_word(cell, cells, column, name)
                     raise self._refusal(cell, lines[i], column, error) from None
         return values
+
+    def _filled(self, cells: Sequence[str]) -> list[str]:
+        failed = {folded(word) for word in self.options.missing}
+        return [cell for cell in cells if not is_missing(cell) and folded(cell) not in failed]
+
+    def words(self, column: int, more: Sequence[str] = ()) -> list[str]:
+        """The different cells at the start of a column, if they are all words."""
+        cells = self._filled([*dict.fromkeys([*self.head(column), *more])])
+        worded = all(is_word(cell) and not is_stamp(cell) for cell in cells)
+        return [*{folded(cell): tidy(cell) for cell in reversed(cells)}.values()] if worded else []
+
+    def _learn_word(self, cell: str, cells: Sequence[str], column: int, name: str) -> None:
+        """Have the file read again if `cell` is a further setting of an input in words."""
+        known = self.options.words.get(name, ())
+        if not any(column in self._found(key) for key in self.options.learning):
+            return
+        if not (name and (words := self.words(column, cells))):
+            return
+        # A word that stands once may be a row such as "Total". If not, it is met in its turn.
+        counts = Counter(map(folded, [*self.head(column), cell]))
+        new = [word for word in words if counts[folded(word)] > 1 or folded(word) == folded(cell)]
+        words = [*known, *(word for word in new if folded(word) not in map(folded, known))]
+        if len(words) > MAX_WORDS:
+            raise InputError(
+                f"{self.source}: column {self.label(column)} has over {MAX_WORDS} different words, "
+                f"too many for the settings of an input: {listed(words, 4)}. Choose another."
+            )
+        raise MoreWords(name, tuple(words)) from None
+
+    def _found(self, key: str | int) -> list[int]:
+        try:
+            return self.find(key)
+        except InputError:  # it is in another file
+            return []
 
     def _refusal(self, cell: str, line: int, column: int, error: CellError) -> InputError:
         """Only a word that is rare among numbers or times may be offered as a missing sample."""
         message = f"{self.where(line)}: column {self.label(column)} holds {quoted(cell)}, {error}"
-        known = {folded(word) for word in self.options.missing}
-        cells = [c for c in self.head(column) if not is_missing(c) and folded(c) not in known]
+        cells = self._filled(self.head(column))
         values = sum(map(_is_reading, cells))
         rare = values and len(cells) - values <= 1 + _RARE * len(cells)
         if not rare or is_number(cell) or _is_reading(cell) or re.match(r"\W*\d|.{61}", cell):

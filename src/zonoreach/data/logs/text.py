@@ -76,6 +76,14 @@ def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
     return best
 
 
+def _with_digits(lines: list[str], options: ReadOptions) -> list[str]:
+    """With a digit for each word of an input, since a plan may hold nothing else."""
+    if not (words := [re.escape(word) for own in options.words.values() for word in own]):
+        return lines
+    pattern = re.compile(rf"\b({'|'.join(sorted(words, key=len, reverse=True))})(?!\w)", re.I)
+    return [pattern.sub("0", line) for line in lines]
+
+
 def _spaced(lines: Sequence[str]) -> bool:
     """Whether the last line is several numbers with spaces between."""
     words = words_of(lines[-1]) if lines else []
@@ -136,7 +144,7 @@ def _grid(
     for logger in _LOGGERS:
         if plain := logger.table(head, numbered, source, options, wanted):
             return _plain_grid(plain, len(head), source, options)
-    delimiter = options.delimiter or _delimiter(head, wanted)
+    delimiter = options.delimiter or _delimiter(_with_digits(head, options), wanted)
     if delimiter == options.decimal == ",":
         single = all(map(_COMMA_NUMBER.fullmatch, [line for line in head if line.strip()][-3:]))
         delimiter = ";" if single and not options.delimiter else delimiter

@@ -216,7 +216,7 @@ class SafetyFilter:
 
     def _previous_input(self, applied: ArrayLike | None) -> Array | None:
         if applied is not None:
-            return arguments.finite_sample(applied, self._predictor.layout.inputs, "applied inputs")
+            return arguments.input_sample(applied, self._predictor.layout, "applied inputs")
         if self.feedthrough and self._applied is None and len(self._observer.history):
             raise InputError(
                 "With feedthrough, the first step after logged rows needs applied=, the input "

@@ -13,6 +13,7 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.data.labelled import some_by_name
 from zonoreach.errors import InputError
 from zonoreach.online.model import logged_range
+from zonoreach.online.problem.choices import Choice, among_words
 from zonoreach.online.problem.input_bounds import (
     Bounds,
     Levels,
@@ -41,6 +42,7 @@ class Actuators:
     gaps: Array  # (gaps, 3): an input, and an open interval that it stays out of
     origin: Array  # the low end of the logged range
     unit: Array  # its length, in which changes to unlike inputs are compared
+    choices: tuple[Choice, ...]  # of the columns in words that several inputs stand for
 
     @classmethod
     def of(
@@ -53,6 +55,7 @@ class Actuators:
         """An end that is None or infinite is that of the settings, or of the logged range."""
         names, logged = predictor.layout.inputs, np.stack(logged_range(predictor))
         chosen = np.array([name not in predictor.layout.disturbances for name in names])
+        levels, choices = among_words(levels, predictor.layout)
         for what, value in (("bounds", bounds), ("max_change", max_change), ("levels", levels)):
             named = some_by_name(value, names, what) if isinstance(value, Mapping) else []
             for name, entry, own in zip(names, named, chosen, strict=False):
@@ -87,7 +90,18 @@ class Actuators:
         gaps = [(i, a, b) for i, a, b in gaps if not a < low[i] <= high[i] < b]
         length = logged[1] - logged[0]
         unit, table = np.where(length > 0, length, 1.0), np.reshape(gaps, (-1, 3))
-        return cls(chosen, low, high, given, change, tuple(settings), table, logged[0], unit)
+        return cls(
+            chosen,
+            low,
+            high,
+            given,
+            change,
+            tuple(settings),
+            table,
+            logged[0],
+            unit,
+            tuple(choices),
+        )
 
     @cached_property
     def slow(self) -> bool:
@@ -110,6 +124,8 @@ class Actuators:
         for column, levels in zip(plan.T, self.levels, strict=True):
             if len(levels) and not (column[:, None] == levels).any(axis=1).all():
                 return False
+        if any((plan[:, own.places] != own.nearest(plan)).any() for own in self.choices):
+            return False
         return not self.slow or self._gentle(plan, previous)
 
     def clipped(self, plan: Array, previous: Array | None) -> Array:
@@ -162,4 +178,6 @@ class Actuators:
             inputs[..., index] = np.where(
                 (lower < own) & (own < upper), np.where(up, upper, lower), own
             )
+        for choice in self.choices:
+            inputs[..., choice.places] = choice.nearest(inputs)
         return np.asarray(inputs)

@@ -61,6 +61,22 @@ class Moves:
         return cls(actuators, at, inputs, basis, limited, np.array(most), counted, calm)
 
     @cached_property
+    def ties(self) -> tuple[Array, Array, Array]:
+        """Rows (count, size) that tie variables together, with their least and greatest values.
+
+        They are the changes, and the sums that let an input have only one word at a time.
+        """
+        rows, least, most = [*self.changes], [*-self.most_change], [*self.most_change]
+        origin, unit = self.actuators.origin[self.inputs], self.actuators.unit[self.inputs]
+        for choice in self.actuators.choices:
+            own = np.isin(self.inputs, [*filter(self.actuators.switches, choice.places)])
+            for knot in (own & (self.rows == row) for row in np.unique(self.rows[own])):
+                rows.append(knot * unit)
+                least.append(choice.allowed.sum(axis=1).min() - origin[knot].sum())
+                most.append(1 - origin[knot].sum())
+        return np.reshape(rows, (-1, len(self.rows))), np.array(least), np.array(most)
+
+    @cached_property
     def _costly(self) -> Array:
         """From the variables to what costs, squared: each row, and then each change."""
         basis = self.basis[: self.counted]

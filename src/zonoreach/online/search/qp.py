@@ -116,17 +116,14 @@ class Program:
 
     def solve(self, problem: Problem) -> tuple[float, Array] | None:
         """The least cost and its variables, if there are any."""
-        (count, size), firsts, most = (
-            problem.slopes.shape,
-            len(problem.wanted),
-            self._moves.most_change,
-        )
+        (count, size), firsts = problem.slopes.shape, len(problem.wanted)
+        _, least, most = self._moves.ties
         extra = firsts + (0 if self._weights is None else count)
         free = np.full(extra + count + 2 * firsts, np.inf)
         ends = (problem.ends.clip(-_FAR, _FAR), problem.wanted, -problem.wanted, most)
         self._bounds = {
             "bupper": np.concatenate([problem.box[1], free[:extra], *ends]),
-            "blower": np.concatenate([problem.box[0], -free, -most]),
+            "blower": np.concatenate([problem.box[0], -free, least]),
         }
         linear = np.concatenate([problem.gradient, problem.insistence, np.zeros(extra - firsts)])
         data = {"f": linear, **self._bounds}
@@ -168,9 +165,9 @@ class Program:
         return cost, np.array(x[: len(self._hessian)])
 
     def _constraints(self, slopes: Array, firsts: int) -> Array:
-        """Rows for the limits, the first row's changes, and the changes between knots."""
+        """Rows for the limits, the first row's changes, and the ties between knots."""
         (count, size), weights = slopes.shape, self._weights
-        rows = np.vstack([slopes, np.eye(firsts, size), -np.eye(firsts, size), self._moves.changes])
+        rows = np.vstack([slopes, np.eye(firsts, size), -np.eye(firsts, size), self._moves.ties[0]])
         sizes = np.zeros((len(rows), firsts))
         sizes[count : count + 2 * firsts] = -np.tile(np.eye(firsts), (2, 1))
         if weights is None:
