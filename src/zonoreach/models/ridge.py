@@ -1,4 +1,8 @@
-"""Ridge regression: from rows with a cross-validated penalty, or from a Gram matrix."""
+"""Ridge regression: from rows with a cross-validated penalty, or from their moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,32 +35,47 @@ def ridge(rows: Array, targets: Array) -> Array:
     return np.asarray((shrink[best] * along.T / values) @ right / unit)
 
 
-def centred(gram: Array) -> tuple[float, Array, Array]:
-    """From the Gram matrix of a one and some columns: the count, their means and their scatter."""
-    count = max(float(gram[0, 0]), 1.0)
-    mean = gram[0, 1:] / count
-    return count, mean, gram[1:, 1:] - count * np.outer(mean, mean)
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """All that a regression needs of a table whose last columns are its targets."""
+
+    count: float
+    mean: Array  # (columns,)
+    scatter: Array  # (columns, columns), about the mean
+
+    @classmethod
+    def of(cls, gram: Array) -> Moments:
+        """From the Gram matrix of a one and the columns."""
+        count = max(float(gram[0, 0]), 1.0)
+        mean = gram[0, 1:] / count
+        return cls(count, mean, gram[1:, 1:] - count * np.outer(mean, mean))
+
+    def of_features(self, basis: Array) -> Moments:
+        """With the features `basis` (size, features) in place of the first `size` columns."""
+        from scipy.sparse import csr_array  # slow to import, and no query needs it
+
+        size, mean, scatter = len(basis), self.mean, self.scatter
+        features = csr_array(basis.T)  # most read a few columns each
+        rows = np.vstack([features @ scatter[:size], scatter[size:]])
+        scatter = np.vstack([features @ rows.T[:size], rows.T[size:]])
+        return Moments(self.count, np.append(features @ mean[:size], mean[size:]), scatter)
+
+    def ridge_path(self, penalties: Array) -> tuple[Array, Array]:
+        """Biases (fits, targets) and weights (fits, size, targets), for penalties (fits, targets)."""
+        size = len(self.mean) - penalties.shape[1]
+        own, across = self.scatter[:size, :size], self.scatter[:size, size:]
+        weights = penalised(own, across, penalties + JITTER * self.count)
+        return self.mean[size:] - self.mean[:size] @ weights, weights
+
+    def residual_variance(self, targets: int) -> Array:
+        """Of each target's least-squares fit, allowing for the number of features."""
+        size, scatter = len(self.mean) - targets, self.scatter
+        weights = self.ridge_path(np.zeros((1, targets)))[1][0]
+        left = np.diag(scatter)[size:] - (weights * scatter[:size, size:]).sum(axis=0)
+        return np.asarray(left.clip(0) / max(self.count - size - 1, 1) + 1e-14)
 
 
 def penalised(scatter: Array, across: Array, penalties: Array) -> Array:
     """Weights (fits, size, targets) from XᵀX and XᵀY, for penalties (fits, targets)."""
     values, axes = np.linalg.eigh(scatter)
     return np.asarray(axes @ (axes.T @ across / (values.clip(0)[:, None] + penalties[:, None])))
-
-
-def ridge_path(gram: Array, basis: Array, penalties: Array) -> tuple[Array, Array]:
-    """Biases (fits, n_y) and regressor weights (fits, size, n_y), for penalties (fits, n_y)."""
-    count, mean, scatter = centred(gram)
-    size = len(basis)
-    own, across = basis.T @ scatter[:size, :size] @ basis, basis.T @ scatter[:size, size:]
-    weights = basis @ penalised(own, across, penalties + JITTER * count)
-    return mean[size:] - mean[:size] @ weights, weights
-
-
-def residual_variance(gram: Array, basis: Array) -> Array:
-    """Of each output's least-squares fit, allowing for the number of features."""
-    count, _, scatter = centred(gram)
-    size = len(basis)
-    weights = ridge_path(gram, basis, np.zeros((1, len(scatter) - size)))[1][0]
-    left = np.diag(scatter)[size:] - (weights * scatter[:size, size:]).sum(axis=0)
-    return np.asarray(left.clip(0) / max(count - basis.shape[1] - 1, 1) + 1e-14)

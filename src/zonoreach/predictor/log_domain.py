@@ -17,7 +17,7 @@ from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.unrolled import responses
-from zonoreach.models.ridge import JITTER, centred
+from zonoreach.models.ridge import JITTER
 from zonoreach.predictor.corners import Corners
 from zonoreach.predictor.domain import (
     RANGE_MARGIN,
@@ -70,9 +70,9 @@ class LogDomain:
         bases = [Lags(dense, order, d, _unlimited(folds)).basis(order)[0] for d in families]
         axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
         basis, size = axes[:, values > 1e-9], len(axes)
-        count, mean, scatter = centred(folds.search.grams[-1])
-        values, axes = np.linalg.eigh(basis.T @ scatter[:size, :size] @ basis)
-        whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * count)
+        moments = folds.search.moments[-1]
+        values, axes = np.linalg.eigh(basis.T @ moments.scatter[:size, :size] @ basis)
+        whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * moments.count)
         margins = np.full(series.channels, RANGE_MARGIN)
         margins[: shape.n_y] = RANGE_MARGIN if folds.curved else _STRAIGHT_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
@@ -85,7 +85,7 @@ class LogDomain:
             found.uncertainty(_disturbed(effects, shape, k)).sum(axis=0)
             for k in range(shape.horizon)
         )
-        found = replace(found, middle=mean[:size])
+        found = replace(found, middle=moments.mean[:size])
         starts = series.starts(order, shape.horizon)
         own = found.uncertainty(
             series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon)

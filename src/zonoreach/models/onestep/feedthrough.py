@@ -11,7 +11,7 @@ from zonoreach.models.onestep.dynamics import Narx, roll_out
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.search import Search, best
 from zonoreach.models.onestep.series import Series
-from zonoreach.models.ridge import residual_variance
+from zonoreach.models.ridge import Moments
 
 _LEAST_SQUARES = np.zeros(1)
 _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach
@@ -28,7 +28,7 @@ def instant_gain(search: Search) -> float:
     for first in (1, 0):
         candidates = search.candidates((first,) * n_u, (False,) * series.n_y)
         trials = search.trials([c for c in candidates if c.reach in (1, 4, 8)], _LEAST_SQUARES)
-        errors.append(search.errors(best(trials).fits)[:, 0].mean())
+        errors.append(best(trials).errors[:, 0].mean())
     return float(np.exp(errors[0] - errors[1]))
 
 
@@ -97,8 +97,10 @@ class _Variances:
         table = np.column_stack([np.ones(len(rows)), regressors, series.values[rows, :n_y]])
         gram, past, known = table.T @ table, np.eye(size), np.eye(regressors.shape[1])
         own = past[:, np.arange(size) % series.channels >= n_y]
+        of_inputs, of_outputs = Moments.of(gram[:-n_y, :-n_y]), Moments.of(gram)
+        n_u, given = series.channels - n_y, (known[:, :0], known[:, :size], known)
         return cls(
             len(rows),
-            [residual_variance(gram[:-n_y, :-n_y], b) for b in (past[:, :0], own, past)],
-            [residual_variance(gram, b) for b in (known[:, :0], known[:, :size], known)],
+            [of_inputs.of_features(b).residual_variance(n_u) for b in (past[:, :0], own, past)],
+            [of_outputs.of_features(b).residual_variance(n_y) for b in given],
         )

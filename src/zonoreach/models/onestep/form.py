@@ -12,7 +12,7 @@ from zonoreach.models.markov import hankel_singular_values
 from zonoreach.models.onestep.lags import Lags, place
 from zonoreach.models.onestep.search import Search, Trial, best
 from zonoreach.models.onestep.series import Series
-from zonoreach.models.ridge import JITTER, centred
+from zonoreach.models.ridge import JITTER
 from zonoreach.models.structure import Structure
 
 _PLAIN = 3  # rows of history, if they do as well as any
@@ -67,7 +67,7 @@ def _delays(search: Search, prompt: tuple[int, ...]) -> tuple[int, ...]:
     """For each input: the one age that explains most, or an earlier one that adds to it."""
     series, order = search.blocks.series, search.blocks.order
     n_y, channels = series.n_y, series.channels
-    count, _, scatter = centred(search.grams[-1])
+    count, scatter = search.moments[-1].count, search.moments[-1].scatter
     size, depth = len(scatter) - n_y, int(np.clip(count // (10 * channels), 1, 4))
 
     def gains(known: Array, tried: Indices) -> Array:

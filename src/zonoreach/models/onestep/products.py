@@ -10,10 +10,10 @@ import numpy as np
 from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, place
-from zonoreach.models.onestep.search import Search, shares
+from zonoreach.models.onestep.search import Search, score, shares
 from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.onestep.terms import Terms
-from zonoreach.models.ridge import JITTER, centred
+from zonoreach.models.ridge import JITTER, Moments
 
 _MOST_ATOMS = 13  # values that products are made of
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
@@ -37,7 +37,7 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
     bases = [lags, *(replace(lags, dense=dense, tail=tail) for dense, tail in short)]
     features = [base.basis(blocks.order) for base in dict.fromkeys(bases)]
     linear = np.hstack([basis / staleness for basis, staleness in features])
-    grams = blocks.moments(lambda x: np.hstack([x @ linear, dictionary.values(x)]), _MOST_ROWS)
+    moments = blocks.moments(lambda x: np.hstack([x @ linear, dictionary.values(x)]), _MOST_ROWS)
     edges = np.cumsum([0, *(len(staleness) for _, staleness in features)])
     noise, count = search.noise(lags), dictionary.products.shape[1]
 
@@ -47,21 +47,21 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
 
     solutions, scores = [], []
     for first, end in pairwise(edges):
-        paths = np.array([_forward(g, np.arange(first, end), count, sizes, noise) for g in grams])
+        paths = np.array([_forward(m, np.arange(first, end), count, sizes, noise) for m in moments])
         for fits in paths.swapaxes(0, 1):
             solutions.append(fits)
-            scores.append(search.trial(lags, tuple(map(model, fits[:-1]))).score)
+            scores.append(score(search.errors(tuple(map(model, fits[:-1])))))
     mean = np.tensordot(shares(scores), np.array(solutions), 1)
     terms = dictionary.weighted(mean[:, -count:])
     return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 
 
-def _forward(gram: Array, base: np.ndarray, terms: int, sizes: list[int], noise: Array) -> Array:
+def _forward(moments: Moments, base: np.ndarray, terms: int, sizes: list[int], noise: Array) -> Array:
     """Forward selection after the columns `base`: for each size, a bias and all columns' weights.
 
     It sweeps the scatter matrix, so that what is left of it is what the chosen do not explain.
     """
-    count, mean, scatter = centred(gram)
+    count, mean, scatter = moments.count, moments.mean, moments.scatter
     width = len(mean) - len(noise)
     own, targets = np.arange(width - terms, width), np.arange(width, len(mean))
     penalty = np.full(len(mean), JITTER * count)

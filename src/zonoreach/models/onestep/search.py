@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx, log_error, rolled_errors
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Blocks
-from zonoreach.models.ridge import residual_variance, ridge_path
+from zonoreach.models.onestep.unrolled import linear_errors
 
 _DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)
 _RIDGES = np.array([0.0, 3.0, 100.0])  # in one-step variances, on the newest values
@@ -27,27 +28,27 @@ _RECENCY = (1, 1, 1, 2, 3)  # what each block's error counts for, oldest first
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate, fitted once for each fold and once to all rows."""
+    """A linear candidate, fitted once for each fold and once to all rows."""
 
     lags: Lags
-    fits: tuple[Narx, ...]
-    scores: Array  # (blocks,): the logarithm of its error on each
+    stack: Narx
+    errors: Array  # as from `Search.errors`
 
-    @property
+    @cached_property
     def score(self) -> float:
-        return float(np.average(self.scores, weights=_RECENCY))
+        return score(self.errors)
 
 
 class Search:
-    """Folds and scores linear candidates on some blocks."""
+    """Fits and scores linear candidates on some blocks."""
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks, series = blocks, blocks.series
         size = (blocks.order + 1) * series.channels
-        self.grams = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
-        self.rows = int(self.grams[:, 0, 0].min())
-        steps = blocks.order + _STEPS
-        self._windows = [blocks.windows(k, _WINDOWS)[:, :steps] for k in range(len(blocks))]
+        self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
+        self.rows = int(min(moments.count for moments in self.moments))
+        self._starts = [own[evenly(len(own), _WINDOWS)] for own in blocks.starts]
+        self._steps = min(blocks.horizon, _STEPS)
 
     def candidates(self, delays: tuple[int, ...], free: tuple[bool, ...]) -> list[Lags]:
         order, channels = self.blocks.order, self.blocks.series.channels
@@ -63,40 +64,52 @@ class Search:
 
     def noise(self, lags: Lags) -> Array:
         """The variance of each output's one-step error."""
-        return residual_variance(self.grams[-1], lags.basis(self.blocks.order)[0])
+        basis = lags.basis(self.blocks.order)[0]
+        return self.moments[-1].of_features(basis).residual_variance(len(lags.free))
 
     def least_squares(self, lags: Lags) -> Narx:
         """The fit to all rows, without a ridge."""
         basis, none = lags.basis(self.blocks.order)[0], np.zeros((1, len(lags.free)))
-        bias, weights = ridge_path(self.grams[-1], basis, none)
-        return Narx(bias[0], weights[0])
+        bias, weights = self.moments[-1].of_features(basis).ridge_path(none)
+        return Narx(bias[0], basis @ weights[0])
 
     def trials(self, candidates: Sequence[Lags], ridges: Array = _RIDGES) -> list[Trial]:
-        found = []
+        """One for each candidate and ridge."""
+        fitted = []
         for lags in candidates:
             basis, staleness = lags.basis(self.blocks.order)
-            penalties = ridges[:, None] * self.noise(lags)
-            paths = [ridge_path(gram, basis / staleness, penalties) for gram in self.grams]
-            for index in range(len(ridges)):
-                fits = tuple(Narx(bias[index], weights[index]) for bias, weights in paths)
-                found.append(self.trial(lags, fits))
-        return found
+            basis, penalties = basis / staleness, ridges[:, None] * self.noise(lags)
+            paths = [fit.of_features(basis).ridge_path(penalties) for fit in self.moments]
+            biases, weights = (np.stack(parts, axis=1) for parts in zip(*paths, strict=True))
+            stacks = map(Narx, biases[:, :, None], basis @ weights)
+            fitted += [(lags, stack) for stack in stacks]
+        return self.scored(fitted)
 
-    def trial(self, lags: Lags, fits: tuple[Narx, ...]) -> Trial:
-        """Half of a score is the first step's error, and half that of all steps."""
-        steps = self.errors(fits, lags.reach)
-        return Trial(lags, fits, (steps[:, 0] + steps.mean(axis=1)) / 2)
+    def scored(self, fitted: Sequence[tuple[Lags, Narx]]) -> list[Trial]:
+        """Stacks of linear models, all rolled out at once."""
+        if not fitted:
+            return []
+        series, order, errors = self.blocks.series, self.blocks.order, []
+        for fold, starts in enumerate(self._starts):
+            biases = np.array([stack.bias[fold] for _, stack in fitted])
+            weights = np.array([stack.weights[fold] for _, stack in fitted])
+            rolled = linear_errors(Narx(biases, weights), series, starts, order, self._steps)
+            errors.append([log_error(own) for own in rolled])
+        by_trial = np.swapaxes(errors, 0, 1)
+        return [Trial(*both, own) for both, own in zip(fitted, by_trial, strict=True)]
 
-    def errors(self, fits: Sequence[Narx], reach: int | None = None) -> Array:
+    def errors(self, fits: Sequence[Narx]) -> Array:
         """The logarithm of each fold's RMS error on its block, (blocks, steps)."""
-        series, order = self.blocks.series, self.blocks.order
-        unread = 0 if reach is None or fits[0].terms else max(order - reach, 0)
-        found = []
-        for fit, windows in zip(fits, self._windows, strict=False):
-            short = Narx(fit.bias, fit.weights[unread * series.channels :], fit.terms)
-            errors = rolled_errors(short, windows[:, unread:], order - unread, series.n_y)
-            found.append(log_error(errors))
+        series, order, found = self.blocks.series, self.blocks.order, []
+        for fit, starts in zip(fits, self._starts, strict=False):
+            windows = series.windows(starts, order, self._steps)
+            found.append(log_error(rolled_errors(fit, windows, order, series.n_y)))
         return np.array(found)
+
+
+def score(errors: Array) -> float:
+    """From `Search.errors`: half is the first step's error, and half that of all steps."""
+    return float(np.average((errors[:, 0] + errors.mean(axis=1)) / 2, weights=_RECENCY))
 
 
 def shares(scores: Sequence[float]) -> Array:
@@ -109,9 +122,9 @@ def shares(scores: Sequence[float]) -> Array:
 def averaged(trials: Sequence[Trial]) -> Narx:
     """A stack with one model for each fit: the linear candidates' weighted mean."""
     weights = shares([trial.score for trial in trials])
-    biases = np.array([[fit.bias for fit in trial.fits] for trial in trials])
-    slopes = np.array([[fit.weights for fit in trial.fits] for trial in trials])
-    return Narx(np.tensordot(weights, biases, 1)[:, None], np.tensordot(weights, slopes, 1))
+    biases = np.array([trial.stack.bias for trial in trials])
+    slopes = np.array([trial.stack.weights for trial in trials])
+    return Narx(np.tensordot(weights, biases, 1), np.tensordot(weights, slopes, 1))
 
 
 def best(trials: Sequence[Trial]) -> Trial:

@@ -11,6 +11,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, as_array, evenly
 from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS, Part
+from zonoreach.models.ridge import Moments
 
 _CHUNK = 2000  # rows whose features are in memory at once
 
@@ -122,10 +123,10 @@ class Blocks:
         starts = self.starts[block]
         return self.series.windows(starts[evenly(len(starts), most)], self.order, self.horizon)
 
-    def moments(self, features: Callable[[Array], Array], most: int) -> Array:
-        """For each fit, the Gram matrix of a one, the regressors' features and the changes.
+    def moments(self, features: Callable[[Array], Array], most: int) -> list[Moments]:
+        """For each fit, those of the regressors' features and the changes.
 
-        It sums over `most` rows at most, evenly spread.
+        They sum over `most` rows at most, evenly spread.
         """
         series = self.series
         rows = series.starts(self.order, 1)
@@ -141,4 +142,4 @@ class Blocks:
             gram = table.T @ table
             for fit in np.flatnonzero([*((end <= held[:, 0]) | (first >= held[:, 1])), True]):
                 grams[fit] += gram
-        return grams
+        return [Moments.of(gram) for gram in grams]

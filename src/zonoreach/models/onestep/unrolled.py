@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Indices
 from zonoreach.data.query import Dimensions
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.dynamics import Narx, roll_out
-from zonoreach.models.onestep.series import Units
+from zonoreach.models.onestep.series import Series, Units
 
 
 def unrolled(narx: Narx, units: Units, shape: Dimensions, radius: Array) -> LinearModel:
@@ -36,3 +36,25 @@ def responses(narx: Narx, shape: Dimensions) -> Array:
     plan = np.zeros((n_y, shape.horizon, shape.n_u))
     later = roll_out(Narx(np.zeros(n_y), narx.weights), history, plan)
     return np.concatenate([np.eye(n_y)[None], np.moveaxis(later, 0, -1)[:-1]])
+
+
+@np.errstate(over="ignore", invalid="ignore")  # an unstable model loses by its errors
+def linear_errors(stack: Narx, series: Series, starts: Indices, order: int, steps: int) -> Array:
+    """As `rolled_errors` for each linear model of a stack, (models, windows, steps, n_y).
+
+    It is much quicker: a step's error is its one-step residual, plus what the model makes of the
+    errors before it.
+    """
+    models, n_y = len(stack.weights), series.n_y
+    rows, places = np.unique(starts[:, None] + np.arange(steps), return_inverse=True)
+    changes = np.tensordot(series.regressors(rows, order), stack.weights, (1, 1)).swapaxes(0, 1)
+    residuals = series.changes(rows) - stack.bias - changes
+    errors = np.ascontiguousarray(residuals[:, places.reshape(len(starts), steps)])
+    past = stack.weights[:, : order * series.channels].reshape(models, order, -1, n_y)
+    carried = past[:, :, :n_y].copy()
+    carried[:, -1] += np.eye(n_y)
+    for step in range(1, steps):
+        back = min(step, order)
+        earlier = errors[:, :, step - back : step].reshape(models, len(starts), back * n_y)
+        errors[:, :, step] += earlier @ carried[:, -back:].reshape(models, back * n_y, n_y)
+    return np.asarray(np.nan_to_num(errors, copy=False, nan=1e30).clip(-1e30, 1e30))
