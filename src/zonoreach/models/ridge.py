@@ -67,6 +67,13 @@ class Moments:
         weights = penalised(own, across, penalties + JITTER * self.count)
         return self.mean[size:] - self.mean[:size] @ weights, weights
 
+    def solution(self, penalties: Array) -> Array:
+        """The bias and then the weights, (1 + size, targets), with a penalty for each column."""
+        size = len(penalties)
+        system = self.scatter[:size, :size] + np.diag(penalties)
+        weights = np.linalg.solve(system, self.scatter[:size, size:])
+        return np.vstack([self.mean[size:] - self.mean[:size] @ weights, weights])
+
     def residual_variance(self, targets: int) -> Array:
         """Of each target's least-squares fit, allowing for the number of features."""
         size, scatter = len(self.mean) - targets, self.scatter

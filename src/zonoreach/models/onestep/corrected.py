@@ -101,7 +101,7 @@ class Corrected:
 
     @property
     def encloses(self) -> bool:
-        return not self.share
+        return self.base.encloses and not self.share
 
     def __call__(self, regressors: Array) -> Array:
         if not self.share:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.arrays import Array, as_array
+from zonoreach.models.onestep.bumps import Bumps
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.protocols import Dynamics
 from zonoreach.sets import Zonotope
@@ -23,7 +24,7 @@ class Narx:
 
     bias: Array  # (n_y,)
     weights: Array  # (order * channels + n_u, n_y)
-    terms: tuple[Terms, ...] = ()
+    terms: tuple[Terms | Bumps, ...] = ()
 
     @property
     def linear(self) -> bool:
@@ -31,7 +32,7 @@ class Narx:
 
     @property
     def encloses(self) -> bool:
-        return True
+        return all(isinstance(terms, Terms) for terms in self.terms)
 
     def __call__(self, regressors: Array) -> Array:
         change = regressors @ self.weights + self.bias
@@ -44,6 +45,7 @@ class Narx:
         generators = self.weights.T @ regressors.generators
         remainder = np.zeros_like(center)
         for terms in self.terms:
+            assert isinstance(terms, Terms)
             part, radius = terms.enclose(regressors)
             center, generators = center + part.center, generators + part.generators
             remainder += radius

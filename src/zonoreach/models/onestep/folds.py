@@ -12,10 +12,10 @@ from zonoreach.arrays import Array, Indices
 from zonoreach.data.parts import Part
 from zonoreach.data.query import Dimensions
 from zonoreach.models.linear import LinearModel
+from zonoreach.models.onestep.curvature import curved
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.products import with_products
-from zonoreach.models.onestep.search import Search, averaged, best, clearly_better
+from zonoreach.models.onestep.search import Search, averaged, best
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
@@ -41,14 +41,9 @@ class Folds:
             candidates += search.candidates(delays, structure.free)
         trials = search.trials(candidates)
         drifting = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
-        lags, stack = best(trials).lags, averaged(trials + drifting)
-        linear, ratio = stack.unstacked(), np.nan
-        if (curved := with_products(search, lags, turns)) is not None:
-            gains = (search.errors(linear) - search.errors(curved.unstacked())).mean(axis=1)
-            ratio = float(np.exp(-gains.mean()))
-            if clearly_better(gains):
-                stack = curved
-        return cls(structure, turns, search, lags, linear, stack, ratio)
+        lags, linear = best(trials).lags, averaged(trials + drifting)
+        stack, ratio = curved(search, lags, linear, turns)
+        return cls(structure, turns, search, lags, linear.unstacked(), stack, ratio)
 
     @cached_property
     def base(self) -> tuple[Narx, ...]:

@@ -52,6 +52,28 @@ class Lags:
         size = order * channels + len(self.delays)
         return np.reshape(columns, (-1, size)).T, np.array(staleness, dtype=float)
 
+    def recent(self, order: int, depth: int, *, speeds: bool = False) -> Array:
+        """The values of `depth` rows as columns, newest first. A free output gives its changes.
+
+        With `speeds`, the other outputs give their last change too.
+        """
+        n_y, channels = len(self.free), len(self.free) + len(self.delays)
+        size = order * channels + len(self.delays)
+
+        def value(channel: int, age: int) -> Array:
+            return np.asarray(np.arange(size) == place(order, channels, n_y, channel, age), float)
+
+        columns: list[Array] = []
+        for back in range(min(order, depth)):
+            for output, free in enumerate(self.free):
+                if back and (free or (speeds and back == 1)):
+                    columns.append(value(output, back) - value(output, back + 1))
+            acting = [(n_y + index, delay + back) for index, delay in enumerate(self.delays)]
+            levels = [(output, back + 1) for output, free in enumerate(self.free) if not free]
+            pairs = acting + levels if back else levels + acting
+            columns += [value(channel, age) for channel, age in pairs if age <= order]
+        return np.reshape(columns, (-1, size)).T
+
 
 def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) -> Indices:
     """Where a channel's values of these ages stand in a regressor."""

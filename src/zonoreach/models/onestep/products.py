@@ -15,7 +15,8 @@ from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
-_MOST_ATOMS = 13  # values that products are made of
+_MOST_MIXED = 13  # the newest values, of which any two or three make a product
+_MOST_ATOMS, _DEPTH = 37, 12  # values and rows; the older values only have squares and cubes
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
 _SIZES = (1, 2, 4, 8, 16, 32, 64)
 _ROWS_A_TERM = 15
@@ -95,47 +96,29 @@ def _forward(moments: Moments, base: np.ndarray, terms: int, sizes: list[int], n
 
 
 def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
-    """Every product of two or three atoms, and hinges and waves alone."""
+    """Products of recent values, powers of older ones, and hinges and waves alone."""
     series, order = blocks.series, blocks.order
     rows = series.starts(order, 1)
     regressors = series.regressors(rows[evenly(len(rows), _MOST_ROWS)], order)
-    atoms = _atoms(order, lags)
+    atoms = lags.recent(order, _DEPTH, speeds=True)
     spread = (regressors @ atoms).std(axis=0)
     atoms = (atoms[:, spread > 1e-9] / spread[spread > 1e-9])[:, :_MOST_ATOMS]
     values, count = regressors @ atoms, atoms.shape[1]
-    knots = np.quantile(values, _KNOTS, axis=0).ravel()
+    mixed = min(count, _MOST_MIXED)
+    knots = np.quantile(values[:, :mixed], _KNOTS, axis=0).ravel()
     angles = np.flatnonzero((turns > 0) & np.array(lags.free))
     waves = np.zeros((len(atoms), len(angles)))
     for column, output in enumerate(angles.tolist()):
         newest = place(order, series.channels, series.n_y, output, 1)
         waves[newest, column] = 2 * np.pi * series.units.spread[output] / turns[output]
     phases, unit = np.repeat([0, np.pi / 2], len(angles)), np.ones(2 * len(angles))
-    forms = np.hstack([np.zeros((len(atoms), 1)), *[atoms] * (1 + len(_KNOTS)), waves, waves])
+    hinges = np.tile(atoms[:, :mixed], len(_KNOTS))
+    forms = np.hstack([np.zeros((len(atoms), 1)), atoms, hinges, waves, waves])
     lower = np.concatenate([[1], values.min(axis=0), knots, -unit])
-    upper = np.concatenate([[1], np.tile(values.max(axis=0), 1 + len(_KNOTS)), unit])
-    products = [p for p in combinations_with_replacement(range(1 + count), 3) if p[1]]
+    largest = values.max(axis=0)
+    upper = np.concatenate([[1], largest, np.tile(largest[:mixed], len(_KNOTS)), unit])
+    products = [p for p in combinations_with_replacement(range(1 + mixed), 3) if p[1]]
+    products += [(k, atom, atom) for atom in range(1 + mixed, 1 + count) for k in (0, atom)]
     products += [(0, 0, factor) for factor in range(1 + count, len(lower))]
     indices = np.array(products, dtype=np.intp).reshape(-1, 3).T
     return Terms(forms, phases, lower, upper, indices, np.zeros((len(products), series.n_y)))
-
-
-def _atoms(order: int, lags: Lags) -> Array:
-    """Recent values and the outputs' last changes as columns over the regressor, newest first."""
-    n_y, channels = len(lags.free), len(lags.free) + len(lags.delays)
-    size = order * channels + len(lags.delays)
-
-    def value(channel: int, age: int) -> Array:
-        column = np.zeros(size)
-        column[place(order, channels, n_y, channel, age)] = 1
-        return column
-
-    columns: list[Array] = []
-    for back in range(min(order, 4)):
-        for output, free in enumerate(lags.free):
-            if back and (free or back == 1):
-                columns.append(value(output, back) - value(output, back + 1))
-        acting = [(n_y + index, delay + back) for index, delay in enumerate(lags.delays)]
-        levels = [(output, back + 1) for output, free in enumerate(lags.free) if not free]
-        pairs = acting + levels if back else levels + acting
-        columns += [value(channel, age) for channel, age in pairs if age <= order]
-    return np.reshape(columns, (-1, size)).T

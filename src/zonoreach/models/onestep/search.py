@@ -22,7 +22,6 @@ _WINDOWS = 200  # scored in each block
 _STEPS = 50  # and no further ahead than this
 _OPERATIONS = 2e10  # for a Gram matrix; a longer log is thinned
 _TEMPERATURE = 0.06  # a candidate whose error is 6% larger gets 1/e of the weight
-_WORTH = 0.03
 _RECENCY = (1, 1, 1, 2, 3)  # what each block's error counts for, oldest first
 
 
@@ -129,8 +128,3 @@ def averaged(trials: Sequence[Trial]) -> Narx:
 
 def best(trials: Sequence[Trial]) -> Trial:
     return min(trials, key=lambda trial: trial.score)
-
-
-def clearly_better(gains: Array) -> bool:
-    """Whether the mean of gains in log error, one a block, is a standard error above 3%."""
-    return bool(gains.mean() - gains.std(ddof=1) / np.sqrt(len(gains)) > _WORTH)

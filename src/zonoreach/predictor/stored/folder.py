@@ -17,6 +17,7 @@ from zonoreach.errors import InputError
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.labels import NominalModel
 from zonoreach.models.linear import LinearModel
+from zonoreach.models.onestep.bumps import Bumps
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.leftover import Leftover
@@ -53,7 +54,7 @@ PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
     *(OnnxNetwork, Weights, Architecture),
-    *(OneStepModel, Corrected, Tokens, Narx, Terms, Spread, Volatility, Units),
+    *(OneStepModel, Corrected, Tokens, Narx, Terms, Bumps, Spread, Volatility, Units),
     *(Replay, Leftover, Loudness),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),
