@@ -11,7 +11,7 @@ last:  # where a stopped run resumes
   save_on_train_epoch_end: true
   enable_version_counter: false
 early_stopping:
-  _target_: pytorch_lightning.callbacks.EarlyStopping
+  _target_: zonoreach.training.EarlyStopping  # Lightning's, but quicker on a log that needs no network
   monitor: log_val_loss
   min_delta: 0.002  # of a logarithm, so a gain of 0.2%
   patience: ${trainer.patience}

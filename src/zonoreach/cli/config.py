@@ -28,6 +28,7 @@ from zonoreach.training.settings.base import Group, Positive, describe
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 _RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
 _PARTS = (*_RETARGETED, "objective", "certificate", "calibration.score")  # these take a `_target_`
+_PATIENCE = {"trainer.patience", "callbacks.early_stopping.patience"}
 _LABEL_KEYS = {f"objective.{key}" for key in ("generators", "input_tokens", "feedback", "fallback")}
 Radius = Annotated[float, Field(ge=0)]
 
@@ -197,6 +198,10 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
         objective.fallback = unasked and usual
     if trainer.max_epochs is None:
         trainer.max_epochs = 5 if usual and objective.kind == "labels" else 80
+    stopping = config.callbacks.get("early_stopping") or {}
+    if named & _PATIENCE and stopping.get("_target_") == "zonoreach.training.EarlyStopping":
+        with open_dict(stopping):  # whoever asks for a patience gets it
+            stopping.setdefault("trial_patience", None)
     if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):
         config.optimizer.fused = False
 

@@ -16,13 +16,16 @@ from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import LINEAR_PROGRAMS, Fitted
 from zonoreach.predictor.scoring import width_at_coverage
 
+_EXCITATION_ROWS = 20  # of the past, which may explain an input
+
 
 def diagnostics(
     predictor: Predictor, split: Split, structure: Structure
 ) -> tuple[dict[str, Any], Array | None]:
     """The entry in metrics.json, and held-out residuals over the envelope's bound."""
     fitting = split.recordings.fitting
-    inputs = excitation(fitting[evenly(len(fitting), 5000)], structure.order)
+    rows = min(structure.order, _EXCITATION_ROWS)
+    inputs = excitation(fitting[evenly(len(fitting), 5000)], rows)
     found: dict[str, Any] = {
         "order": {
             "candidates": structure.candidates,

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import evenly
 from zonoreach.data.examples import Examples
-from zonoreach.data.query import Query
+from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.evaluation.answering import answered_by
 from zonoreach.evaluation.tally import Tally, evaluate
@@ -21,6 +21,7 @@ FORMAT = 1
 MOST_REFUSED = 0.05  # the share of queries that may lose their guarantee without a warning
 _CHECKED = 200  # queries whose guarantee is checked
 _TRACE_ROWS = 300
+_ALGORITHM1_WORK = 1_500_000  # about a quarter of a second
 
 
 def own_methods(predictor: Predictor) -> dict[str, Method]:
@@ -37,9 +38,15 @@ def tally_of(name: str, method: Method, predictor: Predictor, test: Examples) ->
     slanted = name in ("exact", "ho_kalman") or from_algorithm1 or learnt
     if slanted and predictor.dimensions.n_y > 3:
         test = test.thinned(LINEAR_PROGRAMS)
-    elif from_algorithm1 and test.query.shape:
-        test = test.thinned(2000)  # each query passes over all of Algorithm 1's samples
+    if from_algorithm1 and test.query.shape:
+        test = test.thinned(_queries_for_algorithm1(predictor.dimensions))
     return evaluate(method, test)
+
+
+def _queries_for_algorithm1(shape: Dimensions) -> int:
+    """At every step, each generator of a query's sets passes over all of its samples."""
+    work = shape.horizon**2 * shape.n_y * shape.order * (shape.n_y + shape.n_u)
+    return int(np.clip(_ALGORITHM1_WORK // work, 2, 2000))
 
 
 def headline(predictor: Predictor, source: str) -> dict[str, Any]:

@@ -75,10 +75,12 @@ def excitation(windows: Runs, order: int) -> list[dict[str, float]]:
     """For each input: its range, and the share of its variance that nothing else explains."""
     query = Query.measured(windows[:, : order + 1], order)
     rows, n_u, result = query.regressor_center(order), windows.inputs.shape[-1], []
-    for index in range(n_u):
-        column = rows.shape[1] - n_u + index
-        values, others = rows[:, column], np.delete(rows, column, axis=1)
-        left = values - others @ ridge(others, values[:, None])[0]
+    past, inputs = np.split(rows, [rows.shape[1] - n_u], axis=1)
+    news = inputs - past @ ridge(past, inputs).T if n_u else inputs
+    for index, values in enumerate(inputs.T):
+        left, others = news[:, index], np.delete(news, index, axis=1)
+        if n_u > 1:
+            left = left - others @ ridge(others, left[:, None])[0]
         share = left.var() / values.var() if np.ptp(values) else 0.0
         result.append(
             {

@@ -10,6 +10,7 @@ from zonoreach.data.runs import Runs
 from zonoreach.data.split import Split
 from zonoreach.errors import InputError, SolverError
 from zonoreach.reach import Algorithm1
+from zonoreach.reach.bounds import ROWS_PER_PARAMETER
 from zonoreach.reach.refutation import covering, tried_on
 from zonoreach.reach.sampling import one_step_windows
 
@@ -42,6 +43,10 @@ def fit_algorithm1(split: Split, options: Algorithm1Options) -> tuple[Algorithm1
 def _fit(split: Split, options: Algorithm1Options) -> Algorithm1:
     """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
     recordings, order = split.recordings, split.dimensions.order
+    needed = ROWS_PER_PARAMETER * split.dimensions.regressor_size(order, 0, True)
+    only_compared = split.log is not None and options.bound is None and not options.teaches
+    if only_compared and options.samples < needed:
+        raise InputError(f"Estimating its bound at this order takes algorithm1.samples={needed}.")
     samples = recordings.single_run or one_step_windows(recordings.fitting, order, options.samples)
 
     def fit(held_out: Runs) -> Algorithm1:

@@ -17,7 +17,7 @@ from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.unrolled import responses
-from zonoreach.models.ridge import JITTER
+from zonoreach.models.ridge import JITTER, Moments
 from zonoreach.predictor.corners import Corners
 from zonoreach.predictor.domain import (
     RANGE_MARGIN,
@@ -34,6 +34,7 @@ _TOLERATED = 0.5  # the variance that the fit's uncertainty may add, as a share 
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
 _MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
 _CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
+_WINDOWS = 100  # of each block, which show what is usual
 _NUMBERS = 2_000_000  # in the regressors of one chunk
 _EXPERIMENT = "move the setpoint, or add steps or dither to {}, and log that"
 _FOLLOWING = (
@@ -71,8 +72,7 @@ class LogDomain:
         axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
         basis, size = axes[:, values > 1e-9], len(axes)
         moments = folds.search.moments[-1]
-        values, axes = np.linalg.eigh(basis.T @ moments.scatter[:size, :size] @ basis)
-        whitener = basis @ axes / np.sqrt(values.clip(0) + JITTER * moments.count)
+        whitener = _whitener(basis, moments)
         margins = np.full(series.channels, RANGE_MARGIN)
         margins[: shape.n_y] = RANGE_MARGIN if folds.curved else _STRAIGHT_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
@@ -86,13 +86,19 @@ class LogDomain:
             for k in range(shape.horizon)
         )
         found = replace(found, middle=moments.mean[:size])
-        starts = series.starts(order, shape.horizon)
-        own = found.uncertainty(
-            series.windows(starts[evenly(len(starts), 2000)], order, shape.horizon)
-        )
-        usual = _USUAL * float(np.quantile(own.max(axis=-1), 0.95))
+        blocks = [folds.blocks.windows(block, _WINDOWS) for block in range(len(folds.blocks))]
+        own = found.uncertainty(np.concatenate(blocks))
+        held_out = [
+            replace(found, whitener=_whitener(basis, fold), middle=fold.mean[:size]).uncertainty(
+                new
+            )
+            for fold, new in zip(folds.search.moments, blocks, strict=False)
+        ]
+        # The errors that calibrate are those of held-out windows, and so hold their uncertainty.
+        calibrated = np.median([_nearly_all(block) for block in held_out])
+        tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        return replace(found, hidden=unseen, tolerated=max(_TOLERATED, usual))
+        return replace(found, hidden=unseen, tolerated=tolerated)
 
     @property
     def identified(self) -> bool:
@@ -240,6 +246,17 @@ class LogDomain:
         past = len(self.middle) - (channels - n_y)
         first = np.append(np.arange(past), past + np.arange(n_y, channels))
         return np.asarray(first + channels * np.arange(round(self.forms.shape[1] ** 0.5))[:, None])
+
+
+def _whitener(basis: Array, moments: Moments) -> Array:
+    size = len(basis)
+    values, axes = np.linalg.eigh(basis.T @ moments.scatter[:size, :size] @ basis)
+    return np.asarray(basis @ axes / np.sqrt(values.clip(0) + JITTER * moments.count))
+
+
+def _nearly_all(uncertainty: Array) -> float:
+    """What 95% of some windows stay under, at every check."""
+    return float(np.quantile(uncertainty.max(axis=-1), 0.95))
 
 
 def _unlimited(folds: Folds) -> tuple[bool, ...]:

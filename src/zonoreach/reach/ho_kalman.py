@@ -11,6 +11,7 @@ from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.models.markov import hankel, markov_parameters
 from zonoreach.reach.claim import Guarantee
+from zonoreach.reach.sampling import some_stretches
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
@@ -29,7 +30,8 @@ class HoKalman:
         query = Query.measured(windows, order)
         shape = query.dimensions
         n_y, n_u, rows = shape.n_y, shape.n_u, windows.rows
-        markov, output_unit, input_unit = markov_parameters(windows.windows(order + 1), feedthrough)
+        stretches = some_stretches(windows, order + 1, least=4 * order * (n_y + n_u))
+        markov, output_unit, input_unit = markov_parameters(stretches, feedthrough)
         left, values, right = np.linalg.svd(hankel(markov, 1), full_matrices=False)
         states = max(min(order, int((values > 1e-9 * values[0]).sum())), 1)
         root = np.sqrt(np.maximum(values[:states], 1e-100))
@@ -48,7 +50,7 @@ class HoKalman:
         past = free[order:] @ observer
         inputs = driven[order:] - past @ driven[:order].reshape(order * n_y, rows * n_u)
         weights = np.concatenate([past, inputs], axis=-1)
-        predicted = np.einsum("hyd,qd->qhy", weights, query.regressor_center(order))
+        predicted = np.tensordot(query.regressor_center(order), weights, (1, 2))
         errors = windows.outputs[:, order:] - predicted
         residuals = Zonotope.interval(errors.min(axis=0), errors.max(axis=0))
         return cls(weights, residuals, float(np.abs(np.linalg.eigvals(A)).max()))

@@ -7,7 +7,14 @@ from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.reach.span import Span
 
-_CANDIDATES = 30_000  # searched for unusual ones: more find rarer moves, and take longer
+_MOST_STRETCHES, _MOST_NUMBERS = 30_000, 2_000_000  # more show rarer moves, and take longer
+
+
+def some_stretches(windows: Runs, rows: int, least: int) -> Runs:
+    """Stretches of `rows` rows from evenly spread windows: as many as is quick, or `least`."""
+    numbers = rows * (windows.inputs.shape[-1] + windows.outputs.shape[-1])
+    wanted = max(min(_MOST_STRETCHES, _MOST_NUMBERS // numbers), least)
+    return windows[evenly(len(windows), wanted // (windows.rows - rows + 1) + 1)].windows(rows)
 
 
 def one_step_windows(windows: Runs, order: int, most: int) -> Runs:
@@ -16,13 +23,15 @@ def one_step_windows(windows: Runs, order: int, most: int) -> Runs:
     A tenth are those with the most unusual regressors. An even choice alone could miss the few
     rows at which an input moves, and lose the rank.
     """
-    places = windows.rows - order
-    stretches = windows[evenly(len(windows), max(_CANDIDATES, most) // places + 1)].windows(
-        order + 1
-    )
+    stretches = some_stretches(windows, order + 1, most)
     rows = Query.measured(stretches, order).regressor_center(order)
     whole = np.column_stack([rows, stretches.outputs[:, -1]])
-    distinct = np.sort(np.unique(whole, axis=0, return_index=True)[1])
+    # Equal rows have equal sums, and sorting those is far quicker than sorting the rows.
+    weights = np.random.default_rng(0).normal(size=whole.shape[1]) / (
+        np.ptp(whole, axis=0) + 1e-300
+    )
+    sums = ((whole - whole[0]) * weights).sum(axis=1)
+    distinct = np.sort(np.unique(sums, return_index=True)[1])
     if len(distinct) <= most:
         return stretches[distinct]
     leverage = np.square(Span.fit(rows[distinct]).coordinates(rows[distinct])).sum(axis=1)

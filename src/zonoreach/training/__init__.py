@@ -11,11 +11,21 @@ if TYPE_CHECKING:
     from zonoreach.training.datamodule import ReachData
     from zonoreach.training.history import History
     from zonoreach.training.module import SurrogateModule, warm_cosine
+    from zonoreach.training.stopping import EarlyStopping
 
-__all__ = ["Calibrate", "Coverage", "History", "ReachData", "SurrogateModule", "warm_cosine"]
+__all__ = [
+    "Calibrate",
+    "Coverage",
+    "EarlyStopping",
+    "History",
+    "ReachData",
+    "SurrogateModule",
+    "warm_cosine",
+]
 _HOMES = {
     "Calibrate": "callbacks",
     "Coverage": "callbacks",
+    "EarlyStopping": "stopping",
     "History": "history",
     "ReachData": "datamodule",
     "SurrogateModule": "module",

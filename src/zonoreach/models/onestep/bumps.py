@@ -22,16 +22,24 @@ class Bumps:
     weights: Array  # (bumps, n_y), or (models, bumps, n_y) for a stack of models
 
     def values(self, regressors: Array) -> Array:
-        return self.at(regressors @ self.forms)
+        return self.at(regressors[..., self._unread :] @ self.forms[self._unread :])
 
     def at(self, points: Array) -> Array:
         """Each bump's height at points (..., values)."""
-        own = np.square(points).sum(axis=-1, keepdims=True) / 2
-        return as_array(np.exp(points @ self.centers.T - own - self._half_squares))
+        own = np.square(points).sum(axis=-1, keepdims=True)
+        # One product gives minus half of every squared distance.
+        extended = np.concatenate([points, own, 0 * own + 1], axis=-1)
+        return as_array(np.exp(extended @ self._exponents))
 
     def weighted(self, weights: Array) -> Bumps:
         return replace(self, weights=weights)
 
     @cached_property
-    def _half_squares(self) -> Array:
-        return np.asarray(np.square(self.centers).sum(axis=1) / 2)
+    def _unread(self) -> int:
+        """How many of the regressor's oldest entries no form reads."""
+        return int(self.forms.any(axis=1).argmax())
+
+    @cached_property
+    def _exponents(self) -> Array:
+        squares = np.square(self.centers).sum(axis=1)
+        return np.vstack([self.centers.T, np.full_like(squares, -0.5), -squares / 2])

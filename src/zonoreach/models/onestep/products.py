@@ -57,7 +57,9 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
     return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 
 
-def _forward(moments: Moments, base: np.ndarray, terms: int, sizes: list[int], noise: Array) -> Array:
+def _forward(
+    moments: Moments, base: np.ndarray, terms: int, sizes: list[int], noise: Array
+) -> Array:
     """Forward selection after the columns `base`: for each size, a bias and all columns' weights.
 
     It sweeps the scatter matrix, so that what is left of it is what the chosen do not explain.

@@ -18,7 +18,7 @@ _DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)
 _RIDGES = np.array([0.0, 3.0, 100.0])  # in one-step variances, on the newest values
 _ROWS_A_FEATURE = 4
 _MOST_FEATURES = 300
-_WINDOWS = 200  # scored in each block
+_WINDOWS, _SCORED = 200, 4000  # the most that are scored in each block, and their steps in all
 _STEPS = 50  # and no further ahead than this
 _OPERATIONS = 2e10  # for a Gram matrix; a longer log is thinned
 _TEMPERATURE = 0.06  # a candidate whose error is 6% larger gets 1/e of the weight
@@ -46,8 +46,9 @@ class Search:
         size = (blocks.order + 1) * series.channels
         self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
         self.rows = int(min(moments.count for moments in self.moments))
-        self._starts = [own[evenly(len(own), _WINDOWS)] for own in blocks.starts]
         self._steps = min(blocks.horizon, _STEPS)
+        windows = min(_WINDOWS, _SCORED // self._steps)
+        self._starts = [own[evenly(len(own), windows)] for own in blocks.starts]
 
     def candidates(self, delays: tuple[int, ...], free: tuple[bool, ...]) -> list[Lags]:
         order, channels = self.blocks.order, self.blocks.series.channels

@@ -37,6 +37,10 @@ class Validation:
         """Those that go on for so many steps."""
         return replace(self, starts=self.starts[self.series.after[self.starts] >= steps])
 
+    def suffices(self, horizon: int) -> bool:
+        """Whether a gain on these windows could be believed."""
+        return len(self.starts) >= _STRETCHES * horizon
+
     def later(self, folds: Folds) -> Indices:
         """The windows after these, whose errors owe nothing to the network's training."""
         windows = np.concatenate(folds.blocks.starts)
@@ -107,7 +111,7 @@ def network_share(
     """The network's share that is clearly best on the validation rows, or 0, and the evidence."""
     if trained.network is None:
         return 0.0, "No network was trained."
-    few = len(validation.starts) < _STRETCHES * folds.shape.horizon
+    few = not validation.suffices(folds.shape.horizon)
     if few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
         return 0.0, "The log is too short to show that the network helps."
     losses = []

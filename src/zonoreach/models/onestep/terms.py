@@ -31,7 +31,7 @@ class Terms:
     weights: Array  # (terms, n_y), or (models, terms, n_y) for a stack of models
 
     def values(self, regressors: Array) -> Array:
-        factors = regressors @ self.forms
+        factors = regressors[..., self._unread :] @ self.forms[self._unread :]
         if waves := len(self.phases):
             sines = np.sin(factors[..., -waves:] + self.phases)
             factors = np.concatenate([factors[..., :-waves], sines], axis=-1)
@@ -98,6 +98,11 @@ class Terms:
         pairs, parts = first * size + second, middle[third].reshape(6, -1) / 2
         sums = [np.bincount(pairs, (parts * own).ravel(), size * size) for own in self.weights.T]
         return np.reshape(sums, (-1, size, size))
+
+    @cached_property
+    def _unread(self) -> int:
+        """How many of the regressor's oldest entries no factor reads."""
+        return int(self.forms.any(axis=1).argmax())
 
     @cached_property
     def _orderings(self) -> Indices:

@@ -105,6 +105,10 @@ class LabelLearner:
     prepared: Prepared
     labelling: Teacher
 
+    @property
+    def promising(self) -> bool:
+        return True
+
     def samples(self) -> tuple[Samples, Samples]:
         return self.prepared.fitting, self.prepared.validation
 

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 _MOST_FITTED, _MOST_VALIDATED = 60_000, 4000  # one-step samples: more cost time in every epoch
 _CHUNK = 5000
+_CURVED = 0.9  # the held-out error with nonlinear terms, over that without
 _READ = 8  # rows that the network reads one by one, however few the linear model needs
 
 
@@ -95,6 +96,11 @@ class OneStepLearner:
             samples(validation.series, validating, _MOST_VALIDATED),
             labels={},
         )
+
+    @property
+    def promising(self) -> bool:
+        """A plant whose curvature neither products nor bumps can find has little of it."""
+        return self._folds.ratio < _CURVED and self._validation.suffices(self._settings.horizon)
 
     def samples(self) -> tuple[Samples, Samples]:
         return self._prepared.fitting, self._prepared.validation

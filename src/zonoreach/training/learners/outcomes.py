@@ -40,6 +40,10 @@ class OutcomeLearner:
     settings: Settings
     prepared: Prepared
 
+    @property
+    def promising(self) -> bool:
+        return True
+
     def samples(self) -> tuple[Samples, Samples]:
         return self.prepared.fitting, self.prepared.validation
 

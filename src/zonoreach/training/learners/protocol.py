@@ -28,6 +28,11 @@ class Prepared:
 
 
 class Learner(Protocol):
+    @property
+    def promising(self) -> bool:
+        """False if a network is unlikely to be kept, and deserves only a short trial."""
+        ...
+
     def samples(self) -> tuple[Samples, Samples]:
         """Those to fit the network to, and those to validate it on."""
         ...

@@ -73,7 +73,7 @@ class Training:
         with plainly():
             resume = self._last if self._last.exists() else None
             self.trainer.fit(self.module, datamodule=data, ckpt_path=resume)
-            self._say("Calibrated. Measuring coverage on the test data")
+            self._say("Measuring coverage on the test data, and writing the report")
             self.trainer.test(self.module, datamodule=data, verbose=False)
 
 
@@ -182,9 +182,13 @@ class _Lines(pl.Callback):
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.current_epoch in (1, 2) or trainer.current_epoch % 10 == 0:
-            self.on_train_end(trainer, pl_module)
+            self._say_losses(trainer)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._say_losses(trainer)
+        self._say("Calibrating")
+
+    def _say_losses(self, trainer: pl.Trainer) -> None:
         curves = self._history.curves
         if curves["epoch"] and trainer.progress_bar_callback is None:
             self._say(

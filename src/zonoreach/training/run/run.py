@@ -60,6 +60,7 @@ class Run:
     def _lead(self) -> dict[str, Any]:
         folder, team = self.folder, Team(self.settings.trainer)
         try:
+            self.say("Reading the data, and choosing the model's order")
             with limited_threads(None), chdir(self.home):
                 task = gather(self.settings, self.log or self.simulation())
             folder.check(task.split.fingerprint)
@@ -91,9 +92,9 @@ class Run:
             if warning := unused_gpus(settings.trainer):
                 self.say(warning)
                 task = replace(task, notes=task.notes + Notes.warning(warning))
-            self.say(f"Fitting the set-based methods at order {task.structure.order}")
+            self.say(f"Fitting the models without a network, at order {task.structure.order}")
             data = ReachData(task, settings, folder.path / "checkpoints")
-            self.say(f"Training on {len(data.study.learner.samples()[0]):,} samples")
+            self.say(f"Training the network on {len(data.study.learner.samples()[0]):,} samples")
             training.upgrade(data)
             team.share((folder.path.resolve(), data))
             training.run(data)
