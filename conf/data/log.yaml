@@ -16,6 +16,7 @@ data:
   loop: auto  # open or closed: whether a controller or an operator reacted to the outputs
   angles: null  # outputs that wrap, such as [heading]
   split: auto  # blocks, time or runs. auto: runs if there are enough of them, otherwise blocks
+  since_change: true  # with blocks: if the plant has changed, use only the rows since
   test_share: 0.25
   # For time and runs; giving one makes auto pick time over blocks. The rest is for fitting
   validation_share: null  # null: 0.1

@@ -15,7 +15,7 @@ from zonoreach.data.logs.frames import log_of
 from zonoreach.data.logs.names import typed as override
 from zonoreach.data.signals import Columns, as_list
 from zonoreach.errors import InputError
-from zonoreach.evaluation.report.table import print_summary
+from zonoreach.evaluation.report.outcome import print_outcome
 from zonoreach.predictor import Predictor, load
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.run import say, silence
@@ -63,7 +63,7 @@ def fit(
         metrics = complete(config, run, choices, home, say if verbose else silence, log)
         predictor = load(path, trust=not isinstance(config.calibration.score, str))
     if verbose:
-        print_summary(metrics)
+        print_outcome(metrics)
     for text in metrics["warnings"]:
         warnings.warn(text, stacklevel=2)
     return predictor

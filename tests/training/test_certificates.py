@@ -9,7 +9,7 @@ import zonoreach
 from zonoreach.cli.config import composed, resolve
 from zonoreach.data.examples import against_outcomes
 from zonoreach.errors import InputError
-from zonoreach.evaluation.answering import answered_by
+from zonoreach.models.answering import answered_by
 
 SMALL_SETS = (
     *("plant=duffing", "plant.initial_set.radius=0.1", "plant.input_set.radius=0.1"),

@@ -15,6 +15,7 @@ zonoreach: where can a system's outputs be over the next steps?
 
   zonoreach inspect FILE               what training would read from a log
   zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
+  zonoreach describe predictor=DIR     step responses, and the next experiment
   zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
                                        the tubes for a plan, and a verdict on limits
   zonoreach loop predictor=DIR history=FILE controller=FILE.yaml steps=N [limits.NAME=[LOW,HIGH]]
@@ -37,6 +38,7 @@ A predictor with a score of your own runs its code, and needs trust=true.
 _COMMANDS = (
     "inspect",
     "train",
+    "describe",
     "predict",
     "loop",
     "plan",

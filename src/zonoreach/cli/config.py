@@ -198,8 +198,9 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
         objective.fallback = unasked and usual
     if trainer.max_epochs is None:
         trainer.max_epochs = 5 if usual and objective.kind == "labels" else 80
-    stopping = config.callbacks.get("early_stopping") or {}
-    if named & _PATIENCE and stopping.get("_target_") == "zonoreach.training.EarlyStopping":
+    stopping = config.callbacks.get("early_stopping")
+    ours = stopping and stopping.get("_target_") == "zonoreach.training.EarlyStopping"
+    if ours and named & _PATIENCE:
         with open_dict(stopping):  # whoever asks for a patience gets it
             stopping.setdefault("trial_patience", None)
     if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):

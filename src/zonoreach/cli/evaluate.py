@@ -29,13 +29,13 @@ def run(arguments: list[str]) -> int:
     out = options.new_folder("out", dated)
 
     from zonoreach.evaluation.later import evaluate_later
+    from zonoreach.evaluation.report.outcome import print_outcome
     from zonoreach.evaluation.report.run import write_report
-    from zonoreach.evaluation.report.table import print_summary
     from zonoreach.predictor import load
 
     predictor = load(folder, trust=options.trust)
     log = read_unseen(path, predictor, reading)
-    results = evaluate_later(predictor, log, Path(path).name)
+    results = evaluate_later(predictor, log, path)
     metrics = plain(results.metrics)
     with all_or_nothing() as draft:
         write_json(draft(out / "metrics.json"), metrics)
@@ -43,6 +43,6 @@ def run(arguments: list[str]) -> int:
     if kind == "json":
         print(json.dumps(metrics, indent=1))
     else:
-        print_summary(metrics)
+        print_outcome(metrics)
     print(f"\nReport: {out / 'report.html'}", file=sys.stderr if kind == "json" else sys.stdout)
     return 0

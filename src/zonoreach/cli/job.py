@@ -1,6 +1,7 @@
 """One job of `zonoreach train`, wherever a launcher has put it."""
 
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,6 +25,7 @@ from zonoreach.cli.config import (
 from zonoreach.cli.sweep import Outcome
 from zonoreach.data.logs import Log
 from zonoreach.errors import InputError, ZonoreachError
+from zonoreach.evaluation.report.outcome import print_outcome
 from zonoreach.evaluation.report.table import print_summary
 from zonoreach.evaluation.report.text import number
 from zonoreach.training.run.cluster import launched, under_launcher
@@ -59,8 +61,7 @@ def job(config: DictConfig, launch: str) -> float:
             if choices[group] != "basic":
                 raise InputError(f"{group}={choices[group]} has no effect without -m. Add -m.")
         metrics = start(say)
-        print_summary(metrics)
-        say(f"\nReport:    {path / 'report.html'}\nPredictor: {path / 'predictor'}")
+        _conclude(metrics, path, home, from_log=config.data.kind == "log")
         return _objective(metrics)
 
     tell = partial(say, prefix=f"#{hydra.job.num} ")
@@ -103,6 +104,20 @@ def complete(
             raise
 
 
+def _conclude(metrics: dict[str, Any], path: Path, home: Path, *, from_log: bool) -> None:
+    (print_outcome if from_log else print_summary)(metrics)
+    say(f"\nReport:    {path / 'report.html'}\nPredictor: {path / 'predictor'}")
+    if from_log:
+        folder = path.relative_to(home) if path.is_relative_to(home) else path
+        predictor = shlex.quote(f"predictor={folder}")
+        say("\nThe report compares other methods, and says what was chosen and why. Next:")
+        if metrics["inputs"]:
+            say(f"  zonoreach describe {predictor}")
+        say(
+            f"  zonoreach predict {predictor} history=FILE" + " plan=FILE" * bool(metrics["inputs"])
+        )
+
+
 def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], home: Path) -> bool:
     """Whether a launcher has made this a later process of a DDP run, whose part is then done."""
     try:
@@ -126,9 +141,12 @@ def configured(
     """`folder` with its resolved settings. A `former` run began in format 1."""
     if folder.format > 2:  # an earlier run keeps the keys that it began with
         config = retargeted(config, choices, folder.overrides)
-    elif OmegaConf.select(config, "certificate.kind") == "auto":
+    else:
         config = config.copy()
-        config.certificate.kind = "history"
+        if OmegaConf.select(config, "certificate.kind") == "auto":
+            config.certificate.kind = "history"
+        if OmegaConf.select(config, "data.kind") == "log":
+            OmegaConf.update(config, "data.since_change", False, force_add=True)
     values = resolve(config, folder.overrides, former)
     names = {group: choices[group] for group in _NAMING if group in values and group in choices}
     if any(text.lstrip("+").startswith("model._target_=") for text in folder.overrides):

@@ -2,20 +2,25 @@
 
 import csv
 import sys
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
 from typing import TYPE_CHECKING, TextIO
 
+import numpy as np
+
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.conformal.adaptive import RATE
-from zonoreach.data.logs import Row, follow_rows
+from zonoreach.data.logs import Row, Segment, follow_rows
 from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.parts import Part
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
 
 if TYPE_CHECKING:
     from zonoreach.online.monitor import Monitor, Observation
+    from zonoreach.predictor import Predictor
 
 USAGE = f"""\
 zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
@@ -29,6 +34,7 @@ range that was predicted for that row, its value, and whether it was missed.
   rate={RATE}          how fast the sets adapt
 {READING_USAGE}"""
 _PATIENCE = 20  # rows without a check, beyond those of a history, before saying so
+_KEPT, _LOOK_EVERY = 2000, 500  # rows, to tell a changed plant from more noise
 _Check = tuple[Row, "Observation"]
 
 
@@ -47,7 +53,9 @@ def run(arguments: list[str]) -> int:
     rows = follow_rows(source, layout, follow=follow, constant=predictor.constant, options=reading)
     need = f"{predictor.order + 1} complete rows in a row"
     need += f", one every {layout.period:g} in {quoted(layout.time)}" if layout.period else ""
-    checks = _checks(monitor, rows, need, live=follow or log == "-")
+    live = follow or log == "-"
+    watch = _Watch(predictor, "FILE" if log == "-" else log)
+    checks = _checks(monitor, watch.passing(rows), need, live=live)
     # A log that gives nothing to write must not cost an earlier output.
     if (first := next(checks, None)) is None:
         raise InputError(f"{'Standard input' if log == '-' else log} has no {need}.")
@@ -59,7 +67,7 @@ def run(arguments: list[str]) -> int:
         ):
             _write(layout.outputs, chain([first], checks), file)
     except KeyboardInterrupt:
-        if not (follow or log == "-"):  # only a live log is meant to end this way
+        if not live:  # only a live log is meant to end this way
             raise
     counts = zip(monitor.misses, monitor.seen, strict=True)
     rates = ", ".join(f"{misses / seen:.1%}" for misses, seen in counts if seen)
@@ -69,7 +77,37 @@ def run(arguments: list[str]) -> int:
         f"{monitor.factors.max():.3g} times as wide as calibrated.",
         file=sys.stderr,
     )
+    watch.look(last=True)
     return 0
+
+
+class _Watch:
+    """Keeps the newest rows, and says once if they show a changed plant."""
+
+    def __init__(self, predictor: "Predictor", path: str) -> None:
+        self._predictor, self._path, self._said = predictor, path, False
+        self._rows: deque[Row] = deque(maxlen=_KEPT)
+
+    def passing(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for count, row in enumerate(rows, 1):
+            self._rows.append(row)
+            yield row
+            if not count % _LOOK_EVERY:
+                self.look()
+
+    def look(self, *, last: bool = False) -> None:
+        """More noise is what the monitor adapts to, so that is said only at the end."""
+        from zonoreach.evaluation.diagnosis import diagnosis
+
+        if self._said:
+            return
+        starts = [index for index, row in enumerate(self._rows) if row.fresh]
+        inputs = np.split(np.array([row.inputs for row in self._rows]), starts)
+        outputs = np.split(np.array([row.outputs for row in self._rows]), starts)
+        part = Part(tuple(Segment(*own, 0) for own in zip(inputs, outputs, strict=True)))
+        self._said, text = diagnosis(self._predictor, part, self._path)
+        if self._said or (last and text):
+            print(f"Line {self._rows[-1].line}: {text}", file=sys.stderr)
 
 
 def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -> Iterator[_Check]:

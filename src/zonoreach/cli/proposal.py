@@ -113,10 +113,8 @@ class Proposal:
             advice = " Plan again in time, or ask for stay=true." * self._looks_further
             yield "afterwards:", f"{found.afterwards}.{advice}"
         else:
-            yield (
-                "afterwards:",
-                f"{self._stays or HELD}, the tube stays inside as far as it was followed (approximate).",
-            )
+            stays = "the tube stays inside as far as it was followed (approximate)"
+            yield "afterwards:", f"{self._stays or HELD}, {stays}."
 
     def _changes(self) -> Iterator[list[str]]:
         """Both plans are spelt together, so that a column is in words for both or for neither."""

@@ -46,6 +46,7 @@ def run(arguments: list[str]) -> int:
     mode, reading = options.get("calibration"), options.reading()
 
     from zonoreach.data.logged import PER_RUN
+    from zonoreach.evaluation.diagnosis import diagnosis
     from zonoreach.predictor import load
     from zonoreach.predictor.recalibration import replay_on
 
@@ -56,6 +57,8 @@ def run(arguments: list[str]) -> int:
     if path is not None:
         log = read_unseen(path, predictor, reading)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
+        if cause := diagnosis(predictor, Part(log.segments), path).text:
+            warnings.append(cause)
         predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
     independent = by_run and not log.chained
     predictor = predictor.recalibrate(

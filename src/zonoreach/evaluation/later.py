@@ -1,5 +1,6 @@
 """A saved predictor on a log that it has never seen."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from zonoreach.data.parts import Part
 from zonoreach.data.query import Query
 from zonoreach.data.signals import without_wraps
 from zonoreach.errors import InputError
+from zonoreach.evaluation.diagnosis import diagnosis
 from zonoreach.evaluation.levels import by_input_level
 from zonoreach.evaluation.metrics import (
     MOST_REFUSED,
@@ -33,7 +35,8 @@ _MOST_WINDOWS = 20_000
 _SHORTFALL = 1.6  # times δ: a miss rate that is worth a warning
 
 
-def evaluate_later(predictor: Predictor, log: Log, source: str) -> Results:
+def evaluate_later(predictor: Predictor, log: Log, path: str) -> Results:
+    source = Path(path).name
     order, length = predictor.order, predictor.order + predictor.horizon
     if predictor.turns is not None:
         log = without_wraps(log, predictor.turns)
@@ -70,7 +73,7 @@ def evaluate_later(predictor: Predictor, log: Log, source: str) -> Results:
     if predictor.envelope.absence:
         notes += Notes(skipped={"envelope": predictor.envelope.absence})
     levels, on_levels = by_input_level(predictor, examples, cases)
-    notes += _shortfall(predictor, entries["transformer"]) + on_levels
+    notes += _shortfall(predictor, entries["transformer"], part, path) + on_levels
     notes += Notes.use("test", len(windows), f"windows, from {part.rows:,} rows")
     metrics = headline(predictor, source) | {
         "methods": with_answering(entries, predictor),
@@ -97,11 +100,13 @@ def _unlike(predictor: Predictor, query: Query) -> str:
     return f"no guarantee on {len(found)} of {tried} tried; in the first, {found[0]}"
 
 
-def _shortfall(predictor: Predictor, entry: dict[str, Any]) -> Notes:
+def _shortfall(predictor: Predictor, entry: dict[str, Any], part: Part, path: str) -> Notes:
+    changed, cause = diagnosis(predictor, part, path)
+    if changed:
+        return Notes.warning(cause)
     lowest, delta = lowest_coverage(predictor, entry), predictor.delta
-    if lowest >= 1 - _SHORTFALL * delta:
-        return Notes()
-    return Notes.warning(
-        f"transformer covers as little as {lowest:.1%} of this log, against a target of "
-        f"{1 - delta:.1%}. `zonoreach recalibrate` renews it, and `zonoreach monitor` adapts it."
-    )
+    if lowest < 1 - _SHORTFALL * delta:
+        aim = f"against a target of {1 - delta:.1%}"
+        cause = f"The tube covers as little as {lowest:.1%} of this log, {aim}. {cause}".rstrip()
+    remedy = "`zonoreach recalibrate` renews the tube, and `zonoreach monitor` adapts it."
+    return Notes.warning(f"{cause} {remedy}") if cause else Notes()

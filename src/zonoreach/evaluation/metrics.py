@@ -11,8 +11,8 @@ from zonoreach.arrays import evenly
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.runs import Runs, Windows
-from zonoreach.evaluation.answering import answered_by
 from zonoreach.evaluation.tally import Tally, evaluate
+from zonoreach.models.answering import answered_by
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import LINEAR_PROGRAMS
 from zonoreach.reach import Guarantee, Method
@@ -57,6 +57,7 @@ def headline(predictor: Predictor, source: str) -> dict[str, Any]:
         "source": source,
         "steps": list(range(predictor.order, predictor.order + predictor.horizon)),
         "outputs": predictor.layout.outputs,
+        "output_units": predictor.layout.units[predictor.dimensions.n_u :],
         "inputs": predictor.layout.inputs,
         "delta": rule.delta,
         "query": "measured" if predictor.measured else "ensemble",

@@ -61,7 +61,7 @@ class Moments:
         return Moments(self.count, np.append(features @ mean[:size], mean[size:]), scatter)
 
     def ridge_path(self, penalties: Array) -> tuple[Array, Array]:
-        """Biases (fits, targets) and weights (fits, size, targets), for penalties (fits, targets)."""
+        """For penalties (fits, targets): biases alike, and weights (fits, size, targets)."""
         size = len(self.mean) - penalties.shape[1]
         own, across = self.scatter[:size, :size], self.scatter[:size, size:]
         weights = penalised(own, across, penalties + JITTER * self.count)

@@ -14,6 +14,7 @@ from zonoreach.data.logs.records import Layout, ReadOptions
 from zonoreach.data.logs.words import places_of
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.sensors import unwrapped
+from zonoreach.errors import InputError
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Enclosure, Model
@@ -67,6 +68,16 @@ class Calibrated:
     def whole_turns(self) -> Array:
         """A whole turn of each output that is an angle, and 0 for the others."""
         return np.zeros(self.dimensions.n_y) if self.turns is None else self.turns
+
+    def require_replay(self, question: str) -> Replay:
+        """The one-step model and its residuals. `question` is what a refusal calls their use."""
+        if self.replay is None:
+            raise InputError(
+                f"This predictor answers plans of up to {self.horizon} rows, and not {question}: "
+                "it was trained on simulated runs or by an earlier release, and keeps no residuals "
+                "of a log. Train it on a log again, or for a plan, with a longer horizon."
+            )
+        return self.replay
 
     def unwrapped(self, query: Query) -> Query:
         """The query with its angles continued back from their last reading."""

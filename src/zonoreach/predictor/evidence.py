@@ -87,7 +87,7 @@ class Evidence:
             proven = Guarantee.PAC if calibration.rule.mode == "pac" else Guarantee.CONFORMAL
             claim = Claim.of(proven, basis, self.remark)
         else:
-            basis = f"aims at {level}; calibrated on windows of a log, which are not exchangeable"
+            basis = f"aims at {level}, if the plant goes on as it did in the log"
             claim = Claim.of(Guarantee.APPROXIMATE, basis, self.remark)
         for assumption in self.assumptions:
             claim = claim.unproven(assumption)

@@ -6,24 +6,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from zonoreach.arrays import Array, finite
 from zonoreach.conformal import Rule
 from zonoreach.data import labelled
-from zonoreach.data.logs.names import listed
+from zonoreach.data.logs.names import counted, listed
 from zonoreach.data.logs.words import spelt
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.data.signals import Columns, with_disturbances
 from zonoreach.errors import InputError
+from zonoreach.models.answering import answered_by
 from zonoreach.predictor import recalibration
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.predictor.gaps import InputGaps
+from zonoreach.predictor.linearised import state_space
 from zonoreach.predictor.loop import closed_loop
 from zonoreach.predictor.replayed import long_plan
 from zonoreach.predictor.stored import folder as stored
@@ -32,10 +34,22 @@ from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.readings import Readings
 from zonoreach.reach.tube import Tube
 
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Predictor(Calibrated):
     """Answers a history and a plan, or a controller, with a calibrated tube and an envelope."""
+
+    def __repr__(self) -> str:
+        inputs = listed(self.layout.inputs, 6) or "no inputs"
+        return (
+            f"Predictor of {listed(self.layout.outputs, 6)} from {inputs}\n"
+            f"  model: {answered_by(self.model)}, on {counted(self.order, 'row')} of history\n"
+            f"  horizon: {self.horizon} calibrated, {self.max_horizon:,} at most\n"
+            f"  guarantee: {self.evidence.claim.guarantee}, at delta={self.delta:g}"
+        )
 
     @property
     def max_horizon(self) -> int:
@@ -88,13 +102,21 @@ class Predictor(Calibrated):
         if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1:
             raise InputError(f"steps must be a whole number of at least 1; got {steps!r}.")
         outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
-        plan = np.zeros((self.horizon, self.dimensions.n_u))
-        query = self.unwrapped(Query.of(outputs, inputs, plan, self.dimensions))
-        if query.shape or not query.is_measured:
-            raise InputError("A closed loop starts from one history, without ranges.")
+        query = self._one_history(outputs, inputs, "A closed loop")
         wiring = self.wiring(controller, forecast, query.inputs.center[-1], int(steps))
         tube = closed_loop(self, query, wiring, int(steps))
         return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)
+
+    def linearize(self, outputs: Sets, inputs: Sets) -> StateSpace:
+        """The model about this history, as a discrete system from changes of inputs to outputs.
+
+        It is in the data's units, with the log's period as its `dt`, or 1. It has no guarantee.
+        """
+        replay = self.require_replay("a linearisation")
+        outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
+        query = self._one_history(outputs, inputs, "A linearisation")
+        history = np.hstack([query.outputs.center, query.inputs.center])
+        return state_space(replay, history, self.layout.period or 1.0)
 
     def wiring(self, controller: Any, forecast: Any, last: Array, steps: int) -> Wiring:
         """Where each input of a loop comes from, after the inputs `last`."""
@@ -190,6 +212,13 @@ class Predictor(Calibrated):
     def save(self, folder: str | Path) -> None:
         """Write the predictor into `folder`, atomically."""
         stored.write(folder, self)
+
+    def _one_history(self, outputs: Sets, inputs: Sets | None, question: str) -> Query:
+        plan = np.zeros((self.horizon, self.dimensions.n_u))
+        query = self.unwrapped(Query.of(outputs, inputs, plan, self.dimensions))
+        if query.shape or not query.is_measured:
+            raise InputError(f"{question} starts from one history, without ranges.")
+        return query
 
     def _answered(self, query: Query, tight: bool) -> Tube:
         if query.dimensions.horizon > self.horizon:

@@ -236,13 +236,7 @@ def _following(plan: Array) -> Policy:
 
 
 def _replay_for(predictor: Calibrated, steps: int, question: str) -> Replay:
-    replay = predictor.replay
-    if replay is None:
-        raise InputError(
-            f"This predictor answers plans of up to {predictor.horizon} rows, and not {question}: "
-            "it was trained on simulated runs or by an earlier release, and keeps no residuals of "
-            "a log. Train it on a log again, or for a plan, with a longer horizon."
-        )
+    replay = predictor.require_replay(question)
     if steps > MOST_STEPS:
         raise InputError(f"The limit is {MOST_STEPS:,} steps; got {steps:,}. Ask for fewer.")
     if steps > replay.longest:

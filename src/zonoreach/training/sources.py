@@ -16,6 +16,7 @@ from zonoreach.errors import InputError
 from zonoreach.models.onestep.series import Series, Units
 from zonoreach.models.structure import ORDERS, Structure
 from zonoreach.predictor.envelopes import EnvelopeFitter, EnvelopeOptions
+from zonoreach.training.changes import since_last_change
 from zonoreach.training.settings import LogData, Settings, SimulatedData
 from zonoreach.training.settings.reading import Reading
 from zonoreach.training.structure import direct_structure, one_step_structure
@@ -85,6 +86,9 @@ def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
     )
     dataset, on_log = Dataset.of(log, source, data.angles, data.loop, data.assume_linear)
     division, on_division = divide(dataset.log, source, needs, rng)
+    if division.by_blocks and data.since_change:
+        dataset, division, on_change = since_last_change(dataset, division, rng)
+        on_division += on_change
     # Only an open loop allows each step to be regressed on the plan.
     direct = not division.by_blocks and (labels or (data.loop == "open" and not data.angles))
     if direct:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from zonoreach.data.notes import Notes
+from zonoreach.evaluation.report.responses import Description
 from zonoreach.evaluation.results import Results, evaluate_run
 from zonoreach.evaluation.tally import Tally
 from zonoreach.models.trained import Network
@@ -54,7 +55,7 @@ class Study:
         algorithm1, (teacher, on_teacher) = self._algorithm1[0], self.learner.teacher()
         rivals: dict[str, Method] = {} if algorithm1 is None else {"matrix_zonotope": algorithm1}
         terms, on_terms = terms_alone(self.task, self.settings, trained.tested)
-        return evaluate_run(
+        results = evaluate_run(
             trained.tested,
             trained.fitted,
             self.task.split,
@@ -63,6 +64,10 @@ class Study:
             trained.notes + on_teacher + on_terms,
             tallied or {},
         )
+        if trained.saved.replay is None:
+            return results
+        pictures = replace(results.pictures, description=Description.of(trained.saved))
+        return replace(results, pictures=pictures)
 
     @cached_property
     def _algorithm1(self) -> tuple[Algorithm1 | None, Notes]:

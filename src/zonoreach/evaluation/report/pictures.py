@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from zonoreach.arrays import Array
+from zonoreach.evaluation.report.responses import Description
 from zonoreach.sets import Zonotope
 
 
@@ -23,3 +24,4 @@ class Pictures:
     samples: Array  # (runs, order + horizon, n_y): test runs, or the one realised run
     residual_ratios: Array | None = None  # (rows, horizon, n_y): residuals over their bound
     trace: Trace | None = None
+    description: Description | None = None  # of the saved predictor, if it is a log's

@@ -31,7 +31,12 @@ def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
             images[name] = render(figure)
             write_atomically(path, images[name])
     page = render_page(
-        "run.html", run=metrics, methods=briefs(metrics), images=images, most_outputs=MOST_OUTPUTS
+        "run.html",
+        run=metrics,
+        methods=briefs(metrics),
+        images=images,
+        most_outputs=MOST_OUTPUTS,
+        description=pictures.description,
     )
     write_atomically(folder / "report.html", page)
 
@@ -47,8 +52,9 @@ def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
     history = metrics.get("history") or {}
     order = (metrics.get("diagnostics") or {}).get("order")
     unseen = (metrics.get("generalisation") or {}).get("methods")
-    ratios = pictures.residual_ratios
+    ratios, description = pictures.residual_ratios, pictures.description
     return {
+        "responses": description.figure() if description and description.responses else None,
         "width_and_coverage": charts.steps_figure(steps, metrics["methods"], delta)
         if metrics["methods"]
         else None,

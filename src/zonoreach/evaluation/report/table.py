@@ -16,6 +16,7 @@ from zonoreach.evaluation.report.text import level, number, percent, printable
 
 _MOST_STEPS = 8
 _COVERAGE_HEADS = ("mean", "lowest", "joint")
+_JOINT = "joint: whole runs held by these step-by-step sets. Verdicts use a wider tube."
 
 
 def print_summary(metrics: Metrics, console: Console | None = None) -> None:
@@ -37,6 +38,8 @@ def print_summary(metrics: Metrics, console: Console | None = None) -> None:
     print_heads(console, groups, heads)
     for brief, line in zip(methods, lines, strict=True):
         print_line(console, line, "dim" if brief.entry["guarantee"] == "none" else "")
+    if len(metrics["steps"]) > 1 and metrics["calibration"] != "joint":
+        print_line(console, _JOINT)
     if remark := who_answers(metrics):
         print_line(console, remark)
     print_items(console, "Notes", _notes(metrics))
@@ -78,9 +81,7 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
     volume = ["volume"] * all(brief.volume is not None for brief in methods)
     for most, gap in layouts:
         shown = evenly(len(steps), most).tolist()
-        rows = [
-            ["method", *(f"k={steps[i]}" for i in shown), *volume, *_COVERAGE_HEADS, "guarantee"]
-        ]
+        rows = [["method", *(str(i + 1) for i in shown), *volume, *_COVERAGE_HEADS, "guarantee"]]
         rows += [
             [
                 brief.name + (aside(brief.answered_by) if brief.name == "transformer" else ""),
@@ -97,7 +98,7 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
         if sum(sizes) - gap <= room:
             break
     split = 1 + len(shown)
-    groups = " " * sizes[0] + "width".center(sum(sizes[1:split]))
+    groups = " " * sizes[0] + "width, by steps ahead".center(sum(sizes[1:split]))
     groups += "".join("mean".rjust(sizes[split] - gap) + " " * gap for _ in volume)
     groups += "coverage".center(sum(sizes[split + len(volume) : -1]) - gap)
     return [groups, *aligned(rows, range(1, len(sizes) - 1), gap)]

@@ -5,6 +5,9 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 
+from zonoreach.data.logs.names import counted
+from zonoreach.data.logs.records import Layout
+
 _LATEX = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -106,3 +109,20 @@ def latex_table(
     for block in blocks:
         lines += [r"\midrule", *block]
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"]) + "\n"
+
+
+def clock_of(layout: Layout) -> tuple[float, str]:
+    """The time from one row to the next, and its unit."""
+    if layout.period is None:
+        return 1.0, "rows"
+    if layout.time_unit is None:
+        return layout.period, f"units of {layout.time}"
+    return layout.period * layout.time_unit, "s"
+
+
+def duration(rows: int, layout: Layout) -> str:
+    """In rows, and on the log's clock if it has one that says more."""
+    period, unit = clock_of(layout)
+    if not rows or (period == 1 and unit != "s"):
+        return counted(rows, "row")
+    return f"{counted(rows, 'row')} ({rows * period:.4g} {unit})"

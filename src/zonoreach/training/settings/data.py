@@ -34,6 +34,7 @@ class LogData(Reading):
     loop: Literal["auto", "open", "closed"] = "auto"
     angles: _Column | list[_Column] | dict[_Column, _Turn] | None = None
     disturbances: _Column | list[_Column] | None = None
+    since_change: bool = True
 
     @property
     def shares(self) -> tuple[float, float, float]:

@@ -1,0 +1,58 @@
+"""What a log shows least about, as an experiment that someone could run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data import Runs
+from zonoreach.data.logs.names import quoted
+from zonoreach.data.query import Query
+from zonoreach.evaluation.report.text import duration, number
+from zonoreach.evaluation.step_tests import Move, held, moves, near_log
+from zonoreach.models.onestep.model import predicted
+from zonoreach.predictor import Predictor
+
+_REST = 200  # rows at a level before an experiment starts
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def next_experiment(predictor: Predictor) -> str:
+    """Of some switching tests, the one whose outcome the fit is least sure of; or "".
+
+    The tests move each input that can be chosen, at three levels and three speeds.
+    """
+    layout, horizon = predictor.layout, predictor.horizon
+    if idle := [name for name in layout.chosen if name in predictor.constant]:
+        return f"The log shows nothing about {quoted(idle[0])}, which never moved. Step it."
+    tried = [move for move in moves(predictor) if layout.inputs[move.input] in layout.chosen]
+    if not tried:
+        return ""
+    holds = sorted({1, max(horizon // 4, 1), horizon})
+    rooms = np.array([_room(predictor, tried, hold) for hold in holds])
+    speed, place = np.unravel_index(np.nan_to_num(rooms, nan=np.inf).argmin(), rooms.shape)
+    move, hold = tried[place], holds[speed]
+    name = quoted(layout.inputs[move.input])
+    moved = {horizon: "held steps"}.get(hold, "fast moves")
+    how_long = duration(hold, layout) + " or longer" * (hold == horizon)
+    return (
+        f"The log shows least about {moved} of {name} at a {move.level} level. If the plant allows "
+        f"it, switch {name} between {number(move.before)} and {number(move.after)}, hold each for "
+        f"{how_long}, and add that to the log."
+    )
+
+
+def _room(predictor: Predictor, tried: list[Move], hold: int) -> Array:
+    """How far each test is from being refused, if it switches every `hold` rows."""
+    replay, n_y = predictor.require_replay("an experiment"), predictor.dimensions.n_y
+    both = np.array([move.inputs(replay) for move in tried])
+    rows = held(replay, both[:, 0], both[:, 0], _REST, replay.order)
+    history = rows[_REST:, :, 0].transpose(2, 0, 1)
+    if not near_log(replay, history):  # such a plant cannot rest at a level
+        history = np.broadcast_to(replay.units.mean, history.shape)
+    plan = both[:, 1 - np.arange(predictor.horizon) // hold % 2]
+    inputs = np.concatenate([history[..., n_y:], plan], axis=1)
+    outputs = np.pad(history[..., :n_y], ((0, 0), (0, predictor.horizon), (0, 0)))
+    query = Query.measured(Runs(inputs, outputs), predictor.order)
+    path = predicted(replay.dynamics, replay.units, query)
+    return np.asarray(predictor.evidence.domain.room(query, path).min(axis=-1))

@@ -1,0 +1,57 @@
+"""What training or evaluating on a log prints. The comparison with baselines is in the report."""
+
+from collections.abc import Iterator
+
+from rich.console import Console
+
+from zonoreach.data.logs.names import counted
+from zonoreach.evaluation.report.methods import Brief, Metrics
+from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
+from zonoreach.evaluation.report.text import level, number, percent
+
+_MODELS = {
+    "linear": "a linear model",
+    "terms": "a linear model with nonlinear terms",
+    "": "the saved model",  # earlier releases did not record it
+}
+
+
+def print_outcome(metrics: Metrics, console: Console | None = None) -> None:
+    """Which model answers, how wide its tube is, how often it held, and the warnings."""
+    console, tube = console or Console(), Brief("transformer", metrics["methods"]["transformer"])
+    model = _MODELS.get(tube.answered_by, f"a model with the network {tube.answered_by}")
+    console.print()
+    history = counted(metrics["steps"][0], "row")
+    print_line(console, f"{metrics['source']}: {model}, on {history} of history", "bold")
+    console.print()
+    heads, *lines = aligned(list(_widths(metrics, tube)), (1, 2))
+    print_heads(console, heads)
+    for line in lines:
+        print_line(console, line)
+    print_items(console, "How far to trust it", _trust(metrics, tube))
+    warnings = (("!", text) for text in metrics.get("warnings", []))
+    print_items(console, "Warnings", warnings, "bold yellow")
+
+
+def _widths(metrics: Metrics, tube: Brief) -> Iterator[list[str]]:
+    steps = sorted({1, len(metrics["steps"])})
+    yield ["tube's width", *(f"{counted(step, 'step')} ahead" for step in steps)]
+    units = metrics.get("output_units") or [""] * len(metrics["outputs"])
+    for index, (name, unit) in enumerate(zip(metrics["outputs"], units, strict=True)):
+        widths = (tube.entry["width_per_output"][step - 1][index] for step in steps)
+        yield [name, *(f"{number(width)} {unit}".rstrip() for width in widths)]
+
+
+def _trust(metrics: Metrics, tube: Brief) -> Iterator[tuple[str, str]]:
+    entry, aim = tube.entry, level(metrics["delta"])
+    held = f"On data kept from fitting, the tube held {percent(tube.coverage)} of outcomes."
+    whole = percent(entry["joint_coverage"])
+    if metrics["calibration"] == "joint":
+        held += f" It held {whole} of whole runs, and aims at {aim} of those."
+    elif len(metrics["steps"]) > 1:
+        held += (
+            f" It aims at {aim} at each step by itself, and so held only {whole} of whole runs. A "
+            f"verdict on limits uses a wider tube, which aims at {aim} of whole runs."
+        )
+    yield "tested:", held
+    yield "guarantee:", f"{entry['guarantee']}: {entry['note']}."

@@ -1,0 +1,143 @@
+"""Step tests on a log's model: each input's gain, dead time and settling time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.models.onestep.replay import VARIANTS, Replay
+from zonoreach.predictor import Predictor
+
+_LEVELS = {"low": 0.2, "middle": 0.5, "high": 0.8}  # the step's centre, within the logged range
+_SIZE = 0.2  # of that range
+_LENGTHS = (120, 1000)  # steps. The second is for a plant that has not settled within the first
+_BAND = 2.8  # standard errors: 95% by Student's t, for five folds
+_BEGUN, _SETTLED, _STILL = 0.01, 0.05, 0.02  # shares of a response's peak
+_FAR = 10.0  # standard deviations from the log's mean: a held plant has run away
+
+
+class Move(NamedTuple):
+    """One input goes from one value to another, with the others at their logged means."""
+
+    input: int
+    level: str
+    before: float
+    after: float
+
+    def inputs(self, replay: Replay) -> Array:
+        """All inputs, before and after: (2, n_u)."""
+        found = np.tile(replay.units.mean[replay.units.n_y :], (2, 1))
+        found[:, self.input] = self.before, self.after
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Of one output to one move, for each unit that the input moved. Row 0 is the move's own."""
+
+    move: Move
+    output: int
+    path: Array  # (steps,)
+    radius: Array  # (steps,): how far the log leaves the path open. It has no guarantee
+    settles: bool
+
+    @property
+    def shown(self) -> bool:
+        """Whether it stands out from what the log leaves open."""
+        return bool((np.abs(self.path) > self.radius)[self._begun].any())
+
+    @property
+    def dead_time(self) -> int:
+        """The rows that it lags behind a plant which answers in the next row."""
+        clear = self._begun & (np.abs(self.path) > self.radius)
+        return max(int(clear.argmax()) - 1, 0)
+
+    @property
+    def settling_time(self) -> int:
+        """The rows until it stays within 5% of its last value."""
+        away = np.abs(self.path - self.path[-1]) > _SETTLED * np.abs(self.path).max()
+        return int(np.flatnonzero(away).max(initial=-1)) + 1
+
+    @property
+    def _begun(self) -> Array:
+        """An integrator's peak says nothing of its start, so that is judged by its speed too."""
+        size = min(_BEGUN * np.abs(self.path).max(), np.abs(np.diff(self.path)).max(initial=0) / 2)
+        return np.asarray(np.abs(self.path) > size)
+
+
+def moves(predictor: Predictor, levels: tuple[str, ...] = tuple(_LEVELS)) -> list[Move]:
+    """For each input that the log moved. One with a few settings goes from each to the next."""
+    found, ends = [], predictor.evidence.domain.ends[:, predictor.dimensions.n_y :]
+    for index, (low, high) in enumerate(ends.T.tolist()):
+        settings = [] if predictor.gaps is None else predictor.gaps.levels_of(index).tolist()
+        for level in levels if high > low else ():
+            if len(settings) > 1:
+                place = int(_LEVELS[level] * (len(settings) - 1))
+                before, after = settings[place : place + 2]
+            else:
+                before = low + (_LEVELS[level] - _SIZE / 2) * (high - low)
+                after = before + _SIZE * (high - low)
+            if len(settings) != 2 or level == "middle":
+                found.append(Move(index, level, before, after))
+    return found
+
+
+@np.errstate(over="ignore", invalid="ignore")  # as an unstable plant does
+def step_responses(predictor: Predictor) -> list[Response]:
+    """From rest, at three levels if the model is nonlinear."""
+    replay = predictor.require_replay("a step test")
+    tried = moves(predictor, ("middle",) if replay.dynamics.linear else tuple(_LEVELS))
+    if not tried:
+        return []
+    for length in _LENGTHS:
+        steps = max(min(length, replay.longest), 2)
+        rest = 0 if replay.dynamics.linear else steps  # a linear model's level does not matter
+        paths, at_rest = _paths(replay, tried, rest, steps)
+        if not at_rest:  # an unstable plant has no levels to rest at
+            tried = moves(predictor, ("middle",))
+            paths, _ = _paths(replay, tried, 0, steps)
+        found = _responses(replay, tried, paths)
+        if steps < length or all(own.settles or len(own.path) < steps for own in found):
+            break
+    return found
+
+
+def held(replay: Replay, before: Array, after: Array, rest: int, steps: int) -> Array:
+    """Undisturbed rows (rest + steps, channels, VARIANTS, runs), from the log's mean.
+
+    The inputs, (runs, n_u), are `before` for `rest` rows, and then `after`.
+    """
+    history = np.tile(replay.units.mean, (replay.order, 1))
+    inputs = [np.tile(own, (VARIANTS, 1)) for own in (before, after)]
+    calm = np.zeros((rest + steps, replay.units.n_y, VARIANTS, len(before)))
+    return replay.run(history, lambda step, _: inputs[step >= rest], calm)
+
+
+def near_log(replay: Replay, rows: Array) -> bool:
+    """Whether rows (..., channels) are within reach of the logged ones."""
+    return bool((np.abs(rows - replay.units.mean) <= _FAR * replay.units.spread).all())
+
+
+def _paths(replay: Replay, tried: list[Move], rest: int, steps: int) -> tuple[Array, bool]:
+    """What each move adds to a held run, (moves, n_y, steps, VARIANTS), and if those had rested."""
+    before, after = np.stack([move.inputs(replay) for move in tried], axis=1)
+    rows = held(replay, np.vstack([before, before]), np.vstack([before, after]), rest, steps)
+    kept, moved = np.split(rows[rest:, : replay.units.n_y], 2, axis=-1)
+    return (moved - kept).transpose(3, 1, 0, 2), not rest or near_log(replay, rows[rest, :, 0].T)
+
+
+def _responses(replay: Replay, tried: list[Move], paths: Array) -> list[Response]:
+    found, spreads = [], replay.units.output_spread
+    for move, outputs in zip(tried, paths, strict=True):
+        within = (np.abs(outputs[..., 0]) <= _FAR * spreads[:, None]).all(axis=0)
+        steps = len(within) if within.all() else max(int(within.argmin()), 2)
+        for output, variants in enumerate(outputs[:, :steps] / (move.after - move.before)):
+            path, others = variants[:, 0], variants[:, 1:]
+            radius = _BAND * np.sqrt(np.square(others - path[:, None]).mean(axis=1))
+            late = np.ptp(path[-max(steps // 5, 2) :])
+            still = late <= max(_STILL * np.abs(path).max(), radius[-1] / 20)
+            found.append(Response(move, output, path, radius, bool(within.all() and still)))
+    return found

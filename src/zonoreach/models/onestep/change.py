@@ -1,0 +1,148 @@
+"""Where a log's plant has changed: from some row on, the same inputs give other outputs.
+
+Regressions on the rows before and after each place suggest the likeliest one. It counts only if
+each side's model then predicts the other side badly, at inputs that both sides have seen. More
+noise, another controller or another level of a nonlinear plant does not do that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from zonoreach.arrays import Array, Indices, Mask, evenly
+from zonoreach.data.parts import Part
+from zonoreach.models.onestep.dynamics import Narx, rolled_errors
+from zonoreach.models.onestep.form import longest_history
+from zonoreach.models.onestep.lags import Lags
+from zonoreach.models.onestep.search import Search, averaged
+from zonoreach.models.onestep.series import Blocks, Series, Units
+from zonoreach.models.ridge import Moments
+
+_ORDER, _STEPS = 20, 20  # of the models that are compared, whatever the run's own are
+_PLACES = 50  # that are tried
+_LEAST_ROWS, _ROWS_A_FEATURE = 200, 8  # on each side
+_MOST_ROWS = 20_000  # that suggest a place
+_CHANCE = 4.0  # times the number of weights: a likelihood ratio statistic that needs no closer look
+_WINDOWS, _LEAST_WINDOWS = 200, 60  # that are compared: at most in a block, at least on a side
+_WORSE = 1.6  # the other side's model must have errors so many times as large
+_WORSE_TOGETHER = 1.25  # and so must one model of both sides, on one of them
+
+
+@dataclass(frozen=True)
+class Change:
+    row: int  # the first after it, counted through all segments from 0
+    output: int  # where it shows most
+    factor: float  # on that output's errors, if the earlier rows' model predicts the later rows
+
+
+def latest_change(part: Part) -> Change | None:
+    """The last change that has enough rows on both sides to show."""
+    found, first = None, 0
+    while change := _clearest_change(part.between(first, part.rows)):
+        first += change.row
+        found = Change(first, change.output, change.factor)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """Some rows, with a model for each fold and then one for all of them."""
+
+    blocks: Blocks
+    fits: tuple[Narx, ...]
+
+    @classmethod
+    def of(cls, series: Series, order: int, lags: Lags) -> _Side:
+        search = Search(Blocks.cut(series, order, _STEPS))
+        return cls(search.blocks, averaged(search.trials([lags])).unstacked())
+
+    def error_ratios(self, other: _Side, rivals: list[Narx]) -> Array:
+        """Each rival's errors over this side's held-out ones, (rivals, steps, n_y).
+
+        They are all 1 unless enough windows have inputs like the `other` side's.
+        """
+        blocks, n_y, errors = self.blocks, self.blocks.series.n_y, []
+        for fold in range(len(blocks)):
+            windows = blocks.windows(fold, _WINDOWS)
+            windows = windows[other.has_seen(windows)]
+            models = (self.fits[fold], *rivals)
+            errors.append([rolled_errors(m, windows, blocks.order, n_y) for m in models])
+        together = np.abs(np.concatenate(errors, axis=1))
+        if together.shape[1] < _LEAST_WINDOWS:
+            return np.ones((len(rivals), _STEPS, n_y))
+        sizes = together.mean(axis=1) + 1e-6
+        return np.asarray(sizes[1:] / sizes[0])
+
+    def has_seen(self, windows: Array) -> Mask:
+        """Whether each window's inputs, or without any its outputs, stay at levels like these."""
+        series = self.blocks.series
+        channels = slice(series.n_y if series.channels > series.n_y else 0, None)
+        low, high = np.quantile(series.values[:, channels], [0.005, 0.995], axis=0)
+        room, values = 0.1 * (high - low) + 1e-9, windows[..., channels]
+        return np.asarray(((low - room <= values) & (values <= high + room)).all(axis=(1, 2)))
+
+
+def _clearest_change(part: Part) -> Change | None:
+    units = Units.fit(part.recordings())
+    series = Series.of_part(part, units)
+    if len(series.starts(1, _STEPS)) < 2 * _LEAST_ROWS:
+        return None
+    order, n_y = longest_history(series, _STEPS, _ORDER), series.n_y
+    dense = int(np.clip(24 // series.channels, 1, min(8, order)))
+    lags = Lags(dense, order, (1,) * (series.channels - n_y), (False,) * n_y)
+    if (row := _likeliest_place(series, order, lags)) is None:
+        return None
+
+    halves = [Series.of_part(part.between(*ends), units) for ends in ((0, row), (row, part.rows))]
+    if min(len(half.starts(order, _STEPS)) for half in halves) < _LEAST_WINDOWS:
+        return None
+    old, new, both = (_Side.of(own, order, lags) for own in (*halves, series))
+    forwards, together_new = new.error_ratios(old, [old.fits[-1], both.fits[-1]])
+    backwards, together_old = old.error_ratios(new, [new.fits[-1], both.fits[-1]])
+    changed = np.minimum(forwards, backwards) >= _WORSE
+    changed &= np.maximum(together_old, together_new) >= _WORSE_TOGETHER
+    if not changed.any():
+        return None
+    factors = np.where(changed, forwards, 0).max(axis=0)
+    row = _exact_place(series, order, row, old.fits[-1], new.fits[-1])
+    return Change(row, int(factors.argmax()), float(factors.max()))
+
+
+def _likeliest_place(series: Series, order: int, lags: Lags) -> int | None:
+    """Where two regressions gain most over one; None if chance explains that gain."""
+    rows, basis = series.starts(order, 1), lags.basis(order)[0]
+    least = max(_LEAST_ROWS, _ROWS_A_FEATURE * basis.shape[1])
+    if len(rows) < 2 * least:
+        return None
+    places = rows[least + evenly(len(rows) - 2 * least + 1, _PLACES)]
+    rows = rows[evenly(len(rows), _MOST_ROWS)]
+
+    def gram(own: Indices) -> Array:
+        features = series.regressors(own, order) @ basis
+        table = np.column_stack([np.ones(len(own)), features, series.changes(own)])
+        return np.asarray(table.T @ table)
+
+    def squares(gram: Array) -> Array:
+        moments = Moments.of(gram)
+        return moments.count * moments.residual_variance(series.n_y)
+
+    *earlier, whole = accumulate(map(gram, np.split(rows, np.searchsorted(rows, places))))
+    apart = np.array([squares(own) + squares(whole - own) for own in earlier])
+    gains = len(rows) * np.log(squares(whole) / apart).max(axis=1)
+    return int(places[gains.argmax()]) if gains.max() > _CHANCE * basis.shape[1] else None
+
+
+def _exact_place(series: Series, order: int, near: int, old: Narx, new: Narx) -> int:
+    """The row from which the new model does better; of rows that are about as likely, the last."""
+    rows, reach = series.starts(order, 1), max(len(series.values) // _PLACES, 2 * _LEAST_ROWS)
+    rows = rows[np.abs(rows - near) <= reach]
+    rows = rows[evenly(len(rows), _MOST_ROWS)]
+    regressors, changes = series.regressors(rows, order), series.changes(rows)
+    before, after = (np.square(changes - model(regressors)) for model in (old, new))
+    noise = np.minimum(before, after).mean(axis=0) + 1e-14
+    cost = np.cumsum(((before - after) / noise).sum(axis=1))
+    last = np.flatnonzero(cost <= cost.min() + 4)[-1]
+    return int(rows[min(last + 1, len(rows) - 1)])

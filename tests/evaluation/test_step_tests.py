@@ -1,0 +1,90 @@
+"""Step responses and linearisations, against plants whose own are known."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from zonoreach import InputError
+from zonoreach.cli import main
+from zonoreach.evaluation.next_experiment import next_experiment
+from zonoreach.evaluation.step_tests import step_responses
+
+
+def held_inputs(rows, seed, low=0.0, high=1.0, hold=15):
+    return np.repeat(np.random.default_rng(seed).uniform(low, high, rows // hold + 1), hold)[:rows]
+
+
+def lagged(inputs, pole, dead=0, noise=0.01):
+    pushes = np.random.default_rng(0).normal(0, noise, len(inputs))
+    late = np.append(np.zeros(dead), inputs)[: len(inputs)]
+    return signal.lfilter([0, 1], [1, -pole], (1 - pole) * late + pushes)[:, None]
+
+
+@pytest.fixture(scope="module")
+def delayed(learn):
+    inputs = held_inputs(2500, 1, 20, 80)[:, None]
+    outputs = 300 + lagged(0.5 * inputs[:, 0], 0.9, dead=4, noise=0.05)
+    return learn(inputs[100:], outputs[100:])[0], inputs, outputs
+
+
+def test_a_lag_shows_its_gain_dead_time_and_settling_time(delayed):
+    (response,) = step_responses(delayed[0])
+    assert response.settles
+    assert abs(response.path[-1] - 0.5) < response.radius[-1] < 0.02
+    assert response.dead_time == 4
+    assert response.settling_time == pytest.approx(4 + np.log(0.05) / np.log(0.9), abs=2)
+
+
+def test_the_linearisation_steps_like_the_plant(delayed):
+    predictor, inputs, outputs = delayed
+    system = predictor.linearize(outputs, inputs)
+    assert isinstance(system, signal.StateSpace)
+    truth = 0.5 * lagged(np.ones(60), 0.9, dead=4, noise=0)
+    np.testing.assert_allclose(signal.dstep(system, n=60)[1][0], truth, atol=0.01)
+    with pytest.raises(InputError, match="one history"):
+        predictor.linearize(np.stack([outputs, outputs]), np.stack([inputs, inputs]))
+
+
+def test_a_nonlinear_plant_has_a_gain_for_each_level(learn):
+    inputs = held_inputs(3000, 2)[:, None]
+    predictor, _ = learn(inputs, lagged(inputs[:, 0] ** 2, 0.7, noise=0.002))
+    responses = step_responses(predictor)
+    assert [own.move.level for own in responses] == ["low", "middle", "high"]
+    for own in responses:
+        middle = np.full((60, 1), (own.move.before + own.move.after) / 2)
+        assert own.path[-1] == pytest.approx(2 * middle[0, 0], rel=0.05)
+        steps = signal.dstep(predictor.linearize(middle**2, middle), n=60)[1][0]
+        assert steps[-1, 0] == pytest.approx(2 * middle[0, 0], rel=0.05)
+
+
+def test_an_integrator_has_no_gain(learn):
+    inputs = held_inputs(2000, 3, -1, 1, hold=5)[:, None]
+    pushes = 0.1 * inputs[:-1, 0] + np.random.default_rng(0).normal(0, 0.01, 1999)
+    (response,) = step_responses(learn(inputs, np.append(0, np.cumsum(pushes))[:, None])[0])
+    assert not response.settles
+    assert response.dead_time == 0
+
+
+def test_the_next_experiment_moves_the_neglected_input_and_no_disturbance(learn):
+    busy, rare = held_inputs(2000, 4, hold=2), held_inputs(2000, 5, hold=250)
+    predictor, _ = learn(np.column_stack([busy, rare]), lagged(busy + rare, 0.8))
+    first, second = predictor.layout.inputs
+    assert f'switch "{second}"' in next_experiment(predictor)
+    assert f'switch "{first}"' in next_experiment(predictor.with_disturbances([second]))
+
+
+def test_describe_prints_and_draws(delayed, tmp_path, capsys):
+    delayed[0].save(tmp_path)
+    assert main(["describe", f"predictor={tmp_path}", f"plot={tmp_path}/steps.png"]) == 0
+    assert "4 rows" in capsys.readouterr().out
+    assert (tmp_path / "steps.png").stat().st_size > 5000
+    assert main(["describe", f"predictor={tmp_path}", "format=json"]) == 0
+    (record,) = json.loads(capsys.readouterr().out)["responses"]
+    assert record["gain"] == pytest.approx(0.5, rel=0.02)
+
+
+def test_a_predictor_prints_in_a_few_lines(delayed):
+    assert "linear" in repr(delayed[0])
+    assert len(repr(delayed[0])) < 300
