@@ -30,9 +30,10 @@ def part(*tables):
     return Part(tuple(Segment(table[:, :1], table[:, 1:], 0) for table in tables))
 
 
-@pytest.mark.parametrize("after", [{"gain": 0.6}, {"pole": 0.75}, {"gain": 0.5, "kp": 2.0}])
-def test_a_change_is_found_near_its_row(after):
-    table = np.vstack([record(1500, 0), record(500, 1, **after)])
+@pytest.mark.parametrize("kp", [0.0, 2.0])
+@pytest.mark.parametrize("after", [{"gain": 0.6}, {"pole": 0.75}])
+def test_a_change_is_found_near_its_row(after, kp):
+    table = np.vstack([record(1500, 0, kp=kp), record(500, 1, kp=kp, **after)])
     assert 1490 <= latest_change(part(table)).row <= 1550
 
 

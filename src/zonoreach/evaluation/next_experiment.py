@@ -29,9 +29,12 @@ def next_experiment(predictor: Predictor) -> str:
     if not tried:
         return ""
     holds = sorted({1, max(horizon // 4, 1), horizon})
-    rooms = np.array([_room(predictor, tried, hold) for hold in holds])
-    speed, place = np.unravel_index(np.nan_to_num(rooms, nan=np.inf).argmin(), rooms.shape)
-    move, hold = tried[place], holds[speed]
+    rooms = [_rooms(predictor, tried, hold) for hold in holds]
+    # Switching up and down alike leaves what the moves cost, whatever the level does.
+    costs = np.array([resting - (up + down) / 2 for resting, up, down in rooms])
+    speed, place = np.unravel_index(np.nan_to_num(costs).argmax(), costs.shape)
+    levels = [i for i, move in enumerate(tried) if move.input == tried[place].input]
+    move, hold = tried[min(levels, key=lambda i: rooms[speed][0, i])], holds[speed]
     name = quoted(layout.inputs[move.input])
     moved = {horizon: "held steps"}.get(hold, "fast moves")
     how_long = duration(hold, layout) + " or longer" * (hold == horizon)
@@ -42,17 +45,24 @@ def next_experiment(predictor: Predictor) -> str:
     )
 
 
-def _room(predictor: Predictor, tried: list[Move], hold: int) -> Array:
-    """How far each test is from being refused, if it switches every `hold` rows."""
+def _rooms(predictor: Predictor, tried: list[Move], hold: int) -> Array:
+    """How far each test is from being refused, (3, tests).
+
+    From the middle of its move it rests, or switches every `hold` rows, up first or down first.
+    """
     replay, n_y = predictor.require_replay("an experiment"), predictor.dimensions.n_y
     both = np.array([move.inputs(replay) for move in tried])
-    rows = held(replay, both[:, 0], both[:, 0], _REST, replay.order)
+    middle, half = both.mean(axis=1), (both[:, 1] - both[:, 0]) / 2
+    rows = held(replay, middle, middle, _REST, replay.order)
     history = rows[_REST:, :, 0].transpose(2, 0, 1)
     if not near_log(replay, history):  # such a plant cannot rest at a level
         history = np.broadcast_to(replay.units.mean, history.shape)
-    plan = both[:, 1 - np.arange(predictor.horizon) // hold % 2]
-    inputs = np.concatenate([history[..., n_y:], plan], axis=1)
     outputs = np.pad(history[..., :n_y], ((0, 0), (0, predictor.horizon), (0, 0)))
-    query = Query.measured(Runs(inputs, outputs), predictor.order)
-    path = predicted(replay.dynamics, replay.units, query)
-    return np.asarray(predictor.evidence.domain.room(query, path).min(axis=-1))
+    switching = half[:, None] * (-1.0) ** (np.arange(predictor.horizon) // hold)[:, None]
+    rooms = []
+    for sign in (0, 1, -1):
+        inputs = np.concatenate([history[..., n_y:], middle[:, None] + sign * switching], axis=1)
+        query = Query.measured(Runs(inputs, outputs), predictor.order)
+        path = predicted(replay.dynamics, replay.units, query)
+        rooms.append(predictor.evidence.domain.room(query, path).mean(axis=-1))
+    return np.array(rooms)

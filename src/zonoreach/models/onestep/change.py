@@ -1,18 +1,20 @@
 """Where a log's plant has changed: from some row on, the same inputs give other outputs.
 
 Regressions on the rows before and after each place suggest the likeliest one. It counts only if
-each side's model then predicts the other side badly, at inputs that both sides have seen. More
+each side's model then predicts the other side badly, on rows at levels that both have seen. More
 noise, another controller or another level of a nonlinear plant does not do that.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
+from scipy.ndimage import find_objects, label
 
-from zonoreach.arrays import Array, Indices, Mask, evenly
+from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.data.logs import Segment
 from zonoreach.data.parts import Part
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.form import longest_history
@@ -26,7 +28,7 @@ _PLACES = 50  # that are tried
 _LEAST_ROWS, _ROWS_A_FEATURE = 200, 8  # on each side
 _MOST_ROWS = 20_000  # that suggest a place
 _CHANCE = 4.0  # times the number of weights: a likelihood ratio statistic that needs no closer look
-_WINDOWS, _LEAST_WINDOWS = 200, 60  # that are compared: at most in a block, at least on a side
+_WINDOWS, _LEAST_WINDOWS = 200, 150  # that are compared: at most in a block, at least on a side
 _WORSE = 1.6  # the other side's model must have errors so many times as large
 _WORSE_TOGETHER = 1.25  # and so must one model of both sides, on one of them
 
@@ -40,11 +42,13 @@ class Change:
 
 def latest_change(part: Part) -> Change | None:
     """The last change that has enough rows on both sides to show."""
-    found, first = None, 0
-    while change := _clearest_change(part.between(first, part.rows)):
-        first += change.row
-        found = Change(first, change.output, change.factor)
-    return found
+    # Two changes hide each other, since no one model fits the side that holds the second.
+    for first in (0, part.rows // 2):
+        if change := _clearest_change(part.between(first, part.rows)):
+            row = first + change.row
+            later = latest_change(part.between(row, part.rows))
+            return replace(later, row=row + later.row) if later else replace(change, row=row)
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,30 +63,14 @@ class _Side:
         search = Search(Blocks.cut(series, order, _STEPS))
         return cls(search.blocks, averaged(search.trials([lags])).unstacked())
 
-    def error_ratios(self, other: _Side, rivals: list[Narx]) -> Array:
-        """Each rival's errors over this side's held-out ones, (rivals, steps, n_y).
-
-        They are all 1 unless enough windows have inputs like the `other` side's.
-        """
+    def error_ratios(self, rivals: list[Narx]) -> Array:
+        """Each rival's errors over this side's held-out ones, (rivals, steps, n_y)."""
         blocks, n_y, errors = self.blocks, self.blocks.series.n_y, []
         for fold in range(len(blocks)):
-            windows = blocks.windows(fold, _WINDOWS)
-            windows = windows[other.has_seen(windows)]
-            models = (self.fits[fold], *rivals)
+            windows, models = blocks.windows(fold, _WINDOWS), (self.fits[fold], *rivals)
             errors.append([rolled_errors(m, windows, blocks.order, n_y) for m in models])
-        together = np.abs(np.concatenate(errors, axis=1))
-        if together.shape[1] < _LEAST_WINDOWS:
-            return np.ones((len(rivals), _STEPS, n_y))
-        sizes = together.mean(axis=1) + 1e-6
+        sizes = np.abs(np.concatenate(errors, axis=1)).mean(axis=1) + 1e-6
         return np.asarray(sizes[1:] / sizes[0])
-
-    def has_seen(self, windows: Array) -> Mask:
-        """Whether each window's inputs, or without any its outputs, stay at levels like these."""
-        series = self.blocks.series
-        channels = slice(series.n_y if series.channels > series.n_y else 0, None)
-        low, high = np.quantile(series.values[:, channels], [0.005, 0.995], axis=0)
-        room, values = 0.1 * (high - low) + 1e-9, windows[..., channels]
-        return np.asarray(((low - room <= values) & (values <= high + room)).all(axis=(1, 2)))
 
 
 def _clearest_change(part: Part) -> Change | None:
@@ -96,12 +84,19 @@ def _clearest_change(part: Part) -> Change | None:
     if (row := _likeliest_place(series, order, lags)) is None:
         return None
 
-    halves = [Series.of_part(part.between(*ends), units) for ends in ((0, row), (row, part.rows))]
-    if min(len(half.starts(order, _STEPS)) for half in halves) < _LEAST_WINDOWS:
+    before, after = part.between(0, row), part.between(row, part.rows)
+    before, after = (
+        _at_levels_of(after, before, order + _STEPS),
+        _at_levels_of(before, after, order + _STEPS),
+    )
+    if min(len(own.run_numbers(order + _STEPS)) for own in (before, after)) < _LEAST_WINDOWS:
         return None
-    old, new, both = (_Side.of(own, order, lags) for own in (*halves, series))
-    forwards, together_new = new.error_ratios(old, [old.fits[-1], both.fits[-1]])
-    backwards, together_old = old.error_ratios(new, [new.fits[-1], both.fits[-1]])
+    old, new, both = (
+        _Side.of(Series.of_part(own, units), order, lags)
+        for own in (before, after, Part(before.segments + after.segments))
+    )
+    forwards, together_new = new.error_ratios([old.fits[-1], both.fits[-1]])
+    backwards, together_old = old.error_ratios([new.fits[-1], both.fits[-1]])
     changed = np.minimum(forwards, backwards) >= _WORSE
     changed &= np.maximum(together_old, together_new) >= _WORSE_TOGETHER
     if not changed.any():
@@ -109,6 +104,22 @@ def _clearest_change(part: Part) -> Change | None:
     factors = np.where(changed, forwards, 0).max(axis=0)
     row = _exact_place(series, order, row, old.fits[-1], new.fits[-1])
     return Change(row, int(factors.argmax()), float(factors.max()))
+
+
+def _at_levels_of(other: Part, part: Part, least: int) -> Part:
+    """The stretches of `part`, `least` rows or longer, at levels that `other` has seen too."""
+
+    def levels(segment: Segment) -> Array:
+        return segment.inputs if segment.inputs.shape[1] else segment.outputs
+
+    low, high = np.quantile(np.vstack([*map(levels, other.segments)]), [0.05, 0.95], axis=0)
+    room, kept = 0.15 * (high - low) + 1e-9, []
+    for segment in part.segments:
+        inside = ((low - room <= levels(segment)) & (levels(segment) <= high + room)).all(axis=1)
+        for (rows,) in find_objects(label(inside)[0]):
+            if rows.stop - rows.start >= least:
+                kept.append(Segment(segment.inputs[rows], segment.outputs[rows], segment.run))
+    return Part(tuple(kept))
 
 
 def _likeliest_place(series: Series, order: int, lags: Lags) -> int | None:
