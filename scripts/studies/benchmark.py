@@ -22,6 +22,7 @@ import pandas as pd
 import torch
 import zonoopt
 from scipy import optimize, sparse
+from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import zonoreach
@@ -305,6 +306,18 @@ def write_log(path: Path, rows: int) -> list[str]:
     return ["data=log", f"data.path='{path}'", "data.inputs=[u]", "data.outputs=[a,b]"]
 
 
+def wide_log(path: Path, inputs: int, horizon: int) -> list[str]:
+    """5,000 rows of two lags under held random inputs."""
+    rng = np.random.default_rng(0)
+    held = np.repeat(rng.uniform(-1, 1, (1000, inputs)), 5, axis=0)
+    pushes = held @ rng.normal(size=(inputs, 2)) + rng.normal(0, 0.1, (5000, 2))
+    table = np.hstack([held, lfilter([0, 0.1], [1, -0.9], pushes, axis=0)])
+    names = ",".join(f"u{i}" for i in range(inputs))
+    np.savetxt(path, table, "%.6f", ",", header=f"{names},a,b", comments="")
+    columns = [f"data.inputs=[{names}]", "data.outputs=[a,b]"]
+    return ["data=log", f"data.path='{path}'", *columns, f"horizon={horizon}"]
+
+
 def wide_plant(outputs: int, order: int) -> list[str]:
     """A random stable plant with ten states."""
     rng = np.random.default_rng(0)
@@ -328,6 +341,10 @@ def growth(folder: Path) -> None:
     cases = {
         **{
             f"a log of {n:,} rows": write_log(folder / f"{n}.csv", n) for n in (10**4, 10**5, 10**6)
+        },
+        **{
+            f"5,000 rows, {n} inputs, horizon {h}": wide_log(folder / f"wide{n}.csv", n, h)
+            for n, h in ((2, 5), (2, 50), (2, 120), (20, 5), (20, 50))
         },
         "10 outputs at order 10, ensemble": wide_plant(10, 10),
         "10 outputs at order 10, measured": [*wide_plant(10, 10), "query=measured"],

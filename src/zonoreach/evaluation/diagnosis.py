@@ -84,8 +84,8 @@ def train_command(predictor: Predictor, path: str) -> str:
         "tag": layout.tag,
         "value": layout.value,
     }
-    data = {"path": path, "inputs": list(as_logged(layout).inputs), "outputs": list(layout.outputs)}
-    data |= {key: value for key, value in optional.items() if value}
+    needed = {"inputs": [*as_logged(layout).inputs], "outputs": [*layout.outputs]}
+    data = {"path": path, **needed, **{key: value for key, value in optional.items() if value}}
     words = [typed(f"data.{key}", value) for key, value in data.items()]
     words += [f"horizon={predictor.horizon}", f"delta={predictor.delta:g}"]
     if (mode := predictor.rule().mode) != "per_step":

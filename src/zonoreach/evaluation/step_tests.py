@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Mask
 from zonoreach.models.onestep.replay import VARIANTS, Replay
 from zonoreach.predictor import Predictor
 
@@ -62,7 +62,7 @@ class Response:
         return int(np.flatnonzero(away).max(initial=-1)) + 1
 
     @property
-    def _begun(self) -> Array:
+    def _begun(self) -> Mask:
         """An integrator's peak says nothing of its start, so that is judged by its speed too."""
         size = min(_BEGUN * np.abs(self.path).max(), np.abs(np.diff(self.path)).max(initial=0) / 2)
         return np.asarray(np.abs(self.path) > size)
