@@ -60,6 +60,9 @@ def write(folder: Path) -> None:
     (folder / "plan.csv").write_text("Q1,Q2\n" + "80,40\n" * 5)
     (folder / "plan_range.csv").write_text("Q1_min,Q1_max,Q2\n" + "70,90,40\n" * 5)
     (folder / "plan_held.csv").write_text("Q1,Q2\n" + "60,40\n" * 200)
+    forecast, limits = [40] * 10 + [50, 60, 70] + [80] * 23, [46] * 24 + [43] * 12
+    rows = [f"80,{value},{limit}\n" for value, limit in zip(forecast, limits, strict=True)]
+    (folder / "plan_forecast.csv").write_text("Q1,Q2,T1_max\n" + "".join(rows))
 
 
 if __name__ == "__main__":

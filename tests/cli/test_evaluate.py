@@ -32,7 +32,7 @@ def test_a_changed_plant_loses_every_guarantee(command, trained, rows, save, tmp
     log[:, 3:] = 5 * log[:, 3:] + np.random.default_rng(0).normal(size=(len(log), 2))
     monkeypatch.chdir(tmp_path)
     result = command("evaluate", predictor=trained, log=save(log))
-    assert "covers as little as" in result.out
+    assert "The plant has changed" in result.out
     (path,) = tmp_path.glob("outputs/evaluations/*/metrics.json")
     assert {e["guarantee"] for e in json.loads(path.read_bytes())["methods"].values()} == {"none"}
 

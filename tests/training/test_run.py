@@ -139,7 +139,7 @@ def test_the_network_beats_least_squares_on_a_nonlinear_plant(train):
     unclaimed = {"matrix_zonotope": "none", "envelope": "none"}
     assert claims(metrics) == {
         k: v for k, v in (GUARANTEES | unclaimed).items() if k not in ("exact", "tightened")
-    }
+    } | {"nonlinear_terms": "conformal"}
 
 
 def test_a_guarantee_over_the_family_serves_new_experiments(smoke, train, plant, experiment, rng):

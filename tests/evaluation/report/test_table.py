@@ -36,7 +36,7 @@ def test_the_widest_entries_fit_80_columns_whole(make_run, horizon):
     text = printed(metrics)
     assert max(map(len, text.splitlines())) <= 80
     assert row(text, "transformer_adaptive")[-5:] == ["1.23e300", *["99.99%"] * 3, "long_run"]
-    assert {"k=5", f"k={4 + horizon}"} <= set(row(text, "method"))
+    assert {"1", str(horizon)} <= set(row(text, "method"))
 
 
 def test_notes_and_names_are_printed_literally(make_run):

@@ -28,11 +28,13 @@ def test_a_fold_is_fitted_to_no_row_that_its_block_predicts(rng):
     series = Series.of(segments, Units.fit(segments))
     blocks = Blocks.cut(series, 3, 7)
     rows = series.starts(3, 1)
-    grams = blocks.moments(lambda regressors: regressors, 10_000)
-    for starts, gram in zip((*blocks.starts, rows[:0]), grams, strict=True):
+    moments = blocks.moments(lambda regressors: regressors, 10_000)
+    for starts, found in zip((*blocks.starts, rows[:0]), moments, strict=True):
         own = np.setdiff1d(rows, starts[:, None] + np.arange(7))
-        table = np.column_stack([np.ones(len(own)), series.regressors(own, 3), series.changes(own)])
-        np.testing.assert_allclose(gram, table.T @ table, atol=1e-9)
+        table = np.column_stack([series.regressors(own, 3), series.changes(own)])
+        centred = table - table.mean(axis=0)
+        assert found.count == len(own)
+        np.testing.assert_allclose(found.scatter, centred.T @ centred, atol=1e-9)
 
 
 def test_the_unrolled_model_gives_the_rollout(rng):

@@ -41,7 +41,7 @@ def test_ddp_learns_as_one_process_does_and_writes_once(
         folder = tmp_path / name
         assert train(folder, *DDP, *options) == status
         out, err = capfd.readouterr()
-        assert (out.count("Calibrated."), len(err.splitlines())) == (1, status)
+        assert (out.count("Calibrating"), len(err.splitlines())) == (1, status)
         assert list(folder.rglob("report.html")) == [folder / job / "report.html"]
         (predictor,) = (p for p in folder.rglob("predictor") if "wandb" not in p.parts)
         assert zonoreach.load(predictor).horizon == 2

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
 _PROMPT = 2  # samples
 _MOST_DIRECTIONS = 32
-# Directions with less variance are not magnified in full. With a smaller value the network answers
-# inputs that are rougher than the log's with something like noise.
-_FAINT = 0.05
+# Directions with less variance are not magnified in full. A quickly sampled plant shows its speed
+# and acceleration in faint ones: with a larger value the network learns nothing there.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,13 @@
 """One run, from checked settings to a finished folder."""
 
+import sys
 from collections.abc import Callable
-from contextlib import chdir, suppress
+from contextlib import AbstractContextManager, chdir, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+from rich.console import Console
 
 from zonoreach.data.logs import Log
 from zonoreach.data.notes import Notes
@@ -57,11 +60,16 @@ class Run:
             with limited_threads(thread_share(data.settings)):
                 Training(data.settings, path, self.build, silence).run(data)
 
+    def _waiting(self, text: str) -> AbstractContextManager[object]:
+        """A spinner, on a terminal. It leaves no line behind, so a refusal stands alone."""
+        shown = self.say is not silence and sys.stdout.isatty()
+        return Console().status(text) if shown else nullcontext()
+
     def _lead(self) -> dict[str, Any]:
         folder, team = self.folder, Team(self.settings.trainer)
         try:
-            self.say("Reading the data, and choosing the model's order")
-            with limited_threads(None), chdir(self.home):
+            reading = self._waiting("Reading the data, and choosing the model's order")
+            with reading, limited_threads(None), chdir(self.home):
                 task = gather(self.settings, self.log or self.simulation())
             folder.check(task.split.fingerprint)
             if folder.finished:
