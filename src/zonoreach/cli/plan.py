@@ -162,7 +162,7 @@ def _as_csv(columns: Mapping[str, list[Any]], reading: ReadOptions) -> bytes:
         writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, columns)])
     for row in zip(*columns.values(), strict=True):
         writer.writerow(
-            cell if isinstance(cell, str) else repr(cell).removesuffix(".0").replace(".", decimal)
+            cell if isinstance(cell, str) else str(cell).removesuffix(".0").replace(".", decimal)
             for cell in row
         )
     return text.getvalue().encode(reading.encoding or "utf-8")
