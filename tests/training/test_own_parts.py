@@ -156,6 +156,7 @@ def test_a_network_corrects_a_logs_model_and_exports(simulate, tmp_path):
     )
     overrides = ["experiment=smoke", "model=mlp", "trainer.max_epochs=20"]
     overrides += ["trainer.epoch_samples=2000", "trainer.batch_size=64"]
+    overrides += ["callbacks=no_early_stopping"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("warnings.warn", lambda *_, **__: None)
         # Bumps would leave the network nothing to correct.
