@@ -1,4 +1,4 @@
-"""A network, a loss and a logger of your own. docs/parts.md has the commands."""
+"""A network, a loss and a logger of your own. docs/experiments.md has the commands."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""CPU time and memory as ratios to another checkout of zonoreach (docs/benchmarks.md).
+"""CPU time and memory as ratios to another checkout of zonoreach (docs/results.md).
 
 Each version trains its own predictors, and runs in processes of its own.
 """

@@ -1,4 +1,4 @@
-"""Speed as ratios to baselines measured in the same run, and how cost grows (docs/benchmarks.md).
+"""Speed as ratios to baselines measured in the same run, and how cost grows (docs/results.md).
 
 Run it on a machine that is otherwise idle.
 """

@@ -1,4 +1,4 @@
-"""What the safety filter achieves on simulated plants, and what a step costs (docs/planning.md).
+"""What the safety filter achieves on simulated plants, and what a step costs (docs/results.md).
 
 The filter's defaults were chosen on other plants and seeds than these. Run it on a machine that is
 otherwise idle.

@@ -1,4 +1,4 @@
-"""How fast logs are read, and how the cost grows with their rows (docs/benchmarks.md).
+"""How fast logs are read, and how the cost grows with their rows (docs/results.md).
 
 Each file is read in a new process, so the times include importing the format's library.
 """

@@ -1,4 +1,4 @@
-"""Measure the envelope's width and soundness, and print the tables of docs/envelope.md."""
+"""Measure the envelope's width and soundness, and print the tables of docs/results.md."""
 
 import argparse
 from collections.abc import Iterator
