@@ -199,7 +199,7 @@ def test_a_query_of_another_size_is_refused(runs, envelope):
 
 
 def test_the_documented_example_runs_without_torch():
-    page = (Path(__file__).parents[2] / "docs" / "envelope.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
     code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     code += "import sys, zonoreach.reach; assert 'torch' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

@@ -37,6 +37,12 @@ def test_a_change_is_found_near_its_row(after, kp):
     assert 1490 <= latest_change(part(table)).row <= 1550
 
 
+def test_a_leap_at_the_change_does_not_hide_it():
+    after = record(500, 1, gain=0.75, pole=0.93)
+    after[:, 1] += 20 * 0.93 ** np.arange(500)
+    assert 1490 <= latest_change(part(np.vstack([record(2500, 0)[1000:], after]))).row <= 1560
+
+
 def test_the_last_of_two_changes_is_found():
     table = np.vstack([record(800, 0), record(800, 1, gain=2.0), record(800, 2, gain=1.2)])
     assert 1590 <= latest_change(part(table)).row <= 1650

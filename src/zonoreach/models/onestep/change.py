@@ -29,6 +29,7 @@ _LEAST_ROWS, _ROWS_A_FEATURE = 200, 8  # on each side
 _MOST_ROWS = 20_000  # that suggest a place
 _CHANCE = 4.0  # times the number of weights: a likelihood ratio statistic that needs no closer look
 _WINDOWS, _LEAST_WINDOWS = 200, 150  # that are compared: at most in a block, at least on a side
+_JUMP = 3.0  # times the step that an output exceeds once in 200 rows
 _WORSE = 1.6  # the other side's model must have errors so many times as large
 _WORSE_TOGETHER = 1.25  # and so must one model of both sides, on one of them
 
@@ -42,6 +43,7 @@ class Change:
 
 def latest_change(part: Part) -> Change | None:
     """The last change that has enough rows on both sides to show."""
+    part = _cut_at_jumps(part)
     # Two changes hide each other, since no one model fits the side that holds the second.
     for first in (0, part.rows // 2):
         if change := _clearest_change(part.between(first, part.rows)):
@@ -49,6 +51,19 @@ def latest_change(part: Part) -> Change | None:
             later = latest_change(part.between(row, part.rows))
             return replace(later, row=row + later.row) if later else replace(change, row=row)
     return None
+
+
+def _cut_at_jumps(part: Part) -> Part:
+    """A change often comes with a restart, and one leap would spoil the fit on its side."""
+    steps = [np.abs(np.diff(segment.outputs, axis=0)) for segment in part.segments]
+    if not sum(map(len, steps)):
+        return part
+    usual, pieces = np.quantile(np.vstack(steps), 0.995, axis=0), []
+    for segment, own in zip(part.segments, steps, strict=True):
+        cuts = 1 + np.flatnonzero(((own > _JUMP * usual) & (usual > 0)).any(axis=1))
+        both = zip(np.split(segment.inputs, cuts), np.split(segment.outputs, cuts), strict=True)
+        pieces += [Segment(inputs, outputs, segment.run) for inputs, outputs in both]
+    return Part(tuple(pieces))
 
 
 @dataclass(frozen=True, eq=False)
