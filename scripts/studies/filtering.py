@@ -245,13 +245,10 @@ def safe_table(count: int, rows: int = 10) -> None:
     }
     print(f"\n| plans of {rows} rows | runs | changed, and called safe | broken |\n|{' --- |' * 4}")
     for name, (plant, logged, wish, limited, options) in questions.items():
-        inputs = logged(np.random.default_rng(1), 1500)
-        predictor, rng = (
-            fitted(drive(plant, inputs, seed=1)[0], inputs, rows),
-            np.random.default_rng(2),
-        )
+        inputs, rng = logged(np.random.default_rng(0), 1500), np.random.default_rng(2)
+        predictor = fitted(drive(plant, inputs, seed=1)[0], inputs, rows)
         broken, runs = [], 0
-        while len(broken) < count:
+        while len(broken) < count and runs < 10 * count:
             runs, start = runs + 1, int(rng.integers(50, 100))
             inputs, running = logged(rng, start + rows), plant(rng)
             outputs = [next(running), *(running.send(row) for row in inputs[:start])]
@@ -262,7 +259,7 @@ def safe_table(count: int, rows: int = 10) -> None:
                 applied = found.plan - options.get("offset", 0)
                 real = Zonotope.point([outputs[-1], *(running.send(row) for row in applied[:-1])])
                 broken.append((limits.margins(real) < 0).any())
-        print(f"| {name} | {runs:,} | {count:,} | {np.mean(broken):.1%} |", flush=True)
+        print(f"| {name} | {runs:,} | {len(broken):,} | {np.mean(broken):.1%} |", flush=True)
 
 
 OWN_PLANTS = {"calm": (calm_table, 2000), "safe": (safe_table, 1000)}  # with their default counts

@@ -17,6 +17,7 @@ import numpy as np
 import zonoreach
 from zonoreach import Query, cli
 from zonoreach.arrays import evenly
+from zonoreach.data import SaturatingPlant
 from zonoreach.data.examples import Examples
 from zonoreach.data.experiment import paper_experiment
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
@@ -162,6 +163,25 @@ class Study:
             networks = [entries(runs, "transformer") for runs in (mlp, own)]
             rows.append([title, *beside(entries(own, "linear"), terms_of(own), networks)])
         table(["plant", *MODELS], rows)
+
+    def as_a_log(self) -> None:
+        """Runs of `plant=saturating`, read from a file and so learnt one step ahead."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        path, count, rows = self.folder / "saturating.csv", 20_000, 10
+        rng = np.random.default_rng(0)
+        inputs = rng.uniform(-10, 10, (count, rows, 1))
+        plant = SaturatingPlant(paper_plant(), limit=1.0)
+        outputs = plant.simulate(rng.uniform(-1, 1, (count, 5)), inputs, rng)
+        numbers = np.broadcast_to(np.arange(count)[:, None, None], inputs.shape)
+        cells = np.concatenate([numbers, inputs, outputs], axis=-1).reshape(-1, 4)
+        np.savetxt(path, cells, "%.8g", ",", header="run,u,a,b", comments="")
+        given = [f"data.path='{path}'", "data.inputs=[u]", "data.outputs=[a,b]", "data.run=run"]
+        runs = self.runs("data=log order=5", None, *given, name="saturating")
+        found = [
+            [name, each(mean(runs, name, "width")), span(mean(runs, name, "coverage"), ".1%")]
+            for name in ("linear", "transformer")
+        ]
+        table(["method", "width", "coverage"], found)
 
     def networks_on_logs(self) -> None:
         """The rows of `plants` for logs, from the CSV files that `beside_arx` reads.
@@ -377,8 +397,16 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def main(arguments: Sequence[str]) -> None:
-    sections = ["plants", "networks_on_logs", "limit", "logs", "generalisation", "parts"]
-    sections += ["paper", "tightened"]
+    sections = [
+        "plants",
+        "as_a_log",
+        "networks_on_logs",
+        "limit",
+        "logs",
+        "generalisation",
+        "parts",
+    ]
+    sections += ["parts", "paper", "tightened"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--folder", type=Path, default=Path("outputs/study"))
