@@ -73,6 +73,8 @@ class Proposal:
             if found.changed or not found.feasible:
                 title = "Binding limits" if found.feasible else "Least violation"
                 print_items(console, title, list(self._binding()) or self._other_reason())
+            if not found.feasible and not found.violation:
+                print_line(console, f"No limit is broken, but {found.cause}.")
             verdicts = [
                 (f"{label} plan, {name}:", answer.sentence(name))
                 for label, answer in self._answers.items()

@@ -112,6 +112,8 @@ class Calibrated:
     def envelope_tube(self, query: Query) -> Tube:
         """The same for the envelope."""
         query = self.unwrapped(query)
+        if self.has_ranges(query):
+            return self.envelope.tube(query, self.answer(query))
         return self.envelope.tube(query, Enclosure.of(self.model.sets(query)))
 
     def within_horizon(

@@ -23,6 +23,10 @@ def print_outcome(metrics: Metrics, console: Console | None = None) -> None:
     console.print()
     history = counted(metrics["steps"][0], "row")
     print_line(console, f"{metrics['source']}: {model}, on {history} of history", "bold")
+    if tube.answered_by in _MODELS:  # so say why the network does not answer
+        for choice in metrics.get("choices", []):
+            if choice["what"] == "transformer":
+                print_line(console, choice["evidence"])
     console.print()
     heads, *lines = aligned(list(_widths(metrics, tube)), (1, 2))
     print_heads(console, heads)

@@ -14,7 +14,7 @@ from zonoreach.data.logs.formats.plain import Plain, signature
 from zonoreach.data.logs.names import unit_of
 from zonoreach.data.logs.records import ReadOptions
 
-_NAMES = re.compile(r'\s*"?Date/Time"?\s*([,;\t|])')
+_NAMES = re.compile(r'\s*"?Date/Time"?\s*([,;\t|])', re.IGNORECASE)
 _FREQUENCY = re.compile(r"(?<=\])\s*\([\w :]+\)\s*$")
 _STAMP = re.compile(r'[\s"]*(0?[1-9]|1[012])/(\d\d?)(?:\s+(\d\d?):(\d\d)(?::(\d\d))?)?[\s"]*')
 _DAYS_BEFORE = (0, *accumulate((31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30)))  # each month
