@@ -123,11 +123,15 @@ class Pace:
         if not self.period:
             return []
         starts = np.flatnonzero(block.interrupted | ~(block.steps() >= 0))
-        found = []
+        found, same_unit = [], self.factor(self.period) == 1
         for start, end in pairwise([*starts, len(block.times)]):
             parts = max(1, (end - start) // self.steps)
             edges = np.linspace(start, end - 1, parts + 1).astype(int)
-            found += [slice(first, last + 1) for first, last in pairwise(edges)]
+            # Most stretches plainly keep the period, and a long log has many.
+            spans = np.diff(block.times[edges])
+            expected = np.diff(edges) * self.period
+            plain = same_unit & (np.abs(spans - expected) <= TOLERANCE * expected)
+            found += [slice(edges[i], edges[i + 1] + 1) for i in np.flatnonzero(~plain)]
         return [rows for rows in found if self.is_off(block.times[rows])]
 
     def kept(self, block: Block, place: str) -> Block:
