@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,13 +53,7 @@ class Moments:
 
     def of_features(self, basis: Array) -> Moments:
         """With the features `basis` (size, features) in place of the first `size` columns."""
-        from scipy.sparse import csr_array  # slow to import, and no query needs it
-
-        size, mean, scatter = len(basis), self.mean, self.scatter
-        features = csr_array(basis.T)  # most read a few columns each
-        rows = np.vstack([features @ scatter[:size], scatter[size:]])
-        scatter = np.vstack([features @ rows.T[:size], rows.T[size:]])
-        return Moments(self.count, np.append(features @ mean[:size], mean[size:]), scatter)
+        return of_features([self], basis)[0]
 
     def ridge_path(self, penalties: Array) -> tuple[Array, Array]:
         """For penalties (fits, targets): biases alike, and weights (fits, size, targets)."""
@@ -67,19 +62,25 @@ class Moments:
         weights = penalised(own, across, penalties + JITTER * self.count)
         return self.mean[size:] - self.mean[:size] @ weights, weights
 
-    def solution(self, penalties: Array) -> Array:
-        """The bias and then the weights, (1 + size, targets), with a penalty for each column."""
-        size = len(penalties)
-        system = self.scatter[:size, :size] + np.diag(penalties)
-        weights = np.linalg.solve(system, self.scatter[:size, size:])
-        return np.vstack([self.mean[size:] - self.mean[:size] @ weights, weights])
-
     def residual_variance(self, targets: int) -> Array:
         """Of each target's least-squares fit, allowing for the number of features."""
         size, scatter = len(self.mean) - targets, self.scatter
         weights = self.ridge_path(np.zeros((1, targets)))[1][0]
         left = np.diag(scatter)[size:] - (weights * scatter[:size, size:]).sum(axis=0)
         return np.asarray(left.clip(0) / max(self.count - size - 1, 1) + 1e-14)
+
+
+def of_features(tables: Sequence[Moments], basis: Array) -> list[Moments]:
+    """`Moments.of_features` for several tables with the same columns."""
+    from scipy.sparse import csr_array  # slow to import, and no query needs it
+
+    size, features, found = len(basis), csr_array(basis.T), []  # most read a few columns each
+    for table in tables:
+        mean = np.append(features @ table.mean[:size], table.mean[size:])
+        rows = np.vstack([features @ table.scatter[:size], table.scatter[size:]])
+        scatter = np.vstack([features @ rows.T[:size], rows.T[size:]])
+        found.append(Moments(table.count, mean, scatter))
+    return found
 
 
 def penalised(scatter: Array, across: Array, penalties: Array) -> Array:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.data.parts import BLOCKS
 from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.kernel_fit import with_process
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.products import with_products
-from zonoreach.models.onestep.search import Search, score
-from zonoreach.models.onestep.smooth import with_bumps
+from zonoreach.models.onestep.search import SHARES, Search, score
 
-_SHARES = (0.25, 0.5, 0.75, 1.0)
 _WORTH = 0.03  # the gain over the linear model, less a standard error
-_WORTH_BUMPS = 0.02  # theirs over products, which are quicker and have proven bounds over ranges
+_WORTH_PROCESS = 0.015  # over products, which are quicker and have proven bounds over ranges
+_NEWEST = BLOCKS - 1
 
 
 def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx, float]:
@@ -24,28 +25,42 @@ def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx
     plain = search.errors(linear.unstacked())
     stack, errors = linear, plain
     if (products := with_products(search, lags, turns)) is not None:
-        stack, errors = _best_blend(search, linear, products)
-    if (bumps := with_bumps(search, lags)) is not None:
-        with_them, their_errors = _best_blend(search, stack, bumps)
-        if score(their_errors) < score(errors) - _WORTH_BUMPS:
-            stack, errors = with_them, their_errors
+        stack, errors = search.best_blend(linear, products)
+    # Where products have shown curvature, a process is worth fitting unless it plainly loses.
+    needed = -_WORTH_PROCESS if clear_gain(plain - errors) else _WORTH_PROCESS
+    if (process := _processes(search, lags, linear, stack, needed)) is not None:
+        with_it, its_errors = search.best_blend(stack, process)
+        if score(its_errors) < score(errors) - _WORTH_PROCESS:
+            stack, errors = with_it, its_errors
     if stack is linear:
         return linear, np.nan
-    gains = (plain - errors).mean(axis=1)
-    return stack if _clear(gains) else linear, float(np.exp(-gains.mean()))
+    return stack if clear_gain(plain - errors) else linear, float(np.exp((errors - plain).mean()))
 
 
-def _best_blend(search: Search, known: Narx, new: Narx) -> tuple[Narx, Array]:
-    blends = [known.blended(new, share) for share in _SHARES]
-    tried = [(blend, search.errors(blend.unstacked())) for blend in blends]
-    return min(tried, key=lambda both: score(both[1]))
-
-
-def _clear(gains: Array) -> bool:
-    """From the gains in log error on each block.
+def clear_gain(gains: Array) -> bool:
+    """From the gains in log error, (blocks, steps).
 
     Only the newest block is predicted from the past alone, as later rows will be. Terms that merely
     follow a drift gain on the other blocks, and lose on that one.
     """
-    sure = gains.mean() - gains.std(ddof=1) / np.sqrt(len(gains))
-    return bool(sure > _WORTH and gains[-1] > 0)
+    by_block = gains.mean(axis=1)
+    sure = by_block.mean() - by_block.std(ddof=1) / np.sqrt(len(by_block))
+    return bool(sure > _WORTH and by_block[-1] > 0)
+
+
+def _processes(search: Search, lags: Lags, linear: Narx, known: Narx, needed: float) -> Narx | None:
+    """The stack `linear` with a Gaussian process in each model.
+
+    That takes seconds. So the newest block's fold comes first, and the others follow only if a
+    blend with it gains `needed` over `known` there.
+    """
+    starts, before = linear.unstacked(), known.unstacked()[_NEWEST]
+    newest = with_process(search, lags, starts[_NEWEST], _NEWEST)
+    least = min(search.errors_on(_NEWEST, before.blended(newest, s)).mean() for s in SHARES)
+    if least > search.errors_on(_NEWEST, before).mean() - needed:
+        return None
+    fits = [
+        newest if fit == _NEWEST else with_process(search, lags, start, fit)
+        for fit, start in enumerate(starts)
+    ]
+    return Narx.stacked(fits)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zonoreach.arrays import Array, as_array
-from zonoreach.models.onestep.bumps import Bumps
+from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.protocols import Dynamics
 from zonoreach.sets import Zonotope
+
+CHUNK = 512  # rollouts at once. More fall out of the processor's cache, and take twice as long
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Narx:
 
     bias: Array  # (n_y,)
     weights: Array  # (order * channels + n_u, n_y)
-    terms: tuple[Terms | Bumps, ...] = ()
+    terms: tuple[Terms | Process, ...] = ()
 
     @property
     def linear(self) -> bool:
@@ -37,7 +39,7 @@ class Narx:
     def __call__(self, regressors: Array) -> Array:
         change = regressors @ self.weights + self.bias
         for terms in self.terms:
-            change = change + terms.values(regressors) @ terms.weights
+            change = change + terms(regressors)
         return as_array(change)
 
     def enclose(self, regressors: Zonotope) -> Zonotope:
@@ -62,13 +64,25 @@ class Narx:
         bias = (1 - share) * self.bias + share * other.bias
         return Narx(bias, (1 - share) * self.weights + share * other.weights, tuple(terms))
 
+    @classmethod
+    def stacked(cls, models: Sequence[Narx]) -> Narx:
+        """The stack of models that share no term."""
+        terms = [
+            own.weighted(np.multiply.outer(only, own.weights))
+            for model, only in zip(models, np.eye(len(models)), strict=True)
+            for own in model.terms
+        ]
+        biases, weights = np.array([m.bias for m in models]), np.array([m.weights for m in models])
+        return cls(biases[:, None], weights, tuple(terms))
+
     def mixed(self, shares: Array) -> Narx:
         """Weighted sums of a stack's models: one for `shares` (models,), or a stack for a table."""
 
         def mix(values: Array) -> Array:
             return np.asarray(np.tensordot(shares, values, 1))
 
-        terms = tuple(own.weighted(mix(own.weights)) for own in self.terms)
+        mixes = (own.weighted(mix(own.weights)) for own in self.terms)
+        terms = tuple(own for own in mixes if own.weights.any())
         bias = mix(self.bias)
         return Narx(bias if shares.ndim > 1 else bias[0], mix(self.weights), terms)
 
@@ -114,7 +128,8 @@ def roll_out_sets(dynamics: Dynamics, rows: Zonotope, order: int, n_y: int) -> Z
 @np.errstate(over="ignore", invalid="ignore")  # an unstable model loses by its errors
 def rolled_errors(step: Callable[[Array], Array], windows: Array, order: int, n_y: int) -> Array:
     """The outputs of windows (count, order + horizon, channels), less the rolled-out ones."""
-    path = roll_out(step, windows[:, :order], windows[:, order:, n_y:])
+    parts = np.split(windows, range(CHUNK, len(windows), CHUNK))
+    path = np.concatenate([roll_out(step, own[:, :order], own[:, order:, n_y:]) for own in parts])
     errors = np.nan_to_num(windows[:, order:, :n_y] - path, nan=1e30)
     return np.asarray(errors.clip(-1e30, 1e30))
 

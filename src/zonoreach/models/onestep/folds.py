@@ -15,7 +15,7 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.curvature import curved
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.search import Search, averaged, best
+from zonoreach.models.onestep.search import Search, averaged, best, score
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
@@ -40,8 +40,7 @@ class Folds:
         for delays in structure.delay_options:
             candidates += search.candidates(delays, structure.free)
         trials = search.trials(candidates)
-        drifting = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
-        lags, linear = best(trials).lags, averaged(trials + drifting)
+        lags, linear = best(trials).lags, _allowing_for_drift(search, candidates, averaged(trials))
         stack, ratio = curved(search, lags, linear, turns)
         return cls(structure, turns, search, lags, linear.unstacked(), stack, ratio)
 
@@ -79,6 +78,19 @@ class Folds:
                 windows = series.windows(own, order, horizon)
                 found.append(rolled_errors(model, windows, order, series.n_y))
         return np.concatenate(found)
+
+
+def _allowing_for_drift(search: Search, candidates: Sequence[Lags], steady: Narx) -> Narx:
+    """The stack `steady`, blended with one that reads only changes if that does better.
+
+    The two kinds err in different ways. So their blend often beats both, even where each such
+    candidate alone is too poor to earn a weight.
+    """
+    trials = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
+    if not trials:
+        return steady
+    blend, errors = search.best_blend(steady, averaged(trials))
+    return blend if score(errors) < score(search.errors(steady.unstacked())) else steady
 
 
 def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> LinearModel:

@@ -40,12 +40,12 @@ class Lags:
             edges = list(range(first, min(max(first, 1) + self.dense, order + 1) + 1))
             while edges[-1] <= self.tail:
                 edges.append(min(first + math.ceil((edges[-1] - first) * _GROWTH), self.tail + 1))
+            places = place(order, channels, n_y, channel, np.arange(order + 1))  # by age
             for young, old in pairwise(edges):
                 column = np.zeros(order * channels + len(self.delays))
-                ages = np.arange(young, old)
-                column[place(order, channels, n_y, channel, ages)] = 1 / len(ages)
+                column[places[young:old]] = 1 / (old - young)
                 if self.incremental or (channel < n_y and self.free[channel]):
-                    column[place(order, channels, n_y, channel, first)] -= 1
+                    column[places[first]] -= 1
                 if column.any():
                     columns.append(column)
                     staleness.append(1 + young - first)

@@ -10,13 +10,12 @@ from zonoreach.arrays import Array
 from zonoreach.data.query import Query
 from zonoreach.models.extremes import searched
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.dynamics import roll_out, roll_out_sets
+from zonoreach.models.onestep.dynamics import CHUNK, roll_out, roll_out_sets
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.spread import Spread
 from zonoreach.models.protocols import Dynamics, Enclosure, Feedback
 from zonoreach.sets import Zonotope
 
-_CHUNK = 2048  # queries rolled out at once
 _LOOSE = 0.25  # of the linear part of a sweep: the most width that its proof may cost
 
 
@@ -42,8 +41,8 @@ class OneStepModel:
         return True
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
-        if len(query.shape) == 1 and query.shape[0] > _CHUNK:
-            parts = (query[first : first + _CHUNK] for first in range(0, query.shape[0], _CHUNK))
+        if len(query.shape) == 1 and query.shape[0] > CHUNK:
+            parts = (query[first : first + CHUNK] for first in range(0, query.shape[0], CHUNK))
             return Zonotope.concatenate([self.sets(part) for part in parts])
         if self.affine:
             center = self.linear.moments(query)[0]

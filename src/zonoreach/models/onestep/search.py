@@ -13,7 +13,9 @@ from zonoreach.models.onestep.dynamics import Narx, log_error, rolled_errors
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.onestep.unrolled import linear_errors
+from zonoreach.models.ridge import of_features
 
+SHARES = (0.25, 0.5, 0.75, 1.0)  # of a new model in a blend
 _DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)
 _RIDGES = np.array([0.0, 3.0, 100.0])  # in one-step variances, on the newest values
 _ROWS_A_FEATURE = 4
@@ -78,8 +80,10 @@ class Search:
         fitted = []
         for lags in candidates:
             basis, staleness = lags.basis(self.blocks.order)
-            basis, penalties = basis / staleness, ridges[:, None] * self.noise(lags)
-            paths = [fit.of_features(basis).ridge_path(penalties) for fit in self.moments]
+            basis = basis / staleness
+            fits = of_features(self.moments, basis)
+            penalties = ridges[:, None] * fits[-1].residual_variance(len(lags.free))
+            paths = [fit.ridge_path(penalties) for fit in fits]
             biases, weights = (np.stack(parts, axis=1) for parts in zip(*paths, strict=True))
             stacks = map(Narx, biases[:, :, None], basis @ weights)
             fitted += [(lags, stack) for stack in stacks]
@@ -98,13 +102,21 @@ class Search:
         by_trial = np.swapaxes(errors, 0, 1)
         return [Trial(*both, own) for both, own in zip(fitted, by_trial, strict=True)]
 
+    def best_blend(self, known: Narx, new: Narx) -> tuple[Narx, Array]:
+        """Of two stacks, with its `errors`. Some of it is always the new one."""
+        blends = [known.blended(new, share) for share in SHARES]
+        tried = [(blend, self.errors(blend.unstacked())) for blend in blends]
+        return min(tried, key=lambda both: score(both[1]))
+
     def errors(self, fits: Sequence[Narx]) -> Array:
         """The logarithm of each fold's RMS error on its block, (blocks, steps)."""
-        series, order, found = self.blocks.series, self.blocks.order, []
-        for fit, starts in zip(fits, self._starts, strict=False):
-            windows = series.windows(starts, order, self._steps)
-            found.append(log_error(rolled_errors(fit, windows, order, series.n_y)))
-        return np.array(found)
+        return np.array([self.errors_on(block, fits[block]) for block in range(len(self.blocks))])
+
+    def errors_on(self, block: int, model: Narx) -> Array:
+        """The same for one block, (steps,)."""
+        series, order = self.blocks.series, self.blocks.order
+        windows = series.windows(self._starts[block], order, self._steps)
+        return log_error(rolled_errors(model, windows, order, series.n_y))
 
 
 def score(errors: Array) -> float:

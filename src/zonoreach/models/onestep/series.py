@@ -123,6 +123,14 @@ class Blocks:
         starts = self.starts[block]
         return self.series.windows(starts[evenly(len(starts), most)], self.order, self.horizon)
 
+    def rows_of(self, fit: int) -> Indices:
+        """The rows that one fit learns to predict."""
+        rows = self.series.starts(self.order, 1)
+        if fit == len(self):
+            return rows
+        held = self.starts[fit]
+        return np.asarray(rows[(rows < held[0]) | (rows >= held[-1] + self.horizon)])
+
     def moments(self, features: Callable[[Array], Array], most: int) -> list[Moments]:
         """For each fit, those of the regressors' features and the changes.
 

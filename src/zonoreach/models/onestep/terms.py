@@ -30,6 +30,9 @@ class Terms:
     products: Indices  # (3, terms)
     weights: Array  # (terms, n_y), or (models, terms, n_y) for a stack of models
 
+    def __call__(self, regressors: Array) -> Array:
+        return as_array(self.values(regressors) @ self.weights)
+
     def values(self, regressors: Array) -> Array:
         factors = regressors[..., self._unread :] @ self.forms[self._unread :]
         if waves := len(self.phases):

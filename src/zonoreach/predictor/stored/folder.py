@@ -17,12 +17,12 @@ from zonoreach.errors import InputError
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.labels import NominalModel
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.bumps import Bumps
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.leftover import Leftover
 from zonoreach.models.onestep.loudness import Loudness
 from zonoreach.models.onestep.model import OneStepModel
+from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.spread import Spread, Volatility
@@ -54,7 +54,7 @@ PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
     *(OnnxNetwork, Weights, Architecture),
-    *(OneStepModel, Corrected, Tokens, Narx, Terms, Bumps, Spread, Volatility, Units),
+    *(OneStepModel, Corrected, Tokens, Narx, Terms, Process, Spread, Volatility, Units),
     *(Replay, Leftover, Loudness),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),

@@ -1,11 +1,11 @@
-"""A model with bumps has no proven bound over ranges, and is stored and exported as any other."""
+"""A Gaussian process in a log's model: what it learns from, and how it answers."""
 
 import numpy as np
 import pytest
 
 import zonoreach
 from zonoreach import Query, Runs, Zonotope
-from zonoreach.models.onestep.bumps import Bumps
+from zonoreach.models.onestep.process import Process
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +15,7 @@ def wavy(learn):
     for row in range(1499):
         outputs[row + 1] += 0.5 * outputs[row] + np.sin(1.5 * inputs[row] + 2 * outputs[row])
     predictor, _ = learn(inputs, outputs, "horizon=2", "order=2")
-    assert any(isinstance(part, Bumps) for part in predictor.model.dynamics.base.terms)
+    assert any(isinstance(part, Process) for part in predictor.model.dynamics.base.terms)
     return predictor, Runs(inputs, outputs)
 
 
@@ -30,7 +30,7 @@ def test_the_envelope_of_a_range_is_searched_and_says_so(wavy):
         assert (envelope.lower <= own.lower).all() and (own.upper <= envelope.upper).all()
 
 
-def test_bumps_are_stored_and_exported(wavy, tmp_path):
+def test_a_process_is_stored_and_exported(wavy, tmp_path):
     predictor, log = wavy
     predictor.save(tmp_path / "saved")
     question = log.outputs[:50], log.inputs[:50], log.inputs[50:52]
