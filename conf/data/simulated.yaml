@@ -1,5 +1,5 @@
 kind: simulated
-training_queries: null  # null: 1,000 ensemble queries, or 20,000 measured ones
+training_queries: null  # null: 1,000 ensemble queries, or 20,000 measured ones. Large sets label fewer
 context_runs: 500  # behind each ensemble query
 fit_runs: 2000  # for the set-based methods, and as many to test their bounds
 calibration_runs: 2000

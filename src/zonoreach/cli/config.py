@@ -202,7 +202,7 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
     ours = stopping and stopping.get("_target_") == "zonoreach.training.EarlyStopping"
     if ours and named & _PATIENCE:
         with open_dict(stopping):  # whoever asks for a patience gets it
-            stopping.setdefault("trial_patience", None)
+            stopping.setdefault("trial", False)
     if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):
         config.optimizer.fused = False
 

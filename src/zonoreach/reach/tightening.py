@@ -20,7 +20,7 @@ from zonoreach.reach.tube import Method, Tube
 from zonoreach.sets import Zonotope
 
 _CHUNK = 200
-_MOST_LABELS = 50_000
+MOST_LABELS = 50_000
 
 # From queries, their loose sets, and what is known of their experiments.
 Tightener = Callable[[Query, Zonotope, Zonotope | None], Labels]
@@ -42,10 +42,11 @@ class Tightening:
         self.nominal = algorithm1.nominal
         self._tightener = self._choose(sources)
 
-    def labels(self, training: TrainingSet) -> Labels:
+    def labels(self, training: TrainingSet, most: int = MOST_LABELS) -> Labels:
+        """From evenly spread queries, so that there are about `most` labels at most."""
         query, parts = training.examples.query, []
         known = training.exact if self._kind == "oracle" else training.ranges
-        stride = -(-len(training.examples) * query.dimensions.horizon // _MOST_LABELS)
+        stride = -(-len(training.examples) * query.dimensions.horizon // most)
         for first in range(0, len(training.examples), _CHUNK * stride):
             chosen = slice(first, first + _CHUNK * stride, stride)
             parts.append(self._tighten(query[chosen], None if known is None else known[chosen]))

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
 from zonoreach.models.linear import LinearModel
@@ -15,7 +17,7 @@ from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Algorithm1, Method
-from zonoreach.reach.tightening import Sources, Tightening
+from zonoreach.reach.tightening import MOST_LABELS, Sources, Tightening
 from zonoreach.training.learners.calibrating import (
     finish_direct,
 )
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _ENOUGH = 0.9  # of the labels must be usable, unless the user has asked for labels
+_FEW_TOKENS, _LEAST_LABELS = 40, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,10 @@ class Teacher:
 
     def prepare(self) -> Prepared:
         split, objective = self.task.split, self.settings.objective
-        fitting, validation = map(self.tightening.labels, (split.fitting, split.validation))
+        generators = objective.generators or 2 * split.dimensions.n_y
+        most = self._most_labels(generators)
+        fitting = self.tightening.labels(split.fitting, most)
+        validation = self.tightening.labels(split.validation, most // 5)
         if not fitting.usable.any() or not validation.usable.any():
             raise InputError(
                 f"certificate={self.settings.certificate.kind} leaves no label: Algorithm 1's sets "
@@ -65,13 +71,9 @@ class Teacher:
             )
         if objective.fallback and fitting.usable.mean() < _ENOUGH:
             raise InputError("Too few labels are usable.")
-        feedthrough, generators = self.task.structure.feedthrough, 2 * split.dimensions.n_y
+        feedthrough = self.task.structure.feedthrough
         model = RolloutModel.fit(
-            fitting,
-            self.tightening.nominal,
-            objective.generators or generators,
-            objective.input_tokens,
-            feedthrough,
+            fitting, self.tightening.nominal, generators, objective.input_tokens, feedthrough
         )
         counts = {
             "made": fitting.usable.size,
@@ -81,6 +83,13 @@ class Teacher:
         }
         linear = LinearModel.fit(split.linear_fitting, feedthrough, self.settings.delta)
         return Prepared(linear, model, model.samples(fitting), model.samples(validation), counts)
+
+    def _most_labels(self, generators: int) -> int:
+        """Attention costs the square of the tokens, so large sets get fewer labels by default."""
+        data, tokens = self.settings.data, (self.task.structure.order + 1) * (1 + generators)
+        if data.kind != "simulated" or data.training_queries is not None:
+            return MOST_LABELS
+        return int(np.clip(MOST_LABELS * (_FEW_TOKENS / tokens) ** 2, _LEAST_LABELS, MOST_LABELS))
 
     def notes(self, labels: dict[str, int]) -> Notes:
         """What the network has learnt from."""
@@ -106,8 +115,8 @@ class LabelLearner:
     labelling: Teacher
 
     @property
-    def promising(self) -> bool:
-        return True
+    def trial_epochs(self) -> None:
+        return None
 
     def samples(self) -> tuple[Samples, Samples]:
         return self.prepared.fitting, self.prepared.validation

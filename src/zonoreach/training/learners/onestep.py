@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 _MOST_FITTED, _MOST_VALIDATED = 60_000, 4000  # one-step samples: more cost time in every epoch
 _CHUNK = 5000
 _CURVED = 0.9  # the held-out error with nonlinear terms, over that without
+_SHORT_TRIAL, _LONG_TRIAL = 1, 5  # epochs
 _READ = 8  # rows that the network reads one by one, however few the linear model needs
 
 
@@ -98,9 +99,11 @@ class OneStepLearner:
         )
 
     @property
-    def promising(self) -> bool:
-        """A plant whose curvature neither products nor bumps can find has little of it."""
-        return self._folds.ratio < _CURVED and self._validation.suffices(self._settings.horizon)
+    def trial_epochs(self) -> int:
+        """A plant whose curvature neither products nor a process can find has little of it."""
+        curved = self._folds.ratio < _CURVED
+        promising = curved and self._validation.suffices(self._settings.horizon)
+        return _LONG_TRIAL if promising else _SHORT_TRIAL
 
     def samples(self) -> tuple[Samples, Samples]:
         return self._prepared.fitting, self._prepared.validation

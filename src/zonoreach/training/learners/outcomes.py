@@ -41,8 +41,8 @@ class OutcomeLearner:
     prepared: Prepared
 
     @property
-    def promising(self) -> bool:
-        return True
+    def trial_epochs(self) -> None:
+        return None
 
     def samples(self) -> tuple[Samples, Samples]:
         return self.prepared.fitting, self.prepared.validation

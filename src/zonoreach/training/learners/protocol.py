@@ -29,8 +29,8 @@ class Prepared:
 
 class Learner(Protocol):
     @property
-    def promising(self) -> bool:
-        """False if a network is unlikely to be kept, and deserves only a short trial."""
+    def trial_epochs(self) -> int | None:
+        """Those within which the network must gain clearly, if there is a model without it."""
         ...
 
     def samples(self) -> tuple[Samples, Samples]:
