@@ -6,12 +6,18 @@ import numpy as np
 
 from zonoreach.arrays import Array, evenly
 from zonoreach.data import Runs
+from zonoreach.data.parts import Part
 from zonoreach.models.onestep.series import Series, Units
 
 _LAGS = 4
 _MOST_ROWS = 20_000
 _SIGNIFICANT = 20.0  # over twice its degrees of freedom, a likelihood ratio that is no chance
 _LEAST_SHARE = 0.01  # of an input's unexplained variance; a weaker reaction changes no run much
+
+
+def loop_shown(stated: str, rows: Part, feedthrough: bool) -> str:
+    """What the user has said as data.loop; or else closed, if the inputs react to the outputs."""
+    return "closed" if stated == "auto" and reacts(rows.recordings(), feedthrough) else stated
 
 
 def reacts(stretches: Sequence[Runs], feedthrough: bool) -> bool:

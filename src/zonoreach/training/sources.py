@@ -94,8 +94,8 @@ def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
     if direct:
         structure, on_structure = _direct_structure(division, settings, data)
     else:
-        series, longest = standardised(division), division.longest_order()
-        structure, on_structure = one_step_structure(series, longest, dataset, settings)
+        series = standardised(division)
+        structure, on_structure = one_step_structure(series, division, dataset, settings)
     split, on_split = dataset.split(division, structure.order, rng)
     return Task(split, structure, not direct, on_log + on_division + on_structure + on_split)
 

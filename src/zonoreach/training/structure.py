@@ -1,9 +1,11 @@
 """A run's order, feedthrough and delays: what its settings fix, and the rest from the data."""
 
 from zonoreach.data import Runs
+from zonoreach.data.division import Division
 from zonoreach.data.logged import Dataset
 from zonoreach.data.logs.names import counted
 from zonoreach.data.notes import Notes
+from zonoreach.models.feedback import loop_shown
 from zonoreach.models.onestep.feedthrough import instant_gain, plainly_open
 from zonoreach.models.onestep.form import choose_form, longest_history
 from zonoreach.models.onestep.search import Search
@@ -45,10 +47,11 @@ def direct_structure(
 
 
 def one_step_structure(
-    series: Series, longest: int, dataset: Dataset, settings: Settings
+    series: Series, division: Division, dataset: Dataset, settings: Settings
 ) -> tuple[Structure, Notes]:
     """For a model that is fitted one step ahead, chosen on the blocks of `series`."""
     automatic, layout = settings.order == "auto", dataset.log.layout
+    longest = division.longest_order()
     if automatic:
         longest = longest_history(series, settings.horizon, longest)
     search = Search(Blocks.cut(series, longest, settings.horizon))
@@ -56,11 +59,16 @@ def one_step_structure(
     if layout.inputs:
         feedthrough, notes = _acts_at_once(search, settings.feedthrough, dataset.loop)
     angles = tuple(bool(turn) for turn in dataset.turns)
-    found = choose_form(search, feedthrough=feedthrough, free=angles, shorten=automatic)
+    feedback = automatic and loop_shown(dataset.loop, division.fitted, feedthrough) == "closed"
+    found = choose_form(
+        search, feedthrough=feedthrough, free=angles, shorten=automatic, feedback=feedback
+    )
 
     notes += Notes.choice("model", "one step ahead, rolled out", _ON_FEEDBACK[dataset.loop])
     if automatic:
         evidence = f"No history of up to {longest} rows does clearly better on held-out blocks."
+        if feedback:
+            evidence += " The inputs react to the outputs, so a short one could be biased."
         notes += Notes.choice("order", found.order, evidence)
     for name, delay in zip(layout.inputs, found.delays, strict=True):
         if delay > 1:

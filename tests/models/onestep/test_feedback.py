@@ -146,3 +146,22 @@ def test_inputs_that_always_moved_together_may_not_part(learn, simulate, rng):
     for plan, cause in zip((apart, *ranges), causes, strict=True):
         tube = predictor.predict(outputs, twins, plan)
         assert tube.guarantee == "none" and cause in tube.note
+
+
+def test_a_noisy_sensor_in_the_loop_gets_a_history_that_filters_it(learn, study, rng):
+    """One row would roll out as well on the log, and cover a held input far too seldom."""
+    loop = study("feedback").Loop("linear", "PI", "dither", 0.82, 0.4, 2.0, 0.02, 0.006, 0.15)
+    outputs, inputs, _ = loop.record(3000, rng)
+    predictor, _ = learn(inputs, outputs, "horizon=20")
+    seen, applied, states = loop.record(6000, rng)
+    held = []
+    for end in range(100, 6000, 20):
+        tube = predictor.predict(seen[:end], applied[:end], np.tile(applied[end - 1], (20, 1)))
+        state, truth = states[end], []
+        for _ in range(20):
+            truth.append([loop.read(state, rng)])
+            state = loop.step(state, applied[end - 1, 0], rng)
+        if tube.guarantee != "none":
+            held.append(tube.sets.contains(np.array(truth)))
+    assert len(held) > 150
+    assert np.mean(held) > 0.9

@@ -27,9 +27,13 @@ _WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
 
 
 def choose_form(
-    search: Search, *, feedthrough: bool, free: tuple[bool, ...], shorten: bool
+    search: Search, *, feedthrough: bool, free: tuple[bool, ...], shorten: bool, feedback: bool
 ) -> Structure:
-    """`free` marks the outputs that are known to be so. Without `shorten`, the order is kept."""
+    """`free` marks the outputs that are known to be so. Without `shorten`, the order is kept.
+
+    Under `feedback` the history is never plain. One too short to filter the sensor's noise biases
+    the model there, and its rollouts do not show that: the logged inputs hint at the disturbances.
+    """
     series, longest = search.blocks.series, search.blocks.order
     prompt = (int(not feedthrough),) * (series.channels - series.n_y)
     delays = _delays(search, prompt)
@@ -45,7 +49,7 @@ def choose_form(
     if shorten:
         order = min(n for n in orders if scores[n] <= scores[longest] + _WORTH)
         usual = max(n for n in orders if n <= _USUAL)
-        if order > _PLAIN and scores[usual] < scores[longest] + _WORTH_UNUSUAL:
+        if (feedback or order > _PLAIN) and scores[usual] < scores[longest] + _WORTH_UNUSUAL:
             order = usual
     if max(delays, default=0) > order:  # a late input whose effect is too small to pay
         delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))

@@ -11,7 +11,7 @@ from zonoreach.conformal.slant import Slant
 from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.notes import Notes
 from zonoreach.data.split import LogRows, Split
-from zonoreach.models.feedback import reacts
+from zonoreach.models.feedback import loop_shown
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.long_runs import LongRuns
@@ -41,12 +41,9 @@ def shape_notes(shaping: Shaping, gain: float | None) -> Notes:
 
 
 def loop_of(task: Task) -> str:
-    """What the user has said; or else closed, if the inputs react to the outputs."""
     if (log := task.split.log) is None:
         return "open"
-    if log.loop == "auto" and reacts(log.before_test.recordings(), task.structure.feedthrough):
-        return "closed"
-    return log.loop
+    return loop_shown(log.loop, log.before_test, task.structure.feedthrough)
 
 
 def finish_direct(
