@@ -32,6 +32,9 @@ from zonoreach.predictor.domain import (
 _STRAIGHT_MARGIN = 0.4  # of an output's range, on each side, where the log shows no curvature
 _TOLERATED = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
+# Sets are widened for the variance 1 + 2 hidden, and a query's is 1 + hidden + its uncertainty.
+# So it may add this many times `hidden`, and still pass the sets' by no more than `_TOLERATED`.
+_LEEWAY = 1 + 2 * _TOLERATED
 _MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
 _CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
 _WINDOWS = 100  # of each block, which show what is usual
@@ -60,6 +63,7 @@ class LogDomain:
     forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
     hidden: Array  # (checks,): what unanswered disturbances add, past the logged windows
     tolerated: float
+    leeway: float = 1.5  # `_LEEWAY`, as it was when the predictor was made
 
     @classmethod
     def fit(cls, folds: Folds) -> LogDomain:
@@ -98,7 +102,7 @@ class LogDomain:
         calibrated = np.median([_nearly_all(block) for block in held_out])
         tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        return replace(found, hidden=unseen, tolerated=tolerated)
+        return replace(found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY)
 
     @property
     def identified(self) -> bool:
@@ -120,7 +124,7 @@ class LogDomain:
     @cached_property
     def allowed_uncertainty(self) -> Array:
         """The most that a query may have, (checks,). None may have any if nothing is identified."""
-        allowed = self.tolerated + 1.5 * self.hidden
+        allowed = self.tolerated + self.leeway * self.hidden
         return np.asarray(allowed if self.identified else np.full_like(allowed, -1))
 
     @cached_property
