@@ -188,3 +188,23 @@ def test_a_simulator_in_the_current_folder(train, tmp_path, monkeypatch):
     metrics, _ = train(f"plant=custom plant._target_=own_rig.Rig +plant.gain=100 {sets}")
     assert metrics["methods"]["monte_carlo"]["width"] == pytest.approx([100] * 5, abs=1)
     assert metrics["methods"]["envelope"]["guarantee"] == "none"
+
+
+def test_a_logs_network_is_on_trial_unless_a_patience_is_asked_for(train, simulate, rng, tmp_path):
+    log = simulate(lambda y, u: 0.9 * y + 0.1 * u, lambda *_: rng.uniform(-1, 1), 800, 0.01)
+    np.savez(tmp_path / "log.npz", u=log[0], y=log[1])
+    data = f"data=log data.path={tmp_path / 'log.npz'} data.inputs=u data.outputs=y model=tiny"
+    epochs = [
+        len(train(asked, f"{data} trainer.max_epochs=6")[0]["history"]["epoch"])
+        for asked in ("", "trainer.patience=10")
+    ]
+    assert epochs == [2, 6]
+
+
+def test_large_sets_get_fewer_labels_unless_their_number_is_given():
+    def labels(*more):
+        quick = ("data.context_runs=30", "algorithm1.samples=200", "objective.generators=50")
+        return len(zonoreach.datamodule(*quick, *more).study.learner.samples()[0])
+
+    assert labels() <= 1000
+    assert labels("data.training_queries=400") > 1900

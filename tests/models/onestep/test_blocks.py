@@ -34,6 +34,7 @@ def test_a_fold_is_fitted_to_no_row_that_its_block_predicts(rng):
         table = np.column_stack([series.regressors(own, 3), series.changes(own)])
         centred = table - table.mean(axis=0)
         assert found.count == len(own)
+        np.testing.assert_array_equal(blocks.rows_of(moments.index(found)), own)
         np.testing.assert_allclose(found.scatter, centred.T @ centred, atol=1e-9)
 
 

@@ -5,7 +5,12 @@ import pytest
 
 import zonoreach
 from zonoreach import Query, Runs, Zonotope
+from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.kernel_fit import with_process
+from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.process import Process
+from zonoreach.models.onestep.search import Search
+from zonoreach.models.onestep.series import Blocks, Series, Units
 
 
 @pytest.fixture(scope="module")
@@ -37,3 +42,63 @@ def test_a_process_is_stored_and_exported(wavy, tmp_path):
     loaded = zonoreach.load(tmp_path / "saved")
     assert np.array_equal(loaded.predict(*question).upper, predictor.predict(*question).upper)
     assert zonoreach.export_onnx(loaded, tmp_path / "wavy.onnx").error < 1e-3
+
+
+def random_process(rng):
+    return Process(rng.normal(size=(5, 3)), rng.normal(size=(7, 3)), rng.normal(size=(7, 2)))
+
+
+def test_slopes_are_the_differences_of_the_sum(rng):
+    process, points, step = random_process(rng), rng.normal(size=(4, 3)), 1e-6
+    differences = [
+        (process.kernels(points + step * axis) - process.kernels(points - step * axis))
+        @ process.weights
+        / (2 * step)
+        for axis in np.eye(3)
+    ]
+    np.testing.assert_allclose(process.slopes(points), np.transpose(differences), atol=1e-7)
+
+
+def test_a_mix_of_stacked_models_answers_with_the_mix_of_their_answers(rng):
+    models = [
+        Narx(rng.normal(size=2), rng.normal(size=(5, 2)), (random_process(rng),)) for _ in range(3)
+    ]
+    stack, regressors = Narx.stacked(models), rng.normal(size=(2, 6, 5))
+    shares = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, -1.0]])
+    expected = np.einsum("vm,mvcy->vcy", shares, [model(regressors) for model in models])
+    np.testing.assert_allclose(stack.mixed(shares)(regressors), expected)
+    assert [len(model.terms) for model in stack.unstacked()] == [1, 1, 1]
+
+
+def fitted(inputs, outputs, fit):
+    """A linear model and the same with a process, in the data's own units."""
+    units = Units(np.zeros(1 + inputs.shape[1]), np.ones(1 + inputs.shape[1]), 1)
+    search = Search(Blocks.cut(Series.of([Runs(inputs, outputs)], units), 1, 1))
+    lags = Lags(1, 0, (1,) * inputs.shape[1], (False,))
+    linear = search.trials([lags])[0].stack.unstacked()[fit]
+    return search.blocks, linear, with_process(search, lags, linear, fit)
+
+
+def test_a_wave_along_one_combination_of_many_inputs_is_found(rng):
+    inputs, outputs = rng.normal(size=(1500, 8)), rng.normal(0, 0.02, (1500, 1))
+    outputs[1:, 0] += np.sin(inputs[:-1, :4].sum(axis=1))
+    blocks, linear, curved = fitted(inputs, outputs, 4)
+    regressors = blocks.series.regressors(blocks.starts[4], 1)
+    changes = blocks.series.changes(blocks.starts[4])
+    assert (changes - linear(regressors)).std() > 0.6
+    assert (changes - curved(regressors)).std() < 0.1
+
+
+def test_a_fold_learns_neither_axes_nor_weights_from_its_block(rng):
+    inputs, outputs = rng.normal(size=(1000, 3)), rng.normal(0, 0.02, (1000, 1))
+    outputs[1:, 0] += np.sin(2 * inputs[:-1, 0])
+    other = outputs.copy()
+    other[420:580, 0] = np.sin(2 * inputs[419:579, 1])
+    regressors = rng.normal(size=(200, 7))
+
+    def difference(fit):
+        first, second = (fitted(inputs, own, fit)[2](regressors) for own in (outputs, other))
+        return np.abs(first - second).mean()
+
+    assert difference(2) < 1e-3  # the ridge of the linear part reads the noise of all rows
+    assert difference(5) > 0.05

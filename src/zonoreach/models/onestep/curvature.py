@@ -13,7 +13,8 @@ from zonoreach.models.onestep.products import with_products
 from zonoreach.models.onestep.search import SHARES, Search, score
 
 _WORTH = 0.03  # the gain over the linear model, less a standard error
-_WORTH_PROCESS = 0.015  # over products, which are quicker and have proven bounds over ranges
+_WORTH_PROCESS = 0.005  # over products, which are quicker and have proven bounds over ranges
+_SHORT = 2000  # rows
 _NEWEST = BLOCKS - 1
 
 
@@ -27,25 +28,30 @@ def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx
     if (products := with_products(search, lags, turns)) is not None:
         stack, errors = search.best_blend(linear, products)
     # Where products have shown curvature, a process is worth fitting unless it plainly loses.
-    needed = -_WORTH_PROCESS if clear_gain(plain - errors) else _WORTH_PROCESS
+    needed = -_WORTH if clear_gain(plain - errors, search.rows) else _WORTH / 2
     if (process := _processes(search, lags, linear, stack, needed)) is not None:
         with_it, its_errors = search.best_blend(stack, process)
         if score(its_errors) < score(errors) - _WORTH_PROCESS:
             stack, errors = with_it, its_errors
     if stack is linear:
         return linear, np.nan
-    return stack if clear_gain(plain - errors) else linear, float(np.exp((errors - plain).mean()))
+    kept = stack if clear_gain(plain - errors, search.rows) else linear
+    return kept, float(np.exp((errors - plain).mean()))
 
 
-def clear_gain(gains: Array) -> bool:
-    """From the gains in log error, (blocks, steps).
+def clear_gain(gains: Array, rows: int) -> bool:
+    """From the gains in log error, (blocks, steps), of folds that are fitted to so many rows.
 
     Only the newest block is predicted from the past alone, as later rows will be. Terms that merely
     follow a drift gain on the other blocks, and lose on that one.
+
+    A short log holds few independent rollouts, so terms can win all of its blocks by chance. Its
+    first steps are many and about independent, so there they must gain too.
     """
     by_block = gains.mean(axis=1)
     sure = by_block.mean() - by_block.std(ddof=1) / np.sqrt(len(by_block))
-    return bool(sure > _WORTH and by_block[-1] > 0)
+    proven = rows >= _SHORT or gains[:, 0].mean() > _WORTH
+    return bool(sure > _WORTH and by_block[-1] > 0 and proven)
 
 
 def _processes(search: Search, lags: Lags, linear: Narx, known: Narx, needed: float) -> Narx | None:

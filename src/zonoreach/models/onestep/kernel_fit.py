@@ -21,7 +21,7 @@ from zonoreach.models.ridge import JITTER, penalised
 _VALUES = 12  # about so many are read, from three rows at least
 _FAINT = 1.0  # at first, directions with less variance are not magnified in full
 _WIDTH = 2.0  # of a kernel, over the spread of the log's rows
-_TURNS, _SHARPNESS = 3, 0.4  # an axis grows with this power of the curvature along it
+_TURNS, _SHARPNESS = 2, 0.45  # an axis grows with this power of the curvature along it
 _TURNING_ROWS, _MOST_ROWS = 4000, 12_000
 _RIDGES = np.logspace(-8, 1, 19)  # the noise's variance over that of the process
 _MOST_LINEAR, _LINEAR_RIDGE = 64, 0.3  # recent values, and their ridge in one-step variances
