@@ -47,3 +47,17 @@ def test_a_wandering_offset_is_allowed_for(rng):
     )
     assert not folds.curved
     assert kept < 0.9 * plain
+
+
+def test_dry_friction_is_found_by_terms_with_proven_bounds(rng, monkeypatch):
+    monkeypatch.setattr("zonoreach.models.onestep.curvature._processes", lambda *_: None)
+    inputs, outputs = np.repeat(rng.uniform(-1, 1, (1000, 1)), 4, axis=0), np.zeros((4000, 1))
+    for row in range(1, 3999):
+        speed = outputs[row] - outputs[row - 1]
+        push = 0.1 * (inputs[row] - outputs[row]) - 0.02 * np.tanh(100 * speed)
+        outputs[row + 1] = outputs[row] + 0.9 * speed + push + rng.normal(0, 0.001)
+    log = [Runs(inputs, outputs)]
+    structure = Structure(3, False, (1,), (False,), (3,), np.ones(1), np.ones(1))
+    folds = Folds.of(Series.of(log, Units.fit(log)), structure, 10, np.zeros(1))
+    assert folds.base[-1].encloses
+    assert folds.ratio < 0.2

@@ -14,6 +14,8 @@ from zonoreach.models.onestep.search import SHARES, Search, score
 
 _WORTH = 0.03  # the gain over the linear model, less a standard error
 _WORTH_PROCESS = 0.005  # over products, which are quicker and have proven bounds over ranges
+# What a process must gain in its trial. Where products show curvature, it may even lose a little.
+_TRIAL, _TRIAL_IF_CURVED = 0.015, -0.1
 _SHORT = 2000  # rows
 _NEWEST = BLOCKS - 1
 
@@ -27,8 +29,7 @@ def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx
     stack, errors = linear, plain
     if (products := with_products(search, lags, turns)) is not None:
         stack, errors = search.best_blend(linear, products)
-    # Where products have shown curvature, a process is worth fitting unless it plainly loses.
-    needed = -_WORTH if clear_gain(plain - errors, search.rows) else _WORTH / 2
+    needed = _TRIAL_IF_CURVED if clear_gain(plain - errors, search.rows) else _TRIAL
     if (process := _processes(search, lags, linear, stack, needed)) is not None:
         with_it, its_errors = search.best_blend(stack, process)
         if score(its_errors) < score(errors) - _WORTH_PROCESS:

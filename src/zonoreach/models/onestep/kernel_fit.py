@@ -13,7 +13,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags
+from zonoreach.models.onestep.lags import Lags, standard_forms
 from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.ridge import JITTER, penalised
@@ -135,12 +135,11 @@ def _ridge_path(gram: Array, first: int, n_y: int, linear_ridge: float) -> Array
 
 def _white(regressors: Array, forms: Array) -> Array:
     """Uncorrelated combinations of those forms that have moved."""
+    forms = standard_forms(regressors, forms)
     values = regressors @ forms
-    spread = values.std(axis=0)
-    moved = spread > 1e-9
-    values = (values - values.mean(axis=0))[:, moved] / spread[moved]
+    values -= values.mean(axis=0)
     variances, axes = np.linalg.eigh(values.T @ values / len(values))
-    return np.asarray(forms[:, moved] / spread[moved] @ axes / np.sqrt(variances + _FAINT))
+    return np.asarray(forms @ axes / np.sqrt(variances + _FAINT))
 
 
 def _kernel_count(rows: int) -> int:

@@ -79,3 +79,9 @@ def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) ->
     """Where a channel's values of these ages stand in a regressor."""
     age = np.asarray(ages)
     return np.asarray((order - age) * channels + channel - n_y * (age == 0))
+
+
+def standard_forms(regressors: Array, forms: Array) -> Array:
+    """Those columns of `forms` that have moved, each scaled to a spread of one."""
+    spread = (regressors @ forms).std(axis=0)
+    return np.asarray(forms[:, spread > 1e-9] / spread[spread > 1e-9])

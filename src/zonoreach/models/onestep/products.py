@@ -1,4 +1,4 @@
-"""Nonlinear terms for the one-step model: a few products and hinges, picked one by one."""
+"""Nonlinear terms for the one-step model: a few products, hinges and signs, picked one by one."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ import numpy as np
 
 from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags, place
+from zonoreach.models.onestep.lags import Lags, place, standard_forms
 from zonoreach.models.onestep.search import Search, score, shares
-from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
 _MOST_MIXED = 13  # the newest values, of which any two or three make a product
 _MOST_ATOMS, _DEPTH = 37, 12  # values and rows; the older values only have squares and cubes
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
+_STEEPNESS = (3, 10)  # a sign is a speed in standard deviations, times this, clipped to ±1
 _SIZES = (1, 2, 4, 8, 16, 32, 64)
 _ROWS_A_TERM = 15
 _MOST_ROWS = 30_000
@@ -31,7 +31,7 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
     """
     blocks = search.blocks
     sizes = [size for size in _SIZES if size * _ROWS_A_TERM < search.rows]
-    dictionary = _dictionary(blocks, lags, turns)
+    dictionary = _dictionary(search, lags, turns)
     if not sizes or not dictionary.products.size:
         return None
     short = [(3, min(20, blocks.order)), (8, 0)]
@@ -97,14 +97,12 @@ def _forward(
     return np.array(found)
 
 
-def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
-    """Products of recent values, powers of older ones, and hinges and waves alone."""
-    series, order = blocks.series, blocks.order
+def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
+    """Products of recent values, powers of older ones, and hinges, signs and waves alone."""
+    series, order = search.blocks.series, search.blocks.order
     rows = series.starts(order, 1)
     regressors = series.regressors(rows[evenly(len(rows), _MOST_ROWS)], order)
-    atoms = lags.recent(order, _DEPTH, speeds=True)
-    spread = (regressors @ atoms).std(axis=0)
-    atoms = (atoms[:, spread > 1e-9] / spread[spread > 1e-9])[:, :_MOST_ATOMS]
+    atoms = standard_forms(regressors, lags.recent(order, _DEPTH, speeds=True))[:, :_MOST_ATOMS]
     values, count = regressors @ atoms, atoms.shape[1]
     mixed = min(count, _MOST_MIXED)
     knots = np.quantile(values[:, :mixed], _KNOTS, axis=0).ravel()
@@ -113,9 +111,12 @@ def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
     for column, output in enumerate(angles.tolist()):
         newest = place(order, series.channels, series.n_y, output, 1)
         waves[newest, column] = 2 * np.pi * series.units.spread[output] / turns[output]
-    phases, unit = np.repeat([0, np.pi / 2], len(angles)), np.ones(2 * len(angles))
+    phases = np.repeat([0, np.pi / 2], len(angles))
+    speeds = standard_forms(regressors, _speeds(search, lags))
+    signs = np.hstack([steepness * speeds for steepness in _STEEPNESS])
+    unit = np.ones(signs.shape[1] + len(phases))  # the range of signs and waves
     hinges = np.tile(atoms[:, :mixed], len(_KNOTS))
-    forms = np.hstack([np.zeros((len(atoms), 1)), atoms, hinges, waves, waves])
+    forms = np.hstack([np.zeros((len(atoms), 1)), atoms, hinges, signs, waves, waves])
     lower = np.concatenate([[1], values.min(axis=0), knots, -unit])
     largest = values.max(axis=0)
     upper = np.concatenate([[1], largest, np.tile(largest[:mixed], len(_KNOTS)), unit])
@@ -124,3 +125,17 @@ def _dictionary(blocks: Blocks, lags: Lags, turns: Array) -> Terms:
     products += [(0, 0, factor) for factor in range(1 + count, len(lower))]
     indices = np.array(products, dtype=np.intp).reshape(-1, 3).T
     return Terms(forms, phases, lower, upper, indices, np.zeros((len(products), series.n_y)))
+
+
+def _speeds(search: Search, lags: Lags) -> Array:
+    """The outputs' changes as columns, whose signs give dry friction: recent ones, and the next.
+
+    The next is predicted from so few rows that the terms learn next to nothing of a held-out block
+    through it. The mean of two neighbours is the speed at the row between them.
+    """
+    series, order, n_y = search.blocks.series, search.blocks.order, len(lags.free)
+    short = search.least_squares(replace(lags, dense=min(lags.dense, 3), tail=0))
+    entries = np.eye(len(short.weights))[: order * series.channels]
+    outputs = entries.reshape(order, series.channels, -1)[-(_DEPTH // n_y + 2) :, :n_y]
+    changes = np.concatenate([np.diff(outputs, axis=0), short.weights.T[None]])
+    return np.concatenate([changes, changes[1:] + changes[:-1]]).reshape(-1, len(short.weights)).T
