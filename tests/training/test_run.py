@@ -208,3 +208,14 @@ def test_large_sets_get_fewer_labels_unless_their_number_is_given():
 
     assert labels() <= 1000
     assert labels("data.training_queries=400") > 1900
+
+
+def test_a_run_that_resumes_keeps_its_order(simulate, rng, tmp_path, monkeypatch):
+    inputs, outputs = simulate(lambda y, u: 0.9 * y + u, lambda y, _: rng.normal() - y, 800, 0.1)
+    chosen = {"experiment": "smoke", "horizon": 2, "order": "auto", "folder": tmp_path}
+    with monkeypatch.context() as patch:  # as a release that did not look for feedback
+        patch.setattr("zonoreach.training.structure.loop_shown", lambda *_: "open")
+        begun = zonoreach.fit(outputs, inputs, **chosen).order
+    (tmp_path / "metrics.json").unlink()
+    with pytest.warns(UserWarning, match=f"keeps the order {begun} .* would take 20"):
+        assert zonoreach.fit(outputs, inputs, **chosen).order == begun

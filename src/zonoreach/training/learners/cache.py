@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from zonoreach.data.query import Dimensions
 from zonoreach.models.samples import Samples
 from zonoreach.predictor.stored import archive
 from zonoreach.predictor.stored.folder import PARTS
@@ -14,10 +15,24 @@ _FORMAT = 2
 
 def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
     """What `folder` holds; made and put there first if it holds nothing."""
-    if (folder / "labels.json").exists():
-        classes = (*PARTS, Prepared, Samples)
-        found: Prepared = archive.load(folder, "labels", _FORMAT, classes, SAMPLE_MIGRATIONS)
+    if (found := _stored(folder)) is not None:
         return found
     made = prepare()
     archive.save(folder, "labels", _FORMAT, made)
     return made
+
+
+def cached_order(folder: Path, shape: Dimensions) -> int | None:
+    """The order for which the samples in `folder` were made; None if it holds none."""
+    if (found := _stored(folder)) is None:
+        return None
+    history = len(found.linear.mean) - shape.horizon * shape.n_u
+    return history // (shape.n_y + shape.n_u)
+
+
+def _stored(folder: Path) -> Prepared | None:
+    if not (folder / "labels.json").exists():
+        return None
+    classes = (*PARTS, Prepared, Samples)
+    found: Prepared = archive.load(folder, "labels", _FORMAT, classes, SAMPLE_MIGRATIONS)
+    return found

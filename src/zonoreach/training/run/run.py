@@ -12,6 +12,7 @@ from rich.console import Console
 from zonoreach.data.logs import Log
 from zonoreach.data.notes import Notes
 from zonoreach.data.simulated import Simulation
+from zonoreach.training.learners.cache import cached_order
 from zonoreach.training.run.cluster import Team, launched, side_by_side
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
@@ -68,20 +69,36 @@ class Run:
     def _lead(self) -> dict[str, Any]:
         folder, team = self.folder, Team(self.settings.trainer)
         try:
-            reading = self._waiting("Reading the data, and choosing the model's order")
-            with reading, limited_threads(None), chdir(self.home):
-                task = gather(self.settings, self.log or self.simulation())
+            task = self._gather(self.settings)
             folder.check(task.split.fingerprint)
             if folder.finished:
                 self.say(f"{folder.path} holds this run, finished")
             else:
                 with limited_threads(thread_share(self.settings)):
-                    self._train(task, team)
+                    self._train(self._as_begun(task), team)
                 folder.record("finished")
         finally:
             with suppress(RuntimeError):  # the others may have gone
                 team.share()
         return folder.metrics()
+
+    def _gather(self, settings: Settings) -> Task:
+        reading = self._waiting("Reading the data, and choosing the model's order")
+        with reading, limited_threads(None), chdir(self.home):
+            return gather(settings, self.log or self.simulation())
+
+    def _as_begun(self, task: Task) -> Task:
+        """A run that resumes keeps its order, which an earlier release may have chosen."""
+        begun = cached_order(self.folder.path / "checkpoints", task.split.dimensions)
+        if begun is None or begun == task.structure.order:
+            return task
+        kept = self._gather(self.settings.model_copy(update={"order": begun}))
+        warning = Notes.warning(
+            f"This run keeps the order {begun} that it began with. A new one would take "
+            f"{task.structure.order}, so train again in another folder: under feedback, too short "
+            "a history makes the tubes too narrow for a plan."
+        )
+        return replace(kept, notes=kept.notes + warning)
 
     def _train(self, task: Task, team: Team) -> None:
         # These load Lightning, which a run with bad input should not wait for.
