@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -60,6 +61,15 @@ def test_later_data_refute_the_bound_exactly_if_no_line_meets_it(noise, refuted,
     envelope = ModelEnvelope.fit(Echo(), Windows.of(runs(500, rng)), 1, margin=1.5)
     tried = envelope.tried(Windows.of(runs(500, rng, noise)), Echo())
     assert bool(tried.status.objection) == refuted
+
+
+def test_a_prediction_that_is_no_number_refutes_the_bound(rng):
+    class Lost:
+        def sets(self, query, feedback=None):
+            return SimpleNamespace(center=np.full(query.plan.center.shape, np.nan))
+
+    envelope = ModelEnvelope.fit(Echo(), Windows.of(runs(500, rng)), 1, margin=1.5)
+    assert envelope.tried(Windows.of(runs(10, rng)), Lost()).status.objection
 
 
 def test_the_last_rows_of_a_log_count_too(rng):

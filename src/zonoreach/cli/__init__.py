@@ -1,6 +1,5 @@
 """The `zonoreach` command. Each subcommand loads only what it needs."""
 
-import atexit
 import gc
 import io
 import os
@@ -55,7 +54,7 @@ _COMMANDS = (
 def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if arguments is None:  # this is the whole program, and no call from another
-        _collect_seldom()
+        gc.set_threshold(100_000)  # with torch loaded, a full collection takes a third of a second
     try:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack δ, or a column's letters
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -77,16 +76,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         traceback.print_exc()
         print("zonoreach: internal error, so there is no result.", file=sys.stderr)
         return 3
-
-
-def _collect_seldom() -> None:
-    """With torch loaded, each full garbage collection takes a third of a second.
-
-    Python would make several while it imports, and several more as it exits.
-    """
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    atexit.register(gc.collect)  # this runs first, and closes any file that a run has left open
 
 
 def _run(command: str, arguments: list[str]) -> int:

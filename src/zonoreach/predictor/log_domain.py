@@ -33,7 +33,7 @@ _STRAIGHT_MARGIN = 0.4  # of an output's range, on each side, where the log show
 _TOLERATED = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
 _USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
 # Sets are widened for the variance 1 + 2 hidden, and a query's is 1 + hidden + its uncertainty.
-# So it may add this many times `hidden`, and still pass the sets' by no more than `_TOLERATED`.
+# So it may add this many times `hidden`, and pass the sets' by a share of `_TOLERATED` at most.
 _LEEWAY = 1 + 2 * _TOLERATED
 _MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
 _CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query

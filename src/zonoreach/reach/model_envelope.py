@@ -145,7 +145,7 @@ class ModelEnvelope:
         outline = self.outline
         for predictions, errors, real in self._pairs(stream, model):
             # The sets hold every error within the bound, since the model itself meets it.
-            beyond = (np.abs(errors) > self.side_bound).any(axis=(1, 2))
+            beyond = ~(np.abs(errors) <= self.side_bound).all(axis=(1, 2))  # NaN too
             along = predictions[beyond] + self.middle
             outputs = along + errors[beyond]
             held = (outputs >= self._end(along, 1)) & (outputs <= self._end(along, 0))

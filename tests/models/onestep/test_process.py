@@ -102,3 +102,9 @@ def test_a_fold_learns_neither_axes_nor_weights_from_its_block(rng):
 
     assert difference(2) < 1e-3  # the ridge of the linear part reads the noise of all rows
     assert difference(5) > 0.05
+
+
+def test_values_that_move_little_beside_their_size_are_fitted(rng):
+    inputs, outputs = 1 + 1e-7 * rng.normal(size=(2, 600, 1))
+    blocks, _, curved = fitted(inputs, outputs, 5)
+    assert np.isfinite(curved(blocks.series.regressors(blocks.starts[0], 1))).all()

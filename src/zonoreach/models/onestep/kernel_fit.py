@@ -2,7 +2,7 @@
 
 A plant bends along a few combinations of its recent values, such as a speed or a difference of
 two levels. So the process is fitted a few times over, and each time its axes are turned to where
-the last one was most curved (the recursive feature machine of Radhakrishnan and others, 2024).
+the last one was most curved (a recursive feature machine, arXiv:2212.13881).
 """
 
 from __future__ import annotations
@@ -151,10 +151,11 @@ def _spread_out(points: Array, count: int) -> Array:
     """Some of the points, drawn as k-means++ does, so that rarely visited regions get theirs."""
     rng = np.random.default_rng(0)
     pool = rng.permutation(points)[:_POOL]
-    squares = np.square(pool).sum(axis=1)
+    near = pool - pool.mean(axis=0)  # near zero, where squares lose little to rounding
+    squares = np.square(near).sum(axis=1)
     chosen, nearest = [0], np.full(len(pool), np.inf)
     for draw in rng.random(count - 1):
-        nearest = np.minimum(nearest, squares + squares[chosen[-1]] - 2 * pool @ pool[chosen[-1]])
+        nearest = np.minimum(nearest, squares + squares[chosen[-1]] - 2 * near @ near[chosen[-1]])
         chances = nearest.clip(0).cumsum()
         chosen.append(int(np.searchsorted(chances, draw * chances[-1])))
     return np.asarray(pool[np.unique(chosen)])

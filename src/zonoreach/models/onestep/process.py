@@ -47,6 +47,7 @@ class Process:
         return replace(self, weights=weights)
 
     def _distances(self, points: Array) -> Array:
+        points = points - self._middle  # far from zero, rounding would swamp the squares
         own = np.square(points).sum(axis=-1, keepdims=True)
         squares = np.concatenate([points, own, 0 * own + 1], axis=-1) @ self._squaring
         return as_array(np.sqrt(np.abs(squares)))  # rounding can leave one just under zero
@@ -54,8 +55,13 @@ class Process:
     @cached_property
     def _squaring(self) -> Array:
         """One product with this gives every squared distance."""
-        squares = np.square(self.centers).sum(axis=1)
-        return np.vstack([-2 * self.centers.T, np.ones_like(squares), squares])
+        centers = self.centers - self._middle
+        squares = np.square(centers).sum(axis=1)
+        return np.vstack([-2 * centers.T, np.ones_like(squares), squares])
+
+    @cached_property
+    def _middle(self) -> Array:
+        return np.asarray(self.centers.mean(axis=0))
 
     @cached_property
     def _users(self) -> Indices:

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
 from zonoreach.models.linear import LinearModel
@@ -30,7 +28,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _ENOUGH = 0.9  # of the labels must be usable, unless the user has asked for labels
-_FEW_TOKENS, _LEAST_LABELS = 40, 1000
+_FEW_TOKENS, _LEAST_QUERIES = 40, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +60,7 @@ class Teacher:
         generators = objective.generators or 2 * split.dimensions.n_y
         most = self._most_labels(generators)
         fitting = self.tightening.labels(split.fitting, most)
-        validation = self.tightening.labels(split.validation, most // 5)
+        validation = self.tightening.labels(split.validation, most)
         if not fitting.usable.any() or not validation.usable.any():
             raise InputError(
                 f"certificate={self.settings.certificate.kind} leaves no label: Algorithm 1's sets "
@@ -89,7 +87,10 @@ class Teacher:
         data, tokens = self.settings.data, (self.task.structure.order + 1) * (1 + generators)
         if data.kind != "simulated" or data.training_queries is not None:
             return MOST_LABELS
-        return int(np.clip(MOST_LABELS * (_FEW_TOKENS / tokens) ** 2, _LEAST_LABELS, MOST_LABELS))
+        most = max(
+            MOST_LABELS * (_FEW_TOKENS / tokens) ** 2, _LEAST_QUERIES * self.settings.horizon
+        )
+        return min(int(most), MOST_LABELS)
 
     def notes(self, labels: dict[str, int]) -> Notes:
         """What the network has learnt from."""
