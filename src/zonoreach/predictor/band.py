@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -12,6 +13,7 @@ from zonoreach.arrays import Array
 from zonoreach.conformal import JointLevels, Rule
 
 _FEW = 3.0  # n independent errors widen a band by this over n, about as Student's t would
+_BETWEEN = 0.5  # of how far replayed plans differ: what one that was not replayed may add
 _UNSURE = 2.0  # what the variance between the variants counts for again: only five folds show it
 
 
@@ -62,13 +64,20 @@ class Band:
         ladder = np.broadcast_to(ladder, (len(ladder), len(self.radius)))
         return JointLevels(rule, ladder, 1, min(max(cases, 1), len(ladder)))
 
-    def holding(self, other: Band) -> Band:
-        """One that is nowhere narrower or surer than either."""
-        return Band(
-            np.maximum(self.radius, other.radius),
-            np.maximum(np.sort(self.scores), np.sort(other.scores)),
-            np.maximum(self.disagreement, other.disagreement),
-            np.minimum(self.cases, other.cases),
+    @classmethod
+    @np.errstate(invalid="ignore")
+    def around(cls, bands: Sequence[Band]) -> Band:
+        """From those of some plans within ranges, with room for the plans between them."""
+
+        def above(values: list[Array]) -> Array:
+            largest = np.max(values, axis=0)
+            return np.asarray(largest + _BETWEEN * np.nan_to_num(np.ptp(values, axis=0)))
+
+        return cls(
+            above([band.radius for band in bands]),
+            above([np.sort(band.scores) for band in bands]),
+            np.max([band.disagreement for band in bands], axis=0),
+            np.min([band.cases for band in bands], axis=0),
         )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -228,7 +227,7 @@ def _replayed_plan(
         )
     within = [cause and f"within its ranges, {cause}" for cause in objections[1:]]
     ends = predictor.range_objection(query, found.path)
-    return found, reduce(Band.holding, bands), objections[0] or max(within, default="") or ends
+    return found, Band.around(bands), objections[0] or max(within, default="") or ends
 
 
 def _following(plan: Array) -> Policy:
