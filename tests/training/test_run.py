@@ -8,6 +8,7 @@ from scipy.stats import betabinom
 
 import zonoreach
 from zonoreach.sets import Zonotope
+from zonoreach.training import EarlyStopping
 
 pytestmark = pytest.mark.slow
 
@@ -219,3 +220,13 @@ def test_a_run_that_resumes_keeps_its_order(simulate, rng, tmp_path, monkeypatch
     (tmp_path / "metrics.json").unlink()
     with pytest.warns(UserWarning, match=f"keeps the order {begun} .* would take 20"):
         assert zonoreach.fit(outputs, inputs, **chosen).order == begun
+
+
+def test_a_network_that_has_gained_a_tenth_has_passed_its_trial():
+    stopping = EarlyStopping("log_val_loss", patience=15)
+    stopping.patience, patiences = 5, []
+    for best in (np.inf, -1.0, -1.05, -1.11):
+        stopping.best_score = torch.tensor(best)
+        stopping.on_train_epoch_start(None, None)
+        patiences.append(stopping.patience)
+    assert patiences == [5, 5, 5, 15]

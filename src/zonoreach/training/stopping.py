@@ -1,27 +1,37 @@
 """Early stopping that gives up sooner on a network that only corrects a log's model."""
 
+import math
 from typing import Any
 
 import pytorch_lightning as pl
 
 from zonoreach.training.datamodule import data_of
 
-_TRIAL_GAIN = 0.03  # on the monitored logarithm of the loss
+_TRIAL_GAIN, _PASSED = 0.03, 0.1  # on the monitored logarithm of the loss
 
 
 class EarlyStopping(pl.callbacks.EarlyStopping):
-    """Lightning's, but a log's network is on trial: it must go on gaining 3% every few epochs.
+    """Lightning's, but a log's network is on trial until it has gained 10%.
 
-    Validation drops a network that gains less. `trial=False` gives it the usual patience.
+    Until then it must gain 3% every few epochs, since validation drops a network that gains less.
+    `trial=False` gives it the usual patience from the start.
     """
 
     def __init__(self, *arguments: Any, trial: bool = True, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.trial = trial
         self._usual = self.patience, self.min_delta
+        self._first = math.inf  # the first score of this fit
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self.patience, self.min_delta = self._usual
+        (self.patience, self.min_delta), self._first = self._usual, math.inf
         if self.trial and (epochs := data_of(trainer).study.learner.trial_epochs) is not None:
             self.patience = min(self.patience, epochs)
             self.min_delta = -_TRIAL_GAIN if self.mode == "min" else _TRIAL_GAIN
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        best = float(self.best_score)
+        if not math.isfinite(self._first):
+            self._first = best
+        elif abs(best - self._first) >= _PASSED:
+            self.patience, self.min_delta = self._usual
