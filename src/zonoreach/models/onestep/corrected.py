@@ -13,7 +13,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, as_array
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags, place
+from zonoreach.models.onestep.lags import Lags, place, standard_forms
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
 from zonoreach.sets import Zonotope
@@ -49,8 +49,8 @@ class Tokens:
                 ages = np.minimum([first + back, first + back + 1], order)
                 value, before = unit[place(order, channels, n_y, channel, ages)]
                 samples.append(value - before if channel < n_y and lags.free[channel] else value)
-        prompt, basis = _standard(regressors, np.array(samples).T), lags.basis(order)[0]
-        basis = _standard(regressors, basis)
+        prompt, basis = standard_forms(regressors, np.array(samples).T), lags.basis(order)[0]
+        basis = standard_forms(regressors, basis)
         features = (regressors - regressors.mean(axis=0)) @ basis
         variances, axes = np.linalg.eigh(features.T @ features / len(features))
         kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
@@ -113,9 +113,3 @@ class Corrected:
     def enclose(self, regressors: Zonotope) -> Zonotope:
         assert self.encloses
         return self.base.enclose(regressors)
-
-
-def _standard(regressors: Array, forms: Array) -> Array:
-    """The forms, scaled to a spread of one. Those that never moved become zero."""
-    spread = (regressors @ forms).std(axis=0)
-    return np.asarray(forms / np.where(spread > 1e-9, spread, np.inf))

@@ -13,7 +13,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags, standard_forms
+from zonoreach.models.onestep.lags import Lags, moving_forms
 from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.ridge import JITTER, penalised
@@ -135,7 +135,7 @@ def _ridge_path(gram: Array, first: int, n_y: int, linear_ridge: float) -> Array
 
 def _white(regressors: Array, forms: Array) -> Array:
     """Uncorrelated combinations of those forms that have moved."""
-    forms = standard_forms(regressors, forms)
+    forms = moving_forms(regressors, forms)
     values = regressors @ forms
     values -= values.mean(axis=0)
     variances, axes = np.linalg.eigh(values.T @ values / len(values))

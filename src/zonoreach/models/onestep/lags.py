@@ -82,6 +82,12 @@ def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) ->
 
 
 def standard_forms(regressors: Array, forms: Array) -> Array:
-    """Those columns of `forms` that have moved, each scaled to a spread of one."""
+    """The forms, scaled to a spread of one. Those that never moved become zero."""
     spread = (regressors @ forms).std(axis=0)
-    return np.asarray(forms[:, spread > 1e-9] / spread[spread > 1e-9])
+    return np.asarray(forms / np.where(spread > 1e-9, spread, np.inf))
+
+
+def moving_forms(regressors: Array, forms: Array) -> Array:
+    """The same, without those that never moved."""
+    standard = standard_forms(regressors, forms)
+    return standard[:, standard.any(axis=0)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags, place, standard_forms
+from zonoreach.models.onestep.lags import Lags, moving_forms, place
 from zonoreach.models.onestep.search import Search, score, shares
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
@@ -102,7 +102,7 @@ def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
     series, order = search.blocks.series, search.blocks.order
     rows = series.starts(order, 1)
     regressors = series.regressors(rows[evenly(len(rows), _MOST_ROWS)], order)
-    atoms = standard_forms(regressors, lags.recent(order, _DEPTH, speeds=True))[:, :_MOST_ATOMS]
+    atoms = moving_forms(regressors, lags.recent(order, _DEPTH, speeds=True))[:, :_MOST_ATOMS]
     values, count = regressors @ atoms, atoms.shape[1]
     mixed = min(count, _MOST_MIXED)
     knots = np.quantile(values[:, :mixed], _KNOTS, axis=0).ravel()
@@ -112,7 +112,7 @@ def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
         newest = place(order, series.channels, series.n_y, output, 1)
         waves[newest, column] = 2 * np.pi * series.units.spread[output] / turns[output]
     phases = np.repeat([0, np.pi / 2], len(angles))
-    speeds = standard_forms(regressors, _speeds(search, lags))
+    speeds = moving_forms(regressors, _speeds(search, lags))
     signs = np.hstack([steepness * speeds for steepness in _STEEPNESS])
     unit = np.ones(signs.shape[1] + len(phases))  # the range of signs and waves
     hinges = np.tile(atoms[:, :mixed], len(_KNOTS))
