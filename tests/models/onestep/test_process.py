@@ -100,7 +100,7 @@ def test_a_fold_learns_neither_axes_nor_weights_from_its_block(rng):
         first, second = (fitted(inputs, own, fit)[2](regressors) for own in (outputs, other))
         return np.abs(first - second).mean()
 
-    assert difference(2) < 1e-3  # the ridge of the linear part reads the noise of all rows
+    assert difference(2) < 1e-8
     assert difference(5) > 0.05
 
 

@@ -94,12 +94,13 @@ def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Arr
     """The outputs (..., horizon, n_y) after rows (..., order, channels), under the plan."""
     order, channels = history.shape[-2:]
     n_y = channels - plan.shape[-1]
-    past = history.reshape(*history.shape[:-2], order * channels)
+    past = [history.reshape(*history.shape[:-2], order * channels)]
     outputs, path = history[..., -1, :n_y], []
     for index in range(plan.shape[-2]):
         inputs = plan[..., index, :]
-        outputs = outputs + step(np.concatenate([past, inputs], axis=-1))
-        past = np.concatenate([past[..., channels:], outputs, inputs], axis=-1)
+        regressors = np.concatenate([*past, inputs], axis=-1)
+        outputs = outputs + step(regressors)
+        past = [regressors[..., channels : order * channels], outputs, inputs]
         path.append(outputs)
     return np.stack(path, axis=-2)
 

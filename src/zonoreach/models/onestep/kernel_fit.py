@@ -18,11 +18,12 @@ from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.ridge import JITTER, penalised
 
-_VALUES = 12  # about so many are read, from three rows at least
+_VALUES = 20  # about so many are read, from three rows at least
 _FAINT = 1.0  # at first, directions with less variance are not magnified in full
 _WIDTH = 2.0  # of a kernel, over the spread of the log's rows
 _TURNS, _SHARPNESS = 2, 0.45  # an axis grows with this power of the curvature along it
 _TURNING_ROWS, _MOST_ROWS = 4000, 12_000
+_TURNING_RIDGE = 0.003  # too little for predictions from a noisy log, but it keeps the bends sharp
 _RIDGES = np.logspace(-8, 1, 19)  # the noise's variance over that of the process
 _MOST_LINEAR, _LINEAR_RIDGE = 64, 0.3  # recent values, and their ridge in one-step variances
 _PARTS = 3  # stretches of rows that take turns judging the ridges
@@ -42,14 +43,14 @@ def with_process(search: Search, lags: Lags, known: Narx, fit: int) -> Narx:
     # The linear part is fitted anew beside the process, since it has taken up some curvature.
     dense = max(min(lags.dense, _MOST_LINEAR // series.channels), 1)
     basis, staleness = replace(lags, dense=dense, tail=max(lags.tail, lags.dense)).basis(order)
-    linear, noise = basis / staleness, np.exp(np.log(search.noise(lags)).mean())
-    left = series.changes(rows) - known(regressors)
+    linear, left = basis / staleness, series.changes(rows) - known(regressors)
+    noise = np.exp(np.log(left.var(axis=0) + 1e-14).mean())
     table = _Table(regressors @ forms, regressors @ linear, left, _LINEAR_RIDGE * noise)
 
     some = table.thinned(_TURNING_ROWS)
     axes: Array = np.eye(forms.shape[1])
     for _ in range(_TURNS):
-        axes = some.curved_axes(some.fit(axes).process)
+        axes = some.curved_axes(some.rough_process(axes))
     found = table.fit(axes)
     process = Process(forms @ found.process.forms, found.process.centers, found.process.weights)
     return Narx(known.bias + found.bias, known.weights + linear @ found.slopes, (process,))
@@ -73,9 +74,20 @@ class _Table:
         some = evenly(len(self.values), most)
         return _Table(self.values[some], self.linear[some], self.targets[some], self.linear_ridge)
 
+    def rough_process(self, axes: Array) -> Process:
+        """Quickly, with random centres and a fixed ridge. It only shows where the plant bends."""
+        axes, points = self._scaled(axes)
+        centers = np.random.default_rng(0).permutation(points)[: _kernel_count(len(points))]
+        process = Process(axes, centers, np.zeros((len(centers), 0)))
+        rows = np.column_stack([np.ones(len(points)), self.linear, process.kernels(points)])
+        known = 1 + self.linear.shape[1]
+        system = rows.T @ rows + JITTER * len(rows) * np.eye(rows.shape[1])
+        system[1:known, 1:known] += self.linear_ridge * np.eye(known - 1)
+        system[known:, known:] += _TURNING_RIDGE * process.kernels(centers)
+        return process.weighted(np.linalg.solve(system, rows.T @ self.targets)[known:])
+
     def fit(self, axes: Array) -> _Fit:
-        axes = axes / (_WIDTH * np.sqrt((self.values @ axes).var(axis=0).sum()))
-        points, n_y = self.values @ axes, self.targets.shape[1]
+        (axes, points), n_y = self._scaled(axes), self.targets.shape[1]
         centers = _spread_out(points, _kernel_count(len(points)))
         process = Process(axes, centers, np.zeros((len(centers), n_y)))
         # In these coordinates a plain ridge is the process's prior (Nyström's approximation).
@@ -102,6 +114,11 @@ class _Table:
         slopes = np.concatenate(slopes / (self.targets.std(axis=0)[:, None, None] + 1e-12))
         sizes, axes = np.linalg.eigh(slopes.T @ slopes)
         return np.asarray(axes * (sizes.clip(0) + 1e-6 * sizes[-1] + 1e-100) ** _SHARPNESS)
+
+    def _scaled(self, axes: Array) -> tuple[Array, Array]:
+        """The axes in widths of a kernel, and the rows along them."""
+        axes = axes / (_WIDTH * np.sqrt((self.values @ axes).var(axis=0).sum()))
+        return axes, self.values @ axes
 
 
 def _cross_validated(grams: Array, first: int, n_y: int, linear_ridge: float) -> Array:
@@ -155,7 +172,7 @@ def _spread_out(points: Array, count: int) -> Array:
     squares = np.square(near).sum(axis=1)
     chosen, nearest = [0], np.full(len(pool), np.inf)
     for draw in rng.random(count - 1):
-        nearest = np.minimum(nearest, squares + squares[chosen[-1]] - 2 * near @ near[chosen[-1]])
+        nearest = np.minimum(nearest, squares + squares[chosen[-1]] - near @ (2 * near[chosen[-1]]))
         chances = nearest.clip(0).cumsum()
         chosen.append(int(np.searchsorted(chances, draw * chances[-1])))
     return np.asarray(pool[np.unique(chosen)])

@@ -18,7 +18,7 @@ _MOST_MIXED = 13  # the newest values, of which any two or three make a product
 _MOST_ATOMS, _DEPTH = 37, 12  # values and rows; the older values only have squares and cubes
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
 _STEEPNESS = (3, 10)  # a sign is a speed in standard deviations, times this, clipped to ±1
-_SIZES = (1, 2, 4, 8, 16, 32, 64)
+_SIZES = (2, 6, 16, 32, 64)
 _ROWS_A_TERM = 15
 _MOST_ROWS = 30_000
 _RIDGE = 3.0  # in one-step variances
@@ -75,17 +75,21 @@ def _forward(
     penalty[base] += _RIDGE * np.exp(np.log(noise).mean()) * 1e-2
     system = scatter + np.diag(penalty)
     across = system[np.ix_(base, rest)]
-    left = system[np.ix_(rest, rest)] - across.T @ np.linalg.solve(
-        system[np.ix_(base, base)], across
-    )
-    diagonal, reach = np.diag(left).copy(), left[:terms, terms:].copy()
+    by_base = np.linalg.solve(system[np.ix_(base, base)], across)
+
+    def left(place: int) -> Array:
+        """One row of what the columns `base` leave of the rest."""
+        return np.asarray(system[rest[place], rest] - across[:, place] @ by_base)
+
+    diagonal = np.diag(system)[rest] - (across * by_base).sum(axis=0)
+    reach = np.column_stack([left(place)[:terms] for place in range(terms, len(rest))])
     swept, chosen, found = np.zeros((0, len(rest))), list(base), []
     for size in range(1, sizes[-1] + 1):
         new = diagonal[:terms] > 1e-7 * spread + 10 * JITTER * count
         if new.any():
             explained = (np.square(reach) / diagonal[terms:].clip(1e-14 * count)).sum(axis=1)
             pick = int(np.argmax(np.where(new, explained / diagonal[:terms].clip(1e-300), -1)))
-            column = (left[pick] - swept[:, pick] @ swept) / np.sqrt(diagonal[pick])
+            column = (left(pick) - swept[:, pick] @ swept) / np.sqrt(diagonal[pick])
             swept, diagonal = np.vstack([swept, column]), diagonal - column**2
             reach = reach - np.outer(column[:terms], column[terms:])
             chosen.append(own[pick])
