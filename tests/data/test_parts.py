@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from zonoreach.data import parts as splits
+from zonoreach.data.division import Division
 from zonoreach.data.logs import Segment
+from zonoreach.data.split import LogRows
 
 SHARES = (0.1, 0.25, 0.25)
 
@@ -34,6 +36,21 @@ def test_no_window_crosses_a_boundary_a_gap_or_a_run(segments, by_run):
         assert (np.diff(windows.outputs, axis=1) == 1).all()
         assert not np.ptp(windows.inputs, axis=1).any()
         assert np.isin(windows.outputs, own).all()
+
+
+@pytest.mark.parametrize("by_run", [False, True])
+@pytest.mark.parametrize("rows", range(1500, 1540, 3))
+def test_every_window_lies_before_the_test_or_reaches_past_it(segments, by_run, rows):
+    def found(stream):
+        cut = [own.outputs[real][:, 0] for own, real in stream.cut_short(3, 1)]
+        return {tuple(own) for own in (*stream.take(slice(None)).outputs[..., 0], *cut)}
+
+    whole = splits.Part(tuple(segments))
+    known = splits.Part(tuple(s for s in segments if s.run % 4))
+    known = known if by_run else whole.between(0, rows)
+    log = LogRows(Division(None, whole, known, None, by_run), {}, known, (), np.zeros(1), "auto")
+    later, every = found(log.reaching_past(7)), found(whole.windows(7))
+    assert every - found(known.windows(7)) <= later < every
 
 
 def test_runs_are_dealt_whole(segments):

@@ -72,6 +72,26 @@ def test_a_prediction_that_is_no_number_refutes_the_bound(rng):
     assert envelope.tried(Windows.of(runs(10, rng)), Lost()).status.objection
 
 
+@pytest.mark.parametrize("window", [0, 1, 4997, 4998])
+def test_every_window_counts_whether_it_is_sampled_or_not(window, rng):
+    data = runs(5000, rng)
+    data.outputs[window, 1] += 5
+    assert ModelEnvelope.fit(Echo(), Windows.of(data), 1, margin=1.5).bound[0, 0] > 7
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("window", [1, 2, 4999])
+def test_a_fit_to_a_prediction_that_is_not_finite_has_no_guarantee(window, value, rng):
+    class Lost:
+        def sets(self, query, feedback=None):
+            return SimpleNamespace(center=np.where(query.plan.center == 9, value, 0.0))
+
+    data = runs(5000, rng)
+    data.inputs[window] = 9
+    assert ModelEnvelope.fit(Lost(), Windows.of(data), 1, margin=1.5).status.objection
+
+
 def test_the_last_rows_of_a_log_count_too(rng):
     log = runs(1, rng)[0][np.zeros(200, dtype=int)]
     log.outputs[-1] += 5

@@ -57,8 +57,8 @@ class Runs:
         rows = np.arange(self.rows - length + 1)[:, None] + np.arange(length)
         count = int(np.prod(self.outputs.shape[:-2])) * len(rows)
         return Runs(
-            self.inputs[..., rows, :].reshape(count, length, self.inputs.shape[-1]),
-            self.outputs[..., rows, :].reshape(count, length, self.outputs.shape[-1]),
+            self.inputs.take(rows, axis=-2).reshape(count, length, self.inputs.shape[-1]),
+            self.outputs.take(rows, axis=-2).reshape(count, length, self.outputs.shape[-1]),
         )
 
     def stitched(self) -> Runs:
@@ -116,6 +116,13 @@ class Windows:
         """The same windows, with angles that move by the shorter way."""
         stream = copy(self)
         stream._rows = Runs(self._rows.inputs, unwrapped(self._rows.outputs, turns))
+        return stream
+
+    def without(self, index: Indices) -> Windows:
+        """The other windows. Those that are cut short stay."""
+        stream = copy(self)
+        stream.segment = np.delete(self.segment, index)
+        stream._starts = np.delete(self._starts, index)
         return stream
 
     def take(self, index: Indices | slice) -> Runs:

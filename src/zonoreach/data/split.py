@@ -46,6 +46,14 @@ class LogRows:
     turns: Array  # (n_y,): a whole turn of each output that is an angle, or 0
     loop: str  # open, closed, or auto if that is not known
 
+    def reaching_past(self, length: int) -> Windows:
+        """Every window of `length` rows that does not lie within `before_test`."""
+        whole = self.division.whole
+        if self.division.by_run:
+            known = {segment.run for segment in self.before_test.segments}
+            return Part(tuple(s for s in whole.segments if s.run not in known)).windows(length)
+        return whole.between(self.before_test.rows - length + 1, whole.rows).windows(length)
+
 
 @dataclass(frozen=True, eq=False)
 class Split:

@@ -53,12 +53,15 @@ class EnvelopeFitter:
     def for_test(self, model: Model) -> tuple[Bounding, Notes]:
         """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
         split, options, notes = self.split, self.options, Notes()
+        untried = split.every_window(split.window_rows)
         try:
             if split.log is not None and options.bound is None:
                 envelope = self._estimated(model, split.log.before_test)
+                if options.lag is None:  # its fit has covered every other window
+                    untried = split.log.reaching_past(split.window_rows)
             else:
                 envelope = self._linear()
-            envelope = envelope.tried(split.every_window(split.window_rows), model)
+            envelope = envelope.tried(untried, model)
         except (InputError, SolverError) as error:
             return NoEnvelope(str(error)), Notes(skipped={"envelope": str(error)})
         if split.log is None and options.lag is None and options.bound is None:

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask, rounding_floor
+from zonoreach.arrays import Array, Mask, evenly, rounding_floor
 from zonoreach.data.query import Query
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.models.protocols import Enclosure, Model
@@ -92,7 +92,8 @@ class ModelEnvelope:
         It is not the least that any line allows: under feedback a line can read the disturbances
         off the later inputs, and the model itself, fitted one step ahead, cannot.
         """
-        sample = stream.spread(_SAMPLE)
+        sampled = evenly(len(stream), _SAMPLE)
+        sample = stream.take(sampled)
         outcomes, path = sample.outputs[:, order:], _path(model, sample, order)
         clouds = (outcomes - path).swapaxes(0, 1)
         frames = tuple(Frame.fit(cloud) if slanted else None for cloud in clouds)
@@ -103,10 +104,13 @@ class ModelEnvelope:
         middle, tilts = along.mean(axis=0), steepness[..., None] * _TILTS
         outline = Outline.of(along - middle, errors, tilts, np.array(True))
         found = cls(order, frames, normals, middle, tilts, outline, floor, BoundStatus(False))
-        for pairs in found._pairs(stream, model):
+        for pairs in found._pairs(stream.without(sampled), model):
             outline = found._joined(outline, *pairs)
         bound = margin * np.abs(outline.errors).max(axis=(0, -1)) + floor
-        return replace(found, outline=outline, side_bound=bound)
+        found = replace(found, outline=outline, side_bound=bound)
+        if np.isfinite(tilts).all() and np.isfinite(bound).all():
+            return found
+        return found.refuted("some of the model's predictions are not finite")
 
     @property
     def absence(self) -> str:
