@@ -91,7 +91,13 @@ class Spread:
     def __call__(self, history: Array) -> Array:
         if self.volatility is None:
             return self.typical
-        return self._sized((self.volatility(history) - self.middle) @ self.slopes)
+        return self.at(self.volatility(history))
+
+    def at(self, features: Array) -> Array:
+        """For each of the histories that have these features of `volatility`."""
+        if self.volatility is None:
+            return np.broadcast_to(self.typical, (*features.shape[:-1], *self.typical.shape))
+        return self._sized((features - self.middle) @ self.slopes)
 
     def largest(self, history: Zonotope) -> Array:
         """A bound over one history with ranges, whose rows share their generators."""
@@ -114,30 +120,37 @@ def fit_spread(
     Both are scaled so that about 1 - δ of the errors lie within their size at each step. They
     vary with the `volatility` only if that pays on the held-out blocks.
     """
+    features = np.zeros((len(errors), 0)) if volatility is None else volatility(history)
     blocks = np.arange(len(errors)) * BLOCKS // len(errors)
+    by_block = []
+    for own in blocks == np.unique(blocks)[:, None]:
+        spreads = _candidates(features[~own], errors[~own], volatility)
+        by_block.append([spread.at(features[own]) for spread in spreads])
     options = []
-    for strength in (0.0, *(_STRENGTHS if volatility else ())):
-        chosen, sizes = volatility if strength else None, np.empty_like(errors)
-        for own in blocks == np.unique(blocks)[:, None]:
-            sizes[own] = _fit(history[~own], errors[~own], chosen, strength)(history[own])
+    for spread, *parts in zip(_candidates(features, errors, volatility), *by_block, strict=True):
+        sizes = np.concatenate(parts)
         scale = np.quantile(np.abs(errors / sizes).max(axis=-1), 1 - delta, axis=0)
         scale = np.maximum(scale, 1e-3)[:, None]
-        width = np.exp(np.log((sizes * scale).mean(axis=0)).mean())
-        options.append((width / (_WORTH if strength else 1), strength, chosen, sizes, scale))
-    _, strength, chosen, sizes, scale = min(options, key=lambda option: option[0])
-    spread = _fit(history, errors, chosen, strength)
+        width = np.exp(np.log(sizes.mean(axis=0) * scale).mean())
+        options.append((width / (_WORTH if spread.varies else 1), spread, sizes, scale))
+    _, spread, sizes, scale = min(options, key=lambda option: option[0])
     return replace(spread, typical=spread.typical * scale), sizes * scale
 
 
-def _fit(history: Array, errors: Array, volatility: Volatility | None, strength: float) -> Spread:
-    spread = Spread(np.ones(errors.shape[1:]))
+def _candidates(features: Array, errors: Array, volatility: Volatility | None) -> list[Spread]:
+    """The constant spread, and with a `volatility` one for each strength."""
+    ones = np.ones(errors.shape[1:])
+    spreads = [Spread(ones)]
     if volatility is not None:
-        features = volatility(history)
         middle, unit = features.mean(axis=0), features.std(axis=0) + 1e-3
         rows = (features - middle) / unit
         logs = np.log(np.abs(errors) / (np.abs(errors).mean(axis=0) + _LEAST) + 0.5)
         across = rows.T @ logs.reshape(len(rows), -1)
         slopes = penalised(rows.T @ rows, across, np.full((1, 1), _RIDGE * len(rows)))[0]
-        spread = Spread(spread.typical, volatility, middle, strength * slopes / unit[:, None])
-    typical = np.sqrt(np.square(errors / spread(history)).mean(axis=0)) + _LEAST
-    return replace(spread, typical=typical)
+        spreads += [
+            Spread(ones, volatility, middle, s * slopes / unit[:, None]) for s in _STRENGTHS
+        ]
+    return [
+        replace(own, typical=np.sqrt(np.square(errors / own.at(features)).mean(axis=0)) + _LEAST)
+        for own in spreads
+    ]
