@@ -23,6 +23,7 @@ _STRETCHES = 10  # horizons of validation rows, under which no gain is believed
 # More windows make steadier figures, and cost time and memory.
 _MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 20_000, 5000
 _MOST_NUMBERS = 10_000_000
+_FIRST_LOOK, _PROMISING = 150, 0.02  # windows, and the gain on them that earns a look at all
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,9 @@ class Validation:
     def lasting(self, steps: int) -> Validation:
         """Those that go on for so many steps."""
         return replace(self, starts=self.starts[self.series.after[self.starts] >= steps])
+
+    def thinned(self, most: int) -> Validation:
+        return replace(self, starts=self.starts[evenly(len(self.starts), most)])
 
     def suffices(self, horizon: int) -> bool:
         """Whether a gain on these windows could be believed."""
@@ -85,8 +89,9 @@ def select(
 
     share, verdict = network_share(trained, folds, validation, needed)
     if share and not validation.in_last_block:  # these errors only shape the sets
-        history = validation.series.windows(_judged(validation), shape.order, 0)
-        errors = _validation_errors(trained, share, folds, validation)
+        judged = validation.thinned(_MOST_VALIDATED)
+        history = judged.series.windows(judged.starts, shape.order, 0)
+        errors = _validation_errors(trained, share, folds, judged)
     elif share or folds.curved:
         if share:
             windows = validation.later(folds)
@@ -114,11 +119,9 @@ def network_share(
     few = not validation.suffices(folds.shape.horizon)
     if few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
         return 0.0, "The log is too short to show that the network helps."
-    losses = []
-    for share in (0.0, *_SHARES):
-        errors = _validation_errors(trained, share, folds, validation)
-        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
-    gains = np.array(losses[0]) - losses[1:]
+    gains = _gains(trained, folds, validation.thinned(_FIRST_LOOK))
+    if gains.mean(axis=1).max() > _PROMISING:
+        gains = _gains(trained, folds, validation.thinned(_MOST_VALIDATED))
     sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
     best = int(sure.argmax())
     ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
@@ -142,8 +145,13 @@ def _volatility(folds: Folds, history: Array) -> Volatility | None:
     return Volatility.fit(history, short, folds.shape.n_y)
 
 
-def _judged(validation: Validation) -> Indices:
-    return validation.starts[evenly(len(validation.starts), _MOST_VALIDATED)]
+def _gains(trained: Corrected, folds: Folds, validation: Validation) -> Array:
+    """What each share of the network takes off the logarithm of the error, (shares, BLOCKS)."""
+    losses = []
+    for share in (0.0, *_SHARES):
+        errors = _validation_errors(trained, share, folds, validation)
+        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
+    return np.asarray(np.array(losses[0]) - losses[1:])
 
 
 def _validation_errors(
@@ -153,8 +161,8 @@ def _validation_errors(
     shape, base = folds.shape, folds.base[-1]
     if validation.in_last_block:
         models = [trained.beside(own, share) for own in folds.base]
-        return folds.held_out_errors(models, _judged(validation), shape.horizon)
-    windows = validation.series.windows(_judged(validation), shape.order, shape.horizon)
+        return folds.held_out_errors(models, validation.starts, shape.horizon)
+    windows = validation.series.windows(validation.starts, shape.order, shape.horizon)
     return rolled_errors(trained.beside(base, share), windows, shape.order, shape.n_y)
 
 
