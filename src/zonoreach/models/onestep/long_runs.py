@@ -96,12 +96,22 @@ def _variants(folds: Folds) -> Narx:
     starts = starts[evenly(len(starts), _WINDOWS)]
     windows = series.windows(starts, order, steps)
     allowed = np.square(folds.held_out_errors(folds.base, starts, steps)).mean(axis=(0, 1))
-    for share in _SHARES:
+    whole = rolled_errors(folds.base[-1], windows, order, series.n_y)
+
+    def close(variants: Sequence[Narx]) -> bool:
+        squares = np.zeros(series.n_y)
+        for model in variants:
+            apart = rolled_errors(model, windows, order, series.n_y) - whole
+            squares += np.square(apart).mean(axis=(0, 1))
+            if (squares > len(variants) * allowed).any():
+                return False
+        return True
+
+    for share in _SHARES[:-1]:
         stack = jackknife(folds.stack, share)
-        errors = np.array([rolled_errors(m, windows, order, series.n_y) for m in stack.unstacked()])
-        if (np.square(errors[1:] - errors[0]).mean(axis=(0, 1, 2)) <= allowed).all():
-            break
-    return stack
+        if close(stack.unstacked()[1:]):
+            return stack
+    return jackknife(folds.stack, _SHARES[-1])
 
 
 def jackknife(stack: Narx, share: float = 1.0) -> Narx:
