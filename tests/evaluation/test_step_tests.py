@@ -10,6 +10,7 @@ from zonoreach import InputError
 from zonoreach.cli import main
 from zonoreach.evaluation.next_experiment import next_experiment
 from zonoreach.evaluation.step_tests import step_responses
+from zonoreach.models.onestep.replay import VARIANTS
 
 
 def held_inputs(rows, seed, low=0.0, high=1.0, hold=15):
@@ -35,6 +36,24 @@ def test_a_lag_shows_its_gain_dead_time_and_settling_time(delayed):
     assert abs(response.path[-1] - 0.5) < response.radius[-1] < 0.02
     assert response.dead_time == 4
     assert response.settling_time == pytest.approx(4 + np.log(0.05) / np.log(0.9), abs=2)
+
+
+def test_a_response_is_that_of_an_undisturbed_replay(learn):
+    inputs = held_inputs(3000, 2)[:, None]
+    predictor, _ = learn(inputs, lagged(inputs[:, 0] ** 2, 0.5, noise=0.002))
+    replay = predictor.replay
+    assert not replay.dynamics.linear
+    for own in step_responses(predictor):
+        steps, before, after = len(own.path), own.move.before, own.move.after
+        planned = np.full((2 * steps, VARIANTS, 2), before)
+        planned[steps:, :, 1] = after
+        rows = replay.run(
+            np.tile(replay.units.mean, (replay.order, 1)),
+            lambda step, _, planned=planned: planned[step].reshape(-1, 1),
+            np.zeros((2 * steps, 1, VARIANTS, 2)),
+        )
+        kept, moved = rows[steps:, 0, 0].T
+        np.testing.assert_allclose(own.path, (moved - kept) / (after - before), atol=1e-6)
 
 
 def test_the_linearisation_steps_like_the_plant(delayed):

@@ -9,8 +9,9 @@ from zonoreach.data import Runs
 from zonoreach.data.logs.names import quoted
 from zonoreach.data.query import Query
 from zonoreach.evaluation.report.text import duration, number
-from zonoreach.evaluation.step_tests import Move, held, moves, near_log
+from zonoreach.evaluation.step_tests import moves, near_log, rested
 from zonoreach.models.onestep.model import predicted
+from zonoreach.models.onestep.replay import Replay
 from zonoreach.predictor import Predictor
 
 _REST = 200  # rows at a level before an experiment starts
@@ -29,7 +30,11 @@ def next_experiment(predictor: Predictor) -> str:
     if not tried:
         return ""
     holds = sorted({1, max(horizon // 4, 1), horizon})
-    rooms = [_rooms(predictor, tried, hold) for hold in holds]
+    replay = predictor.require_replay("an experiment")
+    both = np.array([move.inputs(replay) for move in tried])
+    middle, half = both.mean(axis=1), (both[:, 1] - both[:, 0]) / 2
+    history = _history_at(replay, middle)
+    rooms = [_rooms(predictor, history, middle, half, hold) for hold in holds]
     # Switching up and down alike leaves what the moves cost, whatever the level does.
     costs = np.array([resting - (up + down) / 2 for resting, up, down in rooms])
     speed, place = np.unravel_index(np.nan_to_num(costs).argmax(), costs.shape)
@@ -45,18 +50,19 @@ def next_experiment(predictor: Predictor) -> str:
     )
 
 
-def _rooms(predictor: Predictor, tried: list[Move], hold: int) -> Array:
+def _history_at(replay: Replay, inputs: Array) -> Array:
+    """The rows of a rest at `inputs` (tests, n_u), or the log's mean if the plant cannot rest."""
+    units = replay.units
+    rows = rested(replay, replay.dynamics, units.plan(inputs), _REST + replay.order)
+    return units.mean + units.spread * (rows if near_log(rows) else np.zeros_like(rows))
+
+
+def _rooms(predictor: Predictor, history: Array, middle: Array, half: Array, hold: int) -> Array:
     """How far each test is from being refused, (3, tests).
 
-    From the middle of its move it rests, or switches every `hold` rows, up first or down first.
+    At the `middle` of its move it rests, or switches by `half` every `hold` rows, up or down first.
     """
     replay, n_y = predictor.require_replay("an experiment"), predictor.dimensions.n_y
-    both = np.array([move.inputs(replay) for move in tried])
-    middle, half = both.mean(axis=1), (both[:, 1] - both[:, 0]) / 2
-    rows = held(replay, middle, middle, _REST, replay.order)
-    history = rows[_REST:, :, 0].transpose(2, 0, 1)
-    if not near_log(replay, history):  # such a plant cannot rest at a level
-        history = np.broadcast_to(replay.units.mean, history.shape)
     outputs = np.pad(history[..., :n_y], ((0, 0), (0, predictor.horizon), (0, 0)))
     switching = half[:, None] * (-1.0) ** (np.arange(predictor.horizon) // hold)[:, None]
     rooms = []

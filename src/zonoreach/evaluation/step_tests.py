@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.models.onestep.dynamics import roll_out
 from zonoreach.models.onestep.replay import VARIANTS, Replay
+from zonoreach.models.protocols import Dynamics
 from zonoreach.predictor import Predictor
 
 _LEVELS = {"low": 0.2, "middle": 0.5, "high": 0.8}  # the step's centre, within the logged range
@@ -17,6 +19,7 @@ _LENGTHS = (120, 1000)  # steps. The second is for a plant that has not settled 
 _BAND = 2.8  # standard errors: 95% by Student's t, for five folds
 _BEGUN, _SETTLED, _STILL = 0.01, 0.05, 0.02  # shares of a response's peak
 _FAR = 10.0  # standard deviations from the log's mean: a held plant has run away
+_STAGE, _AT_REST = 40, 1e-8  # steps between looks at a run, and the standard deviations of no move
 
 
 class Move(NamedTuple):
@@ -95,38 +98,59 @@ def step_responses(predictor: Predictor) -> list[Response]:
     for length in _LENGTHS:
         steps = max(min(length, replay.longest), 2)
         rest = 0 if replay.dynamics.linear else steps  # a linear model's level does not matter
-        paths, at_rest = _paths(replay, tried, rest, steps)
-        if not at_rest:  # an unstable plant has no levels to rest at
+        history = _before(replay, tried, rest)
+        if not near_log(history[0, :, -1]):  # an unstable plant has no levels to rest at
             tried = moves(predictor, ("middle",))
-            paths, _ = _paths(replay, tried, 0, steps)
-        found = _responses(replay, tried, paths)
+            history = _before(replay, tried, 0)
+        found = _responses(replay, tried, _paths(replay, tried, history, steps))
         if steps < length or all(own.settles or len(own.path) < steps for own in found):
             break
     return found
 
 
-def held(replay: Replay, before: Array, after: Array, rest: int, steps: int) -> Array:
-    """Undisturbed rows (rest + steps, channels, VARIANTS, runs), from the log's mean.
+def rested(replay: Replay, dynamics: Dynamics, inputs: Array, steps: int) -> Array:
+    """The history after `steps` rows at `inputs` (..., n_u), from the log's mean.
 
-    The inputs, (runs, n_u), are `before` for `rest` rows, and then `after`.
+    All of it is standardised.
     """
-    history = np.tile(replay.units.mean, (replay.order, 1))
-    inputs = [np.tile(own, (VARIANTS, 1)) for own in (before, after)]
-    calm = np.zeros((rest + steps, replay.units.n_y, VARIANTS, len(before)))
-    return replay.run(history, lambda step, _: inputs[step >= rest], calm)
+    mean = np.zeros((*inputs.shape[:-1], replay.order, len(replay.units.mean)))
+    return _held(dynamics, mean, inputs, steps)[..., -replay.order :, :]
 
 
-def near_log(replay: Replay, rows: Array) -> bool:
-    """Whether rows (..., channels) are within reach of the logged ones."""
-    return bool((np.abs(rows - replay.units.mean) <= _FAR * replay.units.spread).all())
+def near_log(rows: Array) -> bool:
+    """Whether standardised rows are within reach of the logged ones."""
+    return bool((np.abs(rows) <= _FAR).all())
 
 
-def _paths(replay: Replay, tried: list[Move], rest: int, steps: int) -> tuple[Array, bool]:
-    """What each move adds to a held run, (moves, n_y, steps, VARIANTS), and if those had rested."""
-    before, after = np.stack([move.inputs(replay) for move in tried], axis=1)
-    rows = held(replay, np.vstack([before, before]), np.vstack([before, after]), rest, steps)
-    kept, moved = np.split(rows[rest:, : replay.units.n_y], 2, axis=-1)
-    return (moved - kept).transpose(3, 1, 0, 2), not rest or near_log(replay, rows[rest, :, 0].T)
+def _held(dynamics: Dynamics, history: Array, inputs: Array, steps: int) -> Array:
+    """`history` (..., order, channels), and then `steps` undisturbed rows at `inputs`."""
+    rows, order = history, history.shape[-2]
+    for done in range(0, steps, _STAGE):
+        plan = inputs[..., None, :].repeat(min(_STAGE, steps - done), axis=-2)
+        outputs = roll_out(dynamics, rows[..., -order:, :], plan)
+        rows = np.concatenate([rows, np.concatenate([outputs, plan], axis=-1)], axis=-2)
+        if np.ptp(rows[..., -order - 1 :, :], axis=-2).max() < _AT_REST:
+            break
+    return rows.take(np.arange(order + steps), axis=-2, mode="clip")  # rest lasts to the end
+
+
+def _before(replay: Replay, tried: list[Move], rest: int) -> Array:
+    """The histories (VARIANTS, moves, order, channels) from which the moves start."""
+    return rested(replay, replay.variants, _inputs(replay, tried)[0], rest)
+
+
+def _paths(replay: Replay, tried: list[Move], history: Array, steps: int) -> Array:
+    """What each move adds to a held run, (moves, n_y, steps, VARIANTS)."""
+    units, inputs = replay.units, np.hstack(list(_inputs(replay, tried)))
+    rows = _held(replay.variants, np.hstack([history, history]), inputs, steps)
+    kept, moved = np.split(rows[..., -steps:, : units.n_y] * units.output_spread, 2, axis=1)
+    return np.asarray((moved - kept).transpose(1, 3, 2, 0))
+
+
+def _inputs(replay: Replay, tried: list[Move]) -> Array:
+    """Before and after the moves, standardised: (2, VARIANTS, moves, n_u)."""
+    both = np.stack([move.inputs(replay) for move in tried], axis=1)
+    return replay.units.plan(both)[:, None].repeat(VARIANTS, axis=1)
 
 
 def _responses(replay: Replay, tried: list[Move], paths: Array) -> list[Response]:
