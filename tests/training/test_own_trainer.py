@@ -50,6 +50,19 @@ def test_a_checkpoint_alone_gives_the_calibrated_network_back(example):
     assert again["test_width"] == pytest.approx(example.trainer.callback_metrics["test_width"])
 
 
+def test_a_test_calibrates_again_only_if_the_weights_have_changed(example):
+    module, calibrate = SurrogateModule(sizes=example.data.sizes), Calibrate()
+
+    def tested():
+        pl.Trainer(callbacks=[calibrate], **QUIET).test(module, datamodule=example.data)
+        return calibrate.predictor
+
+    first = tested()
+    assert tested() is first
+    module.network.head.data += 0.01
+    assert tested() is not first
+
+
 def test_the_cache_serves_the_same_data_and_no_others(example, monkeypatch):
     def made_again(*_):
         raise LookupError

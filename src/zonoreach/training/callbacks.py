@@ -34,7 +34,7 @@ class Calibrate(pl.Callback):
         self.folder = folder
         self.predictor: Predictor | None = None
         self._trained: Trained | None = None
-        self._network: OnnxNetwork | None = None
+        self._weights: list[torch.Tensor] = []  # behind `_trained`
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         """A network that cannot be saved is refused before it is trained."""
@@ -58,14 +58,16 @@ class Calibrate(pl.Callback):
 
     def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         assert isinstance(module, SurrogateModule)
-        network, data, before = _network_of(trainer, module), data_of(trainer), self._network
+        weights = [own.detach().cpu().clone() for own in (*module.parameters(), *module.buffers())]
         known = module.trained is not None and module.trained is self._trained
-        if before is None or not known or before.graph.tobytes() != network.graph.tobytes():
-            with torch.inference_mode(False):
-                self._trained = module.trained = data.study.finish(network)
-            self.predictor, self._network = self._trained.saved, network
-            if self.folder is not None:
-                self.predictor.save(Path(self.folder) / "predictor")
+        if known and all(map(torch.equal, weights, self._weights)):
+            return
+        network = _network_of(trainer, module)
+        with torch.inference_mode(False):
+            self._trained = module.trained = data_of(trainer).study.finish(network)
+        self.predictor, self._weights = self._trained.saved, weights
+        if self.folder is not None:
+            self.predictor.save(Path(self.folder) / "predictor")
 
 
 def _network_of(trainer: pl.Trainer, module: pl.LightningModule) -> OnnxNetwork:
