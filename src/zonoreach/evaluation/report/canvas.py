@@ -8,8 +8,9 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
-from typing import Literal
+from typing import Any, Literal
 
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -165,8 +166,10 @@ def method_key(names: Sequence[str]) -> dict[str, Artist]:
 def render(figure: Figure, kind: str = "png") -> bytes:
     """The figure as a file of this kind."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    # Hinted text and the usual compression take a quarter longer, and look no better.
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    with warnings.catch_warnings(), rc_context({"text.hinting": "no_hinting"}):
         # A name in a script that the font lacks is drawn as boxes; the tables have it in full.
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not")
-        figure.savefig(buffer, format=kind, dpi=130)
+        figure.savefig(buffer, format=kind, dpi=130, **options)
     return buffer.getvalue()
