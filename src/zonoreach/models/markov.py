@@ -20,10 +20,7 @@ def markov_parameters(windows: Runs, feedthrough: bool) -> tuple[Array, Array, A
     without inputs has a response too.
     """
     order = windows.rows - 1
-    output_unit, input_unit = (
-        np.where(np.ptp(part, axis=(0, 1)) > 0, part.std(axis=(0, 1)), 1.0)
-        for part in (windows.outputs, windows.inputs)
-    )
+    output_unit, input_unit = _units(windows.outputs), _units(windows.inputs)
     scaled = Runs(windows.inputs / input_unit, windows.outputs / output_unit)
     query, targets = Query.measured(scaled, order), scaled.outputs[:, -1]
     n_y, n_u = len(output_unit), len(input_unit)
@@ -40,6 +37,12 @@ def markov_parameters(windows: Runs, feedthrough: bool) -> tuple[Array, Array, A
         recent = response[row : row + order].reshape(order * n_y, -1)
         response[order + row] += weights[:, : order * n_y] @ recent
     return response[order:], output_unit, input_unit
+
+
+def _units(values: Array) -> Array:
+    """Each channel's standard deviation, or 1 if it is constant."""
+    channels = np.moveaxis(values, -1, 0)  # one by one is several times faster
+    return np.array([own.std() if np.ptp(own) > 0 else 1.0 for own in channels])
 
 
 def hankel(markov: Array, first: int) -> Array:
