@@ -5,6 +5,7 @@ import pytest
 
 import zonoreach
 from zonoreach.data.sensors import coarse_tick, likely_turn, unwrapped
+from zonoreach.models.onestep import leftover
 
 pytestmark = pytest.mark.slow
 
@@ -128,6 +129,12 @@ def test_a_coarse_sensor_allows_for_the_next_tick_and_is_no_drift(learn, simulat
             tube = ask(each, inputs, outputs, row)
             assert (tube.lower <= outputs[row - 1] - 0.5).all()
             assert (tube.upper >= outputs[row - 1] + 0.5).all()
+
+
+@pytest.mark.parametrize("rows", [1, 500])
+def test_a_slow_mode_follows_a_held_input_exponentially(rows):
+    expected = np.outer(1 - (1 - 1 / 32) ** np.arange(1, rows + 1), [1, -2])
+    assert leftover._running_means(np.tile([1.0, -2.0], (rows, 1)), 32) == pytest.approx(expected)
 
 
 def test_drift_is_warned_of_only_where_there_is_some(learn, simulate, random, rng):

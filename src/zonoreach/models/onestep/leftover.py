@@ -47,9 +47,11 @@ class Leftover:
 
 def _running_means(inputs: Array, memory: float) -> Array:
     """Exponential means of standardised inputs, which start from the log's own mean."""
-    from scipy.signal import lfilter  # slow to import, and few queries need it
+    from scipy.linalg import solve_banded  # scipy.signal's filter takes far longer to import
 
-    return np.asarray(lfilter([1 / memory], [1, 1 / memory - 1], inputs, axis=0))
+    # memory * mean[k] + (1 - memory) * mean[k - 1] = inputs[k]
+    diagonals = np.tile([[memory], [1 - memory]], len(inputs))
+    return np.asarray(solve_banded((1, 0), diagonals, inputs, check_finite=False))
 
 
 def _sure_gains(means: Array, residuals: Array) -> Array:
