@@ -23,19 +23,17 @@ _NEWEST = BLOCKS - 1
 def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx, float]:
     """The stack `linear`, blended with nonlinear ones if that clearly helps.
 
-    Also the blend's held-out error over that of `linear`, or nan if there is none to try.
+    Also the blend's held-out error over that of `linear`.
     """
     plain = search.errors(linear.unstacked())
     stack, errors = linear, plain
     if (products := with_products(search, lags, turns)) is not None:
-        stack, errors = search.best_blend(linear, products)
+        stack, errors = search.best_blend(linear, plain, products)
     needed = _TRIAL_IF_CURVED if clear_gain(plain - errors, search.rows) else _TRIAL
     if (process := _processes(search, lags, linear, stack, needed)) is not None:
-        with_it, its_errors = search.best_blend(stack, process)
+        with_it, its_errors = search.best_blend(stack, errors, process)
         if score(its_errors) < score(errors) - _WORTH_PROCESS:
             stack, errors = with_it, its_errors
-    if stack is linear:
-        return linear, np.nan
     kept = stack if clear_gain(plain - errors, search.rows) else linear
     return kept, float(np.exp((errors - plain).mean()))
 

@@ -15,7 +15,7 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.curvature import curved
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.search import Search, averaged, best, score
+from zonoreach.models.onestep.search import Search, averaged, best
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
@@ -31,7 +31,7 @@ class Folds:
     lags: Lags  # of the best linear candidate
     linear: tuple[Narx, ...]
     stack: Narx  # of `base`: with nonlinear terms if they clearly help, or else like `linear`
-    ratio: float  # the held-out error with such terms over that without; nan if none were tried
+    ratio: float  # the held-out error with such terms over that without
 
     @classmethod
     def of(cls, series: Series, structure: Structure, horizon: int, turns: Array) -> Folds:
@@ -89,8 +89,7 @@ def _allowing_for_drift(search: Search, candidates: Sequence[Lags], steady: Narx
     trials = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
     if not trials:
         return steady
-    blend, errors = search.best_blend(steady, averaged(trials))
-    return blend if score(errors) < score(search.errors(steady.unstacked())) else steady
+    return search.best_blend(steady, search.errors(steady.unstacked()), averaged(trials))[0]
 
 
 def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> LinearModel:

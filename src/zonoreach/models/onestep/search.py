@@ -102,11 +102,16 @@ class Search:
         by_trial = np.swapaxes(errors, 0, 1)
         return [Trial(*both, own) for both, own in zip(fitted, by_trial, strict=True)]
 
-    def best_blend(self, known: Narx, new: Narx) -> tuple[Narx, Array]:
-        """Of two stacks, with its `errors`. Some of it is always the new one."""
+    def best_blend(self, known: Narx, errors: Array, new: Narx) -> tuple[Narx, Array]:
+        """Of two stacks, with its `errors`. Those of `known` are given, and it may be the best.
+
+        A blend must do no worse one step ahead. Under feedback the later inputs hint at the
+        disturbances, so a biased model can gain on every other step, and then fail on a plan.
+        """
         blends = [known.blended(new, share) for share in SHARES]
         tried = [(blend, self.errors(blend.unstacked())) for blend in blends]
-        return min(tried, key=lambda both: score(both[1]))
+        fair = [both for both in tried if score(both[1][:, :1]) <= score(errors[:, :1])]
+        return min([(known, errors), *fair], key=lambda both: score(both[1]))
 
     def errors(self, fits: Sequence[Narx]) -> Array:
         """The logarithm of each fold's RMS error on its block, (blocks, steps)."""

@@ -178,8 +178,6 @@ def _layers(dynamics: Corrected, spread: Spread) -> str:
 
 
 def _evidence(folds: Folds, on_the_network: str) -> str:
-    if not np.isfinite(folds.ratio):
-        return on_the_network
     unclear = "" if folds.curved else ", which is no clear gain"
     on_terms = f"Nonlinear terms multiply the held-out error by {folds.ratio:.2f}{unclear}."
     return f"{on_terms} {on_the_network}"
