@@ -1,6 +1,7 @@
 """What the data say about the model's structure: order, feedthrough and excitation."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Structure:
     candidates: tuple[int, ...]
     validation_error: Array  # for each candidate, relative to the outputs' spread
     hankel_singular_values: Array
+    feedback: Literal["none", "suspected", "stated"] = "none"  # by a test, or by the user
 
     @property
     def prompt(self) -> tuple[int, ...]:

@@ -34,12 +34,13 @@ class Fitted:
     replay: Replay | None
     before_validation: tuple[Model, LinearModel]  # the two models, fitted to no validation row
     notes: Notes
+    doubt: str = ""  # why the model's own errors earn no estimated envelope
 
 
 def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple[Predictor, Notes]:
     """The predictor that is tested. No set of it owes anything to test data."""
     split, log = envelopes.split, envelopes.split.log
-    envelope, notes = envelopes.for_test(fitted.model)
+    envelope, notes = envelopes.for_test(fitted.model, fitted.doubt)
     turns = np.zeros(split.dimensions.n_y) if log is None else log.turns
     sensors = Sensors.unknown(turns)
     if log is not None:
@@ -75,7 +76,7 @@ def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> 
         model=fitted.model,
         linear=fitted.linear,
         evidence=evidence,
-        envelope=envelopes.for_all_rows(tested.envelope, fitted.model),
+        envelope=envelopes.for_all_rows(tested.envelope, fitted.model, fitted.doubt),
         replay=fitted.replay,
     )
 

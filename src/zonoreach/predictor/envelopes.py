@@ -50,13 +50,17 @@ class EnvelopeFitter:
     structure: Structure
     options: EnvelopeOptions
 
-    def for_test(self, model: Model) -> tuple[Bounding, Notes]:
-        """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
+    def for_test(self, model: Model, doubt: str = "") -> tuple[Bounding, Notes]:
+        """An estimated bound covers all of a log but its test rows. Any row can refute a bound.
+
+        A `doubt` about the model's errors refutes an estimated one.
+        """
         split, options, notes = self.split, self.options, Notes()
         untried = split.every_window(split.window_rows)
         try:
             if split.log is not None and options.bound is None:
                 envelope = self._estimated(model, split.log.before_test)
+                envelope = envelope.refuted(doubt) if doubt else envelope
                 if options.lag is None:  # its fit has covered every other window
                     untried = split.log.reaching_past(split.window_rows)
             else:
@@ -72,12 +76,13 @@ class EnvelopeFitter:
             notes += Notes.warning(f"envelope has no guarantee: {objection}.")
         return envelope, notes
 
-    def for_all_rows(self, tested: Bounding, model: Model) -> Bounding:
+    def for_all_rows(self, tested: Bounding, model: Model, doubt: str = "") -> Bounding:
         """An estimate is made again to cover the test rows too. If they refuted it, that stands."""
         if self.split.log is None or tested.status.given or tested.absence:
             return tested
         envelope = self._estimated(model, self.split.log.division.whole)
-        return envelope.refuted(tested.status.objection) if tested.status.objection else envelope
+        objection = tested.status.objection or doubt
+        return envelope.refuted(objection) if objection else envelope
 
     def certificate(self) -> Envelope:
         """For certificate=envelope: from runs like those of the training queries."""

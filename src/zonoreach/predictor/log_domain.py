@@ -64,6 +64,7 @@ class LogDomain:
     hidden: Array  # (checks,): what unanswered disturbances add, past the logged windows
     tolerated: float
     leeway: float = 1.5  # `_LEEWAY`, as it was when the predictor was made
+    understated: Array | None = None  # (horizon,): as in `LinearPart`
 
     @classmethod
     def fit(cls, folds: Folds) -> LogDomain:
@@ -102,7 +103,9 @@ class LogDomain:
         calibrated = np.median([_nearly_all(block) for block in held_out])
         tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        return replace(found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY)
+        return replace(
+            found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY, understated=folds.understated
+        )
 
     @property
     def identified(self) -> bool:
@@ -119,7 +122,8 @@ class LogDomain:
         horizon = len(self._places)
         worst = self.hidden.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
         uncertainty = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
-        return np.asarray(np.sqrt(1 + 2 * uncertainty))
+        factors = np.sqrt(1 + 2 * uncertainty)
+        return np.asarray(factors if self.understated is None else factors * self.understated)
 
     @cached_property
     def allowed_uncertainty(self) -> Array:

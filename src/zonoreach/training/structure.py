@@ -1,5 +1,7 @@
 """A run's order, feedthrough and delays: what its settings fix, and the rest from the data."""
 
+from dataclasses import replace
+
 from zonoreach.data import Runs
 from zonoreach.data.division import Division
 from zonoreach.data.logged import Dataset
@@ -13,6 +15,7 @@ from zonoreach.models.onestep.series import Blocks, Series
 from zonoreach.models.structure import Structure, choose_structure
 from zonoreach.training.settings import Settings
 
+_FILTERING = 8  # rows of history, which filter most sensors well enough
 _UNBIASED = (
     "recorded under feedback. That does not bias such a model if the log holds everything that the "
     "controller or the operator reacted to, which no test can show."
@@ -59,17 +62,27 @@ def one_step_structure(
     if layout.inputs:
         feedthrough, notes = _acts_at_once(search, settings.feedthrough, dataset.loop)
     angles = tuple(bool(turn) for turn in dataset.turns)
-    feedback = automatic and loop_shown(dataset.loop, division.fitted, feedthrough) == "closed"
+    feedback = loop_shown(dataset.loop, division.fitted, feedthrough) == "closed"
     found = choose_form(
         search, feedthrough=feedthrough, free=angles, shorten=automatic, feedback=feedback
     )
+    if feedback:
+        found = replace(found, feedback="stated" if dataset.loop == "closed" else "suspected")
 
-    notes += Notes.choice("model", "one step ahead, rolled out", _ON_FEEDBACK[dataset.loop])
+    evidence = (
+        _ON_FEEDBACK[dataset.loop] + " Its linear part is chosen by the first step." * feedback
+    )
+    notes += Notes.choice("model", "one step ahead, rolled out", evidence)
     if automatic:
         evidence = f"No history of up to {longest} rows does clearly better on held-out blocks."
         if feedback:
             evidence += " The inputs react to the outputs, so a short one could be biased."
         notes += Notes.choice("order", found.order, evidence)
+    if feedback and not automatic and found.order < _FILTERING:
+        notes += Notes.warning(
+            f"The inputs react to the outputs. With order={found.order}, sensor noise can bias "
+            "the model, and make the tubes too narrow for a plan. Leave the order to auto."
+        )
     for name, delay in zip(layout.inputs, found.delays, strict=True):
         if delay > 1:
             evidence = f"It first shows in the outputs {delay} rows later, not in the next row."

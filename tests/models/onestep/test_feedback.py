@@ -165,3 +165,57 @@ def test_a_noisy_sensor_in_the_loop_gets_a_history_that_filters_it(learn, study,
             held.append(tube.sets.contains(np.array(truth)))
     assert len(held) > 150
     assert np.mean(held) > 0.9
+
+
+def regulated(pole, rows, rng, dither=0.5):
+    """Inputs, readings and states of x' = pole x + u + noise, under P control through noise."""
+    state, found = 0.0, []
+    for _ in range(rows):
+        seen = state + rng.normal()
+        applied = (0.5 - pole) * seen + dither * rng.normal()
+        found.append([applied, seen, state])
+        state = pole * state + applied + rng.normal()
+    return np.hsplit(np.array(found), 3)
+
+
+def coverage_without_the_controller(predictor, pole, rng):
+    """Of the plans that it would give if nothing disturbed the plant."""
+    (inputs, outputs, states), held = regulated(pole, 4000, rng), []
+    for end in range(100, 4000, 20):
+        expected, state = pole * outputs[end - 1, 0] + inputs[end - 1, 0], states[end, 0]
+        plan, truth = (0.5 - pole) * expected * 0.5 ** np.arange(predictor.horizon), []
+        for applied in plan:
+            truth.append([state + rng.normal()])
+            state = pole * state + applied + rng.normal()
+        tube = predictor.predict(outputs[:end], inputs[:end], plan[:, None])
+        if tube.guarantee != "none":
+            held.append(tube.sets.contains(np.array(truth)))
+    assert len(held) > 150
+    return np.mean(held)
+
+
+@pytest.mark.parametrize("pole", [1.0, 1.05, 1.2])
+def test_the_controller_s_work_is_not_taken_for_a_stable_plant(learn, rng, pole):
+    """A short, stable model rolls out far better on such a log."""
+    predictor, _ = learn(*regulated(pole, 3000, rng)[:2], "horizon=20")
+    assert coverage_without_the_controller(predictor, pole, rng) > 0.92
+
+
+def test_a_model_that_runs_away_sizes_the_sets_unless_the_loop_is_known(learn, rng):
+    log = regulated(1.3, 3000, rng)[:2]
+    predictor, notes = learn(*log, "horizon=20")
+    assert any("unstable plant under a controller" in text for text in notes.warnings)
+    assert coverage_without_the_controller(predictor, 1.3, rng) > 0.92
+    assert "unstable plant" in predictor.envelope.status.objection
+    assert np.abs(np.linalg.eigvals(predictor.linearize(log[1], log[0]).A)).max() > 1.2
+
+    for loop in ("closed", "open"):
+        stated, notes = learn(*log, "horizon=20", f"data.loop={loop}")
+        assert stated.evidence.domain.understated is None
+        assert not any("unstable plant" in text for text in notes.warnings)
+
+
+def test_a_short_order_under_feedback_is_warned_of(learn, rng):
+    log = regulated(0.9, 1000, rng)[:2]
+    assert any("With order=2" in text for text in learn(*log, "order=2")[1].warnings)
+    assert not any("With order" in text for text in learn(*log, "order=10")[1].warnings)

@@ -19,7 +19,7 @@ from zonoreach.data.parts import Part
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.form import longest_history
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.search import Search, averaged
+from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.ridge import Moments
 
@@ -76,7 +76,7 @@ class _Side:
     @classmethod
     def of(cls, series: Series, order: int, lags: Lags) -> _Side:
         search = Search(Blocks.cut(series, order, _STEPS))
-        return cls(search.blocks, averaged(search.trials([lags])).unstacked())
+        return cls(search.blocks, search.averaged(search.trials([lags])).unstacked())
 
     def error_ratios(self, rivals: list[Narx]) -> Array:
         """Each rival's errors over this side's held-out ones, (rivals, steps, n_y)."""

@@ -20,36 +20,39 @@ _SHORT = 2000  # rows
 _NEWEST = BLOCKS - 1
 
 
-def curved(search: Search, lags: Lags, linear: Narx, turns: Array) -> tuple[Narx, float]:
+def curved(
+    search: Search, lags: Lags, linear: Narx, turns: Array, feedback: bool
+) -> tuple[Narx, float]:
     """The stack `linear`, blended with nonlinear ones if that clearly helps.
 
     Also the blend's held-out error over that of `linear`.
     """
     plain = search.errors(linear.unstacked())
+    by_first_step = feedback or search.rows < _SHORT
     stack, errors = linear, plain
     if (products := with_products(search, lags, turns)) is not None:
         stack, errors = search.best_blend(linear, plain, products)
-    needed = _TRIAL_IF_CURVED if clear_gain(plain - errors, search.rows) else _TRIAL
+    needed = _TRIAL_IF_CURVED if clear_gain(plain - errors, by_first_step) else _TRIAL
     if (process := _processes(search, lags, linear, stack, needed)) is not None:
         with_it, its_errors = search.best_blend(stack, errors, process)
         if score(its_errors) < score(errors) - _WORTH_PROCESS:
             stack, errors = with_it, its_errors
-    kept = stack if clear_gain(plain - errors, search.rows) else linear
+    kept = stack if clear_gain(plain - errors, by_first_step) else linear
     return kept, float(np.exp((errors - plain).mean()))
 
 
-def clear_gain(gains: Array, rows: int) -> bool:
-    """From the gains in log error, (blocks, steps), of folds that are fitted to so many rows.
+def clear_gain(gains: Array, by_first_step: bool) -> bool:
+    """From the gains in log error, (blocks, steps).
 
     Only the newest block is predicted from the past alone, as later rows will be. Terms that merely
     follow a drift gain on the other blocks, and lose on that one.
 
-    A short log holds few independent rollouts, so terms can win all of its blocks by chance. Its
-    first steps are many and about independent, so there they must gain too.
+    `by_first_step`, that step must gain too. A short log holds few independent rollouts, so terms
+    can win all of its blocks by chance. Under feedback they can win by reading later inputs.
     """
     by_block = gains.mean(axis=1)
     sure = by_block.mean() - by_block.std(ddof=1) / np.sqrt(len(by_block))
-    proven = rows >= _SHORT or gains[:, 0].mean() > _WORTH
+    proven = not by_first_step or gains[:, 0].mean() > _WORTH
     return bool(sure > _WORTH and by_block[-1] > 0 and proven)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.curvature import curved
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.search import Search, averaged, best
+from zonoreach.models.onestep.linear_part import linear_part
+from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
@@ -32,17 +33,16 @@ class Folds:
     linear: tuple[Narx, ...]
     stack: Narx  # of `base`: with nonlinear terms if they clearly help, or else like `linear`
     ratio: float  # the held-out error with such terms over that without
+    understated: Array | None  # as in `LinearPart`
 
     @classmethod
     def of(cls, series: Series, structure: Structure, horizon: int, turns: Array) -> Folds:
         search = Search(Blocks.cut(series, structure.order, horizon))
-        candidates = []
-        for delays in structure.delay_options:
-            candidates += search.candidates(delays, structure.free)
-        trials = search.trials(candidates)
-        lags, linear = best(trials).lags, _allowing_for_drift(search, candidates, averaged(trials))
-        stack, ratio = curved(search, lags, linear, turns)
-        return cls(structure, turns, search, lags, linear.unstacked(), stack, ratio)
+        linear = linear_part(search, structure)
+        feedback = structure.feedback != "none"
+        stack, ratio = curved(search, linear.lags, linear.stack, turns, feedback)
+        fits = linear.stack.unstacked()
+        return cls(structure, turns, search, linear.lags, fits, stack, ratio, linear.understated)
 
     @cached_property
     def base(self) -> tuple[Narx, ...]:
@@ -78,18 +78,6 @@ class Folds:
                 windows = series.windows(own, order, horizon)
                 found.append(rolled_errors(model, windows, order, series.n_y))
         return np.concatenate(found)
-
-
-def _allowing_for_drift(search: Search, candidates: Sequence[Lags], steady: Narx) -> Narx:
-    """The stack `steady`, blended with one that reads only changes if that does better.
-
-    The two kinds err in different ways. So their blend often beats both, even where each such
-    candidate alone is too poor to earn a weight.
-    """
-    trials = search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1])
-    if not trials:
-        return steady
-    return search.best_blend(steady, search.errors(steady.unstacked()), averaged(trials))[0]
 
 
 def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> LinearModel:

@@ -1,7 +1,7 @@
 """The model that a replay runs, its variants and its residuals.
 
 It is chosen on runs of 20 steps or more, however short the trained horizon. The best model for a
-few steps can be a poor one for many: under feedback it may even be unstable.
+few steps can be a poor one for many.
 """
 
 from __future__ import annotations
@@ -39,9 +39,13 @@ class LongRuns:
         """From those of the trained horizon, which have to do if the log has few long runs."""
         series, order, horizon = folds.series, folds.shape.order, folds.shape.horizon
         needed = max(len(series.starts(order, horizon)) // 2, _WINDOWS)
-        if horizon >= _STEPS or len(series.starts(order, _STEPS)) < needed:
+        steps = max(horizon, _STEPS) if len(series.starts(order, _STEPS)) >= needed else horizon
+        if steps == horizon and folds.understated is None:
             return cls(folds)
-        return cls(Folds.of(series, folds.structure, _STEPS, folds.turns))
+        structure = folds.structure
+        if structure.feedback == "suspected":  # no factor makes up for a wrong model in a loop
+            structure = replace(structure, feedback="stated")
+        return cls(Folds.of(series, structure, steps, folds.turns))
 
     def with_network(self, trained: Corrected, validation: Validation, needed: int) -> LongRuns:
         """If it clearly helps over long runs."""

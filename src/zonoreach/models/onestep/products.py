@@ -10,7 +10,7 @@ import numpy as np
 from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, moving_forms, place
-from zonoreach.models.onestep.search import Search, score, shares
+from zonoreach.models.onestep.search import Search, score
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
@@ -52,7 +52,7 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
         for fits in paths.swapaxes(0, 1):
             solutions.append(fits)
             scores.append(score(search.errors(tuple(map(model, fits[:-1])))))
-    mean = np.tensordot(shares(scores), np.array(solutions), 1)
+    mean = np.tensordot(search.shares(scores), np.array(solutions), 1)
     terms = dictionary.weighted(mean[:, -count:])
     return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,7 @@ _WINDOWS, _SCORED = 200, 4000  # the most that are scored in each block, and the
 _STEPS = 50  # and no further ahead than this
 _OPERATIONS = 2e10  # for a Gram matrix; a longer log is thinned
 _TEMPERATURE = 0.06  # a candidate whose error is 6% larger gets 1/e of the weight
+_FIRST_STEPS, _FIRST_TEMPERATURE = 2000, 0.001  # both again, if only the first step counts
 _RECENCY = (1, 1, 1, 2, 3)  # what each block's error counts for, oldest first
 
 
@@ -48,9 +50,19 @@ class Search:
         size = (blocks.order + 1) * series.channels
         self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
         self.rows = int(min(moments.count for moments in self.moments))
-        self._steps = min(blocks.horizon, _STEPS)
+        self._steps, self._temperature = min(blocks.horizon, _STEPS), _TEMPERATURE
         windows = min(_WINDOWS, _SCORED // self._steps)
         self._starts = [own[evenly(len(own), windows)] for own in blocks.starts]
+
+    def one_step_ahead(self) -> Search:
+        """The same, but it judges by the first step alone, which feedback cannot flatter.
+
+        Models differ far less there. So it scores more windows, and its weights are sharper.
+        """
+        search = copy(self)
+        search._steps, search._temperature = 1, _FIRST_TEMPERATURE
+        search._starts = [own[evenly(len(own), _FIRST_STEPS)] for own in self.blocks.starts]
+        return search
 
     def candidates(self, delays: tuple[int, ...], free: tuple[bool, ...]) -> list[Lags]:
         order, channels = self.blocks.order, self.blocks.series.channels
@@ -102,6 +114,19 @@ class Search:
         by_trial = np.swapaxes(errors, 0, 1)
         return [Trial(*both, own) for both, own in zip(fitted, by_trial, strict=True)]
 
+    def shares(self, scores: Sequence[float]) -> Array:
+        """Weights that fall off with the score. Those too small to matter are zero."""
+        weights = np.exp((min(scores) - np.array(scores)) / self._temperature)
+        weights[weights < 0.01] = 0
+        return np.asarray(weights / weights.sum())
+
+    def averaged(self, trials: Sequence[Trial]) -> Narx:
+        """A stack with one model for each fit: the linear candidates' weighted mean."""
+        weights = self.shares([trial.score for trial in trials])
+        biases = np.array([trial.stack.bias for trial in trials])
+        slopes = np.array([trial.stack.weights for trial in trials])
+        return Narx(np.tensordot(weights, biases, 1), np.tensordot(weights, slopes, 1))
+
     def best_blend(self, known: Narx, errors: Array, new: Narx) -> tuple[Narx, Array]:
         """Of two stacks, with its `errors`. Those of `known` are given, and it may be the best.
 
@@ -127,21 +152,6 @@ class Search:
 def score(errors: Array) -> float:
     """From `Search.errors`: half is the first step's error, and half that of all steps."""
     return float(np.average((errors[:, 0] + errors.mean(axis=1)) / 2, weights=_RECENCY))
-
-
-def shares(scores: Sequence[float]) -> Array:
-    """Weights that fall off with the score. Those too small to matter are zero."""
-    weights = np.exp((min(scores) - np.array(scores)) / _TEMPERATURE)
-    weights[weights < 0.01] = 0
-    return np.asarray(weights / weights.sum())
-
-
-def averaged(trials: Sequence[Trial]) -> Narx:
-    """A stack with one model for each fit: the linear candidates' weighted mean."""
-    weights = shares([trial.score for trial in trials])
-    biases = np.array([trial.stack.bias for trial in trials])
-    slopes = np.array([trial.stack.weights for trial in trials])
-    return Narx(np.tensordot(weights, biases, 1), np.tensordot(weights, slopes, 1))
 
 
 def best(trials: Sequence[Trial]) -> Trial:

@@ -47,6 +47,7 @@ _CHUNK = 5000
 _CURVED = 0.9  # the held-out error with nonlinear terms, over that without
 _SHORT_TRIAL, _LONG_TRIAL = 1, 5  # epochs
 _READ = 8  # rows that the network reads one by one, however few the linear model needs
+_UNSTABLE = "the log may be that of an unstable plant under a controller"
 
 
 class OneStepLearner:
@@ -142,8 +143,9 @@ class OneStepLearner:
         notes = Notes.choice("transformer", *chosen.choice) + shape_notes(shaping, slants.gain)
         if by_blocks and saved:
             notes = Notes.choice("transformer of the saved predictor", *chosen.choice)
-        if saved and not domain.identified:
-            notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
+        if saved:
+            notes += _on_feedback(domain)
+        doubt = "" if domain.understated is None else _UNSTABLE
 
         long_runs = LongRuns.of(folds) if saved else LongRuns(folds)  # a test asks for none
         if chosen.dynamics.share:
@@ -153,7 +155,7 @@ class OneStepLearner:
             both = slants.slant, linear_slants.slant
             evidence, on_runs = on_calibration_part(task, settings, (model, linear), both, domain)
             replay = long_runs.replay_on(self._log.parts["calibration"].recordings())
-            return Fitted(model, linear, evidence, replay, (model, linear), notes + on_runs)
+            return Fitted(model, linear, evidence, replay, (model, linear), notes + on_runs, doubt)
 
         scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
         calibration, drift = scoring.of_blocks(chosen.held_out, slants)
@@ -161,4 +163,15 @@ class OneStepLearner:
         evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
         replay = long_runs.replay_of_blocks(drift.mean())
         earlier = without_last_block(chosen, folds)
-        return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes)
+        return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes, doubt)
+
+
+def _on_feedback(domain: LogDomain) -> Notes:
+    if not domain.identified:
+        return Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
+    if domain.understated is None:
+        return Notes()
+    return Notes.warning(
+        f"The tubes are widened up to {domain.understated.max():,.0f} times, because {_UNSTABLE}. "
+        "Set data.loop=open if nothing reacted to the outputs, or else data.loop=closed."
+    )
