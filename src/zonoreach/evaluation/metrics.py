@@ -19,7 +19,7 @@ from zonoreach.reach import Guarantee, Method
 
 FORMAT = 1
 MOST_REFUSED = 0.05  # the share of queries that may lose their guarantee without a warning
-_CHECKED = 200  # queries whose guarantee is checked
+_CHECKED, _GROUP = 200, 20  # queries whose guarantee is checked, and how many are tried at once
 _TRACE_ROWS = 300
 _ALGORITHM1_WORK = 1_500_000  # about a quarter of a second
 
@@ -88,7 +88,11 @@ def without_guarantee(entries: dict[str, dict[str, Any]], cause: str) -> None:
 
 def refusals(predictor: Predictor, query: Query) -> list[str]:
     """For some queries of the batch, why `predict` gives no guarantee, or ""."""
-    return [predictor.objection(query[index]) for index in evenly(query.shape[0], _CHECKED)]
+    checked, causes = evenly(query.shape[0], _CHECKED), []
+    for group in np.array_split(checked, range(_GROUP, len(checked), _GROUP)):
+        passes = query.is_measured and not predictor.objection(query[group])
+        causes += ["" if passes else predictor.objection(query[index]) for index in group]
+    return causes
 
 
 def first_stretch(stream: Windows) -> Runs:

@@ -14,7 +14,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.search import Search, best
+from zonoreach.models.onestep.search import Search, best, score
 from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.structure import Structure
 
@@ -54,7 +54,8 @@ def _chosen(search: Search, structure: Structure) -> LinearPart:
     """A mean of candidates that read levels, blended with one of those that read only changes.
 
     The second kind allows for drift, and errs in other ways. So the blend often beats both, even
-    where each such candidate alone is too poor to earn a weight.
+    where each such candidate alone is too poor to earn a weight. It must not lose one step
+    ahead.
     """
     candidates = []
     for delays in structure.delay_options:
@@ -63,7 +64,9 @@ def _chosen(search: Search, structure: Structure) -> LinearPart:
     stack = search.averaged(trials)
     if drifting := search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1]):
         errors = search.errors(stack.unstacked())
-        stack, _ = search.best_blend(stack, errors, search.averaged(drifting))
+        blend, its_errors = search.best_blend(stack, errors, search.averaged(drifting))
+        if score(its_errors[:, :1]) <= score(errors[:, :1]):  # feedback may have gone unseen
+            stack = blend
     return LinearPart(best(trials).lags, stack)
 
 

@@ -20,7 +20,7 @@ _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
 _STEEPNESS = (3, 10)  # a sign is a speed in standard deviations, times this, clipped to ±1
 _SIZES = (2, 6, 16, 32, 64)
 _ROWS_A_TERM = 15
-_MOST_ROWS = 30_000
+_MOST_ROWS = 20_000
 _RIDGE = 3.0  # in one-step variances
 
 

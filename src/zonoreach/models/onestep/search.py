@@ -128,15 +128,10 @@ class Search:
         return Narx(np.tensordot(weights, biases, 1), np.tensordot(weights, slopes, 1))
 
     def best_blend(self, known: Narx, errors: Array, new: Narx) -> tuple[Narx, Array]:
-        """Of two stacks, with its `errors`. Those of `known` are given, and it may be the best.
-
-        A blend must do no worse one step ahead. Under feedback the later inputs hint at the
-        disturbances, so a biased model can gain on every other step, and then fail on a plan.
-        """
+        """Of two stacks, with its `errors`. Those of `known` are given, and it may be the best."""
         blends = [known.blended(new, share) for share in SHARES]
         tried = [(blend, self.errors(blend.unstacked())) for blend in blends]
-        fair = [both for both in tried if score(both[1][:, :1]) <= score(errors[:, :1])]
-        return min([(known, errors), *fair], key=lambda both: score(both[1]))
+        return min([(known, errors), *tried], key=lambda both: score(both[1]))
 
     def errors(self, fits: Sequence[Narx]) -> Array:
         """The logarithm of each fold's RMS error on its block, (blocks, steps)."""

@@ -21,7 +21,7 @@ _SHARES = (0.5, 1.0)  # of the network's correction
 _WORTH = 0.05  # what it must gain, by two standard errors: keeping it costs calibration rows
 _STRETCHES = 10  # horizons of validation rows, under which no gain is believed
 # More windows make steadier figures, and cost time and memory.
-_MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 20_000, 5000
+_MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 10_000, 5000
 _MOST_NUMBERS = 10_000_000
 _FIRST_LOOK, _PROMISING = 150, 0.02  # windows, and the gain on them that earns a look at all
 
