@@ -6,7 +6,7 @@ plant runs on without its controller.
 """
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Loop:
     disturbance: float
     noise: float
     swing: float  # how far the setpoint moves; the dither is 0.6 of it
+    leak: float = 1.0  # the slow lag's pull towards zero: 0 makes it an integrator, less unstable
 
     @classmethod
     def drawn(cls, index: int, swing: float, rng: np.random.Generator) -> "Loop":
@@ -45,7 +46,7 @@ class Loop:
         inner, level = state
         pushed = np.tanh(1.5 * applied) if self.curve == "valve" else applied
         inner = self.fast * inner + (1 - self.fast) * pushed
-        drained = level + 0.8 * level**3 if self.curve == "drain" else level
+        drained = self.leak * level + 0.8 * level**3 * (self.curve == "drain")
         shaken = self.disturbance * rng.uniform(-1, 1, np.shape(level))
         return np.array([inner, level + (1 - self.slow) * (inner - drained) + shaken])
 
@@ -108,11 +109,12 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--rows", type=int, default=3000)
     parser.add_argument("--horizon", type=int, default=10)
     parser.add_argument("--swing", type=float, default=0.5, help="the setpoint's reach")
+    parser.add_argument("--leak", type=float, default=1.0, help="0: integrators; less: unstable")
     parser.add_argument("--seed", type=int, default=0)
     chosen, results = parser.parse_args(arguments), []
     for index in range(chosen.plants):
         rng = np.random.default_rng([chosen.seed, index])
-        loop = Loop.drawn(index, chosen.swing, rng)
+        loop = replace(Loop.drawn(index, chosen.swing, rng), leak=chosen.leak)
         results.append(row := trial(loop, chosen.rows, chosen.horizon, rng))
         figures = "  ".join(f"{key} {value:.3f}" for key, value in row.items())
         print(f"{loop.curve:7}{loop.controller:7}{loop.excitation:9}{figures}", flush=True)

@@ -10,7 +10,7 @@ import numpy as np
 from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, moving_forms, place
-from zonoreach.models.onestep.search import Search, score
+from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
@@ -46,13 +46,13 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
         terms = dictionary.weighted(solution[-count:])
         return Narx(solution[0], linear @ solution[1:-count], (terms,))
 
-    solutions, scores = [], []
+    solutions, errors = [], []
     for first, end in pairwise(edges):
         paths = np.array([_forward(m, np.arange(first, end), count, sizes, noise) for m in moments])
         for fits in paths.swapaxes(0, 1):
             solutions.append(fits)
-            scores.append(score(search.errors(tuple(map(model, fits[:-1])))))
-    mean = np.tensordot(search.shares(scores), np.array(solutions), 1)
+            errors.append(search.errors(tuple(map(model, fits[:-1]))))
+    mean = np.tensordot(search.shares(errors), np.array(solutions), 1)
     terms = dictionary.weighted(mean[:, -count:])
     return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 

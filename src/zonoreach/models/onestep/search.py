@@ -26,7 +26,8 @@ _STEPS = 50  # and no further ahead than this
 _OPERATIONS = 2e10  # for a Gram matrix; a longer log is thinned
 _TEMPERATURE = 0.06  # a candidate whose error is 6% larger gets 1/e of the weight
 _FIRST_STEPS, _FIRST_TEMPERATURE = 2000, 0.001  # both again, if only the first step counts
-_RECENCY = (1, 1, 1, 2, 3)  # what each block's error counts for, oldest first
+_RECENCY = np.array([1, 1, 1, 2, 3]) / 8  # what each block's error counts for, oldest first
+_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +52,19 @@ class Search:
         self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
         self.rows = int(min(moments.count for moments in self.moments))
         self._steps, self._temperature = min(blocks.horizon, _STEPS), _TEMPERATURE
+        self._weightings = _RECENCY[None]  # of the blocks, (draws, blocks)
         windows = min(_WINDOWS, _SCORED // self._steps)
         self._starts = [own[evenly(len(own), windows)] for own in blocks.starts]
 
     def one_step_ahead(self) -> Search:
         """The same, but it judges by the first step alone, which feedback cannot flatter.
 
-        Models differ far less there. So it scores more windows, and its weights are sharper.
+        Models differ far less there. So it scores more windows, and its weights are sharper. One
+        odd block could then decide, so they are a mean over a Bayesian bootstrap of the blocks.
         """
         search = copy(self)
         search._steps, search._temperature = 1, _FIRST_TEMPERATURE
+        search._weightings = np.random.default_rng(0).dirichlet(len(_RECENCY) * _RECENCY, _DRAWS)
         search._starts = [own[evenly(len(own), _FIRST_STEPS)] for own in self.blocks.starts]
         return search
 
@@ -114,15 +118,17 @@ class Search:
         by_trial = np.swapaxes(errors, 0, 1)
         return [Trial(*both, own) for both, own in zip(fitted, by_trial, strict=True)]
 
-    def shares(self, scores: Sequence[float]) -> Array:
-        """Weights that fall off with the score. Those too small to matter are zero."""
-        weights = np.exp((min(scores) - np.array(scores)) / self._temperature)
-        weights[weights < 0.01] = 0
+    def shares(self, errors: Sequence[Array]) -> Array:
+        """Weights that fall off with the models' `errors`. Those too small to matter are zero."""
+        scores = np.array([self._weightings @ _by_block(own) for own in errors])
+        weights = np.exp((scores.min(axis=0) - scores) / self._temperature)
+        weights = (weights / weights.sum(axis=0)).mean(axis=1)
+        weights[weights < 0.01 * weights.max()] = 0
         return np.asarray(weights / weights.sum())
 
     def averaged(self, trials: Sequence[Trial]) -> Narx:
         """A stack with one model for each fit: the linear candidates' weighted mean."""
-        weights = self.shares([trial.score for trial in trials])
+        weights = self.shares([trial.errors for trial in trials])
         biases = np.array([trial.stack.bias for trial in trials])
         slopes = np.array([trial.stack.weights for trial in trials])
         return Narx(np.tensordot(weights, biases, 1), np.tensordot(weights, slopes, 1))
@@ -145,8 +151,13 @@ class Search:
 
 
 def score(errors: Array) -> float:
-    """From `Search.errors`: half is the first step's error, and half that of all steps."""
-    return float(np.average((errors[:, 0] + errors.mean(axis=1)) / 2, weights=_RECENCY))
+    """From `Search.errors`."""
+    return float(_RECENCY @ _by_block(errors))
+
+
+def _by_block(errors: Array) -> Array:
+    """Half is the first step's error, and half that of all steps."""
+    return np.asarray((errors[:, 0] + errors.mean(axis=1)) / 2)
 
 
 def best(trials: Sequence[Trial]) -> Trial:
