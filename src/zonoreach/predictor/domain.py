@@ -62,6 +62,11 @@ class Region(Domain, Protocol):
         ...
 
     @property
+    def replay_widening(self) -> float:
+        """The same for every step of a replay."""
+        ...
+
+    @property
     def ends(self) -> Array:
         """The range of each output and input in the data."""
         ...

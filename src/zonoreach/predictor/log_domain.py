@@ -14,6 +14,7 @@ from zonoreach.data.examples import Examples
 from zonoreach.data.logs.names import quoted
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.free_response import understatement
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.unrolled import responses
@@ -64,7 +65,7 @@ class LogDomain:
     hidden: Array  # (checks,): what unanswered disturbances add, past the logged windows
     tolerated: float
     leeway: float = 1.5  # `_LEEWAY`, as it was when the predictor was made
-    understated: Array | None = None  # (horizon,): as in `LinearPart`
+    understated: Array | None = None  # (horizon,): by `understatement`, under feedback
 
     @classmethod
     def fit(cls, folds: Folds) -> LogDomain:
@@ -103,9 +104,9 @@ class LogDomain:
         calibrated = np.median([_nearly_all(block) for block in held_out])
         tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        return replace(
-            found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY, understated=folds.understated
-        )
+        if folds.structure.feedback != "none":
+            found = replace(found, understated=understatement(folds.search, lags, folds.linear[-1]))
+        return replace(found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY)
 
     @property
     def identified(self) -> bool:
@@ -114,16 +115,26 @@ class LogDomain:
 
     @property
     def widening(self) -> Array:
-        """A factor on each step's errors, for the uncertainty that no window of the log can show.
+        """A factor on each step's errors, for the uncertainty that no logged window can show."""
+        factors = self._for_hidden
+        return factors if self.understated is None else np.maximum(factors, self.understated)
 
-        A controller answers the disturbances, so the log holds little of their free response. The
-        factor allows for that, and as much again for a plan that leaves the controller as far.
+    @property
+    def replay_widening(self) -> float:
+        """A replay's variants stand in for `understated`, and its model is never contested."""
+        return float(self._for_hidden[-1])
+
+    @property
+    def _for_hidden(self) -> Array:
+        """A controller answers the disturbances, so the log holds little of their free response.
+
+        These factors allow for that to first order, and as much again for a plan that leaves the
+        controller as far.
         """
         horizon = len(self._places)
         worst = self.hidden.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
         uncertainty = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
-        factors = np.sqrt(1 + 2 * uncertainty)
-        return np.asarray(factors if self.understated is None else factors * self.understated)
+        return np.asarray(np.sqrt(1 + 2 * uncertainty))
 
     @cached_property
     def allowed_uncertainty(self) -> Array:

@@ -67,7 +67,7 @@ class Replayer:
     def band(self, errors: Array, channels: slice | Indices) -> Band:
         """Around `errors` of these channels, widened as calibrated sets are."""
         band = Band.of(errors, self.rule, self.rows, 1e-9 * self.replay.units.spread[channels])
-        return replace(band, radius=band.radius * self.predictor.evidence.domain.widening[-1])
+        return replace(band, radius=band.radius * self.predictor.evidence.domain.replay_widening)
 
     def output_band(self, rows: Array, center: Array) -> Band:
         outputs = slice(center.shape[-1])

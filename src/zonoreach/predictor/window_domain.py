@@ -72,6 +72,10 @@ class WindowDomain:
         return np.ones(self.shape.horizon)
 
     @property
+    def replay_widening(self) -> float:
+        return 1.0
+
+    @property
     def ends(self) -> Array:
         low, high = self._accepted
         margin = (high - low) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)

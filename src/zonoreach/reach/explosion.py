@@ -26,7 +26,7 @@ def explained(tube: Tube, extent: Array, cause: str) -> Tube:
 
 def explained_calibrated(tube: Tube, extent: Array, raw: Enclosure) -> Tube:
     """The same for a calibrated tube: the model, the ranges or the threshold is to blame."""
-    cause = "some calibration outcomes lay far outside the model's sets (glitches, or a change)"
+    cause = "calibration has widened the model's sets that far (glitches, a change, or feedback)"
     if exploded(raw.sets.radius, extent):
         cause = "the model's own sets do (it is unstable, or the query is far from its data)"
     elif exploded(2 * raw.sweep.radius, extent):

@@ -10,12 +10,12 @@ from zonoreach.data.notes import Notes
 from zonoreach.models.feedback import loop_shown
 from zonoreach.models.onestep.feedthrough import instant_gain, plainly_open
 from zonoreach.models.onestep.form import choose_form, longest_history
+from zonoreach.models.onestep.free_response import FILTERING
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series
 from zonoreach.models.structure import Structure, choose_structure
 from zonoreach.training.settings import Settings
 
-_FILTERING = 8  # rows of history, which filter most sensors well enough
 _UNBIASED = (
     "recorded under feedback. That does not bias such a model if the log holds everything that the "
     "controller or the operator reacted to, which no test can show."
@@ -62,23 +62,21 @@ def one_step_structure(
     if layout.inputs:
         feedthrough, notes = _acts_at_once(search, settings.feedthrough, dataset.loop)
     angles = tuple(bool(turn) for turn in dataset.turns)
-    feedback = loop_shown(dataset.loop, division.fitted, feedthrough) == "closed"
+    loop = loop_shown(dataset.loop, division.fitted, feedthrough)
+    feedback = bool(layout.inputs) and loop == "closed"
     found = choose_form(
         search, feedthrough=feedthrough, free=angles, shorten=automatic, feedback=feedback
     )
     if feedback:
         found = replace(found, feedback="stated" if dataset.loop == "closed" else "suspected")
 
-    evidence = (
-        _ON_FEEDBACK[dataset.loop] + " Its linear part is chosen by the first step." * feedback
-    )
-    notes += Notes.choice("model", "one step ahead, rolled out", evidence)
+    notes += Notes.choice("model", "one step ahead, rolled out", _ON_FEEDBACK[dataset.loop])
     if automatic:
         evidence = f"No history of up to {longest} rows does clearly better on held-out blocks."
         if feedback:
             evidence += " The inputs react to the outputs, so a short one could be biased."
         notes += Notes.choice("order", found.order, evidence)
-    if feedback and not automatic and found.order < _FILTERING:
+    if feedback and not automatic and found.order < FILTERING:
         notes += Notes.warning(
             f"The inputs react to the outputs. With order={found.order}, sensor noise can bias "
             "the model, and make the tubes too narrow for a plan. Leave the order to auto."

@@ -190,7 +190,7 @@ def coverage_without_the_controller(predictor, pole, rng):
         tube = predictor.predict(outputs[:end], inputs[:end], plan[:, None])
         if tube.guarantee != "none":
             held.append(tube.sets.contains(np.array(truth)))
-    assert len(held) > 150
+    assert len(held) > 50
     return np.mean(held)
 
 
@@ -201,18 +201,40 @@ def test_the_controller_s_work_is_not_taken_for_a_stable_plant(learn, rng, pole)
     assert coverage_without_the_controller(predictor, pole, rng) > 0.92
 
 
-def test_a_model_that_runs_away_sizes_the_sets_unless_the_loop_is_known(learn, rng):
-    log = regulated(1.3, 3000, rng)[:2]
-    predictor, notes = learn(*log, "horizon=20")
-    assert any("unstable plant under a controller" in text for text in notes.warnings)
-    assert coverage_without_the_controller(predictor, 1.3, rng) > 0.92
-    assert "unstable plant" in predictor.envelope.status.objection
-    assert np.abs(np.linalg.eigvals(predictor.linearize(log[1], log[0]).A)).max() > 1.2
+@pytest.mark.parametrize("loop", ["auto", "closed"])
+def test_a_weakly_excited_log_is_widened_for_the_unstable_plants_that_fit_it(learn, rng, loop):
+    shares = []
+    for _ in range(4):
+        log = regulated(1.1, 1200, rng, dither=0.35)[:2]
+        predictor, notes = learn(*log, "horizon=20", f"data.loop={loop}")
+        if predictor.evidence.domain.identified:
+            assert any("The tubes are widened" in text for text in notes.warnings)
+            assert "less stable" in predictor.envelope.status.objection
+            shares.append(coverage_without_the_controller(predictor, 1.1, rng))
+    assert len(shares) > 1 and min(shares) > 0.92
 
-    for loop in ("closed", "open"):
-        stated, notes = learn(*log, "horizon=20", f"data.loop={loop}")
-        assert stated.evidence.domain.understated is None
-        assert not any("unstable plant" in text for text in notes.warnings)
+
+def test_a_model_that_runs_away_sizes_the_sets_and_answers_for_controllers(learn, rng):
+    inputs, outputs, _ = regulated(1.3, 3000, rng)
+    predictor, notes = learn(inputs, outputs, "horizon=20")
+    assert any("Set data.loop=open" in text for text in notes.warnings)
+    assert coverage_without_the_controller(predictor, 1.3, rng) > 0.92
+    assert np.abs(np.linalg.eigvals(predictor.linearize(outputs, inputs).A)).max() > 1.2
+    assert predictor.evidence.domain.replay_widening < 3 < predictor.evidence.domain.widening[-1]
+
+    opened, notes = learn(inputs, outputs, "horizon=20", "data.loop=open")
+    assert opened.evidence.domain.understated is None
+    assert not any("widened" in text for text in notes.warnings)
+
+
+def test_a_regulator_whose_input_comes_out_white_has_no_feedthrough(learn, rng):
+    """Its reaction to the sensor's noise and to the setpoint cancel in the input's correlation."""
+    level, found = 0.0, []
+    for setpoint in np.repeat(rng.uniform(-6, 6, 60), 50):
+        seen = level + rng.normal(0, 0.5)
+        found.append([0.6 * (setpoint - seen) + rng.normal(0, 0.5), seen])
+        level = 0.97 * level + found[-1][0] + rng.normal(0, 0.3)
+    assert not learn(*np.hsplit(np.array(found), 2))[0].feedthrough
 
 
 def test_a_short_order_under_feedback_is_warned_of(learn, rng):

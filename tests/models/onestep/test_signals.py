@@ -143,3 +143,9 @@ def test_drift_is_warned_of_only_where_there_is_some(learn, simulate, random, rn
     for log, drifts in ((outputs, False), (noisier, True)):
         warnings = learn(inputs, log, evaluated=True)[1].warnings
         assert any("drifts" in text for text in warnings) == drifts
+
+
+def test_an_output_that_never_moves_is_predicted_to_stay(learn, rng):
+    inputs, outputs = rng.normal(size=(600, 1)), np.ones((600, 1))
+    tube = learn(inputs, outputs)[0].predict(outputs, inputs, inputs[:5])
+    np.testing.assert_allclose(tube.center, 1)

@@ -10,7 +10,7 @@ from zonoreach.arrays import Array, evenly
 from zonoreach.models.onestep.dynamics import Narx, roll_out
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.search import Search, best
-from zonoreach.models.onestep.series import Series
+from zonoreach.models.onestep.series import Blocks, Series
 from zonoreach.models.ridge import Moments
 
 _LEAST_SQUARES = np.zeros(1)
@@ -37,8 +37,10 @@ def plainly_open(search: Search) -> bool:
 
     Much else is open loop too, but cannot be told from a controller that acts within the sample.
     """
-    blocks = search.blocks
-    return _white_or_held(blocks.series, blocks.order) or _leads_the_response(search)
+    blocks, along = search.blocks, _along_the_instant_effect(search)
+    if along[:, 1:].sum() <= 0:  # a regulator pushes against the output
+        return False
+    return _white_or_held(blocks.series, blocks.order) or _leads_the_response(blocks, along)
 
 
 def _white_or_held(series: Series, order: int) -> bool:
@@ -59,25 +61,31 @@ def _white_or_held(series: Series, order: int) -> bool:
     return bool((unexplained & (held | (white & (carried > _UNMISSABLE).all()))).all())
 
 
-def _leads_the_response(search: Search) -> bool:
+def _leads_the_response(blocks: Blocks, along: Array) -> bool:
     """Whether each input's effect on its own row is the small start of its later one.
 
     So it is for a smooth input such as a multisine, which has begun to move before it is sampled.
-    A regulator pushes against the output, so its reaction looks like an effect of the other sign.
     """
-    series, order = search.blocks.series, search.blocks.order
-    n_u, free = series.channels - series.n_y, (False,) * series.n_y
-    found = _Variances.of(series, min(order, _LAGS))
+    found = _Variances.of(blocks.series, min(blocks.order, _LAGS))
     (_, own, both), (_, before, noise) = found.inputs, found.outputs
     if np.log(own / both).max() > _ECHO * np.log(before / noise).max():
         return False
-    lags = Lags(min(order, _LAGS), 0, (0,) * n_u, free)
+    return bool((along[:, 1] > _ONSET * along[:, 0]).all() and (along > 0).all())
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _along_the_instant_effect(search: Search) -> Array:
+    """Each input's step response, as far as it goes the way that it starts, (n_u, steps).
+
+    A regulator's reaction looks like an instant effect of the other sign than the later one.
+    """
+    series, order = search.blocks.series, search.blocks.order
+    n_u = series.channels - series.n_y
+    lags = Lags(min(order, _LAGS), 0, (0,) * n_u, (False,) * series.n_y)
     model = Narx(np.zeros(series.n_y), search.least_squares(lags).weights)
     steps = np.repeat(np.eye(n_u)[:, None], _STEPS, axis=1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        response = roll_out(model, np.zeros((n_u, order, series.channels)), steps)
-        along = (response * response[:, :1] / noise).sum(axis=-1)
-    return bool((along[:, 1] > _ONSET * along[:, 0]).all() and (along > 0).all())
+    response = roll_out(model, np.zeros((n_u, order, series.channels)), steps)
+    return np.asarray((response * response[:, :1] / search.noise(lags)).sum(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)

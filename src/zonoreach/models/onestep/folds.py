@@ -33,7 +33,7 @@ class Folds:
     linear: tuple[Narx, ...]
     stack: Narx  # of `base`: with nonlinear terms if they clearly help, or else like `linear`
     ratio: float  # the held-out error with such terms over that without
-    understated: Array | None  # as in `LinearPart`
+    contested: bool  # as in `LinearPart`
 
     @classmethod
     def of(cls, series: Series, structure: Structure, horizon: int, turns: Array) -> Folds:
@@ -42,7 +42,7 @@ class Folds:
         feedback = structure.feedback != "none"
         stack, ratio = curved(search, linear.lags, linear.stack, turns, feedback)
         fits = linear.stack.unstacked()
-        return cls(structure, turns, search, linear.lags, fits, stack, ratio, linear.understated)
+        return cls(structure, turns, search, linear.lags, fits, stack, ratio, linear.contested)
 
     @cached_property
     def base(self) -> tuple[Narx, ...]:

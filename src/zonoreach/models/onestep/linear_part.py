@@ -26,8 +26,7 @@ _WINDOWS = 100  # of each block
 class LinearPart:
     lags: Lags  # of the best candidate
     stack: Narx  # one model for each fit
-    # If the log leaves it open: how many times larger each step's errors are under feedback.
-    understated: Array | None = None
+    contested: bool = False  # rollouts have chosen it, although there may be feedback
 
 
 def linear_part(search: Search, structure: Structure) -> LinearPart:
@@ -35,7 +34,7 @@ def linear_part(search: Search, structure: Structure) -> LinearPart:
 
     An unstable plant under a controller has such a model. So has a stable one whose smooth inputs
     are logged late, and no test tells the two apart. Then rollouts choose the centres, which suits
-    the second, and the sets are sized for the first.
+    the second, and `understatement` sizes the sets for the first.
     """
     if structure.feedback == "none":
         return _chosen(search, structure)
@@ -44,10 +43,9 @@ def linear_part(search: Search, structure: Structure) -> LinearPart:
     if structure.feedback == "stated" or errors.max() < 1:  # within the outputs' own spread
         return unbiased
     rolled = _chosen(search, structure)
-    ratios = (errors / _error_sizes(search.blocks, rolled.stack)).max(axis=1)
-    if ratios[-1] < _RUNAWAY:
+    if (errors < _RUNAWAY * _error_sizes(search.blocks, rolled.stack))[-1].all():
         return unbiased
-    return replace(rolled, understated=np.maximum(ratios, 1))
+    return replace(rolled, contested=True)
 
 
 def _chosen(search: Search, structure: Structure) -> LinearPart:

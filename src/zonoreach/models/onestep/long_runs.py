@@ -40,7 +40,7 @@ class LongRuns:
         series, order, horizon = folds.series, folds.shape.order, folds.shape.horizon
         needed = max(len(series.starts(order, horizon)) // 2, _WINDOWS)
         steps = max(horizon, _STEPS) if len(series.starts(order, _STEPS)) >= needed else horizon
-        if steps == horizon and folds.understated is None:
+        if steps == horizon and not folds.contested:
             return cls(folds)
         structure = folds.structure
         if structure.feedback == "suspected":  # no factor makes up for a wrong model in a loop

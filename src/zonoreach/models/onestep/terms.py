@@ -44,7 +44,7 @@ class Terms:
 
     def weighted(self, weights: Array) -> Terms:
         """With these weights, and without the terms and factors that they leave unused."""
-        used = weights.any(axis=-1).reshape(-1, weights.shape[-2]).any(axis=0)
+        used = weights.any(axis=(*range(weights.ndim - 2), -1))
         waves = np.arange(len(self.lower) - len(self.phases), len(self.lower))
         kept = np.union1d(self.products[:, used], waves)
         products = np.searchsorted(kept, self.products[:, used])

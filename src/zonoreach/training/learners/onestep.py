@@ -47,7 +47,12 @@ _CHUNK = 5000
 _CURVED = 0.9  # the held-out error with nonlinear terms, over that without
 _SHORT_TRIAL, _LONG_TRIAL = 1, 5  # epochs
 _READ = 8  # rows that the network reads one by one, however few the linear model needs
-_UNSTABLE = "the log may be that of an unstable plant under a controller"
+_DOUBTFUL = 2.0  # an understatement of the errors that the envelope's margin does not cover
+_UNSTABLE = "without its controller, the plant may be less stable than the log shows"
+_ADVICE = {
+    "suspected": "Set data.loop=open if nothing reacted to the outputs, or else data.loop=closed.",
+    "stated": "Log for longer, or with more dither or larger moves of the setpoint.",
+}
 
 
 class OneStepLearner:
@@ -143,9 +148,15 @@ class OneStepLearner:
         notes = Notes.choice("transformer", *chosen.choice) + shape_notes(shaping, slants.gain)
         if by_blocks and saved:
             notes = Notes.choice("transformer of the saved predictor", *chosen.choice)
-        if saved:
-            notes += _on_feedback(domain)
-        doubt = "" if domain.understated is None else _UNSTABLE
+        understated = 1.0 if domain.understated is None else float(domain.understated.max())
+        doubt = _UNSTABLE if understated > _DOUBTFUL else ""
+        if saved and not domain.identified:
+            notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
+        elif saved and doubt:
+            notes += Notes.warning(
+                f"The tubes are widened up to {understated:,.0f} times, because {doubt}. "
+                + _ADVICE[task.structure.feedback]
+            )
 
         long_runs = LongRuns.of(folds) if saved else LongRuns(folds)  # a test asks for none
         if chosen.dynamics.share:
@@ -164,14 +175,3 @@ class OneStepLearner:
         replay = long_runs.replay_of_blocks(drift.mean())
         earlier = without_last_block(chosen, folds)
         return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes, doubt)
-
-
-def _on_feedback(domain: LogDomain) -> Notes:
-    if not domain.identified:
-        return Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
-    if domain.understated is None:
-        return Notes()
-    return Notes.warning(
-        f"The tubes are widened up to {domain.understated.max():,.0f} times, because {_UNSTABLE}. "
-        "Set data.loop=open if nothing reacted to the outputs, or else data.loop=closed."
-    )
