@@ -169,7 +169,7 @@ def test_a_threshold_of_zero_grows(short, rng):
 def test_an_exploded_set_says_why(short, steady):
     query = Query.measured(steady[2500:2510], 5)
     assert "range of the data" not in short(query).note + short(query).envelope.note
-    assert "because some calibration outcomes" in rescored(short, 1e6)(query).note
+    assert "because calibration has widened" in rescored(short, 1e6)(query).note
 
 
 @pytest.mark.slow

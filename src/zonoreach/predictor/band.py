@@ -75,7 +75,7 @@ class Band:
 
         return cls(
             above([band.radius for band in bands]),
-            above([np.sort(band.scores) for band in bands]),
+            above([band.scores for band in bands]),  # copy by copy, since their ranks can change
             np.max([band.disagreement for band in bands], axis=0),
             np.min([band.cases for band in bands], axis=0),
         )

@@ -18,6 +18,7 @@ from zonoreach.models.ridge import JITTER
 
 FILTERING = 8  # rows of history, which filter most sensors well enough
 _DRAWS = 200
+_CAUTION = 2.0  # on the posterior's variance: a fit that errs towards stability must be covered too
 _LARGEST = 1e12  # past this a factor says no more, and sets would overflow
 
 
@@ -33,7 +34,7 @@ def understatement(search: Search, lags: Lags, kept: Narx) -> Array:
     fitted = moments.ridge_path(np.zeros((1, n_y)))[1]
     noise = np.sqrt(moments.residual_variance(n_y))
     variances, axes = np.linalg.eigh(moments.scatter[:size, :size])
-    unsure = axes / np.sqrt(variances.clip(0) + JITTER * moments.count)
+    unsure = axes / np.sqrt((variances.clip(0) + JITTER * moments.count) / _CAUTION)
     draws = np.random.default_rng(0).normal(size=(_DRAWS, size, n_y))
     possible = _variance(search, basis @ (fitted + unsure @ draws * noise), noise)
     ratios = np.sqrt(possible / _variance(search, kept.weights[None], noise)).max(axis=1)
