@@ -13,11 +13,11 @@ from zonoreach.models.onestep.products import with_products
 from zonoreach.models.onestep.search import SHARES, Search, score
 
 _WORTH = 0.03  # the gain over the linear model, less a standard error
-_WORTH_PROCESS = 0.01  # over products, which are quicker and have proven bounds over ranges
-# What a process must gain in its trial. One block of a short log says little, so where products
-# show curvature, it may even lose there.
+_WORTH_PROCESS = 0.005  # over products, which are quicker and have proven bounds over ranges
+# What a process must gain in its trial. One block says little unless the log is long, so where
+# products show curvature, it may even lose there.
 _TRIAL, _TRIAL_IF_LIKELY = 0.015, -0.1
-_SHORT = 2000  # rows
+_SHORT, _LONG = 2000, 4000  # rows
 _NEWEST = BLOCKS - 1
 
 
@@ -29,12 +29,12 @@ def curved(
     Also the blend's held-out error over that of `linear`.
     """
     plain = search.errors(linear.unstacked())
-    short = search.rows < _SHORT
-    by_first_step = feedback or short
+    by_first_step = feedback or search.rows < _SHORT
     stack, errors = linear, plain
     if (products := with_products(search, lags, turns)) is not None:
         stack, errors = search.best_blend(linear, plain, products)
-    needed = _TRIAL_IF_LIKELY if short and clear_gain(plain - errors, by_first_step) else _TRIAL
+    likely = search.rows < _LONG and clear_gain(plain - errors, by_first_step)
+    needed = _TRIAL_IF_LIKELY if likely else _TRIAL
     if (process := _processes(search, lags, linear, stack, needed)) is not None:
         with_it, its_errors = search.best_blend(stack, errors, process)
         if score(its_errors) < score(errors) - _WORTH_PROCESS:
