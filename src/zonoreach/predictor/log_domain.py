@@ -105,7 +105,8 @@ class LogDomain:
         tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
         unseen = np.maximum(disturbed - own.mean(axis=0), 0)
         if folds.structure.feedback != "none":
-            found = replace(found, understated=understatement(folds.search, lags, folds.linear[-1]))
+            understated = understatement(folds.search, lags, folds.linear[-1], shape)
+            found = replace(found, understated=understated)
         return replace(found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY)
 
     @property

@@ -1,4 +1,4 @@
-"""How far disturbances may move a plant once its controller no longer answers them.
+"""How far disturbances may move a plant without a controller to answer them.
 
 A log under feedback shows little of that. If its excitation is weak, it may fit a stable plant and
 an unstable one alike, and the second moves many times as far.
@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.models.onestep.dynamics import Narx, roll_out
+from zonoreach.data.query import Dimensions
+from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.search import Search
+from zonoreach.models.onestep.unrolled import responses
 from zonoreach.models.ridge import JITTER
 
 FILTERING = 8  # rows of history, which filter most sensors well enough
@@ -22,13 +24,13 @@ _CAUTION = 2.0  # on the posterior's variance: a fit that errs towards stability
 _LARGEST = 1e12  # past this a factor says no more, and sets would overflow
 
 
-def understatement(search: Search, lags: Lags, kept: Narx) -> Array:
+def understatement(search: Search, lags: Lags, kept: Narx, shape: Dimensions) -> Array:
     """By what factor the linear model `kept` may understate each step's errors, (horizon,).
 
     It is set beside the RMS over plants that fit the log: draws from the posterior of least
     squares on lags like `lags`, with enough of them to be unbiased, and without a ridge.
     """
-    order, n_y = search.blocks.order, len(lags.free)
+    order, n_y = shape.order, shape.n_y
     basis = replace(lags, dense=max(lags.dense, FILTERING)).basis(order)[0]
     moments, size = search.moments[-1].of_features(basis), basis.shape[1]
     fitted = moments.ridge_path(np.zeros((1, n_y)))[1]
@@ -36,18 +38,13 @@ def understatement(search: Search, lags: Lags, kept: Narx) -> Array:
     variances, axes = np.linalg.eigh(moments.scatter[:size, :size])
     unsure = axes / np.sqrt((variances.clip(0) + JITTER * moments.count) / _CAUTION)
     draws = np.random.default_rng(0).normal(size=(_DRAWS, size, n_y))
-    possible = _variance(search, basis @ (fitted + unsure @ draws * noise), noise)
-    ratios = np.sqrt(possible / _variance(search, kept.weights[None], noise)).max(axis=1)
+    possible = _variance(shape, basis @ (fitted + unsure @ draws * noise), noise)
+    ratios = np.sqrt(possible / _variance(shape, kept.weights[None], noise)).max(axis=1)
     return np.asarray(np.nan_to_num(ratios, nan=_LARGEST).clip(1, _LARGEST))
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _variance(search: Search, weights: Array, noise: Array) -> Array:
+def _variance(shape: Dimensions, weights: Array, noise: Array) -> Array:
     """What the disturbances add up to, (horizon, n_y), as a mean over a stack of `weights`."""
-    blocks, n_y = search.blocks, len(noise)
-    history = np.zeros((len(weights), n_y, blocks.order, blocks.series.channels))
-    history[:, :, -1, :n_y] = np.diag(noise)
-    plan = np.zeros((len(weights), n_y, blocks.horizon, blocks.series.channels - n_y))
-    later = roll_out(Narx(np.zeros(n_y), weights), history, plan)
-    effects = np.concatenate([history[:, :, -1:, :n_y], later[:, :, :-1]], axis=2)
-    return np.asarray(np.square(effects).sum(axis=1).mean(axis=0).cumsum(axis=0))
+    effects = responses(Narx(np.zeros(shape.n_y), weights), shape) * noise
+    return np.asarray(np.square(effects).sum(axis=-1).mean(axis=0).cumsum(axis=0))

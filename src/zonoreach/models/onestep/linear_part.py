@@ -39,8 +39,10 @@ def linear_part(search: Search, structure: Structure) -> LinearPart:
     if structure.feedback == "none":
         return _chosen(search, structure)
     unbiased = _chosen(search.one_step_ahead(), structure)
+    if structure.feedback == "stated":
+        return unbiased
     errors = _error_sizes(search.blocks, unbiased.stack)
-    if structure.feedback == "stated" or errors.max() < 1:  # within the outputs' own spread
+    if errors.max() < 1:  # within the outputs' own spread
         return unbiased
     rolled = _chosen(search, structure)
     if (errors < _RUNAWAY * _error_sizes(search.blocks, rolled.stack))[-1].all():

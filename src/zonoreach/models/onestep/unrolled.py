@@ -29,13 +29,17 @@ def unrolled(narx: Narx, units: Units, shape: Dimensions, radius: Array) -> Line
 
 
 def responses(narx: Narx, shape: Dimensions) -> Array:
-    """How each output's disturbance moves the outputs from its step on, (horizon, n_y, n_y)."""
-    n_y = shape.n_y
-    history = np.zeros((n_y, shape.order, n_y + shape.n_u))
-    history[:, -1, :n_y] = np.eye(n_y)
-    plan = np.zeros((n_y, shape.horizon, shape.n_u))
+    """How each output's disturbance moves the outputs from its step on, (horizon, n_y, n_y).
+
+    A stack of models gives one more axis in front.
+    """
+    n_y, models = shape.n_y, narx.weights.shape[:-2]
+    history = np.zeros((*models, n_y, shape.order, n_y + shape.n_u))
+    history[..., -1, :n_y] = np.eye(n_y)
+    plan = np.zeros((*models, n_y, shape.horizon, shape.n_u))
     later = roll_out(Narx(np.zeros(n_y), narx.weights), history, plan)
-    return np.concatenate([np.eye(n_y)[None], np.moveaxis(later, 0, -1)[:-1]])
+    path = np.concatenate([history[..., -1:, :n_y], later[..., :-1, :]], axis=-2)
+    return np.moveaxis(path, -3, -1)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an unstable model loses by its errors
