@@ -20,14 +20,15 @@ from zonoreach.training.learners import cache
 
 HERE = Path(__file__).parent
 ANSWERED = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.glob("*/*/answer.npz"))
-KILLED = ("format1/killed", "format1-log/killed", "format2/killed", "format3/killed")
+KILLED = sorted(path.relative_to(HERE).as_posix() for path in HERE.glob("*/killed"))
 PINNING = runpy.run_path(str(HERE / "pinning.py"))
 # Their pinned ranges are the linear baseline's, which missed the tubes of the plans within them.
 RANGES_DROPPED_THE_MODEL = ("format1/nonlinear", "format2/nonlinear", "format2/slanted")
 
 
 def test_every_format_is_kept():
-    assert {name.split("/")[0] for name in ANSWERED} == {f"format{n + 1}" for n in range(FORMAT)}
+    kept = {name.split("/")[0].removesuffix("-parts") for name in ANSWERED}
+    assert kept == {f"format{n + 1}" for n in range(FORMAT)}
 
 
 @pytest.mark.parametrize("name", ANSWERED)

@@ -1,0 +1,80 @@
+seed: 0
+order: 2
+horizon: 2
+delta: 0.05
+query: ensemble
+feedthrough: auto
+shape: box
+envelope: {bound: null, margin: 1.5, lag: null}
+algorithm1: {bound: null, generators: null, margin: 1.5, samples: 2000, single_run: false,
+  constant: true, reduction_order: 200}
+data: {kind: simulated, training_queries: 60, context_runs: 100, fit_runs: 100, calibration_runs: 100,
+  test_runs: 100, unseen_experiments: 0, calibrate_on: nominal, retain: false, input_draw: fresh}
+plant:
+  _target_: zonoreach.data.LinearPlant
+  A:
+  - [-1, -4, 0, 0, 0]
+  - [4, -1, 0, 0, 0]
+  - [0, 0, -3, 1, 0]
+  - [0, 0, -1, -3, 0]
+  - [0, 0, 0, 0, -2]
+  B:
+  - [1]
+  - [1]
+  - [1]
+  - [1]
+  - [1]
+  C:
+  - [0.6, 0, 0.8, 0, 0]
+  - [0, 0.8, 0, 0, 0.6]
+  D: null
+  dt: 0.05
+  process_noise:
+  - [0.005]
+  - [0.005]
+  - [0.005]
+  - [0.005]
+  - [0.005]
+  measurement_noise: 0.01
+  initial_set:
+    center: [1, 1, 1, 1, 1]
+    radius: 0.1
+    generators: null
+  input_set:
+    center: [10]
+    radius: 0.25
+    generators: null
+  variation:
+    shift: 1.0
+    scale: [0.5, 1.5]
+sensor:
+  matrix:
+  - [0.6, 0, 0.8, 0, 0]
+  - [0, 0.8, 0, 0, 0.6]
+  noise: 0.01
+model: {_target_: zonoreach.models.networks.Transformer, width: 8, heads: 2, layers: 1,
+  hidden: 16}
+objective: {kind: labels, generators: null, input_tokens: true, feedback: raw, fallback: true}
+certificate: {kind: history}
+calibration: {mode: per_step, score: scale, confidence: 0.95}
+logger: {kind: csv}
+trainer: {accelerator: cpu, devices: 1, num_nodes: 1, threads: 1, max_epochs: 3, patience: 15,
+  epoch_samples: 512, batch_size: 128, learning_rate: 0.005, weight_decay: 0.01, precision: 32-true,
+  gradient_clip_val: 1.0, accumulate_grad_batches: 1, limit_train_batches: null, log_every_n_steps: 1}
+callbacks:
+  best: {_target_: pytorch_lightning.callbacks.ModelCheckpoint, filename: best, monitor: val_loss,
+    save_weights_only: true, enable_version_counter: false}
+  last: {_target_: pytorch_lightning.callbacks.ModelCheckpoint, filename: last, save_on_train_epoch_end: true,
+    enable_version_counter: false}
+  early_stopping: {_target_: zonoreach.training.EarlyStopping, monitor: log_val_loss,
+    min_delta: 0.002, patience: 15, strict: false}
+  learning_rate: {_target_: pytorch_lightning.callbacks.LearningRateMonitor, logging_interval: epoch}
+  calibrate: {_target_: zonoreach.training.Calibrate}
+  coverage: {_target_: zonoreach.training.Coverage}
+optimizer:
+  _target_: torch.optim.AdamW
+  lr: 0.005
+  weight_decay: 0.01
+  betas: [0.9, 0.99]
+  fused: true
+scheduler: {_target_: zonoreach.training.warm_cosine, warm_up: 0.03, interval: step}
