@@ -1,6 +1,11 @@
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
+from packaging.requirements import Requirement
+from packaging.version import Version
 from torch import nn
 
 from zonoreach.errors import InputError
@@ -67,3 +72,25 @@ def test_what_would_be_saved_as_another_function_is_refused(samples, step, cause
     torch.manual_seed(0)
     with pytest.raises(InputError, match=cause):
         converted(Net(step), samples, "Net")
+
+
+def test_the_modules_own_tensors_are_left_alone(samples):
+    module = Net(nn.BatchNorm1d(7)).double()
+    batch = [torch.tensor(part).double() for part in (samples.prompt, samples.queries)]
+    module(*batch).sum().backward()
+
+    def values():
+        gradients = [parameter.grad for parameter in module.parameters()]
+        return [*module.parameters(), *module.buffers(), *gradients]
+
+    before = [tensor.clone() for tensor in values()]
+    converted(module, samples, "Net")
+    assert all(map(torch.equal, values(), before))
+
+
+def test_no_later_minor_release_of_torch_is_allowed_while_the_exporter_is_deprecated():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (needed,) = (r for r in map(Requirement, project["dependencies"]) if r.name == "torch")
+    (cap,) = (Version(bound.version) for bound in needed.specifier if bound.operator == "<")
+    assert torch.__version__ in needed.specifier
+    assert cap.major == Version(torch.__version__).major

@@ -43,10 +43,19 @@ def converted(module: nn.Module, samples: Samples, name: str) -> OnnxNetwork:
 
 @contextmanager
 def _as_saved(module: nn.Module) -> Iterator[None]:
-    """In evaluation mode, in single precision and on the CPU; afterwards just as it was."""
+    """In evaluation mode, in single precision and on the CPU; afterwards just as it was.
+
+    Copies stand in for its tensors meanwhile. A parameter that changes its device or precision
+    loses the hook by which DDP shares its gradient, even if it changes back.
+    """
     modes = {part: part.training for part in module.modules()}
-    values = {parameter: parameter.data for parameter in module.parameters()}
-    like = next(iter(values.values()), torch.zeros(0))
+    originals = [
+        (part, name, tensor)
+        for part in module.modules()
+        for tensors in (part.named_parameters, part.named_buffers)
+        for name, tensor in tensors(recurse=False, remove_duplicate=False)
+    ]
+    like = next(module.parameters(), torch.zeros(0))
     # With gradients on, torch's own layers avoid their fused kernels, which ONNX lacks.
     with (
         torch.inference_mode(False),
@@ -55,12 +64,17 @@ def _as_saved(module: nn.Module) -> Iterator[None]:
         torch.random.fork_rng(devices=[]),
     ):
         try:
+            for part, name, tensor in originals:
+                copy = tensor.detach().clone()
+                if isinstance(tensor, nn.Parameter):
+                    copy = nn.Parameter(copy, tensor.requires_grad)
+                setattr(part, name, copy)
             module.eval().to("cpu", torch.float32)
             yield
         finally:
-            module.to(like.device, like.dtype)
-            for parameter, value in values.items():
-                parameter.data = value
+            module.to(like.device, like.dtype)  # a LightningModule keeps a record of both
+            for part, name, tensor in originals:
+                setattr(part, name, tensor)
             for part, training in modes.items():
                 part.training = training
 
@@ -79,7 +93,11 @@ def _answer(module: nn.Module, prompt: Array, queries: Array, name: str) -> Arra
 
 
 def _exported(module: nn.Module, prompt: Array, queries: Array, name: str) -> bytes:
-    """By tracing. torch's newer exporter takes thirty times as long, and needs a later opset."""
+    """By tracing, which torch has deprecated, so pyproject.toml allows no untested release.
+
+    Its newer exporter takes thirty times as long, and needs a later opset. Every run would pay
+    that, since it is the saved graph that validation judges.
+    """
     file = io.BytesIO()
     try:
         with warnings.catch_warnings(action="ignore"):  # `_check` finds what they warn of

@@ -52,6 +52,17 @@ def test_ddp_learns_as_one_process_does_and_writes_once(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-true", "bf16-mixed"])
+def test_two_processes_end_with_equal_weights(train, tmp_path, precision):
+    options = ["trainer=ddp", "trainer.accelerator=cpu", f"trainer.precision={precision}"]
+    options += ["objective=outcomes", "+callbacks.weights._target_=last_weights.LastWeights"]
+    assert train(tmp_path, *options) == 0
+    (start, first), (_, second) = (torch.load(tmp_path / f"weights-{rank}.pt") for rank in (0, 1))
+    assert not torch.equal(first, start)
+    assert torch.equal(first, second)
+
+
+@pytest.mark.slow
 def test_an_error_inside_ddp_is_one_line_and_ends_the_wandb_run(train, dashboard, tmp_path, capfd):
     assert train(tmp_path, *DDP, "trainer.learning_rate=1e30") == 2
     (line,) = capfd.readouterr().err.splitlines()
