@@ -11,10 +11,13 @@ import torch
 
 import zonoreach
 from zonoreach.errors import InputError
-from zonoreach.training import Calibrate, SurrogateModule
+from zonoreach.models.networks import MLP
+from zonoreach.training import Calibrate, Coverage, SurrogateModule
 from zonoreach.training.learners.labels import Teacher
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_trainer.py"
+RIG = Path(__file__).parents[1] / "stored" / "rig.csv"
+LOG = f"data=log data.path={RIG} data.inputs=[Q1,Q2] data.outputs=[T1,T2]"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:::pytorch_lightning")]
@@ -87,7 +90,32 @@ def test_the_module_has_the_commands_defaults(example):
         assert np.array_equal(settings.optimizer[name], value)
 
 
-def test_no_tensor_is_made_on_another_device(example):
-    module = SurrogateModule(sizes=example.data.sizes).to("meta")
-    prompt, queries, targets = (x.to("meta") for x in next(iter(example.data.train_dataloader())))
-    example.data.study.learner.loss(module(prompt, queries), targets).backward()
+@pytest.mark.parametrize("network", [None, MLP])
+@pytest.mark.parametrize("source", ["objective=labels", "objective=outcomes", LOG])
+def test_no_tensor_is_made_on_another_device(source, network):
+    data = zonoreach.datamodule("experiment=smoke", "order=2", "horizon=2", *source.split())
+    module = SurrogateModule(sizes=data.sizes, network=network).to("meta")
+    prompt, queries, targets = (x.to("meta") for x in next(iter(data.train_dataloader())))
+    data.study.learner.loss(module(prompt, queries), targets).backward()
+    assert all(parameter.grad.is_meta for parameter in module.parameters())
+
+
+@pytest.mark.parametrize("callback", [Calibrate, Coverage])
+def test_a_plain_module_is_refused_before_it_trains(example, callback):
+    class Plain(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network = SurrogateModule(sizes=example.data.sizes).network
+
+        def forward(self, prompt, queries):
+            return self.network(prompt, queries)
+
+        def training_step(self, batch, index):
+            pytest.fail("it trains")
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters())
+
+    trainer = pl.Trainer(max_epochs=1, callbacks=[callback()], **QUIET)
+    with pytest.raises(InputError, match="need a SurrogateModule, and Plain is none"):
+        trainer.fit(Plain(), datamodule=example.data)

@@ -38,7 +38,7 @@ class Calibrate(pl.Callback):
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         """A network that cannot be saved is refused before it is trained."""
-        _network_of(trainer, pl_module)
+        _network_of(trainer, _surrogate(pl_module))
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -56,8 +56,8 @@ class Calibrate(pl.Callback):
         if trainer.is_global_zero:
             self._calibrate(trainer, pl_module)
 
-    def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert isinstance(module, SurrogateModule)
+    def _calibrate(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        module = _surrogate(pl_module)
         weights = [own.detach().cpu().clone() for own in (*module.parameters(), *module.buffers())]
         known = module.trained is not None and module.trained is self._trained
         if known and all(map(torch.equal, weights, self._weights)):
@@ -70,7 +70,16 @@ class Calibrate(pl.Callback):
             self.predictor.save(Path(self.folder) / "predictor")
 
 
-def _network_of(trainer: pl.Trainer, module: pl.LightningModule) -> OnnxNetwork:
+def _surrogate(module: pl.LightningModule) -> SurrogateModule:
+    if not isinstance(module, SurrogateModule):
+        raise InputError(
+            f"Calibrate and Coverage need a SurrogateModule, and {type(module).__name__} is none. "
+            "Subclass zonoreach.training.SurrogateModule, or give it your network as network=."
+        )
+    return module
+
+
+def _network_of(trainer: pl.Trainer, module: SurrogateModule) -> OnnxNetwork:
     """The module's own `forward`, which a subclass may have changed."""
     if not all(parameter.isfinite().all() for parameter in module.parameters()):
         raise InputError("Training has diverged. Lower trainer.learning_rate.")
@@ -88,6 +97,9 @@ class Coverage(pl.Callback):
         self.folder = folder
         self.metrics: dict[str, Any] = {}
         self._tallies: dict[str, Tally] = {}
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        _surrogate(pl_module)
 
     def on_test_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any, **__: Any
