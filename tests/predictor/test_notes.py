@@ -1,6 +1,7 @@
 """The coverage that a note quotes is the one that was measured."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +18,21 @@ def test_an_approximate_note_quotes_the_test_part_until_the_rule_changes(folder,
     assert "of the test part" in predictor(query).joint.note
     for changed in (predictor.recalibrate(delta=0.2), predictor.recalibrate(later.windows(10))):
         assert "test part" not in changed.evidence.claim.note
+
+
+def test_a_note_says_whose_coverage_it_quotes(learn, rig):
+    def note(*overrides):
+        return learn(rig.inputs, rig.outputs, "order=2", *overrides)[0].evidence.claim.note
+
+    refitted, tested_itself = note("data.split=blocks"), note("data.split=time")
+    assert "an earlier model, fitted without the test rows" in refitted
+    assert "it covered" not in refitted
+    assert "it covered" in tested_itself
+
+
+def test_a_stored_predictor_does_not_take_the_tested_coverage_for_its_own():
+    note = zonoreach.load(Path(__file__).parents[1] / "stored/format3/log").evidence.claim.note
+    assert "the model that was tested, which may be an earlier one, covered" in note
 
 
 @pytest.mark.slow

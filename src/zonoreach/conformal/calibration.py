@@ -15,6 +15,12 @@ from zonoreach.conformal.scores import AtLeast, Score
 from zonoreach.conformal.slant import Slant, SlantedScore
 from zonoreach.sets import Zonotope
 
+_WHOSE = {
+    False: "it",
+    True: "an earlier model, fitted without the test rows and perhaps with other layers,",
+    None: "the model that was tested, which may be an earlier one,",
+}
+
 
 @dataclass(frozen=True)
 class Tested:
@@ -23,13 +29,14 @@ class Tested:
     rule: Rule  # under another the figures say nothing
     cases: tuple[float, float]  # over test cases drawn like the calibration's
     time: tuple[float, float] | None = None  # over all windows, where runs differ in length
+    refitted: bool | None = None  # whether the model was made anew afterwards. None: not recorded
 
     def describe(self, *, whole: bool) -> str:
         place, where = int(whole), "" if whole else " at its worst step"
-        share = f"{self.cases[place]:.1%} of the test"
+        covered = f"{_WHOSE[self.refitted]} covered {self.cases[place]:.1%} of the test"
         if self.time is None:
-            return f"it covered {share} part{where}"
-        return f"it covered {share} runs{where}, and {self.time[place]:.1%} of their logged time"
+            return f"{covered} part{where}"
+        return f"{covered} runs{where}, and {self.time[place]:.1%} of their logged time"
 
 
 @dataclass(frozen=True, eq=False)

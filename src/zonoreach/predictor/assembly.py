@@ -65,11 +65,15 @@ def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple
 
 def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> Predictor:
     """`tested` made again from every row. None is left to test it, so it quotes that coverage."""
+
+    def quoting(new: Calibration, old: Calibration) -> Calibration:
+        return replace(new, tested=old.tested and replace(old.tested, refitted=True))
+
     old, new = tested.evidence, fitted.evidence
     evidence = replace(
         new,
-        transformer=replace(new.transformer, tested=old.transformer.tested),
-        linear=replace(new.linear, tested=old.linear.tested),
+        transformer=quoting(new.transformer, old.transformer),
+        linear=quoting(new.linear, old.linear),
     )
     return replace(
         tested,
@@ -92,8 +96,9 @@ def _with_test_coverage(predictor: Predictor, split: Split) -> Predictor:
         samples.append(Examples.measured(stream.spread(most), predictor.order))
 
     def tested(calibration: Calibration, method: Method) -> Calibration:
-        shares = (_coverage(method, examples) for examples in samples)
-        return replace(calibration, tested=Tested(calibration.rule, *shares))
+        cases, *time = (_coverage(method, examples) for examples in samples)
+        figures = Tested(calibration.rule, cases, time[0] if time else None, refitted=False)
+        return replace(calibration, tested=figures)
 
     evidence = replace(
         predictor.evidence,
