@@ -23,8 +23,14 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:  # it names the temporary file, or on a full disk none
+        raise _about(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _about(path: Path, error: OSError) -> OSError:
+    return OSError(error.errno, error.strerror, str(path))
 
 
 @contextmanager
@@ -46,7 +52,14 @@ def all_or_nothing() -> Iterator[Callable[[Path], Path]]:
                 drafts[path.parent] = scratch(path.parent)
             return drafts[path.parent] / path.name
 
-        yield draft
+        try:
+            yield draft
+        except OSError as error:
+            failed = Path(error.filename or "")
+            for folder, written in drafts.items():
+                if failed.is_relative_to(written):
+                    raise _about(folder / failed.relative_to(written), error) from error
+            raise
         with ExitStack() as undo:
             for folder, written in drafts.items():
                 backups = scratch(folder)

@@ -6,6 +6,7 @@ one step that changes what the folder holds. Nothing is pickled, and only listed
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -61,30 +62,9 @@ def load(
 
     `refusals` are called in place of the classes that they are listed under.
     """
-    path = folder / f"{name}.json"
+    document, arrays = _read(folder, name, version)
     try:
-        document = json.loads(path.read_bytes())
-        if document["format"] > version:
-            raise InputError(
-                f"{path} has format {document['format']}, and this zonoreach reads up to "
-                f"{version}. Upgrade zonoreach."
-            )
-        body = {key: document[key] for key in ("arrays", "content")}
-        if _checksum(body) != document["checksum"] or document["format"] < 1:
-            raise _damaged(path, "its checksum does not match")
-        path = _arrays_path(folder, name, body["arrays"])
-        data = path.read_bytes()
-        if hashlib.sha256(data).hexdigest() != body["arrays"]:
-            raise _damaged(path, "its checksum does not match")
-        arrays = safetensors.numpy.load(data)
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Copy the whole folder.") from None
-    except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
-        raise _damaged(path, "it does not have the expected structure") from None
-    try:
-        tree = _unpack(body["content"], arrays)
+        tree = _unpack(document["content"], arrays)
         for older, migrate in sorted((migrations or {}).items()):
             if older >= document["format"]:
                 migrate(tree)
@@ -96,6 +76,38 @@ def load(
             f"{folder} is intact, but another version of zonoreach wrote it. "
             "Use that version, or train again."
         ) from None
+
+
+def _read(folder: Path, name: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The checked JSON and its arrays. A save that overtakes the reading starts it again."""
+    index = path = folder / f"{name}.json"
+    try:
+        with index.open("rb") as file:
+            document = json.load(file)
+            if document["format"] > version:
+                raise InputError(
+                    f"{path} has format {document['format']}, and this zonoreach reads up to "
+                    f"{version}. Upgrade zonoreach."
+                )
+            body = {key: document[key] for key in ("arrays", "content")}
+            if _checksum(body) != document["checksum"] or document["format"] < 1:
+                raise _damaged(path, "its checksum does not match")
+            path = _arrays_path(folder, name, body["arrays"])
+            try:
+                data = path.read_bytes()
+            except FileNotFoundError:
+                if os.path.samestat(os.fstat(file.fileno()), index.stat()):
+                    raise
+                return _read(folder, name, version)
+        if hashlib.sha256(data).hexdigest() != body["arrays"]:
+            raise _damaged(path, "its checksum does not match")
+        return document, safetensors.numpy.load(data)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Copy the whole folder.") from None
+    except (ValueError, KeyError, TypeError, RecursionError, safetensors.SafetensorError):
+        raise _damaged(path, "it does not have the expected structure") from None
 
 
 def _damaged(path: Path, cause: str) -> InputError:
