@@ -3,7 +3,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from zonoreach.cli import main
-from zonoreach.cli.config import config_folder, resolve, settings_of, simulation_of
+from zonoreach.cli.config import config_folder, opened, resolve, settings_of, simulation_of
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
 
 LOG = "data=log data.path=rig.csv data.inputs=[1] data.outputs=[2]"
@@ -23,6 +23,9 @@ def resolved(*overrides):
         ("+sensor.matrx=1", "sensor.matrx is not a setting"),
         ("data.path=rig.csv", "data=log"),
         ("model=huge", "model/huge"),
+        ("sensor=[gradient,pairwise]", "-m sensor=gradient,pairwise"),
+        ("-m model=[tiny,mlp]", "-m model=tiny,mlp"),
+        ("logger=[tensorboard,csv]", "the last one wins"),
         ("horizon=[", "horizon=["),
         ("horizon=0", "horizon cannot be 0"),
         ("horizon=2.5", "horizon cannot be 2.5"),
@@ -98,3 +101,19 @@ def test_the_paper_experiment_holds_the_published_settings():
     assert data.training_queries * paper.horizon == trainer.epoch_samples == 10_000
     assert (data.context_runs, data.calibration_runs, data.test_runs) == (500, 200, 1000)
     assert (algorithm1.bound, algorithm1.samples, algorithm1.reduction_order) == (0.006, 50, 200)
+
+
+def test_options_that_add_to_each_other_may_be_listed():
+    lists = [
+        "callbacks=[default,no_early_stopping]",
+        "sensor=[gradient,mine]",
+        "logger=[csv,wandb]",
+    ]
+    assert opened(lists) == lists
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["bf16", "16"])
+def test_lightnings_short_names_for_mixed_precision_train(train, precision):
+    metrics, _ = train(f"objective=outcomes horizon=2 trainer.precision={precision}")
+    assert metrics["device"]["precision"].endswith("16-mixed")

@@ -28,6 +28,8 @@ from zonoreach.training.settings.base import Group, Positive, describe
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 _RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
 _PARTS = (*_RETARGETED, "objective", "certificate", "calibration.score")  # these take a `_target_`
+_LAYERED = ("callbacks", "experiment")  # groups whose options add to each other
+_MIXED = ("16-mixed", "bf16-mixed", "16", "bf16")  # Lightning's names for mixed precision
 _PATIENCE = {"trainer.patience", "callbacks.early_stopping.patience"}
 _LABEL_KEYS = {f"objective.{key}" for key in ("generators", "input_tokens", "feedback", "fallback")}
 Radius = Annotated[float, Field(ge=0)]
@@ -87,7 +89,26 @@ def opened(overrides: Sequence[str]) -> list[str]:
         adds = group in _PARTS and (override[0] == "+" or key == "_target_")
         return "++" + override.lstrip("+") if adds else override
 
+    for override in overrides:
+        _refuse_alternatives(override)
     return [spelt(override) for override in overrides]
+
+
+def _refuse_alternatives(override: str) -> None:
+    """Hydra merges a list of a group's options, and a shipped one replaces those before it."""
+    group, _, value = override.lstrip("+").partition("=")
+    if group in _LAYERED:
+        return
+    shipped = {path.stem for path in config_folder().glob("*/*.yaml") if path.parent.name == group}
+    for listed in re.findall(r"\[(.*?)\]", value):
+        options = re.findall(r"[\w./-]+", listed)
+        if group == "logger" and options[:1] == ["csv"]:  # every run writes those files too
+            options = options[1:]
+        if shipped.intersection(options[1:]):
+            raise InputError(
+                f"{group}=[{listed}] would merge these into one run, where the last one wins. "
+                f"Choose one, or run each with: zonoreach train -m {group}={','.join(options)}"
+            )
 
 
 def retargeted(config: DictConfig, choices: dict[str, str], overrides: Sequence[str]) -> DictConfig:
@@ -203,8 +224,8 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
     if ours and named & _PATIENCE:
         with open_dict(stopping):  # whoever asks for a patience gets it
             stopping.setdefault("trial", False)
-    if "mixed" in str(trainer.get("precision")) and config.optimizer.get("fused"):
-        config.optimizer.fused = False
+    if str(trainer.get("precision")) in _MIXED and config.optimizer.get("fused"):
+        config.optimizer.fused = False  # Lightning cannot clip its gradients
 
 
 def _is_linear(plant: DictConfig) -> bool:
