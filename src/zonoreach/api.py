@@ -43,7 +43,8 @@ def fit(
     Each is an array, a DataFrame or a Series, or a list of them with one for each run. `settings`
     and `overrides` are the command's: `delta=0.01`, or `overrides=["trainer.max_epochs=20"]`. A
     `folder` keeps the run with its report, and resumes it. The report's warnings are issued.
-    `disturbances` names the inputs that nobody chooses.
+    `disturbances` names the inputs that nobody chooses. `model="none"` is quicker: it trains no
+    network, and loads neither torch nor Lightning.
     """
     if isinstance(overrides, str):
         raise InputError(f'overrides must be a list, as in overrides=["{overrides}"].')

@@ -24,6 +24,7 @@ from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
 from zonoreach.training.settings import Settings, SimulatedData
 from zonoreach.training.settings.base import Group, Positive, describe
+from zonoreach.training.settings.training import NO_NETWORK
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 _RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
@@ -209,6 +210,9 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
             certificate.kind = "custom"
     history = certificate.kind in ("auto", "history")
     usual = simulated and history and config.query == "ensemble" and _is_linear(config.plant)
+    if config.model == NO_NETWORK:
+        usual = False  # only a network can learn labels
+        trainer.update(accelerator="cpu", devices=1, num_nodes=1)
     unasked = objective.kind == "auto" and history and not _for_labels(named)
     if objective.kind == "auto":
         objective.kind = "outcomes" if unasked and not usual else "labels"

@@ -12,11 +12,12 @@ from zonoreach.evaluation.report.methods import briefs
 from zonoreach.evaluation.tally import Tally
 from zonoreach.models.trained import OnnxNetwork
 from zonoreach.predictor import Predictor
-from zonoreach.storage import plain, write_json
+from zonoreach.storage import plain
 from zonoreach.training.conversion import converted
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
+from zonoreach.training.results import write_results
 from zonoreach.training.study import Trained
 
 _DIVERGED = "The validation loss was never finite. Lower trainer.learning_rate."
@@ -122,17 +123,7 @@ class Coverage(pl.Callback):
                 figures[f"mean_volume/{brief.name}"] = brief.volume
             pl_module.log_dict(figures, rank_zero_only=True)
         if self.folder is not None:
-            from zonoreach.evaluation.report.run import write_report  # matplotlib is slow to load
-
-            folder = Path(self.folder)
-            if not data.study.task.split.test.query.shape:
-                tubes = {
-                    name: {"center": sets.center, "generators": sets.generators}
-                    for name, sets in results.pictures.tubes.items()
-                }
-                write_json(folder / "tubes.json", tubes)
-            write_json(folder / "metrics.json", self.metrics)
-            write_report(folder, self.metrics, results.pictures)
+            write_results(Path(self.folder), data.study, self.metrics, results.pictures)
 
 
 def _training(trainer: pl.Trainer) -> dict[str, Any]:

@@ -7,8 +7,9 @@ from typing import Any
 import pytorch_lightning as pl
 
 from zonoreach.storage import write_atomically
+from zonoreach.training.results import CURVES
 
-_COLUMNS = ("epoch", "train_loss", "validation_loss")
+_COLUMNS = CURVES[:3]  # of losses.csv
 
 
 class History(pl.Callback):
@@ -19,7 +20,7 @@ class History(pl.Callback):
 
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = folder
-        self.curves: dict[str, list[float]] = {name: [] for name in (*_COLUMNS, "learning_rate")}
+        self.curves: dict[str, list[float]] = {name: [] for name in CURVES}
         self._rate = self._validated = math.nan
 
     @property

@@ -82,6 +82,7 @@ def _module(settings: Settings, build: Build) -> SurrogateModule:
     interval = schedule.pop("interval", "step")
     if interval not in ("step", "epoch"):
         raise InputError(f"scheduler.interval cannot be {interval!r}. It should be step or epoch.")
+    assert settings.model is not None
     network = settings.model.model_dump()
     if isinstance(settings.model, Part):
         network = {"network": settings.model.make("model", _partial_=True)}

@@ -13,6 +13,7 @@ from zonoreach.data.logs import Log
 from zonoreach.data.notes import Notes
 from zonoreach.data.simulated import Simulation
 from zonoreach.training.learners.cache import cached_order
+from zonoreach.training.results import finish_without_network
 from zonoreach.training.run.cluster import Team, launched, side_by_side
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
@@ -21,6 +22,7 @@ from zonoreach.training.run.tracking import tracked
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Build
 from zonoreach.training.sources import Task, gather
+from zonoreach.training.study import Study
 
 
 def say(text: str, prefix: str = "") -> None:
@@ -73,10 +75,13 @@ class Run:
             folder.check(task.split.fingerprint)
             if folder.finished:
                 self.say(f"{folder.path} holds this run, finished")
+                return folder.metrics()
+            if self.settings.model is None:
+                self._fit_without_network(task)
             else:
                 with limited_threads(thread_share(self.settings)):
                     self._train(self._as_begun(task), team)
-                folder.record("finished")
+            folder.record("finished")
         finally:
             with suppress(RuntimeError):  # the others may have gone
                 team.share()
@@ -99,6 +104,14 @@ class Run:
             "a history makes the tubes too narrow for a plan."
         )
         return replace(kept, notes=kept.notes + warning)
+
+    def _fit_without_network(self, task: Task) -> None:
+        folder = self.folder
+        folder.claim(task.split.fingerprint)
+        self.say(f"Run folder: {folder.path}")
+        with tracked(self.settings.logger, folder, self.say), limited_threads(None):
+            self.say(f"Fitting the models without a network, at order {task.structure.order}")
+            finish_without_network(Study(task, self.settings), folder.path)
 
     def _train(self, task: Task, team: Team) -> None:
         # These load Lightning, which a run with bad input should not wait for.

@@ -100,6 +100,7 @@ class Settings(Group):
         shares = sum(log.shares) if log and not log.wants_blocks else 0
         width, heads = (model.width, model.heads) if isinstance(model, Transformer) else (1, 1)
         labels = self.objective.kind == "labels"
+        lightning_logs = isinstance(self.logger, Part) or self.logger.kind == "tensorboard"
         lag, bound = self.envelope.lag, self.envelope.bound
         return [
             (
@@ -113,6 +114,16 @@ class Settings(Group):
             (
                 width % heads != 0,
                 f"model.width ({width}) must be a multiple of model.heads ({heads}).",
+            ),
+            (
+                model is None and labels,
+                "model=none rules out objective=labels and its certificates, since the network "
+                "that learns the labels is the model. Use objective=outcomes, or another model.",
+            ),
+            (
+                model is None and lightning_logs,
+                "model=none runs without Lightning, and so without its loggers. "
+                "Use logger=csv or logger=wandb.",
             ),
             (
                 isinstance(trainer.devices, list) and len(set(trainer.devices)) < trainer.per_node,

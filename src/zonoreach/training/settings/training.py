@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from zonoreach.training.settings.base import SHIPPED, Count, Group, Own, Part, Positive, or_part
 
 TRANSFORMER = "zonoreach.models.networks.Transformer"
+NO_NETWORK = {"_target_": None}  # as model=none gives it
 
 
 class Transformer(Group):
@@ -17,7 +18,10 @@ class Transformer(Group):
     hidden: Annotated[int, Field(ge=1, le=16384)]
 
 
-Model = Annotated[Annotated[Transformer, SHIPPED] | Own, or_part(TRANSFORMER)]
+Network = Annotated[Annotated[Transformer, SHIPPED] | Own, or_part(TRANSFORMER)]
+Model = Annotated[
+    Network | None, BeforeValidator(lambda node: None if node == NO_NETWORK else node)
+]
 
 
 class Objective(Group):
