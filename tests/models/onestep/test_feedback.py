@@ -82,6 +82,26 @@ def test_feedthrough_is_found_in_a_designed_experiment(learn, simulate, rng):
     assert learn(inputs, states + inputs)[0].feedthrough
 
 
+@pytest.mark.parametrize(
+    ("top", "bottom", "noise"),
+    [
+        (*signal.butter(2, 0.2, "highpass"), 1e-6),
+        (*signal.butter(3, 0.4, "highpass"), 0.05),
+        (*signal.butter(1, [0.2, 0.4], "bandpass"), 0.05),
+        ([-0.6, 1], [1, -0.6], 1e-3),
+    ],
+)
+def test_a_white_input_has_feedthrough_though_the_response_turns(learn, rng, top, bottom, noise):
+    inputs = rng.normal(size=(1500, 1))
+    outputs = signal.lfilter(top, bottom, inputs, axis=0)
+    readings = outputs + rng.normal(0, noise, outputs.shape)
+    predictor, notes = learn(inputs[:1000], readings[:1000])
+    tube = predictor.predict(readings[:1200], inputs[:1200], inputs[1200:1205])
+    assert predictor.feedthrough and not notes.warnings
+    assert tube.guarantee == "approximate"
+    assert tube.sets.radius.max() < 10 * noise and tube.sets.contains(outputs[1200:1205]).all()
+
+
 @pytest.mark.parametrize("dither", [0.01, 0.1])
 def test_a_white_reaction_to_sensor_noise_is_not_taken_for_feedthrough(learn, rng, dither):
     level, inputs, outputs = 0.0, np.zeros((1000, 1)), np.zeros((1000, 1))

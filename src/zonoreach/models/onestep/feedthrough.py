@@ -18,6 +18,8 @@ _SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach
 _UNMISSABLE = 60.0  # and a mean of it that chance does not bring under that
 _ONSET = 4.0  # the response to a step one row on, over that within its own row
 _ECHO = 0.2  # what past outputs may say of an input, as a share of what it says of its row's
+_OPPOSING = 0.1  # of the instant effect: a later response the other way that has not died out
+_EXACT = 0.99  # the share of the outputs' news that the inputs explain, if nothing else moves them
 _LAGS, _STEPS = 8, 30
 
 
@@ -38,16 +40,17 @@ def plainly_open(search: Search) -> bool:
     Much else is open loop too, but cannot be told from a controller that acts within the sample.
     """
     blocks, along = search.blocks, _along_the_instant_effect(search)
-    if along[:, 1:].sum() <= 0:  # a regulator pushes against the output
-        return False
-    return _white_or_held(blocks.series, blocks.order) or _leads_the_response(blocks, along)
+    return _white_or_held(blocks.series, blocks.order, along) or _leads_the_response(blocks, along)
 
 
-def _white_or_held(series: Series, order: int) -> bool:
+def _white_or_held(series: Series, order: int, along: Array) -> bool:
     """Whether each input is white or moves in steps, and past outputs say nothing of it.
 
     A controller that sees only white noise is white too. So whiteness counts only if the outputs
     have a predictable part, which a reaction of the size found would have carried into the input.
+
+    A setpoint or dither can cancel that part. But then the inputs do not follow the outputs
+    exactly, and what is left of them shows the plant's lasting response, against the reaction.
     """
     found = _Variances.of(series, min(order, 4))
     rows, inputs = series.starts(min(order, 4), 1), series.values[:, series.n_y :]
@@ -58,6 +61,9 @@ def _white_or_held(series: Series, order: int) -> bool:
     whole, before, after = found.outputs
     shares = 1 - after / before
     carried = (found.count * shares * (whole / before - 1))[shares >= shares.max() / 2]
+    opposing = along[:, 1:].mean() <= -_OPPOSING * along[:, 0].mean()
+    if opposing and shares.max() < _EXACT:
+        return False
     return bool((unexplained & (held | (white & (carried > _UNMISSABLE).all()))).all())
 
 
