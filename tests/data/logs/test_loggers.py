@@ -178,7 +178,7 @@ def test_serial_values_between_spaces_keep_their_numbers(write, base, tables):
     assert read_history(path, log.layout, 1)[0] == base[-1, 1]
 
 
-def modelica(path, rows, *, turned=True, kind="Atrajectory"):
+def modelica(path, rows, *, turned=True, kind="Atrajectory", clocked=None):
     def letters(lines):
         width = max(map(len, lines))
         return np.array([list(line.ljust(width)) for line in lines])
@@ -191,7 +191,10 @@ def modelica(path, rows, *, turned=True, kind="Atrajectory"):
         "tank.minus": ("", 2, -3),
         "clock.time": ("", 2, 1),
     }
+    if clocked is not None:
+        variables = {"pid.time": ("", 3, 1), **variables, "pid.y": ("", 3, 2)}
     matrices = {
+        **({} if clocked is None else {"data_3": clocked}),
         "name": letters([*variables]),
         "description": letters([about for about, _, _ in variables.values()]),
         "dataInfo": np.array([[*place, 0, -1] for _, *place in variables.values()], "i4"),
@@ -223,6 +226,16 @@ def test_a_modelica_result_with_aliases_and_events(tmp_path, base, turned, preci
         read_log(path, "gain.k", "tank.minus")
 
 
+@pytest.mark.parametrize("turned", [True, False])
+def test_a_clocked_modelica_variable_comes_from_its_own_matrix(tmp_path, base, tables, turned):
+    rows = np.column_stack([0.1 * np.arange(300), base])
+    clocked = np.column_stack([0.3 * np.arange(1, 100), 100 + np.arange(99)])
+    path = modelica(tmp_path / "a.mat", rows, turned=turned, clocked=clocked)
+    log = read_log(path, "pid.y", "tank.port[1].T")
+    assert tables(log) == [np.column_stack([clocked[:, 1].repeat(3), base[3:, 1]]).tolist()]
+    assert log.layout.time == "Time" and 'other times for "pid.y"' in log.warnings[0]
+
+
 def test_a_modelica_result_at_the_solvers_steps_is_uneven(tmp_path, base):
     times = np.cumsum(np.random.default_rng(0).uniform(0.01, 1, 300))
     path = modelica(tmp_path / "a.mat", np.column_stack([times, base]))
@@ -250,6 +263,19 @@ def appended(path, base, *clocks):
                 columns = zip("uy", part.T.copy(), strict=True)
                 writer.write_segment([nptdms.ChannelObject("rig", *c, known) for c in columns])
     return path
+
+
+def test_tdms_channels_in_different_units_of_time_share_one_clock(tmp_path, base, tables):
+    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
+        for name, values, unit, step in (
+            ("u", base[:, 0], "s", 0.25),
+            ("y", base[2:, 1], "ms", 250),
+        ):
+            clock = {"wf_increment": float(step), "wf_xunit_string": unit}
+            clock["wf_start_offset"] = 500.0 * (name == "y")
+            writer.write_segment([nptdms.ChannelObject("rig", name, values.copy(), clock)])
+    log = read_log(tmp_path / "a.tdms", "u", "y")
+    assert (tables(log), log.layout.period) == ([base[2:].tolist()], 0.25)
 
 
 def test_tdms_recordings_keep_their_own_clocks(tmp_path, base, tables):

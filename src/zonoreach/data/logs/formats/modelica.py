@@ -2,6 +2,7 @@
 
 `name` lists the variables. `dataInfo` gives each its matrix and its column there, which is
 negative for an alias with the other sign. `data_1` holds parameters, and `data_2` the signals.
+Further matrices hold signals with times of their own, such as those of a clocked controller.
 """
 
 import re
@@ -12,7 +13,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices
 from zonoreach.data.logs.fields import mat_variables
-from zonoreach.data.logs.names import counted, quoted
+from zonoreach.data.logs.names import counted, listed, quoted
 from zonoreach.data.logs.records import ReadOptions, check_size
 from zonoreach.data.logs.table import HEAD_LINES, Batch, Table, texts
 from zonoreach.errors import InputError
@@ -46,8 +47,10 @@ class Result(Table):
         check_size(source, rows=len(data))
         signals = np.flatnonzero(matrix != 1)
         super().__init__(source, options, [names[i] for i in signals])
-        self.width, self.clock = 0, int(np.argmax(columns[signals] == 1))
+        self.width, self.clock = 0, int(np.argmax((columns == 1)[signals] & (matrix[signals] <= 2)))
         self._data, self._columns, self._rows = data, columns[signals], _samples(data[:, 0])
+        self._matrices = matrix[signals]
+        self._others = {n: stored[f"data_{n}"] for n in np.unique(matrix[matrix > 2])}
         self._parameters = {names[i] for i in np.flatnonzero(matrix == 1)}
         about = _lines(stored["description"]) if "description" in stored else []
         units = (_UNIT.search(about[i]) if about[i:] else None for i in signals)
@@ -61,13 +64,24 @@ class Result(Table):
         return super().unknown(name)
 
     def _values(self, column: int, rows: Indices) -> Array:
-        place = self._columns[column]
-        return np.asarray(np.sign(place) * self._data[rows, abs(place) - 1], dtype=np.float64)
+        """A signal with times of its own gives its latest value, and none before its first."""
+        place, matrix = self._columns[column], self._matrices[column]
+        if matrix <= 2:
+            return np.asarray(np.sign(place) * self._data[rows, abs(place) - 1], dtype=np.float64)
+        data, times = self._others[matrix], self._data[rows, 0]
+        latest = np.searchsorted(data[:, 0], times + 4 * np.spacing(np.abs(times)), "right")
+        values = np.append(np.nan, data[:, abs(place) - 1]) if len(data) else np.array([np.nan])
+        return np.asarray(np.sign(place) * values[latest], dtype=np.float64)
 
     def head(self, column: int) -> list[str]:
         return texts(self._values(column, self._rows[:HEAD_LINES]))
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
+        if held := [self.names[column] for column in columns if self._matrices[column] > 2]:
+            self.warnings.append(
+                f"{self.source} has other times for {listed(held)}, so each row takes the latest "
+                "value. If an output is sampled more slowly, set data.period to its period."
+            )
         cells = {column: self._values(column, self._rows) for column in columns}
         yield self._rows + 1, cells, np.zeros(len(self._rows), dtype=bool)
 

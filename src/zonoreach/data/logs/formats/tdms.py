@@ -10,6 +10,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.logs.fields import Field, Fields, library
+from zonoreach.data.logs.time_units import stated_unit
 
 _EPOCH = np.datetime64(0, "s")
 
@@ -75,7 +76,8 @@ def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
             for path, channel in self.object_metadata.items():
                 if step := channel.properties.get("wf_increment"):
                     own = found.setdefault(path, [])
-                    _extend(own, channel.num_values, _start(channel.properties), step)
+                    unit = stated_unit(str(channel.properties.get("wf_xunit_string", ""))) or 1.0
+                    _extend(own, channel.num_values, _start(channel.properties, unit), step * unit)
 
     Reader(file).read_metadata()
     return found
@@ -91,9 +93,12 @@ def _extend(recordings: list[_Recording], rows: int, start: float, step: float) 
         recordings.append(_Recording(known, rows - known, start, step))
 
 
-def _start(properties: dict[str, Any]) -> float:
-    """In seconds. LabVIEW writes a date in 1904 for times that count from the start."""
+def _start(properties: dict[str, Any], unit: float) -> float:
+    """In seconds, of which the offset's `unit` has so many.
+
+    LabVIEW writes a date in 1904 for times that count from the start.
+    """
     stamp = properties.get("wf_start_time")
     moment = _EPOCH if stamp is None else max(stamp.as_datetime64(), _EPOCH)
     seconds = (moment - _EPOCH) / np.timedelta64(1, "s")
-    return float(seconds + properties.get("wf_start_offset", 0.0))
+    return float(seconds + unit * properties.get("wf_start_offset", 0.0))
