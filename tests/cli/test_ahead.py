@@ -33,6 +33,16 @@ def test_a_written_plan_keeps_its_forecast_and_its_limits(ask, save, tmp_path):
     assert ask("predict", "limits.T1=[null,43]", plan=out).status == 1
 
 
+def test_a_written_plan_keeps_a_limit_that_holds_for_some_steps(ask, save, tmp_path):
+    wanted = save([[80, 40, np.nan]] * 3 + [[80, 40, 44]] * 2, "Q1,Q2,T1_max")
+    out = tmp_path / "safe.csv"
+    assert ask("predict", plan=wanted, out=tmp_path / "answer.json").status == 1
+    result = ask("plan", plan=wanted, out=out, plot=tmp_path / "both.svg")
+    assert result.status == 0 and "T1 ≤ 44" in words(result)
+    assert pd.read_csv(out)["T1_max"].tolist() == [np.inf] * 3 + [44] * 2
+    assert ask("predict", plan=out).status == 0
+
+
 def test_it_names_the_inputs_that_it_moved_and_what_follows(ask, heater):
     question = ("plan", "limits.T1=[null,44]", f"plan={heater / 'plan.csv'}")
     text = words(ask(*question))
@@ -61,7 +71,8 @@ def test_a_loop_takes_limits_from_its_forecast(ask, heater, save, falls, status)
     ("names", "row", "argument", "said"),
     [
         ("Q1,Q2,T1_min,T1_max", [80, 40, 50, 40], "scope=plan", "is above its maximum"),
-        ("Q1,Q2,T1_max", [80, 40, np.nan], "scope=plan", "every input and limit"),
+        ("Q1,Q2,T1_max", [80, np.nan, 50], "scope=plan", "every input"),
+        ("Q1,Q2,T1_max", [80, 40, -np.inf], "scope=plan", "leave the cell empty"),
         ("Q1,Q2,T1_max", [80, 40, 40], "limits.T1=[41,null]", "no room at step 1"),
         ("Q1,Q2,T1_max", [80, 40, 50], "levels.Q1=[on,off]", "must look like [0,1]"),
         ("Q1,Q2,T1_max", [80, 40, 50], "disturbances=[T1]", "one of the inputs"),

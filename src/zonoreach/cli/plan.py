@@ -148,7 +148,7 @@ def _columns(ahead: Ahead, plan: Array, layout: Layout) -> dict[str, list[Any]]:
             ranges[name] = ahead.lower[:, index], ahead.upper[:, index]
     for name, ends in (ranges | ahead.limits).items():
         for side, end in zip(("min", "max"), ends, strict=True):
-            if np.isfinite(end).all():
+            if np.isfinite(end).any():
                 columns[bound_names(name, side)[0]] = end.tolist()
     return columns
 

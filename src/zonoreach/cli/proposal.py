@@ -137,12 +137,13 @@ class Proposal:
         for tube in self._found.verdicts:
             band = answer.tubes[tube].band(answer.scope)
             sets = closed_sets(band)
-            radii = spaces.margins(Zonotope.point(sets.center)) - spaces.margins(sets)
+            through_zero = spaces.moved(np.zeros(len(limited)))  # a limit may be infinite
+            radii = -through_zero.margins(Zonotope(np.zeros_like(sets.center), sets.generators))
             margins = band.margins(spaces)
             for index, name in enumerate(limited):
                 room = margins[:, index]
                 steps = 1 + np.flatnonzero(room < _TOUCHING * radii[:, index])
-                if not len(steps) or not np.isfinite(room).all():
+                if not len(steps) or not (room > -np.inf).all():
                     continue
                 what = f"touches it at {_steps(steps.tolist())}"
                 if room.min() < 0:

@@ -54,7 +54,7 @@ class Grid(Table):
             self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
         self._interruptions: set[int] = set()
         between = range(frame.header[0] + 1, frame.start) if frame.header else range(0)
-        self._blank_under_names = next((n for n, c in head if n in between and not filled(c)), None)
+        self.blank_under_names = next((n for n, c in head if n in between and not filled(c)), None)
 
     def lookup(self, name: str) -> list[int]:
         found = matching(name, self._labels) if self.named and name.strip() else []
@@ -100,8 +100,8 @@ class Grid(Table):
         width, numeric = self.width, self._frame.numeric
         probe, last = min(numeric), max(numeric)
         blanks, skipped, summary, interrupted = 0, 0, 0, False
-        if width == 1 and self._blank_under_names:
-            yield self._blank_under_names, [""]
+        if width == 1 and self.blank_under_names:
+            yield self.blank_under_names, [""]
         for record in records:
             line, cells = record
             start = cells[probe].lstrip()[:2] if len(cells) > probe else ""

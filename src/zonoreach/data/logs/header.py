@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from zonoreach.data.logs.names import matching, quoted, tidy
-from zonoreach.data.logs.numbers import is_missing, is_number
+from zonoreach.data.logs.numbers import is_infinite, is_missing, is_number
 from zonoreach.data.logs.records import ReadOptions
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.errors import InputError
@@ -40,7 +40,7 @@ def kind(cell: str) -> str:
     """`value`, `text` or `empty`."""
     if is_missing(cell):
         return "empty"
-    return "value" if is_number(cell) or is_stamp(cell) else "text"
+    return "value" if is_number(cell) or is_infinite(cell) or is_stamp(cell) else "text"
 
 
 def is_comment(cells: Sequence[str]) -> bool:

@@ -55,6 +55,10 @@ def is_missing(cell: str) -> bool:
     return _plain(cell) in MISSING
 
 
+def is_infinite(cell: str) -> bool:
+    return _plain(cell).lstrip("+-") in ("inf", "infinity", "∞")
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     text = _plain(cell)
@@ -92,6 +96,7 @@ class NumberReader:
         self.mark = mark
         self._prefix = prefix
         self._workbook = workbook
+        self.infinity: float | None = None  # what an infinite cell is read as, if not refused
 
     def whole(self, cells: Sequence[str]) -> Array | None:
         """All cells at once, or None if some need `one`."""
@@ -117,8 +122,10 @@ class NumberReader:
             return math.nan
         if text in _SWITCH:
             return _SWITCH[text]
-        readings = _readings(text)
-        if text.lstrip("+-") in ("inf", "infinity") or any(map(math.isinf, readings.values())):
+        readings, infinite = _readings(text), is_infinite(cell)
+        if infinite and self.infinity is not None:
+            return -self.infinity if text[0] == "-" else self.infinity
+        if infinite or any(map(math.isinf, readings.values())):
             raise CellError("not a finite number. Fix or empty the cell.")
         if not readings:
             raise CellError("not a number. Fix or empty the cell.")

@@ -13,11 +13,11 @@ from zonoreach.data.logs.files import open_table
 from zonoreach.data.logs.names import listed, quoted, without_unit
 from zonoreach.data.logs.numbers import is_switch
 from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows
-from zonoreach.data.logs.records import Layout, ReadOptions
+from zonoreach.data.logs.records import MAX_VALUE, Layout, ReadOptions
 from zonoreach.data.logs.series import in_order, sampled
 from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, remembered
 from zonoreach.data.logs.sources import widened
-from zonoreach.data.logs.table import Table
+from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.words import as_logged, indicated, inputs_of
 from zonoreach.errors import InputError
 from zonoreach.warning import warn
@@ -117,30 +117,58 @@ def _read(
         points = by_position(table, layout, inputs, constant)
         columns = [column for column in points.columns for _ in _SIDES]
         signals = Signals(twice, columns, points.time, constant)
+    table.unbounded = {*limited.values()}
     block = in_order(table, signals, replace(layout, one_series=True), gather=False)
-    each = "input and limit" if limited else "input"
-    advice = f"Give one row a sample, each with every {each}, and no blank rows."
+    block = _with_open_ends(table, block, [side for _, side in limited], held=bool(layout.fill))
+    advice = "Give one row a sample, each with every input, and no blank rows."
     last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
     block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
     values = last_rows(table, signals, layout, block, len(block.lines), advice)
     lower, upper = values[:, 0 : len(twice) : 2], values[:, 1 : len(twice) : 2]
-    given, endless = (
-        dict(zip(limited, values.T[len(twice) :], strict=True)),
-        np.full(len(values), np.inf),
-    )
+    ends = values.T[len(twice) :]
+    ends = np.where(np.abs(ends) < MAX_VALUE, ends, np.copysign(np.inf, ends))
+    given, endless = dict(zip(limited, ends, strict=True)), np.full(len(values), np.inf)
     limits = {
         name: (given.get((name, "min"), -endless), given.get((name, "max"), endless))
         for name, _ in limited
     }
     ranges = dict(zip(inputs, zip(lower.T, upper.T, strict=True), strict=True)) | limits
     for name, (low, high) in ranges.items():
+        for row in np.flatnonzero((low == np.inf) | (high == -np.inf))[:1]:
+            raise InputError(
+                f"{table.where(block.lines[row])}: no value of {quoted(name)} lies between "
+                f"{low[row]:g} and {high[row]:g}. For no limit, leave the cell empty."
+            )
         for row in np.flatnonzero(low > high)[:1]:
             raise InputError(
                 f"{table.where(block.lines[row])}: the minimum of {quoted(name)}, "
                 f"{low[row]:g}, is above its maximum, {high[row]:g}. Swap them."
             )
+    limits = {name: both for name, both in limits.items() if np.isfinite(both).any()}
     own = tuple(name for column in inputs for name in inputs_of(column, layout))
     return Ahead(own, indicated(lower, inputs, layout), indicated(upper, inputs, layout), limits)
+
+
+def _with_open_ends(table: Table, block: Block, sides: Sequence[str], *, held: bool) -> Block:
+    """With the most that a cell can hold in the empty cells of the limits, which come last.
+
+    If values are `held`, an empty cell below a limit keeps that limit.
+    """
+    first, values = block.values.shape[1] - len(sides), block.values.copy()
+    empty = np.isnan(values[:, first:])
+    if not first and np.isnan(block.times).all():  # a blank row is skipped, and the rest move up
+        blank = empty.all(axis=1) | (np.diff(block.lines, prepend=block.lines[0]) > 1)
+        blank[0] |= bool(table.blank_under_names)
+        for line in block.lines[blank][:1]:
+            raise InputError(
+                f"{table.where(line)}: a blank row here or just above could be a step or none. "
+                "Remove it, or write inf for a step without a maximum and -inf for no minimum."
+            )
+    if held:
+        empty = np.logical_and.accumulate(empty)
+    open_ends = [MAX_VALUE if side == "max" else -MAX_VALUE for side in sides]
+    values[:, first:] = np.where(empty, open_ends, values[:, first:])
+    return replace(block, values=values)
 
 
 def bound_names(name: str, side: str) -> list[str]:

@@ -99,6 +99,8 @@ class Table(ABC):
         self.warnings: list[str] = []
         self.runs: dict[str, int] = {}  # the labels read so far, and their numbers
         self.skipped_text: int | None = None  # a line under the names that may have been data
+        self.unbounded: set[int] = set()  # columns in which infinity is read as MAX_VALUE
+        self.blank_under_names: int | None = None  # and one that may have been a row of empty cells
         self.may_be_one_column = False  # every row is like 1,5
 
     @abstractmethod
@@ -186,7 +188,11 @@ class Table(ABC):
 
     def _value_reader(self, column: int, name: str) -> NumberReader | WordReader:
         words = self.options.words.get(name)
-        return WordReader(words) if words and not is_switch(words) else self.number_reader(column)
+        if words and not is_switch(words):
+            return WordReader(words)
+        reader = self.number_reader(column)
+        reader.infinity = MAX_VALUE if column in self.unbounded else None
+        return reader
 
     def glance(self, column: int) -> Array:
         """The head of a column as numbers or seconds; NaN for anything else."""
