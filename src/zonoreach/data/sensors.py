@@ -9,6 +9,7 @@ import numpy as np
 from zonoreach.arrays import Array, as_array
 
 TURNS = (2 * np.pi, 360.0)
+_REGISTERS = tuple(2.0**bits for bits in (8, 10, 12, 14, 16, 20, 24, 32))
 _REPEATS = 0.8  # the share of rows that repeat a reading, from which a sensor counts as coarse
 
 
@@ -34,6 +35,39 @@ def likely_turn(columns: Sequence[Array]) -> float | None:
         if 0.85 * turn < spread < 1.05 * turn and jumps.sum() > 10 * ambiguous.sum():
             return turn if np.mean((steps > 0) & ~jumps) > 2 * jumps.mean() else None
     return None
+
+
+def likely_modulus(columns: Sequence[Array]) -> float | None:
+    """The same for a counter, whose turn may be any number.
+
+    Its leaps across the whole range are that number, but for a step like those on both sides.
+    """
+    values = np.concatenate(columns)
+    spread, whole = np.ptp(values), bool((values == values.round()).all())
+    steps = np.concatenate([*(np.diff(column, prepend=np.nan) for column in columns), [np.nan]])
+    leaps = np.flatnonzero(np.abs(steps) > 0.75 * spread)
+    ambiguous = np.abs(np.abs(steps) - spread / 2) < spread / 4
+    calm = steps.copy()
+    calm[leaps] = np.nan
+    if len(leaps) <= 10 * ambiguous.sum() or not (np.abs(calm) > 0).any():
+        return None
+    turns = np.abs(steps[leaps] - [calm[leaps - 1], calm[leaps + 1]])
+    turns, changes = turns[~np.isnan(turns)], np.abs(np.diff(calm))
+    if not turns.size or np.isnan(changes).all():
+        return None
+
+    turn = np.median(turns)
+    usual, most = 2 * np.nanquantile(changes, (0.75, 0.99)) + (1 if whole else 1e-9 * spread)
+    if most > spread / 4 or np.mean(np.abs(turns - turn) <= most) < 0.9:
+        return None
+    for register in _REGISTERS if whole else ():
+        if register > spread and abs(register - turn) <= usual:
+            return register
+    # A switch between two levels leaps alike, but never travels from one to the other.
+    if np.mean(np.abs(values - values.min() - spread / 2) < spread / 4) < 0.1:
+        return None
+    roundings = (float(f"{turn:.{digits}g}") for digits in range(1, 11))
+    return next((r for r in roundings if abs(r - turn) <= usual / np.sqrt(turns.size)), None)
 
 
 def coarse_tick(columns: Sequence[Array]) -> float:

@@ -1,5 +1,7 @@
 """What is special about a log's signals: constants, angles, disturbances and coarse sensors."""
 
+import re
+import shlex
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -7,11 +9,11 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.logs import Layout, Log
-from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.logs.names import counted, listed, matching, quoted, typed
 from zonoreach.data.logs.words import column_of_each
 from zonoreach.data.notes import Notes
 from zonoreach.data.parts import Part
-from zonoreach.data.sensors import TURNS, coarse_tick, likely_turn, unwrapped
+from zonoreach.data.sensors import TURNS, coarse_tick, likely_modulus, likely_turn, unwrapped
 from zonoreach.errors import InputError
 
 Angles = str | int | list[str | int] | dict[str | int, float] | None  # as in data.angles
@@ -38,13 +40,34 @@ def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
         notes += Notes.choice(
             f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles"
         )
+    return turns, notes + Notes(wrap_warnings(log, turns))
+
+
+def wrap_warnings(log: Log, turns: Array) -> list[str]:
+    """Of the outputs that seem to wrap, and have no turn among `turns` yet."""
+    layout, warnings = log.layout, []
     for index in np.flatnonzero(turns == 0).tolist():
-        if jump := likely_turn(_columns(Part(log.segments), index)):
-            notes += Notes.warning(
-                f'The output "{names[index]}" jumps by about {jump:.4g}, like an angle that wraps, '
-                f"which ruins its tube. If it is one, add data.angles=[{names[index]}]."
-            )
-    return turns, notes
+        name, columns = layout.outputs[index], _columns(Part(log.segments), index)
+        if turn := likely_turn(columns):
+            kind, option = "an angle", typed("data.angles", [name])
+        elif turn := likely_modulus(columns):
+            kind, option = "a counter", _turn_option(layout, index, turn)
+        else:
+            continue
+        wraps = sum(int((np.abs(np.diff(column)) > turn / 2).sum()) for column in columns)
+        warnings.append(
+            f'The output "{name}" jumps by about {turn:g} on {counted(wraps, "row")}, like {kind} '
+            f"that wraps, which ruins its tube. If it is one, add {option}."
+        )
+    return warnings
+
+
+def _turn_option(layout: Layout, index: int, turn: float) -> str:
+    """Hydra takes only plain names as keys, so any other output goes by its column's number."""
+    key = layout.outputs[index]
+    if layout.positions and not re.fullmatch(r"[\w. -]+", key, re.ASCII):
+        key = str(layout.positions[len(layout.inputs) + index] + 1)
+    return shlex.quote(f"data.angles={{{key}:{turn:.10g}}}")
 
 
 def as_list(keys: Columns) -> list[str | int]:
@@ -125,7 +148,7 @@ def _columns(part: Part, index: int) -> list[Array]:
 def _plain_turn(columns: list[Array], name: str) -> float:
     """Radians or degrees, where the values leave no doubt."""
     values = np.concatenate(columns)
-    if turn := likely_turn(columns):
+    if turn := likely_turn(columns) or likely_modulus(columns):
         return turn
     if np.abs(values).max() > 1.05 * TURNS[0] and np.ptp(values) <= 1.05 * TURNS[1]:
         return TURNS[1]

@@ -102,6 +102,15 @@ def test_an_angle_gets_a_tube_as_wide_as_its_noise(learn, simulate, ask, random,
     assert monitor.misses.sum() < 0.12 * monitor.seen.sum()
 
 
+def test_a_counter_that_wraps_is_offered_a_turn_that_mends_its_tube(learn, simulate, ask, random):
+    volts, travel = simulate(lambda y, u: y + 30 * u, random, 1500, 1)
+    counts = travel.round() % 65536
+    (warning,) = (text for text in learn(volts, counts)[1].warnings if "counter" in text)
+    assert "on 3 rows" in warning and warning.endswith("add 'data.angles={y:65536}'.")
+    tube = ask(learn(volts, counts, "data.angles={y:65536}")[0], volts, counts, 1000)
+    assert tube.guarantee == "approximate" and tube.sets.radius.max() < 5
+
+
 def test_angles_must_be_outputs_whose_turn_is_plain(learn, simulate, random):
     log = simulate(lambda y, u: 0.5 * y + 0.01 * u, random, 300, 0.01)
     with pytest.raises(zonoreach.InputError, match="none of the outputs"):
