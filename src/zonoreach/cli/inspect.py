@@ -23,6 +23,7 @@ from zonoreach.data.logs.sources import widened
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.data.logs.table import Table
 from zonoreach.data.logs.words import as_logged, places_of, spelt
+from zonoreach.data.signals import wrap_warnings
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report import terminal
 from zonoreach.storage import write_atomically
@@ -96,7 +97,8 @@ def run(arguments: list[str]) -> int:
     values = np.concatenate(segments)
     _print_columns(console, columns, chosen, log, values, detected="time" not in given)
     terminal.print_items(console, "Samples", _samples(log, len(files)))
-    found = [*log.warnings, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
+    wraps = wrap_warnings(log, np.zeros(len(log.layout.outputs)))
+    found = [*log.warnings, *wraps, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
     terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
     terminal.print_items(console, "Assumed", [("-", text) for text in notes], "yellow")
     if str(plot) != "none":
@@ -220,7 +222,7 @@ def _read(
         treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
         try:
             log = read_log(paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading)
-            if log.likely.keys() - given.keys() and _in_shreds(log):
+            if log.likely.keys() - given.keys() and (_in_shreds(log) or log.layout.interpolated):
                 raise Undecided(log.warnings[-1], **log.likely)
             return log
         except Undecided as doubt:

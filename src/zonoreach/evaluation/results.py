@@ -63,7 +63,9 @@ def evaluate_run(
         if tested is not None and tested.time is not None:
             entries[name]["coverage_of_time"] = tested.time[0]
     notes += _on_coverage(predictor, split, entries["transformer"])
-    if predictor.evidence.domain.identified:
+    if objection := predictor.layout.objection:
+        without_guarantee(entries, objection)
+    elif predictor.evidence.domain.identified:
         notes += _on_refusals(predictor, split)
     else:
         without_guarantee(

@@ -193,7 +193,9 @@ class Calibrated:
         yield from self._input_checks(query, forecast)
 
     def _input_checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
-        """Whether the inputs have settings that the log knows."""
+        """Whether the log holds readings, and the inputs have settings that it knows."""
+        if objection := self.layout.objection:
+            yield Check(np.array([False]), partial(str, objection))
         if self.gaps is not None:
             yield from self.gaps.checks(query, forecast)
         for column in (name for name, words in self.layout.words.items() if words[2:]):

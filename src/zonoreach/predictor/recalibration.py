@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.conformal import Rule
 from zonoreach.data.examples import Examples
+from zonoreach.data.logs.interpolation import refuse_interpolated
 from zonoreach.data.logs.landmarks import repeats_fitted
 from zonoreach.data.logs.records import Segment
 from zonoreach.data.query import Query
@@ -43,6 +44,7 @@ def on_windows(
             "These windows hold rows that the predictor was trained on, which would make its "
             "tubes too narrow. Give only data recorded since."
         )
+    refuse_interpolated(windows.stretches(), predictor.layout.outputs)
     if exchangeable and _overlap(windows):
         raise InputError("These windows overlap, so they are not exchangeable. Give one a run.")
     domain, loop, trend = old.domain.over(examples), old.loop, None

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs.names import folded
+from zonoreach.data.logs.names import folded, listed
 from zonoreach.errors import InputError
 
 MAX_ROWS = 20_000_000
@@ -143,12 +143,13 @@ class Layout:
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
     disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
     counter: str | None = None  # name of the column that numbers messages which come in bursts
+    interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
     # The settings of each column that is in words. words.py says which inputs stand for them.
     words: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
-        for name in (*lists, "disturbances"):
+        for name in (*lists, "disturbances", "interpolated"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
         object.__setattr__(self, "words", {key: tuple(own) for key, own in self.words.items()})
 
@@ -156,6 +157,16 @@ class Layout:
     def chosen(self) -> tuple[str, ...]:
         """The inputs that are no disturbances."""
         return tuple(name for name in self.inputs if name not in self.disturbances)
+
+    @property
+    def objection(self) -> str:
+        """Why nothing that was learnt from the log has a guarantee, or ""."""
+        if not self.interpolated:
+            return ""
+        return (
+            f"the values of {listed(self.interpolated)} in the log were interpolated, which hides "
+            "how far readings scatter; train on measured values alone"
+        )
 
 
 @dataclass(frozen=True)
@@ -167,7 +178,7 @@ class Log:
     warnings: tuple[str, ...]
     by_run: bool  # there is a run column, or there are several recordings
     chained: bool = False  # labelled runs start where the one before ends, so they are dependent
-    likely: dict[str, object] = field(default_factory=dict)  # options that may mend its shreds
+    likely: dict[str, object] = field(default_factory=dict)  # options that may mend its faults
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 from zonoreach.arrays import Mask
 from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import likely_period, uneven_ticks, with_clock
+from zonoreach.data.logs.interpolation import interpolation_in
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.recordings import Piece, chained, recordings
 from zonoreach.data.logs.records import (
@@ -109,6 +110,17 @@ def _with_period(
             "taken as evenly spaced. If they are not, set data.period."
         )
     return layout
+
+
+def _as_measured(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File]:
+    """With empty outputs on all other rows, so that resampling keeps in step with the readings."""
+    ends = np.cumsum([len(file.block.lines) for file in files])
+    emptied = []
+    for file, kept in zip(files, np.split(measured, ends[:-1]), strict=True):
+        values = file.block.values.copy()
+        values[~kept, n_u:] = np.nan
+        emptied.append(replace(file, block=replace(file.block, values=values)))
+    return emptied
 
 
 def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> _File:
@@ -296,11 +308,13 @@ def _read_log(
         layout = replace(layout, period=period, tick=tick)
     else:
         layout = _with_period(layout, files, rows, warnings)
+    if (drawn := interpolation_in(rows, layout)) and drawn.is_skipped(layout):
+        files, drawn = _as_measured(files, drawn.measured, len(layout.inputs)), None
+        rows = all_rows([file.block for file in files])
     if period or fill:
         layout = with_lifetimes(layout, rows, gap)
-    return _advised(
-        _cut(files, layout, warnings), rows, "The log" if files[1:] else files[0].source
-    )
+    log = _advised(_cut(files, layout, warnings), rows, "The log" if files[1:] else files[0].source)
+    return drawn.noted_in(log) if drawn else log
 
 
 def read_later_log(
@@ -313,8 +327,12 @@ def read_later_log(
         _read(table, find_samples(table, layout, constant), layout, warnings)
         for table in tables(path, remembered(options, layout), names, layout.time, spare=constant)
     ]
+    rows = all_rows([file.block for file in files])
+    if (drawn := interpolation_in(rows, layout)) and drawn.is_skipped(layout):
+        files = _as_measured(files, drawn.measured, len(layout.inputs))
+    elif drawn:
+        warnings.append(f"{drawn} They say nothing of how well the tubes hold readings.")
     if layout.period is None:  # the files' own clock can still show that they are one recording
-        rows = all_rows([file.block for file in files])
         own = with_clock(layout, rows.times, rows.steps())
         return with_indicators(replace(_cut(files, own, warnings), layout=layout))
     return with_indicators(_cut(files, layout, warnings, later=True))
