@@ -18,13 +18,14 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
 from zonoreach.models.trained import Network
+from zonoreach.models.whitening import token_whitener
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-_MOST_DIRECTIONS = 32
-_LOG_RANGE = 8.0  # how far a set's size may depart from the linear one, as a logarithm
+# How far a set's size may depart from the linear one, as a logarithm.
+_LOG_RANGE = 8.0  # more suits a plant that is all but exact at times, and lets the loss overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +46,7 @@ class DirectModel:
     def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:
         history = Scaler.fit(_history(query))
         future = Scaler.fit(_future(query, linear.moments(query)[0], feedthrough))
-        # Successive samples are nearly equal, and their small differences carry the state.
-        rows = history(_history(query)).reshape(query.shape[0], -1)
-        variances, directions = np.linalg.eigh(rows.T @ rows / len(rows))
-        kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
-        whitener = directions[:, kept] / np.sqrt(variances[kept] + 1e-3)
+        whitener = token_whitener(history(_history(query)).reshape(query.shape[0], -1))
         return cls(linear, feedthrough, history, future, whitener, linear.reach)
 
     def samples(self, examples: Examples) -> Samples:

@@ -11,12 +11,14 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Dimensions, Query
+from zonoreach.models.whitening import principal_axes
 from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast, glitches, ranged_names
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
 
-_DISTANCE_MARGIN = 1.5  # times the distance of the farthest calibrated query
-_LEAST_QUERIES = 5  # to judge combinations
+# Times the distance of the farthest calibrated query.
+_DISTANCE_MARGIN = 1.5  # less refuses ordinary queries, and more answers stranger ones
+_LEAST_QUERIES = 5  # to judge combinations. With fewer, nearly every new query would be refused
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,9 +196,7 @@ def _regularised_span(rows: Array) -> Span:
     count, size = rows.shape
     mean, spread = rows.mean(axis=0), rows.std(axis=0)
     unit = np.where(spread > 1e-13 * np.abs(mean), spread, np.inf)  # the range guards a constant
-    standard = (rows - mean) / unit
-    variances, axes = np.linalg.eigh(standard.T @ standard / count)
-    variances = variances.clip(0)
+    variances, axes = principal_axes((rows - mean) / unit)
     ridges = np.logspace(-10, 4, 57)[:, None]
     ridge = ridges[np.argmax((variances / (variances + ridges)).sum(axis=1) <= 0.8 * count)]
     return Span(mean, axes / np.sqrt(variances + ridge) / unit[:, None], np.zeros((size, 0)))

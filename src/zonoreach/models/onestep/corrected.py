@@ -16,16 +16,13 @@ from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, place, standard_forms
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
+from zonoreach.models.whitening import token_whitener
 from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-_PROMPT = 2  # samples
-_MOST_DIRECTIONS = 32
-# Directions with less variance are not magnified in full. A quickly sampled plant shows its speed
-# and acceleration in faint ones: with a larger value the network learns nothing there.
-_FAINT = 1e-3
+_PROMPT = 2  # samples. More take longer in every step, and the query token already sums them up
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +48,7 @@ class Tokens:
                 samples.append(value - before if channel < n_y and lags.free[channel] else value)
         prompt, basis = standard_forms(regressors, np.array(samples).T), lags.basis(order)[0]
         basis = standard_forms(regressors, basis)
-        features = (regressors - regressors.mean(axis=0)) @ basis
-        variances, axes = np.linalg.eigh(features.T @ features / len(features))
-        kept = np.flatnonzero(variances > 1e-6)[-_MOST_DIRECTIONS:]
-        white = basis @ axes[:, kept] / np.sqrt(variances[kept] + _FAINT)
+        white = basis @ token_whitener((regressors - regressors.mean(axis=0)) @ basis)
         forms = np.hstack([prompt, prompt, white])
         offsets = -regressors.mean(axis=0) @ forms
         values = regressors @ forms + offsets

@@ -17,17 +17,23 @@ from zonoreach.models.onestep.lags import Lags, moving_forms
 from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.ridge import JITTER, penalised
+from zonoreach.models.whitening import whitener
 
-_VALUES = 20  # about so many are read, from three rows at least
-_FAINT = 1.0  # at first, directions with less variance are not magnified in full
-_WIDTH = 2.0  # of a kernel, over the spread of the log's rows
-_TURNS, _SHARPNESS = 2, 0.45  # an axis grows with this power of the curvature along it
-_TURNING_ROWS, _MOST_ROWS = 4000, 12_000
+_VALUES = 20  # about so many are read, from three rows at least. More see further, and blur bends
+_FAINT = 1.0  # a variance, as in `whitener`. Less finds bends along faint axes, and magnifies noise
+_WIDTH = 2.0  # of a kernel, over the spread of the log's rows. Less bends sharper, and fades sooner
+_TURNS = 2  # of the axes. Each aims them better, and costs a fit
+_SHARPNESS = 0.45  # an axis grows with this power of its curvature. More drops weak bends
 _TURNING_RIDGE = 0.003  # too little for predictions from a noisy log, but it keeps the bends sharp
-_RIDGES = np.logspace(-8, 1, 19)  # the noise's variance over that of the process
-_MOST_LINEAR, _LINEAR_RIDGE = 64, 0.3  # recent values, and their ridge in one-step variances
+_RIDGES = np.logspace(-8, 1, 19)  # the noise's variance over the process's. Each costs a solution
+_LINEAR_RIDGE = 0.3  # in one-step variances. More holds the linear part to what it was
+_TEMPERATURE = (
+    0.01  # as in `Search`, for the ridges. More averages out chance, and lets poor ones in
+)
+# More of each of these fit more steadily, and take longer.
+_TURNING_ROWS, _MOST_ROWS = 4000, 12_000  # that turn the axes, and that set the weights
+_MOST_LINEAR = 64  # recent values whose linear weights are fitted anew
 _PARTS = 3  # stretches of rows that take turns judging the ridges
-_TEMPERATURE = 0.01  # a ridge whose error is 1% larger gets 1/e of the weight
 _POOL = 1000  # rows among which centres are drawn, and at which slopes are taken
 
 
@@ -154,9 +160,7 @@ def _white(regressors: Array, forms: Array) -> Array:
     """Uncorrelated combinations of those forms that have moved."""
     forms = moving_forms(regressors, forms)
     values = regressors @ forms
-    values -= values.mean(axis=0)
-    variances, axes = np.linalg.eigh(values.T @ values / len(values))
-    return np.asarray(forms @ axes / np.sqrt(variances + _FAINT))
+    return np.asarray(forms @ whitener(values - values.mean(axis=0), _FAINT))
 
 
 def _kernel_count(rows: int) -> int:
