@@ -7,13 +7,12 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
+from zonoreach.data.parts import BLOCKS
+from zonoreach.models.comparison import CLEAR, clearly_better
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.linear import box_reach
 
-_SHARES = (0.0, 0.5, 1.0)
-_WORTH = 0.98  # of the linear width
-_BLOCKS = 10
-_SURE = 2.8  # Student's t for 9 degrees of freedom, one-sided at 1%: several blends compete
+_SHARES = (0.0, 0.5, 1.0)  # of each correction. With more of them, one may win by chance
 
 
 def choose_blend(
@@ -22,21 +21,21 @@ def choose_blend(
     """The model to use, what was chosen, and the evidence.
 
     A blend must be narrower than the linear boxes at equal validation coverage, and its loss must
-    be lower throughout the validation data, not in one lucky stretch.
+    be clearly lower throughout the validation data, not in one lucky stretch.
     """
     linear = replace(model, center_share=0.0, size_share=0.0, reach=model.linear.reach)
     if model.network is None:
         return linear, "the linear answer", "No network was trained."
     seen, unseen = (_Corrected(model, examples) for examples in (fitting, validation))
     linear_width, linear_loss = unseen.judge(linear, delta)
-    best, best_ratio, least_ratio = linear, _WORTH, np.inf
+    best, best_ratio, least_ratio = linear, 1.0, np.inf
     for center_share, size_share in list(product(_SHARES, _SHARES))[1:]:
         blend = replace(model, center_share=center_share, size_share=size_share)
         blend = replace(blend, reach=box_reach(seen.standardised(blend)[0], delta))
         width, loss = unseen.judge(blend, delta)
         ratio = float((width / linear_width).mean())
         least_ratio = min(least_ratio, ratio)
-        if ratio < best_ratio and _surely_positive(linear_loss - loss):
+        if ratio < best_ratio and _loses_less(loss, linear_loss):
             best, best_ratio = blend, ratio
     if best is linear:
         evidence = (
@@ -76,9 +75,10 @@ class _Corrected:
         return radius + 1e-300, (size * best + penalty / best).mean(axis=(1, 2, 3))
 
 
-def _surely_positive(gains: Array) -> bool:
-    """A t-test on blocks, since neighbouring windows of a log share their samples."""
-    if len(gains) < _BLOCKS:
+def _loses_less(loss: Array, linear_loss: Array) -> bool:
+    """Judged by blocks of examples, since neighbouring windows of a log share their samples."""
+    if len(loss) < BLOCKS:
         return False
-    means = np.array([block.mean() for block in np.array_split(gains, _BLOCKS)])
-    return bool(means.mean() > _SURE * means.std(ddof=1) / _BLOCKS**0.5)
+    blocks = np.array_split(np.arange(len(loss)), BLOCKS)
+    gains = [np.log(linear_loss[block].mean() / loss[block].mean()) for block in blocks]
+    return bool(clearly_better(gains, CLEAR))

@@ -8,11 +8,11 @@ import numpy as np
 from zonoreach.arrays import Array, rounding_floor
 from zonoreach.data import Runs
 from zonoreach.data.query import Query
+from zonoreach.models.comparison import CLEAR, simplest
 from zonoreach.models.markov import hankel_singular_values
 from zonoreach.models.ridge import ridge
 
-ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)
-_WORTH = 1.03  # a larger model must cut the validation error by this factor
+ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)  # that are tried. Each more costs a fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +62,9 @@ def choose_structure(
         ]
     )
     best = errors.min(axis=1) if order is None else errors[:, candidates.index(order)]
-    row = int(np.argmax(best <= _WORTH * best.min()))
+    row = simplest(np.log(best), CLEAR)
     if order is None:
-        order = candidates[int(np.argmax(errors[row] <= _WORTH * errors[row].min()))]
+        order = candidates[simplest(np.log(errors[row]), CLEAR)]
     values = hankel_singular_values(fitting[:, : longest + 1], options[row])
     delays = (int(not options[row]),) * fitting.inputs.shape[-1]
     free = (False,) * fitting.outputs.shape[-1]

@@ -98,6 +98,7 @@ def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate
         np.abs(each.sets(query).center - windows.outputs[:, 1:]).mean()
         for each in (model, replace(model, dynamics=replace(model.dynamics, share=0.0)))
     ]
+    assert predictor.evidence.loop == "closed"
     assert errors[0] < 0.5 * errors[1]
     assert predictor(query).sets.contains(windows.outputs[:, 1:]).mean() > 0.9
     noise = zonoreach.fit(rng.normal(size=(1500, 1)), inputs[:1500], **chosen)

@@ -1,30 +1,12 @@
 """What a log's model is made of, where the blocks could mislead."""
 
 import numpy as np
-import pytest
 
 from zonoreach import Runs
-from zonoreach.models.onestep.curvature import clear_gain
 from zonoreach.models.onestep.dynamics import rolled_errors
 from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.series import Series, Units
 from zonoreach.models.structure import Structure
-
-
-@pytest.mark.parametrize(
-    ("by_block", "first_step", "short", "clear"),
-    [
-        ([0.3, 0.2, 0.3, 0.2, 0.3], 0.15, True, True),
-        ([0.3, 0.2, 0.3, 0.2, 0.3], 0.0, True, False),  # a few rollouts may have been lucky
-        ([0.3, 0.2, 0.3, 0.2, 0.3], 0.0, False, True),
-        ([0.3, 0.2, 0.3, 0.2, -0.01], 0.15, False, False),  # it follows a drift
-        ([0.6, -0.2, 0.0, -0.1, 0.1], 0.15, False, False),  # one block makes all of the gain
-    ],
-)
-def test_when_nonlinear_terms_have_clearly_gained(by_block, first_step, short, clear):
-    gains = np.tile(np.array(by_block)[:, None], 20)
-    gains[:, 0] = first_step
-    assert clear_gain(gains, short) == clear
 
 
 def test_a_wandering_offset_is_allowed_for(rng):

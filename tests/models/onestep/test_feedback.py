@@ -261,3 +261,26 @@ def test_a_short_order_under_feedback_is_warned_of(learn, rng):
     log = regulated(0.9, 1000, rng)[:2]
     assert any("With order=2" in text for text in learn(*log, "order=2")[1].warnings)
     assert not any("With order" in text for text in learn(*log, "order=10")[1].warnings)
+
+
+def weakly_excited_integrator(rows, rng):
+    """Inputs and readings of y' = y + 0.1 u + noise, under PI control of a quiet setpoint."""
+    level, integral, table = 0.0, 0.0, []
+    for setpoint in np.repeat(rng.uniform(-0.03, 0.03, rows // 40), 40):
+        seen = level + rng.normal(0, 0.03)
+        integral += 0.5 * (setpoint - seen)
+        applied = integral + 4 * (setpoint - seen)
+        table.append([applied, seen])
+        level += 0.1 * applied + rng.normal(0, 0.03)
+    return np.hsplit(np.array(table), 2)
+
+
+@pytest.mark.parametrize("seed", [22, 24])
+def test_a_linear_plant_under_feedback_keeps_no_network_that_wins_only_rollouts(tmp_path, seed):
+    """This one corrects nothing, but its base from fewer rows happens to suit the controller."""
+    inputs, outputs = weakly_excited_integrator(4000, np.random.default_rng(seed))
+    np.savez(path := tmp_path / "log.npz", u=inputs, y=outputs)
+    settings = "data=log", f"data.path={path}", "data.inputs=u", "data.outputs=y", "horizon=20"
+    study = zonoreach.datamodule(*settings).study
+    trained = study.finish(lambda prompt, queries: np.zeros((*queries.shape[:-1], 1)))
+    assert trained.saved.model.affine and trained.saved.replay.dynamics.linear

@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data import Runs
+from zonoreach.models.comparison import CLEAR, SLIGHT, clearly_better, simplest
 from zonoreach.models.markov import hankel_singular_values
 from zonoreach.models.onestep.lags import Lags, place
 from zonoreach.models.onestep.search import Search, Trial, best
@@ -15,15 +16,15 @@ from zonoreach.models.onestep.series import Series
 from zonoreach.models.ridge import JITTER
 from zonoreach.models.structure import Structure
 
-_PLAIN = 3  # rows of history, if they do as well as any
-_USUAL = 20  # otherwise: the models that allow for drift need the room
-_WORTH = 0.002  # what a longer history must gain, as a share of the error
-_WORTH_UNUSUAL = 0.025  # and one that is longer than usual
-_EQUAL = 0.01  # models whose errors differ by less are as good as each other
-_UNIT_ROOT = 12.0  # the square of Dickey and Fuller's statistic at the 1% level
-_SIGNIFICANT = 20.0  # a likelihood ratio statistic that chance does not reach among 100 lags
-_PLENTY = 1000  # windows
-_WANDERING = 3.0  # an integrator's spread, over its movement within a horizon
+_PLAIN = 3  # rows of history that are kept if they do as well as any: a query then needs few
+_USUAL = 20  # otherwise. More give the models that allow for drift more room, and slow each query
+# The square of Dickey and Fuller's statistic at the 1% level.
+_UNIT_ROOT = 12.0  # more takes slow, stable outputs for integrators, and less misses true ones
+# A likelihood ratio statistic that chance does not reach among 100 lags.
+_SIGNIFICANT = 20.0  # less finds the faint start of a response, and also false ones
+_PLENTY = 1000  # windows that a history must leave. Fewer allow a longer one, less well calibrated
+# An integrator's spread, over its movement within a horizon.
+_WANDERING = 3.0  # less finds those that stay near home, and frees stable outputs of their range
 
 
 def choose_form(
@@ -39,7 +40,7 @@ def choose_form(
     delays = _delays(search, prompt)
     trials = search.trials(search.candidates(prompt, free))
     late = search.trials(search.candidates(delays, free)) if delays != prompt else []
-    if late and best(late).score < best(trials).score + _EQUAL:
+    if late and not clearly_better(best(late).score - best(trials).score, SLIGHT):
         trials += late
     else:
         delays = prompt
@@ -47,9 +48,10 @@ def choose_form(
     scores = {n: best([t for t in trials if t.lags.reach <= n]).score for n in orders}
     order = longest
     if shorten:
-        order = min(n for n in orders if scores[n] <= scores[longest] + _WORTH)
+        order = orders[simplest(list(scores.values()), SLIGHT)]
         usual = max(n for n in orders if n <= _USUAL)
-        if (feedback or order > _PLAIN) and scores[usual] < scores[longest] + _WORTH_UNUSUAL:
+        needs_more = clearly_better(scores[usual] - scores[longest], CLEAR)
+        if (feedback or order > _PLAIN) and not needs_more:
             order = usual
     if max(delays, default=0) > order:  # a late input whose effect is too small to pay
         delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))
@@ -106,7 +108,7 @@ def _integrators(search: Search, chosen: Trial) -> tuple[bool, ...]:
         free = tuple(known or index == output for index, known in enumerate(lags.free))
         trial = best(search.trials([replace(lags, free=tuple(map(bool, free)))]))
         statistic = search.rows * np.log(search.noise(trial.lags) / search.noise(lags))[output]
-        if statistic < _UNIT_ROOT and trial.score < chosen.score + _EQUAL:
+        if statistic < _UNIT_ROOT and not clearly_better(trial.score - chosen.score, SLIGHT):
             lags = trial.lags
     return lags.free
 

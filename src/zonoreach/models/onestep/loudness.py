@@ -12,14 +12,15 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.parts import BLOCKS
+from zonoreach.models.comparison import SLIGHT, clearly_better
 
-_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # quantiles of each channel
-_ROWS_A_RAMP = 25
-_RIDGE = 10.0  # in rows
-_ROUNDS = 10
-_LARGEST = 10.0  # times its expected size: the most that one residual counts for, if it is a glitch
+_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # quantiles of each channel. More bend more, also by chance
+_ROWS_A_RAMP = 25  # at least. Fewer let shorter logs follow their levels, and their chance too
+_RIDGE = 10.0  # in rows. More flattens the factor at levels that the log seldom visits
+_ROUNDS = 10  # of Fisher scoring. More converge further, and take longer
+# One residual counts for at most so many times its expected size.
+_LARGEST = 10.0  # more follows true bursts, and glitches too
 _QUIETEST = np.log(0.5)  # a quiet level narrows a replay only so far: a plan may end the quiet
-_WORTH = 0.005  # the gain in log likelihood a row, by two standard errors over the blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,7 @@ class Loudness:
                 for used in (ramps[:1], ramps)
             )
             gains.append(flat - bent)
-        error = np.std(gains, axis=0, ddof=1) / np.sqrt(BLOCKS)
-        clear = np.mean(gains, axis=0) - 2 * error > _WORTH
+        clear = clearly_better(gains, SLIGHT)
         if not clear.any():
             return None
         weights = _fitted(ramps, sizes) * clear[:, None]

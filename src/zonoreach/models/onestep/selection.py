@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data.parts import BLOCKS
+from zonoreach.models.comparison import CLEAR, COSTLY, rolls_out_better
 from zonoreach.models.onestep.corrected import Corrected
 from zonoreach.models.onestep.dynamics import log_error, rolled_errors
 from zonoreach.models.onestep.folds import Folds
@@ -17,13 +18,12 @@ from zonoreach.models.onestep.series import Series
 from zonoreach.models.onestep.spread import Spread, Volatility, fit_spread
 from zonoreach.models.onestep.unrolled import unrolled
 
-_SHARES = (0.5, 1.0)  # of the network's correction
-_WORTH = 0.05  # what it must gain, by two standard errors: keeping it costs calibration rows
-_STRETCHES = 10  # horizons of validation rows, under which no gain is believed
+_SHARES = (0.5, 1.0)  # of the network's correction. Each more costs a pass, and may win by chance
+_STRETCHES = 10  # horizons of validation rows, at least. Fewer let a lucky network through
 # More windows make steadier figures, and cost time and memory.
 _MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 10_000, 5000
-_MOST_NUMBERS = 10_000_000
-_FIRST_LOOK, _PROMISING = 150, 0.02  # windows, and the gain on them that earns a look at all
+_MOST_NUMBERS = 10_000_000  # in those windows, for the same reason
+_FIRST_LOOK = 150  # windows on which most networks are dropped. Fewer are quicker, and less fair
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +120,16 @@ def network_share(
     if few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
         return 0.0, "The log is too short to show that the network helps."
     gains = _gains(trained, folds, validation.thinned(_FIRST_LOOK))
-    if gains.mean(axis=1).max() > _PROMISING:
+    if gains.mean(axis=(1, 2)).max() > CLEAR:
         gains = _gains(trained, folds, validation.thinned(_MOST_VALIDATED))
-    sure = gains.mean(axis=1) - 2 * gains.std(axis=1, ddof=1) / np.sqrt(BLOCKS)
-    best = int(sure.argmax())
-    ratio = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
-    if sure[best] > _WORTH:
-        return _SHARES[best], f"{ratio}."
-    return 0.0, f"{ratio}, which is no clear gain."
+    best = int(gains.mean(axis=(1, 2)).argmax())
+    feedback = folds.structure.feedback != "none"
+    evidence = f"The network multiplies the validation error by {np.exp(-gains[best].mean()):.2f}"
+    if feedback:
+        evidence += f", and one step ahead by {np.exp(-gains[best, :, 0].mean()):.2f}"
+    if rolls_out_better(gains[best], COSTLY, by_first_step=feedback):
+        return _SHARES[best], f"{evidence}."
+    return 0.0, f"{evidence}, which is no clear gain."
 
 
 def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
@@ -146,11 +148,11 @@ def _volatility(folds: Folds, history: Array) -> Volatility | None:
 
 
 def _gains(trained: Corrected, folds: Folds, validation: Validation) -> Array:
-    """What each share of the network takes off the logarithm of the error, (shares, BLOCKS)."""
+    """What each share of the network takes off the log error, (shares, BLOCKS, steps)."""
     losses = []
     for share in (0.0, *_SHARES):
         errors = _validation_errors(trained, share, folds, validation)
-        losses.append([log_error(part).mean() for part in np.array_split(errors, BLOCKS)])
+        losses.append([log_error(part) for part in np.array_split(errors, BLOCKS)])
     return np.asarray(np.array(losses[0]) - losses[1:])
 
 

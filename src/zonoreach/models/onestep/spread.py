@@ -12,16 +12,16 @@ import numpy as np
 
 from zonoreach.arrays import Array, as_array
 from zonoreach.data.parts import BLOCKS
+from zonoreach.models.comparison import CLEAR, simplest
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.ridge import penalised
 from zonoreach.sets import Zonotope
 
-_RECENT, _SHORT = 20, 3  # the rows over which volatility is measured
+# The rows over which volatility is measured. Stored predictors rely on the first.
+_RECENT, _SHORT = 20, 3  # more are steadier, and notice a burst later
 _LOG_RANGE = (-0.5, 2.0)  # a calm history narrows a set little: the plan may end the calm
 _RIDGE = 0.1  # more keeps chance out of the widths, and makes them follow the history less
-_STRENGTHS = (1.0, 1.5)  # tried on the fitted slopes, which the ridge and the logarithm flatten
-_WORTH = 0.98  # the share of the constant widths that varying ones must get under
-_LEAST = 1e-9  # standard deviations
+_LEAST = 1e-9  # standard deviations: it keeps an exact fit from dividing by zero, and widens no set
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,37 +120,37 @@ def fit_spread(
     Both are scaled so that about 1 - δ of the errors lie within their size at each step. They
     vary with the `volatility` only if that pays on the held-out blocks.
     """
+    options = [_scaled_spread(history, errors, None, delta)]
+    if volatility is not None:
+        options.append(_scaled_spread(history, errors, volatility, delta))
+    log_widths = [np.log(sizes.mean(axis=0)).mean() for _, sizes in options]
+    return options[simplest(log_widths, CLEAR)]
+
+
+def _scaled_spread(
+    history: Array, errors: Array, volatility: Volatility | None, delta: float
+) -> tuple[Spread, Array]:
+    """As `fit_spread`, but it follows a given `volatility` whether or not that pays."""
     features = np.zeros((len(errors), 0)) if volatility is None else volatility(history)
     blocks = np.arange(len(errors)) * BLOCKS // len(errors)
-    by_block = []
-    for own in blocks == np.unique(blocks)[:, None]:
-        spreads = _candidates(features[~own], errors[~own], volatility)
-        by_block.append([spread.at(features[own]) for spread in spreads])
-    options = []
-    for spread, *parts in zip(_candidates(features, errors, volatility), *by_block, strict=True):
-        sizes = np.concatenate(parts)
-        scale = np.quantile(np.abs(errors / sizes).max(axis=-1), 1 - delta, axis=0)
-        scale = np.maximum(scale, 1e-3)[:, None]
-        width = np.exp(np.log(sizes.mean(axis=0) * scale).mean())
-        options.append((width / (_WORTH if spread.varies else 1), spread, sizes, scale))
-    _, spread, sizes, scale = min(options, key=lambda option: option[0])
+    sizes = np.empty_like(errors)
+    for held in blocks == np.unique(blocks)[:, None]:
+        sizes[held] = _regressed(features[~held], errors[~held], volatility).at(features[held])
+    scale = np.quantile(np.abs(errors / sizes).max(axis=-1), 1 - delta, axis=0)
+    scale = np.maximum(scale, 1e-3)[:, None]
+    spread = _regressed(features, errors, volatility)
     return replace(spread, typical=spread.typical * scale), sizes * scale
 
 
-def _candidates(features: Array, errors: Array, volatility: Volatility | None) -> list[Spread]:
-    """The constant spread, and with a `volatility` one for each strength."""
-    ones = np.ones(errors.shape[1:])
-    spreads = [Spread(ones)]
+def _regressed(features: Array, errors: Array, volatility: Volatility | None) -> Spread:
+    """A ridge regression of the errors' log sizes on the features, scaled to their RMS."""
+    spread = Spread(np.ones(errors.shape[1:]))
     if volatility is not None:
         middle, unit = features.mean(axis=0), features.std(axis=0) + 1e-3
         rows = (features - middle) / unit
         logs = np.log(np.abs(errors) / (np.abs(errors).mean(axis=0) + _LEAST) + 0.5)
         across = rows.T @ logs.reshape(len(rows), -1)
         slopes = penalised(rows.T @ rows, across, np.full((1, 1), _RIDGE * len(rows)))[0]
-        spreads += [
-            Spread(ones, volatility, middle, s * slopes / unit[:, None]) for s in _STRENGTHS
-        ]
-    return [
-        replace(own, typical=np.sqrt(np.square(errors / own.at(features)).mean(axis=0)) + _LEAST)
-        for own in spreads
-    ]
+        spread = Spread(spread.typical, volatility, middle, slopes / unit[:, None])
+    typical = np.sqrt(np.square(errors / spread.at(features)).mean(axis=0))
+    return replace(spread, typical=typical + _LEAST)
