@@ -18,8 +18,9 @@ from zonoreach.models.onestep.search import Search, best, score
 from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.structure import Structure
 
-_RUNAWAY = 10.0  # times the error of the model that rollouts choose
-_WINDOWS = 100  # of each block
+# An unbiased model runs away if it errs so many times as much as the one that rollouts choose.
+_RUNAWAY = 10.0  # less gives more logs biased centres, and more gives some useless ones
+_WINDOWS = 100  # of each block, on which that is judged. More are steadier, and slower
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def _chosen(search: Search, structure: Structure) -> LinearPart:
 
     The second kind allows for drift, and errs in other ways. So the blend often beats both, even
     where each such candidate alone is too poor to earn a weight. It must not lose one step
-    ahead.
+    ahead, since feedback may have gone unseen.
     """
     candidates = []
     for delays in structure.delay_options:
@@ -65,7 +66,7 @@ def _chosen(search: Search, structure: Structure) -> LinearPart:
     if drifting := search.trials([replace(c, incremental=True) for c in candidates if c.reach > 1]):
         errors = search.errors(stack.unstacked())
         blend, its_errors = search.best_blend(stack, errors, search.averaged(drifting))
-        if score(its_errors[:, :1]) <= score(errors[:, :1]):  # feedback may have gone unseen
+        if score(its_errors[:, :1]) <= score(errors[:, :1]):
             stack = blend
     return LinearPart(best(trials).lags, stack)
 

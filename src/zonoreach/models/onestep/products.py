@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -14,18 +14,20 @@ from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
+# The terms on offer. More follow more kinds of curve, but take longer and offer more chance fits.
 _MOST_MIXED = 13  # the newest values, of which any two or three make a product
 _MOST_ATOMS, _DEPTH = 37, 12  # values and rows; the older values only have squares and cubes
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
 _STEEPNESS = (3, 10)  # a sign is a speed in standard deviations, times this, clipped to ±1
-_SIZES = (2, 6, 16, 32, 64)
-_ROWS_A_TERM = 15
-_MOST_ROWS = 20_000
-_RIDGE = 3.0  # in one-step variances
+
+_SIZES = (2, 6, 16, 32, 64)  # the numbers of terms that are tried. More fit finer, and slow queries
+_ROWS_A_TERM = 15  # at least. Fewer let a short log try more terms, which overfit
+_MOST_ROWS = 20_000  # that are fitted. More are steadier, and slower
+_RIDGE = 3.0  # in one-step variances. More tames terms that cancel, and flattens true ones
 
 
 def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
-    """A stack with one model for each fit: a mean of some with terms, beside lags like `lags`.
+    """A stack with one model for each fit: a mean of some with ever more terms, beside `lags`.
 
     Each fold picks its own terms. `turns` is a whole turn of each output that is an angle, or 0.
     """
@@ -34,39 +36,30 @@ def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
     dictionary = _dictionary(search, lags, turns)
     if not sizes or not dictionary.products.size:
         return None
-    short = [(3, min(20, blocks.order)), (8, 0)]
-    bases = [lags, *(replace(lags, dense=dense, tail=tail) for dense, tail in short)]
-    features = [base.basis(blocks.order) for base in dict.fromkeys(bases)]
-    linear = np.hstack([basis / staleness for basis, staleness in features])
+    basis, staleness = lags.basis(blocks.order)
+    linear = basis / staleness
     moments = blocks.moments(lambda x: np.hstack([x @ linear, dictionary.values(x)]), _MOST_ROWS)
-    edges = np.cumsum([0, *(len(staleness) for _, staleness in features)])
     noise, count = search.noise(lags), dictionary.products.shape[1]
 
     def model(solution: Array) -> Narx:
         terms = dictionary.weighted(solution[-count:])
         return Narx(solution[0], linear @ solution[1:-count], (terms,))
 
-    solutions, errors = [], []
-    for first, end in pairwise(edges):
-        paths = np.array([_forward(m, np.arange(first, end), count, sizes, noise) for m in moments])
-        for fits in paths.swapaxes(0, 1):
-            solutions.append(fits)
-            errors.append(search.errors(tuple(map(model, fits[:-1]))))
-    mean = np.tensordot(search.shares(errors), np.array(solutions), 1)
+    by_size = np.stack([_forward(fit, count, sizes, noise) for fit in moments], axis=1)
+    errors = [search.errors([model(solution) for solution in fits[:-1]]) for fits in by_size]
+    mean = np.tensordot(search.shares(errors), by_size, 1)
     terms = dictionary.weighted(mean[:, -count:])
     return Narx(mean[:, :1], linear @ mean[:, 1:-count], (terms,))
 
 
-def _forward(
-    moments: Moments, base: np.ndarray, terms: int, sizes: list[int], noise: Array
-) -> Array:
-    """Forward selection after the columns `base`: for each size, a bias and all columns' weights.
+def _forward(moments: Moments, terms: int, sizes: list[int], noise: Array) -> Array:
+    """Forward selection among the last `terms` features: for each size, a bias and all weights.
 
     It sweeps the scatter matrix, so that what is left of it is what the chosen do not explain.
     """
     count, mean, scatter = moments.count, moments.mean, moments.scatter
     width = len(mean) - len(noise)
-    own, targets = np.arange(width - terms, width), np.arange(width, len(mean))
+    base, own, targets = np.split(np.arange(len(mean)), [width - terms, width])
     penalty = np.full(len(mean), JITTER * count)
     rest = np.append(own, targets)
     spread = np.diag(scatter)[own].clip(0)
@@ -78,7 +71,7 @@ def _forward(
     by_base = np.linalg.solve(system[np.ix_(base, base)], across)
 
     def left(place: int) -> Array:
-        """One row of what the columns `base` leave of the rest."""
+        """One row of what the linear features leave of the rest."""
         return np.asarray(system[rest[place], rest] - across[:, place] @ by_base)
 
     diagonal = np.diag(system)[rest] - (across * by_base).sum(axis=0)

@@ -16,18 +16,23 @@ from zonoreach.models.onestep.series import Blocks
 from zonoreach.models.onestep.unrolled import linear_errors
 from zonoreach.models.ridge import of_features
 
-SHARES = (0.25, 0.5, 0.75, 1.0)  # of a new model in a blend
-_DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)
+SHARES = (0.25, 0.5, 0.75, 1.0)  # of a new model in a blend. Each costs a rollout of every block
+# The candidates. More of them suit more plants, and each costs a fit for every fold.
+_DENSE = (1, 2, 3, 4, 6, 8, 12, 16, 20, 32, 48)  # newest values that are read one by one
 _RIDGES = np.array([0.0, 3.0, 100.0])  # in one-step variances, on the newest values
-_ROWS_A_FEATURE = 4
-_MOST_FEATURES = 300
-_WINDOWS, _SCORED = 200, 4000  # the most that are scored in each block, and their steps in all
+_ROWS_A_FEATURE = 4  # at least. Fewer admit longer memories on a short log, which overfit
+_MOST_FEATURES = 300  # more admit them on many channels, at a cost that grows as the cube
+# How much is scored. More makes the choice steadier, and takes longer.
+_WINDOWS, _SCORED = 200, 4000  # the most windows in each block, and their steps in all
 _STEPS = 50  # and no further ahead than this
-_OPERATIONS = 2e10  # for a Gram matrix; a longer log is thinned
-_TEMPERATURE = 0.06  # a candidate whose error is 6% larger gets 1/e of the weight
-_FIRST_STEPS, _FIRST_TEMPERATURE = 2000, 0.001  # both again, if only the first step counts
-_RECENCY = np.array([1, 1, 1, 2, 3]) / 8  # what each block's error counts for, oldest first
-_DRAWS = 200
+_FIRST_STEPS = 2000  # the most windows in each block, if only the first step counts
+_OPERATIONS = 2e10  # for a Gram matrix. More use more rows of a very long log, and take longer
+# A candidate whose log error is so much larger gets 1/e of the weight: of rollouts, and of the
+# first step alone. More averages out chance, and lets poorer candidates in.
+_TEMPERATURE, _FIRST_TEMPERATURE = 0.06, 0.001
+_NEGLIGIBLE = 0.01  # of the largest weight. More leaves fewer terms to compute, and less averaging
+# What each block's error counts for, oldest first.
+_RECENCY = np.array([1, 1, 1, 2, 3]) / 8  # steeper suits a drifting plant, and trusts fewer rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +57,16 @@ class Search:
         self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
         self.rows = int(min(moments.count for moments in self.moments))
         self._steps, self._temperature = min(blocks.horizon, _STEPS), _TEMPERATURE
-        self._weightings = _RECENCY[None]  # of the blocks, (draws, blocks)
         windows = min(_WINDOWS, _SCORED // self._steps)
         self._starts = [own[evenly(len(own), windows)] for own in blocks.starts]
 
     def one_step_ahead(self) -> Search:
         """The same, but it judges by the first step alone, which feedback cannot flatter.
 
-        Models differ far less there. So it scores more windows, and its weights are sharper. One
-        odd block could then decide, so they are a mean over a Bayesian bootstrap of the blocks.
+        Models differ far less there. So it scores more windows, and its weights are sharper.
         """
         search = copy(self)
         search._steps, search._temperature = 1, _FIRST_TEMPERATURE
-        search._weightings = np.random.default_rng(0).dirichlet(len(_RECENCY) * _RECENCY, _DRAWS)
         search._starts = [own[evenly(len(own), _FIRST_STEPS)] for own in self.blocks.starts]
         return search
 
@@ -120,10 +122,9 @@ class Search:
 
     def shares(self, errors: Sequence[Array]) -> Array:
         """Weights that fall off with the models' `errors`. Those too small to matter are zero."""
-        scores = np.array([self._weightings @ _by_block(own) for own in errors])
-        weights = np.exp((scores.min(axis=0) - scores) / self._temperature)
-        weights = (weights / weights.sum(axis=0)).mean(axis=1)
-        weights[weights < 0.01 * weights.max()] = 0
+        scores = np.array([score(by_block) for by_block in errors])
+        weights = np.exp((scores.min() - scores) / self._temperature)
+        weights[weights < _NEGLIGIBLE] = 0
         return np.asarray(weights / weights.sum())
 
     def averaged(self, trials: Sequence[Trial]) -> Narx:
@@ -151,13 +152,8 @@ class Search:
 
 
 def score(errors: Array) -> float:
-    """From `Search.errors`."""
-    return float(_RECENCY @ _by_block(errors))
-
-
-def _by_block(errors: Array) -> Array:
-    """Half is the first step's error, and half that of all steps."""
-    return np.asarray((errors[:, 0] + errors.mean(axis=1)) / 2)
+    """From `Search.errors`. Half is the first step's error, and half that of all steps."""
+    return float(_RECENCY @ (errors[:, 0] + errors.mean(axis=1)) / 2)
 
 
 def best(trials: Sequence[Trial]) -> Trial:
