@@ -56,17 +56,9 @@ def on_windows(
         if (trend := trend_of(predictor.model, floor, examples, runs)) is not None:
             widening = trend.factors(runs)[:, None, None] * widening
     scoring = Scoring(rule, floor, old.transformer.least, not exchangeable, widening)
-    return Evidence(
-        scoring.of_examples(predictor.model, examples, old.transformer.slant, apart=old.apart),
-        scoring.of_examples(predictor.linear, examples, old.linear.slant),
-        domain,
-        exchangeable,
-        retained=old.retained,
-        query=None if examples.query.shape else examples.query,
-        apart=old.apart,
-        ageing=trend is not None,
-        loop=loop,
-    )
+    models, slants = (predictor.model, predictor.linear), (old.transformer.slant, old.linear.slant)
+    evidence = scoring.evidence(models, slants, examples, domain, old.apart)
+    return replace(evidence, retained=old.retained, ageing=trend is not None, loop=loop)
 
 
 def replay_on(predictor: Calibrated, stretches: list[Runs]) -> Replay | None:

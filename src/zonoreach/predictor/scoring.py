@@ -21,6 +21,8 @@ from zonoreach.data.parts import BLOCKS
 from zonoreach.errors import InputError
 from zonoreach.models.onestep.selection import HeldOut
 from zonoreach.models.protocols import Feedback, Model
+from zonoreach.predictor.domain import Region
+from zonoreach.predictor.evidence import Evidence
 from zonoreach.sets import Zonotope
 
 
@@ -31,6 +33,20 @@ class Scoring:
     least: Array | None
     dependent: bool
     widening: Array  # on each step's errors, (steps,), or each example's too, (count, 1, steps)
+
+    def evidence(
+        self,
+        models: tuple[Model, Model],
+        slants: tuple[Slant | None, Slant | None],
+        examples: Examples,
+        domain: Region,
+        apart: bool,
+    ) -> Evidence:
+        """Of a model and its linear baseline, from examples that neither was fitted to."""
+        kept = self.of_examples(models[0], examples, slants[0], apart=apart)
+        linear = self.of_examples(models[1], examples, slants[1])
+        shared = None if examples.query.shape else examples.query
+        return Evidence(kept, linear, domain, not self.dependent, query=shared, apart=apart)
 
     def of_examples(
         self, model: Model, examples: Examples, slant: Slant | None, *, apart: bool = False

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from zonoreach.arrays import Array, evenly
@@ -25,8 +27,9 @@ from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.training.settings import Settings
 from zonoreach.training.sources import Task, standardised
 
-_TICKS = 1.5  # a set of this radius holds the next tick from anywhere within the present one
-_MOST_WINDOWS = 20_000  # that show whether runs age
+# A set of this radius, in ticks, holds the next tick from anywhere within the present one.
+_TICKS = 1.5  # less misses that tick, and more only widens
+_MOST_WINDOWS = 20_000  # that show whether runs age. More show a fainter trend, and take longer
 
 
 def shaping_of(split: Split, settings: Settings) -> Shaping:
@@ -100,17 +103,9 @@ def on_calibration_part(
         )
     least, apart = shaping_of(split, settings).least, settings.inflated_feedback
     scoring = Scoring(settings.rule, linear.floor, least, not split.exchangeable, widening)
-    evidence = Evidence(
-        scoring.of_examples(model, examples, slants[0], apart=apart),
-        scoring.of_examples(linear, examples, slants[1]),
-        domain,
-        split.exchangeable,
-        retained=split.retained,
-        query=None if examples.query.shape else examples.query,
-        remark=split.remark,
-        apart=apart,
-        ageing=trend is not None,
-        loop=loop,
+    evidence = scoring.evidence(models, slants, examples, domain, apart)
+    evidence = replace(
+        evidence, retained=split.retained, remark=split.remark, ageing=trend is not None, loop=loop
     )
     return evidence, notes
 
