@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
-from scipy.ndimage import find_objects, label
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data.logs import Segment
@@ -23,15 +22,18 @@ from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.ridge import Moments
 
-_ORDER, _STEPS = 20, 20  # of the models that are compared, whatever the run's own are
+_ORDER, _STEPS = 20, 20  # of the models compared. More show slower changes, and need more rows
+# More of each of these place and judge a change more surely, and take longer.
 _PLACES = 50  # that are tried
-_LEAST_ROWS, _ROWS_A_FEATURE = 200, 8  # on each side
 _MOST_ROWS = 20_000  # that suggest a place
+_WINDOWS = 200  # of each block, that are compared
+# Less of each of these finds later or smaller changes, and more often cuts a sound log short.
+_LEAST_ROWS, _ROWS_A_FEATURE, _LEAST_WINDOWS = 200, 8, 150  # on each side
 _CHANCE = 4.0  # times the number of weights: a likelihood ratio statistic that needs no closer look
-_WINDOWS, _LEAST_WINDOWS = 200, 150  # that are compared: at most in a block, at least on a side
-_JUMP = 3.0  # times the step that an output exceeds once in 200 rows
 _WORSE = 1.6  # the other side's model must have errors so many times as large
 _WORSE_TOGETHER = 1.25  # and so must one model of both sides, on one of them
+# A jump is so many times the step that an output exceeds once in 200 rows.
+_JUMP = 3.0  # less cuts at true responses too, and more leaves restarts in the fit
 
 
 @dataclass(frozen=True)
@@ -131,8 +133,10 @@ def _at_levels_of(other: Part, part: Part, least: int) -> Part:
     room, kept = 0.15 * (high - low) + 1e-9, []
     for segment in part.segments:
         inside = ((low - room <= levels(segment)) & (levels(segment) <= high + room)).all(axis=1)
-        for (rows,) in find_objects(label(inside)[0]):
-            if rows.stop - rows.start >= least:
+        edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+        for first, end in edges.reshape(-1, 2):
+            if end - first >= least:
+                rows = slice(first, end)
                 kept.append(Segment(segment.inputs[rows], segment.outputs[rows], segment.run))
     return Part(tuple(kept))
 
