@@ -10,7 +10,8 @@ from zonoreach.models.protocols import Enclosure
 from zonoreach.sets import Zonotope
 
 _MOST_AIMED = 96  # queries aimed at single steps and outputs. More find more, and take longer
-_MIXED = 48  # random corners, which show how far the ranges' effects fail to add up
+# Random corners show how far the ranges' effects fail to add up.
+_MIXED = 48  # more measure that better, and take longer
 # What is allowed for the queries that were not tried. More misses less, and widens every tube.
 _INTERPLAY = 1.5  # deviations of that failure
 _BEND = 0.5  # of the most that one range's effect bends, since an extreme may lie inside it

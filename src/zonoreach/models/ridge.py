@@ -9,8 +9,9 @@ import numpy as np
 
 from zonoreach.arrays import Array
 
-JITTER = 1e-12  # a ridge for each row, which settles directions that never moved
-_PENALTIES = np.append(0.0, np.logspace(-10, 1, 23))  # on standardised columns
+# A ridge for each row, which settles directions that never moved.
+JITTER = 1e-12  # more would bias an exact plant, and less would let rounding decide
+_PENALTIES = np.append(0.0, np.logspace(-10, 1, 23))  # on standardised columns. Finer gains little
 
 
 def ridge(rows: Array, targets: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, as_array
 
-_FARTHEST = 1e3  # standard deviations; keeps a wild query finite in single precision
+_FARTHEST = 1e3  # standard deviations. More tells wilder queries apart, and can overflow float32
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 
-OPSET = 17  # the first with a layer norm
+OPSET = 17  # the first with a layer norm. A later one would shut out older runtimes
 INPUTS, OUTPUT = ("prompt", "queries"), "answer"
-_CHUNK = 1024  # tokens a pass: larger ones fall out of the cache
+_CHUNK = 1024  # tokens a pass. More save calls, and fall out of the cache
 
 
 class Network(Protocol):

@@ -12,12 +12,15 @@ from zonoreach.arrays import Array, Indices, Mask, as_array
 from zonoreach.data.query import Query
 from zonoreach.predictor.domain import Check, Forecast
 
+# More of these two answers more plans, also where a curve could hide between the logged levels.
 _WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no gap
 _REACH = 0.1  # of a gap, at each end: how far a logged level speaks for its neighbours
-_ROWS_PER_WITNESS = 200
-_MOST_WITNESSES = 10  # so many rows always split a gap; a stray one or two do not
+# The rows that split a gap: one for so many of the log, up to the most. With fewer, a stray row
+# vouches for a level, and with more a short visit does not.
+_ROWS_PER_WITNESS, _MOST_WITNESSES = 200, 10
+# More of these two finds more switches, and takes more stepped experiments for them.
 _STRAYS = 0.01  # of the rows may lie off the levels, as when a mean is logged across a switch
-_MOST_LEVELS = 5  # an input with more is taken to be continuous, and stepped for the experiment
+_MOST_LEVELS = 5  # an input with more is taken to be continuous
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,17 +107,22 @@ class InputGaps:
         return np.concatenate([[[-np.inf, low - reach]], inner, [[high + reach, np.inf]]])
 
 
+def _witnesses(rows: int) -> int:
+    """How many of a log's rows it takes to show a level."""
+    return min(1 + rows // _ROWS_PER_WITNESS, _MOST_WITNESSES)
+
+
 def _few(values: Array) -> Array:
     """The settings among the values, or none if there are many. A stray row is no setting."""
     levels, counts = np.unique(values, return_counts=True)
-    usual = counts >= min(1 + len(values) // _ROWS_PER_WITNESS, _MOST_WITNESSES)
+    usual = counts >= _witnesses(len(values))
     few = 1 < usual.sum() <= _MOST_LEVELS and counts[~usual].sum() <= _STRAYS * len(values)
     return np.asarray(levels[usual & few])
 
 
 def _sparse(values: Array) -> Array:
     """The wide intervals, (count, 2), that hold too few of the sorted `values`."""
-    needed = min(1 + len(values) // _ROWS_PER_WITNESS, _MOST_WITNESSES)
+    needed = _witnesses(len(values))
     body = values[needed - 1 : len(values) - needed + 1]  # a glitch must not stretch the range
     least = _WIDE * (body[-1] - body[0])
     parts = ((values[:needed], 1), (body, needed), (values[-needed:], 1))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, Indices
 
-_GROWTH = 1.6  # of the ages that one mean of the tail spans
+_GROWTH = 1.6  # of the ages that one mean of the tail spans. More takes fewer weights, and blurs
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from zonoreach.models.onestep.spread import Spread
 from zonoreach.models.protocols import Dynamics, Enclosure, Feedback
 from zonoreach.sets import Zonotope
 
-_LOOSE = 0.25  # of the linear part of a sweep: the most width that its proof may cost
+# The most width that a proof may cost, as a share of the linear part of a sweep.
+_LOOSE = 0.25  # more keeps the proof for wider ranges, and widens their tubes
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS, Part
 from zonoreach.models.ridge import Moments
 
-_CHUNK = 2000  # rows whose features are in memory at once
+_CHUNK = 2000  # rows whose features are computed at once. More save calls, and take memory
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, as_array
 from zonoreach.sets import Zonotope
 
-_MOST_PAIRED = (
-    100  # generators whose products are bounded pair by pair: tighter, at a square's cost
-)
+_MOST_PAIRED = 100  # generators whose products are bounded in pairs. More are tighter, and slower
 
 
 @dataclass(frozen=True, eq=False)

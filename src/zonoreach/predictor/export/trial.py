@@ -17,8 +17,9 @@ from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
-_TOLERANCE = 0.01  # of a set's width
-_ROUNDING = 1e-12  # of its centre: double precision cannot resolve 1% of a narrower set
+_TOLERANCE = 0.01  # of a set's width. Less would refuse a network for its single precision
+_ROUNDING = 1e-12  # of its centre. Less would refuse sets that double precision cannot resolve
+# More of these two try more of the graph, and slow every export.
 _WINDOWS = 24
 _NOISES = (0.003, 0.03, 0.3)  # of each signal's range
 
