@@ -4,6 +4,8 @@ import pytest
 from scipy import signal
 
 from zonoreach import PID, InputError, LinearController, OnOff
+from zonoreach.data.logs import Layout
+from zonoreach.predictor.controllers.wiring import Wiring
 
 
 def inputs_for(controller, readings):
@@ -42,6 +44,53 @@ def test_a_system_from_python_control_is_taken_too(rng):
     system, readings = control.tf([0.3, 0.1], [1, -0.5], True), rng.normal(size=20)
     expected = control.forced_response(system, U=readings).outputs
     assert inputs_for(LinearController(system), readings) == pytest.approx(expected)
+
+
+def first_inputs(controller, forecast=None):
+    """Q1 and Q2, after T1 has read 1 and T2 has read 10."""
+    layout = Layout(("Q1", "Q2"), ("T1", "T2"), period=10)
+    policy = Wiring.of(controller, forecast, layout, {}, np.zeros(2), 1).start()
+    return policy(0, np.array([[1.0, 10.0]]))[0].tolist()
+
+
+def gains(**labels):
+    return control.ss(np.eye(2) / 2, np.eye(2), np.eye(2), np.diag([2, 3]), True, **labels)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ({}, [2, 30]),
+        ({"inputs": ["T2", "T1"]}, [20, 3]),
+        ({"outputs": ["Q2", "Q1"]}, [30, 2]),
+        ({"inputs": ["T2", "T1"], "outputs": ["Q2", "Q1"]}, [3, 20]),
+    ],
+)
+def test_a_system_is_wired_by_the_names_of_its_signals(labels, expected):
+    assert first_inputs(gains(**labels)) == expected
+
+
+def test_a_named_system_may_read_and_drive_only_some_signals():
+    system = control.tf([2, 0], [1, -0.5], True, inputs="T2", outputs="Q1")
+    assert first_inputs(system, {"Q2": 7}) == [20, 7]
+
+
+def test_names_that_are_not_the_plants_are_never_passed_over():
+    with pytest.raises(InputError, match="T3"):
+        first_inputs(gains(inputs=["T2", "T3"]))
+    foreign = gains(inputs=["e2", "e1"])
+    with pytest.warns(UserWarning, match="wired in that order"):
+        assert first_inputs(foreign) == [2, 30]
+    assert first_inputs(LinearController(foreign, outputs=["T2", "T1"])) == [20, 3]
+
+
+@pytest.mark.parametrize(
+    "gain", [control.tf(2, 1), control.ss([], [], [], 2), control.tf(2, 1, 0), signal.lti(2, 1)]
+)
+def test_a_static_gain_suits_any_period(gain):
+    controller = LinearController(gain, setpoint=4, outputs=["T1"])
+    assert first_inputs(controller, {"Q2": 7}) == [6, 7]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from zonoreach.arrays import Array, finite
 from zonoreach.data.logs import Layout
+from zonoreach.data.logs.names import listed, matching
 from zonoreach.errors import InputError
 from zonoreach.predictor.controllers.parts import (
     Bounds,
@@ -21,6 +22,7 @@ from zonoreach.predictor.controllers.parts import (
     place_of,
     schedule,
 )
+from zonoreach.warning import warn
 
 _PERIOD_TOLERANCE = 0.05  # as for a history's clock
 
@@ -30,7 +32,9 @@ class LinearController:
     """inputs = start + the response of `system`, from rest, within `bounds`.
 
     The system reads the setpoints less the outputs, or without a `setpoint` the outputs themselves.
-    With several outputs, `setpoint` has one entry for each. Its state can wind up.
+    With several outputs, `setpoint` has one entry for each, in the order that it reads them. Its
+    state can wind up. A python-control system is wired by the names of its signals, if they are
+    the plant's and `outputs` or `inputs` does not say otherwise.
     """
 
     system: Any
@@ -71,14 +75,15 @@ class LinearController:
         return inputs, (step + 1, x @ A.T + read @ B.T)
 
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
-        step = getattr(self.system, "dt", True)
+        step = True if _is_static(self._matrices) else self.system.dt
         if step is not True and layout.period and abs(step / layout.period - 1) > _PERIOD_TOLERANCE:
             raise InputError(
                 f"The controller was discretised for a period of {step:g}, and the log has "
                 f"{layout.period:g}. Discretise it for that, or give it dt=True."
             )
-        read = _places(self.outputs, layout.outputs, "outputs")
-        return replace(self, outputs=read), _places(self.inputs, layout.inputs, "inputs")
+        reads, drives = (getattr(self.system, key, []) for key in ("input_labels", "output_labels"))
+        read = _places(self.outputs, reads, layout.outputs, "outputs")
+        return replace(self, outputs=read), _places(self.inputs, drives, layout.inputs, "inputs")
 
     def unbounded(self) -> LinearController:
         return replace(self, bounds=None)
@@ -89,22 +94,43 @@ def is_system(value: Any) -> bool:
     return hasattr(value, "dt") and any(hasattr(value, name) for name in ("A", "num", "to_ss"))
 
 
-def _places(signals: Sequence[Signal] | None, names: Sequence[str], key: str) -> list[int] | None:
-    if isinstance(signals, str):
-        signals = [signals]
-    return None if signals is None else [place_of(signal, names, key) for signal in signals]
+def _places(
+    given: Sequence[Signal] | None, labels: list[str], names: Sequence[str], key: str
+) -> list[int] | None:
+    """Where the `given` signals, or else the system's own `labels`, stand among the plant's."""
+    if given is not None:
+        signals = [given] if isinstance(given, str) else given
+        return [place_of(signal, names, key) for signal in signals]
+    # python-control calls the signals that nobody has named u[0], u[1] and so on.
+    if all(label.endswith(f"[{place}]") for place, label in enumerate(labels)):
+        return None
+    if any(matching(label, names) for label in labels):
+        return [place_of(label, names, key) for label in labels]
+    if len(labels) > 1:
+        warn(
+            f"The system's signals {listed(labels)} are none of the plant's {key}, "
+            f"{listed(names)}, so they are wired in that order. To choose, give {key}=[NAME, ...]."
+        )
+    return None
 
 
 def _matrices(system: Any) -> tuple[Array, ...]:
     if not is_system(system):
         raise InputError("system must be a discrete linear system from SciPy or python-control.")
-    if not system.dt:
+    try:
+        form = system if hasattr(system, "A") else system.to_ss()
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"The controller has no state-space form: {error}") from None
+    matrices = tuple(np.atleast_2d(finite(getattr(form, name), name)) for name in "ABCD")
+    if not system.dt and not _is_static(matrices):
         raise InputError(
             "The controller is a continuous-time system. Discretise it for the log's period, with "
             "to_discrete() in SciPy or sample() in python-control."
         )
-    try:
-        system = system if hasattr(system, "A") else system.to_ss()
-    except (ValueError, NotImplementedError) as error:
-        raise InputError(f"The controller has no state-space form: {error}") from None
-    return tuple(np.atleast_2d(finite(getattr(system, name), name)) for name in "ABCD")
+    return matrices
+
+
+def _is_static(matrices: tuple[Array, ...]) -> bool:
+    """Whether no state reaches the system's outputs. A plain gain is the same at any period."""
+    _, _, C, _ = matrices
+    return not C.any()
