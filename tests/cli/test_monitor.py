@@ -1,5 +1,6 @@
 import csv
 import io
+import shlex
 import sys
 
 import numpy as np
@@ -91,3 +92,43 @@ def test_refusals_leave_an_earlier_output(monitor, refused, save, rows, tmp_path
     refused(monitor(log=save(log), out=out, rate=0), "rate")
     refused(monitor(log=out, out=out), "overwrite the log")
     assert out.read_text() == "earlier"
+
+
+@pytest.fixture
+def stuck(save, rows):
+    """T1 repeats the reading of line 101 up to line 400."""
+    log = rows("later")
+    log[100:399, 3] = log[99, 3]
+    return save(log)
+
+
+def test_a_stuck_sensor_is_named_and_its_rows_do_not_count(monitor, stuck):
+    result = monitor(log=stuck)
+    assert result.err.count('"T1" has read') == 1 and "Line 401: the sensor no" in result.err
+    assert "has changed" not in result.err
+    unearned = sorted({int(row["line"]) for row in lines(result.out) if row["guarantee"] == "none"})
+    assert unearned[0] < 120 and unearned == list(range(unearned[0], 401))
+    assert f"{590 - len(unearned)} rows checked" in result.err  # 5 more are a new history
+
+
+@pytest.mark.parametrize("name", ["evaluate", "recalibrate"])
+def test_the_other_commands_on_later_rows_name_it_too(command, trained, stuck, tmp_path, name):
+    printed = " ".join(
+        command(name, predictor=trained, log=stuck, out=tmp_path / "new").out.split()
+    )
+    assert "last 300 rows" in printed and "seems frozen" in printed and "has changed" not in printed
+
+
+@pytest.mark.slow
+def test_the_command_that_trains_again_keeps_the_options(command, train_log, heater, save, rows):
+    options = ["data.loop=open", "data.split=time", "order=5", "+trainer.max_steps=3"]
+    folder, log = train_log(heater / "rig.csv", *options)[0], rows("later")
+    log[:, 1] /= 2  # the first heater has twice its gain
+    for place in (folder, folder / "predictor"):
+        printed = command("monitor", predictor=place, log=save(log)).err
+        again = shlex.split(printed.partition("Train again: zonoreach ")[2].splitlines()[0])
+        assert {*options[:3], "experiment=smoke", f"data.path={save(log)}"} <= {*again}
+        assert "rig.csv" not in printed and "hydra" not in printed
+    new = save(log).with_name("new")
+    assert command(*again, f"hydra.run.dir={new}").status == 0
+    assert "max_steps: 3" in (new / "config.yaml").read_text()

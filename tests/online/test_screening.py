@@ -135,3 +135,18 @@ def test_a_coarse_sensor_on_a_plant_at_rest_is_no_fault(rig, drive):
     outputs = drive(plant, inputs)[0]
     assert predictor.sensors.repeated(outputs, 0)
     assert all(inside for inside, _ in answers(predictor, outputs, inputs))
+
+
+@pytest.mark.parametrize("name", ["late", "coarse"])
+def test_the_monitor_calls_a_sensor_frozen_when_predict_does(rig, drive, name):
+    plant, predictor, *_ = rig(name)
+    inputs = np.repeat([[0.0], [0.95]], [20, 100], axis=0)
+    outputs, monitor, counts = drive(plant, inputs)[0], Monitor(predictor), set()
+    outputs[20:] = outputs[19]
+    for row in range(len(inputs)):
+        seen = monitor.update(outputs[row], inputs[row])
+        if row >= 10:
+            note = predictor.predict(outputs[: row + 1], inputs[: row + 1], inputs[:1]).note
+            assert (seen.tube.guarantee == "none") == ("seems frozen" in note)
+            counts |= {(monitor.seen[0], monitor.factors[0])} if "frozen" in note else set()
+    assert len(counts) == 1 and "seems frozen" in seen.tube.note

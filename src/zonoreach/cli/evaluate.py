@@ -35,7 +35,7 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     log = read_unseen(path, predictor, reading)
-    results = evaluate_later(predictor, log, path)
+    results = evaluate_later(predictor, log, path, folder)
     metrics = plain(results.metrics)
     with all_or_nothing() as draft:
         write_json(draft(out / "metrics.json"), metrics)

@@ -28,6 +28,7 @@ zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
 Follow a log, or standard input, and keep the miss rate at δ as the system
 drifts. For each row and each number of steps ahead, write one line of CSV: the
 range that was predicted for that row, its value, and whether it was missed.
+While a sensor seems frozen, the guarantee is none.
 
   out=FILE          write there, not to standard output
   follow=true       wait for more rows at the end of the file, until Ctrl-C
@@ -54,7 +55,7 @@ def run(arguments: list[str]) -> int:
     need = f"{predictor.order + 1} complete rows in a row"
     need += f", one every {layout.period:g} in {quoted(layout.time)}" if layout.period else ""
     live = follow or log == "-"
-    watch = _Watch(predictor, "FILE" if log == "-" else log)
+    watch = _Watch(predictor, "FILE" if log == "-" else log, folder)
     checks = _checks(monitor, watch.passing(rows), need, live=live)
     # A log that gives nothing to write must not cost an earlier output.
     if (first := next(checks, None)) is None:
@@ -84,8 +85,8 @@ def run(arguments: list[str]) -> int:
 class _Watch:
     """Keeps the newest rows, and says once if they show a changed plant."""
 
-    def __init__(self, predictor: "Predictor", path: str) -> None:
-        self._predictor, self._path, self._said = predictor, path, False
+    def __init__(self, predictor: "Predictor", path: str, folder: str) -> None:
+        self._predictor, self._path, self._folder, self._said = predictor, path, folder, False
         self._rows: deque[Row] = deque(maxlen=_KEPT)
 
     def passing(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -105,8 +106,8 @@ class _Watch:
         inputs = np.split(np.array([row.inputs for row in self._rows]), starts)
         outputs = np.split(np.array([row.outputs for row in self._rows]), starts)
         part = Part(tuple(Segment(*own, 0) for own in zip(inputs, outputs, strict=True)))
-        self._said, text = diagnosis(self._predictor, part, self._path)
-        if self._said or (last and text):
+        self._said, text, frozen = diagnosis(self._predictor, part, self._path, self._folder)
+        if self._said or (last and text and not frozen):  # the monitor has said that itself
             print(f"Line {self._rows[-1].line}: {text}", file=sys.stderr)
 
 
@@ -116,8 +117,13 @@ def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -
     for row in rows:
         if row.fresh:
             monitor.restart()
-        envelope = monitor.predictor.envelope
-        if (seen := monitor.update(row.outputs, row.inputs)) is not None:
+        envelope, was_frozen = monitor.predictor.envelope, monitor.frozen
+        seen = monitor.update(row.outputs, row.inputs)
+        if monitor.frozen and not was_frozen:
+            print(f"Line {row.line}: {monitor.frozen}. Such rows do not count.", file=sys.stderr)
+        elif was_frozen and not monitor.frozen:
+            print(f"Line {row.line}: the sensor no longer seems frozen.", file=sys.stderr)
+        if seen is not None:
             if monitor.predictor.envelope is not envelope:
                 print(
                     f"Line {row.line} left the envelope, so its residual bound is false.",

@@ -57,7 +57,7 @@ def run(arguments: list[str]) -> int:
     if path is not None:
         log = read_unseen(path, predictor, reading)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
-        if cause := diagnosis(predictor, Part(log.segments), path).text:
+        if cause := diagnosis(predictor, Part(log.segments), path, folder).text:
             warnings.append(cause)
         predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
     independent = by_run and not log.chained

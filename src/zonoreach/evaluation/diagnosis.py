@@ -1,13 +1,16 @@
 """Why a predictor misses on later rows: more noise, or a plant that has changed.
 
 Noise leaves the errors centred on zero, whatever the inputs were. After a change they have a bias,
-or follow the inputs. The first calls for wider sets, and the second for a new model.
+or follow the inputs. The first calls for wider sets, and the second for a new model. A frozen
+sensor can look like either, and calls for neither.
 """
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +21,10 @@ from zonoreach.data.logs.names import quoted, typed
 from zonoreach.data.logs.words import as_logged
 from zonoreach.data.parts import BLOCKS, Part
 from zonoreach.data.sensors import unwrapped
+from zonoreach.evaluation.report.jobs import read_json
 from zonoreach.evaluation.report.text import percent
 from zonoreach.predictor import Predictor
+from zonoreach.predictor.frozen import frozen_stretch
 
 _MOST_WINDOWS, _LEAST_WINDOWS = 2000, 100
 _MISSES = 3.0  # times δ, and at least 5%: a miss rate that needs a cause
@@ -30,10 +35,18 @@ _RECENT = 4  # rows of the history that are read one by one
 class Diagnosis(NamedTuple):
     changed: bool
     text: str  # "" if the tubes miss no more than they may
+    frozen: bool = False  # a sensor seems frozen, so the rows say nothing of the plant
 
 
-def diagnosis(predictor: Predictor, part: Part, path: str) -> Diagnosis:
-    """From later rows, of the file `path`. The newest of them are also judged alone."""
+def diagnosis(predictor: Predictor, part: Part, path: str, folder: str | None = None) -> Diagnosis:
+    """From later rows, of the file `path`. The newest of them are also judged alone.
+
+    `folder` is where the predictor was loaded from.
+    """
+    for segment in part.segments:
+        if cause := frozen_stretch(predictor, segment.outputs, segment.inputs):
+            text = f"At one point of this log, {cause}. Cut those rows out first."
+            return Diagnosis(False, text, frozen=True)
     if (turns := predictor.turns) is not None:
         part = Part(tuple(replace(s, outputs=unwrapped(s.outputs, turns)) for s in part.segments))
     noisier = ""
@@ -57,8 +70,8 @@ def diagnosis(predictor: Predictor, part: Part, path: str) -> Diagnosis:
             return Diagnosis(
                 True,
                 f"The plant has changed, or runs where it was never logged: {seen}, with errors "
-                "that have a bias or follow the inputs. Wider sets would only hide that. Train "
-                f"again: {train_command(predictor, path)}",
+                "that have a bias or follow the inputs. Wider sets would only hide that. "
+                + _advice(predictor, path, folder),
             )
         noisier = noisier or (
             f"The plant seems the same, but noisier: {seen}, with errors that show no bias and do "
@@ -67,8 +80,32 @@ def diagnosis(predictor: Predictor, part: Part, path: str) -> Diagnosis:
     return Diagnosis(False, noisier)
 
 
-def train_command(predictor: Predictor, path: str) -> str:
+def _advice(predictor: Predictor, path: str, folder: str | None) -> str:
     """The command that trains on `path` as the predictor was trained on its own log."""
+    options, remark = _options_of(predictor, path), ""
+    if (overrides := _overrides_of(folder)) is None:
+        remark = "No record of its run is at hand, so add any other options that it had. "
+    for override in overrides or []:
+        key = override.partition("=")[0].lstrip("+~")
+        if key not in ("data.path", "data.inputs", "data.outputs") and not key.startswith("hydra"):
+            options[key] = shlex.quote(override)
+    return f"{remark}Train again: zonoreach train {' '.join(options.values())}"
+
+
+def _overrides_of(folder: str | None) -> list[str] | None:
+    """Those of the run that saved the predictor. None if that has been moved or recalibrated."""
+    if folder is None:
+        return None
+    run = Path(folder).expanduser().resolve()
+    for name in ("predictor.json", "predictor"):
+        run = run.parent if run.name == name else run
+    if not (run / "run.json").exists():
+        return None
+    return read_json(run / "run.json", lambda record: list(map(str, record["overrides"])))
+
+
+def _options_of(predictor: Predictor, path: str) -> dict[str, str]:
+    """The options that the predictor itself shows, each as it is typed, by its key."""
     layout = predictor.layout
     angles = [
         name for name, turn in zip(layout.outputs, predictor.whole_turns, strict=True) if turn
@@ -86,11 +123,12 @@ def train_command(predictor: Predictor, path: str) -> str:
     }
     needed = {"inputs": [*as_logged(layout).inputs], "outputs": [*layout.outputs]}
     data = {"path": path, **needed, **{key: value for key, value in optional.items() if value}}
-    words = [typed(f"data.{key}", value) for key, value in data.items()]
-    words += [f"horizon={predictor.horizon}", f"delta={predictor.delta:g}"]
+    options: dict[str, object] = {"data": "log"}
+    options |= {f"data.{key}": value for key, value in data.items()}
+    options |= {"horizon": predictor.horizon, "delta": predictor.delta}
     if (mode := predictor.rule().mode) != "per_step":
-        words.append(f"calibration={mode}")
-    return " ".join(["zonoreach train data=log", *words])
+        options["calibration"] = mode
+    return {key: typed(key, value) for key, value in options.items()}
 
 
 def _tails(part: Part, length: int) -> Iterator[Part]:

@@ -13,7 +13,7 @@ from zonoreach.data.parts import Part
 from zonoreach.data.query import Query
 from zonoreach.data.signals import without_wraps
 from zonoreach.errors import InputError
-from zonoreach.evaluation.diagnosis import diagnosis
+from zonoreach.evaluation.diagnosis import Diagnosis, diagnosis
 from zonoreach.evaluation.levels import by_input_level
 from zonoreach.evaluation.metrics import (
     MOST_REFUSED,
@@ -35,7 +35,8 @@ _MOST_WINDOWS = 20_000
 _SHORTFALL = 1.6  # times δ: a miss rate that is worth a warning
 
 
-def evaluate_later(predictor: Predictor, log: Log, path: str) -> Results:
+def evaluate_later(predictor: Predictor, log: Log, path: str, folder: str | None = None) -> Results:
+    """`path` is that of the log, and `folder` that of the predictor."""
     source = Path(path).name
     order, length = predictor.order, predictor.order + predictor.horizon
     if predictor.turns is not None:
@@ -73,7 +74,8 @@ def evaluate_later(predictor: Predictor, log: Log, path: str) -> Results:
     if predictor.envelope.absence:
         notes += Notes(skipped={"envelope": predictor.envelope.absence})
     levels, on_levels = by_input_level(predictor, examples, cases)
-    notes += _shortfall(predictor, entries["transformer"], part, path) + on_levels
+    diagnosed = diagnosis(predictor, part, path, folder)
+    notes += _shortfall(predictor, entries["transformer"], diagnosed) + on_levels
     notes += Notes.use("test", len(windows), f"windows, from {part.rows:,} rows")
     metrics = headline(predictor, source) | {
         "methods": with_answering(entries, predictor),
@@ -100,9 +102,9 @@ def _unlike(predictor: Predictor, query: Query) -> str:
     return f"no guarantee on {len(found)} of {tried} tried; in the first, {found[0]}"
 
 
-def _shortfall(predictor: Predictor, entry: dict[str, Any], part: Part, path: str) -> Notes:
-    changed, cause = diagnosis(predictor, part, path)
-    if changed:
+def _shortfall(predictor: Predictor, entry: dict[str, Any], diagnosed: Diagnosis) -> Notes:
+    cause = diagnosed.text
+    if diagnosed.changed or diagnosed.frozen:
         return Notes.warning(cause)
     lowest, delta = lowest_coverage(predictor, entry), predictor.delta
     if lowest < 1 - _SHORTFALL * delta:

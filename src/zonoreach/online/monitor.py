@@ -48,6 +48,7 @@ class Monitor:
         self._joint_issued: deque[float] = deque(maxlen=steps)
         self._worst = np.zeros(steps)  # the largest score so far of each open run, newest first
         self.runs_seen = self.runs_missed = 0
+        self.frozen = ""  # why a sensor seems frozen in the newest row
         self.seen, self.misses = np.zeros(steps, dtype=int), np.zeros(steps, dtype=int)
 
     @property
@@ -65,12 +66,14 @@ class Monitor:
         self._history.clear()
         self._issued.clear()
         self._joint_issued.clear()
+        self.frozen = ""
 
     @np.errstate(over="ignore", invalid="ignore")  # a row that overflows counts as a miss
     def update(self, outputs: ArrayLike, inputs: ArrayLike = ()) -> Observation | None:
         """Take in one sample, (n_y,) and (n_u,). None until there is a full history before it.
 
-        A sample that holds a value of data.missing is a gap.
+        A sample that holds a value of data.missing is a gap. One from a frozen sensor has a tube
+        without a guarantee, and nothing is learnt from it.
         """
         predictor, layout = self.predictor, self.predictor.layout
         try:
@@ -83,7 +86,8 @@ class Monitor:
             self.restart()
             return None
         self._history.add(seen, applied)
-        if len(self._history) <= predictor.order:
+        self.frozen = self._history.frozen_sensor(predictor)
+        if (len(self._history) if self.frozen else self._history.intact) <= predictor.order:
             return None
 
         self._issued.appendleft(self._scale.factors)
@@ -91,6 +95,13 @@ class Monitor:
         watched = not predictor.envelope.status.objection
         predicted = model.unchecked_tube(predictor, query, envelope=watched)
         sets, factors = predicted.sets[ahead, ahead], np.array(self._issued)[ahead, ahead]
+        if self.frozen:
+            self._history.lose_sample()  # no later row is judged by sets from these readings
+            self._issued.clear()
+            self._joint_issued.clear()
+            tube = Tube.of(sets.scaled(factors), Claim.nothing(self.frozen))
+            missed = ~tube.sets.contains(seen)
+            return Observation(tube.read_as(predictor.readings(query[0])), missed)
         missed = self._follow_steps(sets.gauge(seen), factors)
         self._follow_runs(predicted.joint.sets[ahead, ahead].gauge(seen))
         if predicted.envelope is not None:
@@ -108,8 +119,8 @@ class Monitor:
         if not query.is_measured:
             raise InputError("A monitor adapts to point plans. For ranges use Predictor.predict().")
         tube, steps = predictor(query), query.dimensions.horizon
-        if frozen := self._history.frozen_sensor(predictor):
-            tube = unearned(tube, frozen)
+        if self.frozen:
+            tube = unearned(tube, self.frozen)
         if not predictor.model.causal:  # then the sets that `update` scores are not these
             tube = tube.unearned("its network reads ahead, so a monitor cannot adapt to its plans")
         # The factors were learnt on tubes of the whole horizon, which are wider than a short one's.

@@ -9,7 +9,7 @@ from zonoreach.data.query import Query, Sets
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.domain import first_cause
 from zonoreach.predictor.replayed import long_plan
-from zonoreach.predictor.sensors import equal_rows, frozen
+from zonoreach.predictor.sensors import equal_rows, equal_stretches, frozen
 from zonoreach.sets import Zonotope
 
 _MOST_ROWS = 200  # that are followed. More find a slower plant's fault, and take longer
@@ -28,6 +28,18 @@ def frozen_sensor(predictor: Calibrated, outputs: Sets, inputs: Sets | None) -> 
             own, applied = seen[tuple(index)], _centers(inputs)[tuple(index)]
             if _should_have_moved(predictor, own, applied, output):
                 return frozen(own[:, output], predictor.names[output], "the inputs")
+    return ""
+
+
+def frozen_stretch(predictor: Calibrated, outputs: Array, inputs: Array) -> str:
+    """The same at the end of each output's longest stretch of equal readings, in rows (rows, ·)."""
+    for readings, resting, ends in zip(
+        outputs.T, predictor.sensors.resting, predictor.sensors.ends.T, strict=True
+    ):
+        stops, lengths = equal_stretches(readings, [*ends, resting])
+        stop = stops[lengths.argmax()] if len(stops) else 0
+        if stop and (cause := frozen_sensor(predictor, outputs[:stop], inputs[:stop])):
+            return cause
     return ""
 
 

@@ -71,7 +71,8 @@ class Sensors:
             if _piled(usual):
                 found.resting[output] = levels[within][counts[within].argmax()]
             special = [*found.ends[:, output], found.resting[output]]
-            lengths = np.sort(np.concatenate([[1], *(_repeats(c, special) for c in columns)]))
+            stretches = (equal_stretches(column, special)[1] for column in columns)
+            lengths = np.sort(np.concatenate([[1], *stretches]))
             found.repeats[output] = 2 * lengths[-1 - noisy * _FREEZES :][0] + 2
         return replace(found, wrapping=wrapping)
 
@@ -107,6 +108,10 @@ class Sensors:
         low, high = self.ends[:, output]
         found: Mask = same & (last > low) & (last < high) & (last != self.resting[output])
         return found
+
+    def frozen_despite_noise(self, outputs: Array) -> Mask:
+        """Which outputs of one history (rows, n_y) fail the `checks`, (n_y,)."""
+        return self.noisy & [self.repeated(outputs, output) for output in range(len(self.noisy))]
 
     def checks(self, outputs: Array, names: Sequence[str]) -> Iterator[Check]:
         """Whether the noisy sensors of histories (..., rows, n_y) still move."""
@@ -146,8 +151,9 @@ def _driven(inputs: Array) -> bool:
     return bool(commonest < (1 - _DRIVEN) * len(inputs))
 
 
-def _repeats(readings: Array, ignored: Sequence[float]) -> Indices:
-    """The length of each stretch of equal readings."""
+def equal_stretches(readings: Array, ignored: Sequence[float]) -> tuple[Indices, Indices]:
+    """The row after each stretch of equal readings, and its length."""
     starts = np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(readings))
-    return lengths[~np.isin(readings[starts], ignored)]
+    kept = ~np.isin(readings[starts], ignored)
+    return (starts + lengths)[kept], lengths[kept]

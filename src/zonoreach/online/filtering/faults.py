@@ -51,9 +51,9 @@ class Screen:
         self.restart()
 
     def restart(self) -> None:
-        self._previous = np.full(len(self._names), np.nan)
+        # The latest readings, dropped ones too. An absent one has the value before it.
+        self._latest = np.full((max(self._sensors.repeats.max(), 2), len(self._names)), np.nan)
         self._in_a_row = np.zeros(len(self._names), dtype=int)  # readings far from the expected
-        self._equal = np.zeros(len(self._names), dtype=int)  # readings in a row
 
     def __call__(self, readings: Array, expected: Zonotope | None) -> Screened:
         """`expected` is the set that was to hold the `readings`, if any."""
@@ -61,15 +61,16 @@ class Screen:
         absent = coded | ~np.isfinite(readings)
         continued = self._continued(readings, expected)
         far = self._far(continued, expected) & ~absent
-        if not (absent | far | (readings == self._previous)).any():  # as nearly always
-            self._previous, self._in_a_row[:], self._equal[:] = readings, 0, 1
+        repeated = readings == self._latest[-1]
+        self._latest[:-1] = self._latest[1:]
+        self._latest[-1] = np.where(absent, self._latest[-1], readings)
+        if not (absent | far | repeated).any():  # as nearly always
+            self._in_a_row[:] = 0
             return Screened(continued, absent, far, False, "")
-        self._equal = np.where(absent, self._equal, 1 + self._equal * (readings == self._previous))
-        frozen = self._sensors.noisy & (self._equal >= self._sensors.repeats)
-        stuck = (far | frozen) & self._stuck(readings)
+        frozen = self._sensors.frozen_despite_noise(self._latest)
+        stuck = repeated & (frozen | (far & self._should_vary(readings)))
         self._in_a_row[far & ~stuck] += 1
         self._in_a_row[~far & ~absent] = 0
-        self._previous = np.where(absent, self._previous, readings)
         impossible = stuck | (far & (self._in_a_row <= _PATIENCE))
 
         notes = []
@@ -99,12 +100,12 @@ class Screen:
         allowed = np.maximum(_RADII * expected.radius, _LEAST_JUMP * self._length)
         return np.asarray(np.abs(readings - expected.center) > allowed)
 
-    def _stuck(self, readings: Array) -> Mask:
-        """A failed sensor repeats one value exactly. That is no sign of a jump that persists."""
+    def _should_vary(self, readings: Array) -> Mask:
+        """Where an exact repeat is a failed sensor's, and no sign of a jump that persists."""
         sensors = self._sensors
         often_logged = (readings == sensors.ends).any(axis=0) | (readings == sensors.resting)
         should_vary = sensors.noisy | self._outside(readings, _FAR_OUTSIDE)
-        return np.asarray((readings == self._previous) & should_vary & ~often_logged)
+        return np.asarray(should_vary & ~often_logged)
 
     def _outside(self, readings: Array, share: float) -> Mask:
         room = share * self._length
