@@ -120,7 +120,17 @@ def contrary(rng):
         slow, fast = 0.85 * slow + 0.15 * push + rng.normal(0, 0.002), 0.5 * fast + 0.5 * push
 
 
+def shaken(rng):
+    """Its noise grows with the recent moves of its input, and so do the model's sets."""
+    state, last, shake = np.zeros(1), 0.0, 0.0
+    while True:
+        push = yield state
+        last, shake = push, 0.9 * shake + np.abs(push - last)
+        state = 0.8 * state + 0.2 * push + rng.normal(0, 0.001 + 0.01 * shake)
+
+
 _BOUND = ",".join(f"[{5 * NOISE * (1 - 0.8**step) + 1e-9}]" for step in range(1, HORIZON + 1))
+_BY_RUNS = ["order=2", "data.loop=open", "data.split=runs"]
 RIGS = {  # the plant, the largest inputs, and how to train
     "unlike": (unlike, [1e-3, 1e5], ["order=2"]),
     "instant": (instant, [1], ["order=4", "feedthrough=true"]),
@@ -138,6 +148,10 @@ RIGS = {  # the plant, the largest inputs, and how to train
     "lagging": (lagging, [1], ["order=14"]),
     "integrating": (integrating, [1], ["order=6"]),
     "contrary": (contrary, [1], ["order=6"]),
+    "shaken": (shaken, [1], ["order=8", "feedthrough=false"]),
+    "regressed": (lagging, [1], ["order=14", "data.loop=open", "data.split=time"]),
+    "regressed_runs": (bounded, [1], [*_BY_RUNS, "delta=0.1"]),
+    "short_runs": (bounded, [1], _BY_RUNS),
     "coded": (bounded, [1], ["order=2", "data.missing=[0.35]"]),
 }
 
@@ -184,8 +198,10 @@ def rig(tmp_path_factory, drive):
             outputs[1:] if "feedthrough=true" in settings else outputs[:-1],
             inputs[:-1],
         )
-        np.savez(path, u=inputs, y=outputs)
+        run_rows = 2 + HORIZON if name == "short_runs" else 40
+        np.savez(path, u=inputs, y=outputs, run=np.arange(len(inputs)) // run_rows)
         data = [f'data.path="{path}"', "data.inputs=u", "data.outputs=y"]
+        data += ["data.run=run"] * ("data.split=runs" in settings)
         return Rig(plant, fitted(*data, f"horizon={HORIZON}", *settings), outputs, inputs)
 
     return rig

@@ -94,7 +94,7 @@ def test_a_plan_follows_limits_that_move(rig, drive, name):
     assert outputs[3] > 0.05 and (outputs[10:] >= -0.3).all() and (outputs[10:] <= -0.2).all()
 
 
-@pytest.mark.parametrize("name", ["late", "lagging", "integrating"])
+@pytest.mark.parametrize("name", ["late", "lagging", "integrating", "regressed"])
 def test_it_says_what_follows_a_plan_and_can_end_it_where_the_plant_stays(rig, drive, name):
     found = rig(name)
     question = (found.predictor, *resting(found), np.full((8, 1), 0.7), Limits.box(None, 0.4))

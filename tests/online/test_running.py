@@ -21,7 +21,7 @@ def run(found, drive, wanted, limits=BAND, **options):
     return outputs[blind:, 0], np.array([step.input for step in steps[blind:]]), steps[blind:]
 
 
-@pytest.mark.parametrize("name", ["lagging", "integrating", "contrary"])
+@pytest.mark.parametrize("name", ["lagging", "integrating", "contrary", "regressed"])
 def test_a_push_is_stopped_in_time_and_calmly(rig, drive, name):
     outputs, inputs, steps = run(rig(name), drive, [[1]] * 200)
     assert outputs.max() <= 0.4 and outputs[100:].mean() > 0.31
@@ -218,6 +218,19 @@ def test_a_quick_step_has_the_sets_of_predict(rig, name):
     assert step.tube.generators / guard.factor == pytest.approx(tube.generators)
     long = predictor.predict(*history, step.full_plan[now:])
     assert step.full_tube.center[:8] == pytest.approx(long.center[:8])
+
+
+def test_the_sets_are_sized_for_the_input_that_is_returned(rig, drive):
+    plant, predictor, *_ = rig("shaken")
+    guard = SafetyFilter(predictor, BAND, rate=1e-9)
+    outputs, steps = drive(plant, [[0]] * 10 + [[1]] * 30 + [[-1]] * 30, guard)
+    inputs, radii = np.array([step.input for step in steps]), []
+    for row, step in list(enumerate(steps))[10:]:
+        tube = predictor.predict(outputs[: row + 1], inputs[: row + 1], step.plan[1:])
+        assert step.tube.sets.radius == pytest.approx(tube.joint.sets.radius)
+        assert tube.check(BAND).inside or not step.feasible
+        radii.append(tube.sets.radius[0])
+    assert max(radii) > 1.3 * min(radii) and np.mean([s.feasible for s in steps[10:]]) > 0.9
 
 
 @pytest.mark.parametrize("name", ["curved", "unlike", "instant"])

@@ -1,7 +1,7 @@
 """A judge for a filter's usual step, which gives the same answers in a fraction of the time.
 
-A log's model sizes its sets by the history alone. With a sure forecast a plan then only moves
-their centres, so each plan takes one run of the dynamics and no query.
+With a sure forecast most plans only move the centres of the sets, so the room that sets of each
+size leave to the limits is worked out once.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.online import model
 from zonoreach.online.problem.judge import Judge, Outlook, filter_claim, guards
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.predictor import Predictor
@@ -28,6 +29,7 @@ _Kept = TypeVar("_Kept")
 class Sizes(NamedTuple):
     """Sets about a path that stays at zero."""
 
+    generators: Array  # of the model's sets, before they are calibrated
     judged: Zonotope  # up to the trained horizon
     followed: Zonotope  # over the whole look-ahead
     room: Array  # (steps, guards): what they leave to the guards
@@ -41,6 +43,7 @@ class Memory:
         self.nominal, self.radius = nominal, radius
         self.sensors_end = bool(np.isfinite(predictor.sensors.ends).any())
         self.guards_follow_readings = self.sensors_end or predictor.turns is not None
+        self.sizes: Sizes | None = None  # the latest
         self._kept: dict[str, tuple[object, Any]] = {}
 
     def kept(self, name: str, key: object, make: Callable[[], _Kept]) -> _Kept:
@@ -56,7 +59,7 @@ class QuickJudge(Judge):
     memory: Memory
     wanted: Array  # it is run beside the first other plan, which costs next to nothing
     guess: Array | None  # (steps, n_y): about where the rest of the last plan leads
-    _paths: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+    _paths: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def guards(self) -> Limits:
@@ -65,17 +68,21 @@ class QuickJudge(Judge):
         return self.memory.kept("guards", key, make)
 
     def estimate(self, plan: Array) -> Array:
-        if self.guess is None:
+        sizes = self.memory.sizes
+        if self.guess is None or sizes is None:
             return self.outlook(plan).margins
-        return self._margins(self.memory.nominal.corrected(self.situation.rows(plan), self.guess))
+        path = self.memory.nominal.corrected(self.situation.rows(plan), self.guess)
+        return self._margins(path, self._sizes(sizes.generators))
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
-        predictor, path = self.predictor, Zonotope.point(self._path(plan)[: self.steps])
+        predictor, (centers, generators) = self.predictor, self._path(plan)
+        path = Zonotope.point(centers[: self.steps])
         query = self.situation.middle(plan, self.steps)
         forecast = Forecast(predictor.names, path, self.steps)
         if self.objection or any(predictor.objections(query, forecast)):
             return super().tube(plan)
-        sets, claim = _moved(self._sizes.judged, path.center), filter_claim(predictor.delta)
+        sets = _moved(self._sizes(generators).judged, path.center)
+        claim = filter_claim(predictor.delta)
         # Such a filter computes no envelope, so that is the whole space at every step.
         envelope = self.memory.kept("envelope", None, lambda: Judge.tube(self, plan).envelope)
         tube = Tube(sets, claim.guarantee, claim.note, envelope, readings=self.readings)
@@ -91,38 +98,44 @@ class QuickJudge(Judge):
     def _look(self, plan: Array) -> Outlook:
         if self.keep_domain:
             return super()._look(plan)
-        path = self._path(plan)
-        return Outlook(self._margins(path), None, _moved(self._sizes.followed, path), "")
+        path, generators = self._path(plan)
+        sizes = self._sizes(generators)
+        return Outlook(self._margins(path, sizes), None, _moved(sizes.followed, path), "")
 
-    def _path(self, plan: Array) -> Array:
+    def _path(self, plan: Array) -> tuple[Array, Array]:
+        """The centres over the whole look-ahead, and the generators of the model's sets."""
         if (key := plan.tobytes()) not in self._paths:
-            plans = [plan] if self._paths else [plan, self.wanted]
-            rows, (order, n_y) = self.situation.rows(np.array(plans)), self.situation.outputs.shape
-            found = self.memory.nominal(rows[:, :order], rows[:, order:, n_y:])
-            self._paths.update(zip((own.tobytes() for own in plans), found, strict=True))
+            plans = np.array([plan] if self._paths else [plan, self.wanted])
+            near = model.answer(self.predictor, self.situation.middle(plans, self.steps)).sets
+            paths = near.center
+            if len(self.situation.ranges) > self.steps:
+                rows, (order, n_y) = self.situation.rows(plans), self.situation.outputs.shape
+                paths = self.memory.nominal.far(rows[:, :order], rows[:, order:, n_y:])
+                paths[:, : self.steps] = near.center
+            for own, path, generators in zip(plans, paths, near.generators, strict=True):
+                self._paths[own.tobytes()] = path, generators
         return self._paths[key]
 
-    def _margins(self, path: Array) -> Array:
-        room = self._sizes.room - self.continued(path) @ self.guards.directions.T
+    def _margins(self, path: Array, sizes: Sizes) -> Array:
+        room = sizes.room - self.continued(path) @ self.guards.directions.T
         return np.concatenate([room[self.steps :], room[: self.steps]]).ravel()
 
-    @cached_property
-    def _sizes(self) -> Sizes:
-        situation = self.situation
-        raw = self.memory.nominal.radius(situation.outputs, situation.applied(self.wanted[:1]))
-        key = (raw.tobytes(), self.factor, self.drift, self.guards)
-        return self.memory.kept("sizes", key, partial(self._sized, raw))
+    def _sizes(self, generators: Array) -> Sizes:
+        key = (generators.tobytes(), self.factor, self.drift, self.guards)
+        self.memory.sizes = self.memory.kept("sizes", key, partial(self._sized, generators))
+        return self.memory.sizes
 
-    def _sized(self, raw: Array) -> Sizes:
+    def _sized(self, generators: Array) -> Sizes:
         assert self.factor is not None
+        raw = Zonotope(np.zeros(generators.shape[:-1]), generators)
         calibration = self.predictor.evidence.transformer
-        joint = calibration.score.resize(Zonotope.box(0, raw), calibration.joint.thresholds)
+        joint = calibration.score.resize(raw, calibration.joint.thresholds)
         judged = followed = joint.scaled(self.factor)
         if len(later := self.factor * self.memory.radius[self.steps :]):
             boxes = Zonotope.box(0, np.maximum(later, judged.radius[-1]))
             followed = Zonotope.concatenate([judged, boxes])
         every = self._with_drift(followed)
-        return Sizes(judged, followed, self.guards.held(every.shape[0]).margins(every))
+        return Sizes(generators, judged, followed, self.guards.held(every.shape[0]).margins(every))
 
 
 def _moved(sets: Zonotope, path: Array) -> Zonotope:

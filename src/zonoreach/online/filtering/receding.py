@@ -94,7 +94,7 @@ class RecedingHorizon:
         # An input that switches would stay off for good, if it were moved reluctantly.
         self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
         self._memory = None
-        if self._nominal is not None and backup is None and require == "calibrated":
+        if self._nominal and self._nominal.near and backup is None and require == "calibrated":
             self._memory = Memory(predictor, self._nominal, look.radius)
 
     def judge(
@@ -160,6 +160,11 @@ class RecedingHorizon:
             raise InputError(
                 "A backup needs a predictor that keeps the residuals of a log. This one was "
                 "trained on simulated runs or by an earlier release. Train it on a log again."
+            )
+        if predictor.max_horizon == predictor.horizon:
+            raise InputError(
+                f"A backup takes over after the trained horizon, {predictor.horizon}, and the log "
+                "is too short to look that far. Give a log with longer unbroken stretches."
             )
         if self.steps == predictor.horizon:  # the backup needs steps of its own
             self.steps = min(2 * self.steps, predictor.max_horizon)

@@ -71,7 +71,7 @@ class Judge:
 
     @cached_property
     def affine(self) -> bool:
-        """Whether the margins are affine in the plan."""
+        """Whether the margins have the same slopes at any plan. The sets' sizes may still vary."""
         replay = self.predictor.replay if self.terminal else None
         linear = self.predictor.model.affine and (replay is None or replay.dynamics.linear)
         return self.cheap and not self.bends and linear

@@ -167,10 +167,13 @@ def _room(predictor: Predictor, limits: Limits) -> Array:
 
 
 def _checked(asked: int, predictor: Predictor) -> int:
-    least, most = predictor.horizon, min(predictor.max_horizon, MOST_STEPS)
-    if not isinstance(asked, Integral) or not least <= asked <= max(most, least):
+    least, most = predictor.horizon, max(min(predictor.max_horizon, MOST_STEPS), predictor.horizon)
+    if not isinstance(asked, Integral) or not least <= asked <= most:
+        why = "the log is too short for more" if most < MOST_STEPS else "no filter takes more"
+        if predictor.replay is None:
+            why = "the predictor keeps no residuals of a log"
         raise InputError(
             f"lookahead must be a whole number of steps from the trained horizon, {least}, to "
-            f"{max(most, least)}, which is as far as this predictor can look; got {asked!r}."
+            f"{most}, since {why}; got {asked!r}."
         )
     return int(asked)

@@ -75,7 +75,7 @@ class FixedBoxes:
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         order, n_y = situation.outputs.shape
         rows = situation.rows(np.concatenate([plan[None], situation.extremes(plan)]))
-        found = self.nominal(rows[:, :order], rows[:, order:, n_y:])
+        found = self.nominal.far(rows[:, :order], rows[:, order:, n_y:])
         radius = np.maximum(self.radius + sweep(found[0], found[1:]), near.radius[-1])
         return Zonotope.concatenate([near, Zonotope.box(found[0], radius)[self.first :]]), ""
 

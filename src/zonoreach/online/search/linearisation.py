@@ -25,23 +25,28 @@ def slopes_at(judge: Judge, moves: Moves, nominal: Nominal | None, plan: Array) 
     """How fast each variable uses up the margins of `plan`, (count, size).
 
     They come from the dynamics, as far as the margins just follow the centres. Those of an
-    envelope, of the domain and of a model without dynamics take a batch of queries.
+    envelope, of the domain and of a model that regresses each step take a batch of queries.
     """
-    directions, parts, size = moves.directions, [], len(moves.rows)
+    directions, size, horizon = moves.directions, len(moves.rows), judge.predictor.horizon
+    later, judged, rest = [], np.zeros((0, size)), np.zeros((0, size))
     if nominal is not None:
         if judge.terminal is None:
             centers = plan_slopes(nominal, judge.situation, plan, directions)
         else:
             centers = judge.continued(judge.terminal.slopes(judge.situation, plan, directions))
         along = judge.guards.directions @ centers
-        spans = judge.spans[: len(judge.spans) - (judge.require != "calibrated")]
-        parts = [along[span].reshape(-1, size) for span in spans]
-    if nominal is None or judge.bends:
+        later = [along[judge.terminal.first :].reshape(-1, size)] if judge.terminal else []
+        judged = along[: judge.steps * (judge.require != "envelope")].reshape(-1, size)
+    regressed = nominal is None or nominal.near is None
+    if regressed or judge.bends:
         inward = np.where(moves.variables(plan) > 0.5, -_PROBE, _PROBE)
-        found = judge.near_margins(plan + _probes(directions * inward))
-        lacking = len(judge.outlook(plan).margins) - sum(map(len, parts))
-        parts.append((found[0] - found[1:]).T[-lacking:] / inward)
-    return np.nan_to_num(np.vstack(parts), nan=0, posinf=0, neginf=0)
+        margins = judge.near_margins(plan + _probes(directions * inward))
+        queried = (margins[0] - margins[1:]).T / inward
+        calibrated = min(len(judged), horizon * len(judge.guards.normals))
+        if regressed:
+            judged = np.vstack([queried[:calibrated], judged[calibrated:]])
+        rest = queried[calibrated:]
+    return np.nan_to_num(np.vstack([*later, judged, rest]), nan=0, posinf=0, neginf=0)
 
 
 @dataclass(frozen=True, eq=False)

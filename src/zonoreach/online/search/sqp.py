@@ -151,7 +151,7 @@ class Search:
             plan = np.where(np.abs(plan - wanted) < TOLERANCE * actuators.unit, wanted, plan)
             plan = actuators.clipped(plan, request.previous)
             found = Candidate(plan, request.judge.outlook(plan).margins)
-            if found.fits or not met or not found.bounded or request.judge.affine:
+            if found.fits or not met or not found.bounded:
                 break
             at = moves.variables(plan)
             spare = spare + np.maximum(-found.margins / scaling.scales, 0) / 2
