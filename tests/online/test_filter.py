@@ -103,6 +103,13 @@ def test_it_stays_where_it_has_a_guarantee_if_the_limit_lies_beyond_the_log(rig,
     assert np.mean([step.feasible for step in steps]) > 0.97
 
 
+def test_it_keeps_inputs_together_that_were_logged_together(rig, drive):
+    plant, predictor, *_ = rig("tied")
+    guard = SafetyFilter(predictor, Limits.box([-9, -9e3], [9, 9e3]))
+    steps = drive(plant, [[0, 0]] * 4 + [[5e-4, -5e4]] * 6, guard)[1]
+    assert all(step.changed for step in steps[4:]) and steps[4].feasible
+
+
 def test_an_angle_that_wraps_is_no_miss(rig, drive):
     plant, predictor, *_ = rig("turning")
     guard = SafetyFilter(predictor, Limits.box(-999, 999), require="both")

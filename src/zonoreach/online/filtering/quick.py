@@ -69,7 +69,7 @@ class QuickJudge(Judge):
 
     def estimate(self, plan: Array) -> Array:
         sizes = self.memory.sizes
-        if self.guess is None or sizes is None:
+        if self.guess is None or sizes is None or self.keep_domain:
             return self.outlook(plan).margins
         path = self.memory.nominal.corrected(self.situation.rows(plan), self.guess)
         return self._margins(path, self._sizes(sizes.generators))
