@@ -1,6 +1,8 @@
 """How the modules depend on each other, and the import paths that users know."""
 
+import re
 from importlib import import_module
+from pathlib import Path
 from pkgutil import resolve_name
 
 import grimp
@@ -59,3 +61,13 @@ def test_an_old_path_gives_the_module_that_holds_its_names(old):
 def test_the_names_that_a_release_has_shown_are_still_there(module):
     for name in RELEASED[module].split():
         assert resolve_name(f"{module}:{name}") is not None
+
+
+def test_only_one_module_of_online_knows_a_predictors_insides():
+    insides = re.compile(
+        r"zonoreach\.(models|predictor\.)|predictor\.(answer|calibration|envelope|evidence|gaps"
+        r"|linear|model|objections|padded|replay|sensors|transformer_tube|within_horizon)\b"
+    )
+    folder = Path(import_module("zonoreach.online").__file__).parent
+    knowing = [path.name for path in folder.rglob("*.py") if insides.search(path.read_text())]
+    assert knowing == ["model.py"]

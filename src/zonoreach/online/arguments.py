@@ -13,6 +13,7 @@ from zonoreach.data.logs.names import listed
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
+from zonoreach.online import model
 from zonoreach.online.problem.judge import TUBES
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
@@ -37,7 +38,7 @@ def for_planning(predictor: Predictor, disturbances: Columns | None, require: st
         but = " but disturbances" * bool(predictor.layout.inputs)
         raise InputError(f"The predictor has no inputs{but}, so there is nothing to plan.")
     check_choice(require, "require", list(TUBES))
-    if require != "calibrated" and (absence := predictor.envelope.absence):
+    if require != "calibrated" and (absence := model.envelope_absence(predictor)):
         raise InputError(f"require={require} needs an envelope, and there is none: {absence}")
     return predictor
 

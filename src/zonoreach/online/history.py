@@ -7,18 +7,15 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.data import Runs
 from zonoreach.data.sensors import unwrapped
+from zonoreach.online import model
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.frozen import frozen_sensor
-
-_LOOK_BACK = 200  # rows. More show a frozen sensor on a slower plant, and take longer to check
 
 
 class History:
     """Outputs and the inputs of the same samples, oldest first, in arrays of a fixed size."""
 
     def __init__(self, predictor: Predictor) -> None:
-        shape, repeats = predictor.dimensions, int(predictor.sensors.repeats.max())
-        self.capacity = shape.order + max(shape.horizon, repeats, _LOOK_BACK)
+        shape, self.capacity = predictor.dimensions, model.rows_for_frozen_sensor(predictor)
         self._turns = predictor.turns
         self._outputs = np.zeros((self.capacity, shape.n_y))
         self._inputs = np.zeros((self.capacity, shape.n_u))
@@ -75,4 +72,4 @@ class History:
         if (self._readings[-1] != self._readings[-2]).all():
             return ""
         first = self.capacity - self._count
-        return frozen_sensor(predictor, self._readings[first:], self._inputs[first:])
+        return model.frozen_sensor(predictor, self._readings[first:], self._inputs[first:])

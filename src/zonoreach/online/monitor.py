@@ -19,7 +19,6 @@ from zonoreach.online.problem.judge import unearned
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.tube import JointSets, Tube
-from zonoreach.sets import Zonotope
 
 _APPLIED = "over the plans that are then applied"
 
@@ -92,7 +91,7 @@ class Monitor:
 
         self._issued.appendleft(self._scale.factors)
         ahead, query = np.arange(len(self._issued)), self._open_runs()
-        watched = not predictor.envelope.status.objection
+        watched = model.envelope_stands(predictor)
         predicted = model.unchecked_tube(predictor, query, envelope=watched)
         sets, factors = predicted.sets[ahead, ahead], np.array(self._issued)[ahead, ahead]
         if self.frozen:
@@ -104,8 +103,8 @@ class Monitor:
             return Observation(tube.read_as(predictor.readings(query[0])), missed)
         missed = self._follow_steps(sets.gauge(seen), factors)
         self._follow_runs(predicted.joint.sets[ahead, ahead].gauge(seen))
-        if predicted.envelope is not None:
-            self._watch_envelope(predicted.envelope.sets[ahead, ahead], seen)
+        if predicted.envelope and not predicted.envelope.sets[ahead, ahead].contains(seen).all():
+            self.predictor = model.refuted(predictor, "a monitored output")
         tube = Tube.of(sets.scaled(factors), Claim.long_run(predictor.delta))
         return Observation(tube.read_as(predictor.readings(query[0])), missed)
 
@@ -121,12 +120,10 @@ class Monitor:
         tube, steps = predictor(query), query.dimensions.horizon
         if self.frozen:
             tube = unearned(tube, self.frozen)
-        if not predictor.model.causal:  # then the sets that `update` scores are not these
+        if model.reads_ahead(predictor):  # then the sets that `update` scores are not these
             tube = tube.unearned("its network reads ahead, so a monitor cannot adapt to its plans")
         # The factors were learnt on tubes of the whole horizon, which are wider than a short one's.
-        full = tube
-        if steps < predictor.horizon:
-            full = predictor.transformer_tube(predictor.padded(query))
+        full = tube if steps == predictor.horizon else model.whole_horizon_tube(predictor, query)
         each_step = model.closed_sets(full).scaled(self.factors)[..., :steps]
         joint = model.closed_sets(full.joint).scaled(self.joint_factor)[..., :steps]
 
@@ -167,10 +164,3 @@ class Monitor:
             self._joint.update(missed, np.array([True]), self._worst[-1:])
             self.runs_seen += 1
             self.runs_missed += int(missed[0])
-
-    def _watch_envelope(self, sets: Zonotope, seen: Array) -> None:
-        """One output outside the envelope shows that its residual bound is false."""
-        if not sets.contains(seen).all():
-            cause = "a monitored output left the envelope, so its residual bound is false"
-            envelope = self.predictor.envelope.refuted(cause)
-            self.predictor = replace(self.predictor, envelope=envelope)

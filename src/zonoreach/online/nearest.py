@@ -14,7 +14,7 @@ from zonoreach.data import labelled
 from zonoreach.data.query import Query, Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
-from zonoreach.online import arguments
+from zonoreach.online import arguments, model
 from zonoreach.online.problem.actuators import Actuators, Bounds, Levels, PerInput
 from zonoreach.online.problem.judge import Judge
 from zonoreach.online.problem.lookahead import LookAhead
@@ -24,7 +24,6 @@ from zonoreach.online.problem.terminal import Backup, HeldInputs, Terminal
 from zonoreach.online.search.planner import Planner, SafePlan
 from zonoreach.online.search.sqp import Effort, Request
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.reach.limits import Limits
 from zonoreach.reach.tube import SCOPES
 
@@ -64,14 +63,13 @@ def nearest_plan(
     wanted = labelled.plan(wanted, predictor.layout)
     query = Query.of(outputs, inputs, wanted, predictor.dimensions, any_horizon=True)
     _check(query, predictor, actuators, require)
-    query = predictor.unwrapped(query)
     plan, previous = query.plan.center.copy(), query.inputs.center[-1]
     steps = len(plan)
     limits.over(steps)  # limits that move must have a row for each
 
     ranges = arguments.forecast_ranges(query.plan.radius, predictor)
-    situation = Situation(query.outputs.center, query.inputs.center, ranges, offset)
-    frozen = frozen_sensor(predictor, outputs, inputs)
+    situation = Situation(model.continued(predictor, query), query.inputs.center, ranges, offset)
+    frozen = model.frozen_sensor(predictor, outputs, inputs)
     judge = Judge(predictor, limits, situation, steps, require, scope, objection=frozen)
     planner = Planner(actuators, Nominal.of(predictor), _THOROUGH)
     nothing = np.zeros_like(actuators.chosen)
@@ -93,7 +91,7 @@ def nearest_plan(
 def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | None, str]:
     """A judge that also follows what comes after the plan, and why not far enough, or ""."""
     predictor, situation, nominal = judge.predictor, judge.situation, Nominal.of(judge.predictor)
-    if predictor.replay is None or nominal is None:
+    if model.far_model(predictor) is None or nominal is None:
         return None, "the predictor keeps no residuals of a log, so it cannot look past the plan"
     look = LookAhead.of(predictor, judge.limits, actuators, situation.offset, held=backup is None)
     rows = min(judge.steps + look.steps, predictor.max_horizon)

@@ -12,7 +12,7 @@ from zonoreach.predictor.replayed import long_plan
 from zonoreach.predictor.sensors import equal_rows, equal_stretches, frozen
 from zonoreach.sets import Zonotope
 
-_MOST_ROWS = 200  # that are followed. More find a slower plant's fault, and take longer
+MOST_ROWS = 200  # that are followed. More find a slower plant's fault, and take longer
 _FAR = 2.0  # joint tubes from its prediction, a reading is no longer noise
 
 
@@ -47,7 +47,7 @@ def frozen_stretch(predictor: Calibrated, outputs: Array, inputs: Array) -> str:
 def _should_have_moved(predictor: Calibrated, outputs: Array, inputs: Array, output: int) -> bool:
     """Whether the equal readings lie far outside the tube for the inputs that were applied."""
     order, replay = predictor.order, predictor.replay
-    longest = max(predictor.horizon, 0 if replay is None else min(replay.longest, _MOST_ROWS))
+    longest = max(predictor.horizon, 0 if replay is None else min(replay.longest, MOST_ROWS))
     steps = min(equal_rows(outputs[:, output]), len(outputs) - order, len(inputs) - order, longest)
     outputs, inputs = outputs[-order - steps :], inputs[-order - steps :]
     if steps < 1 or not (np.isfinite(outputs).all() and np.isfinite(inputs).all()):

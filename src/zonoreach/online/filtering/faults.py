@@ -43,8 +43,11 @@ class Screen:
     """Judges the readings of consecutive samples."""
 
     def __init__(self, predictor: Predictor) -> None:
-        self._names, self._sensors = predictor.layout.outputs, predictor.sensors
-        self._turns = predictor.turns
+        self._predictor, self._names, self._turns = (
+            predictor,
+            predictor.layout.outputs,
+            predictor.turns,
+        )
         self._failure_codes = np.reshape(model.failure_codes(predictor), (-1, 1))
         self._low, self._high = model.output_range(predictor)
         self._length = np.nan_to_num(self._high - self._low, posinf=0.0)
@@ -52,7 +55,8 @@ class Screen:
 
     def restart(self) -> None:
         # The latest readings, dropped ones too. An absent one has the value before it.
-        self._latest = np.full((max(self._sensors.repeats.max(), 2), len(self._names)), np.nan)
+        rows = max(model.suspect_repeats(self._predictor), 1)
+        self._latest = np.full((rows, len(self._names)), np.nan)
         self._in_a_row = np.zeros(len(self._names), dtype=int)  # readings far from the expected
 
     def __call__(self, readings: Array, expected: Zonotope | None) -> Screened:
@@ -67,8 +71,11 @@ class Screen:
         if not (absent | far | repeated).any():  # as nearly always
             self._in_a_row[:] = 0
             return Screened(continued, absent, far, False, "")
-        frozen = self._sensors.frozen_despite_noise(self._latest)
-        stuck = repeated & (frozen | (far & self._should_vary(readings)))
+        frozen = model.frozen_despite_noise(self._predictor, self._latest)
+        # An impossible reading that repeats exactly is no sign of a jump that persists.
+        failed = model.seldom_repeated(self._predictor, readings)
+        failed |= self._outside(readings, _FAR_OUTSIDE)
+        stuck = repeated & (frozen | (far & failed))
         self._in_a_row[far & ~stuck] += 1
         self._in_a_row[~far & ~absent] = 0
         impossible = stuck | (far & (self._in_a_row <= _PATIENCE))
@@ -99,13 +106,6 @@ class Screen:
             return self._outside(readings, _OUTSIDE)
         allowed = np.maximum(_RADII * expected.radius, _LEAST_JUMP * self._length)
         return np.asarray(np.abs(readings - expected.center) > allowed)
-
-    def _should_vary(self, readings: Array) -> Mask:
-        """Where an exact repeat is a failed sensor's, and no sign of a jump that persists."""
-        sensors = self._sensors
-        often_logged = (readings == sensors.ends).any(axis=0) | (readings == sensors.resting)
-        should_vary = sensors.noisy | self._outside(readings, _FAR_OUTSIDE)
-        return np.asarray(should_vary & ~often_logged)
 
     def _outside(self, readings: Array, share: float) -> Mask:
         room = share * self._length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,13 +16,12 @@ from zonoreach.data import labelled
 from zonoreach.data.query import Sets
 from zonoreach.data.signals import Columns
 from zonoreach.errors import InputError
-from zonoreach.online import arguments
+from zonoreach.online import arguments, model
 from zonoreach.online.filtering.observer import Observer
 from zonoreach.online.filtering.receding import Decision, RecedingHorizon
 from zonoreach.online.problem.actuators import Actuators, Bounds, Levels, PerInput
 from zonoreach.online.problem.situation import Situation
 from zonoreach.predictor import Predictor
-from zonoreach.reach.bounding import NoEnvelope
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.limits import Limits
 from zonoreach.reach.tube import Tube
@@ -82,8 +81,8 @@ class SafetyFilter:
         if require != "calibrated":
             _check_exact_inputs(predictor, self._offset)
         else:  # the envelope would take most of a step's time
-            predictor = replace(
-                predictor, envelope=NoEnvelope('a filter needs require="both" to compute it')
+            predictor = model.without_envelope(
+                predictor, 'a filter needs require="both" to compute it'
             )
         self._actuators: Actuators = Actuators.of(predictor, bounds, max_change, levels)
         self._receding: RecedingHorizon = RecedingHorizon(

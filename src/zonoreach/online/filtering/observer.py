@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
@@ -50,10 +49,7 @@ class Observer:
         self._add_row(readings, screened, expected, applied)
         self.adaptation.score_run(self.history)
         if self._refutes_envelope(screened, predicted=expected is not None):
-            cause = "a filtered output left the envelope, so its residual bound is false"
-            self.predictor = replace(
-                self.predictor, envelope=self.predictor.envelope.refuted(cause)
-            )
+            self.predictor = model.refuted(self.predictor, "a filtered output")
         return screened.note
 
     def objection(self, dropped: str) -> str:
@@ -80,7 +76,7 @@ class Observer:
         So a jump refutes the bound once it is believed, although its first readings were dropped.
         """
         predictor, measured = self.predictor, self.history.measured
-        if predictor.envelope.status.objection or screened.missing.any():
+        if not model.envelope_stands(predictor) or screened.missing.any():
             return False
         order = predictor.order
         for steps in range(1, min(predictor.horizon, len(measured) - order) + 1):
@@ -134,7 +130,7 @@ class Adaptation:
             return
         if len(self._issued) == steps and (factor := self._issued[0]) is not None:
             run = history.last(order + steps, anchor=order - 1)
-            sets = self._predictor.transformer_tube(Query.measured(run, order)).joint.sets
+            sets = model.whole_horizon_tube(self._predictor, Query.measured(run, order)).joint.sets
             needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
             self._runs.update(~(needed <= factor), _KNOWN)
             self._follow()

@@ -17,8 +17,6 @@ from zonoreach.arrays import Array
 from zonoreach.online import model
 from zonoreach.online.problem.judge import Judge, Outlook, filter_claim, guards
 from zonoreach.online.problem.nominal import Nominal
-from zonoreach.predictor import Predictor
-from zonoreach.predictor.domain import Forecast
 from zonoreach.reach.limits import Limits
 from zonoreach.reach.tube import Tube, Verdict
 from zonoreach.sets import Zonotope
@@ -38,11 +36,9 @@ class Sizes(NamedTuple):
 class Memory:
     """What one sample's judge hands to the next."""
 
-    def __init__(self, predictor: Predictor, nominal: Nominal, radius: Array) -> None:
+    def __init__(self, nominal: Nominal, radius: Array) -> None:
         """`radius`, (steps, n_y), is that of the sets past the trained horizon."""
         self.nominal, self.radius = nominal, radius
-        self.sensors_end = bool(np.isfinite(predictor.sensors.ends).any())
-        self.guards_follow_readings = self.sensors_end or predictor.turns is not None
         self.sizes: Sizes | None = None  # the latest
         self._kept: dict[str, tuple[object, Any]] = {}
 
@@ -63,30 +59,30 @@ class QuickJudge(Judge):
 
     @cached_property
     def guards(self) -> Limits:
-        key = (self.limits, self.memory.guards_follow_readings and self.readings.last.tobytes())
-        make = partial(guards, self.predictor, self.limits, self.readings, lasting=True)
+        readings = self.readings
+        follow_readings = readings.turns.any() or np.isfinite(readings.ends).any()
+        key = (self.limits, follow_readings and readings.last.tobytes())
+        make = partial(guards, self.predictor, self.limits, readings, lasting=True)
         return self.memory.kept("guards", key, make)
 
     def estimate(self, plan: Array) -> Array:
         sizes = self.memory.sizes
         if self.guess is None or sizes is None or self.keep_domain:
             return self.outlook(plan).margins
-        path = self.memory.nominal.corrected(self.situation.rows(plan), self.guess)
-        return self._margins(path, self._sizes(sizes.generators))
+        run, (order, n_y) = self.situation.rows(plan), self.situation.outputs.shape
+        run[order:, :n_y] = self.guess
+        return self._margins(self.memory.nominal.corrected(run), self._sizes(sizes.generators))
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         predictor, (centers, generators) = self.predictor, self._path(plan)
-        path = Zonotope.point(centers[: self.steps])
-        query = self.situation.middle(plan, self.steps)
-        forecast = Forecast(predictor.names, path, self.steps)
-        if self.objection or any(predictor.objections(query, forecast)):
+        path, query = centers[: self.steps], self.situation.middle(plan, self.steps)
+        if self.objection or model.objects_to(predictor, query, path):
             return super().tube(plan)
-        sets = _moved(self._sizes(generators).judged, path.center)
+        sets = _moved(self._sizes(generators).judged, path)
         claim = filter_claim(predictor.delta)
         # Such a filter computes no envelope, so that is the whole space at every step.
         envelope = self.memory.kept("envelope", None, lambda: Judge.tube(self, plan).envelope)
-        tube = Tube(sets, claim.guarantee, claim.note, envelope, readings=self.readings)
-        return tube.read_as(self.readings) if self.memory.sensors_end else tube
+        return Tube(sets, claim.guarantee, claim.note, envelope).read_as(self.readings)
 
     def verdict(self, tube: Tube, plan: Array) -> Verdict:
         """The guards include the limits, so sets that keep to them need no second look."""
@@ -109,8 +105,7 @@ class QuickJudge(Judge):
             near = model.answer(self.predictor, self.situation.middle(plans, self.steps)).sets
             paths = near.center
             if len(self.situation.ranges) > self.steps:
-                rows, (order, n_y) = self.situation.rows(plans), self.situation.outputs.shape
-                paths = self.memory.nominal.far(rows[:, :order], rows[:, order:, n_y:])
+                paths = self.memory.nominal.far(self.situation.rows(plans))
                 paths[:, : self.steps] = near.center
             for own, path, generators in zip(plans, paths, near.generators, strict=True):
                 self._paths[own.tobytes()] = path, generators
@@ -128,9 +123,7 @@ class QuickJudge(Judge):
     def _sized(self, generators: Array) -> Sizes:
         assert self.factor is not None
         raw = Zonotope(np.zeros(generators.shape[:-1]), generators)
-        calibration = self.predictor.evidence.transformer
-        joint = calibration.score.resize(raw, calibration.joint.thresholds)
-        judged = followed = joint.scaled(self.factor)
+        judged = followed = model.joint_sets(self.predictor, raw).scaled(self.factor)
         if len(later := self.factor * self.memory.radius[self.steps :]):
             boxes = Zonotope.box(0, np.maximum(later, judged.radius[-1]))
             followed = Zonotope.concatenate([judged, boxes])

@@ -16,7 +16,7 @@ from zonoreach.online.problem.judge import Judge
 from zonoreach.online.problem.lookahead import LookAhead
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.online.problem.situation import Situation
-from zonoreach.online.problem.terminal import Backup, FixedBoxes, Terminal, wired
+from zonoreach.online.problem.terminal import Backup, FixedBoxes, Terminal, backup_policy
 from zonoreach.online.search.planner import Planner, SafePlan
 from zonoreach.online.search.sqp import Effort, Request
 from zonoreach.predictor import Predictor
@@ -95,7 +95,7 @@ class RecedingHorizon:
         self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
         self._memory = None
         if self._nominal and self._nominal.near and backup is None and require == "calibrated":
-            self._memory = Memory(predictor, self._nominal, look.radius)
+            self._memory = Memory(self._nominal, look.radius)
 
     def judge(
         self,
@@ -156,7 +156,7 @@ class RecedingHorizon:
         return [half, len(wishes)] if len(self._actuators.gaps) else [half]
 
     def _check_backup(self, predictor: Predictor) -> None:
-        if predictor.replay is None:
+        if model.far_model(predictor) is None:
             raise InputError(
                 "A backup needs a predictor that keeps the residuals of a log. This one was "
                 "trained on simulated runs or by an earlier release. Train it on a log again."
@@ -169,7 +169,7 @@ class RecedingHorizon:
         if self.steps == predictor.horizon:  # the backup needs steps of its own
             self.steps = min(2 * self.steps, predictor.max_horizon)
         middle = self._actuators.origin + self._actuators.unit / 2
-        wired(predictor, self._backup, middle[None], middle)
+        backup_policy(predictor, self._backup, middle[None], middle)
 
 
 def _moves(rows: Array, free: int) -> bool:

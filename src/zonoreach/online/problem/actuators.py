@@ -12,7 +12,7 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.labelled import some_by_name
 from zonoreach.errors import InputError
-from zonoreach.online.model import logged_range
+from zonoreach.online.model import logged_range, logged_settings
 from zonoreach.online.problem.choices import Choice, among_words
 from zonoreach.online.problem.input_bounds import (
     Bounds,
@@ -64,12 +64,13 @@ class Actuators:
         given = np.where(chosen, given_bounds(bounds, names, logged), [[-np.inf], [np.inf]])
         low, high = np.where(np.isfinite(given) | ~chosen, given, logged)
         change = np.where(chosen, per_input(max_change, np.inf, "max_change", names), np.inf)
-        settings, gaps = given_levels(levels, names, predictor.gaps), []
-        for index, name in enumerate(names):
+        settings, gaps = [], []
+        for index, (name, asked) in enumerate(zip(names, given_levels(levels, names), strict=True)):
             if change[index] < 0:
                 raise InputError(f'max_change of "{name}" is negative: {change[index]:g}.')
-            own = settings[index] if chosen[index] else np.zeros(0)
-            settings[index] = own[(given[0, index] <= own) & (own <= given[1, index])]
+            usual, unlogged = logged_settings(predictor, index)
+            own = (usual if asked is None else asked) if chosen[index] else np.zeros(0)
+            settings.append(own[(given[0, index] <= own) & (own <= given[1, index])])
             if len(own) and not len(settings[index]):
                 raise InputError(
                     f'The bounds of "{name}" leave none of its levels, {own.tolist()}. Widen them, '
@@ -78,8 +79,8 @@ class Actuators:
             if len(own):
                 low[index], high[index] = settings[index][[0, -1]]
                 gaps += [(index, a, b) for a, b in pairwise(settings[index])]
-            elif chosen[index] and predictor.gaps is not None:
-                gaps += [(index, a, b) for a, b in predictor.gaps.of_input(index)]
+            elif chosen[index]:
+                gaps += [(index, a, b) for a, b in unlogged]
             if low[index] > high[index] or given[0, index] > given[1, index]:
                 raise InputError(
                     f'The bounds of "{name}" leave no value: {low[index]:g} is above '

@@ -10,7 +10,6 @@ from zonoreach.arrays import Array, finite
 from zonoreach.data.labelled import are_default, labels_of, some_by_name
 from zonoreach.data.logs.names import matching, quoted
 from zonoreach.errors import InputError
-from zonoreach.predictor.gaps import InputGaps
 from zonoreach.warning import warn
 
 # None sets no limit, and neither does leaving a name out.
@@ -58,21 +57,21 @@ def given_bounds(bounds: Bounds | None, names: Sequence[str], logged: Array) -> 
     return given
 
 
-def given_levels(levels: Levels, names: Sequence[str], logged: InputGaps | None) -> list[Array]:
-    """The rising settings of each input: those given, or else those of the log. [] means any."""
+def given_levels(levels: Levels, names: Sequence[str]) -> list[Array | None]:
+    """The rising settings of each input, or None if none are given. [] means any."""
     if not isinstance(levels, Mapping | None):
         raise InputError(
             f"levels goes by name, as in {{{quoted(names[0])}: [0, 1]}}; got {levels!r}."
         )
-    found = []
-    for index, entry in enumerate(some_by_name(levels or {}, names, "levels")):
-        if entry is None:
-            entry = [] if logged is None else logged.levels_of(index)
-        own = finite(entry, f"levels of {quoted(names[index])}")
-        if own.ndim != 1:
-            raise InputError(f"The levels of {quoted(names[index])} must be a list; got {entry!r}.")
-        found.append(np.unique(own))
-    return found
+    entries = zip(names, some_by_name(levels or {}, names, "levels"), strict=True)
+    return [None if entry is None else _rising(entry, name) for name, entry in entries]
+
+
+def _rising(entry: Any, name: str) -> Array:
+    settings = finite(entry, f"levels of {quoted(name)}")
+    if settings.ndim != 1:
+        raise InputError(f"The levels of {quoted(name)} must be a list; got {entry!r}.")
+    return np.unique(settings)
 
 
 def _is_named(value: Any) -> bool:

@@ -8,7 +8,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.models.protocols import Enclosure
 from zonoreach.online import model
 from zonoreach.online.problem.situation import Situation
 from zonoreach.online.problem.terminal import Drift, Terminal
@@ -38,7 +37,7 @@ class Outlook:
     """What a search needs to know of a plan. Nothing in it is checked for a guarantee."""
 
     margins: Array  # (count,): those of `Judge.spans`, and then any to the domain's edge
-    answer: Enclosure | None  # the model's, for the steps that are judged
+    answer: model.Enclosure | None  # the model's, for the steps that are judged
     sets: Zonotope  # (steps, n_y): as far ahead as the plan is followed
     objection: str  # why those show nothing past the steps that are judged, or ""
 
@@ -72,8 +71,8 @@ class Judge:
     @cached_property
     def affine(self) -> bool:
         """Whether the margins have the same slopes at any plan. The sets' sizes may still vary."""
-        replay = self.predictor.replay if self.terminal else None
-        linear = self.predictor.model.affine and (replay is None or replay.dynamics.linear)
+        far = model.far_model(self.predictor) if self.terminal else None
+        linear = model.affine(self.predictor) and (far is None or far.linear)
         return self.cheap and not self.bends and linear
 
     @cached_property
@@ -116,11 +115,7 @@ class Judge:
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
         """The answer of `predict`, with what a filter or the result of a search may claim of it."""
         query, answer = self.situation.query(plan, self.steps), self.outlook(plan).answer
-        if answer is None:
-            tube = self.predictor(query)
-        else:
-            tube = self.predictor.within_horizon(self.predictor.unwrapped(query), answer=answer)
-            tube = tube.read_as(self.readings)
+        tube = model.checked_tube(self.predictor, query, answer)
         tube = unearned(tube, self.objection) if self.objection else tube
         if self.factor is None:
             return _without_proof(tube) if searched else tube

@@ -55,7 +55,7 @@ class LookAhead:
         enough = needed if needed <= _USUAL_MOST else 2 * int(response + slowest)
         if asked is not None:
             steps, why = _checked(asked, predictor), f"lookahead={asked} was asked for"
-        elif predictor.replay is None:
+        elif model.far_model(predictor) is None:
             steps, why = horizon, "its predictor keeps no residuals of a log"
         else:
             steps, why = max(needed, horizon), f"it takes at most {_USUAL_MOST} unless lookahead="
@@ -70,7 +70,7 @@ class LookAhead:
             if steps > (most := max(int(np.append(wide, True).argmax()), horizon)):
                 steps, why = most, "further ahead its tube is too wide for the limits"
                 radius = rest.radius(steps)
-        shortfall, least = "", needed if predictor.replay is None else enough
+        shortfall, least = "", needed if model.far_model(predictor) is None else enough
         if steps < least:
             known = rest.nominal is not None and least < MOST_STEPS
             need = f"about {least}" if known else "more"
@@ -89,9 +89,9 @@ class _Rest:
         self.nominal, shape = Nominal.of(predictor), predictor.dimensions
         self._inputs: Array = actuators.origin + actuators.unit / 2
         if self.nominal is None:
-            outputs = predictor.linear.mean[: shape.n_y]
+            outputs = model.usual_outputs(predictor)
         else:
-            outputs, self._inputs = np.split(self.nominal.far.units.mean, [shape.n_y])
+            outputs, self._inputs = np.split(self.nominal.far.step.mean, [shape.n_y])
         self._history = [np.tile(part, (shape.order, 1)) for part in (outputs, self._inputs)]
 
     def step_responses(self) -> Array:
@@ -106,9 +106,7 @@ class _Rest:
         return model.closed_sets(self._predictor(query).joint).radius
 
     def sweep(self, steps: int) -> Array:
-        plan = self._held(steps)
-        found = self._follow(np.concatenate([plan[None], self._situation(steps).extremes(plan)]))
-        return sweep(found[0], found[1:])
+        return sweep(self._follow(self._situation(steps).extremes(self._held(steps))))
 
     def echo(self, radius: Array) -> Array:
         """Of a residual as large as the first set. Without dynamics it is taken to last."""
@@ -118,7 +116,7 @@ class _Rest:
         histories = np.tile(np.hstack(self._history), (1 + n_y, 1, 1))
         histories[1:, -1, :n_y] += np.diag(radius[0])
         plans = np.tile(self._held(len(radius)), (1 + n_y, 1, 1))
-        found = self.nominal.far.rolled(histories, plans)
+        found = self.nominal.far.step.rolled(histories, plans)
         return np.vstack([radius[0], np.hypot.reduce(np.abs(found[1:] - found[0]))[:-1]])
 
     def _held(self, steps: int) -> Array:
@@ -131,8 +129,8 @@ class _Rest:
     def _follow(self, plans: Array) -> Array:
         situation = self._situation(steps := plans.shape[1])
         if self.nominal is None:
-            return self._predictor.model.sets(situation.middle(plans, steps)).center
-        return self.nominal.far.rolled(situation.rows(plans)[:, : self._predictor.order], plans)
+            return model.answer(self._predictor, situation.middle(plans, steps)).sets.center
+        return self.nominal.far.rolled(situation.rows(plans))
 
 
 def _times(responses: Array) -> tuple[int, int]:
@@ -170,7 +168,7 @@ def _checked(asked: int, predictor: Predictor) -> int:
     least, most = predictor.horizon, max(min(predictor.max_horizon, MOST_STEPS), predictor.horizon)
     if not isinstance(asked, Integral) or not least <= asked <= most:
         why = "the log is too short for more" if most < MOST_STEPS else "no filter takes more"
-        if predictor.replay is None:
+        if model.far_model(predictor) is None:
             why = "the predictor keeps no residuals of a log"
         raise InputError(
             f"lookahead must be a whole number of steps from the trained horizon, {least}, to "

@@ -1,23 +1,24 @@
 """The nominal model: where a log's dynamics lead without noise, and their slopes to the inputs.
 
-Everything is in the data's units. A row holds the outputs, and then the inputs.
+Everything is in the data's units. A run, (order + steps, channels), holds a history and a plan.
+Each of its rows has the outputs, and then the inputs.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices
-from zonoreach.models.onestep.dynamics import roll_out
-from zonoreach.models.onestep.model import OneStepModel
-from zonoreach.models.onestep.replay import Policy
-from zonoreach.models.onestep.series import Units
-from zonoreach.models.protocols import Dynamics
+from zonoreach.online import model
 from zonoreach.predictor import Predictor
 
-_PROBE = 1e-3  # standard deviations; well above the rounding of a float32 network
+Policy = Callable[[int, Array], Array]  # from a step and outputs (count, n_y) to all inputs
+# Of a signal's size, for finite differences. Less drowns in the rounding of a float32 network, and
+# more blurs a curve.
+PROBE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,133 +35,108 @@ class Nominal:
     @classmethod
     def of(cls, predictor: Predictor) -> Nominal | None:
         """None if the predictor has no one-step model at all, and so ends at its horizon."""
-        near = far = None
-        if isinstance(predictor.model, OneStepModel):
-            near = far = Rollouts(predictor.model.dynamics, predictor.model.units, predictor.order)
-        if (replay := predictor.replay) is not None:
-            far = Rollouts(replay.dynamics, replay.units, predictor.order)
-        return None if far is None else cls(near, far, predictor.horizon)
+        near, order = model.near_model(predictor), predictor.order
+        if (far := model.far_model(predictor) or near) is None:
+            return None
+        rolled = None if near is None else Rollouts(near, order)
+        return cls(rolled, Rollouts(far, order), predictor.horizon)
 
-    def slopes(self, history: Array, inputs: Array, moves: Array) -> Array:
-        rows = len(history) + self.horizon
-        near = (self.near or self.far).slopes(history, inputs[:rows], moves[:rows])
-        if len(inputs) <= rows:
-            return near
-        return np.concatenate([near, self.far.slopes(history, inputs, moves)[self.horizon :]])
+    def slopes(self, run: Array, moves: Array) -> Array:
+        return self._spliced(Rollouts.slopes, run, moves)
 
-    def corrected(self, rows: Array, guess: Array) -> Array:
-        order, horizon = len(rows) - len(guess), self.horizon
-        near = (self.near or self.far).corrected(rows[: order + horizon], guess[:horizon])
-        if len(guess) <= horizon:
+    def corrected(self, run: Array) -> Array:
+        return self._spliced(Rollouts.corrected, run)
+
+    def _spliced(self, method: Callable[..., Array], run: Array, *others: Array) -> Array:
+        rows = self.far.order + self.horizon
+        near = method(self.near or self.far, run[:rows], *others)
+        if len(run) <= rows:
             return near
-        return np.concatenate([near, self.far.corrected(rows, guess)[horizon:]])
+        return np.concatenate([near, method(self.far, run, *others)[self.horizon :]])
 
 
 class Rollouts:
-    def __init__(self, dynamics: Dynamics, units: Units, order: int) -> None:
-        self._dynamics, self.units, self._order = dynamics, units, order
-        self._linear = dynamics.linear
-        self._each: Array = np.zeros(0)  # the latest slopes of single steps, (steps, n_y, size)
+    def __init__(self, step: model.OneStep, order: int) -> None:
+        self.step, self.order, self._n_y = step, order, step.n_y
+        self._each: Array = np.zeros(0)  # the latest slopes of single steps, (steps, n_y, window)
         self._carry: Array | None = None  # what they make of a change to each step's outputs
-        self._unrolled: dict[int, tuple[Array, Array]] = {}
+        self._unrolled: dict[int, tuple[Indices, Array, Array]] = {}
 
-    def __call__(self, history: Array, plans: Array) -> Array:
-        """The outputs (..., steps, n_y) after rows (..., order, channels), under the plans."""
-        if not self._linear:
-            return self.rolled(history, plans)
-        *batch, steps, _ = plans.shape
-        offset, weights = self._matrix(steps)
-        past = (history - self.units.mean).reshape(*batch, -1)
-        ahead = (plans - self.units.mean[self.units.n_y :]).reshape(*batch, -1)
-        moved = np.concatenate([past, ahead], axis=-1) @ weights
-        return np.asarray(offset + moved.reshape(*batch, steps, -1))
+    def __call__(self, runs: Array) -> Array:
+        """The outputs (..., steps, n_y) after the histories. A linear model takes one product."""
+        if not self.step.linear:
+            return self.rolled(runs)
+        if (rows := runs.shape[-2]) not in self._unrolled:
+            self._unrolled[rows] = self._matrix(rows)
+        (read, offset, weights), batch = self._unrolled[rows], runs.shape[:-2]
+        moved = (runs - self.step.mean).reshape(*batch, -1).take(read, axis=-1) @ weights
+        return np.asarray(offset + moved.reshape(*batch, *offset.shape))
 
-    def rolled(self, history: Array, plans: Array) -> Array:
+    def rolled(self, runs: Array) -> Array:
         """The same step by step, which is quicker for a length that is asked about only once."""
-        history, plans = (history - self.units.mean) / self.units.spread, self.units.plan(plans)
-        return self.units.outputs(roll_out(self._dynamics, history, plans))
+        return self.step.rolled(runs[..., : self.order, :], runs[..., self.order :, self._n_y :])
 
-    def slopes(self, history: Array, inputs: Array, moves: Array) -> Array:
-        """How the outputs after one history change along each of some moves, (steps, n_y, count).
+    def slopes(self, run: Array, moves: Array) -> Array:
+        """How a run's outputs change along moves of its inputs (rows, n_u, count).
 
-        `inputs`, (order + steps, n_u), start with the history's, and `moves` has one more axis. One
-        batch of probes gives the slopes of every single step, which the chain rule then joins.
+        They are (steps, n_y, count). One batch of probes gives the slopes of every single step,
+        which the chain rule then joins.
         """
-        order, units, n_y = self._order, self.units, self.units.n_y
-        outputs = np.vstack([history[:, :n_y], self.rolled(history, inputs[order:])])
-        regressors = units.standard(outputs, inputs).ravel()[self._places(len(inputs) - order)]
-        steps, size = regressors.shape
-        regressors = regressors[: 1 if self._linear else steps, None]
-        inward = np.where(regressors > 0, -_PROBE, _PROBE)  # past the log's range, terms are flat
-        probed = regressors + inward * np.eye(1 + size, size, -1)
-        changes = self._dynamics(probed.reshape(-1, size)).reshape(len(probed), -1, n_y)
-        each = (changes[:, 1:] - changes[:, :1]).mT / inward
-        self._each, self._carry = np.broadcast_to(each, (steps, n_y, size)), None
+        run, step, n_y = run.copy(), self.step, self._n_y
+        run[self.order :, :n_y] = self.rolled(run)
+        windows = self._windows(run)[: 1 if step.linear else None]
+        count, size = len(windows), windows[0].size
+        inward = np.where(windows > step.mean, -PROBE, PROBE)  # past the log, terms are flat
+        inward = (inward * step.spread).reshape(count, 1, size)
+        probed = windows.reshape(count, 1, size) + inward * np.eye(1 + size, size, -1)
+        outputs = self.rolled(probed.reshape(-1, *windows.shape[1:])).reshape(count, -1, n_y)
+        each = (outputs[:, 1:] - outputs[:, :1]).mT / inward
+        self._each, self._carry = np.broadcast_to(each, (len(run) - self.order, n_y, size)), None
+        return self._chained(np.pad(moves[: len(run)], ((0, 0), (n_y, 0), (0, 0))))
 
-        moved = np.zeros((order + steps, len(units.mean), moves.shape[-1]))
-        moved[:, n_y:] = moves / units.spread[n_y:, None]
-        return np.asarray(self._chained(moved) * units.output_spread[:, None])
-
-    def corrected(self, rows: Array, guess: Array) -> Array:
-        """About the outputs that follow the history in `rows`, from a `guess` at them.
+    def corrected(self, run: Array) -> Array:
+        """About the outputs after the history, from the run's own guess at them.
 
         It is one step of Newton's method, from the latest slopes, and takes all steps in one batch.
         """
-        order, (steps, n_y) = self._order, guess.shape
-        if self._linear or len(self._each) != steps:
-            return self(rows[:order], rows[order:, n_y:])
+        guess = run[self.order :, : self._n_y]
+        if self.step.linear or len(self._each) != len(guess):
+            return self(run)
         if self._carry is None:
-            moved = np.zeros((order + steps, rows.shape[1], guess.size))
-            moved[order:, :n_y] = np.eye(guess.size).reshape(steps, n_y, -1)
+            moved = np.zeros((*run.shape, guess.size))
+            moved[self.order :, : self._n_y] = np.eye(guess.size).reshape(*guess.shape, -1)
             self._carry = self._chained(moved)
-        rows = rows.copy()
-        rows[order:, :n_y] = guess
-        rows = (rows - self.units.mean) / self.units.spread
-        path = rows[order:, :n_y]
-        missed = (
-            rows[order - 1 : -1, :n_y] + self._dynamics(rows.ravel()[self._places(steps)]) - path
-        )
-        return self.units.outputs(path + self._carry @ missed.ravel())
+        missed = self.rolled(self._windows(run))[:, 0] - guess
+        return np.asarray(guess + self._carry @ missed.ravel())
 
-    def under(self, policy: Policy, rows: Array, first: int, *, feedthrough: bool) -> Array:
-        """Runs (count, order + steps, channels), in which a policy takes over at row `first`."""
-        rows, order, n_y = rows.copy(), self._order, self.units.n_y
-        for row in range(order - 1, rows.shape[1]):
+    def under(self, policy: Policy, runs: Array, first: int, *, feedthrough: bool) -> Array:
+        """A batch of runs with their outputs, in which a policy takes over at row `first`."""
+        runs, order, n_y = runs.copy(), self.order, self._n_y
+        for row in range(order - 1, runs.shape[1]):
             if feedthrough and row >= first:
-                rows[:, row, n_y:] = policy(row - first, rows[:, row - 1, :n_y])
+                runs[:, row, n_y:] = policy(row - first, runs[:, row - 1, :n_y])
             if row >= order:
-                rows[:, row, :n_y] = self(rows[:, row - order : row], rows[:, [row], n_y:])[:, 0]
+                runs[:, row, :n_y] = self(runs[:, row - order : row + 1])[:, 0]
             if not feedthrough and row >= first:
-                rows[:, row, n_y:] = policy(row - first, rows[:, row, :n_y])
-        return rows
+                runs[:, row, n_y:] = policy(row - first, runs[:, row, :n_y])
+        return runs
 
-    def _places(self, steps: int) -> Indices:
-        """Where each step's regressors stand in flattened rows, (steps, size)."""
-        channels, n_y = len(self.units.mean), self.units.n_y
-        past = self._order * channels
-        first = np.concatenate([np.arange(past), past + np.arange(n_y, channels)])
-        return np.asarray(first + channels * np.arange(steps)[:, None])
+    def _windows(self, run: Array) -> Array:
+        """Each step as a run of its own, (steps, order + 1, channels)."""
+        return run.take(np.arange(len(run) - self.order)[:, None] + np.arange(self.order + 1), 0)
 
     def _chained(self, moved: Array) -> Array:
-        """The outputs' part of standardised moves of the rows, once each has acted on the later."""
-        order, n_y, flat = self._order, self.units.n_y, moved.reshape(-1, moved.shape[-1])
-        for step, places in enumerate(self._places(len(self._each))):
-            row = order + step
-            moved[row, :n_y] += moved[row - 1, :n_y] + self._each[step] @ flat[places]
-        return moved[order:, :n_y]
+        """The outputs' part of moves (rows, channels, count), once each has acted on the later."""
+        for step, slopes in enumerate(self._each):
+            window = moved[step : step + self.order + 1]
+            window[-1, : self._n_y] += slopes @ window.reshape(-1, moved.shape[-1])
+        return moved[self.order :, : self._n_y]
 
-    def _matrix(self, steps: int) -> tuple[Array, Array]:
-        """Linear dynamics, rolled out once into an offset and a matrix."""
-        if steps not in self._unrolled:
-            channels = len(self.units.mean)
-            past, n_u = self._order * channels, channels - self.units.n_y
-            probes = np.eye(1 + past + steps * n_u, past + steps * n_u, -1)
-            history = probes[:, :past].reshape(-1, self._order, channels)
-            found = roll_out(self._dynamics, history, probes[:, past:].reshape(-1, steps, n_u))
-            spread = self.units.spread
-            sizes = np.append(
-                np.tile(spread, self._order), np.tile(spread[self.units.n_y :], steps)
-            )
-            moved = ((found[1:] - found[0]) * self.units.output_spread).reshape(len(sizes), -1)
-            self._unrolled[steps] = self.units.outputs(found[0]), moved / sizes[:, None]
-        return self._unrolled[steps]
+    def _matrix(self, rows: int) -> tuple[Indices, Array, Array]:
+        """Linear dynamics, rolled out once: the entries that they read, an offset and weights."""
+        mean, spread = (np.tile(part, (rows, 1)) for part in (self.step.mean, self.step.spread))
+        spread[self.order :, : self._n_y] = 0  # the outputs to come are not read
+        read, offset = np.flatnonzero(spread), self.rolled(mean)
+        moves = np.diag(spread.ravel())[read]
+        moved = self.rolled(mean + moves.reshape(-1, *mean.shape)) - offset
+        return read, offset, moved.reshape(len(read), -1) / spread.ravel()[read, None]

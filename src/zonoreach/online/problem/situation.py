@@ -68,13 +68,13 @@ class Situation:
         return Query(*(Zonotope.point(part) for part in parts))
 
     def extremes(self, plan: Array) -> Array:
-        """The plan with each unsure forecast at its upper end throughout, and then at its lower."""
+        """The plan, then with each unsure forecast at its upper end throughout, then its lower."""
         reach = np.pad(self.ranges + self.offset, ((self.lead, 0), (0, 0)))
         alone = reach * np.eye(plan.shape[1])[reach.any(axis=0), None]
-        return np.concatenate([plan + alone, plan - alone])
+        return np.concatenate([plan[None], plan + alone, plan - alone])
 
 
-def sweep(middle: Array, extremes: Array) -> Array:
+def sweep(paths: Array) -> Array:
     """How far the outputs (steps, n_y) can move, from those under `Situation.extremes`."""
-    each = np.abs(extremes - middle).reshape(2, len(extremes) // 2, *middle.shape)
+    each = np.abs(paths[1:] - paths[0]).reshape(2, len(paths) // 2, *paths[0].shape)
     return np.asarray(each.max(axis=0).sum(axis=0))

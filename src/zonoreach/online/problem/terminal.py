@@ -11,11 +11,9 @@ from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
 from zonoreach.online.problem.actuators import Actuators
-from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.nominal import Nominal, Policy
 from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.loop import closed_loop
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
@@ -57,8 +55,7 @@ class Terminal(Protocol):
 def plan_slopes(nominal: Nominal, situation: Situation, plan: Array, moves: Array) -> Array:
     """`Terminal.slopes` where the plan itself goes on."""
     moves = np.pad(moves, ((len(situation.inputs), 0), (0, 0), (0, 0)))
-    history = situation.rows(plan)[: len(situation.outputs)]
-    return nominal.slopes(history, situation.applied(plan), moves)
+    return nominal.slopes(situation.rows(plan), moves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +70,9 @@ class FixedBoxes:
     words = "further ahead"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
-        order, n_y = situation.outputs.shape
-        rows = situation.rows(np.concatenate([plan[None], situation.extremes(plan)]))
-        found = self.nominal.far(rows[:, :order], rows[:, order:, n_y:])
-        radius = np.maximum(self.radius + sweep(found[0], found[1:]), near.radius[-1])
-        return Zonotope.concatenate([near, Zonotope.box(found[0], radius)[self.first :]]), ""
+        paths = self.nominal.far(situation.rows(situation.extremes(plan)))
+        radius = np.maximum(self.radius + sweep(paths), near.radius[-1])
+        return Zonotope.concatenate([near, Zonotope.box(paths[0], radius)[self.first :]]), ""
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
         return plan_slopes(self.nominal, situation, plan, moves)
@@ -116,15 +111,22 @@ class Backup:
     words = "once the backup has taken over"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
-        query, steps = situation.middle(plan, self.predictor.horizon), len(situation.ranges)
-        wiring = self._wiring(situation, plan, 0, self.first)
-        tube = closed_loop(self.predictor, query, wiring, steps)
-        sets, objection = _joint(tube)
+        inputs, ahead = np.split(situation.applied(plan), [len(situation.outputs)])
+
+        def controller(outputs: Array, state: Any) -> tuple[Array, Any]:
+            step, backup = state or (0, self._policy(situation, plan, self.first))
+            if step < self.first:
+                applied = np.tile(ahead[step], (len(outputs), 1))
+            else:
+                applied = backup(step - self.first, outputs)
+            return applied[:, self.actuators.chosen], (step + 1, backup)
+
+        question = (controller, len(ahead), _forecast(self.predictor, ahead))
+        sets, objection = _joint(self.predictor.closed_loop(situation.outputs, inputs, *question))
         radius = self.factor * sets.radius
         if not situation.certain:
-            tried = np.concatenate([plan[None], situation.extremes(plan)])
-            middle, *extremes = (self._outputs(situation, own[None])[0] for own in tried)
-            radius = radius + sweep(middle, np.array(extremes))
+            paths = [self._outputs(situation, own[None])[0] for own in situation.extremes(plan)]
+            radius = radius + sweep(np.array(paths))
         return Zonotope.box(sets.center, radius), objection
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
@@ -149,25 +151,22 @@ class Backup:
 
     def _run(self, situation: Situation, plans: Array, step: int) -> Array:
         """Rows in which the backup takes over at this step. The plans share their forecast."""
-        policy = self._wiring(situation, plans[0], step, step).start()
+        policy = self._policy(situation, plans[0], step)
         rows, first = situation.rows(plans), len(situation.outputs) + step
         return self.nominal.far.under(policy, rows, first, feedthrough=self.predictor.feedthrough)
 
-    def _wiring(self, situation: Situation, plan: Array, start: int, handover: int) -> Wiring:
-        """From step `start` on. The backup takes over at `handover`, through the actuators."""
-        applied, order = situation.applied(plan), len(situation.outputs)
-        ahead, before = applied[order + start :], applied[max(order + handover - 1, 0)]
-        own, waiting = wired(self.predictor, self.controller, ahead, before), handover - start
+    def _policy(self, situation: Situation, plan: Array, handover: int) -> Policy:
+        """The backup through the actuators. Its step 0 is the plan's step `handover`."""
+        applied, first = situation.applied(plan), len(situation.outputs) + handover
+        last = applied[max(first - 1, 0)]
+        asked = backup_policy(self.predictor, self.controller, applied[first:], last)
 
-        def control(outputs: Array, state: Any) -> tuple[Array, Any]:
-            step, policy, last = state or (0, own.start(), before)
-            if step < waiting:
-                inputs = np.tile(ahead[step], (len(outputs), 1))
-            else:
-                last = inputs = self.actuators.follow(policy(step - waiting, outputs), last)
-            return inputs[:, own.driven], (step + 1, policy, last)
+        def policy(step: int, outputs: Array) -> Array:
+            nonlocal last
+            last = self.actuators.follow(asked(step, outputs), last)
+            return last
 
-        return Wiring([(control, own.driven)], own.forecast, own.names)
+        return policy
 
 
 @dataclass(frozen=True)
@@ -183,16 +182,19 @@ class Drift:
         return np.concatenate([centers, [centers[-1] + self.steps * speed]])
 
 
-def wired(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Wiring:
+def backup_policy(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Policy:
     """The backup on all inputs that are chosen, beside the disturbances of `plan`."""
-    layout = predictor.layout
-    forecast = {name: plan[:, layout.inputs.index(name)] for name in layout.disturbances}
     try:
-        return predictor.wiring(backup, forecast or None, last, len(plan))
+        return predictor.wiring(backup, _forecast(predictor, plan), last, len(plan)).start()
     except InputError as error:
         raise InputError(
             f"A backup must drive all inputs but the disturbances, and only those. {error}"
         ) from None
+
+
+def _forecast(predictor: Predictor, plan: Array) -> dict[str, Array] | None:
+    layout = predictor.layout
+    return {name: plan[:, layout.inputs.index(name)] for name in layout.disturbances} or None
 
 
 def _joint(tube: Tube) -> tuple[Zonotope, str]:

@@ -11,12 +11,11 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.online.problem.judge import Judge
-from zonoreach.online.problem.nominal import Nominal
+from zonoreach.online.problem.nominal import PROBE, Nominal
 from zonoreach.online.problem.terminal import plan_slopes
 from zonoreach.online.search.blocking import Moves
 from zonoreach.sets import Zonotope
 
-_PROBE = 1e-3  # well above the rounding of a float32 network
 _WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones blur the curvature
 
 
@@ -39,7 +38,7 @@ def slopes_at(judge: Judge, moves: Moves, nominal: Nominal | None, plan: Array) 
         judged = along[: judge.steps * (judge.require != "envelope")].reshape(-1, size)
     regressed = nominal is None or nominal.near is None
     if regressed or judge.bends:
-        inward = np.where(moves.variables(plan) > 0.5, -_PROBE, _PROBE)
+        inward = np.where(moves.variables(plan) > 0.5, -PROBE, PROBE)
         margins = judge.near_margins(plan + _probes(directions * inward))
         queried = (margins[0] - margins[1:]).T / inward
         calibrated = min(len(judged), horizon * len(judge.guards.normals))

@@ -177,5 +177,5 @@ class Search:
 
 def _faces_sensor_end(judge: Judge) -> bool:
     """Whether some limit is on the side of an output where its sensor ends."""
-    (low, high), normals = np.isfinite(judge.predictor.sensors.ends), judge.limits.normals
+    (low, high), normals = np.isfinite(judge.readings.ends), judge.limits.normals
     return bool((low & (normals < 0) | high & (normals > 0)).any())
