@@ -16,11 +16,13 @@ from zonoreach.sets import Zonotope
 # A reading is impossible this far from its prediction. Less catches smaller faults, and also
 # delays the answer to smaller true jumps.
 _RADII = 15.0  # of the set that was to hold it
-_LEAST_JUMP = 0.02  # of the logged range, for sets of next to no size
+_LEAST_JUMP = 0.02  # and of the logged range, for sets of next to no size
 # Without a prediction: this far outside the logged range, as a share of it. No guarantee reaches
 # further, and less would keep the filter blind for longer on a plant that starts out there.
 _OUTSIDE = 0.4
-_FAR_OUTSIDE = 1.0  # from here on, even a coarse sensor that repeats itself has failed
+# From here on, even a coarse sensor that repeats itself has failed. Less would keep the filter
+# blind for good on a plant that rests out there.
+_FAR_OUTSIDE = 1.0
 _PATIENCE = 2  # impossible readings in a row that are dropped. A true jump waits for as long
 
 

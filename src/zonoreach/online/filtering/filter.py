@@ -100,7 +100,7 @@ class SafetyFilter:
     @property
     def factor(self) -> float:
         """How much wider than the predictor's joint tube the next one is."""
-        return self._observer.adaptation.factor
+        return self._observer.factor
 
     def restart(self, outputs: ArrayLike | None = None, inputs: ArrayLike | None = None) -> None:
         """Forget the history, or replace it by logged rows. What was learnt about the scale stays.
@@ -137,7 +137,8 @@ class SafetyFilter:
             self._last = None
             raise
         expected = None if self._last is None or previous is None else self._last.next(previous)
-        dropped = self._observer.take_in(readings, previous, expected)
+        earned = self._last is not None and self._last.found.tube.guarantee != Guarantee.NONE
+        dropped = self._observer.take_in(readings, previous, expected, earned=earned)
         if len(self._observer.history) < self._predictor.order:
             step = self._blind_step(wishes, previous, dropped)
         else:
@@ -171,7 +172,6 @@ class SafetyFilter:
         )
         self._last = self._receding(judge, wishes, previous, self._last)
         found = self._last.found
-        observer.adaptation.issue(earned=found.tube.guarantee != Guarantee.NONE)
 
         claim = Claim.nothing(judge.objection or found.cause)
         if found.feasible:

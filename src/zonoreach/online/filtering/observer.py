@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
 
 from zonoreach.arrays import Array
@@ -16,30 +14,31 @@ from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.sets import Zonotope
 
-_RUNS = 4  # scored in each horizon. More follow slow errors sooner, and each costs a prediction
-_KNOWN = np.array([True])
-
 
 class Observer:
     def __init__(self, predictor: Predictor, rate: float) -> None:
         self.predictor = predictor  # it loses its envelope's guarantee if an output refutes that
-        self.history, self.adaptation = History(predictor), Adaptation(predictor, rate)
+        self.history, self._scale = History(predictor), AdaptiveScale(1, predictor.delta, rate)
+        self.factor = 1.0  # never under one, so that a feasible plan is also inside for `predict`
         self._screen, self._stand_in = Screen(predictor), model.logged_range(predictor)[0]
 
     def restart(self, rows: list[tuple[Array, Array]]) -> None:
         """With these outputs and inputs as the history."""
         self.history.clear()
         self._screen.restart()
-        self.adaptation.restart()
         for readings, applied in rows:
             self._add_row(readings, self._screen(readings, None), None, applied)
 
-    def take_in(self, readings: Array, applied: Array | None, expected: Zonotope | None) -> str:
-        """Add a row, and adapt to how the `expected` set held it. Says what was dropped."""
+    def take_in(
+        self, readings: Array, applied: Array | None, expected: Zonotope | None, *, earned: bool
+    ) -> str:
+        """Add a row, and adapt to how the `expected` set held it. Says what was dropped.
+
+        Unless that set has `earned` a guarantee, it says nothing about the size of the others.
+        """
         screened, feedthrough = self._screen(readings, expected), self.predictor.feedthrough
-        if expected is not None and not screened.absent.any():
-            believed = not screened.impossible.any()
-            self.adaptation.score_next(expected, screened.outputs, believed=believed)
+        if expected is not None and earned and not screened.absent.any():
+            self._adapt(expected, screened)
         if applied is None and feedthrough:  # the row's own input is unknown
             return screened.note
         if applied is None:  # without feedthrough an input cannot act on its own row
@@ -47,7 +46,6 @@ class Observer:
         elif not feedthrough:
             self.history.set_last_input(applied)
         self._add_row(readings, screened, expected, applied)
-        self.adaptation.score_run(self.history)
         if self._refutes_envelope(screened, predicted=expected is not None):
             self.predictor = model.refuted(self.predictor, "a filtered output")
         return screened.note
@@ -58,6 +56,13 @@ class Observer:
             missing = f"a measurement is missing from the history, for {steps} more steps"
             return Claim.nothing(dropped, missing).note
         return self.history.frozen_sensor(self.predictor)
+
+    def _adapt(self, issued: Zonotope, screened: Screened) -> None:
+        """A reading that is not believed may still be true, so it is a miss, of unknown size."""
+        score = np.inf if screened.impossible.any() else issued.gauge(screened.outputs)
+        scores = np.atleast_1d(score)
+        self._scale.update(~(scores <= 1), np.array([True]), scores * self.factor)
+        self.factor = max(1.0, float(self._scale.factors[0]))
 
     def _add_row(
         self, readings: Array, screened: Screened, expected: Zonotope | None, inputs: Array
@@ -87,53 +92,3 @@ class Observer:
                 held = model.closed_sets(envelope)[-1].contains(run.outputs[-1])
                 return envelope.guarantee != Guarantee.NONE and not held
         return screened.jumped and predicted
-
-
-class Adaptation:
-    """How much wider than the predictor's joint tube a filter's sets must be.
-
-    One factor follows the misses of the next outputs, and one those of whole runs.
-    """
-
-    def __init__(self, predictor: Predictor, rate: float) -> None:
-        self._predictor, steps = predictor, predictor.horizon
-        self._issued: deque[float | None] = deque(maxlen=steps)  # the latest samples' factors
-        self._next = AdaptiveScale(1, predictor.delta, rate)
-        # Runs that overlap share their misses, so only some are scored, and they count less.
-        self._stride = max(steps // _RUNS, 1)
-        self._runs = AdaptiveScale(1, predictor.delta, rate * self._stride / steps)
-        self._rows = 0
-        self.factor = 1.0  # never under one, so that a feasible plan is also inside for `predict`
-
-    def restart(self) -> None:
-        self._issued.clear()
-
-    def issue(self, *, earned: bool) -> None:
-        """Note this sample's tube. One without a guarantee says nothing about the others' size."""
-        self._issued.append(self.factor if earned else None)
-
-    def score_next(self, issued: Zonotope, outputs: Array, *, believed: bool) -> None:
-        """Adapt to the outputs that the first set of the last tube was to hold.
-
-        A reading that is not believed may still be true, so it is a miss, of unknown size.
-        """
-        if (factor := self._issued[-1]) is not None:
-            needed = np.atleast_1d(issued.gauge(outputs) if believed else np.inf)
-            self._next.update(~(needed <= 1), _KNOWN, needed * factor)
-            self._follow()
-
-    def score_run(self, history: History) -> None:
-        """Adapt to the run that the newest row ends, under the inputs that were applied."""
-        order, steps = self._predictor.order, self._predictor.horizon
-        self._rows += 1
-        if self._rows % self._stride or history.intact < order + steps:
-            return
-        if len(self._issued) == steps and (factor := self._issued[0]) is not None:
-            run = history.last(order + steps, anchor=order - 1)
-            sets = model.whole_horizon_tube(self._predictor, Query.measured(run, order)).joint.sets
-            needed = sets.gauge(run.outputs[order:]).max(keepdims=True)
-            self._runs.update(~(needed <= factor), _KNOWN)
-            self._follow()
-
-    def _follow(self) -> None:
-        self.factor = float(max(1.0, self._next.factors[0], self._runs.factors[0]))

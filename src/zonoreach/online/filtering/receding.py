@@ -24,10 +24,13 @@ from zonoreach.reach.limits import Limits
 from zonoreach.sets import Zonotope
 from zonoreach.warning import warn
 
-_ROUNDS = 3  # a step has little time, and the next one goes on from its plan
-_SMOOTHING = 0.5  # at calm=1, a correction is spread over about so many response times
-_RESERVE = 1.5  # and so many residuals are kept from the limits
-_STRAIN = 0.25  # of the logged range: a wanted input passes while later moves can stay under this
+_ROUNDS = 3  # of linearising. More come nearer at once, but the next step goes on from this plan
+# At calm=1, a correction is spread over about so many response times, and so many residuals are
+# kept from the limits. More of either moves the inputs less, and settles further from a limit.
+_SMOOTHING, _RESERVE = 0.5, 1.5
+# Of the logged range: a wanted input passes while later moves can stay under this. More changes
+# fewer inputs, and brakes harder afterwards.
+_STRAIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,5 +192,5 @@ def _reserve(look: LookAhead, actuators: Actuators, residuals: float) -> Array:
     """
     late = (1 + np.arange(look.steps)) / (look.response + actuators.ramp)
     share = residuals * np.interp(late, [0, 1, 3], [0, 1, 0])[:, None]
-    widened = look.radius + share * np.maximum(look.echo, look.echo[0])
+    widened = look.radius + share * look.radius[0]
     return np.asarray(np.maximum.accumulate(widened) - look.radius)

@@ -17,14 +17,18 @@ from zonoreach.online.problem.terminal import Drift
 from zonoreach.predictor import Predictor
 from zonoreach.reach.limits import Limits
 
-MOST_STEPS = 1000
-_USUAL_MOST = 300  # steps, unless more are asked for. A slower plant is treated like an integrator
-_SETTLED = 0.05  # of a step response: what may be left of it
-_GATHERING = 0.01  # of its speed, a step. A fitted integrator may gain less, and for ever
-_LEAST_DRIFTING = 40  # steps for a plant that does not settle, and at least 4 of its response times
-_MOST_ROOM = 0.35  # of the room between opposite limits, for a radius. Wider sets leave no plan
-_CASES = 6  # look-aheads that the log must hold, or it cannot show how large their errors get
-_DRIFT = 10  # look-aheads for which a plant that has not settled must be able to go on as it ends
+MOST_STEPS = 1000  # More follow a slower plant to its rest, and make every step dearer
+_USUAL_MOST = 300  # the same, unless more are asked for. A slower plant counts as an integrator
+_SETTLED = 0.05  # what may be left of a step response. Less looks further, for little gain
+# A response gathers speed while it gains this share of it a step. With less, a fitted integrator
+# may gather for ever. With more, a slow start goes unseen.
+_GATHERING = 0.01
+_LEAST_DRIFTING = 40  # steps for a plant that does not settle. Fewer measure its last speed worse
+_MOST_ROOM = 0.35  # of the room between opposite limits, for a radius. More can leave no plan
+_CASES = 4  # look-aheads in the log's longest plan. Fewer look further, with less sure errors
+# Look-aheads for which a plant that has not settled must be able to go on as it ends. More stop a
+# slower creep, and hold the plant further from its limits.
+_DRIFT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,6 @@ class LookAhead:
     response: float  # steps from a move of an input until the outputs answer it at full speed
     drift: Drift | None  # None if the plant settles within those steps
     radius: Array  # (steps, n_y): of the joint tube over all those steps
-    echo: Array  # (steps, n_y): what one residual does to its own step and to the later ones
     shortfall: str  # why that is not far enough, or ""
 
     @classmethod
@@ -62,7 +65,7 @@ class LookAhead:
             if needed > _USUAL_MOST:
                 steps = max(min(max(2 * enough, _LEAST_DRIFTING), _USUAL_MOST), horizon)
             why += " asks for more"
-            if steps > (most := max(predictor.max_horizon * 3 // (2 * _CASES), horizon)):
+            if steps > (most := max(predictor.max_horizon // _CASES, horizon)):
                 steps, why = most, "its log is too short for more"
         radius = rest.radius(steps)
         if asked is None and held:
@@ -78,7 +81,7 @@ class LookAhead:
         drift = None
         if held and steps < 2 * settling:
             drift = Drift(min(settling / 2, _DRIFT * steps), over=max(steps // 4, 1))
-        return cls(steps, min(response, steps), drift, radius, rest.echo(radius), shortfall)
+        return cls(steps, min(response, steps), drift, radius, shortfall)
 
 
 class _Rest:
@@ -107,17 +110,6 @@ class _Rest:
 
     def sweep(self, steps: int) -> Array:
         return sweep(self._follow(self._situation(steps).extremes(self._held(steps))))
-
-    def echo(self, radius: Array) -> Array:
-        """Of a residual as large as the first set. Without dynamics it is taken to last."""
-        if self.nominal is None:
-            return radius[:1].repeat(len(radius), axis=0)
-        n_y = radius.shape[1]
-        histories = np.tile(np.hstack(self._history), (1 + n_y, 1, 1))
-        histories[1:, -1, :n_y] += np.diag(radius[0])
-        plans = np.tile(self._held(len(radius)), (1 + n_y, 1, 1))
-        found = self.nominal.far.step.rolled(histories, plans)
-        return np.vstack([radius[0], np.hypot.reduce(np.abs(found[1:] - found[0]))[:-1]])
 
     def _held(self, steps: int) -> Array:
         return np.tile(self._inputs, (steps, 1))

@@ -18,7 +18,6 @@ from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
-_SUPPOSED = 1e-3  # the weight of what would happen only if nobody planned again
 _PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one shows little
 
 
@@ -31,11 +30,6 @@ class Terminal(Protocol):
     @property
     def words(self) -> str:
         """How a note introduces what it finds."""
-        ...
-
-    @property
-    def weight(self) -> float:
-        """What its violations count beside the verdict's, if some cannot be avoided."""
         ...
 
     @property
@@ -65,7 +59,6 @@ class FixedBoxes:
     nominal: Nominal
     first: int
     radius: Array  # (steps, n_y)
-    weight = 1.0
     cheap = True
     words = "further ahead"
 
@@ -85,7 +78,6 @@ class HeldInputs:
     predictor: Predictor
     nominal: Nominal
     first = 0
-    weight = _SUPPOSED
     words = "with the last inputs held"
     cheap = False
 
@@ -106,7 +98,6 @@ class Backup:
     first: int
     controller: Any
     factor: float = 1.0
-    weight = _SUPPOSED
     cheap = False
     words = "once the backup has taken over"
 
@@ -114,7 +105,7 @@ class Backup:
         inputs, ahead = np.split(situation.applied(plan), [len(situation.outputs)])
 
         def controller(outputs: Array, state: Any) -> tuple[Array, Any]:
-            step, backup = state or (0, self._policy(situation, plan, self.first))
+            step, backup = state or (0, self._policy(situation, plan))
             if step < self.first:
                 applied = np.tile(ahead[step], (len(outputs), 1))
             else:
@@ -134,11 +125,6 @@ class Backup:
         found = self._outputs(situation, tried)
         return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / _PROBE)
 
-    def at_once(self, situation: Situation, plan: Array) -> Array:
-        """The plan that the backup itself would follow, without noise."""
-        first, n_y = len(situation.inputs), situation.outputs.shape[1]
-        return self._run(situation, plan[None], -situation.lead)[0, first:, n_y:]
-
     def _outputs(self, situation: Situation, plans: Array) -> Array:
         """A controller may start from the last inputs, so only plans that share them run as one."""
         order, n_y = situation.outputs.shape
@@ -146,19 +132,19 @@ class Backup:
         lasts = plans[:, situation.lead + self.first - 1]
         for last in np.unique(lasts, axis=0):
             alike = (lasts == last).all(axis=1)
-            found[alike] = self._run(situation, plans[alike], self.first)[:, order:, :n_y]
+            found[alike] = self._run(situation, plans[alike])[:, order:, :n_y]
         return found
 
-    def _run(self, situation: Situation, plans: Array, step: int) -> Array:
-        """Rows in which the backup takes over at this step. The plans share their forecast."""
-        policy = self._policy(situation, plans[0], step)
-        rows, first = situation.rows(plans), len(situation.outputs) + step
-        return self.nominal.far.under(policy, rows, first, feedthrough=self.predictor.feedthrough)
+    def _run(self, situation: Situation, plans: Array) -> Array:
+        """The runs of plans that share their forecast and their last inputs."""
+        policy, first = self._policy(situation, plans[0]), len(situation.outputs) + self.first
+        runs, feedthrough = situation.rows(plans), self.predictor.feedthrough
+        return self.nominal.far.under(policy, runs, first, feedthrough=feedthrough)
 
-    def _policy(self, situation: Situation, plan: Array, handover: int) -> Policy:
-        """The backup through the actuators. Its step 0 is the plan's step `handover`."""
-        applied, first = situation.applied(plan), len(situation.outputs) + handover
-        last = applied[max(first - 1, 0)]
+    def _policy(self, situation: Situation, plan: Array) -> Policy:
+        """The backup through the actuators, with its steps counted from where it takes over."""
+        applied, first = situation.applied(plan), len(situation.outputs) + self.first
+        last = applied[first - 1]
         asked = backup_policy(self.predictor, self.controller, applied[first:], last)
 
         def policy(step: int, outputs: Array) -> Array:

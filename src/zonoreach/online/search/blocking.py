@@ -12,8 +12,8 @@ from zonoreach.arrays import Array, Indices
 from zonoreach.online.problem.actuators import Actuators
 
 _GROWTH = 1.3  # from one knot's row to the next. Less follows a limit closer, and takes longer
-_MOST_SWITCHES = 120  # knots of an input that switches, which cannot ramp between a few
-_FAR = 1e4  # anything larger only spoils the solver's arithmetic
+_MOST_SWITCHES = 120  # knots of an input that switches. Fewer are quicker, and can leave no plan
+FAR = 1e4  # anything larger only spoils the solver's arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class Moves:
 
     def _scaled(self, plans: Array) -> Array:
         scaled = (plans - self.actuators.origin) / self.actuators.unit
-        return np.asarray(np.minimum(np.maximum(scaled, -_FAR), _FAR))
+        return np.asarray(np.minimum(np.maximum(scaled, -FAR), FAR))
 
 
 def _knots(free: int, switches: bool) -> list[int]:

@@ -16,6 +16,9 @@ from zonoreach.online.problem.terminal import plan_slopes
 from zonoreach.online.search.blocking import Moves
 from zonoreach.sets import Zonotope
 
+# What a violation counts if it would come only with nobody planning again, after a held input or a
+# backup. More gives up a limit now to keep it then.
+_SUPPOSED = 1e-3
 _WIDE_PROBE = 1e-2  # second differences suffer more from rounding; wider ones blur the curvature
 
 
@@ -53,13 +56,13 @@ class Scaling:
     """What is measured once, and serves for every later history. Each has one entry a margin."""
 
     scales: Array  # its unit
-    echo: Array  # what one more residual can take from it, in that unit
+    reserve: Array  # to be kept from its limit, in that unit
     weights: Array  # of its violation
     bends: Array | None  # (last margins, size, size): the curvature, roughly
 
     @classmethod
     def of(
-        cls, judge: Judge, moves: Moves, plan: Array, slopes: Array, echo: Array | None
+        cls, judge: Judge, moves: Moves, plan: Array, slopes: Array, reserve: Array | None
     ) -> Scaling:
         steps, directions = np.concatenate(judge.spans), judge.guards.directions
         generators = judge.outlook(plan).sets.generators[: judge.steps]
@@ -76,12 +79,12 @@ class Scaling:
             table = np.broadcast_to(table, (len(steps), len(units))).ravel()
             return np.pad(table, (0, len(slopes) - len(table)), constant_values=rest)
 
-        later = 1.0 if judge.terminal is None else judge.terminal.weight
+        later = 1.0 if judge.terminal is None or judge.terminal.cheap else _SUPPOSED
         scales = each(np.maximum(units, reach), 1)
         weights = moves.counted * each(np.where(steps < judge.steps, 1, later)[:, None], 1)
         taken = np.zeros(1)
-        if echo is not None:
-            taken = np.nan_to_num(echo[steps.clip(max=len(echo) - 1)] @ np.abs(directions.T))
+        if reserve is not None:
+            taken = np.nan_to_num(reserve[steps.clip(max=len(reserve) - 1)] @ np.abs(directions.T))
         bends = _bends(judge, moves, plan, scales) if judge.bends else None
         return cls(scales, each(taken, 0) / scales, weights, bends)
 

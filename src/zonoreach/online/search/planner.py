@@ -18,8 +18,6 @@ from zonoreach.online.search.sqp import Effort, Request, Search
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Tube, Verdict
 
-_MOST_SEARCHES = 8  # that are kept. Limits that keep turning would otherwise fill the memory
-
 
 @dataclass(frozen=True, eq=False)
 class SafePlan:
@@ -57,17 +55,17 @@ class Planner:
 
     def __init__(self, actuators: Actuators, nominal: Nominal | None, effort: Effort) -> None:
         self._actuators, self._nominal, self._effort = actuators, nominal, effort
-        self._searches: dict[tuple[object, ...], Search] = {}
+        self._searches: dict[tuple[int, bool], Search] = {}
+        self._normals: Array = np.zeros(0)  # of the limits that they are for
 
     @np.errstate(over="ignore", invalid="ignore")  # a query that overflows gets no guarantee
     def __call__(self, request: Request, free: int, last: Array | None = None) -> SafePlan:
         """A plan that is held after its `free` rows. `last` is what is left of an earlier one."""
-        judge, wanted, actuators = request.judge, request.wanted, self._actuators
         early = not request.held_back.any()  # otherwise the wanted plan is seldom safe
         if early and (found := self._as_wanted(request)):
             return found
         search = self._search(request, free)
-        start = actuators.clipped(wanted if last is None else last, request.previous)
+        start = self._actuators.clipped(request.wanted if last is None else last, request.previous)
         try:
             nearest = search(request, search.start(request, start))
         except SolverError as error:
@@ -77,14 +75,10 @@ class Planner:
         found = self._judged(request, nearest.plan)
         if not found and nearest.fits:
             found = self._within_domain(request, free, found)
-        if found:
+        if found or last is None:
             return found
-        # A search sees only what its variables can make, and only near its start.
-        spares = [] if last is None else [last]
-        if isinstance(judge.terminal, Backup):
-            spares.append(judge.terminal.at_once(judge.situation, wanted))
-        plans = (actuators.clipped(plan, request.previous) for plan in spares)
-        return next(filter(None, (self._judged(request, plan) for plan in plans)), found)
+        # A search sees only what its variables can make, and the last plan may be none of those.
+        return self._judged(request, start) or found
 
     def _as_wanted(self, request: Request) -> SafePlan | None:
         """The verdict on the wanted plan, if it has a chance. A filter also keeps to its guards."""
@@ -96,10 +90,10 @@ class Planner:
 
     def _search(self, request: Request, free: int) -> Search:
         judge, rows, effort = request.judge, len(request.wanted), self._effort
-        key = (free, judge.keep_domain, judge.guards.normals.tobytes())
+        if not np.array_equal(judge.guards.normals, self._normals):
+            self._searches, self._normals = {}, judge.guards.normals
+        key = (free, judge.keep_domain)
         if key not in self._searches:
-            if len(self._searches) == _MOST_SEARCHES:
-                self._searches.clear()
             counted = self._counted(request)
             moves = Moves.of(
                 self._actuators, rows, free, counted, effort.calm, thin=not effort.once

@@ -9,13 +9,12 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.errors import SolverError
-from zonoreach.online.search.blocking import Moves
+from zonoreach.online.search.blocking import FAR, Moves
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
-_FAR = 1e4  # anything larger only spoils the solver's arithmetic
-PENALTY = 1e5  # on a squared violation, against a squared change
-_OPTIMAL = 1
-_BACKTRACKS = 2  # times as many branches as variables are tried for a first solution
+PENALTY = 1e5  # on a squared violation. More breaks a limit less, and strains the solver
+_OPTIMAL = 1  # DAQP's exit flag
+_BACKTRACKS = 2  # for each variable. More find a first solution more often, and give up later
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +119,7 @@ class Program:
         _, least, most = self._moves.ties
         extra = firsts + (0 if self._weights is None else count)
         free = np.full(extra + count + 2 * firsts, np.inf)
-        ends = (problem.ends.clip(-_FAR, _FAR), problem.wanted, -problem.wanted, most)
+        ends = (problem.ends.clip(-FAR, FAR), problem.wanted, -problem.wanted, most)
         self._bounds = {
             "bupper": np.concatenate([problem.box[1], free[:extra], *ends]),
             "blower": np.concatenate([problem.box[0], -free, least]),

@@ -15,11 +15,10 @@ from zonoreach.online.search.qp import TOLERANCE, Problem, Programs
 
 _CORRECTIONS = 3  # of one linearisation. More reach a curved limit more often, at a query each
 _LEAST_STEP = 1e-3  # of the logged range. Smaller steps come nearer, and take more rounds
-_GAIN = 1e-4  # the share of the cost that is worth another round
 # A filter keeps a curved model's slopes for so many steps, unless its plan has moved by so much of
 # the logged range. Old slopes cost only nearness, since every plan is checked.
 _SLOPES_AGE, _SLOPES_REACH = 20, 0.1
-_PACE = 0.02  # of the logged range: the move that is spent on winning back a lost reserve
+_PACE = 0.02  # of the logged range, to win back a lost reserve. More is sooner, and less calm
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +75,6 @@ class Search:
 
     def __call__(self, request: Request, start: Array) -> Candidate:
         """The best plan found from one that `start` gave. Raises if the solver fails."""
-        best, judge, actuators = self._descend(request, start), request.judge, self._moves.actuators
-        if not (judge.affine or best.fits) and _faces_sensor_end(judge):
-            # A model of clipped readings bends over near the sensor's end, where its slopes lead a
-            # search further out. So it starts anew from held inputs.
-            for held in ((actuators.low + actuators.high) / 2, actuators.low, actuators.high):
-                if not best.fits:
-                    plan = np.where(actuators.chosen, held, start)
-                    plan = self.start(request, actuators.clipped(plan, request.previous))
-                    found = self._descend(request, plan)
-                    best = min(best, found, key=lambda own: self._merit(request, own))
-        return best
-
-    def _descend(self, request: Request, start: Array) -> Candidate:
         judge, effort = request.judge, self._effort
         best = Candidate(start, judge.estimate(start))
         if not best.bounded:  # no slope leads out of an unbounded set
@@ -107,8 +93,7 @@ class Search:
                 best, radius = found, 2 * radius
             elif not self._age:
                 radius = length / 4
-            gains = np.abs(np.subtract(new, old)) > _GAIN * np.abs(old)
-            if not self._age and (length < _LEAST_STEP or not gains[0 if new[0] else 1]):
+            if not self._age and length < _LEAST_STEP:
                 break
         return best
 
@@ -141,7 +126,7 @@ class Search:
             reach = np.where([actuators.switches(index) for index in moves.inputs], np.inf, radius)
             box = np.stack([np.maximum(box[0], here - reach), np.minimum(box[1], here + reach)])
         in_reach = base.margins / scaling.scales + _PACE * self._sensitivity
-        reserve = np.minimum(scaling.echo, np.maximum(in_reach, 0))
+        reserve = np.minimum(scaling.reserve, np.maximum(in_reach, 0))
         spare = self._spare
         cost, found, at = self._cost(request), base, here
         for _ in range(1 + _CORRECTIONS):
@@ -173,9 +158,3 @@ class Search:
             broken = broken * np.sqrt(self._solving[0].weights) / self._solving[0].scales
         change = (found.plan - request.wanted)[: self._moves.counted] / self._moves.actuators.unit
         return float(np.nan_to_num(broken @ broken, nan=np.inf)), float(np.square(change).sum())
-
-
-def _faces_sensor_end(judge: Judge) -> bool:
-    """Whether some limit is on the side of an output where its sensor ends."""
-    (low, high), normals = np.isfinite(judge.readings.ends), judge.limits.normals
-    return bool((low & (normals < 0) | high & (normals > 0)).any())
