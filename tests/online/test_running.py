@@ -38,6 +38,12 @@ def test_a_push_is_stopped_in_time_and_calmly(rig, drive, name):
     assert drive(rig(name).plant, applied)[0][-2 * len(plan) :].max() < 0.45
 
 
+def test_a_response_that_is_flat_in_the_middle_sets_off_no_cycle(rig, drive):
+    for limit in (0.2, 0.4):
+        outputs, inputs, _ = run(rig("curved"), drive, [[1]] * 80, Limits.box(None, limit))
+        assert limit - 0.05 < outputs[40:].min() and outputs.max() <= limit and inputs.min() > 0
+
+
 def test_a_look_ahead_within_the_dead_time_is_said_and_fails(rig, drive):
     with pytest.warns(UserWarning, match="looks only 8 steps ahead.*needs about"):
         assert run(rig("lagging"), drive, [[1]] * 60, lookahead=8)[0].max() > 0.5

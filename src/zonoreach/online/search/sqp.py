@@ -84,12 +84,15 @@ class Search:
             if stale:
                 self._linearise(judge, best.plan)
             found = self._step(request, best, radius)
-            if judge.affine or (found.fits and not effort.once):
+            if judge.affine:
                 return found
             length = np.abs((found.plan - best.plan) / self._moves.actuators.unit).max()
-            old, new = self._merit(request, best), self._merit(request, found)
-            stale = new < old or self._age > 0
-            if new < old:
+            better = self._merit(request, found) < self._merit(request, best)
+            # Where a curve is flat, its slopes can fling a plan far off for next to no room.
+            if found.fits and not effort.once and (better or length < _SLOPES_REACH):
+                return found
+            stale = better or self._age > 0
+            if better:
                 best, radius = found, 2 * radius
             elif not self._age:
                 radius = length / 4
