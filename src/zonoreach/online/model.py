@@ -113,6 +113,11 @@ def whole_horizon_tube(predictor: Predictor, query: Query) -> Tube:
     return predictor.transformer_tube(predictor.padded(query))
 
 
+def raw_sets(predictor: Predictor, query: Query) -> Zonotope:
+    """The model's uncalibrated sets, for exact queries of the trained horizon."""
+    return predictor.model.sets(query)
+
+
 def joint_sets(predictor: Predictor, sets: Zonotope) -> Zonotope:
     """The sets of a one-step model over the whole horizon, resized to hold whole runs."""
     calibration = predictor.evidence.transformer

@@ -6,10 +6,9 @@ size leave to the limits is worked out once.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,33 +20,25 @@ from zonoreach.reach.limits import Limits
 from zonoreach.reach.tube import Tube, Verdict
 from zonoreach.sets import Zonotope
 
-_Kept = TypeVar("_Kept")
-
 
 class Sizes(NamedTuple):
     """Sets about a path that stays at zero."""
 
     generators: Array  # of the model's sets, before they are calibrated
-    judged: Zonotope  # up to the trained horizon
-    followed: Zonotope  # over the whole look-ahead
+    sets: Zonotope  # over the whole look-ahead
     room: Array  # (steps, guards): what they leave to the guards
+    made_for: tuple[object, ...]  # all else that they depend on
 
 
+@dataclass(eq=False)
 class Memory:
     """What one sample's judge hands to the next."""
 
-    def __init__(self, nominal: Nominal, radius: Array) -> None:
-        """`radius`, (steps, n_y), is that of the sets past the trained horizon."""
-        self.nominal, self.radius = nominal, radius
-        self.sizes: Sizes | None = None  # the latest
-        self._kept: dict[str, tuple[object, Any]] = {}
-
-    def kept(self, name: str, key: object, make: Callable[[], _Kept]) -> _Kept:
-        """What was made last under this name, unless the `key` that it depends on has changed."""
-        if name not in self._kept or self._kept[name][0] != key:
-            self._kept[name] = key, make()
-        found: _Kept = self._kept[name][1]
-        return found
+    nominal: Nominal
+    radius: Array  # (steps, n_y): of the sets past the trained horizon
+    sizes: Sizes | None = None  # of the last plan that got a verdict
+    guards: tuple[object, Limits] | None = None  # after what they were made for
+    envelope: Tube | None = None  # such a filter computes none, so it is always the whole space
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,14 +47,16 @@ class QuickJudge(Judge):
     wanted: Array  # it is run beside the first other plan, which costs next to nothing
     guess: Array | None  # (steps, n_y): about where the rest of the last plan leads
     _paths: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
+    _sized: dict[bytes, Sizes] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def guards(self) -> Limits:
-        readings = self.readings
+        memory, readings = self.memory, self.readings
         follow_readings = readings.turns.any() or np.isfinite(readings.ends).any()
-        key = (self.limits, follow_readings and readings.last.tobytes())
-        make = partial(guards, self.predictor, self.limits, readings, lasting=True)
-        return self.memory.kept("guards", key, make)
+        made_for = (self.limits, follow_readings and readings.last.tobytes())
+        if memory.guards is None or memory.guards[0] != made_for:
+            memory.guards = made_for, guards(self.predictor, self.limits, readings, lasting=True)
+        return memory.guards[1]
 
     def estimate(self, plan: Array) -> Array:
         sizes = self.memory.sizes
@@ -74,15 +67,16 @@ class QuickJudge(Judge):
         return self._margins(self.memory.nominal.corrected(run), self._sizes(sizes.generators))
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
-        predictor, (centers, generators) = self.predictor, self._path(plan)
-        path, query = centers[: self.steps], self.situation.middle(plan, self.steps)
-        if self.objection or model.objects_to(predictor, query, path):
+        memory, (path, generators) = self.memory, self._path(plan)
+        memory.sizes, path = self._sizes(generators), path[: self.steps]
+        query = self.situation.middle(plan, self.steps)
+        if self.objection or model.objects_to(self.predictor, query, path):
             return super().tube(plan)
-        sets = _moved(self._sizes(generators).judged, path)
-        claim = filter_claim(predictor.delta)
-        # Such a filter computes no envelope, so that is the whole space at every step.
-        envelope = self.memory.kept("envelope", None, lambda: Judge.tube(self, plan).envelope)
-        return Tube(sets, claim.guarantee, claim.note, envelope).read_as(self.readings)
+        memory.envelope = memory.envelope or super().tube(plan).envelope
+        sets = _moved(memory.sizes.sets[: self.steps], path)
+        claim = filter_claim(self.predictor.delta)
+        tube = Tube(sets, claim.guarantee, claim.note, memory.envelope, readings=self.readings)
+        return tube if np.isinf(self.readings.ends).all() else tube.read_as(self.readings)
 
     def verdict(self, tube: Tube, plan: Array) -> Verdict:
         """The guards include the limits, so sets that keep to them need no second look."""
@@ -96,13 +90,13 @@ class QuickJudge(Judge):
             return super()._look(plan)
         path, generators = self._path(plan)
         sizes = self._sizes(generators)
-        return Outlook(self._margins(path, sizes), None, _moved(sizes.followed, path), "")
+        return Outlook(self._margins(path, sizes), None, _moved(sizes.sets, path), "")
 
     def _path(self, plan: Array) -> tuple[Array, Array]:
         """The centres over the whole look-ahead, and the generators of the model's sets."""
         if (key := plan.tobytes()) not in self._paths:
             plans = np.array([plan] if self._paths else [plan, self.wanted])
-            near = model.answer(self.predictor, self.situation.middle(plans, self.steps)).sets
+            near = model.raw_sets(self.predictor, self.situation.middle(plans, self.steps))
             paths = near.center
             if len(self.situation.ranges) > self.steps:
                 paths = self.memory.nominal.far(self.situation.rows(plans))
@@ -116,19 +110,20 @@ class QuickJudge(Judge):
         return np.concatenate([room[self.steps :], room[: self.steps]]).ravel()
 
     def _sizes(self, generators: Array) -> Sizes:
-        key = (generators.tobytes(), self.factor, self.drift, self.guards)
-        self.memory.sizes = self.memory.kept("sizes", key, partial(self._sized, generators))
-        return self.memory.sizes
-
-    def _sized(self, generators: Array) -> Sizes:
-        assert self.factor is not None
-        raw = Zonotope(np.zeros(generators.shape[:-1]), generators)
-        judged = followed = model.joint_sets(self.predictor, raw).scaled(self.factor)
-        if len(later := self.factor * self.memory.radius[self.steps :]):
-            boxes = Zonotope.box(0, np.maximum(later, judged.radius[-1]))
-            followed = Zonotope.concatenate([judged, boxes])
-        every = self._with_drift(followed)
-        return Sizes(generators, judged, followed, self.guards.held(every.shape[0]).margins(every))
+        key, last = generators.tobytes(), self.memory.sizes
+        made_for = (key, self.factor, self.drift, self.guards)
+        if last is not None and last.made_for == made_for:
+            return last
+        if key not in self._sized:
+            assert self.factor is not None
+            raw = Zonotope(np.zeros(generators.shape[:-1]), generators)
+            sets = model.joint_sets(self.predictor, raw).scaled(self.factor)
+            later = np.maximum(self.factor * self.memory.radius[self.steps :], sets.radius[-1])
+            sets = Zonotope.concatenate([sets, Zonotope.box(np.zeros(later.shape), later)])
+            every = self._with_drift(sets)
+            room = self.guards.held(every.shape[0]).margins(every)
+            self._sized[key] = Sizes(generators, sets, room, made_for)
+        return self._sized[key]
 
 
 def _moved(sets: Zonotope, path: Array) -> Zonotope:

@@ -121,7 +121,7 @@ class _Rest:
     def _follow(self, plans: Array) -> Array:
         situation = self._situation(steps := plans.shape[1])
         if self.nominal is None:
-            return model.answer(self._predictor, situation.middle(plans, steps)).sets.center
+            return model.raw_sets(self._predictor, situation.middle(plans, steps)).center
         return self.nominal.far.rolled(situation.rows(plans))
 
 
