@@ -97,9 +97,9 @@ def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | N
     rows = min(judge.steps + look.steps, predictor.max_horizon)
     if rows - judge.steps < look.steps / 2:
         return None, "the log is too short to look far past a plan of this length"
-    terminal: Terminal = HeldInputs(predictor, nominal)
+    terminal: Terminal = HeldInputs(nominal, 0, predictor)
     if backup is not None:
-        terminal = Backup(predictor, nominal, actuators, judge.steps, backup)
+        terminal = Backup(nominal, judge.steps, predictor, actuators, backup)
     further = replace(
         judge,
         limits=judge.limits.held(rows),

@@ -115,7 +115,7 @@ class RecedingHorizon:
         terminal: Terminal | None = None
         if self._nominal is not None and self._backup is not None:
             terminal = Backup(
-                predictor, self._nominal, self._actuators, horizon, self._backup, factor
+                self._nominal, horizon, predictor, self._actuators, self._backup, factor
             )
         elif self._nominal is not None and (self.steps > horizon or look.drift):
             terminal = FixedBoxes(self._nominal, horizon, factor * look.radius)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,29 +22,20 @@ from zonoreach.sets import Zonotope
 _PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one shows little
 
 
-class Terminal(Protocol):
-    @property
-    def first(self) -> int:
-        """The first of its steps that must keep to the limits."""
-        ...
+@dataclass(frozen=True, eq=False)
+class Terminal(ABC):
+    nominal: Nominal
+    first: int  # the first of its steps that must keep to the limits
+    words: ClassVar[str]  # how a note introduces what it finds
+    cheap: ClassVar[bool] = False  # it takes no replay, so its sets have one size for any plan
 
-    @property
-    def words(self) -> str:
-        """How a note introduces what it finds."""
-        ...
-
-    @property
-    def cheap(self) -> bool:
-        """Whether it takes no replay, so that its sets have the same size for any plan."""
-        ...
-
+    @abstractmethod
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         """The sets of all steps, and why they show nothing, or "". `near` are the verdict's."""
-        ...
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
         """Of the centres along moves of the plan (rows, n_u, count), as (steps, n_y, count)."""
-        ...
+        return plan_slopes(self.nominal, situation, plan, moves)
 
 
 def plan_slopes(nominal: Nominal, situation: Situation, plan: Array, moves: Array) -> Array:
@@ -53,11 +45,9 @@ def plan_slopes(nominal: Nominal, situation: Situation, plan: Array, moves: Arra
 
 
 @dataclass(frozen=True, eq=False)
-class FixedBoxes:
+class FixedBoxes(Terminal):
     """The model's path, in sets that were sized once. That is quick enough for every sample."""
 
-    nominal: Nominal
-    first: int
     radius: Array  # (steps, n_y)
     cheap = True
     words = "further ahead"
@@ -67,38 +57,26 @@ class FixedBoxes:
         radius = np.maximum(self.radius + sweep(paths), near.radius[-1])
         return Zonotope.concatenate([near, Zonotope.box(paths[0], radius)[self.first :]]), ""
 
-    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        return plan_slopes(self.nominal, situation, plan, moves)
-
 
 @dataclass(frozen=True, eq=False)
-class HeldInputs:
+class HeldInputs(Terminal):
     """What `predict` answers for all of the plan's rows."""
 
     predictor: Predictor
-    nominal: Nominal
-    first = 0
     words = "with the last inputs held"
-    cheap = False
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         return _joint(self.predictor(situation.query(plan, len(situation.ranges))))
 
-    def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        return plan_slopes(self.nominal, situation, plan, moves)
-
 
 @dataclass(frozen=True, eq=False)
-class Backup:
+class Backup(Terminal):
     """What `closed_loop` answers if a backup controller takes over after `first` steps."""
 
     predictor: Predictor
-    nominal: Nominal
     actuators: Actuators
-    first: int
     controller: Any
     factor: float = 1.0
-    cheap = False
     words = "once the backup has taken over"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
