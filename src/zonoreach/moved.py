@@ -11,7 +11,9 @@ if TYPE_CHECKING:
 
 MOVED = {
     "zonoreach.export": "zonoreach.predictor.export",
+    "zonoreach.models.weights": "zonoreach.compat.weights",
     "zonoreach.monitor": "zonoreach.online.monitor",
+    "zonoreach.predictor.stored.migrations": "zonoreach.compat.migrations",
     "zonoreach.reach.examples": "zonoreach.data.examples",
     "zonoreach.reach.query": "zonoreach.data.query",
     "zonoreach.safety": "zonoreach.online",

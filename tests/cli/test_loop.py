@@ -212,3 +212,13 @@ def test_the_plot_has_outputs_inputs_and_limits(loop, tmp_path):
     for text in ("T1", "T2", "Q1", "Q2", "limits", "history"):
         assert f"<!-- {text} -->" in drawing
     assert "envelope" not in drawing
+
+
+def test_it_says_where_the_width_comes_from_and_why_a_risk_is_over_delta(loop):
+    far = {"steps": 600, "limits.T1": "[0,100]"}
+    text = " ".join(loop(**far).out.split())
+    assert "Where the width comes from" in text and "too few runs of this length" in text
+    assert "inside" in text and "the risk is over δ = 0.05 because" in text
+    tube = json.loads(loop(format="json", **far).out)["calibrated"]
+    assert sum(tube["sources"].values()) == pytest.approx(1) and tube["risk"] > 0.05
+    assert tube["risk_note"] in loop(format="csv", **far).out

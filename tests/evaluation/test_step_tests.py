@@ -10,7 +10,6 @@ from zonoreach import InputError
 from zonoreach.cli import main
 from zonoreach.evaluation.next_experiment import next_experiment
 from zonoreach.evaluation.step_tests import step_responses
-from zonoreach.models.onestep.replay import VARIANTS
 
 
 def held_inputs(rows, seed, low=0.0, high=1.0, hold=15):
@@ -38,22 +37,18 @@ def test_a_lag_shows_its_gain_dead_time_and_settling_time(delayed):
     assert response.settling_time == pytest.approx(4 + np.log(0.05) / np.log(0.9), abs=2)
 
 
-def test_a_response_is_that_of_an_undisturbed_replay(learn):
+def test_a_response_is_that_of_two_long_plans(learn):
     inputs = held_inputs(3000, 2)[:, None]
     predictor, _ = learn(inputs, lagged(inputs[:, 0] ** 2, 0.5, noise=0.002))
-    replay = predictor.replay
-    assert not replay.dynamics.linear
+    assert not predictor.replay.dynamics.linear
+    history = np.hsplit(np.tile(predictor.replay.units.mean, (predictor.order, 1)), 2)
     for own in step_responses(predictor):
         steps, before, after = len(own.path), own.move.before, own.move.after
-        planned = np.full((2 * steps, VARIANTS, 2), before)
-        planned[steps:, :, 1] = after
-        rows = replay.run(
-            np.tile(replay.units.mean, (replay.order, 1)),
-            lambda step, _, planned=planned: planned[step].reshape(-1, 1),
-            np.zeros((2 * steps, 1, VARIANTS, 2)),
+        kept, moved = (
+            predictor.predict(*history, np.repeat([[before], [last]], steps, axis=0)).center[steps:]
+            for last in (before, after)
         )
-        kept, moved = rows[steps:, 0, 0].T
-        np.testing.assert_allclose(own.path, (moved - kept) / (after - before), atol=1e-6)
+        np.testing.assert_allclose(own.path, (moved - kept)[:, 0] / (after - before), atol=1e-6)
 
 
 def test_the_linearisation_steps_like_the_plant(delayed):
@@ -88,7 +83,7 @@ def test_an_integrator_has_no_gain(learn):
 
 def test_the_next_experiment_moves_the_neglected_input_and_no_disturbance(learn):
     busy, rare = held_inputs(2000, 4, hold=2), held_inputs(2000, 5, hold=250)
-    predictor, _ = learn(np.column_stack([busy, rare]), lagged(busy + rare, 0.8))
+    predictor, _ = learn(np.column_stack([busy, rare]), lagged(busy + rare, 0.8), "order=4")
     first, second = predictor.layout.inputs
     assert f'switch "{second}"' in next_experiment(predictor)
     assert f'switch "{first}"' in next_experiment(predictor.with_disturbances([second]))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
+from zonoreach.compat.weights import Architecture, Weights
 from zonoreach.models.networks import MLP, Transformer
 from zonoreach.models.samples import Samples
-from zonoreach.models.weights import Architecture, Weights
 from zonoreach.training.conversion import converted
 
 

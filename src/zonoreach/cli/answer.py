@@ -145,6 +145,8 @@ class Answer:
             text = f"{verdict}{reach}, {margin} ({verdict.guarantee}{condition})"
         if self.behaviour in _BEHAVIOURS:
             text += f"; {_BEHAVIOURS[self.behaviour]}"
+        if verdict.risk_note:
+            text += f"; {verdict.risk_note}"
         return text
 
 

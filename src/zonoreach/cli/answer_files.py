@@ -28,6 +28,7 @@ def as_csv(answer: Answer) -> str:
         judged = None
         if (verdict := answer.verdicts.get(label)) is not None:
             shared |= {"verdict": verdict, "risk": verdict.risk}
+            shared["note"] = csv_cell(tube.claim.also(verdict.risk_note).note)
             if verdict.risk is not None:
                 shared["risk_is_bound"] = str(verdict.risk_is_bound).lower()
             judged = answer.ends(tube.band(answer.scope))
@@ -58,6 +59,8 @@ def as_json(answer: Answer) -> str:
     document: dict[str, Any] = {"format": 1, "outputs": answer.names, "limits": answer.limits}
     for label, tube in answer.tubes.items():
         entry = _sets(tube) | {"generators": tube.generators}
+        if tube.sources is not None:
+            entry["sources"] = vars(tube.sources)
         if label in answer.verdicts:
             entry |= _verdict(answer, label)
         if answer.combinations:
@@ -87,6 +90,7 @@ def _verdict(answer: Answer, label: str) -> dict[str, Any]:
         "output": answer.tightest[label],
         "risk": verdict.risk,
         "risk_is_bound": verdict.risk_is_bound,
+        "risk_note": verdict.risk_note,
         "judged": _judged(answer.tubes[label].band(answer.scope), verdict.scope),
     }
 

@@ -25,6 +25,9 @@ def as_table(answer: Answer) -> str:
             print_line(console, f"These are {len(shown)} of {steps:,} steps. format=csv gives all.")
         claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in answer.bands.items()]
         print_items(console, "Guarantees", claims)
+        if (sources := answer.tubes["calibrated"].sources) is not None:
+            shares = [(f"{share:.0%}", meaning) for share, meaning in sources.explained()]
+            print_items(console, "Where the width comes from", shares)
         verdicts = [(f"{label}:", answer.sentence(label)) for label in answer.verdicts]
         print_items(console, "Verdict", verdicts)
     return text.get()

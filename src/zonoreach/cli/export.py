@@ -47,7 +47,7 @@ def run(arguments: list[str]) -> int:
         f"On {trial.queries} queries, {trial.guaranteed} of them with a guarantee, its labels are "
         f"those of predict, and its ends differ by at most {trial.error:.0e} of a width."
     )
-    claim = predictor.evidence.claim
+    claim = predictor.claim
     print(f'Where "guaranteed" is true: {claim.guarantee}: {claim.note}.')
     print(f"It leaves out {LEFT_OUT}.")
     return 0

@@ -71,7 +71,7 @@ def run(arguments: list[str]) -> int:
     predictor.save(out)
     for warning in warnings:
         print(warning)
-    claim = predictor.evidence.claim
+    claim = predictor.claim
     count = len(predictor.evidence.transformer.scores)
     print(
         f"Wrote {out}, calibrated on {count:,} windows. Guarantee: {claim.guarantee}: {claim.note}."

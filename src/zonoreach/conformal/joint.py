@@ -59,6 +59,16 @@ class JointLevels:
         """The risk of a plan that every score leaves room for. The true one may be far less."""
         return self._risk(len(self.ladder))
 
+    def why_over_delta(self, risk: float) -> str:
+        """Why a plan that fits the thresholds at δ has this risk, or "" if that is no more."""
+        if risk <= self.rule.delta:
+            return ""
+        return (
+            f"the risk is over δ = {self.rule.delta:g} because it counts only separate runs of "
+            f"this length, and the log has {self.cases or len(self.ladder)}; the tube aims at δ by "
+            "an estimate from overlapping runs, which a longer log could confirm"
+        )
+
     def _risk(self, rank: int) -> float:
         return float(min(self.parts * self._share.miss_rate(rank, len(self.ladder), self.cases), 1))
 

@@ -53,7 +53,7 @@ def next_experiment(predictor: Predictor) -> str:
 def _history_at(replay: Replay, inputs: Array) -> Array:
     """The rows of a rest at `inputs` (tests, n_u), or the log's mean if the plant cannot rest."""
     units = replay.units
-    rows = rested(replay, replay.dynamics, units.plan(inputs), _REST + replay.order)
+    rows = rested(replay, units.plan(inputs), _REST + replay.order)
     return units.mean + units.spread * (rows if near_log(rows) else np.zeros_like(rows))
 
 

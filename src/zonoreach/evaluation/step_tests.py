@@ -9,14 +9,14 @@ import numpy as np
 
 from zonoreach.arrays import Array, Mask
 from zonoreach.models.onestep.dynamics import roll_out
-from zonoreach.models.onestep.replay import VARIANTS, Replay
+from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Dynamics
 from zonoreach.predictor import Predictor
 
 _LEVELS = {"low": 0.2, "middle": 0.5, "high": 0.8}  # the step's centre, within the logged range
 _SIZE = 0.2  # of that range
 _LENGTHS = (120, 1000)  # steps. The second is for a plant that has not settled within the first
-_BAND = 2.8  # standard errors: 95% by Student's t, for five folds
+_BAND = 2.0  # times the plausible models' root mean square distance, which holds about 95% of them
 _BEGUN, _SETTLED, _STILL = 0.01, 0.05, 0.02  # shares of a response's peak
 _FAR = 10.0  # standard deviations from the log's mean: a held plant has run away
 _STAGE, _AT_REST = 40, 1e-8  # steps between looks at a run, and the standard deviations of no move
@@ -98,23 +98,23 @@ def step_responses(predictor: Predictor) -> list[Response]:
     for length in _LENGTHS:
         steps = max(min(length, replay.longest), 2)
         rest = 0 if replay.dynamics.linear else steps  # a linear model's level does not matter
-        history = _before(replay, tried, rest)
-        if not near_log(history[0, :, -1]):  # an unstable plant has no levels to rest at
+        history = rested(replay, _inputs(replay, tried)[0], rest)
+        if not near_log(history[:, -1]):  # an unstable plant has no levels to rest at
             tried = moves(predictor, ("middle",))
-            history = _before(replay, tried, 0)
+            history = rested(replay, _inputs(replay, tried)[0], 0)
         found = _responses(replay, tried, _paths(replay, tried, history, steps))
         if steps < length or all(own.settles or len(own.path) < steps for own in found):
             break
     return found
 
 
-def rested(replay: Replay, dynamics: Dynamics, inputs: Array, steps: int) -> Array:
+def rested(replay: Replay, inputs: Array, steps: int) -> Array:
     """The history after `steps` rows at `inputs` (..., n_u), from the log's mean.
 
     All of it is standardised.
     """
     mean = np.zeros((*inputs.shape[:-1], replay.order, len(replay.units.mean)))
-    return _held(dynamics, mean, inputs, steps)[..., -replay.order :, :]
+    return _held(replay.dynamics, mean, inputs, steps)[..., -replay.order :, :]
 
 
 def near_log(rows: Array) -> bool:
@@ -134,23 +134,28 @@ def _held(dynamics: Dynamics, history: Array, inputs: Array, steps: int) -> Arra
     return rows.take(np.arange(order + steps), axis=-2, mode="clip")  # rest lasts to the end
 
 
-def _before(replay: Replay, tried: list[Move], rest: int) -> Array:
-    """The histories (VARIANTS, moves, order, channels) from which the moves start."""
-    return rested(replay, replay.variants, _inputs(replay, tried)[0], rest)
-
-
 def _paths(replay: Replay, tried: list[Move], history: Array, steps: int) -> Array:
-    """What each move adds to a held run, (moves, n_y, steps, VARIANTS)."""
-    units, inputs = replay.units, np.hstack(list(_inputs(replay, tried)))
-    rows = _held(replay.variants, np.hstack([history, history]), inputs, steps)
-    kept, moved = np.split(rows[..., -steps:, : units.n_y] * units.output_spread, 2, axis=1)
-    return np.asarray((moved - kept).transpose(1, 3, 2, 0))
+    """What each move adds to a held run, (moves, n_y, steps, 1 + models), the kept model first."""
+    units, inputs = replay.units, _inputs(replay, tried)
+    rows = _held(replay.dynamics, np.stack([history, history]), inputs, steps)
+    held, moved = rows[..., -steps:, : units.n_y] * units.output_spread
+    paths = [(moved - held).mT[..., None]]
+
+    # Each move has two copies of every model, which start from that move's own history.
+    count = replay.models.count
+    start = units.mean + units.spread * history.repeat(2, axis=0)
+    applied = np.tile(units.inputs(inputs).swapaxes(0, 1).reshape(2 * len(tried), -1), (count, 1))
+    calm = np.zeros((steps, units.n_y, count, len(start)))
+    rows = replay.run(np.tile(start, (count, 1, 1)), lambda step, outputs: applied, calm)[
+        :, : units.n_y
+    ]
+    paths.append((rows[..., 1::2] - rows[..., ::2]).transpose(3, 1, 0, 2))
+    return np.concatenate(paths, axis=-1)
 
 
 def _inputs(replay: Replay, tried: list[Move]) -> Array:
-    """Before and after the moves, standardised: (2, VARIANTS, moves, n_u)."""
-    both = np.stack([move.inputs(replay) for move in tried], axis=1)
-    return replay.units.plan(both)[:, None].repeat(VARIANTS, axis=1)
+    """Before and after the moves, standardised: (2, moves, n_u)."""
+    return replay.units.plan(np.stack([move.inputs(replay) for move in tried], axis=1))
 
 
 def _responses(replay: Replay, tried: list[Move], paths: Array) -> list[Response]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zonoreach.arrays import Array
 from zonoreach.conformal.calibration import Calibration, Tested
 from zonoreach.data.examples import Examples, against_outcomes
 from zonoreach.data.notes import Notes
@@ -35,12 +36,13 @@ class Fitted:
     before_validation: tuple[Model, LinearModel]  # the two models, fitted to no validation row
     notes: Notes
     doubt: str = ""  # why the model's own errors earn no estimated envelope
+    held_out: Array | None = None  # (count, horizon, n_y): the errors of its folds, if it has any
 
 
 def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple[Predictor, Notes]:
     """The predictor that is tested. No set of it owes anything to test data."""
     split, log = envelopes.split, envelopes.split.log
-    envelope, notes = envelopes.for_test(fitted.model, fitted.doubt)
+    envelope, notes = envelopes.for_test(fitted.model, fitted.doubt, fitted.held_out)
     turns = np.zeros(split.dimensions.n_y) if log is None else log.turns
     sensors = Sensors.unknown(turns)
     if log is not None:
@@ -80,7 +82,9 @@ def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> 
         model=fitted.model,
         linear=fitted.linear,
         evidence=evidence,
-        envelope=envelopes.for_all_rows(tested.envelope, fitted.model, fitted.doubt),
+        envelope=envelopes.for_all_rows(
+            tested.envelope, fitted.model, fitted.doubt, fitted.held_out
+        ),
         replay=fitted.replay,
     )
 

@@ -16,7 +16,7 @@ from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.replay import Replay
+from zonoreach.models.onestep.replay import MOST_STEPS, Replay
 from zonoreach.models.protocols import Enclosure, Model
 from zonoreach.predictor.domain import Check, Forecast, first_cause, range_checks
 from zonoreach.predictor.evidence import Evidence, Resized
@@ -24,6 +24,7 @@ from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.scoring import inflation
 from zonoreach.predictor.sensors import Sensors
 from zonoreach.reach.bounding import Bounding
+from zonoreach.reach.claim import Claim
 from zonoreach.reach.explosion import explained_calibrated, explained_envelope
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
@@ -60,6 +61,12 @@ class Calibrated:
         return self.evidence.transformer.rule.delta
 
     @property
+    def claim(self) -> Claim:
+        """The most that a calibrated tube can earn."""
+        objection = self.layout.objection
+        return Claim.nothing(objection) if objection else self.evidence.claim
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The outputs, then the inputs."""
         return (*self.layout.outputs, *self.layout.inputs)
@@ -69,13 +76,20 @@ class Calibrated:
         """A whole turn of each output that is an angle, and 0 for the others."""
         return np.zeros(self.dimensions.n_y) if self.turns is None else self.turns
 
-    def require_replay(self, question: str) -> Replay:
+    def require_replay(self, question: str, steps: int = 1) -> Replay:
         """The one-step model and its residuals. `question` is what a refusal calls their use."""
         if self.replay is None:
             raise InputError(
                 f"This predictor answers plans of up to {self.horizon} rows, and not {question}: "
                 "it was trained on simulated runs or by an earlier release, and keeps no residuals "
                 "of a log. Train it on a log again, or for a plan, with a longer horizon."
+            )
+        if steps > MOST_STEPS:
+            raise InputError(f"The limit is {MOST_STEPS:,} steps; got {steps:,}. Ask for fewer.")
+        if steps > max(self.replay.longest, 1):
+            raise InputError(
+                f"This predictor's log is long enough for {self.replay.longest:,} steps, and not "
+                f"for {steps:,}. Ask for fewer, or give a log with longer unbroken stretches."
             )
         return self.replay
 
@@ -144,7 +158,8 @@ class Calibrated:
         around = explained_envelope(around, extent, self.envelope.bound)
         if steps < self.horizon:
             around = replace(around, sets=around.sets[..., :steps])
-        return replace(explained_calibrated(tube, extent, asked), envelope=around)
+        tube = explained_calibrated(tube, extent, asked)
+        return replace(tube, envelope=around, sources=self.evidence.domain.sources)
 
     def padded(self, query: Query) -> Query:
         """With its last inputs held up to the trained horizon. No causal model reads those."""

@@ -11,6 +11,7 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
+from zonoreach.reach.tube import Sources
 from zonoreach.sets import Zonotope
 
 RANGE_MARGIN = 0.1  # of the calibrated range, on each side: more answers more, on less evidence
@@ -62,8 +63,8 @@ class Region(Domain, Protocol):
         ...
 
     @property
-    def replay_widening(self) -> float:
-        """The same for every step of a replay."""
+    def sources(self) -> Sources | None:
+        """Where a usual tube's width comes from, if that is known."""
         ...
 
     @property

@@ -50,16 +50,19 @@ class EnvelopeFitter:
     structure: Structure
     options: EnvelopeOptions
 
-    def for_test(self, model: Model, doubt: str = "") -> tuple[Bounding, Notes]:
+    def for_test(
+        self, model: Model, doubt: str = "", held_out: Array | None = None
+    ) -> tuple[Bounding, Notes]:
         """An estimated bound covers all of a log but its test rows. Any row can refute a bound.
 
-        A `doubt` about the model's errors refutes an estimated one.
+        A `doubt` about the model's errors refutes an estimated one. `held_out` are those of its
+        folds, as `ModelEnvelope.fit` takes them.
         """
         split, options, notes = self.split, self.options, Notes()
         untried = split.every_window(split.window_rows)
         try:
             if split.log is not None and options.bound is None:
-                envelope = self._estimated(model, split.log.before_test)
+                envelope = self._estimated(model, split.log.before_test, held_out)
                 envelope = envelope.refuted(doubt) if doubt else envelope
                 if options.lag is None:  # its fit has covered every other window
                     untried = split.log.reaching_past(split.window_rows)
@@ -76,11 +79,13 @@ class EnvelopeFitter:
             notes += Notes.warning(f"envelope has no guarantee: {objection}.")
         return envelope, notes
 
-    def for_all_rows(self, tested: Bounding, model: Model, doubt: str = "") -> Bounding:
+    def for_all_rows(
+        self, tested: Bounding, model: Model, doubt: str = "", held_out: Array | None = None
+    ) -> Bounding:
         """An estimate is made again to cover the test rows too. If they refuted it, that stands."""
         if self.split.log is None or tested.status.given or tested.absence:
             return tested
-        envelope = self._estimated(model, self.split.log.division.whole)
+        envelope = self._estimated(model, self.split.log.division.whole, held_out)
         objection = tested.status.objection or doubt
         return envelope.refuted(objection) if objection else envelope
 
@@ -122,11 +127,11 @@ class EnvelopeFitter:
             "log is open loop, set data.loop=open"
         )
 
-    def _estimated(self, model: Model, rows: Part) -> Bounding:
+    def _estimated(self, model: Model, rows: Part, held_out: Array | None) -> Bounding:
         options, stream = self.options, rows.windows(self.split.window_rows)
         if options.lag is None:
             return ModelEnvelope.fit(
-                model, stream, self.structure.order, options.margin, options.slanted
+                model, stream, self.structure.order, options.margin, options.slanted, held_out
             )
         shape, errors_of = self.split.dimensions, self._rolled_errors(rows, options.lag)
         size = shape.regressor_size(options.lag, shape.horizon - 1, self.structure.feedthrough)

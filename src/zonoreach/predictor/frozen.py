@@ -19,10 +19,13 @@ _FAR = 2.0  # joint tubes from its prediction, a reading is no longer noise
 def frozen_sensor(predictor: Calibrated, outputs: Sets, inputs: Sets | None) -> str:
     """Why a sensor of some history (..., rows, ·) seems frozen, or "". Earlier rows may be NaN."""
     sensors, seen = predictor.sensors, _centers(outputs)
+    repeated = [sensors.repeated(seen, output) for output in range(seen.shape[-1])]
+    if not np.count_nonzero(repeated):
+        return ""
     if cause := first_cause(sensors.checks(seen, predictor.names)):
         return cause
-    for output in range(seen.shape[-1]):
-        for index in np.argwhere(sensors.repeated(seen, output)):
+    for output, suspects in enumerate(repeated):
+        for index in np.argwhere(suspects):
             if inputs is None or _centers(inputs).shape[:-2] != seen.shape[:-2]:
                 continue
             own, applied = seen[tuple(index)], _centers(inputs)[tuple(index)]

@@ -6,19 +6,18 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, Mask, as_array, evenly
+from zonoreach.arrays import Array, Mask, evenly
 from zonoreach.data.examples import Examples
 from zonoreach.data.logs.names import quoted
-from zonoreach.data.query import Dimensions, Query
+from zonoreach.data.query import Query
 from zonoreach.models.onestep.folds import Folds
-from zonoreach.models.onestep.free_response import understatement
-from zonoreach.models.onestep.lags import Lags
+from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.series import Units
-from zonoreach.models.onestep.unrolled import responses
-from zonoreach.models.ridge import JITTER, Moments
+from zonoreach.models.protocols import Dynamics
 from zonoreach.predictor.corners import Corners
 from zonoreach.predictor.domain import (
     RANGE_MARGIN,
@@ -29,23 +28,32 @@ from zonoreach.predictor.domain import (
     ranged_names,
     within_ends,
 )
+from zonoreach.predictor.uncertainty import CHECKED_STEPS, Uncertainty
+from zonoreach.predictor.widening import FreeResponse, out_of_step
+from zonoreach.reach.tube import Sources
 
-_STRAIGHT_MARGIN = 0.4  # of an output's range, on each side, where the log shows no curvature
-_TOLERATED = 0.5  # the variance that the fit's uncertainty may add, as a share of the noise's
-_USUAL = 2.0  # or this many times what it adds to nearly all of the log's own windows
-# Sets are widened for the variance 1 + 2 hidden, and a query's is 1 + hidden + its uncertainty.
-# So it may add this many times `hidden`, and pass the sets' by a share of `_TOLERATED` at most.
-_LEEWAY = 1 + 2 * _TOLERATED
-_MOST_HIDDEN = 3.0  # past this the sets would be mostly allowance, and the plant counts as unknown
-_CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
-_WINDOWS = 100  # of each block, which show what is usual
-_NUMBERS = 2_000_000  # in the regressors of one chunk
+# Of an output's range, on each side, where the log shows no curvature. More follows a drifting
+# plant further, on less evidence.
+_STRAIGHT_MARGIN = 0.4
+# The variance that the models' spread may add, as a share of the noise's; or else so many times
+# what it adds to nearly all of the log's own windows. More answers more, and covers those less.
+_TOLERATED, _USUAL = 1.0, 2.0
+_MOST_SHIFT = 1.5**2  # in variances. More leaves the plant outside, and less refuses mere misfit
+_WINDOWS = 500  # which show what is usual. More are surer, and slower
 _EXPERIMENT = "move the setpoint, or add steps or dither to {}, and log that"
 _FOLLOWING = (
     "the log cannot identify the plant: its inputs follow from its outputs, as under a fixed "
     "controller, so it does not show what a plan would do"
 )
 UNIDENTIFIED = f"{_FOLLOWING}; {_EXPERIMENT.format('an input that you choose')}"
+
+
+class Measure(Protocol):
+    """The model's own error on standardised windows, as `Uncertainty` describes it."""
+
+    def __call__(self, windows: Array, /) -> Array: ...
+
+    def cause(self, window: Array, /) -> str: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,89 +67,46 @@ class LogDomain:
     units: Units
     ends: Array  # (2, channels): the logged range; infinite for an output whose level is free
     margins: Array  # (channels,): how far a query may leave it, as a share of it
-    middle: Array  # (regressor size,)
-    whitener: Array  # (regressor size, features): a feature's square is its leverage
-    forms: Array  # (checks, horizon * horizon): from leverages to a share of the noise's variance
-    hidden: Array  # (checks,): what unanswered disturbances add, past the logged windows
-    tolerated: float
-    leeway: float = 1.5  # `_LEEWAY`, as it was when the predictor was made
-    understated: Array | None = None  # (horizon,): by `understatement`, under feedback
+    still: Mask  # (n_u,): the inputs that never moved in the fitting data
+    uncertainty: Measure
+    allowed_uncertainty: Array  # (checks,): the most that a query may have; -1 if none is answered
+    widening: Array  # (horizon,): on each step's errors, for what a controller or a timer hid
+    sources: Sources | None = None  # of a usual tube's width
 
     @classmethod
-    def fit(cls, folds: Folds) -> LogDomain:
-        shape = folds.shape
-        series, lags, order = folds.series, folds.lags, shape.order
-        # Richer than the model: a log that cannot tell two models apart must not pick one.
-        dense = min(max(lags.dense, 4), 8, max(folds.search.rows // (8 * series.channels), 1))
-        families = folds.structure.delay_options
-        bases = [Lags(dense, order, d, _unlimited(folds)).basis(order)[0] for d in families]
-        axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
-        basis, size = axes[:, values > 1e-9], len(axes)
-        moments = folds.search.moments[-1]
-        whitener = _whitener(basis, moments)
+    def fit(cls, folds: Folds, plausible: Plausible) -> LogDomain:
+        shape, series = folds.shape, folds.series
         margins = np.full(series.channels, RANGE_MARGIN)
         margins[: shape.n_y] = RANGE_MARGIN if folds.curved else _STRAIGHT_MARGIN
         ends = _ends(series.values) * series.units.spread + series.units.mean
-        ends[:, np.flatnonzero(lags.free)] = [[-np.inf], [np.inf]]
-        effects = responses(folds.linear[-1], shape) @ _noise(folds)
-        found = cls(
-            series.units, ends, margins, np.zeros(size), whitener, _forms(effects), np.zeros(1), 0.0
-        )
-        disturbed = sum(
-            found.uncertainty(_disturbed(effects, shape, k)).sum(axis=0)
-            for k in range(shape.horizon)
-        )
-        found = replace(found, middle=moments.mean[:size])
-        blocks = [folds.blocks.windows(block, _WINDOWS) for block in range(len(folds.blocks))]
-        own = found.uncertainty(np.concatenate(blocks))
-        held_out = [
-            replace(found, whitener=_whitener(basis, fold), middle=fold.mean[:size]).uncertainty(
-                new
-            )
-            for fold, new in zip(folds.search.moments, blocks, strict=False)
-        ]
-        # The errors that calibrate are those of held-out windows, and so hold their uncertainty.
-        calibrated = np.median([_nearly_all(block) for block in held_out])
-        tolerated = max(_TOLERATED, _USUAL * _nearly_all(own), float(calibrated))
-        unseen = np.maximum(disturbed - own.mean(axis=0), 0)
-        if folds.structure.feedback != "none":
-            understated = understatement(folds.search, lags, folds.linear[-1], shape)
-            found = replace(found, understated=understated)
-        return replace(found, hidden=unseen, tolerated=tolerated, leeway=_LEEWAY)
+        ends[:, np.flatnonzero(folds.lags.free)] = [[-np.inf], [np.inf]]
+        still = np.count_nonzero(series.values[:, shape.n_y :], axis=0) == 0
+
+        noise = _noise(folds, plausible.dynamics)
+        uncertainty = Uncertainty.of(plausible, folds.linear[-1], shape, noise)
+        starts = np.concatenate(folds.blocks.starts)
+        windows = series.windows(starts[evenly(len(starts), _WINDOWS)], shape.order, shape.horizon)
+        features, pushes = uncertainty.departed(windows)
+        spread = uncertainty.spread(features)
+        tolerated = max(_TOLERATED, _USUAL * float(np.quantile(spread.max(axis=-1), 0.95)))
+
+        # Sets that are widened have room for more: as much as their variance has grown.
+        free = FreeResponse.of(folds, plausible, noise)
+        grown = np.square(free.factors[evenly(shape.horizon, CHECKED_STEPS)]).repeat(shape.n_y)
+        allowed = tolerated + grown - 1
+        uncertainty = replace(uncertainty, shift_weight=allowed / grown / _MOST_SHIFT)
+        if not free.identified:
+            allowed = np.full_like(allowed, -1)
+
+        widening = np.sqrt(np.square(free.factors) + out_of_step(uncertainty, pushes))
+        of_noise = float(np.mean(1 / widening) / np.sqrt(1 + spread.mean()))
+        sources = Sources(noise=of_noise, model=1 - of_noise, few_runs=0.0)
+        return cls(series.units, ends, margins, still, uncertainty, allowed, widening, sources)
 
     @property
     def identified(self) -> bool:
         """Whether the log determines the response to any plan at all."""
-        return bool(self.hidden.max() <= _MOST_HIDDEN)
-
-    @property
-    def widening(self) -> Array:
-        """A factor on each step's errors, for the uncertainty that no logged window can show."""
-        factors = self._for_hidden
-        return factors if self.understated is None else np.maximum(factors, self.understated)
-
-    @property
-    def replay_widening(self) -> float:
-        """A replay's variants stand in for `understated`, and its model is never contested."""
-        return float(self._for_hidden[-1])
-
-    @property
-    def _for_hidden(self) -> Array:
-        """A controller answers the disturbances, so the log holds little of their free response.
-
-        These factors allow for that to first order, and as much again for a plan that leaves the
-        controller as far.
-        """
-        horizon = len(self._places)
-        worst = self.hidden.reshape(-1, self.units.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
-        uncertainty = np.interp(range(horizon), evenly(horizon, _CHECKED_STEPS), worst)
-        return np.asarray(np.sqrt(1 + 2 * uncertainty))
-
-    @cached_property
-    def allowed_uncertainty(self) -> Array:
-        """The most that a query may have, (checks,). None may have any if nothing is identified."""
-        allowed = self.tolerated + self.leeway * self.hidden
-        return np.asarray(allowed if self.identified else np.full_like(allowed, -1))
+        return bool((self.allowed_uncertainty >= 0).all())
 
     @cached_property
     def allowed(self) -> Array:
@@ -168,18 +133,6 @@ class LogDomain:
         ends = _ends(np.concatenate([outputs, inputs], axis=-1).reshape(-1, self.ends.shape[1]))
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
-    def uncertainty(self, windows: Array) -> Array:
-        """What the fit's uncertainty adds to the error along standardised windows, (..., checks).
-
-        It is a share of the variance that the noise causes, by the delta method.
-        """
-        flat = windows.reshape(*windows.shape[:-2], windows.shape[-2] * windows.shape[-1])
-        if flat.ndim == 2 and len(flat) > 1 and len(flat) * self._places.size > _NUMBERS:
-            return np.concatenate([self.uncertainty(part) for part in np.array_split(windows, 2)])
-        white = (flat[..., self._places] - self.middle) @ self.whitener
-        leverages = (white @ white.mT).reshape(*flat.shape[:-1], self.forms.shape[1])
-        return as_array(leverages @ self.forms.T)
-
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
         n_y, history = self.units.n_y, query.outputs
         yield within_ends(self.allowed[:, :n_y], history, "", forecast.names)
@@ -199,7 +152,7 @@ class LogDomain:
         its edge. So a swing that the log has never shown passes if it hardly moves the outputs.
         """
         path, asked = forecast.path, self._asked(forecast.steps)
-        checked = evenly(path.shape[0], _CHECKED_STEPS)
+        checked = evenly(path.shape[0], CHECKED_STEPS)
         corners = Corners.of(query, slopes[checked])
         moves = np.moveaxis(slopes @ corners.factors.T, -1, 0)
         found = self.uncertainty(self._windows(query.at(corners.factors), path.center + moves))
@@ -229,7 +182,7 @@ class LogDomain:
 
     @cached_property
     def _checked(self) -> list[int]:
-        return list(map(int, evenly(len(self._places), _CHECKED_STEPS)))
+        return list(map(int, evenly(len(self.widening), CHECKED_STEPS)))
 
     def _windows(self, query: Query, path: Array) -> Array:
         outputs = np.concatenate([query.outputs.center, path], axis=-2)
@@ -243,81 +196,32 @@ class LogDomain:
         if not self.identified:
             return f"{_FOLLOWING}; {advice}"
         for channel in range(self.units.n_y, len(names)):
-            if not self.middle[channel] and windows[..., channel].any():  # zero only if constant
+            if self.still[channel - self.units.n_y] and windows[..., channel].any():
                 return (
                     f'"{names[channel]}" stayed at {self.units.mean[channel]:.6g} in the fitting '
                     "data, so its effect is unknown"
                 )
-        if not query.dimensions.n_u or not self._history_known(windows).all():
+        excess = self.uncertainty(windows) - self.allowed_uncertainty
+        excess = np.nan_to_num(excess[:, self._asked(forecast.steps)], nan=np.inf)
+        worst = int(excess.max(axis=1).argmax())
+        if cause := self.uncertainty.cause(windows[worst]):
+            return cause
+        if not query.dimensions.n_u or not (excess[worst, : self.units.n_y] <= 0).all():
             return "the rows of the history combine their values unlike any in the log"
         return (
             "the log does not determine the response to this plan, since its inputs never moved "
             f"that way independently of its outputs and of each other; {advice}"
         )
 
-    def _history_known(self, windows: Array) -> Mask:
-        first = windows.reshape(len(windows), -1)[:, self._places[0]]
-        return np.asarray(np.square((first - self.middle) @ self.whitener).sum(1) <= self.tolerated)
 
-    @cached_property
-    def _places(self) -> Indices:
-        """Where each step's regressor stands in a flattened window, (horizon, regressor size)."""
-        channels, n_y = self.ends.shape[1], self.units.n_y
-        past = len(self.middle) - (channels - n_y)
-        first = np.append(np.arange(past), past + np.arange(n_y, channels))
-        return np.asarray(first + channels * np.arange(round(self.forms.shape[1] ** 0.5))[:, None])
-
-
-def _whitener(basis: Array, moments: Moments) -> Array:
-    size = len(basis)
-    values, axes = np.linalg.eigh(basis.T @ moments.scatter[:size, :size] @ basis)
-    return np.asarray(basis @ axes / np.sqrt(values.clip(0) + JITTER * moments.count))
-
-
-def _nearly_all(uncertainty: Array) -> float:
-    """What 95% of some windows stay under, at every check."""
-    return float(np.quantile(uncertainty.max(axis=-1), 0.95))
-
-
-def _unlimited(folds: Folds) -> tuple[bool, ...]:
-    """The free outputs whose level could not pull them back even within the whole log's length.
-
-    For the others the log bounds that pull only so far, which the uncertainty then accounts for.
-    """
-    series = folds.series
-    wandered = series.values[:, : series.n_y].std(axis=0)
-    sure = 3 * np.sqrt(folds.search.noise(folds.lags) * len(series.values)) < wandered
-    return tuple(map(bool, np.array(folds.lags.free) & (sure | (folds.turns > 0))))
-
-
-def _noise(folds: Folds) -> Array:
+def _noise(folds: Folds, dynamics: Dynamics) -> Array:
     """A square root of the covariance of the one-step errors."""
     series, order = folds.series, folds.blocks.order
     rows = series.starts(order, 1)
     rows = rows[evenly(len(rows), 5000)]
-    errors = series.changes(rows) - folds.base[-1](series.regressors(rows, order))
+    errors = series.changes(rows) - dynamics(series.regressors(rows, order))
     values, axes = np.linalg.eigh(errors.T @ errors / len(rows))
     return np.asarray(axes * np.sqrt(values.clip(0) + 1e-18))
-
-
-def _forms(effects: Array) -> Array:
-    """For some steps and each output: how one-step errors at two steps act on it together."""
-    (horizon, n_y, _), forms = effects.shape, []
-    for step in evenly(horizon, _CHECKED_STEPS):
-        acting = np.zeros((n_y, horizon, n_y))
-        acting[:, : step + 1] = effects[step::-1].swapaxes(0, 1)
-        together = acting @ acting.mT
-        forms.append(together / np.trace(together, axis1=1, axis2=2)[:, None, None])
-    return np.concatenate(forms).reshape(-1, horizon * horizon)
-
-
-def _disturbed(effects: Array, shape: Dimensions, step: int) -> Array:
-    """How each part of the disturbance at `step` moves a window whose inputs stay as planned."""
-    windows = np.zeros((shape.n_y, shape.order + shape.horizon, shape.n_y + shape.n_u))
-    windows[:, shape.order + step :, : shape.n_y] = np.moveaxis(
-        effects[: shape.horizon - step], -1, 0
-    )
-    return windows
 
 
 def _ends(rows: Array) -> Array:

@@ -48,7 +48,7 @@ class Predictor(Calibrated):
             f"Predictor of {listed(self.layout.outputs, 6)} from {inputs}\n"
             f"  model: {answered_by(self.model)}, on {counted(self.order, 'row')} of history\n"
             f"  horizon: {self.horizon} calibrated, {self.max_horizon:,} at most\n"
-            f"  guarantee: {self.evidence.claim.guarantee}, at delta={self.delta:g}"
+            f"  guarantee: {self.claim.guarantee}, at delta={self.delta:g}"
         )
 
     @property
@@ -103,6 +103,7 @@ class Predictor(Calibrated):
             raise InputError(f"steps must be a whole number of at least 1; got {steps!r}.")
         outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
         query = self._one_history(outputs, inputs, "A closed loop")
+        self.require_replay("a controller", int(steps))  # before a forecast of that length is made
         wiring = self.wiring(controller, forecast, query.inputs.center[-1], int(steps))
         tube = closed_loop(self, query, wiring, int(steps))
         return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)

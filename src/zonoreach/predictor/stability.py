@@ -1,26 +1,30 @@
-"""Whether a closed loop settles: every variant of the model runs with and without a kick."""
+"""Whether a closed loop settles: some plausible models run with and without a kick.
+
+The kick is on the inputs that the controller drives, so it stirs only modes that the controller can
+move. These models are fitted without any daily load, which the others hold as an endless swing.
+"""
 
 from __future__ import annotations
-
-from contextlib import suppress
 
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.models.onestep.replay import VARIANTS
+from zonoreach.models.onestep.replay import Policy
 from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.replayed import Replayer, settled
+from zonoreach.predictor.replayed import settled
+from zonoreach.predictor.replayer import Replayer
 
-PROBES = 3
-_GONE = 0.05  # of a kick: what may be left of it in a loop that has settled
-# From one third of a run to the next. A swing that keeps more is too near instability to tell.
+PROBES = 3  # runs of each model: without a kick, with one at the start, and with a late one
+_KICK = 0.05  # standard deviations of an input. A larger one would test another level too
+_GONE = 0.05  # of a kick's effect is left in a settled loop. More calls a slow loop settled sooner
+# From one third of a run to the next. Wider apart, fewer loops count as too near instability.
 _DECAY, _GROWTH = 0.7, 1.2
-_RINGING = 8  # late swings. So many are too little damping to survive a small error in the model
-_NEGLIGIBLE = 1e-6
-_RUNAWAY = 1e6  # standard deviations from the log, where rounding would swallow a kick
+_RINGING = 8  # late swings. More accepts a loop that a small error in the model would upset
+_NEGLIGIBLE = 0.01  # of that effect. Less finds slower growth, and takes more misfit for it
+_RUNAWAY = 1e6  # standard deviations from the log. Further out, rounding would swallow a kick
 _PROBE_STEPS = 300  # at least, to tell slow from unstable. More tell better, and take longer
-_PLAIN_STEPS = 30  # fewer may hide a slow mode behind a fast one
-_SWITCHING = 4  # a controller with at most so many settings cycles by design
+_PLAIN_STEPS = 30  # to call a loop settled unprobed. Fewer may hide a slow mode behind a fast one
+_SWITCHING = 4  # settings of a controller that cycles by design. More would excuse a coarse PID
 REMARKS = {
     "settled": "",
     "unsettled": "the loop has not settled by the last step, and nothing is claimed after it",
@@ -44,14 +48,21 @@ def late(steps: int) -> int:
     return 2 * steps // 3
 
 
-def probes(replayer: Replayer, steps: int, second: int) -> Array:
-    """Disturbances (steps, n_y, variants, 3): none, a kick at the start, and one at `second`."""
-    residuals = replayer.replay.residuals
-    found = np.zeros((steps, residuals.shape[1], VARIANTS, PROBES))
-    # Outputs get unlike kicks, so that a mode in their difference is disturbed too.
-    size = residuals[:1000].std(axis=0) / np.arange(1, residuals.shape[1] + 1)
-    found[0, :, :, 1] = found[second, :, :, 2] = np.maximum(size, _NEGLIGIBLE)[:, None]
-    return found
+def kicked(replayer: Replayer, wiring: Wiring, disturbances: Array, second: int) -> Policy:
+    """The loop, with kicks on the last models of a replay: at the start, and at step `second`."""
+    units, policy = replayer.replay.units, wiring.start()
+    kicks = np.zeros((2, *disturbances.shape[2:], len(wiring.names)))
+    # Inputs get unlike kicks, so that a mode in their difference is stirred too.
+    sizes = _KICK * units.spread[units.n_y :][wiring.driven] / np.arange(1, len(wiring.driven) + 1)
+    for kick, probe in zip(kicks, (1, 2), strict=True):
+        kick[-replayer.replay.models.probed :, probe, wiring.driven] = sizes
+    loads = dict(zip((0, second), kicks.reshape(2, -1, len(wiring.names)), strict=True))
+
+    def loaded(step: int, outputs: Array) -> Array:
+        inputs = policy(step, outputs)
+        return inputs + loads[step] if step in loads else inputs
+
+    return loaded
 
 
 def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, radius: Array) -> str:
@@ -66,17 +77,24 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
     first, second = _effects(replayer, rows, late(len(rows)))
     calm = settled(rows[:, :n_y, 0, 0], radius) and (_peaks(first)[1] <= _GONE).all()
     fading = not (_lasting(first).any() or _lasting(second, _GONE).any())
-    if calm and fading and moving.all() and len(rows) >= _PLAIN_STEPS:
+    with_play = bool(replayer.replay.models.plays(np.zeros(1, int)))  # the probes have none
+    if calm and fading and moving.all() and len(rows) >= _PLAIN_STEPS and not with_play:
         return "settled"
 
     for own in dict.fromkeys([wiring.unbounded(), wiring]):
-        further, kicked = _further(replayer, own, rows)
+        further, second_kick = _further(replayer, own, rows, replayer.replay.models.count)
         units = replayer.replay.units
         if not np.abs((further.T - units.mean[:, None]) / units.spread[:, None]).max() < _RUNAWAY:
             return "unstable"
-        unstable = any(map(_unstable, _effects(replayer, further, kicked)))
-        if unstable and not _switches(further[:, n_y:][:, driven]):
+        unstable = any(map(_unstable, _effects(replayer, further, second_kick)))
+        if unstable and not _switches(further[:, n_y:, :, 0][:, driven]):
             return "unstable"
+        low, high = wiring.bounds[..., None, None]
+        applied = further[:, n_y:][:, driven]
+        if ((low <= applied) & (applied <= high)).all():
+            break  # the bounds would change nothing
+    if with_play:
+        further = _further(replayer, wiring, rows, first=0)[0]
     undisturbed = further[:, :n_y, :1, 0]
     if _swings(undisturbed).any() and not settled(undisturbed[..., 0], radius):
         return "oscillating"
@@ -85,29 +103,31 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
     return "settled" if calm else "unsettled"
 
 
-def _further(replayer: Replayer, wiring: Wiring, rows: Array) -> tuple[Array, int]:
-    """Longer runs, kicked again where the question ends, and the step of that kick.
+def _further(replayer: Replayer, wiring: Wiring, rows: Array, first: int) -> tuple[Array, int]:
+    """Longer runs from model `first` on, kicked again where the question ends, and that step.
 
     A user's controller may know only the steps that were asked for. Those then have to do.
     """
-    steps = len(rows)
-    kicks = probes(replayer, steps + max(steps, _PROBE_STEPS), steps)
-    with suppress(Exception):
-        return replayer.replay.run(replayer.history, wiring.start(), kicks), steps
-    return rows, late(steps)
+    steps, replay = len(rows), replayer.replay
+    calm = np.zeros((steps + max(steps, _PROBE_STEPS), replay.units.n_y, *rows.shape[2:]))
+    policy = kicked(replayer, wiring, calm, steps)
+    try:
+        return replay.run(replayer.history, policy, calm, first), steps
+    except (LookupError, StopIteration):  # as from a table of setpoints that has run out
+        return rows, late(steps)
 
 
 def _effects(replayer: Replayer, rows: Array, second: int) -> tuple[Array, Array]:
-    """Of each kick from its step on, over its own size: (steps, n_y, variants)."""
+    """Of each kick from its step on, over its peak in the first third: (steps, n_y, models)."""
     spread = replayer.replay.units.output_spread[:, None, None]
     outputs = rows[:, : len(spread)] / spread
     effects = outputs[..., 1] - outputs[..., 0], outputs[second:, ..., 2] - outputs[second:, ..., 0]
-    early, later = (effect / np.abs(effect[0]).max(axis=0) for effect in effects)
-    return early, later
+    peak = np.abs(effects[0][: len(rows) // 3 + 1]).max(axis=(0, 1)) + 1e-300
+    return effects[0] / peak, effects[1] / peak
 
 
 def _peaks(effect: Array) -> tuple[Array, Array]:
-    """In the middle and in the last third of the steps, each (variants,)."""
+    """In the middle and in the last third of the steps, each (models,)."""
     size, third = np.abs(effect).max(axis=1), max(len(effect) // 3, 1)
     return size[-2 * third : -third].max(axis=0, initial=0), size[-third:].max(axis=0)
 
@@ -119,10 +139,9 @@ def _lasting(effect: Array, negligible: float = _NEGLIGIBLE) -> Mask:
 
 def _unstable(effect: Array) -> bool:
     middle, last = _peaks(effect)
-    ringing = _swings(effect, _RINGING) & (last > _GONE)
-    return bool(
-        (ringing | (_lasting(effect) & (_swings(effect) | (last > _GROWTH * middle)))).any()
-    )
+    ringing = _swings(effect, _RINGING) | (_lasting(effect) & _swings(effect))
+    growing = last > np.maximum(_GROWTH * middle, _NEGLIGIBLE)
+    return bool(((ringing & (last > _GONE)) | growing).any())
 
 
 def _swings(paths: Array, times: int = 2) -> Mask:

@@ -74,8 +74,8 @@ class WindowDomain:
         return np.ones(self.shape.horizon)
 
     @property
-    def replay_widening(self) -> float:
-        return 1.0
+    def sources(self) -> None:
+        return None
 
     @property
     def ends(self) -> Array:

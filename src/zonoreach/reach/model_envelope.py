@@ -85,9 +85,18 @@ class ModelEnvelope:
 
     @classmethod
     def fit(
-        cls, model: Model, stream: Windows, order: int, margin: float, slanted: bool = False
+        cls,
+        model: Model,
+        stream: Windows,
+        order: int,
+        margin: float,
+        slanted: bool = False,
+        held_out: Array | None = None,
     ) -> ModelEnvelope:
         """The bound is `margin` times the model's largest error on any window of `stream`.
+
+        A flexible model follows the rows that it was fitted to, most of all in a regime that the
+        log visits once. So the `held_out` errors of its folds, (count, horizon, n_y), count too.
 
         It is not the least that any line allows: under feedback a line can read the disturbances
         off the later inputs, and the model itself, fitted one step ahead, cannot.
@@ -106,7 +115,10 @@ class ModelEnvelope:
         found = cls(order, frames, normals, middle, tilts, outline, floor, BoundStatus(False))
         for pairs in found._pairs(stream.without(sampled), model):
             outline = found._joined(outline, *pairs)
-        bound = margin * np.abs(outline.errors).max(axis=(0, -1)) + floor
+        largest = np.abs(outline.errors).max(axis=(0, -1))
+        if held_out is not None:
+            largest = np.maximum(largest, np.abs(_along(normals, held_out)).max(axis=0))
+        bound = margin * largest + floor
         found = replace(found, outline=outline, side_bound=bound)
         if np.isfinite(tilts).all() and np.isfinite(bound).all():
             return found

@@ -49,6 +49,26 @@ class Fixed:
         return self.sets
 
 
+@dataclass(frozen=True)
+class Sources:
+    """The shares of a joint tube's width, which sum to one. They are estimates."""
+
+    noise: float  # disturbances and sensor noise, which no amount of data removes
+    model: float  # what the log leaves open about the plant
+    few_runs: float  # the allowance for a log that holds few runs of this length
+
+    def explained(self) -> list[tuple[float, str]]:
+        """Each share, with what more data would do about it."""
+        return [
+            (self.noise, "noise, which more data would not remove"),
+            (self.model, "the model's own uncertainty, which more runs like this one would narrow"),
+            (self.few_runs, "too few runs of this length, which a longer log would give"),
+        ]
+
+    def __str__(self) -> str:
+        return "; ".join(f"{share:.0%} {meaning}" for share, meaning in self.explained())
+
+
 @dataclass(frozen=True, eq=False)
 class Tube:
     """One set a step, with its guarantee. In a batch that is the weakest of any query."""
@@ -62,6 +82,7 @@ class Tube:
     behaviour: str = ""  # and settled, unsettled, saturated, oscillating or unstable
     readings: Readings | None = None
     closed: Zonotope | None = None  # if a sensor's end has made `sets` unbounded: as they were
+    sources: Sources | None = None  # of the width, for one query to a log's one-step model
 
     @classmethod
     def of(cls, sets: Zonotope, claim: Claim, whole: JointSets | None = None) -> Tube:
@@ -184,7 +205,9 @@ class Tube:
         if whole is None or whole.levels is None:
             return verdict
         risk = whole.levels.risk(lambda at: bool((self.margins(limits, whole.at(at)) >= 0).all()))
-        return replace(verdict, risk=risk, risk_is_bound=risk == whole.levels.least_risk)
+        note = whole.levels.why_over_delta(risk) if verdict.inside else ""
+        is_bound = risk == whole.levels.least_risk
+        return replace(verdict, risk=risk, risk_is_bound=is_bound, risk_note=note)
 
 
 @dataclass(frozen=True)
@@ -199,6 +222,7 @@ class Verdict:
     )
     scope: str = "plan"  # or "step": "inside" then speaks of each step, and not of the run
     risk_is_bound: bool = False  # the data cannot show a smaller risk, whatever the margin
+    risk_note: str = ""  # why the risk is over δ although the plan is inside, if it is
 
     @property
     def inside(self) -> bool:

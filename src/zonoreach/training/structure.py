@@ -10,7 +10,7 @@ from zonoreach.data.notes import Notes
 from zonoreach.models.feedback import loop_shown
 from zonoreach.models.onestep.feedthrough import instant_gain, plainly_open
 from zonoreach.models.onestep.form import choose_form, longest_history
-from zonoreach.models.onestep.free_response import FILTERING
+from zonoreach.models.onestep.posterior import FILTERING
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series
 from zonoreach.models.structure import Structure, choose_structure

@@ -240,10 +240,10 @@ def test_a_model_that_runs_away_sizes_the_sets_and_answers_for_controllers(learn
     assert any("Set data.loop=open" in text for text in notes.warnings)
     assert coverage_without_the_controller(predictor, 1.3, rng) > 0.92
     assert np.abs(np.linalg.eigvals(predictor.linearize(outputs, inputs).A)).max() > 1.2
-    assert predictor.evidence.domain.replay_widening < 3 < predictor.evidence.domain.widening[-1]
+    assert predictor.evidence.domain.widening[-1] > 3
 
     opened, notes = learn(inputs, outputs, "horizon=20", "data.loop=open")
-    assert opened.evidence.domain.understated is None
+    assert (opened.evidence.domain.widening == 1).all()
     assert not any("widened" in text for text in notes.warnings)
 
 

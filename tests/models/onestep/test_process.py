@@ -59,14 +59,14 @@ def test_slopes_are_the_differences_of_the_sum(rng):
     np.testing.assert_allclose(process.slopes(points), np.transpose(differences), atol=1e-7)
 
 
-def test_a_mix_of_stacked_models_answers_with_the_mix_of_their_answers(rng):
+def test_stacked_models_answer_as_each_does_alone(rng):
     models = [
         Narx(rng.normal(size=2), rng.normal(size=(5, 2)), (random_process(rng),)) for _ in range(3)
     ]
-    stack, regressors = Narx.stacked(models), rng.normal(size=(2, 6, 5))
-    shares = np.array([[0.0, 0.0, 1.0], [2.0, 0.0, -1.0]])
-    expected = np.einsum("vm,mvcy->vcy", shares, [model(regressors) for model in models])
-    np.testing.assert_allclose(stack.mixed(shares)(regressors), expected)
+    stack, regressors = Narx.stacked(models), rng.normal(size=(3, 6, 5))
+    expected = [model(own) for model, own in zip(models, regressors, strict=True)]
+    np.testing.assert_allclose(stack(regressors), expected)
+    np.testing.assert_allclose(stack.unstacked()[1](regressors[1]), expected[1])
     assert [len(model.terms) for model in stack.unstacked()] == [1, 1, 1]
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import zonoreach
 from zonoreach.data.sensors import coarse_tick, likely_turn, unwrapped
-from zonoreach.models.onestep import leftover
+from zonoreach.models.onestep.departures import running_means
 
 pytestmark = pytest.mark.slow
 
@@ -143,7 +143,7 @@ def test_a_coarse_sensor_allows_for_the_next_tick_and_is_no_drift(learn, simulat
 @pytest.mark.parametrize("rows", [1, 500])
 def test_a_slow_mode_follows_a_held_input_exponentially(rows):
     expected = np.outer(1 - (1 - 1 / 32) ** np.arange(1, rows + 1), [1, -2])
-    assert leftover._running_means(np.tile([1.0, -2.0], (rows, 1)), 32) == pytest.approx(expected)
+    assert running_means(np.tile([1.0, -2.0], (rows, 1)), 32) == pytest.approx(expected)
 
 
 def test_drift_is_warned_of_only_where_there_is_some(learn, simulate, random, rng):

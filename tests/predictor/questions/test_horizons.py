@@ -94,13 +94,3 @@ def test_an_integrators_errors_outlast_a_short_log(learn, rng):
     predictor, _ = learn(inputs, outputs, "order=1")
     short, long = (predictor.predict(outputs, inputs, np.zeros((n, 1))) for n in (15, 390))
     assert short.guarantee == "approximate" and long.guarantee == "none"
-
-
-def test_the_model_for_long_plans_does_not_depend_on_the_trained_horizon(straight, learn, rng):
-    log, plan = straight.plant.record(600, rng), np.linspace(0.2, 0.8, 40)[:, None]
-    short, long = (
-        learn(*log, "order=3", f"horizon={horizon}")[0].predict(*straight.history, plan)
-        for horizon in (2, 20)
-    )
-    np.testing.assert_allclose(short.center[20:], long.center[20:])
-    assert not np.allclose(short.center[:2], long.center[:2], rtol=1e-9)

@@ -19,35 +19,34 @@ def lag(inputs, pole, delay=1):
 
 
 @pytest.mark.parametrize("housing", [0.0, 0.5])
-def test_a_long_hold_is_refused_if_the_log_shows_a_slow_mode(learn, rng, housing):
+def test_a_long_hold_is_refused_or_holds_a_slow_mode(learn, rng, housing):
     inputs = held_steps(rng, 2500, 12)
     outputs = lag(inputs, 0.7) + housing * lag(inputs, 0.997) + 0.01 * rng.normal(size=(2500, 1))
     predictor, _ = learn(inputs, outputs, "order=4")
     short, long = (predictor.predict(outputs, inputs, np.full((n, 1), 0.85)) for n in (10, 1000))
     assert short.guarantee == "approximate"
-    if housing:  # it settles at 1.275
-        assert long.guarantee == "none" and "slow response" in long.note
-    else:
-        assert long.guarantee == "approximate" and long.lower[-1] < 0.85 < long.upper[-1]
+    whole = np.vstack([inputs, np.full((1000, 1), 0.85)])
+    settled = (lag(whole, 0.7) + housing * lag(whole, 0.997))[-1]
+    assert long.lower[-1] < settled < long.upper[-1]
+    if not housing:
+        assert long.guarantee == "approximate" and long.sets.radius[-1] < 0.04
 
-    # The controller holds the output anyway, but with another input than the model expects.
+    # The controller holds the output anyway, but with another input than the kept model expects.
     loop = predictor.closed_loop(outputs, inputs, PID(0.2, 0.05, setpoint=0.9 + housing / 3), 1000)
-    if housing:
-        assert loop.inputs.guarantee == "none" and "slow response" in loop.inputs.note
-    else:
-        assert loop.inputs.guarantee == "approximate"
-        assert loop.inputs.lower[-1] < 0.9 < loop.inputs.upper[-1]
+    needed = (0.9 + housing / 3) / (1 + housing)
+    assert loop.inputs.guarantee == "approximate"
+    assert loop.inputs.lower[-1] < needed < loop.inputs.upper[-1]
 
 
-@pytest.mark.parametrize(("order", "reason"), [(3, "dead time"), (7, "unstable")])
-def test_a_dead_time_cannot_hide_that_a_loop_is_unstable(learn, rng, order, reason):
+@pytest.mark.parametrize("order", [3, 7])
+def test_a_dead_time_cannot_hide_that_a_loop_is_unstable(learn, rng, order):
     """The ultimate gain is under 4."""
     inputs = held_steps(rng, 2500, 60)
     outputs = lag(inputs, 0.9, delay=6) + 0.002 * rng.normal(size=(2500, 1))
     predictor, _ = learn(inputs, outputs, f"order={order}")
     pid = PID(5, 0.01, setpoint=outputs[-1, 0], bounds=(0, 1))
     tube = predictor.closed_loop(outputs, inputs, pid, 200)
-    assert not tube.check(WIDE) and reason in tube.note
+    assert not tube.check(WIDE) and "unstable" in tube.note
 
 
 def test_a_setpoint_that_leads_to_instability_late_is_noticed(squared, rng):

@@ -75,19 +75,13 @@ class Narx:
         biases, weights = np.array([m.bias for m in models]), np.array([m.weights for m in models])
         return cls(biases[:, None], weights, tuple(terms))
 
-    def mixed(self, shares: Array) -> Narx:
-        """Weighted sums of a stack's models: one for `shares` (models,), or a stack for a table."""
-
-        def mix(values: Array) -> Array:
-            return np.asarray(np.tensordot(shares, values, 1))
-
-        mixes = (own.weighted(mix(own.weights)) for own in self.terms)
-        terms = tuple(own for own in mixes if own.weights.any())
-        bias = mix(self.bias)
-        return Narx(bias if shares.ndim > 1 else bias[0], mix(self.weights), terms)
-
     def unstacked(self) -> tuple[Narx, ...]:
-        return tuple(self.mixed(only) for only in np.eye(len(self.weights)))
+        """A stack's models, each with the terms that it uses."""
+        models = []
+        for index, (bias, weights) in enumerate(zip(self.bias, self.weights, strict=True)):
+            used = (terms for terms in self.terms if terms.weights[index].any())
+            models.append(Narx(bias[0], weights, tuple(t.weighted(t.weights[index]) for t in used)))
+        return tuple(models)
 
 
 def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Array:

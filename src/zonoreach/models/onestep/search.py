@@ -33,6 +33,7 @@ _TEMPERATURE, _FIRST_TEMPERATURE = 0.06, 0.001
 _NEGLIGIBLE = 0.01  # of the largest weight. More leaves fewer terms to compute, and less averaging
 # What each block's error counts for, oldest first.
 _RECENCY = np.array([1, 1, 1, 2, 3]) / 8  # steeper suits a drifting plant, and trusts fewer rows
+_DRAWS = 200  # of a bootstrap of those. More are steadier, and cost little
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +58,19 @@ class Search:
         self.moments = blocks.moments(lambda rows: rows, max(int(_OPERATIONS / size**2), 20_000))
         self.rows = int(min(moments.count for moments in self.moments))
         self._steps, self._temperature = min(blocks.horizon, _STEPS), _TEMPERATURE
+        self._weightings = _RECENCY[None]  # of the blocks, (draws, blocks)
         windows = min(_WINDOWS, _SCORED // self._steps)
         self._starts = [own[evenly(len(own), windows)] for own in blocks.starts]
 
     def one_step_ahead(self) -> Search:
         """The same, but it judges by the first step alone, which feedback cannot flatter.
 
-        Models differ far less there. So it scores more windows, and its weights are sharper.
+        Models differ far less there. So it scores more windows, and its weights are sharper. One
+        odd block could then decide, so they are a mean over a Bayesian bootstrap of the blocks.
         """
         search = copy(self)
         search._steps, search._temperature = 1, _FIRST_TEMPERATURE
+        search._weightings = np.random.default_rng(0).dirichlet(len(_RECENCY) * _RECENCY, _DRAWS)
         search._starts = [own[evenly(len(own), _FIRST_STEPS)] for own in self.blocks.starts]
         return search
 
@@ -122,9 +126,10 @@ class Search:
 
     def shares(self, errors: Sequence[Array]) -> Array:
         """Weights that fall off with the models' `errors`. Those too small to matter are zero."""
-        scores = np.array([score(by_block) for by_block in errors])
-        weights = np.exp((scores.min() - scores) / self._temperature)
-        weights[weights < _NEGLIGIBLE] = 0
+        scores = np.array([self._weightings @ _by_block(own) for own in errors])
+        weights = np.exp((scores.min(axis=0) - scores) / self._temperature)
+        weights = (weights / weights.sum(axis=0)).mean(axis=1)
+        weights[weights < _NEGLIGIBLE * weights.max()] = 0
         return np.asarray(weights / weights.sum())
 
     def averaged(self, trials: Sequence[Trial]) -> Narx:
@@ -152,8 +157,13 @@ class Search:
 
 
 def score(errors: Array) -> float:
-    """From `Search.errors`. Half is the first step's error, and half that of all steps."""
-    return float(_RECENCY @ (errors[:, 0] + errors.mean(axis=1)) / 2)
+    """From `Search.errors`."""
+    return float(_RECENCY @ _by_block(errors))
+
+
+def _by_block(errors: Array) -> Array:
+    """Half is the first step's error, and half that of all steps."""
+    return np.asarray((errors[:, 0] + errors.mean(axis=1)) / 2)
 
 
 def best(trials: Sequence[Trial]) -> Trial:

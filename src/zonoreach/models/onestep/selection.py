@@ -34,10 +34,6 @@ class Validation:
     starts: Indices
     in_last_block: bool  # or else they are a part of their own, which no fold has seen
 
-    def lasting(self, steps: int) -> Validation:
-        """Those that go on for so many steps."""
-        return replace(self, starts=self.starts[self.series.after[self.starts] >= steps])
-
     def thinned(self, most: int) -> Validation:
         return replace(self, starts=self.starts[evenly(len(self.starts), most)])
 

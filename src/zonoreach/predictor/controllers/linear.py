@@ -88,6 +88,9 @@ class LinearController:
     def unbounded(self) -> LinearController:
         return replace(self, bounds=None)
 
+    def input_range(self) -> tuple[float, float]:
+        return self._ends
+
 
 def is_system(value: Any) -> bool:
     """Whether it comes from SciPy or python-control, whose systems all have a time step."""

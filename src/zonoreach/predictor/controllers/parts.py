@@ -34,6 +34,10 @@ class Connectable(Protocol):
         """Without the bounds, behind which an unstable loop can look calm."""
         ...
 
+    def input_range(self) -> tuple[float, float]:
+        """The least and the largest input that it can give."""
+        ...
+
 
 def schedule(setpoint: Setpoint) -> Callable[[int], float]:
     """From a number, one number a step, or {first step: value}. The last value is held."""

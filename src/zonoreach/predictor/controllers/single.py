@@ -73,6 +73,9 @@ class PID:
     def unbounded(self) -> PID:
         return self if self.bounds is None else replace(self, bounds=None)
 
+    def input_range(self) -> tuple[float, float]:
+        return ends_of(self.bounds)
+
 
 @dataclass
 class OnOff:
@@ -110,6 +113,9 @@ class OnOff:
 
     def unbounded(self) -> OnOff:
         return self
+
+    def input_range(self) -> tuple[float, float]:
+        return min(self.on, self.off), max(self.on, self.off)
 
 
 def _connected(own: PID | OnOff, layout: Layout, last: Array) -> tuple[Controller, list[int]]:

@@ -73,6 +73,15 @@ class Wiring:
     def driven(self) -> list[int]:
         return [place for _, places in self.controllers for place in places]
 
+    @property
+    def bounds(self) -> Array:
+        """Those of each driven input, (2, driven). A function's are not known, and are infinite."""
+        ends = []
+        for controller, places in self.controllers:
+            known = isinstance(controller, Connectable) and controller.input_range()
+            ends += [known or (-np.inf, np.inf)] * len(places)
+        return np.array(ends, dtype=float).T
+
     def unbounded(self) -> Wiring:
         """With no bounds on the controllers whose bounds are known."""
         freed: list[tuple[Any, list[int]]] = []

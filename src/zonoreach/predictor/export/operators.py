@@ -13,7 +13,8 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import DTypeLike
 
-from zonoreach.models import trained, weights
+from zonoreach.compat import weights
+from zonoreach.models import trained
 from zonoreach.predictor.export.graph import Graph
 from zonoreach.predictor.export.traced import TRANSLATIONS, Inexpressible, Traced
 

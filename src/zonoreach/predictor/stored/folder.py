@@ -6,6 +6,11 @@ import os
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
+from zonoreach.compat.jackknife import Jackknife
+from zonoreach.compat.leftover import Leftover
+from zonoreach.compat.leverage import Leverage
+from zonoreach.compat.migrations import MIGRATIONS
+from zonoreach.compat.weights import Architecture, Weights
 from zonoreach.conformal import Calibration, Rule
 from zonoreach.conformal.calibration import Tested
 from zonoreach.conformal.own import OwnScore
@@ -18,10 +23,12 @@ from zonoreach.models.direct import DirectModel
 from zonoreach.models.labels import NominalModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.corrected import Corrected, Tokens
+from zonoreach.models.onestep.departures import Departures
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.leftover import Leftover
 from zonoreach.models.onestep.loudness import Loudness
 from zonoreach.models.onestep.model import OneStepModel
+from zonoreach.models.onestep.plausible import Plausible
+from zonoreach.models.onestep.play import Play
 from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.onestep.series import Units
@@ -30,13 +37,12 @@ from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Scaler
 from zonoreach.models.trained import OnnxNetwork
-from zonoreach.models.weights import Architecture, Weights
 from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.log_domain import LogDomain
 from zonoreach.predictor.sensors import Sensors
 from zonoreach.predictor.stored import archive
-from zonoreach.predictor.stored.migrations import MIGRATIONS
+from zonoreach.predictor.uncertainty import Uncertainty
 from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.reach.bounding import NoEnvelope
 from zonoreach.reach.bounds import BoundStatus
@@ -44,21 +50,23 @@ from zonoreach.reach.envelope import Envelope
 from zonoreach.reach.model_envelope import ModelEnvelope, Outline
 from zonoreach.reach.span import Span
 from zonoreach.reach.step_model import StepModel
+from zonoreach.reach.tube import Sources
 from zonoreach.sets import Zonotope
 from zonoreach.sets.frame import Frame
 
-FORMAT = 3
+FORMAT = 4
 
 # Class and field names are the file format. To rename one, raise FORMAT and add a migration.
 PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
-    *(OnnxNetwork, Weights, Architecture),
+    OnnxNetwork,
     *(OneStepModel, Corrected, Tokens, Narx, Terms, Process, Spread, Volatility, Units),
-    *(Replay, Leftover, Loudness),
+    *(Replay, Loudness, Plausible, Departures, Play, Uncertainty, Sources),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),
     *(Evidence, WindowDomain, LogDomain, InputGaps, Sensors),
+    *(Weights, Architecture, Jackknife, Leftover, Leverage),  # from earlier formats
 )
 Root = TypeVar("Root")
 

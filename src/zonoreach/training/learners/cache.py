@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from zonoreach.compat.migrations import SAMPLE_MIGRATIONS
 from zonoreach.data.query import Dimensions
 from zonoreach.models.samples import Samples
 from zonoreach.predictor.stored import archive
 from zonoreach.predictor.stored.folder import PARTS
-from zonoreach.predictor.stored.migrations import SAMPLE_MIGRATIONS
 from zonoreach.training.learners.protocol import Prepared
 
 _FORMAT = 2

@@ -114,7 +114,7 @@ def _replay_beside(task: Task, log: LogRows) -> Replay:
     """A model that answers every step at once has no next step, so one is fitted for replay."""
     horizon = task.split.dimensions.horizon
     folds = Folds.of(standardised(log.division), task.structure, horizon, log.turns)
-    return LongRuns.of(folds).replay_on(log.parts["calibration"].recordings())
+    return LongRuns.of(folds).unbiased().replay_on(log.parts["calibration"].recordings())
 
 
 def _trend(split: Split, log: LogRows, model: Model, floor: Array) -> Trend | None:

@@ -49,7 +49,13 @@ _SHORT_TRIAL, _LONG_TRIAL = 1, 5  # epochs
 _READ = 8  # rows that the network reads one by one, however few the linear model needs
 _DOUBTFUL = 2.0  # an understatement of the errors that the envelope's margin does not cover
 _UNSTABLE = "without its controller, the plant may be less stable than the log shows"
+_HIDDEN = {
+    "timetable": "a load seems to keep to the inputs' timetable, and hides their effect",
+    "suspected": _UNSTABLE,
+    "stated": _UNSTABLE,
+}
 _ADVICE = {
+    "timetable": "Log that load as an input, or move the inputs at other times.",
     "suspected": "Set data.loop=open if nothing reacted to the outputs, or else data.loop=closed.",
     "stated": "Log for longer, or with more dither or larger moves of the setpoint.",
 }
@@ -138,7 +144,9 @@ class OneStepLearner:
         trained: Corrected = replace(self._prepared.untrained, network=network)
         chosen = select(trained, folds, self._validation, settings.delta, settings.rule.needed)
         model, linear = chosen.model, chosen.model.linear
-        domain, shaping = LogDomain.fit(folds), shaping_of(task.split, settings)
+        long_runs = self._long_runs(folds, trained, chosen.dynamics.share)
+        domain = LogDomain.fit(folds, long_runs.plausible)
+        shaping = shaping_of(task.split, settings)
 
         def slant_of(held_out: HeldOut) -> SlantFit:
             return shaping.fit(held_out.errors, held_out.radii + linear.floor)
@@ -148,30 +156,43 @@ class OneStepLearner:
         notes = Notes.choice("transformer", *chosen.choice) + shape_notes(shaping, slants.gain)
         if by_blocks and saved:
             notes = Notes.choice("transformer of the saved predictor", *chosen.choice)
-        understated = 1.0 if domain.understated is None else float(domain.understated.max())
-        doubt = _UNSTABLE if understated > _DOUBTFUL else ""
+        understated = float(domain.widening.max())
+        hidden = "timetable" if long_runs.plausible.periods else task.structure.feedback
+        doubt = _HIDDEN[hidden] if understated > _DOUBTFUL else ""
         if saved and not domain.identified:
             notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
         elif saved and doubt:
             notes += Notes.warning(
                 f"The tubes are widened up to {understated:,.0f} times, because {doubt}. "
-                + _ADVICE[task.structure.feedback]
+                + _ADVICE[hidden]
             )
 
-        long_runs = LongRuns.of(folds) if saved else LongRuns(folds)  # a test asks for none
-        if chosen.dynamics.share:
-            long_runs = long_runs.with_network(trained, self._validation, settings.rule.needed)
+        errors = chosen.held_out.errors
         if not by_blocks:
             domain = domain.over(task.split.calibration)
             both = slants.slant, linear_slants.slant
             evidence, on_runs = on_calibration_part(task, settings, (model, linear), both, domain)
-            replay = long_runs.replay_on(self._log.parts["calibration"].recordings())
-            return Fitted(model, linear, evidence, replay, (model, linear), notes + on_runs, doubt)
+            replay = long_runs.unbiased().replay_on(self._log.parts["calibration"].recordings())
+            notes += on_runs
+            return Fitted(model, linear, evidence, replay, (model, linear), notes, doubt, errors)
 
         scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
         calibration, drift = scoring.of_blocks(chosen.held_out, slants)
         linear_calibration, _ = scoring.of_blocks(chosen.linear_held_out, linear_slants)
         evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
-        replay = long_runs.replay_of_blocks(drift.mean())
         earlier = without_last_block(chosen, folds)
-        return Fitted(model, linear, evidence, replay, (earlier, earlier.linear), notes, doubt)
+        models = earlier, earlier.linear
+        fitted = Fitted(model, linear, evidence, None, models, notes, doubt, errors)
+        if not saved:  # a test asks for no replay
+            return fitted
+        return replace(fitted, replay=long_runs.unbiased().replay_of_blocks(drift.mean()))
+
+    def _long_runs(self, folds: Folds, trained: Corrected, share: float) -> LongRuns:
+        """With this `share` of the network."""
+        if not share:
+            return LongRuns.of(folds)
+        validation = self._validation
+        first_unseen = int(validation.later(folds)[0]) if validation.in_last_block else 0
+        return LongRuns.of(
+            folds, [trained.beside(base, share) for base in folds.base], first_unseen
+        )

@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from zonoreach.arrays import evenly
 from zonoreach.data.experiment import DRAWS
 from zonoreach.data.query import Dimensions
 from zonoreach.models.linear import LinearModel
+from zonoreach.predictor.domain import RANGE_MARGIN
 from zonoreach.predictor.sensors import Sensors
 from zonoreach.predictor.stored.archive import Node
+
+_LEEWAY, _MOST_HIDDEN = 1.5, 3.0  # as formats 2 and 3 had them
+_CLIPPED_MARGIN = 0.01  # of an input's range. More would trust clipped terms further
 
 
 def _from_format1(predictor: Node) -> None:
@@ -70,11 +75,43 @@ def _model(coder: Node, network: Any) -> Node:
     )
 
 
+def _from_format3(predictor: Node) -> None:
+    """Format 3 had no plausible models. It goes on with its leverage and its jackknife."""
+    domain, widening = predictor["evidence"]["domain"], 1.0
+    if domain.kind == "LogDomain":
+        widening = _with_leverage(domain, Dimensions(**predictor["dimensions"]))
+    if (replay := predictor.get("replay")) is not None:
+        parts = {name: replay.pop(name) for name in ("dynamics", "variants", "leftover")}
+        replay["models"] = Node("Jackknife", **parts, widening=widening)
+
+
+def _with_leverage(domain: Node, shape: Dimensions) -> float:
+    """Rewrite a log's domain. Return its factor on a replay's band."""
+    hidden, understated = domain.pop("hidden"), domain.pop("understated", None)
+    allowed = domain.pop("tolerated") + domain.pop("leeway", _LEEWAY) * hidden
+    identified = hidden.max() <= _MOST_HIDDEN
+    domain["allowed_uncertainty"] = allowed if identified else np.full_like(allowed, -1)
+
+    worst = hidden.reshape(-1, shape.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
+    by_step = np.interp(range(shape.horizon), evenly(shape.horizon, len(worst)), worst)
+    factors = np.sqrt(1 + 2 * by_step)
+    domain["widening"] = factors if understated is None else np.maximum(factors, understated)
+
+    parts = {name: domain.pop(name) for name in ("middle", "whitener", "forms")}
+    domain["uncertainty"] = Node("Leverage", shape=shape, **parts)
+    domain["still"] = parts["middle"][shape.n_y : shape.n_y + shape.n_u] == 0
+    # Nonlinear terms are clipped at the logged range, and these predictors cannot tell how much
+    # that matters. They are known by the margin of their outputs, which is otherwise larger.
+    if domain["margins"][0] == RANGE_MARGIN:
+        domain["margins"] = np.repeat([RANGE_MARGIN, _CLIPPED_MARGIN], [shape.n_y, shape.n_u])
+    return float(factors[-1])
+
+
 def _samples_from_format1(prepared: Node) -> None:
     """The samples of an unfinished run, as predictor formats 1 and 2 kept them."""
     model = _model(prepared.pop("coder"), None)
     prepared.kind, prepared["untrained"] = "Prepared", model.get("dynamics", model)
 
 
-MIGRATIONS = {1: _from_format1, 2: _from_format2}
+MIGRATIONS = {1: _from_format1, 2: _from_format2, 3: _from_format3}
 SAMPLE_MIGRATIONS = {1: _samples_from_format1}

@@ -1,4 +1,4 @@
-"""What the inputs before a model's history still explain of its residuals.
+"""For format 3: what the inputs before a model's history still explain of its residuals.
 
 A dead time longer than the order, or a slow mode behind a fast one, costs little within the
 trained horizon. It decides whether a loop is stable, and where a held plan ends.
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, as_array
+from zonoreach.models.onestep.departures import running_means
 from zonoreach.models.onestep.series import Series
 
 _OLDER = 16  # rows before the history that are searched, each at a cost in the fit
@@ -31,7 +32,7 @@ class Leftover:
         inputs = series.values[:, series.n_y :]
         gains = np.zeros((len(_MEMORIES), inputs.shape[1], series.n_y))
         for place in np.flatnonzero(min(series.after.max(), len(rows) / 4) >= _MEMORIES):
-            means = _running_means(inputs, _MEMORIES[place])
+            means = running_means(inputs, _MEMORIES[place])
             gains[place] = _sure_gains(means[rows], residuals)
         known = series.before[rows] >= order + _OLDER
         return cls(_delayed_share(residuals[known], inputs, rows[known] - order), gains)
@@ -41,17 +42,8 @@ class Leftover:
         found = np.flatnonzero(self.gains.any(axis=(1, 2)))
         pushes = np.zeros((len(plan), self.gains.shape[-1], len(found)))
         for mode, place in enumerate(found):
-            pushes[..., mode] = _running_means(plan, _MEMORIES[place]) @ self.gains[place]
+            pushes[..., mode] = running_means(plan, _MEMORIES[place]) @ self.gains[place]
         return pushes
-
-
-def _running_means(inputs: Array, memory: float) -> Array:
-    """Exponential means of standardised inputs, which start from the log's own mean."""
-    from scipy.linalg import solve_banded  # scipy.signal's filter takes far longer to import
-
-    # memory * mean[k] + (1 - memory) * mean[k - 1] = inputs[k]
-    diagonals = np.tile([[memory], [1 - memory]], len(inputs))
-    return np.asarray(solve_banded((1, 0), diagonals, inputs, check_finite=False))
 
 
 def _sure_gains(means: Array, residuals: Array) -> Array:
