@@ -110,6 +110,7 @@ def test_a_predictor_of_interpolated_arrays_claims_nothing(tmp_path):
         zonoreach.fit(outputs, inputs, experiment="smoke", order=4).save(tmp_path)
     assert any("interpolated" in str(warning.message) for warning in issued)
     predictor = zonoreach.load(tmp_path)
+    assert "guarantee: none" in repr(predictor)
     near, far = (predictor.predict(outputs, inputs, inputs[-1:].repeat(n, 0)) for n in (5, 40))
     loop = predictor.closed_loop(outputs, inputs, lambda y, state: (0 * y + 50, state), 20)
     for tube in (near, near.joint, near.envelope, far, far.joint, loop, loop.joint, loop.inputs):
