@@ -143,9 +143,9 @@ class Layout:
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
     disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
     counter: str | None = None  # name of the column that numbers messages which come in bursts
-    interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
     # The settings of each column that is in words. words.py says which inputs stand for them.
     words: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
+    interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
