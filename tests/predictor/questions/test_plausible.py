@@ -49,8 +49,8 @@ def following(plan):
     return lambda outputs, step: (np.full_like(outputs, plan[step or 0]), (step or 0) + 1)
 
 
-def levels(rng, low, high, rows, longest=40):
-    return np.repeat(rng.uniform(low, high, rows), rng.integers(8, longest, rows))[:rows]
+def levels(rng, low, high, rows, longest=40, shortest=8):
+    return np.repeat(rng.uniform(low, high, rows), rng.integers(shortest, longest, rows))[:rows]
 
 
 def shaken(state, rng, size=0.03):
@@ -149,10 +149,10 @@ def test_the_envelope_holds_a_regime_that_the_log_visits_once(learn, rng):
         driven = command + 1.5 * np.maximum(command - 6, 0)
         state.y = 0.7 * state.y + 0.3 * driven + rng.uniform(-0.05, 0.05, state.y.shape)
 
-    plant, plan = Plant(kinked, {"y": 3}, noise=0.0), levels(rng, 0, 6, 4000, 20)
-    plan[450:700] = levels(rng, 4, 10, 250, 20)
+    plant, plan = Plant(kinked, {"y": 3}, noise=0.0), levels(rng, 0, 6, 4000, 20, 3)
+    plan[500:750] = levels(rng, 4, 10, 250, 20, 3)
     predictor, _ = learn(*plant.log(plan, rng)[:2], "horizon=10")
-    inputs, outputs, _ = plant.log(levels(rng, 0, plan.max(), 3000, 20), rng)
+    inputs, outputs, _ = plant.log(levels(rng, 0, plan.max(), 3000, 20, 3), rng)
     held = []
     for row in range(50, 2990, 10):
         envelope = predictor.predict(outputs[:row], inputs[:row], inputs[row : row + 10]).envelope
