@@ -21,6 +21,7 @@ delta: 0.05  # the miss rate to calibrate for
 query: ensemble  # or measured, which logs always use
 feedthrough: auto  # whether an input acts on the output of its own step
 shape: box  # or zonotope: slanted sets, for outputs that move together
+fleet: auto  # whether runs come from many plants. auto: if a model that adapts to each is clearly better
 
 envelope:
   bound: null  # on the residuals: a number, one an output, or [step][output]. null: estimate it

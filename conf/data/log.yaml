@@ -8,6 +8,7 @@ data:
   outputs: ???
   disturbances: null  # those of the inputs that nobody chooses, such as [outdoor]
   run: null  # a column that tells runs apart. none: the rows are one series
+  unit: null  # a column that names the plant, if a plant has several runs
   time: null  # null: detect it. none: no such column
   period: null  # resample to this step: in the time column's unit, or like 15min
   gap: null  # with period, the longest silence that is no gap. null: judge by the usual steps

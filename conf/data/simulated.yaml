@@ -7,4 +7,5 @@ test_runs: 10000
 unseen_experiments: 50  # to measure generalisation
 calibrate_on: nominal  # or family: the guarantee is then over all of plant.variation
 retain: false  # keep only runs that start inside the context sets
-input_draw: fresh  # anew at each step. Or for a whole run: held, corner (held at one); or mixed
+input_draw: fresh  # anew at each step, or in steps. Or for a whole run: held, corner (held at one), mixed
+fresh: false  # true: the network learns from newly simulated runs in every epoch

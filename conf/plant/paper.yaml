@@ -15,4 +15,8 @@ measurement_noise: ${sensor.noise}
 
 initial_set: {center: [1, 1, 1, 1, 1], radius: 0.1, generators: null}
 input_set: {center: [10], radius: 0.25, generators: null}
-variation: {shift: 1.0, scale: [0.5, 1.5]}
+variation:
+  shift: 1.0
+  scale: [0.5, 1.5]
+  sensor: false  # true: each run has a sensor matrix of its own, with rows of the same lengths
+  dynamics: 0.0  # each run has each entry of A - I and of B, after sampling, off by up to this share

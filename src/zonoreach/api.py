@@ -55,6 +55,11 @@ def fit(
     typed = opened(["data=log", "data.path=arrays", "data.inputs=[]", "data.outputs=[]", *typed])
     config, choices = composed(typed)
     data = resolve(config, typed)["data"]
+    if data["unit"] is not None:
+        raise InputError(
+            "data.unit names a column of a file. Give one array for each plant, with a row of NaN "
+            "between its runs."
+        )
     log = log_of(outputs, inputs, **{key: data[key] for key in _TREATMENT})
     with tempfile.TemporaryDirectory() as temporary:
         home = Path(temporary)

@@ -18,7 +18,8 @@ from pydantic import Field, ValidationError
 
 from zonoreach.arrays import finite
 from zonoreach.cli.refusals import one_line, unreadable
-from zonoreach.data import Experiment, Plant, Variation, random_sensor
+from zonoreach.data import Experiment, LinearPlant, Plant, Variation, random_sensor
+from zonoreach.data.families import LinearFamily
 from zonoreach.data.simulated import Simulation
 from zonoreach.errors import InputError
 from zonoreach.sets import Zonotope
@@ -45,6 +46,8 @@ class _Set(Group):
 class _Variation(Group):
     shift: Radius = 1.0
     scale: Annotated[list[Positive], Field(min_length=2, max_length=2)] = Field(default=[0.5, 1.5])
+    sensor: bool = False
+    dynamics: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 
 class _Experiment(Group):
@@ -169,8 +172,12 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
             if not {"outputs", "seed"} <= sensor.keys():
                 raise InputError("sensor.matrix is null. Give a matrix, or use sensor=random.")
             sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
+        drawn = simulated and _draws_plants(config.plant)
+        if drawn and "query" not in named:
+            config.query = "measured"
         if config.order is None:
-            config.order = states if simulated else "auto"
+            fleet = drawn or config.get("fleet") is True
+            config.order = states if simulated and not fleet else "auto"
         if former and not simulated:
             _as_format_1(config.data)
         _settle_training(config, named, simulated and not former)
@@ -233,7 +240,11 @@ def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> No
 
 
 def _is_linear(plant: DictConfig) -> bool:
-    return str(plant.get("_target_")) in _LINEAR
+    return str(plant.get("_target_")) in _LINEAR and not _draws_plants(plant)
+
+
+def _draws_plants(plant: DictConfig) -> bool:
+    return any(OmegaConf.select(plant, f"variation.{key}") for key in ("sensor", "dynamics"))
 
 
 def settings_of(values: dict[str, Any]) -> Settings:
@@ -254,7 +265,14 @@ def simulation_of(values: dict[str, Any], name: str) -> Simulation | None:
         _zonotope(found.input_set or _Set(center=[]), "plant.input_set"),
     )
     plant = _plant({k: v for k, v in values["plant"].items() if k not in own})
-    return Simulation(name, plant, experiment, Variation(found.variation.shift, (low, high)))
+    variation = found.variation
+    if variation.sensor or variation.dynamics:
+        if not isinstance(plant, LinearPlant):
+            raise InputError(
+                "plant.variation.sensor and plant.variation.dynamics need plant=paper or plant=lti."
+            )
+        plant = LinearFamily(plant, variation.sensor, variation.dynamics)
+    return Simulation(name, plant, experiment, Variation(variation.shift, (low, high)))
 
 
 def reads_sensor(config: DictConfig) -> bool:

@@ -147,6 +147,8 @@ def configured(
             config.certificate.kind = "history"
         if OmegaConf.select(config, "data.kind") == "log":
             OmegaConf.update(config, "data.since_change", False, force_add=True)
+    if folder.format < 4:
+        OmegaConf.update(config, "fleet", False, force_add=True)
     values = resolve(config, folder.overrides, former)
     names = {group: choices[group] for group in _NAMING if group in values and group in choices}
     if any(text.lstrip("+").startswith("model._target_=") for text in folder.overrides):

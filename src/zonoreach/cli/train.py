@@ -18,6 +18,7 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
 
   data=log data.path=FILE data.inputs=[Q1,Q2] data.outputs=[T1]    your own log
   plant=paper|saturating|duffing|lti|custom    sensor=cross_block|gradient|pairwise|random
+  plant=process  fleet=auto|true|false         runs that come from many plants
   model=tiny|small|paper|mlp|none              objective=outcomes|labels
   calibration=per_step|joint|pac               certificate=history|dynamics|envelope|oracle|none
   logger=csv|wandb|tensorboard                 experiment=smoke|paper|search

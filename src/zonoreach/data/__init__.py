@@ -1,6 +1,7 @@
 """Runs, simulated plants and measured logs."""
 
 from zonoreach.data.experiment import Experiment, Variation
+from zonoreach.data.families import Family, ProcessFamily
 from zonoreach.data.plants import (
     DuffingPlant,
     LinearPlant,
@@ -13,8 +14,10 @@ from zonoreach.data.runs import Runs
 __all__ = [
     "DuffingPlant",
     "Experiment",
+    "Family",
     "LinearPlant",
     "Plant",
+    "ProcessFamily",
     "Runs",
     "SaturatingPlant",
     "Variation",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from zonoreach.errors import InputError
 
 MAX_ORDER = 100
 _LEAST_WINDOWS = 10  # to validate, and to test
+_LEAST_PLANTS = 20  # of a fleet. Fewer leave so few to calibrate on that they say little of others
+_LONG_ENOUGH = 0.9  # the share of a fleet's plants that must hold a history of an automatic order
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Division:
     fitted: Part  # the rows that choose the structure, and that closed-form models are fitted to
     fixed: dict[str, Part] | None  # each stage's rows, or None if blocks of `fitted` take turns
     by_run: bool
+    pooled: bool = False  # every window of a run is scored, so the scores are not exchangeable
 
     @property
     def by_blocks(self) -> bool:
@@ -101,8 +104,7 @@ def divide(log: Log, source: str, needs: Needs, rng: np.random.Generator) -> tup
     if needs.blocks and not by_run:
         return Division(needs, whole, _before_test(log, source, needs), None, False), notes
     if by_run:
-        usable = {s.run for s in log.segments if len(s.outputs) >= length}
-        found = by_runs([s for s in log.segments if s.run in usable], needs.shares, rng)
+        found = _dealt(log, needs, rng)
         wanted |= {"validation": 1, "test": 1}
     else:
         rows = [wanted[stage] + length - 1 for stage in STAGES]
@@ -112,6 +114,49 @@ def divide(log: Log, source: str, needs: Needs, rng: np.random.Generator) -> tup
     for stage, part in parts.items():
         _require_windows(log, f"The {stage} part of {source}", part, length, wanted[stage])
     return Division(needs, whole, parts["fitting"], parts, by_run), notes
+
+
+def by_plants(
+    log: Log, source: str, needs: Needs, shortest: int, longest: int, rng: np.random.Generator
+) -> Division:
+    """A fleet's division, which deals the runs as `divide` does.
+
+    Unless it is given, the order is the most rows from `shortest` to `longest` that nearly all
+    plants have.
+    """
+    whole, horizon = Part(log.segments), needs.horizon
+    usable = whole.runs(shortest + horizon)
+    held = (n for n in range(longest, 0, -1) if whole.runs(n + horizon) >= _LONG_ENOUGH * usable)
+    order = needs.order or max(next(held), shortest)
+    length = order + horizon
+    if (plants := whole.runs(length)) < _LEAST_PLANTS:
+        raise InputError(
+            f"{source} has {counted(plants, 'plant')} of {length} rows or more, and a fleet needs "
+            f"{_LEAST_PLANTS}. Each file is a plant, or each value of data.unit or data.run."
+        )
+    parts = dict(zip(STAGES, _dealt(log, needs, rng), strict=True))
+    wanted = dict(zip(STAGES, (_LEAST_WINDOWS, 1, needs.calibration, 1), strict=True))
+    for stage, part in parts.items():
+        _require_windows(log, f"The {stage} part of {source}", part, length, wanted[stage])
+
+    # A proof scores one window a plant. With under twice the fewest plants that allow one, the
+    # largest score alone sizes the tube, which is then wide and erratic. So long runs are pooled.
+    calibration = parts["calibration"]
+    scored = calibration.runs(length)
+    gains = calibration.rows >= 2 * scored * length and needs.split != "runs"
+    pooled = scored < needs.calibration or (scored <= 2 * needs.calibration and gains)
+    if scored < needs.calibration and needs.split == "runs":
+        raise InputError(
+            f"{source} leaves {counted(scored, 'plant')} to calibrate on, and a proof needs "
+            f"{needs.calibration}. Give more, or leave out data.split for an approximate guarantee."
+        )
+    return Division(replace(needs, order=order), whole, parts["fitting"], parts, True, pooled)
+
+
+def _dealt(log: Log, needs: Needs, rng: np.random.Generator) -> list[Part]:
+    length = (needs.order or 1) + needs.horizon
+    usable = {s.run for s in log.segments if len(s.outputs) >= length}
+    return by_runs([s for s in log.segments if s.run in usable], needs.shares, rng)
 
 
 def _by_whole_runs(log: Log, source: str, needs: Needs) -> tuple[bool, Notes]:

@@ -41,6 +41,12 @@ class Examples:
     def __getitem__(self, index: Any) -> Examples:
         return Examples(self.query[index] if self.query.shape else self.query, self.outcomes[index])
 
+    def windows(self) -> Runs:
+        """The rows of measured examples."""
+        query = self.query
+        inputs = np.concatenate([query.inputs.center, query.plan.center], axis=1)
+        return Runs(inputs, np.concatenate([query.outputs.center, self.outcomes[:, 0]], axis=1))
+
     def thinned(self, most: int) -> Examples:
         """At most `most` of the runs, evenly spaced."""
         examples = self[evenly(len(self), most)] if self.query.shape else self

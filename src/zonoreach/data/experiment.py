@@ -18,7 +18,9 @@ DRAWS = {
     "held": "each run's input held at a random point of its set",
     "corner": "each run's input held at a random corner of its set",
     "mixed": "inputs drawn anew, held, or held at a corner, on average over the three",
+    "steps": "inputs that step to a new value every six rows on average",
 }
+_STEP_CHANCE = 1 / 6  # of an input in steps, at each row
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,11 @@ class Experiment:
     def _inputs(self, count: int, rows: int, rng: np.random.Generator) -> Array:
         sets = self.input_set
         factors = rng.uniform(-1, 1, (*sets.shape, count, rows, sets.count))
-        if self.draw != "fresh":
+        if self.draw == "steps":
+            steps = rng.random(factors.shape) < _STEP_CHANCE
+            latest = np.maximum.accumulate(steps * np.arange(rows)[:, None], axis=-2)
+            factors = np.take_along_axis(factors, latest, axis=-2)
+        elif self.draw != "fresh":
             kind = np.asarray(list(DRAWS).index(self.draw))
             if self.draw == "mixed":
                 kind = rng.integers(3, size=(*sets.shape, count, 1, 1))

@@ -72,7 +72,7 @@ class Dataset:
                 return parts[stage].runs(length)
             return max(min(parts[stage].count(length) / length, len(windows[stage])), 1.0)
 
-        unequal = division.by_run and division.whole.unequal(length)
+        unequal = division.by_run and not division.pooled and division.whole.unequal(length)
         inputs = np.concatenate([segment.inputs for segment in known.segments])
         recorded = self._as_recorded(known, division.by_run)
         split = Split(
@@ -86,7 +86,7 @@ class Dataset:
             recordings=Recordings(
                 windows["fitting"], windows["validation"], windows["test"], windows["fitting"]
             ),
-            exchangeable=division.by_run and not self.log.chained,
+            exchangeable=division.by_run and not division.pooled and not self.log.chained,
             test_cases=cases("test"),
             validation_cases=cases("validation"),
             remark=PER_RUN if unequal else "",
@@ -117,7 +117,7 @@ def _scored(
     division: Division, parts: dict[str, Part], length: int, rng: np.random.Generator
 ) -> dict[str, Runs]:
     """The windows that are scored, where those are not the thinned ones."""
-    if division.by_run:
+    if division.by_run and not division.pooled:
         return {stage: parts[stage].one_window_a_run(length, rng) for stage in STAGES[2:]}
     calibration, needed = parts["calibration"], division.needs.calibration
     if needed > len(thinned_windows(calibration, "calibration", length)):

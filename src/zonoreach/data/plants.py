@@ -85,13 +85,16 @@ class LinearPlant:
         noise = rng.uniform(-1, 1, (*inputs.shape[:2], self.noise_factors))
         return self.respond(initial, inputs, noise)
 
-    def respond(self, initial: Array, inputs: Array, noise: Array) -> Array:
-        """The outputs under given noise factors, (runs, rows, noise_factors)."""
+    def require_sizes(self, initial: Array, inputs: Array) -> None:
         if initial.shape[-1] != len(self.A) or inputs.shape[-1] != self.B.shape[1]:
             raise InputError(
                 f"The plant has {len(self.A)} states and {self.B.shape[1]} inputs, but "
                 f"plant.initial_set has {initial.shape[-1]} and plant.input_set {inputs.shape[-1]}."
             )
+
+    def respond(self, initial: Array, inputs: Array, noise: Array) -> Array:
+        """The outputs under given noise factors, (runs, rows, noise_factors)."""
+        self.require_sizes(initial, inputs)
         split = self.process_noise.shape[1]
         drive = np.concatenate([self.B, self.process_noise], axis=1).T
         outputs = np.empty((*inputs.shape[:2], len(self.C)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,6 +55,7 @@ class Sampling:
     calibrate_on: str
     retain: bool
     input_draw: str
+    fresh: bool
     certificate: str  # which may need runs of its own, or the exact sets
     single_run: int | None  # Algorithm 1's samples, if they are to come from one run
 
@@ -110,7 +112,14 @@ class Simulator:
             monte_carlo=monte_carlo,
             exact=exact,
             unseen=self._unseen(),
+            fresh=self._fresh if sampling.fresh else None,
         )
+
+    def _fresh(self, epoch: int, count: int) -> Examples:
+        """Like the fitting examples, from a stream that the seed and the epoch alone determine."""
+        own = copy(self)
+        own._rng = {"fitting": np.random.default_rng([self._sampling.seed, 1 + epoch])}
+        return own._training_set("fitting", count).examples
 
     def _training_sets(self) -> tuple[TrainingSet, TrainingSet, Examples]:
         """Fitting and validation examples over the family, and those for the linear baseline."""

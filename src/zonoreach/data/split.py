@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
@@ -84,6 +85,7 @@ class Split:
     monte_carlo: Zonotope | None = None  # the hull of as many more runs as the test has
     exact: Zonotope | None = None
     unseen: Examples | None = None  # new experiments, many runs each
+    fresh: Callable[[int, int], Examples] | None = None  # so many new fitting runs for an epoch
 
     @property
     def dimensions(self) -> Dimensions:

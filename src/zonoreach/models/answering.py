@@ -1,6 +1,7 @@
 """What answers under the name `transformer`: validation keeps a network only where it helps."""
 
 from zonoreach.models.direct import DirectModel
+from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.onestep.corrected import Corrected
 from zonoreach.models.onestep.model import OneStepModel
 from zonoreach.models.protocols import Model
@@ -8,12 +9,14 @@ from zonoreach.models.rollout import RolloutModel
 
 
 def answered_by(model: Model) -> str:
-    """ "linear", "terms" for nonlinear terms without a network, or the network's class."""
+    """The network's class. Without one: "linear", "terms", or for a fleet "shrunk"."""
     if model.affine:
         return "linear"
     match model:
-        case DirectModel(network=network) | RolloutModel(network=network):
-            pass
+        case FleetModel(corrects=False):
+            return "shrunk"
+        case DirectModel() | FleetModel() | RolloutModel():
+            network = model.network
         case OneStepModel(dynamics=Corrected(network=network, share=share)) if share:
             pass
         case _:

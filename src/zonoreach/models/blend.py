@@ -1,7 +1,8 @@
-"""How far to depart from the linear model: as far as the validation data support."""
+"""How far to depart from a closed-form model: as far as the validation data support."""
 
 from dataclasses import replace
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,62 +10,71 @@ from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.parts import BLOCKS
 from zonoreach.models.comparison import CLEAR, clearly_better
-from zonoreach.models.direct import DirectModel
+from zonoreach.models.direct import CorrectedBoxes, DirectModel
+from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.linear import box_reach
 
 _SHARES = (0.0, 0.5, 1.0)  # of each correction. With more of them, one may win by chance
+Blend = TypeVar("Blend", DirectModel, FleetModel)
 
 
 def choose_blend(
-    model: DirectModel, fitting: Examples, validation: Examples, delta: float
-) -> tuple[DirectModel, str, str]:
+    model: Blend, fitting: Examples, validation: Examples, delta: float
+) -> tuple[Blend, str, str]:
     """The model to use, what was chosen, and the evidence.
 
-    A blend must be narrower than the linear boxes at equal validation coverage, and its loss must
-    be clearly lower throughout the validation data, not in one lucky stretch.
+    A blend must be narrower than the uncorrected boxes at equal validation coverage, and its loss
+    must be clearly lower throughout the validation data, not in one lucky stretch.
     """
-    linear = replace(model, center_share=0.0, size_share=0.0, reach=model.linear.reach)
+    plain = replace(model, center_share=0.0, size_share=0.0)
+    answer = f"the {model.baseline} answer"
     if model.network is None:
-        return linear, "the linear answer", "No network was trained."
+        return plain, answer, "No network was trained."
     seen, unseen = (_Corrected(model, examples) for examples in (fitting, validation))
-    linear_width, linear_loss = unseen.judge(linear, delta)
-    best, best_ratio, least_ratio = linear, 1.0, np.inf
+    plain_width, plain_loss = unseen.judge(plain, delta)
+    best, best_ratio, least_ratio = plain, 1.0, np.inf
     for center_share, size_share in list(product(_SHARES, _SHARES))[1:]:
         blend = replace(model, center_share=center_share, size_share=size_share)
         blend = replace(blend, reach=box_reach(seen.standardised(blend)[0], delta))
         width, loss = unseen.judge(blend, delta)
-        ratio = float((width / linear_width).mean())
+        ratio = float((width / plain_width).mean())
         least_ratio = min(least_ratio, ratio)
-        if ratio < best_ratio and _loses_less(loss, linear_loss):
+        if ratio < best_ratio and _loses_less(loss, plain_loss):
             best, best_ratio = blend, ratio
-    if best is linear:
+    if best is plain:
         evidence = (
             f"On validation data the network's best blend is {least_ratio:.3f} times as wide, "
             "which is no sure gain."
         )
-        return linear, "the linear answer", evidence
+        return plain, answer, evidence
     chosen = (
         f"{best.center_share:.0%} of the network's correction to the centre, "
         f"and {best.size_share:.0%} of that to the size"
     )
-    return best, chosen, f"On validation data it is {best_ratio:.3f} times as wide as linear."
+    evidence = f"On validation data it is {best_ratio:.3f} times as wide as {model.baseline}."
+    return best, chosen, evidence
 
 
 class _Corrected:
-    """Outcomes and the network's corrections, in the linear model's deviations."""
+    """Outcomes and the network's corrections, in the uncorrected deviations."""
 
-    def __init__(self, model: DirectModel, examples: Examples) -> None:
-        center, self._deviation = model.linear.moments(examples.query)
-        self._errors = model.linear.errors(examples)
-        shift, log_size = model.corrections(examples.query, center)
+    def __init__(self, model: CorrectedBoxes, examples: Examples) -> None:
+        parts = []
+        for some in examples.chunks():
+            answer = model.uncorrected(some.query)
+            errors = answer.errors(some.outcomes)
+            parts.append((answer.deviation, errors, *model.corrections(answer)))
+        self._deviation, self._errors, shift, log_size = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
         self._shift, self._log_size = shift[:, None], log_size[:, None]
 
-    def standardised(self, blend: DirectModel) -> tuple[Array, Array]:
+    def standardised(self, blend: CorrectedBoxes) -> tuple[Array, Array]:
         """The errors over the blend's sizes, and those sizes."""
         size = np.exp(blend.size_share * self._log_size)
         return (self._errors - blend.center_share * self._shift) / size, size
 
-    def judge(self, blend: DirectModel, delta: float) -> tuple[Array, Array]:
+    def judge(self, blend: CorrectedBoxes, delta: float) -> tuple[Array, Array]:
         """Mean radii (horizon, n_y) at a coverage of 1 - δ here, and each example's loss."""
         errors, size = self.standardised(blend)
         scale = np.quantile(np.abs(errors / blend.reach).max(axis=-1), 1 - delta, axis=(0, 1))
@@ -75,10 +85,10 @@ class _Corrected:
         return radius + 1e-300, (size * best + penalty / best).mean(axis=(1, 2, 3))
 
 
-def _loses_less(loss: Array, linear_loss: Array) -> bool:
+def _loses_less(loss: Array, plain_loss: Array) -> bool:
     """Judged by blocks of examples, since neighbouring windows of a log share their samples."""
     if len(loss) < BLOCKS:
         return False
     blocks = np.array_split(np.arange(len(loss)), BLOCKS)
-    gains = [np.log(linear_loss[block].mean() / loss[block].mean()) for block in blocks]
+    gains = [np.log(plain_loss[block].mean() / loss[block].mean()) for block in blocks]
     return bool(clearly_better(gains, CLEAR))

@@ -5,8 +5,11 @@ There is one token a step. The network starts at zero, which is the linear answe
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -29,32 +32,39 @@ _LOG_RANGE = 8.0  # more suits a plant that is all but exact at times, and lets 
 
 
 @dataclass(frozen=True, eq=False)
-class DirectModel:
-    """Turns a query into tokens, and the network's answer into boxes."""
+class Uncorrected:
+    """A closed-form model's mean and standard deviation, each (..., horizon, n_y)."""
 
-    linear: LinearModel
-    feedthrough: bool
-    history: Scaler
-    future: Scaler
-    whitener: Array  # (history entries, directions)
+    center: Array
+    deviation: Array
+    tokens: Callable[[], tuple[Array, Array]]  # the network's prompt and query tokens
+
+    def errors(self, outcomes: Array) -> Array:
+        """Outcomes (..., runs, horizon, n_y), in standard deviations from the mean."""
+        return (outcomes - self.center[..., None, :, :]) / self.deviation[..., None, :, :]
+
+
+class CorrectedBoxes(ABC):
+    """The boxes of a closed-form model, which a network shifts and scales."""
+
+    baseline: ClassVar[str]  # what a run calls that model
     reach: Array  # (horizon, n_y): a box's radius, in predicted standard deviations
-    center_share: float = 1.0  # how much of each correction is used
-    size_share: float = 1.0
-    network: Network | None = None  # None until it is trained
+    center_share: float  # how much of each correction is used
+    size_share: float
+    network: Network | None  # None until it is trained
 
-    @classmethod
-    def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:
-        history = Scaler.fit(_history(query))
-        future = Scaler.fit(_future(query, linear.moments(query)[0], feedthrough))
-        whitener = token_whitener(history(_history(query)).reshape(query.shape[0], -1))
-        return cls(linear, feedthrough, history, future, whitener, linear.reach)
+    @abstractmethod
+    def uncorrected(self, query: Query) -> Uncorrected: ...
 
     def samples(self, examples: Examples) -> Samples:
-        """The targets are the outcomes' mean and variance, in the linear model's deviations."""
-        errors = self.linear.errors(examples)
-        tokens = self._tokens(examples.query, self.linear.moments(examples.query)[0])
-        moments = np.concatenate([errors.mean(axis=1), errors.var(axis=1)], axis=-1)
-        return Samples(*tokens, moments.clip(-1e6, 1e6))
+        """The targets are the outcomes' mean and variance, in the uncorrected deviations."""
+        parts = []
+        for some in examples.chunks():
+            answer = self.uncorrected(some.query)
+            errors = answer.errors(some.outcomes)
+            moments = np.concatenate([errors.mean(axis=1), errors.var(axis=1)], axis=-1)
+            parts.append(Samples(*answer.tokens(), moments.clip(-1e6, 1e6)))
+        return Samples.concatenate(parts)
 
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
@@ -69,30 +79,63 @@ class DirectModel:
         return (size + ((mean - shift).square() + variance) / size).mean() / 2
 
     @property
-    def affine(self) -> bool:
-        return not (self.center_share or self.size_share)
+    def corrects(self) -> bool:
+        return bool(self.center_share or self.size_share)
 
     @property
     def causal(self) -> bool:
-        return self.affine or self.network is None or self.network.causal
+        return not self.corrects or self.network is None or self.network.causal
 
     @property
     def gives_boxes(self) -> bool:
         return True
 
-    def corrections(self, query: Query, center: Array) -> tuple[Array, Array]:
-        """The shift of the linear `center` and the logarithm of the size, in linear deviations."""
+    def corrections(self, uncorrected: Uncorrected) -> tuple[Array, Array]:
+        """The shift of the centre and the logarithm of the size, in uncorrected deviations."""
         assert self.network is not None
-        answer, n_y = self.network(*self._tokens(query, center)), center.shape[-1]
+        answer, n_y = self.network(*uncorrected.tokens()), uncorrected.center.shape[-1]
         return answer[..., :n_y], answer[..., n_y:].clip(-_LOG_RANGE, _LOG_RANGE)
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
-        center, deviation = self.linear.moments(query)
-        if not self.affine:
-            shift, log_size = self.corrections(query, center)
+        answer = self.uncorrected(query)
+        center, deviation = answer.center, answer.deviation
+        if self.corrects:
+            shift, log_size = self.corrections(answer)
             center = center + self.center_share * shift * deviation
             deviation = deviation * np.exp(self.size_share * log_size)
         return Zonotope.box(center, self.reach * deviation)
+
+
+@dataclass(frozen=True, eq=False)
+class DirectModel(CorrectedBoxes):
+    """Corrects the linear model. The prompt is the history, one row a token."""
+
+    linear: LinearModel
+    feedthrough: bool
+    history: Scaler
+    future: Scaler
+    whitener: Array  # (history entries, directions)
+    reach: Array
+    center_share: float = 1.0
+    size_share: float = 1.0
+    network: Network | None = None
+
+    baseline = "linear"
+
+    @classmethod
+    def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:
+        history = Scaler.fit(_history(query))
+        future = Scaler.fit(_future(query, linear.moments(query)[0], feedthrough))
+        whitener = token_whitener(history(_history(query)).reshape(query.shape[0], -1))
+        return cls(linear, feedthrough, history, future, whitener, linear.reach)
+
+    @property
+    def affine(self) -> bool:
+        return not self.corrects
+
+    def uncorrected(self, query: Query) -> Uncorrected:
+        center, deviation = self.linear.moments(query)
+        return Uncorrected(center, deviation, partial(self._tokens, query, center))
 
     def enclose(self, query: Query) -> Enclosure:
         if self.affine:

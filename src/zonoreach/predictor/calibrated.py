@@ -15,6 +15,7 @@ from zonoreach.data.logs.words import places_of
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.data.sensors import unwrapped
 from zonoreach.errors import InputError
+from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.replay import MOST_STEPS, Replay
 from zonoreach.models.protocols import Enclosure, Model
@@ -76,8 +77,19 @@ class Calibrated:
         """A whole turn of each output that is an angle, and 0 for the others."""
         return np.zeros(self.dimensions.n_y) if self.turns is None else self.turns
 
+    @property
+    def fleet(self) -> bool:
+        """Whether it was trained on many plants, and learns from a history which one is meant."""
+        return isinstance(self.model, FleetModel)
+
     def require_replay(self, question: str, steps: int = 1) -> Replay:
         """The one-step model and its residuals. `question` is what a refusal calls their use."""
+        if self.fleet:
+            raise InputError(
+                f"A fleet's predictor answers plans of up to {self.horizon} rows, and not "
+                f"{question}: {self.order} rows of a plant do not show its slow responses and "
+                "loads. Train with a longer horizon, or on that plant's own log with fleet=false."
+            )
         if self.replay is None:
             raise InputError(
                 f"This predictor answers plans of up to {self.horizon} rows, and not {question}: "

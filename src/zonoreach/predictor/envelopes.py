@@ -34,6 +34,7 @@ from zonoreach.sets.frame import Frame
 _SAMPLE = 8000  # windows that shape the ellipsoids; any choice of them is valid
 # Least squares is not the model with the least bound, so it may pass a true one a little.
 _EXCESS, _RARELY = 1.1, 0.01
+_FLEET = "the errors of a fleet's other plants are no bound on those of a new one"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class EnvelopeFitter:
     split: Split
     structure: Structure
     options: EnvelopeOptions
+    fleet: bool = False
 
     def for_test(
         self, model: Model, doubt: str = "", held_out: Array | None = None
@@ -59,6 +61,8 @@ class EnvelopeFitter:
         folds, as `ModelEnvelope.fit` takes them.
         """
         split, options, notes = self.split, self.options, Notes()
+        if self.fleet and options.bound is None:
+            return NoEnvelope(_FLEET), Notes(skipped={"envelope": f"{_FLEET.capitalize()}."})
         untried = split.every_window(split.window_rows)
         try:
             if split.log is not None and options.bound is None:

@@ -8,13 +8,14 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
 
 from zonoreach.errors import InputError
 from zonoreach.models.samples import Samples
+from zonoreach.training.learners.outcomes import OutcomeLearner
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task
 from zonoreach.training.study import Study
+from zonoreach.training.task import Task
 
 _VALIDATION_TOKENS = 4096  # a batch; larger ones fall out of the processor's cache
 
@@ -49,9 +50,12 @@ class ReachData(pl.LightningDataModule):
         rank, ranks = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
-        batches = Batches(
-            dataset, chosen.batch_size, chosen.epoch_samples, self.settings.seed, rank, ranks
-        )
+        drawing = chosen.batch_size, chosen.epoch_samples, self.settings.seed, rank, ranks
+        learner = self.study.learner
+        if isinstance(learner, OutcomeLearner) and self.study.task.split.fresh is not None:
+            fresh = FreshSamples(learner, chosen.epoch_samples)
+            return DataLoader(fresh, batch_size=None, sampler=EpochBatches(fresh, *drawing))
+        batches = Batches(dataset, *drawing)
         return DataLoader(dataset, batch_size=None, sampler=batches)
 
     def val_dataloader(self) -> DataLoader[Any]:
@@ -68,7 +72,25 @@ class ReachData(pl.LightningDataModule):
         return DataLoader(dataset, batch_size=None, sampler=batches)
 
 
-class Batches(DistributedSampler[Tensor]):
+class FreshSamples(Dataset[tuple[Tensor, ...]]):
+    """So many samples of newly simulated runs in each epoch. A key is (epoch, indices)."""
+
+    def __init__(self, learner: OutcomeLearner, count: int) -> None:
+        self._learner, self._count = learner, count
+        self._epoch, self._samples = -1, TensorDataset()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, key: tuple[int, Tensor]) -> tuple[Tensor, ...]:
+        epoch, indices = key
+        if epoch != self._epoch:
+            self._samples = _dataset(self._learner.fresh_samples(epoch, self._count))
+            self._epoch = epoch
+        return tuple(self._samples[indices])
+
+
+class Batches(DistributedSampler[Any]):
     """One process's share of the indices of each batch, so that a batch is fetched at once.
 
     With a seed, an epoch is a fresh choice of at most `most` samples: its cost does not grow with
@@ -77,7 +99,7 @@ class Batches(DistributedSampler[Tensor]):
 
     def __init__(
         self,
-        dataset: TensorDataset,
+        dataset: TensorDataset | FreshSamples,
         size: int,
         most: int,
         seed: int | None = None,
@@ -95,13 +117,20 @@ class Batches(DistributedSampler[Tensor]):
     def __len__(self) -> int:
         return self._steps
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Any]:
         chosen = np.arange(self._drawn)
         if self.shuffle:
             rng = np.random.default_rng([self.seed, self.epoch])
             chosen = rng.choice(self._count, self._drawn, replace=False)
         for batch in torch.from_numpy(chosen).tensor_split(self._steps):
             yield batch[self.rank :: self.num_replicas]
+
+
+class EpochBatches(Batches):
+    """The same as keys of `FreshSamples`."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return ((self.epoch, indices) for indices in super().__iter__())
 
 
 def _dataset(samples: Samples) -> TensorDataset:

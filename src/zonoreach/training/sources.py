@@ -1,36 +1,28 @@
 """From a run's settings to its data, with the structure of the model that they are to train."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from zonoreach.data.division import Division, Needs, divide
+from zonoreach.data.families import Family
 from zonoreach.data.logged import Dataset, thinned_windows
 from zonoreach.data.logs import Log, ReadOptions, read_log
 from zonoreach.data.notes import Notes
 from zonoreach.data.signals import with_disturbances
 from zonoreach.data.simulated import Sampling, Simulation, Simulator
-from zonoreach.data.split import Split
 from zonoreach.errors import InputError
-from zonoreach.models.onestep.series import Series, Units
+from zonoreach.models.fleet.features import USUAL_ORDER
 from zonoreach.models.structure import ORDERS, Structure
 from zonoreach.predictor.envelopes import EnvelopeFitter, EnvelopeOptions
+from zonoreach.training import fleets
 from zonoreach.training.changes import since_last_change
 from zonoreach.training.settings import LogData, Settings, SimulatedData
 from zonoreach.training.settings.reading import Reading
 from zonoreach.training.structure import direct_structure, one_step_structure
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What is to be learnt. Whatever is wrong with the data has shown before there is one."""
-
-    split: Split
-    structure: Structure
-    one_step: bool  # the model is fitted one step ahead, and not to each step of the plan
-    notes: Notes
-
+from zonoreach.training.task import Task, standardised
 
 Source = Simulation | Log | None  # a plant, a log in memory, or None for the one in data.path
 
@@ -59,6 +51,9 @@ def from_plant(simulation: Simulation, settings: Settings, data: SimulatedData) 
         **counts,
     )
     simulator, states = Simulator(simulation, sampling), simulation.experiment.initial_set.dim
+    family = isinstance(simulation.plant, Family)
+    if settings.order == "auto" and (family or settings.fleet is True):
+        settings = settings.model_copy(update={"order": USUAL_ORDER})
     longest = min(2 * states, ORDERS[-1]) if settings.order == "auto" else settings.order
     fitting, validation = simulator.structure_runs(longest)
     settings.require_fit(fitting.outputs.shape[-1])
@@ -66,7 +61,10 @@ def from_plant(simulation: Simulation, settings: Settings, data: SimulatedData) 
     split = simulator.split(structure.order)
     kept = split.calibration.runs // settings.calibration_sets
     settings.rule.require(kept, "runs after retention", "Raise data.calibration_runs")
-    return Task(split, structure, False, notes + simulator.notes)
+    task = Task(split, structure, False, notes + simulator.notes)
+    if settings.fleet is True or (family and settings.may_be_fleet):
+        return fleets.of_family(task, settings)
+    return task
 
 
 def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
@@ -74,7 +72,7 @@ def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
     if data.disturbances is not None:
         layout = with_disturbances(log.layout, data.disturbances, "data.disturbances")
         log = replace(log, layout=layout)
-    labels, rng = settings.objective.kind == "labels", np.random.default_rng(settings.seed)
+    labels = settings.objective.kind == "labels"
     needs = Needs(
         order=None if settings.order == "auto" else settings.order,
         horizon=settings.horizon,
@@ -85,7 +83,15 @@ def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
         shares=data.shares,
     )
     dataset, on_log = Dataset.of(log, source, data.angles, data.loop, data.assume_linear)
-    division, on_division = divide(dataset.log, source, needs, rng)
+    one_plant = partial(_of_one_plant, dataset, needs, settings, data)
+    may_be_fleet = settings.fleet is True or (log.by_run and settings.may_be_fleet)
+    task = fleets.of_log(dataset, needs, settings, one_plant) if may_be_fleet else one_plant()
+    return task.noting(on_log)
+
+
+def _of_one_plant(dataset: Dataset, needs: Needs, settings: Settings, data: LogData) -> Task:
+    labels, rng = settings.objective.kind == "labels", np.random.default_rng(settings.seed)
+    division, on_division = divide(dataset.log, dataset.source, needs, rng)
     if division.by_blocks and data.since_change:
         dataset, division, on_change = since_last_change(dataset, division, rng)
         on_division += on_change
@@ -97,18 +103,12 @@ def from_log(log: Log, source: str, settings: Settings, data: LogData) -> Task:
         series = standardised(division)
         structure, on_structure = one_step_structure(series, division, dataset, settings)
     split, on_split = dataset.split(division, structure.order, rng)
-    return Task(split, structure, not direct, on_log + on_division + on_structure + on_split)
-
-
-def standardised(division: Division) -> Series:
-    """The rows that one-step models are fitted to, in the units of the saved predictor."""
-    served = division.whole if division.by_blocks else division.fitted
-    return Series.of_part(division.fitted, Units.fit(served.recordings()))
+    return Task(split, structure, not direct, on_division + on_structure + on_split)
 
 
 def envelopes_of(task: Task, settings: Settings) -> EnvelopeFitter:
     options = EnvelopeOptions(**settings.envelope.model_dump(), slanted=settings.slanted)
-    return EnvelopeFitter(task.split, task.structure, options)
+    return EnvelopeFitter(task.split, task.structure, options, task.fleet is not None)
 
 
 def _direct_structure(
@@ -141,6 +141,7 @@ def read(data: Reading) -> Log:
         inputs,
         outputs,
         run=data.run,
+        unit=data.unit,
         time=data.time,
         period=data.period,
         fill=data.fill,

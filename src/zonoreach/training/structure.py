@@ -15,6 +15,7 @@ from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series
 from zonoreach.models.structure import Structure, choose_structure
 from zonoreach.training.settings import Settings
+from zonoreach.training.task import standardised
 
 _UNBIASED = (
     "recorded under feedback. That does not bias such a model if the log holds everything that the "
@@ -91,6 +92,16 @@ def one_step_structure(
             evidence = "It wanders far, and its level does not help to predict anything."
             notes += Notes.choice(f"{name} is an integrator", chosen, evidence)
     return found, notes
+
+
+def fleet_feedthrough(
+    division: Division, dataset: Dataset, settings: Settings
+) -> tuple[bool, Notes]:
+    """By the same tests as for one plant, on the rows of all fitting plants together."""
+    if not dataset.log.layout.inputs:
+        return False, Notes()
+    search = Search(Blocks.cut(standardised(division), FILTERING, settings.horizon))
+    return _acts_at_once(search, settings.feedthrough, dataset.loop)
 
 
 def _acts_at_once(search: Search, setting: bool | str, loop: str) -> tuple[bool, Notes]:

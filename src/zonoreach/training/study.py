@@ -19,7 +19,8 @@ from zonoreach.training.learners.choice import choose_learner
 from zonoreach.training.learners.protocol import Learner
 from zonoreach.training.learners.terms import terms_alone
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task, envelopes_of
+from zonoreach.training.sources import envelopes_of
+from zonoreach.training.task import Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Study:
 
     def evaluate(self, trained: Trained, tallied: dict[str, Tally] | None = None) -> Results:
         """Every method on the test data. `tallied` are those that have been measured already."""
-        algorithm1, (teacher, on_teacher) = self._algorithm1[0], self.learner.teacher()
+        algorithm1 = self._algorithm1[0]
+        others, on_others = self.learner.rivals(trained.tested)
         rivals: dict[str, Method] = {} if algorithm1 is None else {"matrix_zonotope": algorithm1}
         terms, on_terms = terms_alone(self.task, self.settings, trained.tested)
         results = evaluate_run(
@@ -60,8 +62,8 @@ class Study:
             trained.fitted,
             self.task.split,
             self.task.structure,
-            rivals | teacher | terms,
-            trained.notes + on_teacher + on_terms,
+            rivals | others | terms,
+            trained.notes + on_others + on_terms,
             tallied or {},
         )
         if trained.saved.replay is None:
@@ -71,6 +73,8 @@ class Study:
 
     @cached_property
     def _algorithm1(self) -> tuple[Algorithm1 | None, Notes]:
+        if self.task.fleet is not None:
+            return None, Notes(skipped={"matrix_zonotope": "It assumes one plant."})
         chosen = self.settings.algorithm1.model_dump(exclude={"single_run"})
         options = Algorithm1Options(**chosen, teaches=self.settings.objective.kind == "labels")
         return fit_algorithm1(self.task.split, options)

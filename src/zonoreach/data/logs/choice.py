@@ -50,7 +50,12 @@ def _switch(table: Table, column: int) -> tuple[str, ...]:
 
 
 def choose(
-    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], run: Key | None, time: Key | None
+    table: Table,
+    inputs: Sequence[Key],
+    outputs: Sequence[Key],
+    run: Key | None,
+    time: Key | None,
+    unit: Key | None = None,
 ) -> tuple[Signals, Layout]:
     prefix = table.options.prefix
     u = [column for key in inputs for column in table.find(key)]
@@ -58,7 +63,8 @@ def choose(
     _check_count(len(u), f"{prefix}inputs")
     _check_count(len(y), f"{prefix}outputs")
     run_column = _single(table, run, f"{prefix}run")
-    used = [*u, *y, *([] if run_column is None else [run_column])]
+    plant = _single(table, unit, f"{prefix}unit")
+    used = [*u, *y, *(column for column in (run_column, plant) if column is not None)]
     if twice := [column for column in used if used.count(column) > 1]:
         name = table.label(twice[0])
         raise InputError(
@@ -82,6 +88,8 @@ def choose(
         width=table.width,
         run=None if run_column is None else table.names[run_column] if table.named else "run",
         run_position=run_column if table.width else None,
+        plant=None if plant is None else table.names[plant] if table.named else "unit",
+        plant_position=plant if table.width else None,
         tag=table.options.tag,
         value=table.options.value,
         timeless=time is not None and clock is None,
@@ -92,7 +100,7 @@ def choose(
         words={n: own for n, c in zip(names(u, "u"), u, strict=True) if (own := _switch(table, c))},
     )
     signals = (*layout.inputs, *layout.outputs)
-    return Signals(signals, (*u, *y), clock, {}, run_column, counter=counter), layout
+    return Signals(signals, (*u, *y), clock, {}, run_column, counter=counter, plant=plant), layout
 
 
 def check_alike(

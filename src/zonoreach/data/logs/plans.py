@@ -214,7 +214,9 @@ def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None,
 
 def _check_strays(table: Table, layout: Layout, signals: Signals) -> None:
     """A misspelt column must pass neither for a constant input left out, nor for no limit."""
-    others = (column_of(table, name) for name in (*layout.outputs, layout.run) if name)
+    others = (
+        column_of(table, name) for name in (*layout.outputs, layout.run, layout.plant) if name
+    )
     known = {*signals.columns, signals.time, *others}
     strays = [name for column, name in enumerate(table.names) if column not in known]
     if strays and None in signals.columns:

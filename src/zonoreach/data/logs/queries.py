@@ -41,7 +41,7 @@ def last_rows(
     if (empty := np.flatnonzero(~complete(block, timed=signals.time is not None)[start:])).size:
         row = start + empty[-1]
         cells = zip(signals.columns, block.values[row], strict=True)
-        other = signals.run if block.runs[row] < 0 else signals.time
+        other = signals.label if block.runs[row] < 0 else signals.time
         column = next((c for c, value in cells if not np.isfinite(value)), other)
         name = table.label(column or 0)
         raise InputError(f"{table.where(block.lines[row])}: column {name} is empty. {advice}")

@@ -109,7 +109,7 @@ class Segment:
 
     inputs: Array  # (rows, n_u)
     outputs: Array  # (rows, n_y)
-    run: int  # the run or recording it belongs to, from 0
+    run: int  # the run, recording or plant that it belongs to, from 0
 
 
 @dataclass(frozen=True)
@@ -146,6 +146,8 @@ class Layout:
     # The settings of each column that is in words. words.py says which inputs stand for them.
     words: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
     interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
+    plant: str | None = None  # name of the column that says whose a run is
+    plant_position: int | None = None
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")

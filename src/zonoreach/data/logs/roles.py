@@ -105,14 +105,15 @@ def counter_column(table: Table, time: int) -> int | None:
 def refuse_interleaved(table: Table, selection: Selection) -> None:
     """Refuse rows that take turns between several machines."""
     output, prefix = selection.values[-1], table.options.prefix
-    if selection.run is None and table.series:
+    labelled = selection.run is not None or selection.plant is not None
+    if not labelled and table.series:
         option = typed(f"{prefix}run", table.series)
         raise Undecided(
             f"{table.source} holds several series, which column {quoted(table.series)} tells "
             f"apart. {f'Set {option}.' if prefix else 'Give the rows of one.'}",
             run=table.series,
         )
-    if selection.run is not None or table.scattered or len(table.head(output)) < 4:
+    if labelled or table.scattered or len(table.head(output)) < 4:
         return
     signals = np.column_stack([table.glance(column)[:200] for column in selection.values])
     times = np.arange(len(signals)) if selection.time is None else table.glance(selection.time)

@@ -44,6 +44,7 @@ class _File:
     interruption: str
     signals: Signals
     block: Block
+    plants: tuple[str, ...] = ()  # that of each run, if a column names them
 
     def places(self, rows: Mask) -> list[str]:
         """Where the first of the marked rows is, if there is one."""
@@ -53,8 +54,8 @@ class _File:
 
 def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -> _File:
     block = in_order(table, signals, layout)
-    if signals.run is not None and (block.runs < 0).all():
-        raise InputError(f"{table.source}: column {table.label(signals.run)} is empty.")
+    if signals.label is not None and (block.runs < 0).all():
+        raise InputError(f"{table.source}: column {table.label(signals.label)} is empty.")
     for index, column in enumerate(signals.columns):
         if column is None:
             continue
@@ -65,7 +66,8 @@ def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -
         if wild := wild_warning(table, block, index, column, len(layout.inputs)):
             table.warnings.append(wild)
     warnings += table.warnings
-    return _File(table.source, table.row_word, table.interruption, signals, block)
+    plants = () if signals.plant is None else tuple(label[0] for label in table.runs)
+    return _File(table.source, table.row_word, table.interruption, signals, block, plants)
 
 
 def _with_period(
@@ -141,7 +143,7 @@ def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> 
 def _cut(
     files: Sequence[_File], layout: Layout, warnings: list[str], *, later: bool = False
 ) -> Log:
-    pieces: dict[tuple[int, int], Piece] = {}
+    pieces: dict[tuple[int, int] | str, Piece] = {}
     causes: dict[str, tuple[int, list[str]]] = {}
     n_u, rows = len(layout.inputs), 0
     for number, file in enumerate(files):
@@ -159,8 +161,10 @@ def _cut(
         times = np.full(len(whole), np.nan) if file.signals.foreign and layout.time else block.times
         for start, end in pairwise([*np.flatnonzero(starts), len(starts)]):
             if whole[start]:
-                key, values = (number, int(block.runs[start])), block.values[start:end]
-                piece = pieces.setdefault(key, Piece(number, [], times[start], np.nan))
+                run, values = int(block.runs[start]), block.values[start:end]
+                # A plant is one piece through all files, and no other plant continues it.
+                key, source = (file.plants[run], -1) if file.plants else ((number, run), number)
+                piece = pieces.setdefault(key, Piece(source, [], times[start], np.nan))
                 piece.segments.append(Segment(values[:, :n_u], values[:, n_u:], 0))
                 piece.end = times[end - 1]
     dependent = chained([*pieces.values()], layout, warnings)
@@ -173,7 +177,7 @@ def _cut(
     if found:
         warnings.append(f"The log has {' and '.join(found)}: {counted(len(segments), 'segment')}.")
     runs = len({segment.run for segment in segments})
-    by_run = runs > 1 or any(file.signals.run is not None for file in files)
+    by_run = runs > 1 or any(file.signals.label is not None for file in files)
     return Log(segments, layout, tuple(warnings), by_run, dependent)
 
 
@@ -242,6 +246,7 @@ def read_log(
     fill: str | None = None,
     missing: Sequence[str | float] | str | float | None = None,
     gap: float | str | None = None,
+    unit: Key | None = None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
 ) -> Log:
     """Read files, folders, patterns or an open table. Columns go by name or by number from 1.
@@ -249,6 +254,7 @@ def read_log(
     Without `time` the time column is detected; `time="none"` turns that off. `period` resamples,
     and `gap` is then the longest silence that is no gap. `fill="hold"` gives an empty cell the
     value above it. `missing` lists the words and numbers that stand for a failed reading.
+    `unit` is the column that says whose a run is: all runs of one plant then count as one.
     """
     prefix = options.prefix
     inputs, outputs = keys_of(inputs, f"{prefix}inputs"), keys_of(outputs, f"{prefix}outputs")
@@ -264,7 +270,7 @@ def read_log(
     options, log = replace(options, missing=missing, learning=tuple(inputs)), None
     while log is None:
         try:
-            log = _read_log(path, inputs, outputs, run, time, period, fill, gap, options)
+            log = _read_log(path, inputs, outputs, (run, unit), time, period, fill, gap, options)
         except MoreWords as more:
             options = replace(options, words={**options.words, more.name: more.words})
     return with_indicators(settled(log))
@@ -274,7 +280,7 @@ def _read_log(
     path: str | Path | Sequence[str | Path] | Table,
     inputs: Sequence[Key],
     outputs: Sequence[Key],
-    run: Key | None,
+    labels: tuple[Key | None, Key | None],
     time: Key | None,
     period: float | None,
     fill: str | None,
@@ -283,6 +289,7 @@ def _read_log(
 ) -> Log:
     """With codes for the words in `options`."""
     prefix = options.prefix
+    run, unit = labels
     files: list[_File] = []
     warnings: list[str] = []
     layouts: list[tuple[Layout, bool]] = []
@@ -290,9 +297,9 @@ def _read_log(
         path.options = options
         opened: Iterable[Table] = [path]
     else:
-        opened = tables(path, options, (*inputs, *outputs), time, run)
+        opened = tables(path, options, (*inputs, *outputs), time, run or unit)
     for table in opened:
-        signals, layout = choose(table, inputs, outputs, run, time)
+        signals, layout = choose(table, inputs, outputs, run, time, unit)
         layouts.append((layout, table.named))
         check_alike(table, signals.selection, layout, *layouts[0])
         if period and signals.time is None:

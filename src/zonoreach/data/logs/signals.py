@@ -26,6 +26,12 @@ class Signals:
     foreign: bool = False  # the clock is not the training log's, so it may have another unit
     unit: float | None = None  # of the clock in seconds, if that is known
     counter: int | None = None
+    plant: int | None = None
+
+    @property
+    def label(self) -> int | None:
+        """A column that tells runs apart."""
+        return self.plant if self.run is None else self.run
 
     @property
     def selection(self) -> Selection:
@@ -33,7 +39,7 @@ class Signals:
         names = (
             n for n, column in zip(self.names, self.columns, strict=True) if column is not None
         )
-        return Selection(values, self.time, self.run, self.counter, tuple(names))
+        return Selection(values, self.time, self.run, self.counter, tuple(names), self.plant)
 
     def pace(self, layout: Layout) -> Pace:
         """What holds the rows to the sampling period of `layout`."""
@@ -153,7 +159,13 @@ def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) ->
     names = (*layout.inputs, *layout.outputs)
     columns = [column_of(table, name) for name in names]
     if table.named or any(column is not None for column in columns):
-        run, counter = (column_of(table, n) if n else None for n in (layout.run, layout.counter))
-        return replace(by_name(table, layout, names, columns, constant), run=run, counter=counter)
-    run = layout.run_position if table.width == layout.width else None
-    return replace(by_position(table, layout, names, constant), run=run)
+        run, counter, plant = (
+            column_of(table, name) if name else None
+            for name in (layout.run, layout.counter, layout.plant)
+        )
+        found = by_name(table, layout, names, columns, constant)
+        return replace(found, run=run, counter=counter, plant=plant)
+    found = by_position(table, layout, names, constant)
+    if table.width != layout.width:
+        return found
+    return replace(found, run=layout.run_position, plant=layout.plant_position)

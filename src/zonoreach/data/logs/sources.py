@@ -26,7 +26,7 @@ def widened(table: Table, wanted: Sequence[str], file: Path | None = None) -> Ta
     ):
         with open_table(file, table.options, wanted) as again:
             again.read(Selection((), run=columns[0]))
-        tags = [*again.runs]
+        tags = [tag for (tag,) in again.runs]
     return Tagged(table, *columns, tags)
 
 

@@ -77,6 +77,7 @@ class Selection:
     run: int | None = None
     counter: int | None = None  # rows are interrupted where it skips
     names: tuple[str, ...] = ()  # of the values, under which the options list any words
+    plant: int | None = None  # it tells runs apart too, and says whose they are
 
 
 class Table(ABC):
@@ -97,7 +98,7 @@ class Table(ABC):
         self.clock: int | None = None  # the time column, where the format says which it is
         self.series: str | None = None  # the column that it says tells several series apart
         self.warnings: list[str] = []
-        self.runs: dict[str, int] = {}  # the labels read so far, and their numbers
+        self.runs: dict[tuple[str, ...], int] = {}  # the labels read so far, a plant's first
         self.skipped_text: int | None = None  # a line under the names that may have been data
         self.unbounded: set[int] = set()  # columns in which infinity is read as MAX_VALUE
         self.blank_under_names: int | None = None  # and one that may have been a row of empty cells
@@ -221,7 +222,8 @@ class Table(ABC):
         clock = None if time is None else self._reader(time)
         if day is not None:
             clock = StampReader(self.options.dayfirst, self.options.prefix, self.head(day))
-        columns = [c for c in (*selection.values, time, day, run, counter) if c is not None]
+        labelling = [c for c in (selection.plant, run) if c is not None]
+        columns = [c for c in (*selection.values, time, day, *labelling, counter) if c is not None]
         readers = [*map(self._value_reader, selection.values, names)]
         numeric = np.array([isinstance(reader, NumberReader) for reader in readers], dtype=bool)
         for lines, cells, interrupted in self.batches(columns, size, timed=time is not None):
@@ -239,18 +241,20 @@ class Table(ABC):
                 times = self._convert(clock, stamps, lines, time)
                 times[np.isinf(times)] = np.nan
             runs = np.zeros(len(lines), dtype=np.int64)
-            if run is not None:
-                labels = texts(cells[run])
-                codes = {
-                    c: -1 if is_missing(c) else self.runs.setdefault(run_label(c), len(self.runs))
-                    for c in dict.fromkeys(labels)
-                }
+            if labelling:
+                labels = list(zip(*(texts(cells[c]) for c in labelling), strict=True))
+                codes = {label: self._run_number(label) for label in dict.fromkeys(labels)}
                 runs[:] = [codes[label] for label in labels]
             if counter is not None:
                 counts = self._convert(self.number_reader(counter), cells[counter], lines, counter)
                 first = counts[0] - 1 if np.isnan(count) else count
                 interrupted, count = skips(counts, first), counts[-1]
             yield Block(lines, values, times, runs, interrupted)
+
+    def _run_number(self, label: tuple[str, ...]) -> int:
+        if any(map(is_missing, label)):
+            return -1
+        return self.runs.setdefault(tuple(map(run_label, label)), len(self.runs))
 
     def _convert(
         self, reader: _Reader, cells: Cells, lines: Indices, column: int, name: str = ""

@@ -28,6 +28,8 @@ METHODS = {
     "envelope": Method("Set-membership bound at each step", "#009e73"),
     "linear": Method("Least squares, calibrated", "#e69f00"),
     "nonlinear_terms": Method("Products and hinges, without a network, calibrated", "#b8a200"),
+    "each_alone": Method("Each plant's own regression on its history, calibrated", "#8c510a", ":"),
+    "shrunk": Method("The same, shrunk towards the fleet", "#b8a200"),
     "transformer_raw": Method("The kept model, before calibration", "#56b4e9", "--"),
     "transformer": Method("The kept model, calibrated", "#0072b2"),
     "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),
@@ -76,6 +78,7 @@ def who_answers(metrics: Metrics) -> str:
         return ""
     held = {
         "linear": "no network: the linear model answers",
+        "shrunk": "no network: the shrunk regression answers",
         "terms": "no network: nonlinear terms answer",
     }
     return f"The transformer rows hold {held.get(answered_by, f'the network {answered_by}')}."

@@ -12,6 +12,7 @@ from zonoreach.evaluation.report.text import level, number, percent
 _MODELS = {
     "linear": "a linear model",
     "terms": "a linear model with nonlinear terms",
+    "shrunk": "a regression for each plant, shrunk towards the fleet",
     "": "the saved model",  # earlier releases did not record it
 }
 

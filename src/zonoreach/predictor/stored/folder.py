@@ -20,6 +20,10 @@ from zonoreach.data.logs.records import Layout
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.errors import InputError
 from zonoreach.models.direct import DirectModel
+from zonoreach.models.fleet.features import FleetFeatures
+from zonoreach.models.fleet.model import FleetModel
+from zonoreach.models.fleet.prior import FleetPrior
+from zonoreach.models.fleet.shrunk import ShrunkModel
 from zonoreach.models.labels import NominalModel
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.corrected import Corrected, Tokens
@@ -38,6 +42,7 @@ from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Scaler
 from zonoreach.models.trained import OnnxNetwork
 from zonoreach.predictor.evidence import Evidence
+from zonoreach.predictor.fleet_domain import FleetDomain
 from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.log_domain import LogDomain
 from zonoreach.predictor.sensors import Sensors
@@ -60,6 +65,7 @@ FORMAT = 4
 PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
+    *(FleetModel, ShrunkModel, FleetFeatures, FleetPrior, FleetDomain),
     OnnxNetwork,
     *(OneStepModel, Corrected, Tokens, Narx, Terms, Process, Spread, Volatility, Units),
     *(Replay, Loudness, Plausible, Departures, Play, Uncertainty, Sources),

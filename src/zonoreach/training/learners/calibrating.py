@@ -15,9 +15,7 @@ from zonoreach.data.notes import Notes
 from zonoreach.data.split import LogRows, Split
 from zonoreach.models.feedback import loop_shown
 from zonoreach.models.linear import LinearModel
-from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.long_runs import LongRuns
-from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Model
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.predictor.domain import Region
@@ -25,7 +23,7 @@ from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.scoring import Scoring, trend_of
 from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task, standardised
+from zonoreach.training.task import Task
 
 # A set of this radius, in ticks, holds the next tick from anywhere within the present one.
 _TICKS = 1.5  # less misses that tick, and more only widens
@@ -50,7 +48,12 @@ def loop_of(task: Task) -> str:
 
 
 def finish_direct(
-    task: Task, settings: Settings, model: Model, linear: LinearModel, notes: Notes
+    task: Task,
+    settings: Settings,
+    model: Model,
+    linear: LinearModel,
+    notes: Notes,
+    domain: Region | None = None,
 ) -> Fitted:
     """For a model that answers every step at once. Validation data give its sets their slant."""
     split, shaping = task.split, shaping_of(task.split, settings)
@@ -68,9 +71,12 @@ def finish_direct(
     else:  # it has learnt slanted sets from its labels
         judged = slant_of(linear)
         slants = None, judged.slant
-    domain = WindowDomain.fit(split.calibration.query, linear.unlearnt(split.dimensions))
+    domain = domain or WindowDomain.fit(split.calibration.query, linear.unlearnt(split.dimensions))
     evidence, on_runs = on_calibration_part(task, settings, (model, linear), slants, domain)
-    replay = None if split.log is None else _replay_beside(task, split.log)
+    replay = None
+    if split.log is not None and task.fleet is None:  # the model has no next step, but these have
+        unseen = split.log.parts["calibration"].recordings()
+        replay = LongRuns.of(task.folds).unbiased().replay_on(unseen)
     notes += shape_notes(shaping, judged.gain) + on_runs
     return Fitted(model, linear, evidence, replay, (model, linear), notes)
 
@@ -108,13 +114,6 @@ def on_calibration_part(
         evidence, retained=split.retained, remark=split.remark, ageing=trend is not None, loop=loop
     )
     return evidence, notes
-
-
-def _replay_beside(task: Task, log: LogRows) -> Replay:
-    """A model that answers every step at once has no next step, so one is fitted for replay."""
-    horizon = task.split.dimensions.horizon
-    folds = Folds.of(standardised(log.division), task.structure, horizon, log.turns)
-    return LongRuns.of(folds).unbiased().replay_on(log.parts["calibration"].recordings())
 
 
 def _trend(split: Split, log: LogRows, model: Model, floor: Array) -> Trend | None:

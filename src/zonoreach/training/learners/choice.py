@@ -7,12 +7,13 @@ from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
 from zonoreach.reach import Algorithm1
 from zonoreach.training.learners.cache import cached
+from zonoreach.training.learners.fleet import FleetLearner, prepare_fleet
 from zonoreach.training.learners.labels import LabelLearner, Teacher
 from zonoreach.training.learners.onestep import OneStepLearner
 from zonoreach.training.learners.outcomes import OutcomeLearner, prepare_outcomes
 from zonoreach.training.learners.protocol import Learner, Prepared
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task
+from zonoreach.training.task import Task
 
 
 def choose_learner(
@@ -23,6 +24,9 @@ def choose_learner(
     def kept(prepare: Callable[[], Prepared]) -> Prepared:
         return prepare() if cache is None else cached(cache, prepare)
 
+    if (fleet := task.fleet) is not None:
+        prepared = kept(lambda: prepare_fleet(task, settings, fleet))
+        return FleetLearner(task, settings, prepared, fleet), Notes()
     if task.one_step:
         return OneStepLearner(task, settings, kept), Notes()
     if settings.objective.kind != "labels":

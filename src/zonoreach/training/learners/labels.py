@@ -13,6 +13,7 @@ from zonoreach.models.nonlinear import FittedDynamics
 from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
+from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Algorithm1, Method
 from zonoreach.reach.tightening import MOST_LABELS, Sources, Tightening
@@ -22,7 +23,8 @@ from zonoreach.training.learners.calibrating import (
 from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Part
-from zonoreach.training.sources import Task, envelopes_of
+from zonoreach.training.sources import envelopes_of
+from zonoreach.training.task import Task
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -136,7 +138,7 @@ class LabelLearner:
     def finish_on_all_rows(self, network: Network | None) -> None:
         return None
 
-    def teacher(self) -> tuple[dict[str, Method], Notes]:
+    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
         data = self.settings.data
         method = self.labelling.tightening.method(
             data.context_runs if data.kind == "simulated" else 0

@@ -24,6 +24,7 @@ from zonoreach.models.onestep.series import Series
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
+from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.predictor.evidence import Evidence
 from zonoreach.predictor.log_domain import UNIDENTIFIED, LogDomain
@@ -37,7 +38,7 @@ from zonoreach.training.learners.calibrating import (
 )
 from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task, standardised
+from zonoreach.training.task import Task
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -71,7 +72,7 @@ class OneStepLearner:
         assert task.split.log is not None
         self._task, self._settings, self._log = task, settings, task.split.log
         division, order = self._log.division, task.structure.order
-        self._folds = self._fit(standardised(division))
+        self._folds = task.folds
         series = self._folds.series
         if division.by_blocks:
             self._validation = Validation(series, division.validating(order), in_last_block=True)
@@ -130,13 +131,11 @@ class OneStepLearner:
         if not self._validation.in_last_block:
             return None
         series = Series.of_part(self._log.division.whole, self._folds.series.units)
-        return self._finish(network, self._fit(series), saved=True)
+        folds = Folds.of(series, self._task.structure, self._settings.horizon, self._log.turns)
+        return self._finish(network, folds, saved=True)
 
-    def teacher(self) -> tuple[dict[str, Method], Notes]:
+    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
         return {}, Notes()
-
-    def _fit(self, series: Series) -> Folds:
-        return Folds.of(series, self._task.structure, self._settings.horizon, self._log.turns)
 
     def _finish(self, network: Network | None, folds: Folds, *, saved: bool) -> Fitted:
         """`saved` says that this is the predictor which the user gets."""

@@ -9,16 +9,16 @@ from zonoreach.data.notes import Notes
 from zonoreach.models.blend import choose_blend
 from zonoreach.models.direct import DirectModel
 from zonoreach.models.linear import LinearModel
+from zonoreach.models.protocols import Model
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
+from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Method
-from zonoreach.training.learners.calibrating import (
-    finish_direct,
-)
+from zonoreach.training.learners.calibrating import finish_direct
 from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task
+from zonoreach.training.task import Task
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -41,16 +41,27 @@ class OutcomeLearner:
     prepared: Prepared
 
     @property
-    def trial_epochs(self) -> None:
+    def trial_epochs(self) -> int | None:
         return None
 
     def samples(self) -> tuple[Samples, Samples]:
         return self.prepared.fitting, self.prepared.validation
 
+    def fresh_samples(self, epoch: int, count: int) -> Samples:
+        """Of runs that are simulated for this epoch alone."""
+        assert self.task.split.fresh is not None
+        samples: Samples = self.prepared.untrained.samples(self.task.split.fresh(epoch, count))
+        return samples
+
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
         return DirectModel.loss(answer, targets)
 
     def finish(self, network: Network | None) -> Fitted:
+        model, notes = self.blended(network)
+        return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
+
+    def blended(self, network: Network | None) -> tuple[Model, Notes]:
+        """With as much of the network as validation data support."""
         split, model = self.task.split, replace(self.prepared.untrained, network=network)
         fitting = split.fitting.examples
         fitting = fitting.thinned(_MOST_BLENDED * fitting.outcomes.shape[1])
@@ -63,10 +74,10 @@ class OutcomeLearner:
                 "The network's answer at a step reads the plan's later steps, so only plans of "
                 "at least the whole horizon get a guarantee."
             )
-        return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
+        return model, notes
 
     def finish_on_all_rows(self, network: Network | None) -> None:
         return None
 
-    def teacher(self) -> tuple[dict[str, Method], Notes]:
+    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
         return {}, Notes()

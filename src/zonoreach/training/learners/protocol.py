@@ -9,6 +9,7 @@ from zonoreach.data.notes import Notes
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
+from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach.tube import Method
 
@@ -49,6 +50,6 @@ class Learner(Protocol):
         """The same with the test rows too, if the predictor that is saved is to use them."""
         ...
 
-    def teacher(self) -> tuple[dict[str, Method], Notes]:
-        """The method behind the labels, by name, to set beside what was learnt from it."""
+    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
+        """Methods to set beside `predictor`, by name, such as the one behind its labels."""
         ...

@@ -8,7 +8,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.reach import Method
 from zonoreach.training.learners.calibrating import finish_direct
 from zonoreach.training.settings import Settings
-from zonoreach.training.sources import Task
+from zonoreach.training.task import Task
 
 _NAME = "nonlinear_terms"
 
@@ -18,7 +18,7 @@ def terms_alone(
 ) -> tuple[dict[str, Method], Notes]:
     """The method by its name, if there is one: `predictor`, with that model in place of its own."""
     split = task.split
-    if not split.nonlinear:
+    if not split.nonlinear or task.fleet is not None:
         return {}, Notes()
     dynamics = FittedDynamics.fit(split, task.structure)
     if dynamics.narx.linear:

@@ -19,7 +19,7 @@ from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
 from zonoreach.training.run.provenance import provenance
 
-_FORMAT = 3  # of checkpoints/
+_FORMAT = 4  # of checkpoints/
 _RECORD_FORMAT = 1  # of run.json
 _FREE = (
     *("logger.", "callbacks.", "objective.fallback", "trainer.threads", "trainer.accelerator"),

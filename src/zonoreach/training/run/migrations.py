@@ -29,6 +29,8 @@ _FILE_KEYS = (
 def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     """An earlier run's dotted config, as this release would have written it."""
     before = IMPLIED | before
+    if "plant.variation.sensor" in now:  # format 3 drew no plants
+        before = {"plant.variation.sensor": "false", "plant.variation.dynamics": "0.0"} | before
     if "model._target_" in now:  # a config of the user's may still lack it
         before.setdefault("model._target_", f'"{TRANSFORMER}"')
     if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):

@@ -21,8 +21,9 @@ from zonoreach.training.run.processes import run_apart
 from zonoreach.training.run.tracking import tracked
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Build
-from zonoreach.training.sources import Task, gather
+from zonoreach.training.sources import gather
 from zonoreach.training.study import Study
+from zonoreach.training.task import Task
 
 
 def say(text: str, prefix: str = "") -> None:

@@ -21,7 +21,8 @@ class SimulatedData(Group):
     unseen_experiments: Annotated[int, Field(ge=0, le=100_000)]
     calibrate_on: Literal["nominal", "family"]
     retain: bool
-    input_draw: Literal["fresh", "held", "corner", "mixed"] = "fresh"
+    input_draw: Literal["fresh", "held", "corner", "mixed", "steps"] = "fresh"
+    fresh: bool = False
 
 
 class LogData(Reading):

@@ -12,6 +12,7 @@ class Reading(Group):
     inputs: list[Column] | Column | None
     outputs: list[Column] | Column
     run: Column | None
+    unit: Column | None = None
     time: Column | None
     encoding: str | None
     delimiter: str | None

@@ -12,6 +12,7 @@ from zonoreach.conformal import Rule
 from zonoreach.conformal.own import OwnScore
 from zonoreach.data.division import MAX_ORDER
 from zonoreach.errors import InputError
+from zonoreach.models.fleet.features import LEAST_ORDER
 from zonoreach.reach.bounds import given_bound
 from zonoreach.training.settings.base import Build, Group, Part, Share, describe
 from zonoreach.training.settings.data import LogData, SimulatedData
@@ -37,6 +38,7 @@ class Settings(Group):
     query: Literal["ensemble", "measured"]
     feedthrough: bool | Literal["auto"]
     shape: Literal["box", "zonotope"] = "box"
+    fleet: bool | Literal["auto"] = "auto"
     data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
     model: Model
     objective: Objective
@@ -72,6 +74,24 @@ class Settings(Group):
         return rule(chosen.score)
 
     @property
+    def may_be_fleet(self) -> bool:
+        return self.fleet is not False and not self._against_fleet
+
+    @property
+    def _against_fleet(self) -> str:
+        """A setting that rules out a fleet, with the reason; or ""."""
+        log = self.data if isinstance(self.data, LogData) else None
+        if self.query != "measured":
+            return "query=ensemble, since a plant is known by its own history. Use query=measured"
+        if self.objective.kind == "labels":
+            return "objective=labels, since Algorithm 1 assumes one plant. Use objective=outcomes"
+        if log is not None and log.split in ("blocks", "time"):
+            return f"data.split={log.split}, since a fleet is split by plant. Leave it out"
+        if self.order != "auto" and self.order < LEAST_ORDER:
+            return f"order={self.order}, which shows too little. Give {LEAST_ORDER} rows or more"
+        return ""
+
+    @property
     def slanted(self) -> bool:
         return self.shape == "zonotope"
 
@@ -103,6 +123,14 @@ class Settings(Group):
         lightning_logs = isinstance(self.logger, Part) or self.logger.kind == "tensorboard"
         lag, bound = self.envelope.lag, self.envelope.bound
         return [
+            (
+                self.fleet is True and not self.may_be_fleet,
+                f"fleet=true rules out {self._against_fleet}.",
+            ),
+            (
+                simulated is not None and simulated.fresh and (labels or self.query != "measured"),
+                "data.fresh needs query=measured and objective=outcomes.",
+            ),
             (
                 self.order == "auto" and (lag or bound) is not None,
                 "envelope.bound and envelope.lag refer to an order. Give order=NUMBER.",

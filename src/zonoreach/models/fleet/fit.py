@@ -1,0 +1,62 @@
+"""Fitting a fleet's shrunk regression, and the two ends between which it shrinks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.data import Runs
+from zonoreach.data.query import Query
+from zonoreach.models.fleet.features import FleetFeatures
+from zonoreach.models.fleet.prior import FleetPrior
+from zonoreach.models.fleet.shrunk import ShrunkModel
+from zonoreach.models.linear import box_reach
+
+_MOST_NUMBERS = 1_500_000  # in the tables of all outputs. More fit better, and take longer
+_LEAST_WINDOWS = 100  # however many numbers they hold
+
+
+@dataclass(frozen=True, eq=False)
+class FleetFit:
+    """Fitting windows from so many `plants`, each with `order` rows of history."""
+
+    features: FleetFeatures
+    windows: Runs
+    order: int
+    plants: int
+    delta: float
+
+    def shrunk(self) -> ShrunkModel:
+        return self._sized(FleetPrior.fit(*self._tables(), self.plants))
+
+    def each_alone(self, noise: Array) -> ShrunkModel:
+        """Each plant's own regression under the vague prior, given a typical plant's `noise`."""
+        return self._sized(replace(FleetPrior.vague(*self._tables()), noise=noise))
+
+    def pooled(self) -> ShrunkModel:
+        """One regression for all plants."""
+        vague = FleetPrior.vague(*self._tables())
+        return self._sized(replace(vague, axes=np.zeros_like(vague.axes[..., :1])))
+
+    def _some_windows(self) -> Runs:
+        each = self.windows.rows * self.features.count * self.features.units.n_y
+        most = max(_MOST_NUMBERS // each, _LEAST_WINDOWS)
+        return self.windows[evenly(len(self.windows), most)]
+
+    def _tables(self) -> tuple[Array, Array]:
+        """Of whole windows, with their outputs about the mean of their history."""
+        some, features, order = self._some_windows(), self.features, self.order
+        history, level = features.rows(some.outputs[:, :order], some.inputs[:, :order])
+        later = features.units.standard(some.outputs[:, order:], some.inputs[:, order:])
+        later[..., : features.units.n_y] -= level
+        return features.table(np.concatenate([history, later], axis=1))
+
+    def _sized(self, prior: FleetPrior) -> ShrunkModel:
+        """With boxes that hold about 1 - δ of the fitting windows."""
+        some = self._some_windows()
+        outcomes = some.outputs[:, self.order :]
+        model = ShrunkModel(self.features, prior, np.ones(outcomes.shape[1:]))
+        sets = model.sets(Query.measured(some, self.order))
+        return replace(model, reach=box_reach((outcomes - sets.center) / sets.radius, self.delta))

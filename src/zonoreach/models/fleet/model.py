@@ -1,0 +1,95 @@
+"""A fleet's model: the shrunk regression, and a network that reads the whole history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data.query import Query
+from zonoreach.models.direct import CorrectedBoxes, Uncorrected
+from zonoreach.models.extremes import searched
+from zonoreach.models.fleet.shrunk import AT_ONCE, Prediction, ShrunkModel, portions
+from zonoreach.models.protocols import Enclosure, Feedback
+from zonoreach.models.samples import Scaler
+from zonoreach.models.trained import Network
+from zonoreach.sets import Zonotope
+
+_PATCHES = 16  # tokens of history. More let attention pick single rows, and cost time
+
+
+@dataclass(frozen=True, eq=False)
+class FleetModel(CorrectedBoxes):
+    """The prompt is the history in patches of rows. Each query token holds the posterior."""
+
+    shrunk: ShrunkModel
+    history: Scaler
+    future: Scaler
+    reach: Array
+    center_share: float = 1.0
+    size_share: float = 1.0
+    network: Network | None = None
+
+    baseline = "shrunk"
+
+    @classmethod
+    def fit(cls, query: Query, shrunk: ShrunkModel) -> FleetModel:
+        prediction = shrunk.predict(query)
+        history = Scaler.fit(_patches(prediction), axis=(0, 1))
+        return cls(shrunk, history, Scaler.fit(_steps(shrunk, prediction)), shrunk.reach)
+
+    @property
+    def affine(self) -> bool:
+        return False
+
+    def uncorrected(self, query: Query) -> Uncorrected:
+        prediction = self.shrunk.predict(query)
+
+        def tokens() -> tuple[Array, Array]:
+            return self.history(_patches(prediction)), self.future(_steps(self.shrunk, prediction))
+
+        return Uncorrected(*self.shrunk.moments(prediction), tokens)
+
+    def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
+        if query.shape and query.shape[0] > AT_ONCE:
+            return Zonotope.concatenate([self.sets(part) for part in portions(query)])
+        return super().sets(query)
+
+    def enclose(self, query: Query) -> Enclosure:
+        return searched(self.sets, query)
+
+
+def _patches(prediction: Prediction) -> Array:
+    """Each row's signals, their changes, and the regression's residuals in units of its noise."""
+    rows, posterior = prediction.rows, prediction.posterior
+    residuals = (posterior.residuals / np.sqrt(posterior.noise)[..., None]).mT
+    order = rows.shape[-2]
+    size = -(-order // _PATCHES)
+    places = np.arange(-(-order % size), order).clip(0)  # the first row fills the oldest patch
+    changes = rows[..., places, :] - rows[..., (places - 1).clip(0), :]
+    fitted = places - (order - residuals.shape[-2])  # the oldest rows have no residual
+    residuals = residuals[..., fitted.clip(0), :] * (fitted >= 0)[:, None]
+    tokens = np.concatenate([rows[..., places, :], changes, residuals], axis=-1)
+    return tokens.reshape(*rows.shape[:-2], len(places) // size, size * tokens.shape[-1])
+
+
+def _steps(shrunk: ShrunkModel, prediction: Prediction) -> Array:
+    """For each step: what acts on it, the prediction, its variances, and what the plant is like."""
+    path, posterior, n_y = prediction.path, prediction.posterior, shrunk.features.units.n_y
+    deviation = np.sqrt(prediction.from_noise + prediction.from_model)
+    planned = np.concatenate([path, prediction.plan], axis=-1)
+    before = np.concatenate([prediction.rows[..., -1:, :], planned[..., :-1, :]], axis=-2)
+    residuals = posterior.residuals[..., -shrunk.features.lags :]
+    of_plant = [posterior.mean, residuals / np.sqrt(posterior.noise)[..., None]]
+    plant = np.concatenate([part.reshape(*path.shape[:-2], 1, -1) for part in of_plant], axis=-1)
+    parts = [
+        planned if shrunk.features.feedthrough else path,
+        before[..., n_y:],
+        (path - before[..., :n_y]) / deviation,
+        np.log(deviation),
+        np.log(prediction.from_noise),
+        (prediction.slopes / deviation[..., None]).reshape(*path.shape[:-1], -1),
+        plant.repeat(path.shape[-2], axis=-2),
+    ]
+    return np.concatenate(parts, axis=-1)

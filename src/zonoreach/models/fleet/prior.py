@@ -1,0 +1,98 @@
+"""How a fleet's plants differ, and what one plant's rows then say of its own weights.
+
+This is a Bayesian linear regression for each output, whose prior is fitted to the fleet.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.models.whitening import principal_axes
+
+_ROUNDS = 6  # of expectation-maximisation. More fit the given plants better, and new ones worse
+_VAGUE = 0.2  # plants that the vague prior counts for. More suit a few plants, and widen with many
+_PASSES = 2  # between a plant's weights and its noise. One leaves noisy plants too narrow
+_NOISE_ROWS = 4  # what the fleet's noise counts for. More steady a width, and follow a plant less
+_DIRECTIONS = 32  # in which plants may differ. More suit a plant with many signals, and take longer
+_STILL = 1e-9  # a variance under which a feature is left out. Less would let rounding in
+_QUIET = 1e-14  # the least variance of a noise. Less would leave an exact plant to rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of a batch of plants. A plant's weights are the prior's mean, plus its `axes` times z."""
+
+    mean: Array  # (..., n_y, directions): of z
+    covariance: Array  # (..., n_y, directions, directions)
+    noise: Array  # (..., n_y): the variance of one step's error
+    residuals: Array  # (..., n_y, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class FleetPrior:
+    """Over the plants, z is standard normal."""
+
+    mean: Array  # (n_y, features)
+    axes: Array  # (n_y, features, directions)
+    noise: Array  # (n_y,): the variance of a typical plant's one-step error
+
+    @classmethod
+    def vague(cls, features: Array, changes: Array) -> FleetPrior:
+        """About the pooled fit to tables (count, rows, ·), and as wide as that fit's error."""
+        rows = features.reshape(-1, features.shape[-1])
+        targets = changes.reshape(len(rows), -1)
+        variances, axes = principal_axes(rows)
+        whitener = axes[:, variances > _STILL] / np.sqrt(variances[variances > _STILL])
+        mean = whitener @ ((rows @ whitener).T @ targets) / len(rows)
+        noise = np.square(targets - rows @ mean).mean(axis=0) + _QUIET
+        return cls(mean.T, whitener * np.sqrt(noise)[:, None, None], noise)
+
+    @classmethod
+    def fit(cls, features: Array, changes: Array, plants: int) -> FleetPrior:
+        """By expectation-maximisation, from tables that come from so many `plants`.
+
+        The vague prior is mixed in, since a few plants do not show every difference.
+        """
+        prior = vague = cls.vague(features, changes)
+        size = vague.axes.shape[-1]
+        to_vague = np.broadcast_to(np.eye(size), (len(vague.noise), size, size))
+        for _ in range(_ROUNDS):
+            found = prior.posterior(features, changes)
+            middle = found.mean.mean(axis=0)
+            offsets = (found.mean - middle).swapaxes(0, 1)
+            scatter = offsets.mT @ offsets / len(features) + found.covariance.mean(axis=0)
+            scatter = to_vague @ scatter @ to_vague.mT
+            variances, axes = np.linalg.eigh((plants * scatter + np.eye(size) * _VAGUE) / plants)
+            to_vague = axes * np.sqrt(variances)[:, None]
+            typical = np.exp(np.log(found.noise).mean(axis=0))
+            prior = cls(prior.weights(middle), vague.axes @ to_vague, typical)
+        return replace(prior, axes=prior.axes[..., -_DIRECTIONS:])
+
+    def weights(self, z: Array) -> Array:
+        """(..., n_y, features)."""
+        return self.mean + _times(self.axes, z)
+
+    def posterior(self, features: Array, changes: Array) -> Posterior:
+        """From a plant's table, (..., rows, ·). Its weights and its noise are fitted in turn."""
+        effects = features[..., None, :, :] @ self.axes  # (..., n_y, rows, directions)
+        unexplained = (changes - features @ self.mean.T).mT
+        gram, pull = effects.mT @ effects, _times(effects.mT, unexplained)
+        rows, directions = effects.shape[-2:]
+        noise = self.noise
+        for _ in range(_PASSES):
+            inverse = np.linalg.inv(gram + noise[..., None, None] * np.eye(directions))
+            mean = _times(inverse, pull)
+            residuals = unexplained - _times(effects, mean)
+            fitted = (inverse * gram).sum(axis=(-2, -1))  # the degrees of freedom
+            squares = np.square(residuals).sum(axis=-1) + _NOISE_ROWS * self.noise
+            covariance = noise[..., None, None] * inverse
+            noise = squares / (rows - fitted + _NOISE_ROWS) + _QUIET
+        return Posterior(mean, covariance, noise, residuals)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    product: Array = (matrices @ vectors[..., None])[..., 0]
+    return product

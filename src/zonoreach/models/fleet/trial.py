@@ -1,0 +1,63 @@
+"""Whether runs come from many plants, as far as validation plants show."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from zonoreach.arrays import Array, evenly
+from zonoreach.data import Runs
+from zonoreach.data.notes import Notes
+from zonoreach.data.query import Query
+from zonoreach.models.comparison import clearly_better
+from zonoreach.models.fleet.fit import FleetFit
+from zonoreach.models.fleet.shrunk import ShrunkModel
+from zonoreach.models.onestep.dynamics import rolled_errors
+from zonoreach.models.onestep.folds import Folds
+
+# A fleet's predictor needs a long history, and answers neither long plans nor controllers.
+_PRICE = 0.15  # so it must gain this much. Less takes one plant with a bend for a fleet
+_TRIED = 200  # windows of each stage. More decide more surely, and slow every run on many runs
+
+
+class FleetTrial:
+    """Compares the errors of a model that adapts to each history with those of one for all."""
+
+    def __init__(self, fit: FleetFit, validation: Runs) -> None:
+        self._fit = replace(fit, windows=fit.windows[evenly(len(fit.windows), _TRIED)])
+        self._windows = validation[evenly(len(validation), _TRIED)]
+        self._adapted = self._errors(self._fit.shrunk())
+
+    def against_pooled(self) -> tuple[bool, Notes]:
+        """The same regression for all plants, which is quick to fit."""
+        return self._against(self._errors(self._fit.pooled()))
+
+    def against(self, folds: Folds) -> tuple[bool, Notes]:
+        """A log's own model of one plant, whose nonlinear terms may explain what differs."""
+        windows, units, order = self._windows, folds.series.units, folds.shape.order
+        rows = units.standard(windows.outputs, windows.inputs)
+        missing = max(order - self._fit.order, 0)
+        rows = np.pad(rows, ((0, 0), (missing, 0), (0, 0)), mode="edge")
+        rows = rows[:, -order - folds.shape.horizon :]
+        errors = rolled_errors(folds.base[-1], rows, order, units.n_y)
+        return self._against(errors * units.output_spread)
+
+    def _errors(self, model: ShrunkModel) -> Array:
+        query = Query.measured(self._windows, self._fit.order)
+        return self._windows.outputs[:, self._fit.order :] - model.sets(query).center
+
+    def _against(self, errors: Array) -> tuple[bool, Notes]:
+        gains = _log_size(errors) - _log_size(self._adapted)
+        differ = bool(clearly_better(gains, _PRICE))
+        evidence = (
+            "On validation runs, a model that adapts to each history has "
+            f"{np.exp(-gains.mean()):.2f} times the errors of one model for all. A fleet needs "
+            f"clearly under {np.exp(-_PRICE):.2f}."
+        )
+        return differ, Notes.choice("fleet", "yes" if differ else "no", evidence)
+
+
+def _log_size(errors: Array) -> Array:
+    """The logarithm of each window's RMS error, as a mean over the outputs."""
+    return np.asarray(np.log(np.square(errors).mean(axis=1) + 1e-300).mean(axis=-1) / 2)

@@ -1,0 +1,76 @@
+"""A fleet's way: the network corrects the shrunk regression's boxes, from outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from zonoreach.data.notes import Notes
+from zonoreach.data.query import Query
+from zonoreach.models.fleet.fit import FleetFit
+from zonoreach.models.fleet.model import FleetModel
+from zonoreach.models.linear import LinearModel
+from zonoreach.models.protocols import Model
+from zonoreach.models.trained import Network
+from zonoreach.predictor import Predictor
+from zonoreach.predictor.assembly import Fitted
+from zonoreach.predictor.fleet_domain import FleetDomain
+from zonoreach.reach import Method
+from zonoreach.training.learners.calibrating import finish_direct, loop_of
+from zonoreach.training.learners.outcomes import OutcomeLearner
+from zonoreach.training.learners.protocol import Prepared
+from zonoreach.training.settings import Settings
+from zonoreach.training.task import Task
+
+_MOST_JUDGED = 1500  # queries a stage that set scales and ranges. More are steadier, and slower
+_NO_NETWORK = "Under feedback a network that reads the plan would learn the controllers."
+
+
+def prepare_fleet(task: Task, settings: Settings, fit: FleetFit) -> Prepared:
+    split = task.split
+    linear = LinearModel.fit(split.linear_fitting, task.structure.feedthrough, settings.delta)
+    model = FleetModel.fit(split.fitting.examples.thinned(_MOST_JUDGED).query, fit.shrunk())
+    fitting, validation = (model.samples(own.examples) for own in (split.fitting, split.validation))
+    return Prepared(linear, model, fitting, validation, labels={})
+
+
+@dataclass(frozen=True, eq=False)
+class FleetLearner(OutcomeLearner):
+    fit: FleetFit
+
+    @property
+    def trial_epochs(self) -> int | None:
+        return 1 if self._under_feedback else None
+
+    def finish(self, network: Network | None) -> Fitted:
+        model, notes = self.blended(None if self._under_feedback else network)
+        if self._under_feedback:
+            notes = Notes.choice("transformer", "the shrunk answer", _NO_NETWORK)
+        return self._calibrated(model, notes)
+
+    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
+        shrunk = self.prepared.untrained.shrunk
+        models = {"each_alone": self.fit.each_alone(shrunk.prior.noise), "shrunk": shrunk}
+        methods: dict[str, Method] = {}
+        for name, model in models.items():
+            evidence = self._calibrated(model, Notes()).evidence
+            methods[name] = replace(predictor, model=model, evidence=evidence).transformer_tube
+        return methods, Notes()
+
+    @property
+    def _under_feedback(self) -> bool:
+        return loop_of(self.task) == "closed"
+
+    def _calibrated(self, model: Model, notes: Notes) -> Fitted:
+        return finish_direct(
+            self.task, self.settings, model, self.prepared.linear, notes, self._domain
+        )
+
+    @cached_property
+    def _domain(self) -> FleetDomain:
+        """A few calibration plants do not show how far plants differ, so all but the test's do."""
+        split, prepared = self.task.split, self.prepared
+        stages = split.fitting.examples, split.validation.examples, split.calibration
+        query = Query.concatenate([own.thinned(_MOST_JUDGED).query for own in stages])
+        unlearnt = prepared.linear.unlearnt(split.dimensions)
+        return FleetDomain.of(query, unlearnt, prepared.untrained.shrunk)
