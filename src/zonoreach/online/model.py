@@ -189,6 +189,11 @@ def logged_settings(predictor: Predictor, index: int) -> tuple[Array, Array]:
     return predictor.gaps.levels_of(index), predictor.gaps.of_input(index)
 
 
+def logged_holds(predictor: Predictor) -> tuple[int, ...]:
+    """The rows under which the log seldom kept each input's setting. Empty if that is unknown."""
+    return () if predictor.gaps is None else predictor.gaps.holds
+
+
 def usual_outputs(predictor: Predictor) -> Array:
     """Outputs in the middle of the data."""
     return predictor.linear.mean[: predictor.dimensions.n_y]

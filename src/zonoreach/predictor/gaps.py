@@ -21,6 +21,7 @@ _ROWS_PER_WITNESS, _MOST_WITNESSES = 200, 10
 # More of these two finds more switches, and takes more stepped experiments for them.
 _STRAYS = 0.01  # of the rows may lie off the levels, as when a mean is logged across a switch
 _MOST_LEVELS = 5  # an input with more is taken to be continuous
+_BRIEF = 0.02  # the share of an input's holds that may be shorter than its usual least
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,14 @@ class InputGaps:
     upper: Array
     ends: Array  # (n_u, 2): the logged range of each input
     levels: tuple[Array, ...] = ()  # each input's settings, rising; empty unless it has only a few
+    holds: tuple[int, ...] = ()  # the rows under which each input seldom kept a value
 
     @classmethod
     def fit(cls, inputs: Array) -> InputGaps:
         """From logged inputs, (rows, n_u)."""
         ordered = np.sort(inputs, axis=0).T
         found = cls._of([_sparse(values) for values in ordered], ordered[:, [0, -1]])
-        return replace(found, levels=tuple(map(_few, ordered)))
+        return replace(found, levels=tuple(map(_few, ordered)), holds=tuple(map(_hold, inputs.T)))
 
     def of_input(self, index: int) -> Array:
         """Both ends of each gap of one input, (count, 2)."""
@@ -69,7 +71,9 @@ class InputGaps:
         levels = tuple(
             _few(np.union1d(*two) if all(map(len, two)) else np.zeros(0)) for two in pairs
         )
-        return replace(self._of(found, np.sort(ends, axis=1)[:, [0, -1]]), levels=levels)
+        holds = tuple(map(min, self.holds, other.holds))
+        joined = self._of(found, np.sort(ends, axis=1)[:, [0, -1]])
+        return replace(joined, levels=levels, holds=holds)
 
     def entered(self, lower: Array, upper: Array) -> Mask:
         """Which gaps the input ranges (..., rows, n_u) reach into, (..., gaps)."""
@@ -118,6 +122,12 @@ def _few(values: Array) -> Array:
     usual = counts >= _witnesses(len(values))
     few = 1 < usual.sum() <= _MOST_LEVELS and counts[~usual].sum() <= _STRAYS * len(values)
     return np.asarray(levels[usual & few])
+
+
+def _hold(values: Array) -> int:
+    """A short time at one value. It is not the shortest, since a log may be joined from pieces."""
+    times = np.diff(np.flatnonzero(np.diff(values)))
+    return int(np.quantile(times, _BRIEF, method="lower")) if len(times) else len(values)
 
 
 def _sparse(values: Array) -> Array:
