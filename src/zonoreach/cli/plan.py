@@ -50,6 +50,8 @@ the range of a disturbance's forecast.
   levels.NAME=[A,B,...]
                     the only settings or words of an input (default: those of the
                     log, if it shows only a few); [] allows any value
+  min_hold.NAME=ROWS
+                    the least time at each of those settings, counting the history
   disturbances=[NAME,...]
                     inputs that nobody chooses, whose columns are a forecast
                     (default: as trained)
@@ -66,7 +68,7 @@ Exit status: 0 a safe plan, 1 none found, 2 bad input, 3 internal error.
 """
 _KEYS = (
     *("predictor", "history", "plan", "limits.", "bounds.", "max_change.", "levels."),
-    *("disturbances", "offset.", "stay", "backup", "require", "scope", "out", "plot"),
+    *("min_hold.", "disturbances", "offset.", "stay", "backup", "require", "scope", "out", "plot"),
 )
 
 
@@ -113,6 +115,7 @@ def run(arguments: list[str]) -> int:
                 name: options.items(key) if name in layout.words else _levels(options, key)
                 for name, key in keys_of(options, "levels", columns, "inputs").items()
             },
+            min_hold=numbers_of(options, "min_hold", columns),
             offset=offset or None,
             stay=stay,
             backup=backup,

@@ -20,6 +20,7 @@ from zonoreach.online import arguments, model
 from zonoreach.online.filtering.observer import Observer
 from zonoreach.online.filtering.receding import Decision, RecedingHorizon
 from zonoreach.online.problem.actuators import Actuators, Bounds, Levels, PerInput
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.situation import Situation
 from zonoreach.predictor import Predictor
 from zonoreach.reach.claim import Claim, Guarantee
@@ -59,6 +60,7 @@ class SafetyFilter:
         *,
         max_change: PerInput = None,
         levels: Levels = None,
+        min_hold: PerInput = None,
         disturbances: Columns | None = None,
         offset: Any = None,
         backup: Any = None,
@@ -84,7 +86,7 @@ class SafetyFilter:
             predictor = model.without_envelope(
                 predictor, 'a filter needs require="both" to compute it'
             )
-        self._actuators: Actuators = Actuators.of(predictor, bounds, max_change, levels)
+        self._actuators: Actuators = Actuators.of(predictor, bounds, max_change, levels, min_hold)
         self._receding: RecedingHorizon = RecedingHorizon(
             predictor, self._limits, self._actuators, self._offset, require, backup, lookahead, calm
         )
@@ -96,6 +98,7 @@ class SafetyFilter:
         self.lookahead: int = self._receding.steps
         self._last: Decision | None = None  # of the step before, if it had a plan
         self._applied: Array | None = None  # the latest input
+        self._earlier: Previous | None = None  # what that followed
 
     @property
     def factor(self) -> float:
@@ -108,8 +111,10 @@ class SafetyFilter:
         The rows are (rows, n_y) and (rows, n_u), and end just before the next call's outputs.
         """
         rows = [] if outputs is None and inputs is None else self._logged_rows(outputs, inputs)
-        self._observer.restart(rows)
-        self._last, self._applied = None, rows[-1][1] if rows and not self.feedthrough else None
+        self._observer.restart(rows[-self._observer.history.capacity :])
+        earlier = [applied for _, applied in rows]
+        self._last, self._applied = None, earlier.pop() if rows and not self.feedthrough else None
+        self._earlier = self._actuators.holds.after(np.array(earlier)) if earlier else None
 
     @np.errstate(over="ignore", invalid="ignore")  # outputs that overflow count as a miss
     def step(
@@ -131,14 +136,18 @@ class SafetyFilter:
             if limits is not None:
                 self._limits, self._row = arguments.limits(limits, self._predictor), 1
             readings, (wishes, ranges) = self._readings(outputs), self._wishes(wanted)
-            previous = self._previous_input(applied)
+            latest = self._previous_input(applied)
         except InputError:
             self._observer.history.lose_sample()  # no claim may span it
-            self._last = None
+            self._last = self._earlier = None
             raise
-        expected = None if self._last is None or previous is None else self._last.next(previous)
+        expected = None if self._last is None or latest is None else self._last.next(latest)
         earned = self._last is not None and self._last.found.tube.guarantee != Guarantee.NONE
-        dropped = self._observer.take_in(readings, previous, expected, earned=earned)
+        dropped = self._observer.take_in(readings, latest, expected, earned=earned)
+        previous = None
+        if latest is not None:
+            self._earlier = self._actuators.holds.advanced(self._earlier, latest)
+            previous = self._actuators.within_reach(self._earlier)
         if len(self._observer.history) < self._predictor.order:
             step = self._blind_step(wishes, previous, dropped)
         else:
@@ -148,7 +157,7 @@ class SafetyFilter:
             self._observer.history.set_last_input(self._applied)
         return step
 
-    def _blind_step(self, wishes: Array, previous: Array | None, dropped: str) -> FilterStep:
+    def _blind_step(self, wishes: Array, previous: Previous | None, dropped: str) -> FilterStep:
         chosen = self._actuators.clipped(wishes[:1], previous)[0]
         rows = f"{len(self._observer.history)} of {self._predictor.order} rows"
         note = Claim.nothing(dropped, f"no history yet: it has {rows}").note
@@ -156,7 +165,7 @@ class SafetyFilter:
         return FilterStep(chosen, bool((chosen != wishes[0]).any()), False, Guarantee.NONE, note)
 
     def _planned_step(
-        self, wishes: Array, ranges: Array, previous: Array | None, dropped: str
+        self, wishes: Array, ranges: Array, previous: Previous | None, dropped: str
     ) -> FilterStep:
         observer, lead = self._observer, int(not self.feedthrough)
         recent = observer.history.last(self._predictor.order)
@@ -232,7 +241,7 @@ class SafetyFilter:
     def _logged_rows(
         self, outputs: ArrayLike | None, inputs: ArrayLike | None
     ) -> list[tuple[Array, Array]]:
-        """The outputs and inputs of as many of the last rows as the history holds."""
+        """The outputs and inputs of each row. Only those that the history holds must be finite."""
         shape = self._predictor.dimensions
         outputs, inputs = labelled.history(outputs, inputs, self._predictor.layout, shape.order)
         seen, applied = arguments.numbers(outputs, "outputs"), arguments.numbers(inputs, "inputs")
@@ -241,8 +250,8 @@ class SafetyFilter:
                 f"A history needs outputs (rows, {shape.n_y}) and inputs (rows, {shape.n_u}); "
                 f"got {seen.shape} and {applied.shape}."
             )
-        last = slice(-self._observer.history.capacity, None)
-        return list(zip(seen[last], finite(applied[last], "inputs"), strict=True))
+        finite(applied[-self._observer.history.capacity :], "inputs")
+        return list(zip(seen, applied, strict=True))
 
 
 def _check_exact_inputs(predictor: Predictor, offset: Array) -> None:

@@ -12,6 +12,7 @@ from zonoreach.errors import InputError
 from zonoreach.online import model
 from zonoreach.online.filtering.quick import Memory, QuickJudge
 from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.judge import Judge
 from zonoreach.online.problem.lookahead import LookAhead
 from zonoreach.online.problem.nominal import Nominal
@@ -129,14 +130,12 @@ class RecedingHorizon:
         )
 
     def __call__(
-        self, judge: Judge, wishes: Array, previous: Array | None, before: Decision | None
+        self, judge: Judge, wishes: Array, previous: Previous | None, before: Decision | None
     ) -> Decision:
         chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
         if before is not None:
             last = np.where(chosen, _shifted(before.found.plan), wishes)
             held_back = before.held_back(wishes[0]) & self._smooth
-        if previous is not None:
-            previous = self._actuators.within_reach(previous)
         for free in self._free_rows(judge, wishes):
             if free == len(wishes):
                 judge = replace(judge, drift=None)

@@ -14,6 +14,7 @@ from zonoreach.data.labelled import some_by_name
 from zonoreach.errors import InputError
 from zonoreach.online.model import logged_range, logged_settings
 from zonoreach.online.problem.choices import Choice, among_words
+from zonoreach.online.problem.holds import Holds, Previous
 from zonoreach.online.problem.input_bounds import (
     Bounds,
     Levels,
@@ -43,6 +44,7 @@ class Actuators:
     origin: Array  # the low end of the logged range
     unit: Array  # its length, in which changes to unlike inputs are compared
     choices: tuple[Choice, ...]  # of the columns in words that several inputs stand for
+    holds: Holds
 
     @classmethod
     def of(
@@ -51,6 +53,7 @@ class Actuators:
         bounds: Bounds | None,
         max_change: PerInput,
         levels: Levels = None,
+        min_hold: PerInput = None,
     ) -> Actuators:
         """An end that is None or infinite is that of the settings, or of the logged range."""
         names, logged = predictor.layout.inputs, np.stack(logged_range(predictor))
@@ -102,6 +105,7 @@ class Actuators:
             logged[0],
             unit,
             tuple(choices),
+            Holds.of(min_hold, predictor.layout, settings),
         )
 
     @cached_property
@@ -110,15 +114,16 @@ class Actuators:
 
     @property
     def ramp(self) -> float:
-        """The samples that the slowest input takes from one bound to the other."""
+        """The samples that the slowest input takes from one bound to the other, or to switch."""
         moving = np.isfinite(self.max_change) & (self.max_change > 0)
-        return float(((self.high - self.low)[moving] / self.max_change[moving]).max(initial=0))
+        crossing = (self.high - self.low)[moving] / self.max_change[moving]
+        return float(crossing.max(initial=self.holds.rows.max() - 1))
 
     def switches(self, index: int) -> bool:
         """Whether an input has values that it must jump across."""
         return index in self.gaps[:, 0]
 
-    def allow(self, plan: Array, previous: Array | None) -> bool:
+    def allow(self, plan: Array, previous: Previous | None) -> bool:
         """Whether `plan` keeps to its settings and to what the user set, after `previous`."""
         if ((plan < self.given[0]) | (plan > self.given[1])).any():
             return False
@@ -127,49 +132,64 @@ class Actuators:
                 return False
         if any((plan[:, own.places] != own.nearest(plan)).any() for own in self.choices):
             return False
-        return not self.slow or self._gentle(plan, previous)
+        return self._gentle(plan, previous)
 
-    def clipped(self, plan: Array, previous: Array | None) -> Array:
+    def clipped(self, plan: Array, previous: Previous | None) -> Array:
         """`plan`, cut row by row to what can follow `previous`, and then to the bounds."""
-        plan = self._settable(plan)
-        if self.slow and not self._gentle(plan, previous):
-            before = plan[0] if previous is None else previous
-            for row in range(len(plan)):
-                near = plan[row].clip(before - self.max_change, before + self.max_change)
-                before = plan[row] = self._settable(near, toward=before)
+        plan = self.settable(plan)
+        if self._gentle(plan, previous):
+            return plan
+        previous = previous or Previous(plan[0], self.holds.rows)
+        for row in range(len(plan)):
+            plan[row] = self.settable(self._near(plan[row], previous), toward=previous.inputs)
+            previous = self.holds.advanced(previous, plan[row])
         return plan
 
-    def follow(self, asked: Array, previous: Array) -> Array:
+    def follow(self, asked: Array, previous: Previous) -> Array:
         """A controller's inputs (count, n_u), cut to the settings and to what the user set."""
-        inputs = asked.clip(previous - self.max_change, previous + self.max_change)
-        inputs, previous = inputs.clip(*self.given), np.broadcast_to(previous, asked.shape)
+        inputs = self._near(asked, previous).clip(*self.given)
+        before = np.broadcast_to(previous.inputs, asked.shape)
         for index, levels in enumerate(self.levels):
             if len(levels):
                 nearest = levels[np.abs(inputs[:, [index]] - levels).argmin(axis=1)]
-                reached = np.abs(nearest - previous[:, index]) <= self.max_change[index]
-                inputs[:, index] = np.where(reached, nearest, previous[:, index])
+                reached = np.abs(nearest - before[:, index]) <= self.max_change[index]
+                inputs[:, index] = np.where(reached, nearest, before[:, index])
         return np.asarray(inputs)
 
-    def box(self, rows: int, previous: Array | None) -> Array:
+    def box(self, rows: int, previous: Previous | None) -> Array:
         """The least and the greatest inputs of a plan that follows `previous`, (2, rows, n_u)."""
         box = np.array([self.low, self.high])[:, None].repeat(rows, axis=1)
-        if previous is not None and self.slow:
-            reach = np.arange(1, rows + 1)[:, None] * self.max_change
-            box = box.clip(previous - reach, previous + reach).clip(self.low, self.high)
-        return box
+        if previous is None:
+            return box
+        steps = np.arange(1, rows + 1)[:, None]
+        reach = np.where(steps <= previous.owed, 0, steps * self.max_change)
+        box = box.clip(previous.inputs - reach, previous.inputs + reach)
+        return np.asarray(box.clip(self.low, self.high))
 
-    def within_reach(self, previous: Array) -> Array:
-        """The value nearest to `previous` from which one change reaches the bounds."""
-        if not self.slow:
-            return previous
-        return np.asarray(previous.clip(self.low - self.max_change, self.high + self.max_change))
+    def within_reach(self, previous: Previous) -> Previous:
+        """`previous`, eased where the bounds or the levels win over max_change and min_hold."""
+        inputs, owed = previous.inputs, previous.owed
+        if owed.any():
+            owed = np.where((self.settable(inputs) != inputs) @ self.holds.together, 0, owed)
+        if self.slow:
+            inputs = inputs.clip(self.low - self.max_change, self.high + self.max_change)
+        return Previous(inputs, owed)
 
-    def _gentle(self, plan: Array, previous: Array | None) -> bool:
-        rows = plan if previous is None else np.concatenate([previous[None], plan])
-        rounding = _ROUNDING * np.abs(rows[1:])
-        return bool((np.abs(rows[1:] - rows[:-1]) <= self.max_change + rounding).all())
+    def _near(self, inputs: Array, previous: Previous) -> Array:
+        """Cut to what one sample may change."""
+        reach = np.where(previous.owed > 0, 0, self.max_change)
+        return np.asarray(inputs.clip(previous.inputs - reach, previous.inputs + reach))
 
-    def _settable(self, inputs: Array, toward: Array | None = None) -> Array:
+    def _gentle(self, plan: Array, previous: Previous | None) -> bool:
+        """Whether `plan` keeps to max_change and min_hold."""
+        previous = previous or Previous(plan[0], self.holds.rows)
+        if self.slow:
+            changes = np.abs(np.diff(plan, axis=0, prepend=previous.inputs[None]))
+            if not (changes <= self.max_change + _ROUNDING * np.abs(plan)).all():
+                return False
+        return self.holds.allow(plan, previous)
+
+    def settable(self, inputs: Array, toward: Array | None = None) -> Array:
         """Within the bounds, and out of each gap on its nearer side, or on that of `toward`."""
         inputs = np.minimum(np.maximum(inputs, self.low), self.high)
         for place, lower, upper in self.gaps.tolist():

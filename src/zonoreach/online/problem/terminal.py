@@ -12,6 +12,7 @@ from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
 from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.nominal import Nominal, Policy
 from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
@@ -124,11 +125,15 @@ class Backup(Terminal):
         applied, first = situation.applied(plan), len(situation.outputs) + self.first
         last = applied[first - 1]
         asked = backup_policy(self.predictor, self.controller, applied[first:], last)
+        actuators = self.actuators
+        settings = actuators.settable(applied[:first])  # so that a probe is no switch
+        previous = Previous(last, actuators.holds.after(settings).owed)
 
         def policy(step: int, outputs: Array) -> Array:
-            nonlocal last
-            last = self.actuators.follow(asked(step, outputs), last)
-            return last
+            nonlocal previous
+            inputs = actuators.follow(asked(step, outputs), previous)
+            previous = actuators.holds.advanced(previous, inputs)
+            return inputs
 
         return policy
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices
 from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.holds import Previous
 
 _GROWTH = 1.3  # from one knot's row to the next. Less follows a limit closer, and takes longer
 _MOST_SWITCHES = 120  # knots of an input that switches. Fewer are quicker, and can leave no plan
+_SAME = 1e-6  # variables that differ by less are at one setting
 FAR = 1e4  # anything larger only spoils the solver's arithmetic
 
 
@@ -103,11 +105,46 @@ class Moves:
         plan = self.actuators.origin + (self._flat @ variables).reshape(wanted.shape)
         return np.where(self.actuators.chosen, plan, wanted)
 
-    def box(self, previous: Array | None) -> Array:
+    def box(self, previous: Previous | None) -> Array:
         """The least and the greatest variables of a plan that follows `previous`, (2, size)."""
-        if previous is None or not self.actuators.slow:
+        if previous is None or not (self.actuators.slow or self.actuators.holds.binding):
             return self._bounds
         return self.variables(self.actuators.box(len(self.basis), previous))
+
+    def narrowed(self, box: Array, previous: Previous | None) -> Array:
+        """`box`, in which each switch that is certain binds the knots within its hold time.
+
+        A least value ends above its greatest if that cannot be.
+        """
+        box = box.copy()
+        for knots, hold in self._held:
+            rows, before = self.rows[knots[:, 0]], np.full(knots.shape[1], np.nan)
+            if previous is not None:
+                before = self._scaled(previous.inputs)[self.inputs[knots[0]]]
+            low, high = box[:, knots]
+            earlier = np.concatenate([[[before], [before]], box[:, knots[:-1]]], axis=1)
+            may_stay = ((low < earlier[1] + _SAME) & (earlier[0] < high + _SAME)).all(axis=1)
+            switch = np.maximum.accumulate(np.where(may_stay, -1, np.arange(len(knots))))[:-1]
+            bound = (switch >= 0) & (rows[1:] < rows[switch] + hold)
+            later, switch = knots[1:][bound], switch[bound]
+            box[0, later] = np.maximum(box[0, later], low[switch])
+            box[1, later] = np.minimum(box[1, later], high[switch])
+        return box
+
+    def keeps_holds(self, variables: Array, previous: Previous | None) -> bool:
+        low, high = self.narrowed(np.stack([variables, variables]), previous)
+        return bool((low < high + _SAME).all())
+
+    @cached_property
+    def _held(self) -> list[tuple[Indices, float]]:
+        """For each column with a hold time: its variables (knots, inputs), and that time."""
+        holds = self.actuators.holds
+        columns: list[tuple[Indices, float]] = []
+        for column in np.unique(holds.together[holds.rows > 1], axis=0):
+            if own := [*filter(self.actuators.switches, np.flatnonzero(column).tolist())]:
+                knots = np.flatnonzero(np.isin(self.inputs, own)).reshape(-1, len(own))
+                columns.append((knots, holds.rows[own[0]]))
+        return columns
 
     @cached_property
     def _bounds(self) -> Array:

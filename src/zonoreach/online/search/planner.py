@@ -30,10 +30,11 @@ class SafePlan:
     verdicts: dict[str, Verdict]  # of the required tubes
     cause: str  # why the plan is not safe, or ""
     look_further: Callable[[], str] = field(default=str, repr=False)
+    switching: str = ""  # where the plan switches faster than the log did
 
     @property
     def feasible(self) -> bool:
-        """The verdict is "inside", and the plan keeps to its bounds and its limits on change."""
+        """The verdict is "inside", and the plan keeps to what its inputs may do."""
         return not self.cause
 
     @property
@@ -136,7 +137,7 @@ class Planner:
             elif verdict.first_step is not None:
                 causes.append(f"the {name} tube is past a limit at step {verdict.first_step + 1}")
         if not self._actuators.allow(plan, request.previous):
-            causes.append("the plan breaks a bound or a limit on change")
+            causes.append("the plan breaks a bound, a limit on change or a hold time")
         if not any(causes):
             causes.append(judge.trouble_afterwards(plan))
         cause = "; ".join(filter(None, causes))

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import daqp
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Mask
 from zonoreach.errors import SolverError
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.search.blocking import FAR, Moves
 
 TOLERANCE = 1e-8  # by which the solver may miss a constraint
@@ -34,6 +35,7 @@ class Problem:
     box: Array  # (2, size)
     bends: Array | None  # (last constraints, size, size): their curvature, if it is known
     base: Array  # (size,): where the slopes were taken
+    previous: Previous | None  # what the plan follows
 
 
 class Programs:
@@ -43,6 +45,7 @@ class Programs:
         """`weights` are those of the violations. A cheaper solution is worth so many `branches`."""
         self._exact, self._soft = Program(moves, None), Program(moves, weights)
         self._gaps, self._branches, self._hessian = moves.gaps, branches, moves.hessian
+        self._moves = moves
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
         """A solution, and whether it meets the constraints. Raises if the solver fails."""
@@ -52,7 +55,7 @@ class Programs:
         if len(pinned := self._gaps[0][self._gaps[0] < len(problem.wanted)]):
             box = problem.box.copy()
             box[:, pinned] = problem.wanted[pinned].clip(*box[:, pinned])
-            versions.insert(0, replace(reserved, box=box))
+            versions.insert(0, replace(reserved, box=self._moves.narrowed(box, problem.previous)))
         for version in versions:
             if (x := self._around_gaps(self._exact, version)) is not None:
                 return x, True
@@ -82,18 +85,33 @@ class Programs:
             if cost >= least - TOLERANCE:
                 continue
             inside = np.minimum(x[variables] - lower, upper - x[variables]) > 10 * TOLERANCE
-            if not len(entered := np.flatnonzero(inside)):
+            if not inside.any() and self._moves.keeps_holds(x, problem.previous):
                 best, least = x, cost
                 continue
-            # The last variable goes first, since it may be held for long.
-            gap = entered[-1] if variables[entered[-1]] == len(x) - 1 else entered[0]
-            below, above, sides = box.copy(), box.copy(), []
-            below[1, variables[gap]], above[0, variables[gap]] = lower[gap], upper[gap]
-            for side in (below, above):
+            sides = []
+            for side in self._split(box, inside):
+                side = self._moves.narrowed(side, problem.previous)
                 if (side[0] <= side[1]).all() and (found := program.within(side)) is not None:
                     sides.append((*found, side))
             waiting += sorted(sides, key=lambda side: -side[0])
         return best
+
+    def _split(self, box: Array, inside: Mask) -> list[Array]:
+        """The parts of `box` on either side of one gap. A solution lies `inside` some gaps.
+
+        An input with a hold time is settled in the order of its rows, so that its switches show.
+        """
+        variables, (lower, upper) = self._gaps
+        undecided = (box[0, variables] < upper) & (lower < box[1, variables])
+        held = self._moves.actuators.holds.rows[self._moves.inputs[variables]] > 1
+        if not len(gaps := np.flatnonzero(inside | (undecided & held))):
+            return []
+        # The last variable goes first, since it may be held for long.
+        last = np.flatnonzero(inside & (variables == box.shape[1] - 1))
+        gap = last[0] if len(last) else gaps[0]
+        below, above = box.copy(), box.copy()
+        below[1, variables[gap]], above[0, variables[gap]] = lower[gap], upper[gap]
+        return [below, above]
 
 
 class Program:

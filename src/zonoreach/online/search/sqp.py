@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.judge import Judge
 from zonoreach.online.problem.nominal import Nominal
 from zonoreach.online.search.blocking import Moves
@@ -37,7 +38,7 @@ class Effort:
 class Request:
     judge: Judge
     wanted: Array  # (rows, n_u)
-    previous: Array | None  # the input before the plan's first row
+    previous: Previous | None
     held_back: Mask  # (n_u,): that was not the wanted one, and is now moved reluctantly
 
 
@@ -124,7 +125,8 @@ class Search:
         assert self._solving is not None
         (scaling, programs), moves, slopes = self._solving, self._moves, self._slopes
         actuators, wanted, here = moves.actuators, request.wanted, moves.variables(base.plan)
-        box = moves.box(request.previous)
+        previous = request.previous
+        box = moves.box(previous)
         if radius < np.inf:  # an input that switches cannot take a small step
             reach = np.where([actuators.switches(index) for index in moves.inputs], np.inf, radius)
             box = np.stack([np.maximum(box[0], here - reach), np.minimum(box[1], here + reach)])
@@ -134,10 +136,11 @@ class Search:
         cost, found, at = self._cost(request), base, here
         for _ in range(1 + _CORRECTIONS):
             ends = found.margins / scaling.scales - spare + slopes @ at
-            x, met = programs.solve(Problem(*cost, slopes, ends, reserve, box, scaling.bends, here))
+            problem = Problem(*cost, slopes, ends, reserve, box, scaling.bends, here, previous)
+            x, met = programs.solve(problem)
             plan = moves.plan(x, wanted)
             plan = np.where(np.abs(plan - wanted) < TOLERANCE * actuators.unit, wanted, plan)
-            plan = actuators.clipped(plan, request.previous)
+            plan = actuators.clipped(plan, previous)
             found = Candidate(plan, request.judge.outlook(plan).margins)
             if found.fits or not met or not found.bounded:
                 break
@@ -148,7 +151,7 @@ class Search:
     def _cost(self, request: Request) -> tuple[Array, Array, Array]:
         """The first three fields of a `Problem`."""
         moves, wanted, held_back = self._moves, request.wanted, request.held_back
-        before = wanted[0] if request.previous is None else request.previous
+        before = wanted[0] if request.previous is None else request.previous.inputs
         gradient = moves.gradient(wanted, np.where(held_back, before, wanted[0]))
         insistence = self._effort.insistence * np.where(held_back, 0.01, 1)[moves.actuators.chosen]
         insistence = insistence[insistence > 0]  # all, or none
