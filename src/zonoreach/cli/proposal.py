@@ -111,6 +111,8 @@ class Proposal:
         if self._columns[1:] and names and not layout.disturbances:
             advice = "If nobody can choose an input, name it in disturbances=[NAME]."
             yield "moved:", f"{listed(names)}. {advice}"
+        if found.switching:
+            yield "switching:", f"{found.switching}. To prevent that, give min_hold.NAME=ROWS."
         if found.afterwards:
             advice = " Plan again in time, or ask for stay=true." * self._looks_further
             yield "afterwards:", f"{found.afterwards}.{advice}"
