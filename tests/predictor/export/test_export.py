@@ -1,8 +1,11 @@
+import ctypes
 import json
+import re
 import runpy
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +78,12 @@ def loop():
     predictor = fitted(log.outputs, log.inputs, "model.layers=2", "data.loop=closed")
     assert predictor.model.dynamics.base.terms
     return with_whole_network(predictor), log
+
+
+@pytest.fixture
+def terms(loop):
+    """The same without the network."""
+    return with_model(loop[0], dynamics=loop[0].model.dynamics.base), loop[1]
 
 
 @pytest.fixture(scope="module")
@@ -163,17 +172,18 @@ KINDS = ["heater", "loop", "unforced", "stored", "stored_network"]
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "given_bound_and_gap", "refuted_bound", "no_envelope"])
 def test_the_file_answers_as_predict_does(kind, request, tmp_path, rng):
-    compare(*request.getfixturevalue(kind), tmp_path / "a.onnx", rng)
+    predictor, log = request.getfixturevalue(kind)
+    compare(predictor, log, opened(predictor, tmp_path / "a.onnx"), rng)
 
 
 @pytest.mark.slow
 def test_slanted_sets_are_exported_whole(slanted, tmp_path, rng):
-    compare(*slanted, tmp_path / "a.onnx", rng)
+    compare(*slanted, opened(slanted[0], tmp_path / "a.onnx"), rng)
 
 
-def compare(predictor, log, path, rng):
+def compare(predictor, log, run, rng):
     parts = queries(predictor, log, rng)
-    found = opened(predictor, path)(*parts)
+    found = run(*parts)
     assert set(found["guaranteed"]) == {True, False}
     for row, query in enumerate(zip(*parts, strict=True)):
         tube = predictor.predict(*query)
@@ -222,7 +232,12 @@ def test_the_command_writes_a_described_file_that_the_example_runs(
 
 @pytest.mark.parametrize(
     ("source", "name", "words"),
-    [("outcomes", "a.onnx", "query=measured"), ("log", "a.csv", "must end in .onnx")],
+    [
+        ("outcomes", "a.onnx", "query=measured"),
+        ("outcomes", "a.c", "query=measured"),
+        ("log", "a.csv", "must end in .onnx or .c"),
+        ("log", "2 a.c", "names the C function"),
+    ],
 )
 def test_refusals_name_their_reason(source, name, words, tmp_path, capsys):
     assert main(["export", f"predictor={STORED / source}", f"out={tmp_path / name}"]) == 2
@@ -254,3 +269,88 @@ def test_predict_loads_no_large_library_even_with_the_network(heater, tmp_path):
     files = [f"history={HEATER / 'history.csv'}", f"plan={HEATER / 'plan.csv'}"]
     arguments = ["predict", f"predictor={tmp_path}", *files, "limits.T1=[20,60]"]
     subprocess.run([sys.executable, "-c", code, *arguments], check=True)
+
+
+def compiled(predictor, path):
+    """The exported C as a library, called through the structs that its header declares."""
+    zonoreach.export_c(predictor, path)
+    library = path.with_suffix(".so")
+    cc("-shared", "-fPIC", path, "-o", library)
+    assert not re.search(r"\b(malloc|calloc|realloc|free|fopen)\(", path.read_text())
+    structs = re.findall(r"typedef struct \{(.*?)\}", path.with_suffix(".h").read_text(), re.S)
+    query, answer = (
+        np.dtype(
+            [
+                (name, kind, tuple(map(int, re.findall(r"\d+", shape))))
+                for kind, name, shape in re.findall(r"(\w+) (\w+)(.*);", struct)
+            ],
+            align=True,
+        )
+        for struct in structs
+    )
+    predict = ctypes.CDLL(library)[f"{path.stem}_predict"]
+
+    def run(*parts):
+        asked, found = np.zeros(len(parts[0]), query), np.zeros(len(parts[0]), answer)
+        for name, part in zip(query.names, parts, strict=False):
+            asked[name] = part
+        for row in range(len(asked)):
+            predict(asked[row:].ctypes, found[row:].ctypes)
+        return found
+
+    return run
+
+
+def cc(*arguments):
+    subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", *arguments, "-lm"], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["heater", "terms", "loop", "unforced", "no_envelope"])
+def test_compiled_c_answers_and_refuses_as_predict_does(kind, request, tmp_path, rng):
+    predictor, log = request.getfixturevalue(kind)
+    run = compiled(predictor, tmp_path / "a.c")
+    compare(predictor, log, run, rng)
+
+    parts = queries(predictor, log, rng)
+    good = run(*parts)["guaranteed"].argmax()
+    for value, index in product([np.nan, np.inf, -np.inf, 1e308], range(3)):
+        failed = [part[[good]] for part in parts]
+        if failed[index].size:
+            failed[index][0, -1, -1] = value
+            found = run(*failed)
+            assert not found["guaranteed"] and not found["envelope_guaranteed"]
+
+
+@pytest.mark.slow
+def test_the_c_example_checks_its_build_and_two_exports_link_together(folder, stored, tmp_path):
+    assert main(["export", f"predictor={folder}", f"out={tmp_path / 'my-rig.c'}"]) == 0
+    awkward = replace(stored[0].layout, outputs=("T1 */ oops /*", "T2 ??/\n#error"))
+    zonoreach.export_c(replace(stored[0], layout=awkward), tmp_path / "log.c")
+    example, program = tmp_path / "my-rig_example.c", tmp_path / "example"
+    cc(tmp_path / "my-rig.c", tmp_path / "log.c", example, "-o", program)
+    done = subprocess.run(program, capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("\nguaranteed\nas in Python\n")
+
+    example.write_text(example.read_text().replace(".outputs = {{", ".outputs = {{1 + "))
+    cc(tmp_path / "my-rig.c", example, "-o", program)
+    assert subprocess.run(program, check=False).returncode == 1
+    with pytest.raises(subprocess.CalledProcessError):
+        cc("-ffast-math", "-fsyntax-only", tmp_path / "my-rig.c")
+
+
+def test_c_without_its_extra_says_what_to_install(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "emx_onnx_cgen.compiler", None)
+    assert main(["export", f"predictor={STORED / 'log'}", f"out={tmp_path / 'a.c'}"]) == 2
+    assert "pip install 'zonoreach[c]'" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_c_replaces_its_own_header_but_not_the_users(stored, tmp_path):
+    (tmp_path / "a.h").write_text("/* Written by zonoreach export 0.0.1 */")
+    zonoreach.export_c(stored[0], tmp_path / "a.c")
+    assert "a_predict" in (tmp_path / "a.h").read_text()
+    (tmp_path / "b.h").write_text("mine")
+    with pytest.raises(zonoreach.InputError, match="no export wrote it"):
+        zonoreach.export_c(stored[0], tmp_path / "b.c")
+    assert (tmp_path / "b.h").read_text() == "mine" and not (tmp_path / "b.c").exists()

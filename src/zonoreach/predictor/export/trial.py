@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,25 @@ _WINDOWS = 24
 _NOISES = (0.003, 0.03, 0.3)  # of each signal's range
 
 
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One query, and the joint tube that `predict` gives its first output."""
+
+    query: dict[str, Array]
+    guaranteed: bool
+    ends: Array  # (2, horizon)
+    tolerance: float
+
+    @classmethod
+    def of(cls, predictor: Predictor, parts: list[Array]) -> Example:
+        tube = predictor.predict(*parts).joint
+        ends = np.stack([tube.lower[:, 0], tube.upper[:, 0]])
+        width = 2 * (tube.sets if tube.closed is None else tube.closed).radius[:, 0].min()
+        tolerance = _TOLERANCE * width + _ROUNDING * np.abs(tube.center[:, 0]).max()
+        query = dict(zip(INPUTS, parts, strict=True))
+        return cls(query, tube.guarantee != Guarantee.NONE, ends, float(tolerance))
+
+
 @dataclass(frozen=True)
 class Trial:
     """How an exported model compared with `predict`."""
@@ -31,6 +50,7 @@ class Trial:
     queries: int
     guaranteed: int  # how many of them got a guarantee
     error: float  # the largest difference of an end, as a share of that set's width
+    example: Example = field(repr=False, compare=False)  # with a guarantee, if any query has one
 
 
 def tried(model: bytes, predictor: Predictor) -> Trial:
@@ -54,7 +74,9 @@ def tried(model: bytes, predictor: Predictor) -> Trial:
                 raise _differs(
                     f'"{prefix}lower" or its like is off by {errors[-1]:.1%} of the width'
                 )
-    return Trial(len(given[0]), guaranteed, max(errors))
+    first = answers[names.index("guaranteed")].argmax()
+    example = Example.of(predictor, [part[first] for part in given])
+    return Trial(len(given[0]), guaranteed, max(errors), example)
 
 
 def _differs(how: str) -> ZonoreachError:
