@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import Predictor, load
     from zonoreach.predictor.controllers import PID, LinearController, OnOff
-    from zonoreach.predictor.export import export_onnx
+    from zonoreach.predictor.export import export_c, export_onnx
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
     from zonoreach.sets import Zonotope
 
@@ -39,6 +39,7 @@ __all__ = [
     "ZonoreachError",
     "Zonotope",
     "datamodule",
+    "export_c",
     "export_onnx",
     "fit",
     "load",
@@ -49,7 +50,7 @@ _HOMES = {
     "data": ("Runs",),
     "errors": ("InputError", "ZonoreachError"),
     "predictor.controllers": ("PID", "LinearController", "OnOff"),
-    "predictor.export": ("export_onnx",),
+    "predictor.export": ("export_c", "export_onnx"),
     "online.monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),
