@@ -45,6 +45,13 @@ class Decision:
         """Over the whole look-ahead."""
         return self.judge.outlook(self.found.plan).sets
 
+    @property
+    def course(self) -> Array:
+        """The plan, ending as it was judged to. So its rest is likely to be safe a step later."""
+        if isinstance(terminal := self.judge.terminal, Backup):
+            return terminal.continued(self.judge.situation, self.found.plan)
+        return self.found.plan
+
     def next(self, applied: Array) -> Zonotope | None:
         """The set that it predicts for the next outputs, under the input that the plant got.
 
@@ -134,7 +141,7 @@ class RecedingHorizon:
     ) -> Decision:
         chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
         if before is not None:
-            last = np.where(chosen, _shifted(before.found.plan), wishes)
+            last = np.where(chosen, _shifted(before.course), wishes)
             held_back = before.held_back(wishes[0]) & self._smooth
         for free in self._free_rows(judge, wishes):
             if free == len(wishes):

@@ -104,6 +104,13 @@ class Backup(Terminal):
         found = self._outputs(situation, tried)
         return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / _PROBE)
 
+    def continued(self, situation: Situation, plan: Array) -> Array:
+        """The plan, with the backup's first input held from where it takes over."""
+        order, n_y = situation.outputs.shape
+        continued, run = plan.copy(), self._run(situation, plan[None])[0]
+        continued[situation.lead + self.first :] = run[order + self.first, n_y:]
+        return continued
+
     def _outputs(self, situation: Situation, plans: Array) -> Array:
         """A controller may start from the last inputs, so only plans that share them run as one."""
         order, n_y = situation.outputs.shape
