@@ -12,6 +12,7 @@ from zonoreach.arrays import Array
 from zonoreach.errors import InputError
 from zonoreach.online import model
 from zonoreach.online.problem.actuators import Actuators
+from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.nominal import Nominal, Policy
 from zonoreach.online.problem.situation import Situation, sweep
 from zonoreach.predictor import Predictor
@@ -103,6 +104,13 @@ class Backup(Terminal):
         found = self._outputs(situation, tried)
         return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / _PROBE)
 
+    def continued(self, situation: Situation, plan: Array) -> Array:
+        """The plan, with the backup's first input held from where it takes over."""
+        order, n_y = situation.outputs.shape
+        continued, run = plan.copy(), self._run(situation, plan[None])[0]
+        continued[situation.lead + self.first :] = run[order + self.first, n_y:]
+        return continued
+
     def _outputs(self, situation: Situation, plans: Array) -> Array:
         """A controller may start from the last inputs, so only plans that share them run as one."""
         order, n_y = situation.outputs.shape
@@ -124,11 +132,15 @@ class Backup(Terminal):
         applied, first = situation.applied(plan), len(situation.outputs) + self.first
         last = applied[first - 1]
         asked = backup_policy(self.predictor, self.controller, applied[first:], last)
+        actuators = self.actuators
+        settings = actuators.settable(applied[:first])  # so that a probe is no switch
+        previous = Previous(last, actuators.holds.after(settings).owed)
 
         def policy(step: int, outputs: Array) -> Array:
-            nonlocal last
-            last = self.actuators.follow(asked(step, outputs), last)
-            return last
+            nonlocal previous
+            inputs = actuators.follow(asked(step, outputs), previous)
+            previous = actuators.holds.advanced(previous, inputs)
+            return inputs
 
         return policy
 
