@@ -13,7 +13,9 @@ from zonoreach.moved import MOVED
 # A name that each old path gave.
 OLD_PATHS = {
     "zonoreach.export": "export_onnx",
+    "zonoreach.models.weights": "Weights",
     "zonoreach.monitor": "Monitor",
+    "zonoreach.predictor.stored.migrations": "MIGRATIONS",
     "zonoreach.reach.examples": "Examples",
     "zonoreach.reach.query": "Query",
     "zonoreach.safety": "SafetyFilter",

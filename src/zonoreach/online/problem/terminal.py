@@ -100,9 +100,20 @@ class Backup(Terminal):
         return Zonotope.box(sets.center, radius), objection
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        tried = np.concatenate([plan[None], plan + _PROBE * np.moveaxis(moves, -1, 0)])
+        each = np.moveaxis(moves, -1, 0)
+        sizes = np.array([self._probe(plan, move) for move in each])
+        tried = np.concatenate([plan[None], plan + sizes[:, None, None] * each])
         found = self._outputs(situation, tried)
-        return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / _PROBE)
+        return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / sizes)
+
+    def _probe(self, plan: Array, move: Array) -> float:
+        """How far to try a move: a little, or for an input with settings to the nearest other."""
+        row, index = np.unravel_index(np.abs(move).argmax(), move.shape)
+        steps = self.actuators.levels[index] - plan[row, index]
+        steps = steps[steps != 0]
+        if not len(steps):
+            return _PROBE
+        return float(steps[np.abs(steps).argmin()] / move[row, index])
 
     def continued(self, situation: Situation, plan: Array) -> Array:
         """The plan, with the backup's first input held from where it takes over."""

@@ -143,6 +143,16 @@ def _cumsum(x: Traced, axis: int) -> Traced:
     return _result(x.graph, tensor, x)
 
 
+def _inverse(matrices: Any) -> Any:
+    """By Gauss-Jordan elimination, which ONNX lacks. Positive definite ones need no pivoting."""
+    identity = np.eye(matrices.shape[-1])
+    both = np.concatenate([matrices, np.broadcast_to(identity, matrices.shape)], axis=-1)
+    for index, own in enumerate(identity):
+        pivot_row = both[..., index, None, :] / both[..., index, None, index, None]
+        both = both - (both[..., :, index, None] - own[:, None]) * pivot_row
+    return both[..., len(identity) :]
+
+
 def _einsum(subscripts: str, *values: Any) -> Any:
     if subscripts == "...g->...":
         return values[0].sum(axis=-1)
@@ -212,6 +222,7 @@ TRANSLATIONS.update(
         np.all: partial(_logical, "ReduceMin"),
         np.cumsum: _cumsum,
         np.einsum: _einsum,
+        np.linalg.inv: _inverse,
         np.broadcast_arrays: _broadcast_arrays,
         np.square: lambda x: x * x,
         np.not_equal: lambda x, y: ~np.equal(x, y),
