@@ -9,7 +9,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.parts import BLOCKS
-from zonoreach.models.comparison import CLEAR, clearly_better
+from zonoreach.models.comparison import clearly_better
 from zonoreach.models.direct import CorrectedBoxes, DirectModel
 from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.linear import box_reach
@@ -39,7 +39,7 @@ def choose_blend(
         width, loss = unseen.judge(blend, delta)
         ratio = float((width / plain_width).mean())
         least_ratio = min(least_ratio, ratio)
-        if ratio < best_ratio and _loses_less(loss, plain_loss):
+        if ratio < best_ratio and _loses_less(loss, plain_loss, model.price):
             best, best_ratio = blend, ratio
     if best is plain:
         evidence = (
@@ -85,10 +85,10 @@ class _Corrected:
         return radius + 1e-300, (size * best + penalty / best).mean(axis=(1, 2, 3))
 
 
-def _loses_less(loss: Array, plain_loss: Array) -> bool:
+def _loses_less(loss: Array, plain_loss: Array, price: float) -> bool:
     """Judged by blocks of examples, since neighbouring windows of a log share their samples."""
     if len(loss) < BLOCKS:
         return False
     blocks = np.array_split(np.arange(len(loss)), BLOCKS)
     gains = [np.log(plain_loss[block].mean() / loss[block].mean()) for block in blocks]
-    return bool(clearly_better(gains, CLEAR))
+    return bool(clearly_better(gains, price))

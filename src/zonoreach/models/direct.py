@@ -16,6 +16,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
+from zonoreach.models.comparison import CLEAR
 from zonoreach.models.extremes import searched
 from zonoreach.models.linear import LinearModel
 from zonoreach.models.protocols import Enclosure, Feedback
@@ -48,6 +49,7 @@ class CorrectedBoxes(ABC):
     """The boxes of a closed-form model, which a network shifts and scales."""
 
     baseline: ClassVar[str]  # what a run calls that model
+    price: ClassVar[float]  # what a network must gain on it
     reach: Array  # (horizon, n_y): a box's radius, in predicted standard deviations
     center_share: float  # how much of each correction is used
     size_share: float
@@ -121,6 +123,7 @@ class DirectModel(CorrectedBoxes):
     network: Network | None = None
 
     baseline = "linear"
+    price = CLEAR
 
     @classmethod
     def fit(cls, query: Query, linear: LinearModel, feedthrough: bool) -> DirectModel:

@@ -3,52 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
 from zonoreach.models.fleet.shrunk import ShrunkModel, portions
-from zonoreach.predictor.domain import Check, Forecast
+from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast
 from zonoreach.predictor.window_domain import WindowDomain
+from zonoreach.sets import Zonotope
 
-_MARGIN = 1.5  # times the fleet's extreme. Less refuses its own plants, and more answers strangers
+_RARE = 0.002  # of the fleet's histories, at each end. Less lets one odd plant admit strangers
 
 
 @dataclass(frozen=True, eq=False)
 class FleetDomain(WindowDomain):
-    """Beside the tests of the query's values, two of the plant that its history shows."""
+    """Beside the query's values, it tests the responses and the noise that its history shows."""
 
     shrunk: ShrunkModel
-    most_distance: Array  # (n_y,): of a plant's weights from the fleet's, in the prior's deviations
-    most_noise: Array  # (n_y,): the standard deviation of its standardised one-step errors
+    responses: Array  # (2, horizon, n_y, n_u): the least and the largest step response
+    most_noise: Array  # (horizon, n_y): how far noise may move the outputs, standardised
+    factors: Array  # (horizon,): the widening under feedback
 
     @classmethod
     def of(cls, query: Query, unlearnt: Array, shrunk: ShrunkModel) -> FleetDomain:
         values = WindowDomain.fit(query, unlearnt)
-        measures = [np.stack(_measures(shrunk, part)) for part in portions(query)]
-        most = _MARGIN * np.concatenate(measures, axis=1).max(axis=1)
-        inherited = {field.name: getattr(values, field.name) for field in fields(values)}
-        return cls(**inherited, shrunk=shrunk, most_distance=most[0], most_noise=most[1])
+        traits = [_traits(shrunk, part) for part in portions(query)]
+        responses, noise = map(np.concatenate, zip(*traits, strict=True))
+        least, most = np.quantile(responses, (_RARE, 1 - _RARE), axis=0)
+        margin = RANGE_MARGIN * (most - least).max(axis=0)
+        return cls(
+            **{field.name: getattr(values, field.name) for field in fields(values)},
+            shrunk=shrunk,
+            responses=np.stack([least - margin, most + margin]),
+            most_noise=(1 + RANGE_MARGIN) * np.quantile(noise, 1 - _RARE, axis=0),
+            factors=values.widening,
+        )
+
+    @property
+    def widening(self) -> Array:
+        return self.factors
+
+    def under_feedback(self, examples: Examples, delta: float) -> FleetDomain:
+        """Widened as if no set had read its plan.
+
+        A controller moves its input when an error is large, so the logged plans have wide sets just
+        when they need them. A plan that is fixed beforehand has no such luck.
+        """
+        query = examples.query
+        last = query.inputs.center[..., -1:, :]
+        held = replace(query, plan=Zonotope.point(np.broadcast_to(last, query.plan.center.shape)))
+        logged = self.shrunk.sets(query)
+        errors = np.abs(examples.outcomes[:, 0] - logged.center)
+
+        def threshold(sets: Zonotope) -> Array:
+            return np.quantile((errors / sets.radius).max(axis=-1), 1 - delta, axis=0)
+
+        factors = threshold(self.shrunk.sets(held)) / threshold(logged)
+        return replace(self, factors=np.maximum(factors, 1))
 
     def over(self, examples: Examples) -> FleetDomain:
-        return FleetDomain.of(examples.query, self.unlearnt, self.shrunk)
+        renewed = FleetDomain.of(examples.query, self.unlearnt, self.shrunk)
+        return replace(renewed, factors=self.factors)
 
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
-        distance, noise = _measures(self.shrunk, query)
-        quiet, near = noise <= self.most_noise, distance <= self.most_distance
+        responses, noise = _traits(self.shrunk, query)
+        quiet = noise <= self.most_noise
+        alike = (responses >= self.responses[0]) & (responses <= self.responses[1])
+        names, n_y = forecast.names, self.shape.n_y
 
-        def cause(passed: Mask, how: str) -> str:
-            name = forecast.names[np.argwhere(~passed)[0, -1]]
-            return f'in this history "{name}" {how} any plant of the fleet'
+        def noisy() -> str:
+            name = names[np.argwhere(~quiet)[0, -1]]
+            return f'"{name}" is noisier or less predictable here than on the fleet\'s plants'
 
-        yield Check(quiet, lambda: cause(quiet, "is noisier, or harder to explain, than on"))
-        yield Check(near, lambda: cause(near, "responds unlike"))
+        def strange() -> str:
+            output, index = np.argwhere(~alike)[0, -2:]
+            return (
+                f'"{names[output]}" responds to "{names[n_y + index]}" unlike the fleet\'s plants'
+            )
+
+        yield Check(alike, strange)
+        yield Check(quiet, noisy)
         yield from super().checks(query, forecast)
 
 
-def _measures(shrunk: ShrunkModel, query: Query) -> tuple[Array, Array]:
-    posterior = shrunk.posterior(query)
-    return np.sqrt(np.square(posterior.mean).sum(axis=-1)), np.sqrt(posterior.noise)
+def _traits(shrunk: ShrunkModel, query: Query) -> tuple[Array, Array]:
+    """What each input does over the horizon, across its mean; and what noise does."""
+    prediction, shape = shrunk.predict(query), query.dimensions
+    weights = shrunk.prior.weights(prediction.posterior.mean)
+    recent = prediction.rows[..., -shrunk.features.lags :, :]
+    responses = [np.zeros((*prediction.path.shape, 0))]
+    for move in np.eye(shape.n_u) / 2:
+        plan = np.broadcast_to(move, prediction.plan.shape)
+        higher, lower = (shrunk.rolled_out(weights, recent, sign * plan) for sign in (1, -1))
+        responses.append((higher - lower)[..., None])
+    return np.concatenate(responses, axis=-1), np.sqrt(prediction.from_noise)

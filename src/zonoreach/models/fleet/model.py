@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
+from zonoreach.models.comparison import SLIGHT
 from zonoreach.models.direct import CorrectedBoxes, Uncorrected
 from zonoreach.models.extremes import searched
 from zonoreach.models.fleet.shrunk import AT_ONCE, Prediction, ShrunkModel, portions
@@ -32,6 +33,7 @@ class FleetModel(CorrectedBoxes):
     network: Network | None = None
 
     baseline = "shrunk"
+    price = SLIGHT  # the shrunk model is not affine either, so a network only takes time
 
     @classmethod
     def fit(cls, query: Query, shrunk: ShrunkModel) -> FleetModel:
@@ -89,7 +91,6 @@ def _steps(shrunk: ShrunkModel, prediction: Prediction) -> Array:
         (path - before[..., :n_y]) / deviation,
         np.log(deviation),
         np.log(prediction.from_noise),
-        (prediction.slopes / deviation[..., None]).reshape(*path.shape[:-1], -1),
         plant.repeat(path.shape[-2], axis=-2),
     ]
     return np.concatenate(parts, axis=-1)

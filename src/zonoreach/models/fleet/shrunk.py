@@ -27,7 +27,6 @@ class Prediction:
     posterior: Posterior
     plan: Array  # (..., horizon, n_u)
     path: Array  # (..., horizon, n_y), about the level
-    slopes: Array  # (..., horizon, n_y, n_y * directions): of the path, in the posterior's z
     from_noise: Array  # (..., horizon, n_y): a variance of the path's error
     from_model: Array  # the same, for what the history leaves open of the plant
 
@@ -52,10 +51,6 @@ class ShrunkModel:
     def gives_boxes(self) -> bool:
         return True
 
-    def posterior(self, query: Query) -> Posterior:
-        rows, _ = self.features.rows(query.outputs.center, query.inputs.center)
-        return self.prior.posterior(*self.features.table(rows))
-
     def predict(self, query: Query) -> Prediction:
         features = self.features
         rows, level = features.rows(query.outputs.center, query.inputs.center)
@@ -74,7 +69,7 @@ class ShrunkModel:
         by_output = by_output.swapaxes(-2, -3)  # each output's z is independent of the others'
         from_model = ((by_output @ posterior.covariance) * by_output).sum(axis=(-3, -1))
         from_model = from_model.reshape(*path.shape)
-        return Prediction(rows, level, posterior, plan, path, slopes, from_noise, from_model)
+        return Prediction(rows, level, posterior, plan, path, from_noise, from_model)
 
     def rolled_out(self, weights: Array, recent: Array, plan: Array) -> Array:
         """The standardised outputs of plants with these `weights`, after their last rows."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from zonoreach.data.examples import Examples
 from zonoreach.data.notes import Notes
-from zonoreach.data.query import Query
 from zonoreach.models.fleet.fit import FleetFit
 from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.linear import LinearModel
@@ -57,7 +57,7 @@ class FleetLearner(OutcomeLearner):
             methods[name] = replace(predictor, model=model, evidence=evidence).transformer_tube
         return methods, Notes()
 
-    @property
+    @cached_property
     def _under_feedback(self) -> bool:
         return loop_of(self.task) == "closed"
 
@@ -71,6 +71,7 @@ class FleetLearner(OutcomeLearner):
         """A few calibration plants do not show how far plants differ, so all but the test's do."""
         split, prepared = self.task.split, self.prepared
         stages = split.fitting.examples, split.validation.examples, split.calibration
-        query = Query.concatenate([own.thinned(_MOST_JUDGED).query for own in stages])
+        seen = Examples.concatenate([own.thinned(_MOST_JUDGED) for own in stages])
         unlearnt = prepared.linear.unlearnt(split.dimensions)
-        return FleetDomain.of(query, unlearnt, prepared.untrained.shrunk)
+        domain = FleetDomain.of(seen.query, unlearnt, prepared.untrained.shrunk)
+        return domain.under_feedback(seen, self.settings.delta) if self._under_feedback else domain
