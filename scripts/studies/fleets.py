@@ -17,7 +17,8 @@ from zonoreach.data import Experiment, ProcessFamily
 
 FAMILIES = {
     "`plant=process`": "plant=process",
-    "`paper`, drawn sensors": "plant.variation.sensor=true horizon=10 data.fresh=true",
+    "`paper`, drawn sensors": "plant.variation.sensor=true horizon=10 data.fresh=true"
+    " trainer.max_epochs=30",
 }
 HEADS = ["family", "pooled", "each plant alone", "shrunk", "MLP", "Transformer", "coverage"]
 LOGS = ((2000, 74), (100, 600), (20, 600))  # plants, and the rows of each

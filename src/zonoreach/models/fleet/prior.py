@@ -12,7 +12,7 @@ import numpy as np
 from zonoreach.arrays import Array
 from zonoreach.models.whitening import principal_axes
 
-_ROUNDS = 6  # of expectation-maximisation. More fit the given plants better, and new ones worse
+_ROUNDS = 12  # of expectation-maximisation. More fit the given plants better, and new ones worse
 _VAGUE = 0.2  # plants that the vague prior counts for. More suit a few plants, and widen with many
 _PASSES = 2  # between a plant's weights and its noise. One leaves noisy plants too narrow
 _NOISE_ROWS = 4  # what the fleet's noise counts for. More steady a width, and follow a plant less
