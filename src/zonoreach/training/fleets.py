@@ -9,6 +9,7 @@ import numpy as np
 
 from zonoreach.data.division import Needs, by_plants
 from zonoreach.data.logged import Dataset, thinned_windows
+from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
 from zonoreach.models.fleet.features import LEAST_ORDER, USUAL_ORDER, FleetFeatures
 from zonoreach.models.fleet.fit import FleetFit
@@ -26,10 +27,8 @@ def of_family(one_plant: Task, settings: Settings) -> Task:
     fitting = split.fitting.examples.windows()
     features = FleetFeatures.fit(fitting, structure.order, structure.feedthrough)
     fit = FleetFit(features, fitting, structure.order, len(fitting), settings.delta)
-    if settings.fleet is True:
-        return replace(one_plant, fleet=fit)
-    differ, found = FleetTrial(fit, split.validation.examples.windows()).against_pooled()
-    return replace(one_plant, fleet=fit if differ else None).noting(found)
+    found = Notes.choice("fleet", "yes", "The simulation draws another plant for each run.")
+    return replace(one_plant, fleet=fit).noting(found)
 
 
 def of_log(
