@@ -29,7 +29,7 @@ METHODS = {
     "linear": Method("Least squares, calibrated", "#e69f00"),
     "nonlinear_terms": Method("Products and hinges, without a network, calibrated", "#b8a200"),
     "each_alone": Method("Each plant's own regression on its history, calibrated", "#8c510a", ":"),
-    "shrunk": Method("The same, shrunk towards the fleet", "#b8a200"),
+    "shrunk": Method("The same, shrunk towards the fleet", "#4d9221"),
     "transformer_raw": Method("The kept model, before calibration", "#56b4e9", "--"),
     "transformer": Method("The kept model, calibrated", "#0072b2"),
     "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),

@@ -23,6 +23,7 @@ from zonoreach.training.settings import Settings
 from zonoreach.training.task import Task
 
 _MOST_JUDGED = 1500  # queries a stage that set scales and ranges. More are steadier, and slower
+_OVER_PLANTS = "this is an average over plants like the fleet's, and no claim for each"
 _NO_NETWORK = "Under feedback a network that reads the plan would learn the controllers."
 
 
@@ -62,9 +63,10 @@ class FleetLearner(OutcomeLearner):
         return loop_of(self.task) == "closed"
 
     def _calibrated(self, model: Model, notes: Notes) -> Fitted:
-        return finish_direct(
-            self.task, self.settings, model, self.prepared.linear, notes, self._domain
-        )
+        linear = self.prepared.linear
+        fitted = finish_direct(self.task, self.settings, model, linear, notes, self._domain)
+        remark = "; ".join(filter(None, (fitted.evidence.remark, _OVER_PLANTS)))
+        return replace(fitted, evidence=replace(fitted.evidence, remark=remark))
 
     @cached_property
     def _domain(self) -> FleetDomain:
