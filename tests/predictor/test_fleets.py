@@ -129,6 +129,25 @@ def test_runs_of_one_plant_are_no_fleet_and_answer_as_without_the_trial(question
     assert np.array_equal(tried.predict(*question).upper, plain.predict(*question).upper)
 
 
+def test_one_plant_without_noise_is_no_fleet():
+    exact = ONE_PLANT | {
+        "exponent": (1, 1),
+        "load_noise": (1e-15,) * 2,
+        "sensor_noise": (1e-15,) * 2,
+    }
+    assert task_of(runs_of(40, 90, **exact))[0].fleet is None
+
+
+def test_a_plants_daily_files_are_joined(tmp_path):
+    runs = runs_of(3, 40)
+    frame = pd.DataFrame({"time": np.tile(range(40), 3), "pump": np.repeat(list("abc"), 40)})
+    frame = frame.assign(u=runs.inputs.ravel(), y=runs.outputs.ravel())
+    for day, rows in frame.groupby(frame["time"] // 20):
+        rows.to_csv(tmp_path / f"{day}.csv", index=False)
+    log = read_log(tmp_path, ["u"], ["y"], unit="pump")
+    assert np.array([segment.outputs for segment in log.segments]) == pytest.approx(runs.outputs)
+
+
 def test_few_plants_earn_no_proof_and_no_plant_serves_two_stages():
     task, settings = task_of(runs_of(24, 300), f"order={ORDER}")
     stages = [{segment.run for segment in part.segments} for part in task.split.log.parts.values()]
@@ -178,15 +197,16 @@ def test_the_runs_of_one_unit_count_as_one_plant_through_all_files(tmp_path):
         zonoreach.fit(list(runs.outputs), list(runs.inputs), overrides=["data.unit=pump"])
 
 
-def under_control(count, seed, plan_from=None):
+def under_control(count, seed, plan_from=None, swing=0.05, signs=(1,)):
     """Lags under PI control of their own, which hold their inputs from the row `plan_from`."""
     rng = np.random.default_rng(seed)
     gain, lag = rng.uniform(0.5, 2, count), rng.uniform(3, 15, count)
+    gain = gain * rng.choice(signs, count)
     state, load, integral, setpoint, applied = np.zeros((5, count))
     inputs, outputs = np.zeros((2, count, 30 + ROWS, 1))
     for row in range(30 + ROWS):
         outputs[:, row, 0] = reading = state + 0.005 * rng.normal(size=count)
-        setpoint = np.where(rng.random(count) < 0.04, rng.uniform(-0.05, 0.05, count), setpoint)
+        setpoint = np.where(rng.random(count) < 0.04, rng.uniform(-swing, swing, count), setpoint)
         if plan_from is None or row < 30 + plan_from:
             integral = integral + 0.3 * (setpoint - reading) / gain
             applied = integral + 0.3 * lag * (setpoint - reading) / gain
@@ -196,10 +216,18 @@ def under_control(count, seed, plan_from=None):
     return Runs(inputs, outputs)[:, 30:]
 
 
-def test_a_fleet_under_feedback_covers_plans_that_leave_the_controller():
-    predictor = trained(under_control(800, 0), "fleet=true")
+@pytest.mark.parametrize("fleet", ["true", "auto"])
+def test_controllers_that_nothing_excites_leave_no_guarantee(fleet):
+    predictor = trained(under_control(200, 0, swing=0), f"fleet={fleet}")
+    (tube,) = tubes(predictor, under_control(1, 1, plan_from=ORDER, swing=0))
+    assert tube.guarantee == "none" and "cannot identify" in tube.note
+
+
+@pytest.mark.parametrize("signs", [(1,), (1, -1)])
+def test_a_fleet_under_feedback_covers_plans_that_leave_the_controller(signs):
+    predictor = trained(under_control(800, 0, signs=signs), "fleet=true")
     assert predictor.claim.guarantee == "approximate" and "feedback" in predictor.claim.note
-    assert measure(predictor, under_control(1000, 1, plan_from=ORDER))[1].mean() > 0.92
+    assert measure(predictor, under_control(1000, 1, ORDER, signs=signs))[1].mean() > 0.92
 
 
 def test_verdicts_ranges_and_safe_plans_work(fleet, question):
@@ -237,5 +265,6 @@ def test_it_is_saved_recalibrated_and_exported(fleet, question, tmp_path):
     assert np.array_equal(loaded.predict(*question).upper, fleet.predict(*question).upper)
     stricter = loaded.recalibrate(runs_of(600, seed=9), delta=0.02, exchangeable=True)
     assert 0.965 < measure(stricter, runs_of(2000, seed=10))[1].mean() < 0.995
+    assert "no claim for each" in stricter.claim.note
     trial = zonoreach.export_onnx(loaded, tmp_path / "fleet.onnx")
     assert 0 < trial.guaranteed < trial.queries and trial.error < 1e-6

@@ -41,10 +41,10 @@ folder. plot=none turns that off.
 
   inputs= outputs=  columns by name or by number from 1; guessed if left out
   plot=FILE         write the picture there, as .png, .svg or .pdf; or none
-  run= time= period= gap= fill=
+  run= unit= time= period= gap= fill=
                     as in training
 {READING_USAGE}"""
-_TREATMENT = ("run", "time", "period", "gap", "fill")
+_TREATMENT = ("run", "unit", "time", "period", "gap", "fill")
 _INPUT = re.compile(
     r"(.*[\W_])?(u|udat|q|in|input|valve|heater|sp|setpoint|ref|cmd|command|pwm|duty)[\W_]*\d*",
     re.I,
@@ -179,10 +179,12 @@ def _guess(
 ) -> list[str]:
     """Fill in the roles that were left out, and say so."""
     notes, keys = [], [column.key for column in columns]
-    if "run" not in given and (labels := [key for key in keys if _LABEL.fullmatch(str(key))]):
+    if not given.keys() & {"run", "unit"} and (
+        labels := [key for key in keys if _LABEL.fullmatch(str(key))]
+    ):
         given["run"] = labels[0]
         notes.append(f"Column {quoted(labels[0])} labels separate runs.")
-    taken = [*chosen["inputs"], *chosen["outputs"], given.get("run"), given.get("time")]
+    taken = [*chosen["inputs"], *chosen["outputs"], *map(given.get, ("run", "unit", "time"))]
     places = {place for key in taken if key for place in _places(key, columns)}
     free = [c for i, c in enumerate(columns) if c.kind == "numbers" and i not in places]
     filled = [column for column in free if not column.sparse]
@@ -277,7 +279,7 @@ def _print_columns(
             f" (column {found[0] + 1})" if found and isinstance(columns[found[0]].key, int) else ""
         )
         rows.append([name, unit, role, *figures])
-    uses = {log.layout.time: "time", log.layout.run: "run"}
+    uses = {log.layout.time: "time", log.layout.run: "run", log.layout.plant: "plant"}
     others = [c for i, c in enumerate(columns) if [i] not in places]
     shown = [c for c in others if c.kind != "of another length"][:MAX_SIGNALS]
     for other in shown:

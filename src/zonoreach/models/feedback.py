@@ -1,18 +1,22 @@
 """Whether the inputs of a log react to its outputs, as under a controller or an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from zonoreach.arrays import Array, evenly
+from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.data import Runs
 from zonoreach.data.parts import Part
 from zonoreach.models.onestep.series import Series, Units
 
 _LAGS = 4
 _MOST_ROWS = 20_000
+_MOST_STRETCHES = 100  # that are tested singly. More find a fainter reaction, and take longer
 _SIGNIFICANT = 20.0  # over twice its degrees of freedom, a likelihood ratio that is no chance
 _LEAST_SHARE = 0.01  # of an input's unexplained variance; a weaker reaction changes no run much
+_FOLLOWS = np.log(100)  # the outputs explain all but 1% of that. More would trust mere rounding
 
 
 def loop_shown(stated: str, rows: Part, feedthrough: bool) -> str:
@@ -23,29 +27,68 @@ def loop_shown(stated: str, rows: Part, feedthrough: bool) -> str:
 def reacts(stretches: Sequence[Runs], feedthrough: bool) -> bool:
     """Granger's test: do the outputs tell more of some input than the earlier inputs do?
 
-    Inputs that repeat a long pattern can pass for a reaction. That costs a proof, and no safety.
+    It is made for all stretches together, and for each with a controller of its own: opposite
+    reactions, as of heating and cooling, would cancel. Inputs that repeat a long pattern can pass
+    for a reaction. That costs a proof, and no safety.
     """
-    series = Series.of(stretches, Units.fit(stretches))
-    lags, n_y = min(_LAGS, int(np.median(series.before))), series.n_y
-    for channel in range(n_y, series.channels):
-        hazard = _hazard(series, channel)
-        rows = series.starts(max(lags, 1), 1)
-        rows = rows[~np.isnan(hazard[rows])]
-        rows = rows[evenly(len(rows), _MOST_ROWS)]
-        windows, count = series.windows(rows, max(lags, 1), 1), len(rows)
-        if count <= 2 * (lags + 2) * series.channels:
-            continue
-        value, due = windows[:, -1, channel], hazard[rows]
-        inputs = windows[:, :-1, n_y:].reshape(count, -1)
-        earlier = np.column_stack([np.ones(count), inputs, due, due * windows[:, -2, channel]])
-        # With feedthrough, the outputs of an input's own row are its effect.
-        outputs = windows[:, : -1 if feedthrough else None, :n_y].reshape(count, -1)
-        both = np.hstack([earlier, outputs])
-        gain = np.log(_unexplained(value, earlier) / _unexplained(value, both))
-        statistic = (count - both.shape[1]) * gain
-        if statistic > _SIGNIFICANT + 2 * outputs.shape[1] and gain > _LEAST_SHARE:
-            return True
+    for together, apart in _tests(stretches, feedthrough):
+        for tests in filter(None, (together, apart)):
+            gains, rows, freedom = np.array(tests).T
+            if gains @ rows > _SIGNIFICANT + 2 * freedom.sum() and gains.mean() > _LEAST_SHARE:
+                return True
     return False
+
+
+def unexcited(stretches: Sequence[Runs], feedthrough: bool) -> tuple[bool, bool]:
+    """Whether some input only follows the outputs: by one law for all, and by one a stretch."""
+
+    def follows(tests: list[_Test]) -> bool:
+        return bool(tests) and bool(np.quantile([test.gain for test in tests], 0.25) > _FOLLOWS)
+
+    each_input = list(_tests(stretches, feedthrough))
+    by_one_law = any(follows(together) for together, _ in each_input)
+    return by_one_law, by_one_law or any(follows(apart) for _, apart in each_input)
+
+
+class _Test(NamedTuple):
+    gain: float  # what the outputs take off the logarithm of an input's unexplained variance
+    rows: int  # less the weights that were fitted
+    freedom: int  # the weights on the outputs
+
+
+def _tests(
+    stretches: Sequence[Runs], feedthrough: bool
+) -> Iterator[tuple[list[_Test], list[_Test]]]:
+    """For each input: the test of all rows, and those of single stretches, if they are enough."""
+    series = Series.of(stretches, Units.fit(stretches))
+    lags = max(min(_LAGS, int(np.median(series.before))), 1)
+    starts = series.starts(lags, 1)
+    for channel in range(series.n_y, series.channels):
+        hazard = _hazard(series, channel)
+        rows = starts[~np.isnan(hazard[starts])]
+        each = np.split(rows, 1 + np.flatnonzero(np.diff(rows - series.before[rows])))
+        some = [each[index] for index in evenly(len(each), _MOST_STRETCHES) if len(each) > 1]
+        test = partial(_test, series, channel, lags, hazard, feedthrough)
+        yield list(filter(None, [test(rows)])), list(filter(None, map(test, some)))
+
+
+def _test(
+    series: Series, channel: int, lags: int, hazard: Array, feedthrough: bool, rows: Indices
+) -> _Test | None:
+    """None if the rows are too few."""
+    rows, n_y = rows[evenly(len(rows), _MOST_ROWS)], series.n_y
+    count = len(rows)
+    if count <= 2 * (lags + 2) * series.channels:
+        return None
+    windows = series.windows(rows, lags, 1)
+    value, due = windows[:, -1, channel], hazard[rows]
+    inputs = windows[:, :-1, n_y:].reshape(count, -1)
+    earlier = np.column_stack([np.ones(count), inputs, due, due * windows[:, -2, channel]])
+    # With feedthrough, the outputs of an input's own row are its effect.
+    outputs = windows[:, : -1 if feedthrough else None, :n_y].reshape(count, -1)
+    both = np.hstack([earlier, outputs])
+    gain = np.log(_unexplained(value, earlier) / _unexplained(value, both))
+    return _Test(float(gain), count - both.shape[1], outputs.shape[1])
 
 
 def _hazard(series: Series, channel: int) -> Array:

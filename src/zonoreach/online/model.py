@@ -66,6 +66,13 @@ def far_model(predictor: Predictor) -> OneStep | None:
     return None if replay is None else OneStep(replay.dynamics, replay.units)
 
 
+def short_sight(predictor: Predictor) -> str:
+    """Why it has no `far_model`."""
+    if predictor.fleet:
+        return "a fleet's predictor ends at its horizon"
+    return "the predictor keeps no residuals of a log"
+
+
 def affine(predictor: Predictor) -> bool:
     """Whether a plan moves the sets up to the trained horizon by the same slopes everywhere."""
     return predictor.model.affine

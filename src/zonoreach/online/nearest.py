@@ -120,7 +120,7 @@ def _further(judge: Judge, actuators: Actuators, backup: Any) -> tuple[Judge | N
     """A judge that also follows what comes after the plan, and why not far enough, or ""."""
     predictor, situation, nominal = judge.predictor, judge.situation, Nominal.of(judge.predictor)
     if model.far_model(predictor) is None or nominal is None:
-        return None, "the predictor keeps no residuals of a log, so it cannot look past the plan"
+        return None, f"{model.short_sight(predictor)}, so it cannot look past the plan"
     look = LookAhead.of(predictor, judge.limits, actuators, situation.offset, held=backup is None)
     rows = min(judge.steps + look.steps, predictor.max_horizon)
     if rows - judge.steps < look.steps / 2:

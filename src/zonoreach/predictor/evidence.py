@@ -17,6 +17,7 @@ from zonoreach.sets import Zonotope
 _RANGES = "for the one plan within the ranges that is applied"
 _SEARCHED = "a search found the extreme plans within them, and may have missed one"
 _AGEING = "the runs change in the order of their recording, so the sets are sized for the newest"
+_FLEET = "this is an average over plants like those that calibrated it, and no claim for each"
 _FEEDBACK = (
     "the data may be under feedback, so this assumes that they hold everything that the controller "
     "reacted to"
@@ -54,6 +55,7 @@ class Evidence:
     apart: bool = False  # later steps read the calibrated earlier sets, so each had its own runs
     ageing: bool = False  # the runs' errors follow the order of their recording
     loop: str = "open"  # or closed; or auto, if nobody has said and the data show no feedback
+    fleet: bool = False  # the runs may be of different plants
 
     @property
     def claim(self) -> Claim:
@@ -89,6 +91,8 @@ class Evidence:
         else:
             basis = f"aims at {level}, if the plant goes on as it did in the log"
             claim = Claim.of(Guarantee.APPROXIMATE, basis, self.remark)
+        if self.fleet:
+            claim = claim.also(_FLEET)
         for assumption in self.assumptions:
             claim = claim.unproven(assumption)
         if not self.remark and self.query is not None and self.query.plan.generators.any():

@@ -12,6 +12,7 @@ from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
 from zonoreach.models.fleet.shrunk import ShrunkModel, portions
 from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast
+from zonoreach.predictor.log_domain import UNIDENTIFIED
 from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.sets import Zonotope
 
@@ -26,6 +27,7 @@ class FleetDomain(WindowDomain):
     responses: Array  # (2, horizon, n_y, n_u): the least and the largest step response
     most_noise: Array  # (horizon, n_y): how far noise may move the outputs, standardised
     factors: Array  # (horizon,): the widening under feedback
+    excited: bool = True  # False: the inputs only followed the plants' controllers
 
     @classmethod
     def of(cls, query: Query, unlearnt: Array, shrunk: ShrunkModel) -> FleetDomain:
@@ -46,7 +48,11 @@ class FleetDomain(WindowDomain):
     def widening(self) -> Array:
         return self.factors
 
-    def under_feedback(self, examples: Examples, delta: float) -> FleetDomain:
+    @property
+    def identified(self) -> bool:
+        return self.excited
+
+    def under_feedback(self, examples: Examples, delta: float, *, excited: bool) -> FleetDomain:
         """Widened as if no set had read its plan.
 
         A controller moves its input when an error is large, so the logged plans have wide sets just
@@ -62,11 +68,11 @@ class FleetDomain(WindowDomain):
             return np.quantile((errors / sets.radius).max(axis=-1), 1 - delta, axis=0)
 
         factors = threshold(self.shrunk.sets(held)) / threshold(logged)
-        return replace(self, factors=np.maximum(factors, 1))
+        return replace(self, factors=np.maximum(factors, 1), excited=excited)
 
     def over(self, examples: Examples) -> FleetDomain:
         renewed = FleetDomain.of(examples.query, self.unlearnt, self.shrunk)
-        return replace(renewed, factors=self.factors)
+        return replace(renewed, factors=self.factors, excited=self.excited)
 
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
         responses, noise = _traits(self.shrunk, query)
@@ -84,6 +90,7 @@ class FleetDomain(WindowDomain):
                 f'"{names[output]}" responds to "{names[n_y + index]}" unlike the fleet\'s plants'
             )
 
+        yield Check(np.array([self.excited]), lambda: UNIDENTIFIED)
         yield Check(alike, strange)
         yield Check(quiet, noisy)
         yield from super().checks(query, forecast)

@@ -58,7 +58,9 @@ def on_windows(
     scoring = Scoring(rule, floor, old.transformer.least, not exchangeable, widening)
     models, slants = (predictor.model, predictor.linear), (old.transformer.slant, old.linear.slant)
     evidence = scoring.evidence(models, slants, examples, domain, old.apart)
-    return replace(evidence, retained=old.retained, ageing=trend is not None, loop=loop)
+    return replace(
+        evidence, retained=old.retained, ageing=trend is not None, loop=loop, fleet=old.fleet
+    )
 
 
 def replay_on(predictor: Calibrated, stretches: list[Runs]) -> Replay | None:

@@ -11,6 +11,7 @@ from zonoreach.data.division import Needs, by_plants
 from zonoreach.data.logged import Dataset, thinned_windows
 from zonoreach.data.notes import Notes
 from zonoreach.errors import InputError
+from zonoreach.models.feedback import unexcited
 from zonoreach.models.fleet.features import LEAST_ORDER, USUAL_ORDER, FleetFeatures
 from zonoreach.models.fleet.fit import FleetFit
 from zonoreach.models.fleet.trial import FleetTrial
@@ -19,6 +20,10 @@ from zonoreach.training.structure import direct_structure, fleet_feedthrough
 from zonoreach.training.task import Task
 
 _MOST_WINDOWS = 2000  # of a stage, that choose and fit a fleet's regression. More only take longer
+_UNTOLD = (
+    "Each run only follows a controller of its own, which hides whether their plants differ, so "
+    "they are taken as a fleet. If they are runs of one plant, set fleet=false."
+)
 
 
 def of_family(one_plant: Task, settings: Settings) -> Task:
@@ -51,24 +56,30 @@ def of_log(
 
     fit = FleetFit(features, fitting, order, division.fitted.runs(length), settings.delta)
     if settings.fleet == "auto":
-        trial = FleetTrial(fit, validation)
-        differ, found = trial.against_pooled()
-        if not differ:
-            return one_plant().noting(found)
-        if (rival := _if_possible(one_plant)) is not None:
-            differ, found = trial.against(rival.folds)
-            if not differ:
+        by_one_law, by_its_own = unexcited(division.fitted.recordings(), feedthrough)
+        if by_its_own and not by_one_law and dataset.loop != "open":
+            notes += Notes.warning(_UNTOLD)
+        else:
+            rival, found = _rival(FleetTrial(fit, validation), one_plant)
+            if rival is not None:
                 return rival.noting(found)
-        notes = found + notes
+            notes = found + notes
+    if dataset.log.layout.plant is None:
+        notes += Notes.choice("plants", "one a run", "If a plant has several runs, set data.unit.")
     chosen = settings.model_copy(update={"order": order, "feedthrough": feedthrough})
     structure, _ = direct_structure(fitting, validation, chosen)
     split, on_split = dataset.split(division, order, rng)
     return Task(split, structure, False, notes + on_split, fit)
 
 
-def _if_possible(one_plant: Callable[[], Task]) -> Task | None:
-    """A model of one plant needs more windows at a long order than a fleet's does."""
+def _rival(trial: FleetTrial, one_plant: Callable[[], Task]) -> tuple[Task | None, Notes]:
+    """The task of one plant, unless the fleet clearly beats it. The quick test comes first."""
+    differ, found = trial.against_pooled()
+    if not differ:
+        return one_plant(), found
     try:
-        return one_plant()
-    except InputError:
-        return None
+        rival = one_plant()
+    except InputError:  # at a long order it needs more windows than a fleet does
+        return None, found
+    differ, found = trial.against(rival.folds)
+    return None if differ else rival, found

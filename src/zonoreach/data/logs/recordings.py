@@ -22,6 +22,7 @@ class Piece:
     segments: list[Segment]
     start: float
     end: float
+    plant: str | None = None  # if a column names it
 
 
 def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tuple[Segment, ...]:
@@ -46,6 +47,18 @@ def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tupl
             f"runs: the log counts as {len(firsts):,}."
         )
     return tuple(segments)
+
+
+def of_plants(pieces: list[Piece], layout: Layout) -> tuple[Segment, ...]:
+    """The same with one run number for each plant. Only its own pieces continue one another."""
+    plants: dict[str | None, list[Piece]] = {}
+    for piece in pieces:
+        plants.setdefault(piece.plant, []).append(piece)
+    return tuple(
+        Segment(segment.inputs, segment.outputs, number)
+        for number, own in enumerate(plants.values())
+        for segment in recordings(own, layout, [])
+    )
 
 
 def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> bool:

@@ -14,7 +14,7 @@ from zonoreach.data.logs.choice import Key, check_alike, choose, keys_of
 from zonoreach.data.logs.clock import likely_period, uneven_ticks, with_clock
 from zonoreach.data.logs.interpolation import interpolation_in
 from zonoreach.data.logs.names import counted, quoted
-from zonoreach.data.logs.recordings import Piece, chained, recordings
+from zonoreach.data.logs.recordings import Piece, chained, of_plants, recordings
 from zonoreach.data.logs.records import (
     Layout,
     Log,
@@ -143,7 +143,7 @@ def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> 
 def _cut(
     files: Sequence[_File], layout: Layout, warnings: list[str], *, later: bool = False
 ) -> Log:
-    pieces: dict[tuple[int, int] | str, Piece] = {}
+    pieces: dict[tuple[int, int], Piece] = {}
     causes: dict[str, tuple[int, list[str]]] = {}
     n_u, rows = len(layout.inputs), 0
     for number, file in enumerate(files):
@@ -162,13 +162,17 @@ def _cut(
         for start, end in pairwise([*np.flatnonzero(starts), len(starts)]):
             if whole[start]:
                 run, values = int(block.runs[start]), block.values[start:end]
-                # A plant is one piece through all files, and no other plant continues it.
-                key, source = (file.plants[run], -1) if file.plants else ((number, run), number)
-                piece = pieces.setdefault(key, Piece(source, [], times[start], np.nan))
+                plant = file.plants[run] if file.plants else None
+                piece = pieces.setdefault(
+                    (number, run), Piece(number, [], times[start], np.nan, plant)
+                )
                 piece.segments.append(Segment(values[:, :n_u], values[:, n_u:], 0))
                 piece.end = times[end - 1]
-    dependent = chained([*pieces.values()], layout, warnings)
-    segments = recordings([*pieces.values()], layout, warnings)
+    if pieces and all(piece.plant is not None for piece in pieces.values()):
+        dependent, segments = False, of_plants([*pieces.values()], layout)
+    else:
+        dependent = chained([*pieces.values()], layout, warnings)
+        segments = recordings([*pieces.values()], layout, warnings)
     found = [
         f"{count:,} {cause.format(s='s' * (count > 1))} (first at {places[0]})"
         for cause, (count, places) in causes.items()

@@ -32,7 +32,7 @@ class FleetFeatures:
     @classmethod
     def fit(cls, windows: Runs, order: int, feedthrough: bool) -> FleetFeatures:
         """With as many lags as the history and the number of signals allow."""
-        units = Units.fit([windows[:, -1]])
+        units = Units.fit([windows.windows(1)[:, 0]])
         for lags in range(order // _ROWS_A_LAG, 0, -1):
             if (features := cls(units, lags, feedthrough)).count <= _MOST_FEATURES:
                 return features

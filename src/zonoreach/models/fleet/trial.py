@@ -18,6 +18,7 @@ from zonoreach.models.onestep.folds import Folds
 
 # A fleet's predictor needs a long history, and answers neither long plans nor controllers.
 _PRICE = 0.15  # so it must gain this much. Less takes one plant with a bend for a fleet
+_NEGLIGIBLE = 1e-3  # of an output's spread. With less, rounding would decide for an exact plant
 _TRIED = 200  # windows of each stage. More decide more surely, and slow every run on many runs
 
 
@@ -48,16 +49,17 @@ class FleetTrial:
         return self._windows.outputs[:, self._fit.order :] - model.sets(query).center
 
     def _against(self, errors: Array) -> tuple[bool, Notes]:
-        gains = _log_size(errors) - _log_size(self._adapted)
-        differ = bool(clearly_better(gains, _PRICE))
+        """It is enough that one output differs from plant to plant."""
+        gains = self._log_size(errors) - self._log_size(self._adapted)
+        differ = bool(clearly_better(gains, _PRICE).any())
         evidence = (
             "On validation runs, a model that adapts to each history has "
-            f"{np.exp(-gains.mean()):.2f} times the errors of one model for all. A fleet needs "
-            f"clearly under {np.exp(-_PRICE):.2f}."
+            f"{np.exp(-gains.mean(axis=0).max()):.2f} times the errors of one model for all. "
+            f"A fleet needs clearly under {np.exp(-_PRICE):.2f}."
         )
         return differ, Notes.choice("fleet", "yes" if differ else "no", evidence)
 
-
-def _log_size(errors: Array) -> Array:
-    """The logarithm of each window's RMS error, as a mean over the outputs."""
-    return np.asarray(np.log(np.square(errors).mean(axis=1) + 1e-300).mean(axis=-1) / 2)
+    def _log_size(self, errors: Array) -> Array:
+        """The logarithm of each window's RMS error, (windows, n_y)."""
+        standard = errors / self._fit.features.units.output_spread
+        return np.asarray(np.log(np.square(standard).mean(axis=1) + _NEGLIGIBLE**2) / 2)

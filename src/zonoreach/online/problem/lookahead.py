@@ -59,7 +59,7 @@ class LookAhead:
         if asked is not None:
             steps, why = _checked(asked, predictor), f"lookahead={asked} was asked for"
         elif model.far_model(predictor) is None:
-            steps, why = horizon, "its predictor keeps no residuals of a log"
+            steps, why = horizon, model.short_sight(predictor)
         else:
             steps, why = max(needed, horizon), f"it takes at most {_USUAL_MOST} unless lookahead="
             if needed > _USUAL_MOST:
@@ -161,7 +161,7 @@ def _checked(asked: int, predictor: Predictor) -> int:
     if not isinstance(asked, Integral) or not least <= asked <= most:
         why = "the log is too short for more" if most < MOST_STEPS else "no filter takes more"
         if model.far_model(predictor) is None:
-            why = "the predictor keeps no residuals of a log"
+            why = model.short_sight(predictor)
         raise InputError(
             f"lookahead must be a whole number of steps from the trained horizon, {least}, to "
             f"{most}, since {why}; got {asked!r}."

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from zonoreach.data.examples import Examples
 from zonoreach.data.notes import Notes
+from zonoreach.models.feedback import unexcited
 from zonoreach.models.fleet.fit import FleetFit
 from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.linear import LinearModel
@@ -15,6 +16,7 @@ from zonoreach.models.trained import Network
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.predictor.fleet_domain import FleetDomain
+from zonoreach.predictor.log_domain import UNIDENTIFIED
 from zonoreach.reach import Method
 from zonoreach.training.learners.calibrating import finish_direct, loop_of
 from zonoreach.training.learners.outcomes import OutcomeLearner
@@ -23,7 +25,6 @@ from zonoreach.training.settings import Settings
 from zonoreach.training.task import Task
 
 _MOST_JUDGED = 1500  # queries a stage that set scales and ranges. More are steadier, and slower
-_OVER_PLANTS = "this is an average over plants like the fleet's, and no claim for each"
 _NO_NETWORK = "Under feedback a network that reads the plan would learn the controllers."
 
 
@@ -47,6 +48,8 @@ class FleetLearner(OutcomeLearner):
         model, notes = self.blended(None if self._under_feedback else network)
         if self._under_feedback:
             notes = Notes.choice("transformer", "the shrunk answer", _NO_NETWORK)
+        if not self._domain.identified:
+            notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
         return self._calibrated(model, notes)
 
     def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
@@ -65,8 +68,7 @@ class FleetLearner(OutcomeLearner):
     def _calibrated(self, model: Model, notes: Notes) -> Fitted:
         linear = self.prepared.linear
         fitted = finish_direct(self.task, self.settings, model, linear, notes, self._domain)
-        remark = "; ".join(filter(None, (fitted.evidence.remark, _OVER_PLANTS)))
-        return replace(fitted, evidence=replace(fitted.evidence, remark=remark))
+        return replace(fitted, evidence=replace(fitted.evidence, fleet=True))
 
     @cached_property
     def _domain(self) -> FleetDomain:
@@ -76,4 +78,7 @@ class FleetLearner(OutcomeLearner):
         seen = Examples.concatenate([own.thinned(_MOST_JUDGED) for own in stages])
         unlearnt = prepared.linear.unlearnt(split.dimensions)
         domain = FleetDomain.of(seen.query, unlearnt, prepared.untrained.shrunk)
-        return domain.under_feedback(seen, self.settings.delta) if self._under_feedback else domain
+        if split.log is None or not self._under_feedback:
+            return domain
+        _, follows = unexcited(split.log.before_test.recordings(), self.task.structure.feedthrough)
+        return domain.under_feedback(seen, self.settings.delta, excited=not follows)
