@@ -1,7 +1,7 @@
 import pytest
 
-from zonoreach.cli.combinations import weights_of
 from zonoreach.errors import InputError
+from zonoreach.reach.combinations import weights_of
 
 NAMES = ("T1", "T2 (°C)", "TI-101", "flow [m3/h]")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.cli.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.cli.rounding import risk_text
 from zonoreach.reach import Guarantee, Tube, Verdict
+from zonoreach.reach.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.sets import Zonotope
 
 _BEHAVIOURS = {

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from zonoreach.cli.answer import Answer, Ends
-from zonoreach.cli.combinations import half_spaces
 from zonoreach.data.logs.records import Past
 from zonoreach.evaluation.report.answer import Inputs, plot_answer, plot_plane
 from zonoreach.reach import Guarantee, Tube
+from zonoreach.reach.combinations import half_spaces
 from zonoreach.sets import Zonotope
 
 

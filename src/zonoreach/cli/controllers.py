@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from zonoreach.arrays import Array, finite
-from zonoreach.cli.plain_yaml import read_yaml
 from zonoreach.data.logs.names import listed, quoted
+from zonoreach.data.plain_yaml import read_yaml
 from zonoreach.errors import InputError
 from zonoreach.predictor.controllers import PID, LinearController, OnOff
 from zonoreach.predictor.controllers.linear import is_system

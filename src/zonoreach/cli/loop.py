@@ -11,13 +11,13 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.cli.answer import Answer
-from zonoreach.cli.combinations import NamedLimits
 from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import disturbances_of, history_of, keys_of, limits_of
 from zonoreach.data.logs.plans import read_forecast
 from zonoreach.data.logs.words import as_logged, inputs_of
 from zonoreach.errors import InputError
+from zonoreach.reach.combinations import NamedLimits
 from zonoreach.reach.tube import SCOPES
 
 if TYPE_CHECKING:

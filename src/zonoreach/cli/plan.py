@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.cli.combinations import half_spaces
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import (
     PLOTS,
@@ -28,6 +27,7 @@ from zonoreach.data.logs.plans import Ahead, bound_names
 from zonoreach.data.logs.words import as_logged, spelt
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
+from zonoreach.reach.combinations import half_spaces
 from zonoreach.reach.tube import SCOPES
 from zonoreach.sets import Zonotope
 from zonoreach.storage import all_or_nothing, write_atomically

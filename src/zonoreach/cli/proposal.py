@@ -7,7 +7,6 @@ import numpy as np
 from rich.console import Console
 
 from zonoreach.cli.answer import Answer, Ends
-from zonoreach.cli.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.data.logs.names import listed
 from zonoreach.data.logs.records import Past
 from zonoreach.data.logs.words import as_logged, spelt
@@ -17,6 +16,7 @@ from zonoreach.online.model import closed_sets
 from zonoreach.online.problem.judge import SEARCHED
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
+from zonoreach.reach.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.sets import Zonotope
 
 HELD = "with the last inputs held"

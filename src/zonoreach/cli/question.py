@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.cli.combinations import NamedLimits, outputs_named, weights_of
 from zonoreach.cli.options import Options
 from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
@@ -17,6 +16,7 @@ from zonoreach.data.logs.plans import Ahead, read_ahead
 from zonoreach.data.logs.queries import read_past
 from zonoreach.data.logs.records import Past
 from zonoreach.errors import InputError
+from zonoreach.reach.combinations import NamedLimits, outputs_named, weights_of
 
 if TYPE_CHECKING:
     from zonoreach.predictor import Predictor

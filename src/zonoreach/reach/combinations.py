@@ -11,7 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed, unit_of
 from zonoreach.errors import InputError
-from zonoreach.reach import Limits
+from zonoreach.reach.limits import Limits
 
 # By output or combination, the lower and the upper end: each a number, or one for every step.
 NamedLimits = Mapping[str, tuple[float | Array, float | Array]]
