@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from zonoreach.predictor import Predictor, load
     from zonoreach.predictor.controllers import PID, LinearController, OnOff
     from zonoreach.predictor.export import export_c, export_onnx
+    from zonoreach.predictor.tuning import Requirements, tune
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
     from zonoreach.sets import Zonotope
 
@@ -33,6 +34,7 @@ __all__ = [
     "OnOff",
     "Predictor",
     "Query",
+    "Requirements",
     "Runs",
     "SafetyFilter",
     "Tube",
@@ -44,6 +46,7 @@ __all__ = [
     "fit",
     "load",
     "nearest_plan",
+    "tune",
 ]
 _HOMES = {
     "api": ("datamodule", "fit"),
@@ -51,6 +54,7 @@ _HOMES = {
     "errors": ("InputError", "ZonoreachError"),
     "predictor.controllers": ("PID", "LinearController", "OnOff"),
     "predictor.export": ("export_c", "export_onnx"),
+    "predictor.tuning": ("Requirements", "tune"),
     "online.monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),

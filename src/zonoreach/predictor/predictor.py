@@ -26,8 +26,9 @@ from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.linearised import state_space
-from zonoreach.predictor.loop import closed_loop
+from zonoreach.predictor.loop import Loop
 from zonoreach.predictor.replayed import long_plan
+from zonoreach.predictor.replayer import replayer_for
 from zonoreach.predictor.stored import folder as stored
 from zonoreach.reach.bounding import NoEnvelope
 from zonoreach.reach.claim import Guarantee
@@ -90,23 +91,38 @@ class Predictor(Calibrated):
             return Tube.stack(tubes, query.shape).read_as(self.readings(query))
         return self._answered(query, tight).read_as(self.readings(query))
 
-    @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # as an unstable loop does
     def closed_loop(
-        self, outputs: Sets, inputs: Sets, controller: Any, steps: int, forecast: Any = None
+        self,
+        outputs: Sets,
+        inputs: Sets,
+        controller: Any,
+        steps: int,
+        forecast: Any = None,
+        *,
+        offset: Any = None,
     ) -> Tube:
         """The tube of the next `steps` outputs under `controller`. Its `inputs` is that of those.
 
         A controller is a function (outputs, state) -> (inputs, state) over a batch, a `PID`, an
-        `OnOff`, a discrete linear system, or a list of them. `forecast` gives the other inputs.
+        `OnOff`, a discrete linear system, or a list of them. `forecast` gives the other inputs: by
+        name as values, or as a zonotope for a range. Each may also be off by its `offset`.
         """
+        return self.loop(outputs, inputs, controller, steps, forecast, offset).tube
+
+    def loop(
+        self, outputs: Sets, inputs: Sets, controller: Any, steps: int, forecast: Any, offset: Any
+    ) -> Loop:
+        """The question of `closed_loop`, checked but not yet run."""
         if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1:
             raise InputError(f"steps must be a whole number of at least 1; got {steps!r}.")
         outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
         query = self._one_history(outputs, inputs, "A closed loop")
-        self.require_replay("a controller", int(steps))  # before a forecast of that length is made
+        replayer = replayer_for(self, query, int(steps), "a controller")
         wiring = self.wiring(controller, forecast, query.inputs.center[-1], int(steps))
-        tube = closed_loop(self, query, wiring, int(steps))
-        return self._unless_frozen(tube.read_as(self.readings(query)), outputs, inputs)
+        if offset is not None:
+            wiring = wiring.with_offset(self.offset_radii(offset))
+        frozen = frozen_sensor(self, outputs, inputs)
+        return Loop(replayer, wiring, query, self.readings(query), frozen)
 
     def linearize(self, outputs: Sets, inputs: Sets) -> StateSpace:
         """The model about this history, as a discrete system from changes of inputs to outputs.
@@ -245,10 +261,8 @@ class Predictor(Calibrated):
         """A query keeps only its last rows, and a frozen sensor may show only in more."""
         if not (cause := frozen_sensor(self, outputs, inputs)):
             return tube
-        others = {name: getattr(tube, name) for name in ("envelope", "inputs")}
-        return replace(
-            tube.unearned(cause), **{k: t and t.unearned(cause) for k, t in others.items()}
-        )
+        envelope = tube.envelope and tube.envelope.unearned(cause)
+        return replace(tube.unearned(cause), envelope=envelope)
 
 
 def load(folder: str | Path, *, trust: bool = False) -> Predictor:

@@ -16,7 +16,7 @@ from zonoreach.data.query import Query
 from zonoreach.errors import InputError
 from zonoreach.models.onestep.departures import KINDS
 from zonoreach.models.onestep.plausible import Plausible
-from zonoreach.models.onestep.replay import ModelSet, Policy
+from zonoreach.models.onestep.replay import ModelSet, Policy, Replay
 from zonoreach.predictor.band import Band
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.domain import Forecast
@@ -192,6 +192,16 @@ def replayer_for(predictor: Calibrated, query: Query, steps: int, question: str)
     """The predictor's own kind: one of an earlier format answers as it did."""
     kind = replayer_class(predictor.require_replay(question).models)
     return kind(predictor, query, steps, question)
+
+
+def plausible_models(replay: Replay, question: str) -> Plausible:
+    """`question` is what a refusal calls their use."""
+    if not isinstance(replay.models, Plausible):
+        raise InputError(
+            f"This predictor is of an earlier format, and lacks the plausible models for {question}"
+            ". Train it again."
+        )
+    return replay.models
 
 
 @singledispatch

@@ -91,7 +91,7 @@ def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, ra
             return "unstable"
         low, high = wiring.bounds[..., None, None]
         applied = further[:, n_y:][:, driven]
-        if ((low <= applied) & (applied <= high)).all():
+        if ((low <= applied) & (applied <= high)).all() and not wiring.rate_limited:
             break  # the bounds would change nothing
     if with_play:
         further = _further(replayer, wiring, rows, first=0)[0]
@@ -112,7 +112,7 @@ def _further(replayer: Replayer, wiring: Wiring, rows: Array, first: int) -> tup
     calm = np.zeros((steps + max(steps, _PROBE_STEPS), replay.units.n_y, *rows.shape[2:]))
     policy = kicked(replayer, wiring, calm, steps)
     try:
-        return replay.run(replayer.history, policy, calm, first), steps
+        return wiring.unloaded(replay.run(replayer.history, policy, calm, first)), steps
     except (LookupError, StopIteration):  # as from a table of setpoints that has run out
         return rows, late(steps)
 

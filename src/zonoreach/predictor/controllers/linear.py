@@ -74,6 +74,13 @@ class LinearController:
         inputs = (self._start + x @ C.T + read @ D.T).clip(*self._ends)
         return inputs, (step + 1, x @ A.T + read @ B.T)
 
+    def response(self, z: Array, n_y: int) -> Array:
+        """The transfer function from minus the outputs, (frequencies, inputs, n_y)."""
+        A, B, C, D = self._matrices
+        own = C @ np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B) + D
+        read = np.eye(n_y) if self.outputs is None else np.eye(n_y)[np.array(self.outputs)]
+        return np.asarray((own if self._targets else -own) @ read)
+
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
         step = True if _is_static(self._matrices) else self.system.dt
         if step is not True and layout.period and abs(step / layout.period - 1) > _PERIOD_TOLERANCE:

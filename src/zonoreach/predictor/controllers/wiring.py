@@ -16,6 +16,7 @@ from zonoreach.errors import InputError
 from zonoreach.models.onestep.replay import Policy
 from zonoreach.predictor.controllers.linear import LinearController, is_system
 from zonoreach.predictor.controllers.parts import Connectable, Controller
+from zonoreach.predictor.controllers.single import PID
 from zonoreach.sets import Zonotope
 
 
@@ -24,6 +25,9 @@ class Wiring:
     controllers: list[tuple[Controller, list[int]]]  # each with the inputs that it drives
     forecast: Array  # (steps, n_u), of which the driven inputs are not read
     names: tuple[str, ...]
+    ranges: Array  # (steps, n_u): how far each value of the forecast may be off by itself
+    offset: Array  # (n_u,): and how far all of them together
+    load: Array  # (steps, n_u): reaches the plant beside the inputs, unseen by the controllers
     sensors: Callable[[Array], Array] = np.asarray  # from the model's outputs to their readings
 
     @classmethod
@@ -62,12 +66,19 @@ class Wiring:
                     "hold, or one for each step."
                 )
             known |= {place: constant[names[place]] for place in left}
-        table = np.zeros((steps, len(names)))
+        table, ranges, load = np.zeros((3, steps, len(names)))
         for place, values in known.items():
-            table[:, place] = _column(values, names[place], steps)
-        return cls(
-            [(own, left if places is None else places) for own, places in connected], table, names
-        )
+            table[:, place], ranges[:, place] = forecast_column(values, names[place], steps)
+        controllers = [(own, left if places is None else places) for own, places in connected]
+        return cls(controllers, table, names, ranges, np.zeros(len(names)), load)
+
+    def with_offset(self, radii: Array) -> Wiring:
+        if wrong := [self.names[place] for place in self.driven if radii[place]]:
+            raise InputError(
+                f"An offset is for a forecast, and {listed(wrong)} has a controller. For an error "
+                "in what it applies, give a scenario a load."
+            )
+        return replace(self, offset=radii)
 
     @property
     def driven(self) -> list[int]:
@@ -82,6 +93,19 @@ class Wiring:
             ends += [known or (-np.inf, np.inf)] * len(places)
         return np.array(ends, dtype=float).T
 
+    @property
+    def rate_limited(self) -> dict[int, PID]:
+        """The PIDs that have a `max_change`, by their input."""
+        pids = {places[0]: own for own, places in self.controllers if isinstance(own, PID)}
+        return {place: pid for place, pid in pids.items() if pid.max_change is not None}
+
+    def unloaded(self, rows: Array) -> Array:
+        """Rows (steps, channels, models, each) with the inputs as they were before the load."""
+        if not self.load.any():
+            return rows
+        load = self.load.take(range(len(rows)), axis=0, mode="clip")
+        return rows - np.pad(load, ((0, 0), (rows.shape[1] - len(self.names), 0)))[..., None, None]
+
     def unbounded(self) -> Wiring:
         """With no bounds on the controllers whose bounds are known."""
         freed: list[tuple[Any, list[int]]] = []
@@ -92,12 +116,14 @@ class Wiring:
         return self if same else replace(self, controllers=freed)
 
     def start(self) -> Policy:
-        """From the controllers' initial states. Past its last step, the forecast is held."""
+        """From the controllers' initial states. Past the last step, forecast and load are held."""
+        loaded = self.load.any()
         states: list[Any] = [None] * len(self.controllers)
 
         def policy(step: int, outputs: Array) -> Array:
             inputs = np.empty((len(self.names), len(outputs)))
-            inputs[:] = self.forecast[min(step, len(self.forecast) - 1), :, None]
+            row = min(step, len(self.forecast) - 1)
+            inputs[:] = self.forecast[row, :, None]
             for index, (controller, places) in enumerate(self.controllers):
                 answer = controller(self.sensors(outputs), states[index])
                 chosen, states[index] = self._checked(answer, places, len(outputs))
@@ -105,7 +131,7 @@ class Wiring:
                     inputs[place] = values
             if not step and not np.isfinite(inputs).all():
                 raise InputError("The controller's first inputs hold NaN or infinity.")
-            return inputs.T
+            return inputs.T + self.load[row] if loaded else inputs.T
 
         return policy
 
@@ -147,7 +173,7 @@ def _forecasts(forecast: Any, names: tuple[str, ...], places: list[int] | None) 
     if forecast is None:
         return {}
     if isinstance(forecast, Zonotope):
-        raise InputError("A loop takes a forecast of values, not of ranges. Ask about each end.")
+        raise InputError(f'Give a range by name, as in forecast={{"{names[-1]}": zonotope}}.')
     if hasattr(forecast, "to_frame") and isinstance(forecast.name, str):  # a named Series
         forecast = forecast.to_frame()
     labels = labels_of(forecast)
@@ -163,11 +189,15 @@ def _forecasts(forecast: Any, names: tuple[str, ...], places: list[int] | None) 
     return dict(zip(places, values.T, strict=True))
 
 
-def _column(values: Any, name: str, steps: int) -> Array:
+def forecast_column(values: Any, name: str, steps: int) -> tuple[Array, Array]:
+    """The middle and the radius of one input's forecast, from values or from a zonotope."""
+    radius = np.zeros(1)
+    if isinstance(values, Zonotope):
+        values, radius = values.center.squeeze(), values.radius.ravel()
     column = np.atleast_1d(finite(values, f'The forecast of "{name}"'))
     if column.ndim != 1 or 1 != len(column) < steps:
         raise InputError(
             f'The forecast of "{name}" has the shape {column.shape}. Give one value to hold, or '
             f"one for each of the {steps:,} steps."
         )
-    return column[:steps]
+    return column[:steps], finite(radius, f'The range of "{name}"')[:steps]

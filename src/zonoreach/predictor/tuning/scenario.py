@@ -1,0 +1,151 @@
+"""The parts of a requirements file: a limit, a scenario, and values over steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from zonoreach.arrays import Array, finite
+from zonoreach.data import labelled
+from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.errors import InputError
+from zonoreach.predictor.controllers import PID, OnOff
+from zonoreach.predictor.controllers.wiring import Wiring, forecast_column
+from zonoreach.predictor.loop import Loop
+from zonoreach.predictor.predictor import Predictor
+from zonoreach.predictor.tuning.margins import setpoints
+from zonoreach.sets import Zonotope
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+class Limit(Part):
+    """On an output, a combination of outputs or an input. Steps count from 1."""
+
+    signal: str
+    min: float | None = None
+    max: float | None = None
+    max_change: float | None = Field(None, gt=0)
+    first: int = Field(1, alias="from", ge=1)
+    until: int | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _leaves_room(self) -> Self:
+        if self.min is None and self.max is None and self.max_change is None:
+            raise InputError("It needs min, max or max_change")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise InputError("min is above max. Swap them")
+        if self.until is not None and self.until < self.first:
+            raise InputError("from is after until. Swap them")
+        return self
+
+    def ends(self, low: float | None, high: float | None, steps: int) -> tuple[Array, Array]:
+        """These ends at each of its own steps, and open ones at all others."""
+        lower, upper = np.full(steps, -np.inf), np.full(steps, np.inf)
+        lower[self.first - 1 : self.until] = -np.inf if low is None else low
+        upper[self.first - 1 : self.until] = np.inf if high is None else high
+        return lower, upper
+
+
+class Scenario(Part):
+    """What one run faces. Each mapping goes by the name of a signal."""
+
+    name: str = ""
+    setpoint: dict[str, Any] = Field(default_factory=dict)
+    forecast: dict[str, Any] = Field(default_factory=dict)
+    offset: dict[str, float] = Field(default_factory=dict)
+    load: dict[str, Any] = Field(default_factory=dict)
+    limits: list[Limit] = Field(default_factory=list)
+
+    def loop(
+        self, predictor: Predictor, outputs: Any, inputs: Any, controller: Any, steps: int
+    ) -> Loop:
+        forecast, offset = self._forecasts(steps) or None, self.offset or None
+        loop = predictor.loop(outputs, inputs, controller, steps, forecast, offset)
+        wiring = self._aimed(loop.wiring, predictor.layout.outputs, steps)
+        return replace(loop, wiring=replace(wiring, load=self.loads(wiring.names, steps)))
+
+    def plan(self, predictor: Predictor, plan: Zonotope) -> Zonotope:
+        """`plan` with this scenario's forecast in place of those columns."""
+        if self.setpoint:
+            raise InputError("A setpoint is for a controller, and a plan has none. Leave it out.")
+        if not self.forecast:
+            return plan
+        center, radius, names = plan.center.copy(), plan.radius.copy(), predictor.layout.inputs
+        given = labelled.from_words(self._forecasts(len(center)), predictor.layout, "the forecast")
+        for place, values in _by_place(given, names, "the forecast").items():
+            center[:, place], radius[:, place] = forecast_column(values, names[place], len(center))
+        return Zonotope.box(center, radius)
+
+    def loads(self, names: Sequence[str], steps: int) -> Array:
+        table = np.zeros((steps, len(names)))
+        for place, values in _by_place(self.load, names, "the load").items():
+            table[:, place] = _course(values, table[:, place], f'The load on "{names[place]}"')
+        return table
+
+    def _forecasts(self, steps: int) -> dict[str, Any]:
+        forecasts, unknown = dict(self.forecast), np.full(steps, np.nan)
+        for name, values in self.forecast.items():
+            what = f"The forecast of {quoted(name)}"
+            if isinstance(values, Mapping) and set(values) == {"min", "max"}:
+                low, high = (_course(values[end], unknown, what) for end in ("min", "max"))
+                if (low > high).any():
+                    raise InputError(f"{what} has its min above its max. Swap them.")
+                forecasts[name] = Zonotope.interval(low[:, None], high[:, None])
+            elif isinstance(values, Mapping):
+                forecasts[name] = _course(values, unknown, what)
+        return forecasts
+
+    def _aimed(self, wiring: Wiring, names: Sequence[str], steps: int) -> Wiring:
+        """With this scenario's setpoints in place of the controllers' own."""
+        given, controllers = _by_place(self.setpoint, names, "the setpoint"), []
+        unread = set(given)
+        for own, places in wiring.controllers:
+            if isinstance(own, PID | OnOff) and (output := int(own.output or 0)) in given:
+                what = f'The setpoint of "{names[output]}"'
+                target = _course(given[output], setpoints(own, steps), what)
+                own = replace(own, setpoint=target.tolist())
+                unread.discard(output)
+            controllers.append((own, places))
+        if unread:
+            lacking = listed([names[output] for output in unread])
+            raise InputError(f"{lacking} has a setpoint, and no pid or on_off controller reads it.")
+        return replace(wiring, controllers=controllers)
+
+
+def _by_place(given: Mapping[str, Any], names: Sequence[str], what: str) -> dict[int, Any]:
+    places: dict[int, Any] = {}
+    for key, values in given.items():
+        if len(found := matching(key, names)) != 1 or found[0] in places:
+            raise InputError(f"{quoted(key)} in {what} must be one of {listed(names)}, given once.")
+        places[found[0]] = values
+    return places
+
+
+def _course(values: Any, before: Array, what: str) -> Array:
+    """From a number, one number a step, or {first step: value}, which starts as `before`."""
+    course, steps = before.astype(float), len(before)
+    if not isinstance(values, Mapping):
+        if (given := finite(values, what)).shape not in ((), (steps,)):
+            raise InputError(f"{what} needs one number, or one for each of the {steps:,} steps.")
+        return np.broadcast_to(given, steps)
+    for step, value in values.items():
+        if not (isinstance(step, Integral) and 0 <= int(step) <= steps) or np.ndim(value):
+            raise InputError(
+                f"{what} must map steps up to {steps:,} to numbers, as in {{1: 40, 60: 45}}; got "
+                f"{quoted(step)}: {quoted(value)}."
+            )
+    for step in sorted(values):
+        course[max(step - 1, 0) :] = finite(values[step], what)
+    if np.isnan(course[0]):
+        raise InputError(f"{what} needs a value from step 1 on.")
+    return course

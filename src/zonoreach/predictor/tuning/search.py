@@ -1,0 +1,184 @@
+"""Tune PIDs to requirements: a scan of loop shapes, then Nelder-Mead on the gains' logarithms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from zonoreach.arrays import Array
+from zonoreach.data import labelled
+from zonoreach.errors import InputError
+from zonoreach.predictor.controllers import PID
+from zonoreach.predictor.predictor import Predictor
+from zonoreach.predictor.tuning.copies import redrawn, well_logged
+from zonoreach.predictor.tuning.margins import FREQUENCIES, plant_response
+from zonoreach.predictor.tuning.requirements import Requirements
+from zonoreach.predictor.tuning.review import Review
+from zonoreach.reach.claim import Guarantee
+
+Progress = Callable[[int, int], None]  # is told how many tunings were tried, and of how many
+_CROSSOVERS = 6  # that are scanned. More start the descent closer, and take longer
+_SHAPES = (0.3, 1.5, 6.0)  # ti times the crossover frequency: from mostly integral to mostly not
+_MOST_LAG = np.radians(140)  # of the plant at a crossover. With more, no PI is calm
+_TRIALS = 22  # of the descent, for each gain. More gain little margin, and take longer
+_STRIDE = 0.4  # of the first simplex, in logarithms
+_NEXT = 0.1  # what each margin counts for beside the next smaller one
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The best tuning found. It is true if it passed its check."""
+
+    controller: Any  # as it was given: one controller, or a list
+    review: Review  # on copies that the search did not use: those of `Requirements.check`
+    advice: str  # if it fails, whether more data would help
+
+    def __bool__(self) -> bool:
+        return bool(self.review)
+
+
+def tune(
+    predictor: Predictor,
+    outputs: Any,
+    inputs: Any,
+    controller: Any,
+    requirements: Requirements,
+    *,
+    progress: Progress | None = None,
+) -> Tuning:
+    """The gains with which a PID, or each PID of a list, meets `requirements` most widely.
+
+    It maximises the least margin: of a level against a quarter of the signal's logged range, and
+    of a change or a sensitivity against its limit. It sets kp and the integral, and the derivative
+    too if the PID has one. Gains that are given are a first guess.
+
+    Examples
+    --------
+    >>> pid = PID(setpoint=48, bounds=(0, 100), output="T1", input="Q1")
+    >>> tune(predictor, history, history, pid, Requirements.read("requirements.yaml")).controller
+    """
+    if not isinstance(requirements, Requirements):
+        raise InputError("requirements must be a zonoreach.Requirements, as from its read(path).")
+    outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
+    listed = isinstance(controller, list | tuple)
+    given = list(controller) if listed else [controller]
+    search = _Search(outputs, inputs, given, requirements, progress or (lambda *_: None))
+    best = search.best(redrawn(predictor))
+    review = search.review(predictor, best)
+    advice = "" if review else _advice(search, predictor, review)
+    return Tuning(best if listed else best[0], review, advice)
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """A point holds the logarithms of |kp|, ti and perhaps td of each PID, in rows."""
+
+    outputs: Any
+    inputs: Any
+    given: list[Any]
+    requirements: Requirements
+    progress: Progress
+
+    def review(self, predictor: Predictor, controllers: list[Any]) -> Review:
+        return self.requirements.check(predictor, self.outputs, self.inputs, controller=controllers)
+
+    def best(self, predictor: Predictor) -> list[Any]:
+        from scipy.optimize import minimize
+
+        signs, starts = self._scan(predictor)
+        size, tried = starts.shape[1], {}
+        trials = _TRIALS * size
+
+        def cost(point: Array) -> float:
+            review = self.review(predictor, self._controllers(signs, point))
+            tried[tuple(point)] = (not review, -_score(review))
+            self.progress(len(tried), len(starts) + trials)
+            return tried[tuple(point)][1]
+
+        start = min(starts, key=cost)
+        simplex = start + _STRIDE * np.eye(size + 1, size, -1)
+        options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-3}
+        minimize(cost, start, method="Nelder-Mead", options=options)
+        return self._controllers(signs, np.array(min(tried, key=tried.__getitem__)))
+
+    def _scan(self, predictor: Predictor) -> tuple[list[float], Array]:
+        """The sign of each kp, and points whose loops cross over at a ladder of frequencies."""
+        steps, case = self.requirements.steps, self.requirements.cases()[0]
+        loop = case.loop(predictor, self.outputs, self.inputs, self.given, steps)
+        signs, points, guess = [], [], []
+        for pid, places in loop.wiring.controllers:
+            if not isinstance(pid, PID):
+                continue
+            plant = plant_response(loop.replayer.replay, loop.replayer.history[-1], places)
+            plant = plant[:, :, int(pid.output or 0), 0].mean(axis=0)
+            sign, shapes = _shapes(plant, steps, pid.kp)
+            kp, ki, kd = pid.gains() if pid.kp else (0.0, 0.0, 0.0)
+            own = np.abs([kp, kp / ki if ki else 10 * steps, kd / kp]) if kp else shapes[0]
+            gains = 3 if pid.kd or pid.td else 2
+            signs.append(sign)
+            points.append(shapes[:, :gains])
+            guess.append(own[:gains])
+        if not points:
+            raise InputError("There is no PID to tune. Give one, with or without its gains.")
+        starts = np.vstack([np.hstack(points), np.hstack(guess)])
+        return signs, np.unique(np.log(starts), axis=0)
+
+    def _controllers(self, signs: list[float], point: Array) -> list[Any]:
+        """With each gain in the form that it was given in, and to three figures."""
+        values, each_sign, controllers = iter(np.exp(point).tolist()), iter(signs), []
+        for own in self.given:
+            if isinstance(own, PID):
+                kp, ti = next(each_sign) * next(values), next(values) * own.period
+                gains = {"kp": kp} | ({"ki": kp / ti} if own.ki else {"ti": ti})
+                if own.kd or own.td:
+                    td = next(values) * own.period
+                    gains |= {"kd": kp * td} if own.kd else {"td": td}
+                rounded: dict[str, Any] = {key: float(f"{v:.3g}") for key, v in gains.items()}
+                own = replace(own, **rounded)
+            controllers.append(own)
+        return controllers
+
+
+def _shapes(plant: Array, steps: int, guess: float | None) -> tuple[float, Array]:
+    """The sign of kp, and rows of |kp|, ti and td, from the plant's frequency response."""
+    slowest = int(np.searchsorted(FREQUENCIES, min(2 / steps, 0.1)))
+    # At a low frequency a plant lags by 0 to 90°, from a steady one to an integrator.
+    low = plant[np.searchsorted(FREQUENCIES, FREQUENCIES[slowest] / 4)]
+    sign = float(np.copysign(1, guess or low.real - low.imag))
+    lag = -np.unwrap(np.angle(sign * plant[slowest:]))
+    fastest = slowest + int(np.argmax(np.append(lag[:-1] > _MOST_LAG, True)))
+    rows = []
+    for index, shape in product(np.linspace(slowest, fastest, _CROSSOVERS).astype(int), _SHAPES):
+        kp = 1 / (abs(plant[index] * (1 + 1 / (1j * shape))) + 1e-12)
+        rows.append([kp, shape / FREQUENCIES[index], 0.25 / FREQUENCIES[fastest]])
+    return sign, np.array(rows)
+
+
+def _score(review: Review) -> float:
+    """The least margin, with ties broken by the next ones. A refused loop is below all others."""
+    shares = np.sort([own.verdict.margin / own.scale for own in review.findings])
+    score = np.arctan(shares) @ _NEXT ** np.arange(len(shares))
+    refused = any(own.verdict.guarantee == Guarantee.NONE for own in review.findings)
+    return float(np.nan_to_num(score, nan=-np.pi)) - 2 * np.pi * refused
+
+
+def _advice(search: _Search, predictor: Predictor, review: Review) -> str:
+    """From a second search, as if the log left no doubt about the plant."""
+    for own in review.findings:
+        if own.verdict.guarantee == Guarantee.NONE:
+            return f"The log cannot vouch for the best tuning found: {own.note}."
+    ideal = well_logged(predictor)
+    if search.review(ideal, search.best(ideal)):
+        return (
+            "More data would probably help: a tuning passes if a far longer log shows the same "
+            "plant and the same noise. Log more runs like these."
+        )
+    return (
+        "More data would probably not help: no tuning was found even for a far longer log of the "
+        "same plant and the same noise. Relax a requirement, reduce the noise, or give the "
+        "controller more freedom: td, setpoint_weight or wider bounds."
+    )
