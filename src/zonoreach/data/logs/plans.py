@@ -71,7 +71,7 @@ def read_forecast(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> Ahead:
-    """The same for just the inputs that the file names, which have values and no ranges."""
+    """The same for just the inputs that the file names."""
     layout = as_logged(layout)
     with _opened(path, layout, options) as table:
         given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
@@ -83,11 +83,9 @@ def read_forecast(
         # With the constant inputs among them, a misspelt one is refused as it is in a plan.
         inputs = [name for name in layout.inputs if name in given or name in constant]
         found = _read(table, layout, inputs, constant)
-    if (found.lower != found.upper).any():
-        raise InputError(f"{path} gives a range, and a forecast takes values. Ask about each end.")
     names = tuple(name for column in given for name in inputs_of(column, layout))
-    values = found.lower[:, [found.inputs.index(name) for name in names]]
-    return Ahead(names, values, values, found.limits)
+    places = [found.inputs.index(name) for name in names]
+    return Ahead(names, found.lower[:, places], found.upper[:, places], found.limits)
 
 
 @contextmanager
