@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from zonoreach.predictor import Predictor, load
     from zonoreach.predictor.controllers import PID, LinearController, OnOff
     from zonoreach.predictor.export import export_c, export_onnx
-    from zonoreach.predictor.tuning import Requirements, tune
+    from zonoreach.predictor.tuning.requirements import Requirements
+    from zonoreach.predictor.tuning.search import tune
     from zonoreach.reach import Envelope, Guarantee, Limits, Query, Tube
     from zonoreach.sets import Zonotope
 
@@ -54,7 +55,8 @@ _HOMES = {
     "errors": ("InputError", "ZonoreachError"),
     "predictor.controllers": ("PID", "LinearController", "OnOff"),
     "predictor.export": ("export_c", "export_onnx"),
-    "predictor.tuning": ("Requirements", "tune"),
+    "predictor.tuning.requirements": ("Requirements",),
+    "predictor.tuning.search": ("tune",),
     "online.monitor": ("Monitor",),
     "predictor": ("Predictor", "load"),
     "reach": ("Envelope", "Guarantee", "Limits", "Query", "Tube"),

@@ -21,6 +21,8 @@ zonoreach: where can a system's outputs be over the next steps?
                                        the tubes for a plan, and a verdict on limits
   zonoreach loop predictor=DIR history=FILE controller=FILE.yaml steps=N [limits.NAME=[LOW,HIGH]]
                                        the same under a controller
+  zonoreach tune predictor=DIR history=FILE controller=FILE.yaml requirements=FILE.yaml
+                                       the PID that meets the requirements best
   zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
                                        the nearest plan that is inside the limits
   zonoreach evaluate predictor=DIR log=FILE [out=DIR]
@@ -42,6 +44,7 @@ _COMMANDS = (
     "describe",
     "predict",
     "loop",
+    "tune",
     "plan",
     "evaluate",
     "monitor",

@@ -1,8 +1,11 @@
 """What a command answers: tubes as ranges of named signals, and their verdicts in words."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +15,16 @@ from zonoreach.reach import Guarantee, Tube, Verdict
 from zonoreach.reach.combinations import NamedLimits, half_spaces, weights_of
 from zonoreach.sets import Zonotope
 
-_BEHAVIOURS = {
+if TYPE_CHECKING:
+    from zonoreach.predictor import Predictor
+    from zonoreach.predictor.tuning.figures import Figure
+    from zonoreach.predictor.tuning.review import Outcome, Review
+
+_SCOPE = (
+    "each scenario is judged by itself. Within one, the limits on outputs share one δ, those on "
+    "inputs another, and each limit on a change has its own"
+)
+BEHAVIOURS = {
     "unsettled": "the loop has not settled by the last step",
     "saturated": "an input ends stuck at a bound",
     "oscillating": "the loop keeps oscillating",
@@ -29,7 +41,7 @@ class Ends:
     upper: Array
 
     @classmethod
-    def of(cls, tube: Tube) -> "Ends":
+    def of(cls, tube: Tube) -> Ends:
         return cls(tube.center, tube.lower, tube.upper)
 
     @property
@@ -38,7 +50,7 @@ class Ends:
         with np.errstate(invalid="ignore"):
             return np.asarray(np.minimum(self.center - self.lower, self.upper - self.center))
 
-    def beside(self, other: "Ends") -> "Ends":
+    def beside(self, other: Ends) -> Ends:
         return Ends(
             np.hstack([self.center, other.center]),
             np.hstack([self.lower, other.lower]),
@@ -49,7 +61,8 @@ class Ends:
 class Answer:
     """The tubes of a plan or a loop, with their verdicts if there are limits.
 
-    `estimated` says that the envelope's bound was not given. `inputs` names those.
+    `estimated` says that the envelope's bound was not given. `inputs` names those. With
+    requirements, `scenario` has the verdicts that count, and `limits` those on its outputs.
     """
 
     def __init__(
@@ -61,12 +74,16 @@ class Answer:
         *,
         estimated: bool = False,
         inputs: Sequence[str] = (),
+        plan: Zonotope | None = None,
+        figures: Sequence[Figure] = (),
+        scenario: Outcome | None = None,
     ) -> None:
+        self.plan, self.figures, self.scenario = plan, figures, scenario
         self.names, self.input_names, self.limits, self.scope = names, inputs, limits, scope
         self.estimated, self.behaviour, self.inputs = estimated, tube.behaviour, tube.inputs
         self.tubes = {"calibrated": tube}
         self.bands = {"calibrated": tube}  # what is shown: the tubes, and any other that was judged
-        if limits and _differ(tube, tube.band(scope)):
+        if (limits or scenario) and _differ(tube, tube.band(scope)):
             self.bands["whole plan" if tube.inputs is None else "whole run"] = tube.band(scope)
         if tube.envelope is not None and tube.inputs is None:  # a loop's is the whole space
             self.tubes["envelope"] = self.bands["envelope"] = tube.envelope
@@ -87,6 +104,48 @@ class Answer:
         verdict = tube.check(spaces, self.scope)
         self.verdicts[label] = replace(verdict, margin=float(margins[row, limit]))
         self.tightest[label], self.tightest_row[label] = limited[limit], int(row)
+
+    @classmethod
+    def of_each(cls, review: Review, predictor: Predictor) -> list[Answer]:
+        """One for each scenario."""
+        outputs, inputs = predictor.layout.outputs, predictor.layout.inputs
+        return [
+            cls(
+                own.tube,
+                outputs,
+                {name: ends for name, ends in own.levels.items() if name not in inputs},
+                estimated=not predictor.envelope.status.given,
+                inputs=inputs,
+                plan=own.plan,
+                figures=own.figures,
+                scenario=own,
+            )
+            for own in review.scenarios
+        ]
+
+    @property
+    def name(self) -> str:
+        return self.scenario.name if self.scenario else ""
+
+    @property
+    def meets_requirements(self) -> bool:
+        return self.scenario is not None and all(own.verdict for own in self.scenario.findings)
+
+    def lines(self) -> list[tuple[str, Verdict, str]]:
+        """What was judged, its verdict, and that in words: for each requirement, or each tube."""
+        if self.scenario is None:
+            return [(label, own, self.sentence(label)) for label, own in self.verdicts.items()]
+        return [
+            (own.requirement, own.verdict, _in_words(own.verdict, timed=own.timed))
+            for own in self.scenario.findings
+        ]
+
+    def claims(self) -> list[tuple[str, Guarantee, str]]:
+        """The guarantee of each band or each requirement, and what it rests on."""
+        if self.scenario is None:
+            return [(label, tube.guarantee, tube.note) for label, tube in self.bands.items()]
+        findings = self.scenario.findings
+        return [(own.requirement, own.verdict.guarantee, own.note) for own in findings]
 
     @property
     def signals(self) -> list[str]:
@@ -126,28 +185,41 @@ class Answer:
 
     def sentence(self, label: str) -> str:
         """The verdict on one tube, in words. Steps count rows ahead, from 1."""
-        verdict, tightest = self.verdicts[label], self.tightest[label]
-        margin = f"margin {verdict.margin:.3g} on {tightest}"
-        if not math.isfinite(verdict.margin):
-            margin = f"{tightest} is unbounded"
-        if verdict.risk is not None:
-            margin += f", {risk_text(verdict.risk, is_bound=verdict.risk_is_bound)}"
-
-        if verdict.first_step is not None:
-            text = f"{verdict}: first past a limit at step {verdict.first_step + 1}, {margin}"
-        elif verdict.guarantee == Guarantee.NONE:
-            text = f"{verdict}: within the limits ({margin}), but without a guarantee"
-        else:
-            by_step = verdict.scope == "step" and verdict.guarantee != Guarantee.DETERMINISTIC
-            reach = " at each step by itself" if by_step else ""
-            rests = label == "envelope" and self.estimated
-            condition = ", if the estimated bound holds" if rests else ""
-            text = f"{verdict}{reach}, {margin} ({verdict.guarantee}{condition})"
-        if self.behaviour in _BEHAVIOURS:
-            text += f"; {_BEHAVIOURS[self.behaviour]}"
+        verdict, rests = self.verdicts[label], label == "envelope" and self.estimated
+        text = _in_words(verdict, self.tightest[label], ", if the estimated bound holds" * rests)
+        if self.behaviour in BEHAVIOURS:
+            text += f"; {BEHAVIOURS[self.behaviour]}"
         if verdict.risk_note:
             text += f"; {verdict.risk_note}"
         return text
+
+
+def _in_words(verdict: Verdict, signal: str = "", condition: str = "", timed: bool = True) -> str:
+    margin = f"margin {verdict.margin:.3g}" + f" on {signal}" * bool(signal)
+    if not math.isfinite(verdict.margin):
+        margin = f"{signal or 'it'} is unbounded"
+    if verdict.risk is not None:
+        margin += f", {risk_text(verdict.risk, is_bound=verdict.risk_is_bound)}"
+
+    if verdict.first_step is not None:
+        where = f"first past a limit at step {verdict.first_step + 1}, " * timed
+        return f"{verdict}: {where}{margin}"
+    if verdict.guarantee == Guarantee.NONE:
+        return f"{verdict}: within the limits ({margin}), but without a guarantee"
+    by_step = verdict.scope == "step" and verdict.guarantee != Guarantee.DETERMINISTIC
+    reach = " at each step by itself" if by_step else ""
+    return f"{verdict}{reach}, {margin} ({verdict.guarantee}{condition})"
+
+
+def grounds(answers: Sequence[Answer]) -> list[tuple[str, str]]:
+    """Each guarantee behind the verdicts on requirements once, and what else they rest on."""
+    causes: dict[tuple[str, str], list[str]] = {}  # notes that start alike are merged
+    for answer in answers:
+        for _, kind, note in answer.claims():
+            causes.setdefault((kind, note.partition("; ")[0]), []).extend(note.split("; "))
+    claims = [(str(kind), "; ".join(dict.fromkeys(own))) for (kind, _), own in causes.items()]
+    risks = {verdict.risk_note for answer in answers for _, verdict, _ in answer.lines()} - {""}
+    return [*claims, *(("risk", note) for note in sorted(risks)), ("scope", _SCOPE)]
 
 
 def _differ(tube: Tube, other: Tube) -> bool:

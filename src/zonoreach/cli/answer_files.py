@@ -8,7 +8,7 @@ from typing import Any
 
 from zonoreach.cli.answer import Answer, Ends
 from zonoreach.evaluation.report.text import csv_cell
-from zonoreach.reach import Tube
+from zonoreach.reach import Tube, Verdict
 from zonoreach.storage import plain
 
 _COLUMNS = (
@@ -17,14 +17,27 @@ _COLUMNS = (
 )
 
 
-def as_csv(answer: Answer) -> str:
-    """An open end is inf or -inf. A loop adds the tube `inputs` and the column `behaviour`."""
-    loop = {"behaviour": answer.behaviour} if answer.behaviour else {}
+def as_csv(*answers: Answer) -> str:
+    """An open end is inf or -inf. A loop adds the tube `inputs` and the column `behaviour`.
+
+    Requirements add the column `scenario`, and make `verdict` that on all of the scenario's.
+    """
+    lines = [line for answer in answers for line in _lines(answer)]
+    added = [column for column in ("behaviour", "scenario") if column in lines[0]]
     text = io.StringIO()
-    writer = csv.DictWriter(text, [*_COLUMNS, *loop], lineterminator="\n")
+    writer = csv.DictWriter(text, [*_COLUMNS, *added], lineterminator="\n")
     writer.writeheader()
+    writer.writerows(lines)
+    return text.getvalue()
+
+
+def _lines(answer: Answer) -> Iterator[dict[str, Any]]:
+    added: dict[str, Any] = {"behaviour": answer.behaviour} if answer.behaviour else {}
+    if answer.scenario is not None:
+        added |= {"scenario": csv_cell(answer.name), "verdict": _word(answer.meets_requirements)}
+        added |= {"risk": None, "risk_is_bound": None}
     for label, tube in answer.tubes.items():
-        shared = {"tube": label, **_claim(tube), **loop}
+        shared = {"tube": label, **_claim(tube)}
         judged = None
         if (verdict := answer.verdicts.get(label)) is not None:
             shared |= {"verdict": verdict, "risk": verdict.risk}
@@ -32,12 +45,17 @@ def as_csv(answer: Answer) -> str:
             if verdict.risk is not None:
                 shared["risk_is_bound"] = str(verdict.risk_is_bound).lower()
             judged = answer.ends(tube.band(answer.scope))
-        writer.writerows(shared | row for row in _rows(answer.signals, answer.ends(tube), judged))
+        if label == "calibrated" or answer.scenario is None:  # no requirement is on the envelope
+            rows = _rows(answer.signals, answer.ends(tube), judged)
+            yield from (shared | added | row for row in rows)
     if (inputs := answer.inputs) is not None:
-        shared = {"tube": "inputs", **_claim(inputs), **loop}
-        judged = Ends.of(inputs.band(answer.scope)) if answer.limits else None
-        writer.writerows(shared | row for row in _rows(answer.input_names, Ends.of(inputs), judged))
-    return text.getvalue()
+        shared = {"tube": "inputs", **_claim(inputs), **added}
+        judged = Ends.of(inputs.band(answer.scope)) if answer.lines() else None
+        yield from (shared | row for row in _rows(answer.input_names, Ends.of(inputs), judged))
+
+
+def _word(inside: bool) -> str:
+    return "inside" if inside else "not shown inside"
 
 
 def _claim(tube: Tube) -> dict[str, Any]:
@@ -54,15 +72,33 @@ def _rows(names: Sequence[str], own: Ends, judged: Ends | None) -> Iterator[dict
             yield {"output": csv_cell(name), "steps_ahead": row + 1, **numbers}
 
 
-def as_json(answer: Answer) -> str:
-    """An open end is null. A loop has `behaviour` and `inputs` in place of `envelope`."""
-    document: dict[str, Any] = {"format": 1, "outputs": answer.names, "limits": answer.limits}
+def as_json(*answers: Answer, **more: Any) -> str:
+    """An open end is null. With requirements, each answer is an entry of `scenarios`."""
+    document = _document(answers[0])
+    if answers[0].scenario is not None:
+        verdict = _word(all(answer.meets_requirements for answer in answers))
+        document = {"verdict": verdict, "scenarios": [_document(answer) for answer in answers]}
+    return json.dumps(plain({"format": 1, **document, **more}), indent=1) + "\n"
+
+
+def _document(answer: Answer) -> dict[str, Any]:
+    """A loop has `behaviour`, `inputs` and `figures` in place of `envelope`."""
+    document: dict[str, Any] = {"outputs": answer.names, "limits": answer.limits}
+    if answer.scenario is not None:
+        findings = [
+            {"requirement": own.requirement, "note": own.note, "guarantee": own.verdict.guarantee}
+            | _verdict(own.verdict, timed=own.timed)
+            for own in answer.scenario.findings
+        ]
+        document = {"name": answer.name, "requirements": findings, **document}
     for label, tube in answer.tubes.items():
         entry = _sets(tube) | {"generators": tube.generators}
         if tube.sources is not None:
             entry["sources"] = vars(tube.sources)
         if label in answer.verdicts:
-            entry |= _verdict(answer, label)
+            verdict = answer.verdicts[label]
+            entry |= _verdict(verdict) | {"output": answer.tightest[label]}
+            entry["judged"] = _judged(tube.band(answer.scope), verdict.scope)
         if answer.combinations:
             entry["combinations"] = _combinations(answer, tube)
         document[label] = entry
@@ -71,9 +107,10 @@ def as_json(answer: Answer) -> str:
     if answer.inputs is not None:
         document["behaviour"] = answer.behaviour
         document["inputs"] = {"names": answer.input_names, **_sets(answer.inputs)}
-        if answer.limits:
+        if answer.lines():
             document["inputs"]["judged"] = _judged(answer.inputs.band(answer.scope), answer.scope)
-    return json.dumps(plain(document), indent=1) + "\n"
+        document["figures"] = [vars(figure) for figure in answer.figures]
+    return document
 
 
 def _sets(tube: Tube) -> dict[str, Any]:
@@ -81,17 +118,14 @@ def _sets(tube: Tube) -> dict[str, Any]:
     return claim | {key: getattr(tube, key) for key in ("center", "lower", "upper")}
 
 
-def _verdict(answer: Answer, label: str) -> dict[str, Any]:
-    verdict = answer.verdicts[label]
+def _verdict(verdict: Verdict, timed: bool = True) -> dict[str, Any]:
     return {
         "verdict": str(verdict),
-        "steps_ahead": None if verdict.first_step is None else verdict.first_step + 1,
+        "steps_ahead": verdict.first_step + 1 if timed and verdict.first_step is not None else None,
         "margin": verdict.margin,
-        "output": answer.tightest[label],
         "risk": verdict.risk,
         "risk_is_bound": verdict.risk_is_bound,
         "risk_note": verdict.risk_note,
-        "judged": _judged(answer.tubes[label].band(answer.scope), verdict.scope),
     }
 
 

@@ -10,10 +10,9 @@ from zonoreach.data.logs.records import Past
 from zonoreach.evaluation.report.answer import Inputs, plot_answer, plot_plane
 from zonoreach.reach import Guarantee, Tube
 from zonoreach.reach.combinations import half_spaces
-from zonoreach.sets import Zonotope
 
 
-def over_steps(answer: Answer, path: Path, past: Past, plan: Zonotope | None = None) -> None:
+def over_steps(answer: Answer, path: Path, past: Past) -> None:
     """Each signal after its history, and each input: as planned, or as a controller may set it."""
     names, history, inputs = answer.signals, answer.past(past.outputs), past.inputs
     if answer.inputs is not None:
@@ -24,8 +23,9 @@ def over_steps(answer: Answer, path: Path, past: Past, plan: Zonotope | None = N
         if answer.inputs is not None:
             ends = ends.beside(Ends.of(answer.input_bands[label]))
         bands[_legend(label, tube)] = ends
+    plan, limits = answer.plan, answer.scenario.levels if answer.scenario else answer.limits
     planned = None if plan is None else Inputs(answer.input_names, inputs, {"plan": plan})
-    plot_answer(path, names, history, bands, answer.limits, planned, past.now)
+    plot_answer(path, names, history, bands, limits, planned, past.now)
 
 
 def in_plane(answer: Answer, path: Path, plane: Sequence[int]) -> None:

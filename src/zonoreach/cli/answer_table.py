@@ -1,36 +1,79 @@
 """An answer as a table for the terminal, with its guarantees and verdicts."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from rich.console import Console
 
 from zonoreach.arrays import Array
-from zonoreach.cli.answer import Answer, Ends
+from zonoreach.cli.answer import BEHAVIOURS, Answer, Ends, grounds
 from zonoreach.cli.rounding import range_text, resolution, rounded
 from zonoreach.evaluation.report.terminal import aligned, print_items, print_line
+from zonoreach.evaluation.report.text import number
 
 _MOST_STEPS = 50  # that are all printed. More would push the first ones off the screen
 _LANDMARKS = 10  # round steps in a longer table, at most
+_NEVER = {"settling time": "not yet"}
 
 
-def as_table(answer: Answer) -> str:
+def as_table(*answers: Answer) -> str:
+    """One answer, or one for each scenario of some requirements."""
     console = Console()
     with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
-        steps, shown = len(answer.tubes["calibrated"].center), _shown_rows(answer)
-        table = [*_outputs(answer, shown), *_inputs(answer, shown)]
-        for line in aligned(table, range(1, len(table[0])), 2):
-            print_line(console, line)
-        if len(shown) < steps:
-            print_line(console, f"These are {len(shown)} of {steps:,} steps. format=csv gives all.")
-        claims = [(f"{label}:", f"{t.guarantee}: {t.note}") for label, t in answer.bands.items()]
-        print_items(console, "Guarantees", claims)
-        if (sources := answer.tubes["calibrated"].sources) is not None:
-            shares = [(f"{share:.0%}", meaning) for share, meaning in sources.explained()]
-            print_items(console, "Where the width comes from", shares)
-        verdicts = [(f"{label}:", answer.sentence(label)) for label in answer.verdicts]
-        print_items(console, "Verdict", verdicts)
+        if answers[0].scenario is None:
+            _print_tubes(console, *answers)
+        else:
+            _print_scenarios(console, answers)
     return text.get()
+
+
+def figure_rows(answer: Answer) -> list[list[str]]:
+    """With their heads, or none."""
+    rows = []
+    for own in answer.figures:
+        median, least, most = (
+            number(value) if math.isfinite(value) else _NEVER.get(own.name, "unbounded")
+            for value in (own.median, own.least, own.most)
+        )
+        name = f"{own.name} ({own.unit})" if own.unit else own.name
+        rows.append([name, own.signal, median, f"{least} to {most}"])
+    return [["figure", "of", "median", "over the plausible models"], *rows] if rows else []
+
+
+def _print_tubes(console: Console, answer: Answer) -> None:
+    steps, shown = len(answer.tubes["calibrated"].center), _shown_rows(answer)
+    table = [*_outputs(answer, shown), *_inputs(answer, shown)]
+    for line in aligned(table, range(1, len(table[0])), 2):
+        print_line(console, line)
+    if len(shown) < steps:
+        print_line(console, f"These are {len(shown)} of {steps:,} steps. format=csv gives all.")
+    _print_figures(console, answer)
+    claims = [(f"{label}:", f"{kind}: {note}") for label, kind, note in answer.claims()]
+    print_items(console, "Guarantees", claims)
+    if (sources := answer.tubes["calibrated"].sources) is not None:
+        shares = [(f"{share:.0%}", meaning) for share, meaning in sources.explained()]
+        print_items(console, "Where the width comes from", shares)
+    print_items(console, "Verdict", [(f"{label}:", text) for label, _, text in answer.lines()])
+
+
+def _print_scenarios(console: Console, answers: Sequence[Answer]) -> None:
+    for answer in answers:
+        _print_figures(console, answer)
+    print_items(console, "Guarantees", [(f"{lead}:", text) for lead, text in grounds(answers)])
+    for answer in answers:
+        title = f"Verdict: {answer.name}"
+        if answer.behaviour in BEHAVIOURS:
+            title += f" ({BEHAVIOURS[answer.behaviour]})"
+        print_items(console, title, [(f"{label}:", text) for label, _, text in answer.lines()])
+
+
+def _print_figures(console: Console, answer: Answer) -> None:
+    if rows := figure_rows(answer):
+        console.print()
+        print_line(console, f"Figures: {answer.name}" if answer.name else "Figures", "bold")
+        for line in aligned(rows, (2, 3), 2):
+            print_line(console, f"  {line}")
 
 
 def _shown_rows(answer: Answer) -> list[int]:

@@ -19,6 +19,7 @@ from zonoreach.predictor.controllers.parts import Connectable, require_numbers
 
 Settings = dict[Any, Any]
 _KINDS = ("pid", "on_off", "linear", "python")
+_GAINS = ("kp", "ki", "ti", "kd", "td")
 _FRACTION, _MATRICES = ("num", "den"), ("A", "B", "C", "D")
 
 
@@ -34,6 +35,18 @@ def read_controllers(path: Path) -> list[Any]:
             place = f"{path}, controller {number}" if len(entries) > 1 else path
             raise InputError(f"{place}: {error}") from None
     return controllers
+
+
+def with_gains(path: Path, tuned: Sequence[Any]) -> Any:
+    """The content of a controller file, with the gains that its PIDs have in `tuned`."""
+    content = read_yaml(path)
+    entries = []
+    for entry, own in zip(content if isinstance(content, list) else [content], tuned, strict=True):
+        if isinstance(own, PID):
+            gains = {key: getattr(own, key) for key in _GAINS if getattr(own, key)}
+            entry = {key: value for key, value in entry.items() if key not in _GAINS} | gains
+        entries.append(entry)
+    return entries if isinstance(content, list) else entries[0]
 
 
 def _controller(entry: Any, folder: Path) -> Any:

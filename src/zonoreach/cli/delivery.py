@@ -1,57 +1,104 @@
-"""Where the answer of `predict` or `loop` goes: the terminal, files and plots."""
+"""Where the answer of a command goes: the terminal, files, plots and a page."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from zonoreach.cli.answer import Answer
 from zonoreach.cli.answer_files import as_csv, as_json
 from zonoreach.cli.answer_table import as_table
 from zonoreach.cli.options import Options
+from zonoreach.cli.provenance import provenance, written
 from zonoreach.cli.question import PLOTS
 from zonoreach.data.logs.records import Past
 from zonoreach.errors import InputError
-from zonoreach.sets import Zonotope
 from zonoreach.storage import all_or_nothing, write_atomically
 
-DELIVERY = ("out", "plot", "format")
-DELIVERY_USAGE = """\
-  out=FILE          also write a .csv or .json file, or a .png, .svg or .pdf plot
-  plot=FILE         a plot, beside out=
+DELIVERY = ("out", "plot", "page", "format")
+BESIDE_USAGE = """\
+  plot=FILE         a plot, beside out=. It shows the first scenario that fails
+  page=FILE.html    a page, beside out="""
+DELIVERY_USAGE = f"""\
+  out=FILE          also write a .csv or .json file, a .png, .svg or .pdf plot, or
+                    an .html page for a reviewer
+{BESIDE_USAGE}
   format=KIND       what to print: table (default), csv or json"""
-FORMATS: dict[str, Callable[[Answer], str]] = {"table": as_table, "csv": as_csv, "json": as_json}
 
 
 class Delivery:
     """Made before any work, so that a wrong path is refused at once."""
 
-    def __init__(self, options: Options, sources: Sequence[str]) -> None:
-        """`sources` are the keys of the files that the command reads."""
-        self._format = options.choice("format", tuple(FORMATS))
-        self._tables: list[Path] = []
-        self.plots: list[Path] = []
-        for key, endings in (("out", (".csv", ".json", *PLOTS)), ("plot", PLOTS)):
+    def __init__(
+        self,
+        command: str,
+        options: Options,
+        sources: Sequence[str],
+        products: Sequence[str] = (),
+    ) -> None:
+        """`sources` are the keys of the files that the command reads.
+
+        `products` are the endings of a file that it makes itself, such as a tuning.
+        """
+        self.format = options.choice("format", ("table", "csv", "json"))
+        self.product: Path | None = None
+        self._paths: list[Path] = []
+        anything = tuple(dict.fromkeys([*products, ".csv", ".json", ".html", *PLOTS]))
+        for key, endings in (("out", anything), ("plot", PLOTS), ("page", (".html",))):
             if (path := options.output(key, sources)) is None:
                 continue
             if path.suffix.lower() not in endings:
                 raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
-            (self.plots if path.suffix.lower() in PLOTS else self._tables).append(path)
+            if path.suffix.lower() in products:
+                self.product = path
+            else:
+                self._paths.append(path)
+        self.plots = [path for path in self._paths if path.suffix.lower() in PLOTS]
+        kinds = {self.format, *(path.suffix.lower()[1:] for path in self._paths)}
+        self._provenance = provenance(command, options, sources) if kinds & {"json", "html"} else {}
 
     def send(
         self,
-        answer: Answer,
+        answers: Sequence[Answer],
         past: Past,
-        plan: Zonotope | None = None,
+        passed: bool,
+        *,
         plane: Sequence[int] | None = None,
-    ) -> None:
-        """The history and any plan are for the plots."""
-        with all_or_nothing() as draft:
-            for path in self._tables:
-                write_atomically(draft(path), FORMATS[path.suffix.lower()[1:]](answer))
-            for path in self.plots:
-                from zonoreach.cli import answer_plot
+        product: bytes | None = None,
+        results: Mapping[str, str] | None = None,
+    ) -> str:
+        """Write the files, and return what to print. The history is for the plots.
 
-                if plane is None:
-                    answer_plot.over_steps(answer, draft(path), past, plan)
+        `results` are the command's own texts, for the page and the JSON.
+        """
+        results = results or {}
+        with all_or_nothing() as draft:
+            if self.product is not None and product is not None:
+                write_atomically(draft(self.product), product)
+                self._provenance.get("files", {})["out"] = written(self.product, product)
+            for path in self._paths:
+                kind = path.suffix.lower()[1:]
+                if path in self.plots:
+                    _plot(answers, draft(path), past, plane)
+                elif kind == "html":
+                    from zonoreach.cli.answer_page import as_page
+
+                    verdict = passed if answers[0].lines() else None
+                    page = as_page(answers, past, verdict, self._provenance, results)
+                    write_atomically(draft(path), page)
                 else:
-                    answer_plot.in_plane(answer, draft(path), plane)
-        print(FORMATS[self._format](answer), end="")
+                    write_atomically(draft(path), self._text(kind, answers, results))
+        return self._text(self.format, answers, results)
+
+    def _text(self, kind: str, answers: Sequence[Answer], results: Mapping[str, str]) -> str:
+        if kind == "json":
+            return as_json(*answers, **results, provenance=self._provenance)
+        return as_csv(*answers) if kind == "csv" else as_table(*answers)
+
+
+def _plot(answers: Sequence[Answer], path: Path, past: Past, plane: Sequence[int] | None) -> None:
+    from zonoreach.cli import answer_plot
+
+    answer = min(answers, key=lambda own: own.meets_requirements)
+    if plane is None:
+        answer_plot.over_steps(answer, path, past)
+    else:
+        answer_plot.in_plane(answer, path, plane)

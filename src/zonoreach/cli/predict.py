@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from zonoreach.cli.answer import Answer
 from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
-from zonoreach.cli.question import REQUIRE, history_of, limits_of, numbers_of, plan_of
+from zonoreach.cli.question import (
+    REQUIRE,
+    REQUIREMENTS_USAGE,
+    history_of,
+    limits_of,
+    numbers_of,
+    plan_of,
+    requirements_of,
+)
 from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
 from zonoreach.errors import InputError
@@ -22,6 +30,7 @@ an input's range, or an output's limits at each step.
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2 or
                     0.5*T1+0.5*T2; null leaves a side open
+{REQUIREMENTS_USAGE}
   offset.NAME=SIZE  this input may be off by up to SIZE, the same at every step
   scope=WHAT        what "inside" speaks of: plan (default), the whole run, judged
                     on the wider joint tube; or step, each step by itself
@@ -39,11 +48,12 @@ _KEYS = ("predictor", "history", "plan", "limits.", "offset.", "scope", "require
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, (*_KEYS, *DELIVERY, *READING))
+    options = Options(arguments, (*_KEYS, "requirements", *DELIVERY, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
     require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
-    delivery, tight = Delivery(options, ("history", "plan")), options.flag("tight")
+    delivery = Delivery("predict", options, ("history", "plan", "requirements"))
+    requirements, tight = requirements_of(options), options.flag("tight")
     if options.get("plane") and not delivery.plots:
         raise InputError("plane= chooses what a plot shows, which needs plot=FILE.")
 
@@ -51,24 +61,32 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     layout = predictor.layout
-    past, ahead = history_of(options, predictor), plan_of(options, predictor)
+    past, ahead = history_of(options, predictor), plan_of(options, predictor, requirements)
     limits = limits_of(options, layout.outputs, ahead.limits)
     plan, plane = Zonotope.interval(ahead.lower, ahead.upper), _plane(options, layout.outputs)
+    if requirements is not None:
+        review = requirements.check(predictor, past.outputs, past.inputs, plan=plan)
+        answers = Answer.of_each(review, predictor)
+        print(delivery.send(answers, past, bool(review), plane=plane), end="")
+        return 0 if review else 1
+
     offset = numbers_of(options, "offset", layout.inputs)
     if tight is None:
         wanted = predictor.envelope.worth_tightening(decides=require != "calibrated")
         tight = wanted and not plan.radius.any() and not offset
     tube = predictor.predict(past.outputs, past.inputs, plan, offset=offset or None, tight=tight)
-    estimated = not predictor.envelope.status.given
-    answer = Answer(tube, layout.outputs, limits, scope, estimated=estimated, inputs=layout.inputs)
-    delivery.send(
-        answer,
-        past,
-        plan + Zonotope.box(0, predictor.offset_radii(offset)) if offset else plan,
-        plane,
+    answer = Answer(
+        tube,
+        layout.outputs,
+        limits,
+        scope,
+        estimated=not predictor.envelope.status.given,
+        inputs=layout.inputs,
+        plan=plan + Zonotope.box(0, predictor.offset_radii(offset)) if offset else plan,
     )
-    deciding = [v for name, v in answer.verdicts.items() if require in (name, "both")]
-    return 0 if all(deciding) else 1
+    passed = all(own for name, own in answer.verdicts.items() if require in (name, "both"))
+    print(delivery.send([answer], past, passed, plane=plane), end="")
+    return 0 if passed else 1
 
 
 def _plane(options: Options, names: Sequence[str]) -> list[int] | None:

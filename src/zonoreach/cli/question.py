@@ -4,26 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, finite
 from zonoreach.cli.options import Options
 from zonoreach.data.logs import matching
 from zonoreach.data.logs.names import listed
-from zonoreach.data.logs.plans import Ahead, read_ahead
+from zonoreach.data.logs.plans import Ahead, read_ahead, read_forecast
 from zonoreach.data.logs.queries import read_past
 from zonoreach.data.logs.records import Past
+from zonoreach.data.logs.words import as_logged, inputs_of
 from zonoreach.errors import InputError
 from zonoreach.reach.combinations import NamedLimits, outputs_named, weights_of
+from zonoreach.sets import Zonotope
 
 if TYPE_CHECKING:
     from zonoreach.predictor import Predictor
+    from zonoreach.predictor.tuning.requirements import Requirements
 
 REQUIRE = ("calibrated", "envelope", "both")
 PLOTS = (".png", ".svg", ".pdf")
 OPEN = (-math.inf, math.inf)
+REQUIREMENTS_USAGE = """\
+  requirements=FILE.yaml
+                    steps, limits, forecasts and scenarios in one file, with a
+                    verdict on each. `zonoreach tune --help` shows one"""
+# What a requirements file says, or leaves no choice in.
+_REPLACED = ("limits.", "offset.", "steps", "scope", "require", "tight")
 _EARLIER_ROWS = 400  # beyond the order. More can show a slower plant's sensor to be frozen
 
 
@@ -39,14 +48,78 @@ def history_of(options: Options, predictor: Predictor) -> Past:
     )
 
 
-def plan_of(options: Options, predictor: Predictor) -> Ahead:
-    """The rows of plan=, which may be left out if no input ever moved."""
+def requirements_of(options: Options) -> Requirements | None:
+    if (path := options.path("requirements")) is None:
+        return None
+    for key in options.family("").keys() - {"requirements"}:
+        if key.startswith(_REPLACED):
+            raise InputError(
+                f"{key}= cannot stand beside requirements=. That file holds the steps, limits and "
+                "offsets, and is judged on whole runs of the calibrated tube."
+            )
+    from zonoreach.predictor.tuning.requirements import Requirements
+
+    return Requirements.read(path)
+
+
+def plan_of(
+    options: Options, predictor: Predictor, requirements: Requirements | None = None
+) -> Ahead:
+    """The rows of plan=, which may be left out if no input ever moved.
+
+    It needs no column for an input that the `requirements` forecast in every scenario.
+    """
     layout, constant = predictor.layout, predictor.constant
     if options.get("plan") is None and len(constant) == len(layout.inputs):
-        rows = np.array([[constant[name] for name in layout.inputs]] * predictor.horizon)
+        steps = predictor.horizon if requirements is None else requirements.steps
+        rows = np.array([[constant[name] for name in layout.inputs]] * steps)
         return Ahead(layout.inputs, rows, rows, {})
+    if requirements is not None:
+        forecast = [name for name in layout.inputs if matching(name, list(requirements.forecast))]
+        constant = constant | dict.fromkeys(forecast, 0.0)
     source, reading = options.required("plan", "FILE"), options.reading()
     return read_ahead(source, layout, constant=constant, options=reading)
+
+
+def forecast_of(
+    options: Options, predictor: Predictor, steps: int
+) -> tuple[dict[str, Any], NamedLimits]:
+    """The values or the range of each input that has some, and the limits in the file."""
+    layout, forecast, limits = predictor.layout, dict[str, Any](), {}
+    if (source := options.get("forecast")) is not None:
+        reading = options.reading()
+        ahead = read_forecast(source, layout, constant=predictor.constant, options=reading)
+        if 1 < (rows := len(ahead.lower)) < steps:
+            raise InputError(
+                f"{source} has {rows:,} rows, and steps={steps}. Give a row for each step, or one "
+                "row to hold."
+            )
+        for name, low, high in zip(ahead.inputs, ahead.lower.T, ahead.upper.T, strict=True):
+            exact = (low == high).all()
+            forecast[name] = low if exact else Zonotope.interval(low[:, None], high[:, None])
+        limits = {name: (low[:steps], high[:steps]) for name, (low, high) in ahead.limits.items()}
+    for name, key in keys_of(options, "forecast", as_logged(layout).inputs, "inputs").items():
+        if inputs_of(name, layout)[0] in forecast:
+            raise InputError(f'"{name}" has a forecast in {source} and in {key}. Give it once.')
+        if name in layout.words:
+            forecast[name] = np.array([options.get(key)])
+        elif options.required(key, "VALUE").startswith("["):
+            ends = finite(_ranges(options, {name: key})[name], key)
+            forecast[name] = Zonotope.interval(ends[:1], ends[1:])
+        else:
+            forecast[name] = np.array([options.number(key)])
+    return forecast, limits
+
+
+def with_forecast(
+    requirements: Requirements, options: Options, predictor: Predictor
+) -> Requirements:
+    """With the forecasts of the command line as common ones."""
+    forecast, moving = forecast_of(options, predictor, requirements.steps)
+    limits_of(options, predictor.layout.outputs, moving)
+    if twice := [name for name in forecast if matching(name, list(requirements.forecast))]:
+        raise InputError(f"{listed(twice)} has a forecast in the requirements too. Give it once.")
+    return requirements.model_copy(update={"forecast": requirements.forecast | forecast})
 
 
 def numbers_of(options: Options, family: str, names: Sequence[str]) -> dict[str, float | None]:
@@ -84,6 +157,10 @@ def limits_of(options: Options, names: Sequence[str], moving: NamedLimits) -> Na
 
     They hold beside those that are `moving` in a file.
     """
+    if moving and options.get("requirements"):
+        raise InputError(
+            f"The file has limits on {listed(list(moving))}. Move them into the requirements."
+        )
     keys = {}
     for key in options.family("limits."):
         weights_of(key, names)

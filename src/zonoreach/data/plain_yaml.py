@@ -40,6 +40,19 @@ for _tag, _pattern in _SCALARS.items():
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
 
 
+class _Dumper(yaml.SafeDumper):  # type: ignore[misc]
+    yaml_implicit_resolvers = _Loader.yaml_implicit_resolvers
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: Any = None) -> Any:
+        on_one_line = not any(isinstance(item, dict) for item in sequence)
+        return super().represent_sequence(tag, sequence, on_one_line)
+
+
+def yaml_text(content: Any) -> str:
+    """What `read_yaml` reads back."""
+    return str(yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True))
+
+
 def read_yaml(path: Path) -> Any:
     """Plain values only: a file cannot make it build objects."""
     with path.open("rb") as file:

@@ -88,14 +88,19 @@ def read(folder: str | Path, root: type[Root], *, trust: bool = False) -> Root:
     """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"A predictor is loaded from the path of a folder; got {folder!r}.")
-    folder = Path(os.path.expanduser(folder))  # noqa: PTH111 (Path raises on an unknown user)
+    place = description_in(Path(os.path.expanduser(folder))).parent  # noqa: PTH111 (on ~nobody)
+    classes, refusals = (root, OwnScore, *PARTS), {} if trust else {"OwnScore": _untrusted}
+    found: Root = archive.load(place, "predictor", FORMAT, classes, MIGRATIONS, refusals)
+    return found
+
+
+def description_in(folder: Path) -> Path:
+    """The predictor.json in `folder` or in its predictor/."""
     if folder.name == "predictor.json":
         folder = folder.parent
     for place in (folder, folder / "predictor"):
         if (place / "predictor.json").exists():
-            classes, refusals = (root, OwnScore, *PARTS), {} if trust else {"OwnScore": _untrusted}
-            found: Root = archive.load(place, "predictor", FORMAT, classes, MIGRATIONS, refusals)
-            return found
+            return place / "predictor.json"
     cause = "holds no predictor.json" if folder.exists() else "does not exist"
     raise InputError(f"{folder} {cause}. Give the predictor/ folder of a finished run.")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from zonoreach.data.logs.names import matching, quoted
 from zonoreach.data.plain_yaml import read_yaml
 from zonoreach.data.query import Query
 from zonoreach.errors import InputError
+from zonoreach.models.onestep.replay import MOST_STEPS
 from zonoreach.predictor.predictor import Predictor
 from zonoreach.predictor.tuning.review import Outcome, Review, of_loop, of_plan
 from zonoreach.predictor.tuning.scenario import Limit, Part, Scenario
@@ -31,7 +33,7 @@ class Requirements(Part):
     True
     """
 
-    steps: int = Field(ge=1)
+    steps: int = Field(ge=1, le=MOST_STEPS)
     forecast: dict[str, Any] = Field(default_factory=dict)
     offset: dict[str, float] = Field(default_factory=dict)
     limits: list[Limit] = Field(default_factory=list)
@@ -124,9 +126,8 @@ class Requirements(Part):
         loaded = plan + Zonotope.point(case.loads(predictor.layout.inputs, self.steps))
         tube = predictor.predict(outputs, inputs, loaded, offset=case.offset or None)
         offset = predictor.offset_radii(case.offset) if case.offset else 0 * plan.center[0]
-        query = predictor.unwrapped(query)
-        last = query.outputs.center[-1], query.inputs.center[-1]
-        return of_plan(case.name, predictor, tube, plan, offset, last, case.limits)
+        query = replace(predictor.unwrapped(query), plan=plan)
+        return of_plan(case.name, predictor, query, offset, tube, case.limits)
 
 
 def _merged(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.logs.names import listed, matching, quoted
+from zonoreach.data.query import Query
 from zonoreach.errors import InputError
+from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.loop import Loop
-from zonoreach.predictor.predictor import Predictor
 from zonoreach.predictor.tuning.figures import Figure, figures
 from zonoreach.predictor.tuning.margins import Margins
 from zonoreach.predictor.tuning.scenario import Limit
@@ -22,7 +23,8 @@ from zonoreach.reach.limits import Limits
 from zonoreach.reach.tube import JointSets, Tube, Verdict
 from zonoreach.sets import Zonotope
 
-_ROUNDING = 1e-9  # of a limit on an input, which may sit right at it
+Levels = dict[str, tuple[Array, Array]]  # by signal: the tightest ends of its limits at each step
+_ROUNDING = 1e-9  # of an input's size, for it may sit right at its limit
 _PLANNED = Claim.of(Guarantee.DETERMINISTIC, "the plan's own values")
 _LINEARISED = (
     "the largest peak of any plausible model, linearised where the run rests, with one loop broken "
@@ -47,8 +49,8 @@ class Outcome:
 
     name: str
     tube: Tube
-    findings: list[Finding] = field(default_factory=list)
-    levels: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # the limits, by signal
+    findings: list[Finding]
+    levels: Levels
     loop: Loop | None = None
     plan: Zonotope | None = None  # with its ranges and offsets
 
@@ -80,48 +82,44 @@ class Review:
 
 def of_loop(name: str, loop: Loop, limits: Sequence[Limit], most: float | None) -> Outcome:
     """`most` is the limit on the peak sensitivity."""
-    predictor, tube = loop.replayer.predictor, loop.tube
-    assert isinstance(predictor, Predictor) and tube.inputs is not None
-    n_y, unsure = predictor.dimensions.n_y, loop.wiring.ranges
-    known = _planned_changes(
-        Zonotope.box(loop.wiring.forecast, unsure),
-        loop.wiring.offset,
-        loop.replayer.history[-1, n_y:],
-    )
+    predictor, tube, wiring = loop.replayer.predictor, loop.tube, loop.wiring
+    n_y = predictor.dimensions.n_y
 
     def changes(weights: Array) -> Tube:
-        forecast = weights[n_y:].any() and not weights[n_y:][loop.wiring.driven].any()
-        return known(weights[n_y:]) if forecast else loop.changes(weights)
+        if weights[:n_y].any() or weights[n_y:][wiring.driven].any():
+            return loop.changes(weights)
+        forecast, last = Zonotope.box(wiring.forecast, wiring.ranges), loop.query.inputs.center[-1]
+        return _planned_changes(forecast, wiring.offset, last, weights[n_y:])
 
-    outcome = _judged(Outcome(name, tube, loop=loop), predictor, limits, tube.inputs, changes)
+    assert tube.inputs is not None
+    findings, levels = _judged(predictor, limits, tube, tube.inputs, changes)
     if most is not None:
-        outcome.findings.extend(_sensitivities(loop, most))
-    return outcome
+        findings += _sensitivities(loop, most)
+    return Outcome(name, tube, findings, levels, loop=loop)
 
 
 def of_plan(
     name: str,
-    predictor: Predictor,
-    tube: Tube,
-    plan: Zonotope,
+    predictor: Calibrated,
+    query: Query,
     offset: Array,
-    last: tuple[Array, Array],
+    tube: Tube,
     limits: Sequence[Limit],
 ) -> Outcome:
-    """`last` is the history's last outputs and inputs."""
-    n_y, applied = predictor.dimensions.n_y, plan + Zonotope.box(0, offset)
+    """The plan of `query` is without the offset and without any load."""
+    n_y, applied = predictor.dimensions.n_y, query.plan + Zonotope.box(0, offset)
 
     def changes(weights: Array) -> Tube:
         if weights[n_y:].any():
-            return _planned_changes(plan, offset, last[1])(weights[n_y:])
-        levels = tube.joint.sets.map(weights[None, :n_y])
-        return _whole(_differences(levels, last[0] @ weights[:n_y]), tube.joint.claim)
+            return _planned_changes(query.plan, offset, query.inputs.center[-1], weights[n_y:])
+        last = query.outputs.center[-1] @ weights[:n_y]
+        return _whole(_differences(tube.joint.sets, weights[:n_y], last), tube.joint.claim)
 
-    inputs = _whole(applied, _PLANNED)
-    return _judged(Outcome(name, tube, plan=applied), predictor, limits, inputs, changes)
+    findings, levels = _judged(predictor, limits, tube, _whole(applied, _PLANNED), changes)
+    return Outcome(name, tube, findings, levels, plan=applied)
 
 
-def signal_of(text: str, predictor: Predictor) -> tuple[str, Array]:
+def signal_of(text: str, predictor: Calibrated) -> tuple[str, Array]:
     """Its name, and its weight on each output and input."""
     outputs, inputs = predictor.layout.outputs, predictor.layout.inputs
     if len(found := matching(text, inputs)) == 1 and text not in outputs:
@@ -138,48 +136,47 @@ def signal_of(text: str, predictor: Predictor) -> tuple[str, Array]:
 
 
 def _judged(
-    outcome: Outcome,
-    predictor: Predictor,
+    predictor: Calibrated,
     limits: Sequence[Limit],
+    outputs: Tube,
     inputs: Tube,
     changes: Callable[[Array], Tube],
-) -> Outcome:
-    n_y, steps = predictor.dimensions.n_y, len(outcome.tube.center)
-    ranges = np.ptp(predictor.evidence.domain.ends, axis=0)
-    for limit in limits:
-        name, weights = signal_of(limit.signal, predictor)
-        span = f", steps {limit.first} to {limit.until or steps}"
-        span *= (limit.first, limit.until or steps) != (1, steps)
-        on_input = bool(weights[n_y:].any())
+) -> tuple[list[Finding], Levels]:
+    n_y, steps = predictor.dimensions.n_y, len(outputs.center)
+    signals = [signal_of(limit.signal, predictor) for limit in limits]
+    levels: Levels = {}
+    for limit, (name, _) in zip(limits, signals, strict=True):
+        lower, upper = limit.ends(limit.min, limit.max, steps)
+        low, high = levels.get(name, (lower, upper))
+        low, high = levels[name] = np.maximum(low, lower), np.minimum(high, upper)
+        for row in np.flatnonzero(low > high)[:1]:
+            raise InputError(f"The limits on {quoted(name)} leave no room at step {row + 1}.")
+
+    findings, logged = [], predictor.evidence.domain.ends
+    for limit, (name, weights) in zip(limits, signals, strict=True):
+        slack = _ROUNDING * np.abs(logged[:, n_y:] @ weights[n_y:]).max()
         if limit.min is not None or limit.max is not None:
-            lower, upper = limit.ends(limit.min, limit.max, steps)
-            tube, own = (inputs, weights[n_y:]) if on_input else (outcome.tube, weights[:n_y])
-            text = " ≤ ".join(
-                part if isinstance(part, str) else f"{part:.12g}"
-                for part in (limit.min, name, limit.max)
-                if part is not None
-            )
-            scale = float(np.abs(weights) @ ranges) / 4 or 1.0
-            verdict = _verdict(tube, own, lower, upper, on_input)
-            outcome.findings.append(Finding(text + span, verdict, tube.joint.note, scale))
-            low, high = outcome.levels.get(name, (lower, upper))
-            outcome.levels[name] = np.maximum(low, lower), np.minimum(high, upper)
+            tube, own = (outputs, weights[:n_y]) if weights[:n_y].any() else (inputs, weights[n_y:])
+            verdict = _verdict(tube, own, *limit.ends(limit.min, limit.max, steps), slack)
+            room = np.append(levels[name][1] - levels[name][0], np.ptp(logged, 0) @ abs(weights))
+            scale = room[room > 0].min(initial=np.inf) / 2
+            text = limit.on_level(name) + limit.span(steps)
+            findings.append(Finding(text, verdict, tube.joint.note, scale))
         if (most := limit.max_change) is not None:
-            tube, text = changes(weights), f"|change of {name}| ≤ {most:.12g}"
-            verdict = _verdict(tube, np.ones(1), *limit.ends(-most, most, steps), on_input)
-            outcome.findings.append(Finding(text + span, verdict, tube.joint.note, most))
-    return outcome
+            tube = changes(weights)
+            verdict = _verdict(tube, np.ones(1), *limit.ends(-most, most, steps), slack)
+            text = f"|change of {name}| ≤ {most:.10g}{limit.span(steps)}"
+            findings.append(Finding(text, verdict, tube.joint.note, most))
+    return findings, {name: ends for name, ends in levels.items() if np.isfinite(ends).any()}
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a tube that overflowed is not shown inside
-def _verdict(tube: Tube, weights: Array, lower: Array, upper: Array, on_input: bool) -> Verdict:
-    offsets = np.column_stack([upper, -lower])
+def _verdict(tube: Tube, weights: Array, lower: Array, upper: Array, slack: float) -> Verdict:
+    offsets = np.column_stack([upper, -lower]) + slack
     sides = np.isfinite(offsets).any(axis=0)
-    slack = on_input * _ROUNDING * np.abs(offsets[np.isfinite(offsets)]).max()
-    slack += on_input * _ROUNDING * np.nan_to_num(np.abs(tube.center @ weights).min(), posinf=0)
-    verdict = tube.check(Limits(np.array([weights, -weights])[sides], offsets[:, sides] + slack))
-    margin = np.nan_to_num(verdict.margin * np.linalg.norm(weights), nan=-np.inf, neginf=-np.inf)
-    return replace(verdict, margin=0.0 if 0 <= margin <= 2 * slack else float(margin))
+    verdict = tube.check(Limits(np.array([weights, -weights])[sides], offsets[:, sides]))
+    margin = float(np.fmax(verdict.margin * np.linalg.norm(weights), -np.inf))
+    return replace(verdict, margin=0.0 if 0 <= margin <= 2 * slack else margin)
 
 
 def _sensitivities(loop: Loop, most: float) -> Iterator[Finding]:
@@ -194,21 +191,18 @@ def _sensitivities(loop: Loop, most: float) -> Iterator[Finding]:
         yield Finding(text, verdict, claim.note, most, timed=False)
 
 
-def _planned_changes(plan: Zonotope, offset: Array, last: Array) -> Callable[[Array], Tube]:
-    """From the weights of one input to the tube of its changes. An offset acts on the first."""
-
-    def changes(weights: Array) -> Tube:
-        sets = _differences(plan.map(weights[None]), last @ weights)
-        first = np.eye(len(plan.center), 1) * (offset @ weights)
-        return _whole(sets + Zonotope.box(0, first), _PLANNED)
-
-    return changes
+def _planned_changes(plan: Zonotope, offset: Array, last: Array, weights: Array) -> Tube:
+    """Those of one input, after the inputs `last`. An offset changes only the first."""
+    first = Zonotope.box(0, np.eye(len(plan.center), 1) * (offset @ weights))
+    return _whole(_differences(plan, weights, last @ weights) + first, _PLANNED)
 
 
-def _differences(levels: Zonotope, last: float) -> Zonotope:
-    """Between any point of each interval, (steps,), and any of the one before."""
-    before = np.vstack([[0.0], levels.radius[:-1]])
-    return Zonotope.box(np.diff(levels.center, axis=0, prepend=last), levels.radius + before)
+def _differences(sets: Zonotope, weights: Array, last: float) -> Zonotope:
+    """Of a weighted sum, from any point of each step's set to any point of the next."""
+    center = sets.center @ weights
+    radius = sets.support(weights) - center
+    changes, unsure = np.diff(center, prepend=last), radius + np.append(0, radius[:-1])
+    return Zonotope.box(changes[:, None], unsure[:, None])
 
 
 def _whole(sets: Zonotope, claim: Claim) -> Tube:

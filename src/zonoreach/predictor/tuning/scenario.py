@@ -55,6 +55,18 @@ class Limit(Part):
         upper[self.first - 1 : self.until] = np.inf if high is None else high
         return lower, upper
 
+    def on_level(self, name: str) -> str:
+        """Such as: 47 ≤ T1 ≤ 49."""
+        if self.max is None:
+            return f"{name} ≥ {self.min:.10g}"
+        low = "" if self.min is None else f"{self.min:.10g} ≤ "
+        return f"{low}{name} ≤ {self.max:.10g}"
+
+    def span(self, steps: int) -> str:
+        """Its steps in words, unless it holds at all of them."""
+        last = self.until or steps
+        return "" if (self.first, last) == (1, steps) else f" at steps {self.first} to {last}"
+
 
 class Scenario(Part):
     """What one run faces. Each mapping goes by the name of a signal."""

@@ -20,13 +20,13 @@ from zonoreach.predictor.tuning.requirements import Requirements
 from zonoreach.predictor.tuning.review import Review
 from zonoreach.reach.claim import Guarantee
 
-Progress = Callable[[int, int], None]  # is told how many tunings were tried, and of how many
+Progress = Callable[[str, int, int], None]  # from a search's name, its trials so far and at most
 _CROSSOVERS = 6  # that are scanned. More start the descent closer, and take longer
 _SHAPES = (0.3, 1.5, 6.0)  # ti times the crossover frequency: from mostly integral to mostly not
 _MOST_LAG = np.radians(140)  # of the plant at a crossover. With more, no PI is calm
 _TRIALS = 22  # of the descent, for each gain. More gain little margin, and take longer
 _STRIDE = 0.4  # of the first simplex, in logarithms
-_NEXT = 0.1  # what each margin counts for beside the next smaller one
+_NEXT = 0.02  # what each margin counts for beside the next smaller one
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,9 @@ def tune(
 ) -> Tuning:
     """The gains with which a PID, or each PID of a list, meets `requirements` most widely.
 
-    It maximises the least margin: of a level against a quarter of the signal's logged range, and
-    of a change or a sensitivity against its limit. It sets kp and the integral, and the derivative
-    too if the PID has one. Gains that are given are a first guess.
+    It maximises the least margin: of a level against half of the signal's narrowest band or else
+    of its logged range, and of a change or a sensitivity against its limit. It sets kp and the
+    integral, and the derivative too if the PID has one. Gains that are given are a first guess.
 
     Examples
     --------
@@ -67,7 +67,7 @@ def tune(
     listed = isinstance(controller, list | tuple)
     given = list(controller) if listed else [controller]
     search = _Search(outputs, inputs, given, requirements, progress or (lambda *_: None))
-    best = search.best(redrawn(predictor))
+    best = search.best(redrawn(predictor), "Tuning")
     review = search.review(predictor, best)
     advice = "" if review else _advice(search, predictor, review)
     return Tuning(best if listed else best[0], review, advice)
@@ -86,7 +86,7 @@ class _Search:
     def review(self, predictor: Predictor, controllers: list[Any]) -> Review:
         return self.requirements.check(predictor, self.outputs, self.inputs, controller=controllers)
 
-    def best(self, predictor: Predictor) -> list[Any]:
+    def best(self, predictor: Predictor, name: str) -> list[Any]:
         from scipy.optimize import minimize
 
         signs, starts = self._scan(predictor)
@@ -96,7 +96,7 @@ class _Search:
         def cost(point: Array) -> float:
             review = self.review(predictor, self._controllers(signs, point))
             tried[tuple(point)] = (not review, -_score(review))
-            self.progress(len(tried), len(starts) + trials)
+            self.progress(name, len(tried), len(starts) + trials)
             return tried[tuple(point)][1]
 
         start = min(starts, key=cost)
@@ -172,7 +172,7 @@ def _advice(search: _Search, predictor: Predictor, review: Review) -> str:
         if own.verdict.guarantee == Guarantee.NONE:
             return f"The log cannot vouch for the best tuning found: {own.note}."
     ideal = well_logged(predictor)
-    if search.review(ideal, search.best(ideal)):
+    if search.review(ideal, search.best(ideal, "Trying whether more data would help")):
         return (
             "More data would probably help: a tuning passes if a far longer log shows the same "
             "plant and the same noise. Log more runs like these."

@@ -1,0 +1,43 @@
+"""An answer as one self-contained page for a reviewer. Importing this loads matplotlib."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from zonoreach.cli import answer_plot
+from zonoreach.cli.answer import BEHAVIOURS, Answer, grounds
+from zonoreach.cli.answer_table import figure_rows
+from zonoreach.data.logs.records import Past
+from zonoreach.evaluation.report.page import render_page
+
+
+def as_page(
+    answers: Sequence[Answer],
+    past: Past,
+    passed: bool | None,
+    provenance: Mapping[str, Any],
+    results: Mapping[str, str],
+) -> bytes:
+    """`passed` is None without limits. `results` are texts under their titles, such as a tuning."""
+    pictures = []
+    with tempfile.TemporaryDirectory() as folder:
+        for answer in answers:
+            answer_plot.over_steps(answer, path := Path(folder, "answer.png"), past)
+            pictures.append(path.read_bytes())
+    first = answers[0]
+    notes = [(f"{label}, {kind}", note) for label, kind, note in first.claims()]
+    page = render_page(
+        "answer.html",
+        answers=list(zip(answers, pictures, map(figure_rows, answers), strict=True)),
+        notes=notes if first.scenario is None else grounds(answers),
+        behaviours=BEHAVIOURS,
+        is_loop=first.inputs is not None,
+        steps=len(first.tubes["calibrated"].center),
+        latest=dict(zip(first.names, past.outputs[-1], strict=True))
+        | dict(zip(first.input_names, past.inputs[-1], strict=False)),
+        passed=passed,
+        results=results,
+        **provenance,
+    )
+    return page.encode(errors="backslashreplace")  # a path need not be text
