@@ -123,6 +123,14 @@ def test_a_forecast_file_gives_a_value_for_each_step(loop, closed_loop, save):
     assert_same(loop(held=None, forecast=path, format="json"), closed_loop(SAME, {"Q2": values}))
 
 
+def test_a_forecast_may_have_a_range_or_an_offset(loop, closed_loop, save):
+    tube = closed_loop(SAME, {"Q2": zonoreach.Zonotope.interval([30], [50])})
+    assert_same(loop(held="[30,50]", format="json"), tube)
+    assert_same(loop(held=None, forecast=save([[30, 50]], "Q2_min,Q2_max"), format="json"), tube)
+    inputs = json.loads(loop("offset.Q2=5", format="json").out)["inputs"]
+    assert (inputs["lower"][-1][1], inputs["upper"][-1][1]) == (35, 45)
+
+
 def test_bad_forecasts_are_refused(loop, refused, save):
     refused(loop(held=None), 'No controller drives "Q2"')
     refused(loop("forecast.Q1=50"), "a controller and a forecast")
@@ -131,7 +139,7 @@ def test_bad_forecasts_are_refused(loop, refused, save):
     refused(loop(forecast=save([40], "Q2")), "Give it once")
     refused(loop(held=None, forecast=save([40] * 5, "Q2")), "5 rows, and steps=80")
     refused(loop(held=None, forecast=save([40] * 80, "Q3")), "names none of the inputs")
-    refused(loop(held=None, forecast=save([[30, 50]] * 80, "Q2_min,Q2_max")), "gives a range")
+    refused(loop(held="[30,null]"), "NaN or infinity")
     path = save([40], "Q2")
     refused(loop(held=None, forecast=path, out=path), "overwrite the forecast")
 

@@ -36,6 +36,7 @@ def as_page(
         steps=len(first.tubes["calibrated"].center),
         latest=dict(zip(first.names, past.outputs[-1], strict=True))
         | dict(zip(first.input_names, past.inputs[-1], strict=False)),
+        now=past.now,
         passed=passed,
         results=results,
         **provenance,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Indices
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.replayer import Replayer, plausible_models
 
@@ -29,7 +29,7 @@ def swept(replayer: Replayer, wiring: Wiring) -> tuple[Array, list[Wiring]]:
     if not len(rows):
         return reach, []
 
-    def moves(chunk: Array) -> Array:
+    def moves(chunk: Indices) -> Array:
         """(moves, steps, n_u)"""
         alone = (np.arange(steps) == rows[chunk, None])[..., None] * wiring.ranges
         sizes = np.where(rows[chunk, None, None] < 0, wiring.offset, alone)
@@ -47,8 +47,10 @@ def swept(replayer: Replayer, wiring: Wiring) -> tuple[Array, list[Wiring]]:
     held = answers @ (places[:, None] == np.arange(n_u))
     signs = np.where(np.vstack([answers, held[:, places]]) < 0, -1, 1)
     signs = np.unique(np.vstack([signs, -signs]), axis=0)
-    errors = sum(np.tensordot(signs[:, chunk], moves(chunk), 1) for chunk in chunks)
-    return reach, [replace(wiring, forecast=wiring.forecast + own) for own in np.asarray(errors)]
+    errors = np.zeros((len(signs), steps, n_u))
+    for chunk in chunks:
+        errors += np.tensordot(signs[:, chunk], moves(chunk), 1)
+    return reach, [replace(wiring, forecast=wiring.forecast + own) for own in errors]
 
 
 def _effects(replayer: Replayer, wiring: Wiring, moves: Array) -> Array:

@@ -29,6 +29,33 @@ def test_the_integral_does_not_wind_up():
     assert found == pytest.approx([1] * 50 + [-0.2])
 
 
+def test_times_give_the_same_terms_as_gains(rng):
+    readings, shared = rng.normal(size=10), {"setpoint": 1, "period": 10}
+    expected = inputs_for(PID(2, 0.1, 30, **shared), readings)
+    assert inputs_for(PID(2, ti=20, td=15, **shared), readings) == pytest.approx(expected)
+
+
+def test_the_derivatives_filter_spreads_a_step():
+    found = inputs_for(PID(0, kd=4, tf=3, setpoint=0), [0, 1, 1, 1])
+    assert found == pytest.approx([0, -1, -0.75, -0.5625])
+
+
+def test_the_setpoints_weight_softens_a_step_and_leaves_the_feedback():
+    pid = PID(2, setpoint=[40, 44], setpoint_weight=0.25, start=7)
+    assert inputs_for(pid, [40, 40, 41]) == pytest.approx([7, 9, 7])
+
+
+def test_the_integral_does_not_wind_up_behind_the_rate_limit():
+    found = inputs_for(PID(1, 1, setpoint=0, max_change=0.5), [-5] * 4 + [0] * 5)
+    assert found == pytest.approx([0.5, 1, 1.5, 2, 1.5, 1, 0.5, 0, 0])
+
+
+@pytest.mark.parametrize("wrong", [{"ki": 1, "ti": 1}, {"ti": 0}, {"tf": -1}, {"max_change": "1"}])
+def test_a_pid_refuses_settings_without_a_meaning(wrong):
+    with pytest.raises(InputError, match=[*wrong][-1]):
+        PID(1, setpoint=0, **wrong)
+
+
 def test_on_off_keeps_its_state_within_the_band():
     relay = OnOff({0: 20, 5: 10}, 2, on=100)
     assert inputs_for(relay, [20, 18.9, 20.9, 21.1, 19.1, 18]) == [0, 100, 100, 0, 0, 0]

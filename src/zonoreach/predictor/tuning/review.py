@@ -112,7 +112,7 @@ def of_plan(
     def changes(weights: Array) -> Tube:
         if weights[n_y:].any():
             return _planned_changes(query.plan, offset, query.inputs.center[-1], weights[n_y:])
-        last = query.outputs.center[-1] @ weights[:n_y]
+        last = query.outputs.center[-1]
         return _whole(_differences(tube.joint.sets, weights[:n_y], last), tube.joint.claim)
 
     findings, levels = _judged(predictor, limits, tube, _whole(applied, _PLANNED), changes)
@@ -159,7 +159,7 @@ def _judged(
             tube, own = (outputs, weights[:n_y]) if weights[:n_y].any() else (inputs, weights[n_y:])
             verdict = _verdict(tube, own, *limit.ends(limit.min, limit.max, steps), slack)
             room = np.append(levels[name][1] - levels[name][0], np.ptp(logged, 0) @ abs(weights))
-            scale = room[room > 0].min(initial=np.inf) / 2
+            scale = float(room[room > 0].min(initial=np.inf)) / 2
             text = limit.on_level(name) + limit.span(steps)
             findings.append(Finding(text, verdict, tube.joint.note, scale))
         if (most := limit.max_change) is not None:
@@ -194,14 +194,14 @@ def _sensitivities(loop: Loop, most: float) -> Iterator[Finding]:
 def _planned_changes(plan: Zonotope, offset: Array, last: Array, weights: Array) -> Tube:
     """Those of one input, after the inputs `last`. An offset changes only the first."""
     first = Zonotope.box(0, np.eye(len(plan.center), 1) * (offset @ weights))
-    return _whole(_differences(plan, weights, last @ weights) + first, _PLANNED)
+    return _whole(_differences(plan, weights, last) + first, _PLANNED)
 
 
-def _differences(sets: Zonotope, weights: Array, last: float) -> Zonotope:
+def _differences(sets: Zonotope, weights: Array, last: Array) -> Zonotope:
     """Of a weighted sum, from any point of each step's set to any point of the next."""
     center = sets.center @ weights
     radius = sets.support(weights) - center
-    changes, unsure = np.diff(center, prepend=last), radius + np.append(0, radius[:-1])
+    changes, unsure = np.diff(center, prepend=last @ weights), radius + np.append(0, radius[:-1])
     return Zonotope.box(changes[:, None], unsure[:, None])
 
 

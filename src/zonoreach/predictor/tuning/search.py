@@ -13,6 +13,8 @@ from zonoreach.arrays import Array
 from zonoreach.data import labelled
 from zonoreach.errors import InputError
 from zonoreach.predictor.controllers import PID
+from zonoreach.predictor.domain import RANGE_MARGIN
+from zonoreach.predictor.loop import Loop
 from zonoreach.predictor.predictor import Predictor
 from zonoreach.predictor.tuning.copies import redrawn, well_logged
 from zonoreach.predictor.tuning.margins import FREQUENCIES, plant_response
@@ -67,9 +69,9 @@ def tune(
     listed = isinstance(controller, list | tuple)
     given = list(controller) if listed else [controller]
     search = _Search(outputs, inputs, given, requirements, progress or (lambda *_: None))
-    best = search.best(redrawn(predictor), "Tuning")
+    best = search.best(redrawn(predictor), "Tuning", vouched=True)
     review = search.review(predictor, best)
-    advice = "" if review else _advice(search, predictor, review)
+    advice = "" if review else _advice(search, predictor)
     return Tuning(best if listed else best[0], review, advice)
 
 
@@ -86,16 +88,18 @@ class _Search:
     def review(self, predictor: Predictor, controllers: list[Any]) -> Review:
         return self.requirements.check(predictor, self.outputs, self.inputs, controller=controllers)
 
-    def best(self, predictor: Predictor, name: str) -> list[Any]:
+    def best(self, predictor: Predictor, name: str, *, vouched: bool) -> list[Any]:
         from scipy.optimize import minimize
 
         signs, starts = self._scan(predictor)
-        size, tried = starts.shape[1], {}
-        trials = _TRIALS * size
+        size, trials = starts.shape[1], _TRIALS * starts.shape[1]
+        tried: dict[tuple[float, ...], tuple[bool, float]] = {}  # whether it fails, and its cost
 
         def cost(point: Array) -> float:
+            if tuple(point) in tried:
+                return tried[tuple(point)][1]
             review = self.review(predictor, self._controllers(signs, point))
-            tried[tuple(point)] = (not review, -_score(review))
+            tried[tuple(point)] = (not review, -_score(review, vouched))
             self.progress(name, len(tried), len(starts) + trials)
             return tried[tuple(point)][1]
 
@@ -158,25 +162,47 @@ def _shapes(plant: Array, steps: int, guess: float | None) -> tuple[float, Array
     return sign, np.array(rows)
 
 
-def _score(review: Review) -> float:
-    """The least margin, with ties broken by the next ones. A refused loop is below all others."""
-    shares = np.sort([own.verdict.margin / own.scale for own in review.findings])
-    score = np.arctan(shares) @ _NEXT ** np.arange(len(shares))
-    refused = any(own.verdict.guarantee == Guarantee.NONE for own in review.findings)
-    return float(np.nan_to_num(score, nan=-np.pi)) - 2 * np.pi * refused
+def _score(review: Review, vouched: bool) -> float:
+    """The least margin, with ties broken by the next ones. An unstable loop is below all others.
+
+    If the loop is to be `vouched` for, so is any refused one, and the log's range is a limit too.
+    """
+    shares = [own.verdict.margin / own.scale for own in review.findings]
+    barred = any(own.tube.behaviour == "unstable" for own in review.scenarios)
+    if vouched:
+        shares += [_room_in_log(own.loop) for own in review.scenarios if own.loop]
+        barred |= bool(_refusal(review))
+    score = np.arctan(np.sort(shares)) @ _NEXT ** np.arange(len(shares))
+    return float(np.nan_to_num(score, nan=-np.pi)) - 2 * np.pi * barred
 
 
-def _advice(search: _Search, predictor: Predictor, review: Review) -> str:
+@np.errstate(invalid="ignore", divide="ignore")
+def _room_in_log(loop: Loop) -> float:
+    """What the driven inputs leave of the margin by which a query may pass the logged range."""
+    assert loop.tube.inputs is not None
+    low, high = loop.replayer.predictor.evidence.domain.allowed[:, len(loop.readings.names) :]
+    applied = loop.tube.inputs.center + loop.wiring.load
+    room = np.minimum(applied - low, high - applied) - loop.tube.inputs.sets.radius
+    return float((room / (RANGE_MARGIN * (high - low)))[:, loop.wiring.driven].min())
+
+
+def _refusal(review: Review) -> str:
+    refused = (own.note for own in review.findings if own.verdict.guarantee == Guarantee.NONE)
+    return next(refused, "")
+
+
+def _advice(search: _Search, predictor: Predictor) -> str:
     """From a second search, as if the log left no doubt about the plant."""
-    for own in review.findings:
-        if own.verdict.guarantee == Guarantee.NONE:
-            return f"The log cannot vouch for the best tuning found: {own.note}."
     ideal = well_logged(predictor)
-    if search.review(ideal, search.best(ideal, "Trying whether more data would help")):
+    best = search.best(ideal, "Trying whether more data would help", vouched=False)
+    review = search.review(ideal, best)
+    if review:
         return (
             "More data would probably help: a tuning passes if a far longer log shows the same "
             "plant and the same noise. Log more runs like these."
         )
+    if all(own.verdict.first_step is None for own in review.findings):
+        return f"Another tuning might pass, but the log cannot vouch for it: {_refusal(review)}."
     return (
         "More data would probably not help: no tuning was found even for a far longer log of the "
         "same plant and the same noise. Relax a requirement, reduce the noise, or give the "
