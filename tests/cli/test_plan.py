@@ -84,7 +84,7 @@ def test_the_plan_is_written_as_the_files_are_read(ask, tmp_path, heater):
         ("bounds.Q1=[150,null]", "that of the logged range"),
         ("max_change.Q1=fast", "must be a number"),
         ("max_change.Q1=nan", "cannot be"),
-        ("out=safe.json", "must end in .csv"),
+        ("out=safe.txt", "must end in one of .csv"),
     ],
 )
 def test_bad_options_are_named(ask, refused, argument, words):

@@ -223,7 +223,7 @@ def test_a_sensor_that_is_frozen_for_more_rows_than_the_order_is_found(predict, 
 def test_rows_before_the_order_change_no_tube(predict, save, rows):
     history = rows("history")
     history[3, 3] = 9.9e37  # as some instruments write an overload
-    assert predict(history=save(history), format="json") == predict(format="json")
+    assert predict(history=save(history), format="csv") == predict(format="csv")
 
 
 def test_a_combination_is_judged_and_shown_in_its_own_units(predict, tube):

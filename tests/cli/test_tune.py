@@ -101,6 +101,25 @@ def test_a_page_without_limits_claims_nothing(ask, heater, tmp_path):
     assert "there is no verdict" in text and "phase margin" in text and "shown to meet" not in text
 
 
+def test_one_plan_is_found_for_all_scenarios(ask, heater, tmp_path):
+    wanted = SCENARIOS.replace("46}", "44}").replace("max: 100", "max: 75, max_change: 25")
+    out, page = tmp_path / "safe.csv", tmp_path / "safe.html"
+    result = ask("plan", plan=heater / "plan.csv", requirements=wanted, out=out, page=page)
+    assert result.status == 0 and "risk" not in result.out and "a search chose" in result.out
+    assert hashlib.sha256(out.read_bytes()).hexdigest() in page.read_text(encoding="utf-8")
+    checked = ask("predict", plan=out, requirements=wanted, format="json")
+    calm, loaded = (own["requirements"][0] for own in json.loads(checked.out)["scenarios"])
+    assert checked.status == 0 and loaded["margin"] < 0.02 and calm["margin"] > 0.5
+    assert {line["Q2"] for line in csv.DictReader(io.StringIO(out.read_text()))} == {"40"}
+
+
+def test_a_plan_that_misses_a_requirement_is_not_written(ask, heater, tmp_path):
+    wanted = SCENARIOS.replace("max: 46", "max: 50, max_change: 0.01")
+    result = ask("plan", plan=heater / "plan.csv", requirements=wanted, out=tmp_path / "safe.csv")
+    assert result.status == 1 and "|change of T1| ≤ 0.01 is not shown" in result.out
+    assert not (tmp_path / "safe.csv").exists()
+
+
 def test_a_question_is_given_in_one_place(ask, refused, heater):
     def loop(*arguments, requirements=SCENARIOS):
         return ask(

@@ -113,7 +113,7 @@ class Answer:
             cls(
                 own.tube,
                 outputs,
-                {name: ends for name, ends in own.levels.items() if name not in inputs},
+                own.on_outputs,
                 estimated=not predictor.envelope.status.given,
                 inputs=inputs,
                 plan=own.plan,

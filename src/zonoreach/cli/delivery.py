@@ -1,6 +1,7 @@
 """Where the answer of a command goes: the terminal, files, plots and a page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from zonoreach.cli.answer import Answer
@@ -61,13 +62,14 @@ class Delivery:
         past: Past,
         passed: bool,
         *,
-        plane: Sequence[int] | None = None,
+        draw: Callable[[Answer, Path], None] | None = None,
         product: bytes | None = None,
         results: Mapping[str, str] | None = None,
     ) -> str:
         """Write the files, and return what to print. The history is for the plots.
 
-        `results` are the command's own texts, for the page and the JSON.
+        `draw` makes another plot than that over the steps. `results` are the command's own texts,
+        for the page and the JSON.
         """
         results = results or {}
         with all_or_nothing() as draft:
@@ -77,7 +79,10 @@ class Delivery:
             for path in self._paths:
                 kind = path.suffix.lower()[1:]
                 if path in self.plots:
-                    _plot(answers, draft(path), past, plane)
+                    from zonoreach.cli.answer_plot import over_steps
+
+                    shown = min(answers, key=lambda answer: answer.meets_requirements)
+                    (draw or partial(over_steps, past=past))(shown, draft(path))
                 elif kind == "html":
                     from zonoreach.cli.answer_page import as_page
 
@@ -92,13 +97,3 @@ class Delivery:
         if kind == "json":
             return as_json(*answers, **results, provenance=self._provenance)
         return as_csv(*answers) if kind == "csv" else as_table(*answers)
-
-
-def _plot(answers: Sequence[Answer], path: Path, past: Past, plane: Sequence[int] | None) -> None:
-    from zonoreach.cli import answer_plot
-
-    answer = min(answers, key=lambda own: own.meets_requirements)
-    if plane is None:
-        answer_plot.over_steps(answer, path, past)
-    else:
-        answer_plot.in_plane(answer, path, plane)

@@ -1,19 +1,26 @@
 """`zonoreach plan`: the plan nearest a wanted one whose verdict is "inside"."""
 
+from __future__ import annotations
+
 import csv
 import io
 import sys
 from collections.abc import Mapping
 from contextlib import redirect_stdout
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from rich.text import Text
 
 from zonoreach.arrays import Array
+from zonoreach.cli.answer import Answer
+from zonoreach.cli.answer_table import as_table
+from zonoreach.cli.delivery import Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import (
-    PLOTS,
     REQUIRE,
+    REQUIREMENTS_USAGE,
     disturbances_of,
     history_of,
     keys_of,
@@ -21,16 +28,19 @@ from zonoreach.cli.question import (
     numbers_of,
     plan_of,
     ranges_of,
+    requirements_of,
 )
 from zonoreach.data.logs import Layout, ReadOptions
 from zonoreach.data.logs.plans import Ahead, bound_names
 from zonoreach.data.logs.words import as_logged, spelt
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
-from zonoreach.reach.combinations import half_spaces
+from zonoreach.reach.combinations import NamedLimits, half_spaces
 from zonoreach.reach.tube import SCOPES
 from zonoreach.sets import Zonotope
-from zonoreach.storage import all_or_nothing, write_atomically
+
+if TYPE_CHECKING:
+    from zonoreach.online import SafePlan
 
 USAGE = f"""\
 zonoreach plan predictor=DIR history=FILE plan=FILE limits.NAME=[LOW,HIGH] [out=FILE]
@@ -43,6 +53,7 @@ the range of a disturbance's forecast.
   limits.NAME=[LOW,HIGH]
                     limits on an output, or on a combination such as T1-T2; null
                     leaves a side open
+{REQUIREMENTS_USAGE}
   bounds.NAME=[LOW,HIGH]
                     bounds on an input (default: its logged range)
   max_change.NAME=SIZE
@@ -61,14 +72,17 @@ the range of a disturbance's forecast.
   require=WHICH     the tube that must be inside: calibrated (default), envelope
                     or both
   scope=WHAT        what "inside" speaks of: plan (default) or step
-  out=FILE          write the plan as a .csv file, if it is safe
+  out=FILE          write the plan as a .csv file, if it is safe; or its verdict as
+                    .json, or as an .html page for a reviewer
+  page=FILE.html    that page, beside out=
   plot=FILE         draw both plans and their tubes as .png, .svg or .pdf
 {READING_USAGE}
 Exit status: 0 a safe plan, 1 none found, 2 bad input, 3 internal error.
 """
 _KEYS = (
     *("predictor", "history", "plan", "limits.", "bounds.", "max_change.", "levels."),
-    *("min_hold.", "disturbances", "offset.", "stay", "backup", "require", "scope", "out", "plot"),
+    *("min_hold.", "disturbances", "offset.", "stay", "backup", "require", "scope", "requirements"),
+    *("out", "plot", "page"),
 )
 
 
@@ -77,11 +91,9 @@ def run(arguments: list[str]) -> int:
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
     require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
-    out, plot = (options.output(key, ("history", "plan", "backup")) for key in ("out", "plot"))
-    for key, path, endings in (("out", out, (".csv",)), ("plot", plot, PLOTS)):
-        if path is not None and path.suffix.lower() not in endings:
-            raise InputError(f"{key}={path} must end in {' or '.join(endings)}.")
-    reading, stay = options.reading(), bool(options.flag("stay"))
+    sources = ("history", "plan", "backup", "requirements")
+    delivery = Delivery("plan", options, sources, products=(".csv",))
+    requirements, stay = requirements_of(options), bool(options.flag("stay"))
 
     from zonoreach.cli.controllers import read_controllers
     from zonoreach.cli.proposal import HELD, Proposal
@@ -91,26 +103,33 @@ def run(arguments: list[str]) -> int:
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
     layout, names = predictor.layout, predictor.layout.inputs
     columns = as_logged(layout).inputs
-    past, ahead = history_of(options, predictor), plan_of(options, predictor)
-    if not (limits := limits_of(options, layout.outputs, ahead.limits)):
+    past, ahead = history_of(options, predictor), plan_of(options, predictor, requirements)
+    if not (limits := limits_of(options, layout.outputs, ahead.limits)) and requirements is None:
         raise InputError(
             "Give limits.NAME=[LOW,HIGH] for at least one output, or its NAME_min or NAME_max in "
             "the plan."
         )
-    wanted, offset = (
-        Zonotope.interval(ahead.lower, ahead.upper),
-        numbers_of(options, "offset", names),
-    )
-    with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
-        backup = read_controllers(source) if (source := options.path("backup")) else None
-        found = nearest_plan(
+    wanted = Zonotope.interval(ahead.lower, ahead.upper)
+    offset = numbers_of(options, "offset", names)
+    bounds = ranges_of(options, "bounds", names, "inputs")
+    max_change = numbers_of(options, "max_change", names)
+    if requirements is not None:
+        from zonoreach.cli import plan_scenarios
+
+        predictor, wanted = plan_scenarios.under_forecast(requirements, predictor, wanted)
+        ahead = replace(ahead, lower=wanted.lower, upper=wanted.upper)
+        offset = dict(requirements.offset)
+        plan_scenarios.narrow_inputs(requirements, predictor, bounds, max_change)
+
+    def search(limits: NamedLimits) -> SafePlan:
+        return nearest_plan(
             predictor,
             past.outputs,
             past.inputs,
             wanted,
             half_spaces(limits, layout.outputs)[0],
-            bounds=ranges_of(options, "bounds", names, "inputs"),
-            max_change=numbers_of(options, "max_change", names),
+            bounds=bounds,
+            max_change=max_change,
             levels={
                 name: options.items(key) if name in layout.words else _levels(options, key)
                 for name, key in keys_of(options, "levels", columns, "inputs").items()
@@ -122,15 +141,31 @@ def run(arguments: list[str]) -> int:
             require=require,
             scope=scope,
         )
+
+    with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
+        backup = read_controllers(source) if (source := options.path("backup")) else None
+        if requirements is None:
+            found, scenarios = search(limits), []
+        else:
+            question = requirements, predictor, past, wanted
+            found, limits, review = plan_scenarios.nearest_for_all(*question, search)
+            scenarios = Answer.of_each(review, predictor)
     staying = HELD * stay if backup is None else "under the backup"
     proposal = Proposal(predictor, past, wanted, offset, found, limits, scope, staying)
-    with all_or_nothing() as draft:
-        if out is not None and found.feasible:
-            write_atomically(draft(out), _as_csv(_columns(ahead, found.plan, layout), reading))
-        if plot is not None:
-            proposal.plot(draft(plot))
-    proposal.print()
-    if out is not None:
+    text = proposal.text(as_table(*scenarios) if scenarios else "")
+    table = None
+    if delivery.product is not None and found.feasible:
+        table = _as_csv(_columns(ahead, found.plan, layout), options.reading())
+    delivery.send(
+        scenarios or [proposal.answer],
+        past,
+        found.feasible,
+        draw=lambda _, path: proposal.plot(path),
+        product=table,
+        results={"search": Text.from_ansi(text).plain},
+    )
+    print(text, end="")
+    if (out := delivery.product) is not None:
         print(f"\nPlan: {out}" if found.feasible else f"\nNothing was written to {out}.")
     return 0 if found.feasible else 1
 

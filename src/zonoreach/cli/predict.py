@@ -1,6 +1,8 @@
 """`zonoreach predict`: the tubes for a history and a plan, and a verdict on limits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 
 from zonoreach.cli.answer import Answer
 from zonoreach.cli.delivery import DELIVERY, DELIVERY_USAGE, Delivery
@@ -63,11 +65,11 @@ def run(arguments: list[str]) -> int:
     layout = predictor.layout
     past, ahead = history_of(options, predictor), plan_of(options, predictor, requirements)
     limits = limits_of(options, layout.outputs, ahead.limits)
-    plan, plane = Zonotope.interval(ahead.lower, ahead.upper), _plane(options, layout.outputs)
+    plan, draw = Zonotope.interval(ahead.lower, ahead.upper), _plane(options, layout.outputs)
     if requirements is not None:
         review = requirements.check(predictor, past.outputs, past.inputs, plan=plan)
         answers = Answer.of_each(review, predictor)
-        print(delivery.send(answers, past, bool(review), plane=plane), end="")
+        print(delivery.send(answers, past, bool(review), draw=draw), end="")
         return 0 if review else 1
 
     offset = numbers_of(options, "offset", layout.inputs)
@@ -85,15 +87,17 @@ def run(arguments: list[str]) -> int:
         plan=plan + Zonotope.box(0, predictor.offset_radii(offset)) if offset else plan,
     )
     passed = all(own for name, own in answer.verdicts.items() if require in (name, "both"))
-    print(delivery.send([answer], past, passed, plane=plane), end="")
+    print(delivery.send([answer], past, passed, draw=draw), end="")
     return 0 if passed else 1
 
 
-def _plane(options: Options, names: Sequence[str]) -> list[int] | None:
-    """The places of the two outputs that plane= names."""
+def _plane(options: Options, names: Sequence[str]) -> Callable[[Answer, Path], None] | None:
+    """Draws the two outputs that plane= names."""
     if not options.get("plane"):
         return None
     found = [matching(name, names) for name in options.items("plane")]
     if [len(places) for places in found] != [1, 1] or found[0] == found[1]:
         raise InputError(f"plane=[NAME,NAME] must name two of the outputs: {listed(names)}.")
-    return [places[0] for places in found]
+    from zonoreach.cli.answer_plot import in_plane
+
+    return partial(in_plane, plane=[places[0] for places in found])

@@ -51,11 +51,25 @@ class Proposal:
             del self._plans[self._label], tubes[self._label]
         estimated = not predictor.envelope.status.given
         self._answers = {
-            label: Answer(tube, self._layout.outputs, limits, scope, estimated=estimated)
+            label: Answer(
+                tube,
+                self._layout.outputs,
+                limits,
+                scope,
+                estimated=estimated,
+                inputs=self._layout.inputs,
+                plan=Zonotope.box(self._plans[label], self._reach),
+            )
             for label, tube in tubes.items()
         }
 
-    def print(self) -> None:
+    @property
+    def answer(self) -> Answer:
+        """That of the plan found."""
+        return [*self._answers.values()][-1]
+
+    def text(self, scenarios: str = "") -> str:
+        """The verdicts on some `scenarios` stand in place of those on the limits."""
         console, found = Console(), self._found
         with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
             if not found.feasible:
@@ -73,18 +87,25 @@ class Proposal:
             if found.changed or not found.feasible:
                 title = "Binding limits" if found.feasible else "Least violation"
                 print_items(console, title, list(self._binding()) or self._other_reason())
-            if not found.feasible and not found.violation:
+            if not (found.feasible or found.violation or scenarios):
                 print_line(console, f"No limit is broken, but {found.cause}.")
-            verdicts = [
-                (f"{label} plan, {name}:", answer.sentence(name))
-                for label, answer in self._answers.items()
-                for name in found.verdicts
-            ]
-            print_items(console, "Verdict", verdicts)
-            if found.changed and found.feasible and "calibrated" in found.verdicts:
-                print_items(console, "Guarantee", [(f"{found.tube.guarantee}:", SEARCHED)])
+            if scenarios:
+                console.out(scenarios, end="", highlight=False)
+            else:
+                self._print_verdicts(console)
             print_items(console, "Note", list(self._remarks()))
-        print(text.get(), end="")
+        return text.get()
+
+    def _print_verdicts(self, console: Console) -> None:
+        found = self._found
+        verdicts = [
+            (f"{label} plan, {name}:", answer.sentence(name))
+            for label, answer in self._answers.items()
+            for name in found.verdicts
+        ]
+        print_items(console, "Verdict", verdicts)
+        if found.changed and found.feasible and "calibrated" in found.verdicts:
+            print_items(console, "Guarantee", [(f"{found.tube.guarantee}:", SEARCHED)])
 
     def plot(self, path: Path) -> None:
         from zonoreach.evaluation.report.answer import Inputs, plot_answer
@@ -95,7 +116,7 @@ class Proposal:
                 band = answer.tubes[name].band(answer.scope)
                 kind = name + " (no guarantee)" * (band.guarantee == Guarantee.NONE)
                 tubes[f"{label}, {kind}"] = answer.ends(band)
-        plans = {label: Zonotope.box(plan, self._reach) for label, plan in self._plans.items()}
+        plans = {label: own.plan for label, own in self._answers.items() if own.plan is not None}
         inputs, history = (
             Inputs(self._layout.inputs, self._past.inputs, plans),
             answer.past(self._past.outputs),
@@ -133,7 +154,7 @@ class Proposal:
 
     def _binding(self) -> Iterator[tuple[str, str]]:
         """Each limit that a required tube of the found plan touches or passes."""
-        *_, answer = self._answers.values()
+        answer = self.answer
         spaces, limited = half_spaces(self._limits, self._layout.outputs)
         lengths = np.linalg.norm(spaces.normals, axis=1)  # margins in the units of each limit
         for tube in self._found.verdicts:

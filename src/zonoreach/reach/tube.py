@@ -143,6 +143,11 @@ class Tube:
         """The same sets without a guarantee."""
         return replace(self, guarantee=Guarantee.NONE, note=reason)
 
+    def unproven(self, cause: str) -> Tube:
+        """Approximate at most, and without the ranks that give a risk. The envelope stays."""
+        tube = self.restated(lambda claim: claim.unproven(cause))
+        return tube if tube.whole is None else replace(tube, whole=replace(tube.whole, levels=None))
+
     def restated(self, change: Callable[[Claim], Claim]) -> Tube:
         """The same sets, with a change to their claim and to that of the joint tube."""
         claim, whole = change(self.claim), self.whole

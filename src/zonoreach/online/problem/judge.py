@@ -118,7 +118,7 @@ class Judge:
         tube = model.checked_tube(self.predictor, query, answer)
         tube = unearned(tube, self.objection) if self.objection else tube
         if self.factor is None:
-            return _without_proof(tube) if searched else tube
+            return tube.unproven(SEARCHED) if searched else tube
         claim = (
             tube.claim if tube.guarantee == Guarantee.NONE else filter_claim(self.predictor.delta)
         )
@@ -232,9 +232,3 @@ def unearned(tube: Tube, cause: str) -> Tube:
     """The tube and its envelope, both without a guarantee."""
     assert tube.envelope is not None
     return replace(tube.unearned(cause), envelope=tube.envelope.unearned(cause))
-
-
-def _without_proof(tube: Tube) -> Tube:
-    """Approximate at most, and without the ranks that give a risk. The envelope stays."""
-    tube = tube.restated(lambda claim: claim.unproven(SEARCHED))
-    return tube if tube.whole is None else replace(tube, whole=replace(tube.whole, levels=None))

@@ -94,8 +94,12 @@ class Requirements(Part):
         *,
         controller: Any = None,
         plan: Any = None,
+        doubt: str = "",
     ) -> Review:
-        """The verdict on each requirement after this history, for a controller or for a plan."""
+        """The verdict on each requirement after this history, for a controller or for a plan.
+
+        A `doubt` says why the plan is unlike the calibration runs, as when a search chose it.
+        """
         if (controller is None) == (plan is None):
             raise InputError("Give either controller= or plan=.")
         outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
@@ -105,11 +109,19 @@ class Requirements(Part):
                 loop = case.loop(predictor, outputs, inputs, controller, self.steps)
                 outcomes.append(of_loop(case.name, loop, case.limits, self.max_sensitivity))
             else:
-                outcomes.append(self._of_plan(case, predictor, outputs, inputs, plan))
+                outcomes.append(self._of_plan(case, predictor, outputs, inputs, plan, doubt))
         return Review(outcomes)
 
+    def require_rows(self, rows: int) -> None:
+        """A longer plan would have rows that no limit holds."""
+        if rows != self.steps:
+            raise InputError(
+                f"The plan has {rows:,} rows, and the requirements have steps: {self.steps:,}. "
+                "Give a row for each step."
+            )
+
     def _of_plan(
-        self, case: Scenario, predictor: Predictor, outputs: Any, inputs: Any, plan: Any
+        self, case: Scenario, predictor: Predictor, outputs: Any, inputs: Any, plan: Any, doubt: str
     ) -> Outcome:
         if self.max_sensitivity is not None:
             raise InputError("max_sensitivity is for a controller, and not a plan. Leave it out.")
@@ -117,14 +129,11 @@ class Requirements(Part):
         query = Query.of(outputs, inputs, plan, predictor.dimensions, any_horizon=True)
         if query.shape or query.outputs.radius.any() or query.inputs.radius.any():
             raise InputError("Requirements take one history without ranges, and one plan.")
-        if (rows := query.dimensions.horizon) != self.steps:
-            raise InputError(
-                f"The plan has {rows:,} rows, and the requirements have steps: {self.steps:,}. "
-                "Give a row for each step."
-            )
+        self.require_rows(query.dimensions.horizon)
         plan = case.plan(predictor, query.plan)
         loaded = plan + Zonotope.point(case.loads(predictor.layout.inputs, self.steps))
         tube = predictor.predict(outputs, inputs, loaded, offset=case.offset or None)
+        tube = tube.unproven(doubt) if doubt else tube
         offset = predictor.offset_radii(case.offset) if case.offset else 0 * plan.center[0]
         query = replace(predictor.unwrapped(query), plan=plan)
         return of_plan(case.name, predictor, query, offset, tube, case.limits)

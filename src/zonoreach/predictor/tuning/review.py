@@ -51,8 +51,14 @@ class Outcome:
     tube: Tube
     findings: list[Finding]
     levels: Levels
+    input_names: tuple[str, ...]
     loop: Loop | None = None
     plan: Zonotope | None = None  # with its ranges and offsets
+
+    @property
+    def on_outputs(self) -> Levels:
+        """The `levels` of the outputs and their combinations."""
+        return {name: ends for name, ends in self.levels.items() if name not in self.input_names}
 
     @cached_property
     def figures(self) -> list[Figure]:
@@ -95,7 +101,7 @@ def of_loop(name: str, loop: Loop, limits: Sequence[Limit], most: float | None) 
     findings, levels = _judged(predictor, limits, tube, tube.inputs, changes)
     if most is not None:
         findings += _sensitivities(loop, most)
-    return Outcome(name, tube, findings, levels, loop=loop)
+    return Outcome(name, tube, findings, levels, wiring.names, loop=loop)
 
 
 def of_plan(
@@ -116,7 +122,7 @@ def of_plan(
         return _whole(_differences(tube.joint.sets, weights[:n_y], last), tube.joint.claim)
 
     findings, levels = _judged(predictor, limits, tube, _whole(applied, _PLANNED), changes)
-    return Outcome(name, tube, findings, levels, plan=applied)
+    return Outcome(name, tube, findings, levels, predictor.layout.inputs, plan=applied)
 
 
 def signal_of(text: str, predictor: Calibrated) -> tuple[str, Array]:
