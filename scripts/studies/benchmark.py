@@ -279,6 +279,25 @@ def questions(folder: Path) -> None:
         row(f"200 steps under a PID, {name}", *cpu(loop, point), f"it is {loop().behaviour}")
 
 
+def tuning(_: Path) -> None:
+    """One PI on the heater's linear model, against one loop of the same length that settles."""
+    log, latest = pd.read_csv(RIG), pd.read_csv(RIG.with_name("history.csv"))
+    signals = ["T1", "T2"], ["Q1", "Q2"]
+    predictor = zonoreach.fit(*(log[names] for names in signals), model="none")
+    history = [latest[names].values for names in signals]
+    pi = zonoreach.PID(setpoint=48, bounds=(0, 100), output="T1", input="Q1")
+    limits = [{"signal": "T1", "max": 50}, {"signal": "T1", "min": 47, "max": 49, "from": 60}]
+    forecast = {"Q2": 40}
+    wanted = zonoreach.Requirements(
+        steps=200, forecast=forecast, limits=limits, max_sensitivity=1.6
+    )
+    tune = partial(zonoreach.tune, predictor, *history, pi, wanted)
+    loop = partial(predictor.closed_loop, *history, replace(pi, kp=5, ki=0.3), 200, forecast)
+    own, loops = seconds(tune, lambda: [loop() for _ in range(20)], clock=time.process_time)
+    remark = f"it costs {20 * own / loops:.0f} `closed_loop()` calls, and passes: {bool(tune())}"
+    row("tuning one loop, linear", own, loops / 20, remark)
+
+
 def spring_log(folder: Path) -> tuple[Path, tuple[str, ...]]:
     """A hardening spring under steps of force, whose kept model has cubic terms."""
     rng, path = np.random.default_rng(0), folder / "spring.csv"
@@ -364,7 +383,7 @@ def growth(folder: Path) -> None:
 
 def main(arguments: Sequence[str]) -> None:
     parts = [algorithm1, scores, membership, training, whole_run, busy]
-    parts += [prediction, questions, start, growth]
+    parts += [prediction, questions, tuning, start, growth]
     names = [part.__name__ for part in parts]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)

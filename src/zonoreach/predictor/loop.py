@@ -54,6 +54,7 @@ class Loop:
     query: Query  # holds the history, and its plan is not read
     readings: Readings
     frozen: str  # the objection to a frozen sensor, or ""
+    probed: bool = True  # a search may skip the test of stability, and must then show no verdict
 
     @cached_property
     def trials(self) -> list[Trial]:
@@ -78,7 +79,7 @@ class Loop:
             tube = tube.restated(lambda claim: claim.also(_RANGES))
         inputs = self._inputs(tube)
 
-        behaviour = self._behaviour(bands)
+        behaviour = self._behaviour(bands) if self.probed else "unsettled"
         remark = stability.REMARKS[behaviour]
         applied = replace(self.query, plan=inputs.sets + Zonotope.point(self.wiring.load))
         objection = (

@@ -28,6 +28,7 @@ class Margins:
     sensitivity: Array  # (cases, driven, frequencies), complex: 1 / (1 + the loop's gain)
 
     @classmethod
+    @np.errstate(over="ignore", invalid="ignore")  # an unstable loop runs far
     def of(cls, loop: Loop) -> Margins | None:
         """Over the models and the levels where the run rests. None for a nonlinear controller."""
         replay, responses = loop.replayer.replay, []

@@ -19,7 +19,7 @@ from zonoreach.predictor.predictor import Predictor
 from zonoreach.predictor.tuning.copies import redrawn, well_logged
 from zonoreach.predictor.tuning.margins import FREQUENCIES, plant_response
 from zonoreach.predictor.tuning.requirements import Requirements
-from zonoreach.predictor.tuning.review import Review
+from zonoreach.predictor.tuning.review import Review, of_loop
 from zonoreach.reach.claim import Guarantee
 
 Progress = Callable[[str, int, int], None]  # from a search's name, its trials so far and at most
@@ -89,6 +89,7 @@ class _Search:
         return self.requirements.check(predictor, self.outputs, self.inputs, controller=controllers)
 
     def best(self, predictor: Predictor, name: str, *, vouched: bool) -> list[Any]:
+        """The stable tuning with the best score. Only the leaders are tested for stability."""
         from scipy.optimize import minimize
 
         signs, starts = self._scan(predictor)
@@ -96,18 +97,33 @@ class _Search:
         tried: dict[tuple[float, ...], tuple[bool, float]] = {}  # whether it fails, and its cost
 
         def cost(point: Array) -> float:
-            if tuple(point) in tried:
-                return tried[tuple(point)][1]
-            review = self.review(predictor, self._controllers(signs, point))
-            tried[tuple(point)] = (not review, -_score(review, vouched))
-            self.progress(name, len(tried), len(starts) + trials)
+            if tuple(point) not in tried:
+                review = self._unprobed(predictor, self._controllers(signs, point))
+                tried[tuple(point)] = (not review, -_score(review, vouched))
+                self.progress(name, len(tried), len(starts) + trials)
             return tried[tuple(point)][1]
 
         start = min(starts, key=cost)
         simplex = start + _STRIDE * np.eye(size + 1, size, -1)
         options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-3}
         minimize(cost, start, method="Nelder-Mead", options=options)
-        return self._controllers(signs, np.array(min(tried, key=tried.__getitem__)))
+
+        ranked = [
+            self._controllers(signs, np.array(own)) for own in sorted(tried, key=tried.__getitem__)
+        ]
+        for controllers in ranked:
+            scenarios = self.review(predictor, controllers).scenarios
+            if all(own.tube.behaviour != "unstable" for own in scenarios):
+                return controllers
+        return ranked[0]
+
+    def _unprobed(self, predictor: Predictor, controllers: list[Any]) -> Review:
+        wanted, outcomes = self.requirements, []
+        for case in wanted.cases():
+            loop = case.loop(predictor, self.outputs, self.inputs, controllers, wanted.steps)
+            quick = replace(loop, probed=False)
+            outcomes.append(of_loop(case.name, quick, case.limits, wanted.max_sensitivity))
+        return Review(outcomes)
 
     def _scan(self, predictor: Predictor) -> tuple[list[float], Array]:
         """The sign of each kp, and points whose loops cross over at a ladder of frequencies."""
@@ -163,15 +179,15 @@ def _shapes(plant: Array, steps: int, guess: float | None) -> tuple[float, Array
 
 
 def _score(review: Review, vouched: bool) -> float:
-    """The least margin, with ties broken by the next ones. An unstable loop is below all others.
+    """The least margin, with ties broken by the next ones.
 
-    If the loop is to be `vouched` for, so is any refused one, and the log's range is a limit too.
+    If the loop is to be `vouched` for, the log's range is a limit too, and a refused loop is below
+    all others.
     """
     shares = [own.verdict.margin / own.scale for own in review.findings]
-    barred = any(own.tube.behaviour == "unstable" for own in review.scenarios)
     if vouched:
         shares += [_room_in_log(own.loop) for own in review.scenarios if own.loop]
-        barred |= bool(_refusal(review))
+    barred = vouched and bool(_refusal(review))
     score = np.arctan(np.sort(shares)) @ _NEXT ** np.arange(len(shares))
     return float(np.nan_to_num(score, nan=-np.pi)) - 2 * np.pi * barred
 
