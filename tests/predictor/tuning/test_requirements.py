@@ -1,9 +1,10 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from zonoreach import PID, InputError, Limits, OnOff, Requirements, Zonotope
+from zonoreach import PID, InputError, Limits, OnOff, Requirements, Zonotope, load
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -124,6 +125,17 @@ def test_a_plan_is_judged_on_its_own_inputs_and_with_the_load(room):
     assert (verdicts[1].first_step, verdicts[1].margin) == (40, pytest.approx(-0.1))
     tube = room.predictor.predict(*room.history, plan * [1, 0] + [0.2, 0])
     assert verdicts[-1] == tube.check(Limits.box(None, [0.6]))
+
+
+def test_a_predictor_without_a_logged_range_judges_inputs_exactly():
+    predictor = load(Path(__file__).parents[2] / "stored/format2/nonlinear")
+    assert np.isinf(predictor.evidence.domain.ends).any()
+    layout, steps = predictor.layout, predictor.horizon
+    history = [np.zeros((predictor.order, len(names))) for names in (layout.outputs, layout.inputs)]
+    wanted = Requirements(steps=steps, limits=[{"signal": layout.inputs[0], "max": 0.1}])
+    for value in (0.1, 0.1001):
+        plan = np.full((steps, len(layout.inputs)), value)
+        assert bool(wanted.check(predictor, *history, plan=plan)) == (value == 0.1)
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,8 @@ def _judged(
         for row in np.flatnonzero(low > high)[:1]:
             raise InputError(f"The limits on {quoted(name)} leave no room at step {row + 1}.")
 
-    findings, logged = [], predictor.evidence.domain.ends
+    findings = []
+    logged = np.nan_to_num(predictor.evidence.domain.ends, posinf=0, neginf=0)  # if it is not known
     for limit, (name, weights) in zip(limits, signals, strict=True):
         slack = _ROUNDING * np.abs(logged[:, n_y:] @ weights[n_y:]).max()
         if limit.min is not None or limit.max is not None:

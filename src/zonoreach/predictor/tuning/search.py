@@ -28,6 +28,7 @@ _SHAPES = (0.3, 1.5, 6.0)  # ti times the crossover frequency: from mostly integ
 _MOST_LAG = np.radians(140)  # of the plant at a crossover. With more, no PI is calm
 _TRIALS = 22  # of the descent, for each gain. More gain little margin, and take longer
 _STRIDE = 0.4  # of the first simplex, in logarithms
+_NERVOUS = 10  # times a sensitivity past its limit counts, so that a failed search ends calm
 _NEXT = 0.02  # what each margin counts for beside the next smaller one
 
 
@@ -184,7 +185,10 @@ def _score(review: Review, vouched: bool) -> float:
     If the loop is to be `vouched` for, the log's range is a limit too, and a refused loop is below
     all others.
     """
-    shares = [own.verdict.margin / own.scale for own in review.findings]
+    shares = []
+    for own in review.findings:
+        share = own.verdict.margin / own.scale
+        shares.append(share if own.timed or share > 0 else _NERVOUS * share)
     if vouched:
         shares += [_room_in_log(own.loop) for own in review.scenarios if own.loop]
     barred = vouched and bool(_refusal(review))
@@ -199,7 +203,8 @@ def _room_in_log(loop: Loop) -> float:
     low, high = loop.replayer.predictor.evidence.domain.allowed[:, len(loop.readings.names) :]
     applied = loop.tube.inputs.center + loop.wiring.load
     room = np.minimum(applied - low, high - applied) - loop.tube.inputs.sets.radius
-    return float((room / (RANGE_MARGIN * (high - low)))[:, loop.wiring.driven].min())
+    shares = room / (RANGE_MARGIN * (high - low))
+    return float(np.fmin(shares[:, loop.wiring.driven], 1).min())
 
 
 def _refusal(review: Review) -> str:
