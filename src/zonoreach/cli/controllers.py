@@ -25,7 +25,10 @@ _FRACTION, _MATRICES = ("num", "den"), ("A", "B", "C", "D")
 
 def read_controllers(path: Path) -> list[Any]:
     """What `Predictor.closed_loop` takes as its controller."""
-    content = read_yaml(path)
+    return controllers_in(read_yaml(path), path)
+
+
+def controllers_in(content: Any, path: Path) -> list[Any]:
     entries = content if isinstance(content, list) and content else [content]
     controllers = []
     for number, entry in enumerate(entries, 1):
@@ -37,9 +40,8 @@ def read_controllers(path: Path) -> list[Any]:
     return controllers
 
 
-def with_gains(path: Path, tuned: Sequence[Any]) -> Any:
+def with_gains(content: Any, tuned: Sequence[Any]) -> Any:
     """The content of a controller file, with the gains that its PIDs have in `tuned`."""
-    content = read_yaml(path)
     entries = []
     for entry, own in zip(content if isinstance(content, list) else [content], tuned, strict=True):
         if isinstance(own, PID):

@@ -93,7 +93,7 @@ class Proposal:
                 console.out(scenarios, end="", highlight=False)
             else:
                 self._print_verdicts(console)
-            print_items(console, "Note", list(self._remarks()))
+            print_items(console, "Note", list(self._remarks(bool(scenarios))))
         return text.get()
 
     def _print_verdicts(self, console: Console) -> None:
@@ -123,7 +123,7 @@ class Proposal:
         )
         plot_answer(path, answer.signals, history, tubes, self._limits, inputs, self._past.now)
 
-    def _remarks(self) -> Iterator[tuple[str, str]]:
+    def _remarks(self, scenarios: bool) -> Iterator[tuple[str, str]]:
         """What a plan that is called safe may still get wrong."""
         found, layout = self._found, self._layout
         if not found.feasible:
@@ -134,12 +134,13 @@ class Proposal:
             yield "moved:", f"{listed(names)}. {advice}"
         if found.switching:
             yield "switching:", f"{found.switching}. To prevent that, give min_hold.NAME=ROWS."
+        lead = "afterwards, without the scenarios' changes:" if scenarios else "afterwards:"
         if found.afterwards:
             advice = " Plan again in time, or ask for stay=true." * self._looks_further
-            yield "afterwards:", f"{found.afterwards}.{advice}"
+            yield lead, f"{found.afterwards}.{advice}"
         else:
             stays = "the tube stays inside as far as it was followed (approximate)"
-            yield "afterwards:", f"{self._stays or HELD}, {stays}."
+            yield lead, f"{self._stays or HELD}, {stays}."
 
     def _changes(self) -> Iterator[list[str]]:
         """Both plans are spelt together, so that a column is in words for both or for neither."""

@@ -10,7 +10,7 @@ from zonoreach.cli.answer import Answer
 from zonoreach.cli.delivery import BESIDE_USAGE, DELIVERY, Delivery
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.cli.question import disturbances_of, history_of, requirements_of, with_forecast
-from zonoreach.data.plain_yaml import yaml_text
+from zonoreach.data.plain_yaml import read_yaml, yaml_text
 from zonoreach.evaluation.report.text import printable
 
 USAGE = f"""\
@@ -59,22 +59,22 @@ def run(arguments: list[str]) -> int:
     requirements = requirements_of(options)
     assert requirements is not None
 
-    from zonoreach.cli.controllers import read_controllers, with_gains
+    from zonoreach.cli.controllers import controllers_in, with_gains
     from zonoreach.predictor import load
     from zonoreach.predictor.tuning.search import tune
 
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
-    past = history_of(options, predictor)
+    past, content = history_of(options, predictor), read_yaml(source)
     requirements = with_forecast(requirements, options, predictor)
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
-        question = past.outputs, past.inputs, read_controllers(source), requirements
+        question = past.outputs, past.inputs, controllers_in(content, source), requirements
         tuning = tune(predictor, *question, progress=_Progress())
         answers = Answer.of_each(tuning.review, predictor)
 
     heading = "# This tuning was shown to meet its requirements.\n"
     if not tuning:
         heading = "# The best tuning found. It was NOT shown to meet its requirements.\n"
-    text = heading + yaml_text(with_gains(source, tuning.controller))
+    text = heading + yaml_text(with_gains(content, tuning.controller))
     results = {"tuning": text} | ({"advice": tuning.advice} if tuning.advice else {})
     shown = delivery.send(answers, past, bool(tuning), product=text.encode(), results=results)
     if delivery.format == "table":
