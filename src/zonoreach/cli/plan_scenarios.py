@@ -22,7 +22,7 @@ from zonoreach.reach.combinations import NamedLimits, weights_of
 from zonoreach.sets import Zonotope
 
 _ROUNDS = 4  # of tightening. A linear model needs one, and more help a nonlinear one little
-_RESERVE = 0.01  # of a tube's radius, for each round that has failed
+_RESERVE = 0.01  # of a tube's radius, for each round that has failed. More costs nearness
 
 
 def under_forecast(
@@ -64,7 +64,8 @@ def narrow_inputs(
             low, high = bounds.get(name, (-np.inf, np.inf))
             bounds[name] = max(low, lower[0] + unsure), min(high, upper[0] - unsure)
             if limit.max_change is not None:
-                max_change[name] = min(max_change.get(name) or np.inf, limit.max_change)
+                given = max_change.get(name)
+                max_change[name] = min(np.inf if given is None else given, limit.max_change)
 
 
 def nearest_for_all(
@@ -104,7 +105,8 @@ def _tightened(review: Review, common: Tube, names: tuple[str, ...], reserve: fl
             own, usual = (
                 closed_sets(t.joint)[:, None].support(both) for t in (scenario.tube, common)
             )
-            further = own - usual + reserve * own.mean(axis=1, keepdims=True)
+            radius = own.mean(axis=1, keepdims=True)
+            further = own - usual + reserve * radius
             below, above = np.nan_to_num(further, posinf=0, neginf=0).T
             lower, upper = scenario.levels[name]
             low, high = limits.get(name, (lower + below, upper - above))
