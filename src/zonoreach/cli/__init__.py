@@ -16,7 +16,7 @@ zonoreach: where can a system's outputs be over the next steps?
 
   zonoreach inspect FILE               what training would read from a log
   zonoreach train [-m] [overrides]     train, calibrate and evaluate a predictor
-  zonoreach describe predictor=DIR     step responses, and the next experiment
+  zonoreach describe predictor=DIR     gains and times, and the next experiment
   zonoreach predict predictor=DIR history=FILE plan=FILE [limits.NAME=[LOW,HIGH]]
                                        the tubes for a plan, and a verdict on limits
   zonoreach loop predictor=DIR history=FILE controller=FILE.yaml steps=N [limits.NAME=[LOW,HIGH]]

@@ -125,6 +125,12 @@ class Options:
             return [text.strip('"')]
         return [item.strip() for item in next(csv.reader([text[1:-1]], skipinitialspace=True))]
 
+    def numbers(self, key: str) -> list[float]:
+        try:
+            return [float(item) for item in self.items(key)]
+        except ValueError:
+            raise InputError(f'{key} must look like [0,1]; got "{self.get(key)}".') from None
+
     def family(self, prefix: str) -> dict[str, str]:
         return {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
 

@@ -131,7 +131,7 @@ def run(arguments: list[str]) -> int:
             bounds=bounds,
             max_change=max_change,
             levels={
-                name: options.items(key) if name in layout.words else _levels(options, key)
+                name: options.items(key) if name in layout.words else options.numbers(key)
                 for name, key in keys_of(options, "levels", columns, "inputs").items()
             },
             min_hold=numbers_of(options, "min_hold", columns),
@@ -168,13 +168,6 @@ def run(arguments: list[str]) -> int:
     if (out := delivery.product) is not None:
         print(f"\nPlan: {out}" if found.feasible else f"\nNothing was written to {out}.")
     return 0 if found.feasible else 1
-
-
-def _levels(options: Options, key: str) -> list[float]:
-    try:
-        return [float(item) for item in options.items(key)]
-    except ValueError:
-        raise InputError(f'{key} must look like [0,1]; got "{options.get(key)}".') from None
 
 
 def _columns(ahead: Ahead, plan: Array, layout: Layout) -> dict[str, list[Any]]:
