@@ -90,6 +90,12 @@ def long_plan(case):
     assert tube.center[: len(case.plan)] == pytest.approx(case.tube.center)
 
 
+def free_run(case):
+    outputs = case.predictor.simulate(*case.history, held(case, LONG))
+    assert outputs.shape == (LONG, case.tube.center.shape[1])
+    assert (np.abs(outputs[: len(case.plan)] - case.tube.center) < case.tube.sets.radius).all()
+
+
 def loop(case):
     tube = case.predictor.closed_loop(*case.history, Holding(case), LONG)
     assert len(tube.center) == LONG and tube.inputs.center[-1] == pytest.approx(case.plan[-1])
@@ -154,6 +160,7 @@ QUESTIONS = {
     "ranges": (ranges, []),
     "offset": (offset, ["measured"]),
     "long plan": (long_plan, NEAR_SIGHTED),
+    "free run": (free_run, ["measured"]),
     "loop": (loop, NEAR_SIGHTED),
     "linearize": (linearize, ["measured", "residuals"]),
     "monitor": (monitor, ["measured"]),

@@ -1,39 +1,112 @@
-"""A log's model as a linear state-space system, for the tools of linear control."""
+"""A log's model for the tools of linear control: its state space, and its frequency response."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from zonoreach.arrays import Array
+from zonoreach.models.onestep.departures import TIME_CONSTANTS
+from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.replay import Replay
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
+Complex = NDArray[np.complex128]
 _NUDGE = 0.01  # standard deviations. A network's float32 would not show a much smaller one
+_SLOWEST = 0.999  # the largest pole that is balanced as it is. Nearer to 1 it drowns the others
+_NO_STATE = 1e-7  # of the largest Hankel singular value: the rounding of the Gramians' roots
 
 
-def state_space(replay: Replay, history: Array, period: float) -> StateSpace:
+def slopes_at(function: Callable[[Array], Array], rows: Array, n_y: int) -> Array:
+    """The Jacobian of a function of regressors, at standardised rows with their inputs held."""
+    regressor = np.append(rows, rows[-1, n_y:])
+    nudges = _NUDGE * np.eye(len(regressor))
+    return (function(regressor + nudges) - function(regressor - nudges)) / (2 * _NUDGE)
+
+
+def state_space(
+    replay: Replay, history: Array, period: float, states: int | None = None
+) -> StateSpace:
     """About the rows `history`, (order, channels), with their last inputs held.
 
-    The state is those rows, oldest first, each with its outputs before its inputs.
+    Unless it is reduced, the state is those rows, oldest first, each with its outputs first.
     """
     from scipy.signal import StateSpace  # slow to import
 
     units, (order, channels) = replay.units, history.shape
     n_y, size = units.n_y, history.size
-    rows = (history - units.mean) / units.spread
-    regressor = np.append(rows, rows[-1, n_y:])
-    nudges = _NUDGE * np.eye(len(regressor))
-    changes = replay.dynamics(regressor + nudges) - replay.dynamics(regressor - nudges)
-    spreads = np.append(np.tile(units.spread, order), units.spread[n_y:])
-    slopes = changes.T / (2 * _NUDGE) * units.output_spread[:, None] / spreads
+    slopes = slopes_at(replay.dynamics, (history - units.mean) / units.spread, n_y).T
 
     newest = size - channels
     c, d = slopes[:, :size] + np.eye(n_y, size, newest), slopes[:, size:]
     a, b = np.eye(size, k=channels), np.zeros((size, channels - n_y))
     a[newest : newest + n_y] = c
     b[newest:] = np.vstack([d, np.eye(channels - n_y)])
-    return StateSpace(a, b, c, d, dt=period)
+
+    to_state: Array
+    from_state: Array
+    if states is None:
+        spreads = np.tile(units.spread, order)
+        to_state, from_state = np.diag(spreads), np.diag(1 / spreads)
+    else:
+        to_state, from_state = _balanced(a, b, c, states)
+    of_outputs, of_inputs = units.output_spread[:, None], units.spread[n_y:]
+    return StateSpace(
+        to_state @ a @ from_state,
+        to_state @ b / of_inputs,
+        of_outputs * c @ from_state,
+        of_outputs * d / of_inputs,
+        dt=period,
+    )
+
+
+def _balanced(a: Array, b: Array, c: Array, states: int) -> tuple[Array, Array]:
+    """The projections of square-root balanced truncation, onto the kept states and back.
+
+    An integrating or unstable system has no Gramians, so its poles are first scaled inwards.
+    """
+    from scipy.linalg import solve_discrete_lyapunov
+
+    def gramian_root(matrix: Array, columns: Array) -> Array:
+        values, axes = np.linalg.eigh(solve_discrete_lyapunov(matrix, columns @ columns.T))
+        return np.asarray(axes * np.sqrt(values.clip(0)))
+
+    a = a / max(np.abs(np.linalg.eigvals(a)).max() / _SLOWEST, 1)
+    reached, observed = gramian_root(a, b), gramian_root(a.T, c.T)
+    left, hankel, right = np.linalg.svd(observed.T @ reached)
+    kept = min(states, np.count_nonzero(hankel > _NO_STATE * hankel[0]))
+    scale = np.sqrt(hankel[:kept])
+    return (observed @ left[:, :kept] / scale).T, reached @ right[:kept].T / scale
+
+
+def frequency_responses(replay: Replay, rows: Array, frequencies: Array) -> Complex:
+    """Of the kept model and then of any plausible ones, (models, frequencies, n_y, n_u).
+
+    They are taken about standardised `rows`, with `frequencies` in cycles a row.
+    """
+    units, models, (order, channels) = replay.units, replay.models, rows.shape
+    n_y, delay = units.n_y, np.exp(-2j * np.pi * frequencies)[:, None, None]
+
+    # Each value of the regressor as a filter on the channels, (frequencies, values, channels).
+    past = [delay**age * np.eye(channels) for age in range(order, 0, -1)]
+    regressor = np.hstack([*past, delay**0 * np.eye(channels)[n_y:]])
+    changes = (slopes_at(replay.dynamics, rows, n_y).T @ regressor)[None]
+    if isinstance(models, Plausible):
+        stateless = slopes_at(
+            lambda values: models.departures.without_state(values, replay.dynamics(values)),
+            rows,
+            n_y,
+        )
+        means = [past[0][:, n_y:] / (time + (1 - time) * delay) for time in TIME_CONSTANTS]
+        features = np.hstack([stateless.T @ regressor, *means])
+        weights = models.whitener @ (models.mean + models.draws)
+        changes = np.concatenate([changes, changes + weights.mT[:, None] @ features])
+
+    on_outputs = (1 - delay) * np.eye(n_y) - changes[..., :n_y]
+    responses = np.linalg.solve(on_outputs, changes[..., n_y:])
+    return np.asarray(responses * units.output_spread[:, None] / units.spread[n_y:])

@@ -23,6 +23,7 @@ from zonoreach.models.answering import answered_by
 from zonoreach.predictor import recalibration
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.predictor.controllers.wiring import Wiring
+from zonoreach.predictor.free_run import free_run
 from zonoreach.predictor.frozen import frozen_sensor
 from zonoreach.predictor.gaps import InputGaps
 from zonoreach.predictor.linearised import state_space
@@ -56,6 +57,12 @@ class Predictor(Calibrated):
     def max_horizon(self) -> int:
         """The longest plan that it answers."""
         return max(self.horizon, 0 if self.replay is None else self.replay.longest)
+
+    @property
+    def residuals(self) -> Array | None:
+        """The one-step errors on held-out rows of its log, (rows, n_y). None if it keeps none."""
+        replay = self.replay
+        return None if replay is None else replay.residuals * replay.units.output_spread
 
     def predict(
         self,
@@ -113,8 +120,7 @@ class Predictor(Calibrated):
         self, outputs: Sets, inputs: Sets, controller: Any, steps: int, forecast: Any, offset: Any
     ) -> Loop:
         """The question of `closed_loop`, checked but not yet run."""
-        if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1:
-            raise InputError(f"steps must be a whole number of at least 1; got {steps!r}.")
+        _check_count(steps, "steps")
         outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
         query = self._one_history(outputs, inputs, "A closed loop")
         replayer = replayer_for(self, query, int(steps), "a controller")
@@ -124,16 +130,44 @@ class Predictor(Calibrated):
         frozen = frozen_sensor(self, outputs, inputs)
         return Loop(replayer, wiring, query, self.readings(query), frozen)
 
-    def linearize(self, outputs: Sets, inputs: Sets) -> StateSpace:
+    @np.errstate(over="ignore", invalid="ignore")  # as an unstable plant does
+    def simulate(self, outputs: Sets, inputs: Sets | None, plan: Sets) -> Array:
+        """Run the model freely over a plan of any length, without a tube or a guarantee.
+
+        Parameters
+        ----------
+        outputs, inputs : (..., rows, n_y) and (..., rows, n_u)
+            The history, oldest first. The last `order` rows are read.
+        plan : (..., steps, n_u)
+            The inputs from the next sample on. Without inputs, its shape is (steps, 0).
+
+        Returns
+        -------
+        (..., steps, n_y)
+            The predicted outputs, in the data's units. An angle goes on without wrapping.
+        """
+        if not self.measured:
+            raise InputError("A free run needs a predictor that was trained with query=measured.")
+        outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
+        plan = labelled.plan(plan, self.layout)
+        query = Query.of(outputs, inputs, plan, self.dimensions, any_horizon=True)
+        if not query.is_measured:
+            raise InputError("A free run takes no ranges. For those, use predict().")
+        return free_run(self, self.unwrapped(query))
+
+    def linearize(self, outputs: Sets, inputs: Sets, states: int | None = None) -> StateSpace:
         """The model about this history, as a discrete system from changes of inputs to outputs.
 
         It is in the data's units, with the log's period as its `dt`, or 1. It has no guarantee.
+        Its state is the history, unless balanced truncation is to keep at most so many `states`.
         """
+        if states is not None:
+            _check_count(states, "states")
         replay = self.require_replay("a linearisation")
         outputs, inputs = labelled.history(outputs, inputs, self.layout, self.order)
         query = self._one_history(outputs, inputs, "A linearisation")
         history = np.hstack([query.outputs.center, query.inputs.center])
-        return state_space(replay, history, self.layout.period or 1.0)
+        return state_space(replay, history, self.layout.period or 1.0, states)
 
     def wiring(self, controller: Any, forecast: Any, last: Array, steps: int) -> Wiring:
         """Where each input of a loop comes from, after the inputs `last`."""
@@ -263,6 +297,11 @@ class Predictor(Calibrated):
             return tube
         envelope = tube.envelope and tube.envelope.unearned(cause)
         return replace(tube.unearned(cause), envelope=envelope)
+
+
+def _check_count(count: int, name: str) -> None:
+    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+        raise InputError(f"{name} must be a whole number of at least 1; got {count!r}.")
 
 
 def load(folder: str | Path, *, trust: bool = False) -> Predictor:
