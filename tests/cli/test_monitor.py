@@ -1,5 +1,6 @@
 import csv
 import io
+import runpy
 import shlex
 import sys
 
@@ -23,6 +24,7 @@ def test_noisier_sensors_are_adapted_to(monitor, heater):
     found = lines(result.out)
     assert result.status == 0 and "595 rows checked" in result.err
     assert result.err.count("left the envelope") <= 1
+    assert '"T1" looks noisier' in found[-1]["alarm"] and "Train again" not in result.err
     for line in found:
         inside = all(
             float(line[f"{name}_lower"]) <= float(line[name]) <= float(line[f"{name}_upper"])
@@ -90,8 +92,28 @@ def test_refusals_leave_an_earlier_output(monitor, refused, save, rows, tmp_path
     refused(monitor(log=save(log[::2]), out=out), "one every 10")
     refused(monitor(log=save(log[:, :4], "time,Q1,Q2,T1"), out=out), 'no column "T2"')
     refused(monitor(log=save(log), out=out, rate=0), "rate")
+    refused(monitor(log=save(log), out=out, false_alarms=5000), "between 0 and 1")
     refused(monitor(log=out, out=out), "overwrite the log")
     assert out.read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("fault", "alarm"),
+    [("heater", '"Q1" seems to have no effect since line 20'), ("drift", '"T2" looks biased')],
+)
+def test_a_fault_is_named_at_once_and_nobody_is_told_to_learn_it(
+    monitor, save, heater, rng, fault, alarm
+):
+    made = runpy.run_path(heater / "make_log.py")
+    inputs = np.column_stack([made["power"](300, rng), made["power"](300, rng)])
+    acting, since = inputs.copy(), np.maximum(np.arange(300) - 199, 0)
+    acting[200:, 0] *= fault != "heater"
+    outputs = made["ROOM"] + made["rig"](0.1).simulate(np.full((1, 4), 20.0), acting[None], rng)[0]
+    outputs[:, 1] += 0.03 * since * (fault == "drift")
+    result = monitor(log=save(np.column_stack([10 * np.arange(300), inputs, outputs])))
+    alarms = {int(line["line"]): line["alarm"] for line in lines(result.out)}
+    assert not any(alarms[line] for line in range(7, 202)) and alarm in alarms[232]
+    assert f"Alarms: {alarm}" in result.err and "Train again" not in result.err
 
 
 @pytest.fixture
@@ -105,7 +127,7 @@ def stuck(save, rows):
 def test_a_stuck_sensor_is_named_and_its_rows_do_not_count(monitor, stuck):
     result = monitor(log=stuck)
     assert result.err.count('"T1" has read') == 1 and "Line 401: the sensor no" in result.err
-    assert "has changed" not in result.err
+    assert '"T1" looks stuck since line 101' in result.err and "Train again" not in result.err
     unearned = sorted({int(row["line"]) for row in lines(result.out) if row["guarantee"] == "none"})
     assert unearned[0] < 120 and unearned == list(range(unearned[0], 401))
     assert f"{590 - len(unearned)} rows checked" in result.err  # 5 more are a new history

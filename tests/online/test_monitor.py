@@ -54,7 +54,7 @@ def test_a_predicted_tube_is_the_one_that_is_later_judged(predictor, log):
 
 def test_its_state_does_not_grow(predictor, log):
     monitor, sizes = Monitor(predictor), []
-    for part in (log[:20], log[20:500]):
+    for part in (log[:300], log[300:600]):
         feed(monitor, part)
         sizes.append(len(pickle.dumps(vars(monitor) | {"predictor": None})))
     assert sizes[1] < sizes[0] + 32  # counters may take more bytes, but not those of one row

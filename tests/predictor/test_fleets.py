@@ -268,3 +268,14 @@ def test_it_is_saved_recalibrated_and_exported(fleet, question, tmp_path):
     assert "no claim for each" in stricter.claim.note
     trial = zonoreach.export_onnx(loaded, tmp_path / "fleet.onnx")
     assert 0 < trial.guaranteed < trial.queries and trial.error < 1e-6
+
+
+def test_a_new_plant_gets_a_free_run_and_alarms(fleet):
+    run = runs_of(1, 300, seed=6, **ONE_PLANT)[0]
+    free = fleet.simulate(run.outputs[:ORDER], run.inputs[:ORDER], run.inputs[ORDER : ORDER + 40])
+    assert (free - run.outputs[ORDER : ORDER + 40]).std() < 0.3 * run.outputs.std()
+    monitor, raised = Monitor(fleet), []
+    for row, (outputs, inputs) in enumerate(zip(run.outputs, run.inputs, strict=True)):
+        monitor.update(outputs + 0.1 * (row >= 280), inputs)
+        raised.append(bool(monitor.alarms))
+    assert not any(raised[:280]) and raised[282]

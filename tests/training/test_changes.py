@@ -103,13 +103,13 @@ def predictor(learn):
         ({}, ""),
         ({"push": 0.06}, "noisier"),
         ({"sensor": 0.08}, "noisier"),
-        ({"gain": 0.6}, "has changed"),
-        ({"gain": 1.5, "push": 0.03}, "has changed"),
+        ({"gain": 0.6}, "another effect"),
+        ({"gain": 1.5, "push": 0.03}, "another effect"),
     ],
 )
 def test_later_rows_tell_a_change_from_noise(predictor, after, said, kp):
     found = diagnosis(predictor, part(record(800, 5, kp=kp, **after)), "later.csv")
-    assert found.changed == (said == "has changed")
+    assert found.faulty == (said == "another effect") == ("Train again" in found.text)
     assert said in found.text if said else not found.text
 
 
@@ -125,7 +125,7 @@ def test_commands_give_one_that_trains_again(predictor, command, tmp_path, monke
     )
     assert main([command, "predictor=old", "log=later.csv", "out=new"]) == 0
     printed = "".join(capsys.readouterr())
-    assert printed.count("The plant has changed") == 1
+    assert printed.count("the plant has changed") == 1
     again = shlex.split(printed.partition("Train again: zonoreach ")[2].splitlines()[0])
     assert "horizon=10" in again
     if command == "monitor":

@@ -2,25 +2,22 @@
 
 import csv
 import sys
-from collections import deque
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
 from typing import TYPE_CHECKING, TextIO
 
-import numpy as np
-
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.conformal.adaptive import RATE
-from zonoreach.data.logs import Row, Segment, follow_rows
+from zonoreach.data.logs import Row, follow_rows
 from zonoreach.data.logs.names import counted, quoted
-from zonoreach.data.parts import Part
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.text import csv_cell
 
 if TYPE_CHECKING:
+    from zonoreach.online.alarms.watch import Alarm
     from zonoreach.online.monitor import Monitor, Observation
-    from zonoreach.predictor import Predictor
 
 USAGE = f"""\
 zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
@@ -28,35 +25,42 @@ zonoreach monitor predictor=DIR log=FILE|- [out=FILE]
 Follow a log, or standard input, and keep the miss rate at δ as the system
 drifts. For each row and each number of steps ahead, write one line of CSV: the
 range that was predicted for that row, its value, and whether it was missed.
-While a sensor seems frozen, the guarantee is none.
+The last column, alarm, says which signal looks stuck, biased, noisier or
+without effect, and since when. While a sensor seems frozen, the guarantee is
+none.
 
   out=FILE          write there, not to standard output
   follow=true       wait for more rows at the end of the file, until Ctrl-C
   rate={RATE}          how fast the sets adapt
+  false_alarms=     the share of healthy rows that may raise an alarm (default:
+                    0.0001). With more, faults are found sooner
 {READING_USAGE}"""
 _PATIENCE = 20  # rows without a check, beyond those of a history, before saying so
-_KEPT, _LOOK_EVERY = 2000, 500  # rows, to tell a changed plant from more noise
 _Check = tuple[Row, "Observation"]
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, ("predictor", "log", "out", "follow", "rate", *READING))
+    keys = ("predictor", "log", "out", "follow", "rate", "false_alarms", *READING)
+    options = Options(arguments, keys)
     folder, log = options.required("predictor", "DIR"), options.required("log", "FILE, or log=-")
-    out, rate = options.output("out", ("log",)), options.number("rate")
+    out = options.output("out", ("log",))
+    numbers = {key: options.number(key) for key in ("rate", "false_alarms")}
     follow, reading = bool(options.flag("follow")), options.reading()
 
+    from zonoreach.evaluation.diagnosis import summary
     from zonoreach.online.monitor import Monitor
     from zonoreach.predictor import load
 
     predictor = load(folder, trust=options.trust)
-    monitor, layout = Monitor(predictor, RATE if rate is None else rate), predictor.layout
+    given = {key: number for key, number in numbers.items() if number is not None}
+    monitor, layout = Monitor(predictor, **given), predictor.layout
     source = sys.stdin.buffer if log == "-" else log
     rows = follow_rows(source, layout, follow=follow, constant=predictor.constant, options=reading)
     need = f"{predictor.order + 1} complete rows in a row"
     need += f", one every {layout.period:g} in {quoted(layout.time)}" if layout.period else ""
     live = follow or log == "-"
-    watch = _Watch(predictor, "FILE" if log == "-" else log, folder)
-    checks = _checks(monitor, watch.passing(rows), need, live=live)
+    lasted: Counter[Alarm] = Counter()
+    checks = _announced(_checks(monitor, rows, need, live=live), monitor, lasted)
     # A log that gives nothing to write must not cost an earlier output.
     if (first := next(checks, None)) is None:
         raise InputError(f"{'Standard input' if log == '-' else log} has no {need}.")
@@ -78,37 +82,28 @@ def run(arguments: list[str]) -> int:
         f"{monitor.factors.max():.3g} times as wide as calibrated.",
         file=sys.stderr,
     )
-    watch.look(last=True)
+    if text := summary(lasted, predictor, "FILE" if log == "-" else log, folder).text:
+        print(text, file=sys.stderr)
     return 0
 
 
-class _Watch:
-    """Keeps the newest rows, and says once if they show a changed plant."""
+def _announced(
+    checks: Iterable[_Check], monitor: "Monitor", lasted: Counter["Alarm"]
+) -> Iterator[_Check]:
+    """Say when an alarm comes on or changes its cause, and when all have ended.
 
-    def __init__(self, predictor: "Predictor", path: str, folder: str) -> None:
-        self._predictor, self._path, self._folder, self._said = predictor, path, folder, False
-        self._rows: deque[Row] = deque(maxlen=_KEPT)
-
-    def passing(self, rows: Iterable[Row]) -> Iterator[Row]:
-        for count, row in enumerate(rows, 1):
-            self._rows.append(row)
-            yield row
-            if not count % _LOOK_EVERY:
-                self.look()
-
-    def look(self, *, last: bool = False) -> None:
-        """More noise is what the monitor adapts to, so that is said only at the end."""
-        from zonoreach.evaluation.diagnosis import diagnosis
-
-        if self._said:
-            return
-        starts = [index for index, row in enumerate(self._rows) if row.fresh]
-        inputs = np.split(np.array([row.inputs for row in self._rows]), starts)
-        outputs = np.split(np.array([row.outputs for row in self._rows]), starts)
-        part = Part(tuple(Segment(*own, 0) for own in zip(inputs, outputs, strict=True)))
-        self._said, text, frozen = diagnosis(self._predictor, part, self._path, self._folder)
-        if self._said or (last and text and not frozen):  # the monitor has said that itself
-            print(f"Line {self._rows[-1].line}: {text}", file=sys.stderr)
+    The rows of each are counted in `lasted`.
+    """
+    said: set[Alarm] = set()
+    for row, seen in checks:
+        for alarm in monitor.alarms:
+            if alarm not in said:
+                print(f"Line {row.line}: alarm: {alarm}.", file=sys.stderr)
+        if said and not monitor.alarms:
+            print(f"Line {row.line}: the alarm has ended.", file=sys.stderr)
+        said = said.union(monitor.alarms) if monitor.alarms else set()
+        lasted.update(monitor.alarms)
+        yield row, seen
 
 
 def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -> Iterator[_Check]:
@@ -118,7 +113,7 @@ def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -
         if row.fresh:
             monitor.restart()
         envelope, was_frozen = monitor.predictor.envelope, monitor.frozen
-        seen = monitor.update(row.outputs, row.inputs)
+        seen = monitor.update(row.outputs, row.inputs, when=f"line {row.line}")
         if monitor.frozen and not was_frozen:
             print(f"Line {row.line}: {monitor.frozen}. Such rows do not count.", file=sys.stderr)
         elif was_frozen and not monitor.frozen:
@@ -142,12 +137,12 @@ def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -
 def _write(names: Sequence[str], checks: Iterable[_Check], file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     columns = [csv_cell(name + end) for name in names for end in ("", "_lower", "_upper")]
-    writer.writerow(["line", "steps_ahead", "missed", "guarantee", *columns])
+    writer.writerow(["line", "steps_ahead", "missed", "guarantee", *columns, "alarm"])
     for row, seen in checks:
         tube = seen.tube
         for step, (missed, *ends) in enumerate(
             zip(seen.missed, tube.lower, tube.upper, strict=True)
         ):
             cells = [float(v) for triple in zip(row.outputs, *ends, strict=True) for v in triple]
-            writer.writerow([row.line, step + 1, int(missed), tube.guarantee, *cells])
+            writer.writerow([row.line, step + 1, int(missed), tube.guarantee, *cells, seen.alarm])
         file.flush()

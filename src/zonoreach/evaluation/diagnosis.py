@@ -1,86 +1,82 @@
-"""Why a predictor misses on later rows: more noise, or a plant that has changed.
+"""What the alarms say of later rows, and what to do about it.
 
-Noise leaves the errors centred on zero, whatever the inputs were. After a change they have a bias,
-or follow the inputs. The first calls for wider sets, and the second for a new model. A frozen
-sensor can look like either, and calls for neither.
+More noise calls for wider sets, a fault for a repair, and a lasting change for a new model.
 """
 
 from __future__ import annotations
 
 import shlex
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from zonoreach.arrays import Array
-from zonoreach.data.examples import Examples
-from zonoreach.data.logs.names import quoted, typed
+from zonoreach.data import Runs
+from zonoreach.data.logs.names import counted, typed
 from zonoreach.data.logs.words import as_logged
-from zonoreach.data.parts import BLOCKS, Part
+from zonoreach.data.parts import Part
 from zonoreach.data.sensors import unwrapped
 from zonoreach.evaluation.report.jobs import read_json
-from zonoreach.evaluation.report.text import percent
+from zonoreach.online.alarms.watch import Alarm, Watch
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.frozen import frozen_stretch
 
-_MOST_WINDOWS, _LEAST_WINDOWS = 2000, 100
-_MISSES = 3.0  # times δ, and at least 5%: a miss rate that needs a cause
-_SYSTEMATIC = 0.35  # of the errors' square: what a bias and the inputs must explain
-_RECENT = 4  # rows of the history that are read one by one
+_MOST_ROWS = 50_000  # of the newest are watched. More take longer
+_CHUNK = 5000  # windows at once. More take memory
+_MOST_NAMED = 3
+_ADVICE = {
+    "noisier": "The plant seems the same otherwise.",
+    "stuck": "Check that sensor, and do not train or calibrate on those rows.",
+    "dead": "Check that actuator, and do not train or calibrate on those rows.",
+    "biased": "Check that sensor and look for a new load, before you train or calibrate again.",
+    "changed": "Check that actuator. If it is sound, the plant has changed.",
+    "unlogged": "Keep that input within the log's range, or let the model learn the new one.",
+}
 
 
 class Diagnosis(NamedTuple):
-    changed: bool
-    text: str  # "" if the tubes miss no more than they may
-    frozen: bool = False  # a sensor seems frozen, so the rows say nothing of the plant
+    text: str  # "" if no alarm was raised
+    faulty: bool = False  # wider sets are no remedy
 
 
 def diagnosis(predictor: Predictor, part: Part, path: str, folder: str | None = None) -> Diagnosis:
-    """From later rows, of the file `path`. The newest of them are also judged alone.
-
-    `folder` is where the predictor was loaded from.
-    """
+    """From later rows, of the file `path`. `folder` is where the predictor was loaded from."""
     for segment in part.segments:
         if cause := frozen_stretch(predictor, segment.outputs, segment.inputs):
-            text = f"At one point of this log, {cause}. Cut those rows out first."
-            return Diagnosis(False, text, frozen=True)
-    if (turns := predictor.turns) is not None:
-        part = Part(tuple(replace(s, outputs=unwrapped(s.outputs, turns)) for s in part.segments))
-    noisier = ""
-    for newest in _tails(part, predictor.order + predictor.horizon):
-        windows = newest.windows(predictor.order + predictor.horizon).spread(_MOST_WINDOWS)
-        examples = Examples.measured(windows, predictor.order)
-        sets = predictor.transformer_tube(examples.query).sets
-        errors = np.nan_to_num(examples.outcomes[:, 0] - sets.center)
-        missed = (np.abs(errors) > sets.radius).mean(axis=0)
-        too_often = missed > max(_MISSES * predictor.delta, 0.05)
-        if not too_often.any():
-            continue
-        explained = np.where(too_often, _systematic_share(examples, errors), 0)
-        changed = explained.max() >= _SYSTEMATIC
-        output = (explained if changed else missed).max(axis=0).argmax()
-        seen = (
-            f"in the last {newest.rows:,} rows {quoted(predictor.layout.outputs[output])} left the "
-            f"tube up to {percent(missed[:, output].max())} of the time"
-        )
-        if changed:
-            return Diagnosis(
-                True,
-                f"The plant has changed, or runs where it was never logged: {seen}, with errors "
-                "that have a bias or follow the inputs. Wider sets would only hide that. "
-                + _advice(predictor, path, folder),
-            )
-        noisier = noisier or (
-            f"The plant seems the same, but noisier: {seen}, with errors that show no bias and do "
-            "not follow the inputs."
-        )
-    return Diagnosis(False, noisier)
+            return Diagnosis(f"At one point of this log, {cause}. Cut those rows out first.", True)
+    return summary(Counter(_alarms_along(predictor, part)), predictor, path, folder)
 
 
-def _advice(predictor: Predictor, path: str, folder: str | None) -> str:
+def summary(
+    lasted: Counter[Alarm], predictor: Predictor, path: str, folder: str | None
+) -> Diagnosis:
+    """The causes that were on for the most rows, and what the first of them calls for."""
+    if not lasted:
+        return Diagnosis("")
+    longest = lasted.most_common(_MOST_NAMED)
+    named = "; ".join(f"{alarm}, in {counted(rows, 'row')}" for alarm, rows in longest)
+    kind = longest[0][0].kind
+    advice = _ADVICE[kind]
+    if kind in ("changed", "unlogged"):
+        advice += f" {_retraining(predictor, path, folder)}"
+    return Diagnosis(f"Alarms: {named}. {advice}", kind != "noisier")
+
+
+def _alarms_along(predictor: Predictor, part: Part) -> Iterator[Alarm]:
+    """Each alarm, once for every row in which it is on."""
+    watch, order = Watch(predictor), predictor.order
+    skipped = max(part.rows - _MOST_ROWS, 0)
+    part = part.between(skipped, part.rows)
+    rows = iter(skipped + part.starts(order, 1) + 1)
+    for windows in part.windows(order + 1).chunks(_CHUNK):
+        outputs = unwrapped(windows.outputs, predictor.whole_turns, anchor=-2)
+        errors, deviations = watch.errors(Runs(windows.inputs, outputs))
+        for newest in zip(outputs[:, -1], windows.inputs[:, -1], errors, deviations, strict=True):
+            watch.update(*newest, f"usable row {next(rows):,}")
+            yield from watch.alarms
+
+
+def _retraining(predictor: Predictor, path: str, folder: str | None) -> str:
     """The command that trains on `path` as the predictor was trained on its own log."""
     options, remark = _options_of(predictor, path), ""
     if (overrides := _overrides_of(folder)) is None:
@@ -129,39 +125,3 @@ def _options_of(predictor: Predictor, path: str) -> dict[str, str]:
     if (mode := predictor.rule().mode) != "per_step":
         options["calibration"] = mode
     return {key: typed(key, value) for key, value in options.items()}
-
-
-def _tails(part: Part, length: int) -> Iterator[Part]:
-    """All rows, then their newest half, quarter and eighth, while those have enough windows."""
-    for share in (1, 2, 4, 8):
-        tail = part.between(part.rows - part.rows // share, part.rows)
-        if tail.count(length) >= max(_LEAST_WINDOWS, 2 * length):
-            yield tail
-
-
-def _systematic_share(examples: Examples, errors: Array) -> Array:
-    """What a bias and the history's inputs explain of the errors' square, (steps, n_y).
-
-    Under a controller the plan's inputs follow the errors, so they are left out. The history's
-    follow its sensor noise, which the outputs' last changes are first given the chance to explain.
-    """
-    outputs, inputs = examples.query.outputs.center, examples.query.inputs.center
-    count = len(errors)
-    noise = np.diff(outputs[:, -_RECENT - 1 :], axis=1).reshape(count, -1)
-    recent = inputs[:, -_RECENT:].reshape(count, -1)
-    signals = np.column_stack([noise, np.ones(count), recent, inputs.mean(axis=1)])
-    targets = errors.reshape(count, -1)
-    without = np.minimum(_held_out_square(noise, targets), np.square(targets).sum(axis=0))
-    share = 1 - _held_out_square(signals, targets) / (without + 1e-300)
-    return np.asarray(share.reshape(errors.shape[1:]))
-
-
-def _held_out_square(features: Array, targets: Array) -> Array:
-    """The sum of squared errors of least squares, with each block of rows held out in turn."""
-    features = features / (np.abs(features).max(axis=0, initial=0) + 1e-300)
-    total = np.zeros(targets.shape[1])
-    for block in np.array_split(np.arange(len(targets)), BLOCKS):
-        known = np.delete(features, block, axis=0), np.delete(targets, block, axis=0)
-        weights = np.linalg.lstsq(*known, rcond=1e-6)[0]
-        total += np.square(targets[block] - features[block] @ weights).sum(axis=0)
-    return total

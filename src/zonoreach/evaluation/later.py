@@ -104,7 +104,7 @@ def _unlike(predictor: Predictor, query: Query) -> str:
 
 def _shortfall(predictor: Predictor, entry: dict[str, Any], diagnosed: Diagnosis) -> Notes:
     cause = diagnosed.text
-    if diagnosed.changed or diagnosed.frozen:
+    if diagnosed.faulty:
         return Notes.warning(cause)
     lowest, delta = lowest_coverage(predictor, entry), predictor.delta
     if lowest < 1 - _SHORTFALL * delta:

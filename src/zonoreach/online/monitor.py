@@ -14,6 +14,7 @@ from zonoreach.data import Runs
 from zonoreach.data.query import Query, Sets
 from zonoreach.errors import InputError
 from zonoreach.online import arguments, model
+from zonoreach.online.alarms.watch import FALSE_ALARMS, Alarm, Watch
 from zonoreach.online.history import History
 from zonoreach.online.problem.judge import unearned
 from zonoreach.predictor import Predictor
@@ -29,15 +30,22 @@ class Observation:
 
     tube: Tube  # (steps,), fewer than the horizon after a start or a gap
     missed: Mask  # (steps,)
+    alarm: str = ""  # which signal seems at fault, how, and since when; or ""
 
 
 class Monitor:
-    """Keeps the miss rate at δ or less as the system drifts. Its memory does not grow."""
+    """Keeps the miss rate at δ or less as the system drifts, and raises an alarm at a fault.
 
-    def __init__(self, predictor: Predictor, rate: float = RATE) -> None:
+    At most about the share `false_alarms` of healthy rows raises one. Its memory does not grow.
+    """
+
+    def __init__(
+        self, predictor: Predictor, rate: float = RATE, false_alarms: float = FALSE_ALARMS
+    ) -> None:
         arguments.check_predictor(predictor, "A monitor")
         arguments.check_rate(rate)
         self.predictor = predictor
+        self._watch, self._samples = Watch(predictor, false_alarms), 0
         steps = predictor.horizon
         self._scale = AdaptiveScale(steps, predictor.delta, rate)
         self._history, self._failure_codes = History(predictor), model.failure_codes(predictor)
@@ -60,6 +68,11 @@ class Monitor:
         """The same for the tube that holds whole runs."""
         return float(self._joint.factors[0])
 
+    @property
+    def alarms(self) -> list[Alarm]:
+        """Those that are on, each with its `signal`, `kind` and `since`."""
+        return self._watch.alarms
+
     def restart(self) -> None:
         """Forget the history, after a gap. What was learnt about the scale stays."""
         self._history.clear()
@@ -68,12 +81,16 @@ class Monitor:
         self.frozen = ""
 
     @np.errstate(over="ignore", invalid="ignore")  # a row that overflows counts as a miss
-    def update(self, outputs: ArrayLike, inputs: ArrayLike = ()) -> Observation | None:
+    def update(
+        self, outputs: ArrayLike, inputs: ArrayLike = (), *, when: object = None
+    ) -> Observation | None:
         """Take in one sample, (n_y,) and (n_u,). None until there is a full history before it.
 
         A sample that holds a value of data.missing is a gap. One from a frozen sensor has a tube
-        without a guarantee, and nothing is learnt from it.
+        without a guarantee, and nothing is learnt from it. An alarm dates a fault by `when`, or
+        else by the sample's number, from 1.
         """
+        self._samples += 1
         predictor, layout = self.predictor, self.predictor.layout
         try:
             seen = arguments.finite_sample(outputs, layout.outputs, "outputs")
@@ -89,6 +106,7 @@ class Monitor:
         if (len(self._history) if self.frozen else self._history.intact) <= predictor.order:
             return None
 
+        alarm = self._alarm(seen, applied, f"row {self._samples}" if when is None else str(when))
         self._issued.appendleft(self._scale.factors)
         ahead, query = np.arange(len(self._issued)), self._open_runs()
         watched = model.envelope_stands(predictor)
@@ -100,13 +118,13 @@ class Monitor:
             self._joint_issued.clear()
             tube = Tube.of(sets.scaled(factors), Claim.nothing(self.frozen))
             missed = ~tube.sets.contains(seen)
-            return Observation(tube.read_as(predictor.readings(query[0])), missed)
+            return Observation(tube.read_as(predictor.readings(query[0])), missed, alarm)
         missed = self._follow_steps(sets.gauge(seen), factors)
         self._follow_runs(predicted.joint.sets[ahead, ahead].gauge(seen))
         if predicted.envelope and not predicted.envelope.sets[ahead, ahead].contains(seen).all():
             self.predictor = model.refuted(predictor, "a monitored output")
         tube = Tube.of(sets.scaled(factors), Claim.long_run(predictor.delta))
-        return Observation(tube.read_as(predictor.readings(query[0])), missed)
+        return Observation(tube.read_as(predictor.readings(query[0])), missed, alarm)
 
     def predict(self, plan: Sets | None = None) -> Tube:
         """The tube for a plan of up to the horizon's rows, at the present scale."""
@@ -134,6 +152,16 @@ class Monitor:
         if tube.guarantee == Guarantee.NONE:
             adapted = adapted.unearned(tube.note)
         return replace(adapted, envelope=tube.envelope)
+
+    def _alarm(self, outputs: Array, inputs: Array, when: str) -> str:
+        """Test the newest row, and give the alarms that are then on."""
+        if self.frozen:
+            named = [self.frozen.startswith(f'"{name}"') for name in self.predictor.layout.outputs]
+            self._watch.freeze(outputs, inputs, named.index(True), when)
+        else:
+            window = self._history.last(self.predictor.order + 1, anchor=-2)
+            self._watch.update(outputs, inputs, *self._watch.errors(window), when)
+        return "; ".join(map(str, self.alarms))
 
     def _open_runs(self) -> Query:
         """A query for each run that holds the newest row. Run i has it at its step i."""

@@ -1,0 +1,1 @@
+"""Fault detection and isolation on a model's one-step errors."""
