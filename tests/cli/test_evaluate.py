@@ -21,6 +21,12 @@ def test_the_figures_are_those_of_predict(command, trained, heater, rows, tmp_pa
     windows = np.lib.stride_tricks.sliding_window_view(rows("later"), length, axis=0).mT
     u, y = windows[..., 1:3], windows[..., 3:]
     tube = predictor.predict(y[:, :order], u[:, :order], u[:, order:])
+    log = rows("later")
+    free = predictor.simulate(log[:order, 3:], log[:order, 1:3], log[order:, 1:3])
+    rmse = np.sqrt(np.square(log[order:, 3:] - free).mean(axis=0))
+    assert metrics["simulation"]["rmse"] == pytest.approx(rmse)
+    assert metrics["simulation"]["fit"] == pytest.approx(100 * (1 - rmse / log[order:, 3:].std(0)))
+    assert {"free_run", "correlations", "bode"} <= {path.stem for path in out.glob("figures/*")}
     for name, found in (("transformer", tube), ("envelope", tube.envelope)):
         entry = metrics["methods"][name]
         assert entry["coverage"] == pytest.approx(found.sets.contains(y[:, order:]).mean(axis=0))
@@ -32,7 +38,7 @@ def test_a_changed_plant_loses_every_guarantee(command, trained, rows, save, tmp
     log[:, 3:] = 5 * log[:, 3:] + np.random.default_rng(0).normal(size=(len(log), 2))
     monkeypatch.chdir(tmp_path)
     result = command("evaluate", predictor=trained, log=save(log))
-    assert "The plant has changed" in result.out
+    assert "Alarms:" in result.out
     (path,) = tmp_path.glob("outputs/evaluations/*/metrics.json")
     assert {e["guarantee"] for e in json.loads(path.read_bytes())["methods"].values()} == {"none"}
 

@@ -1,53 +1,102 @@
 """`zonoreach describe`: what a log's model says of its plant."""
 
 import json
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 
 from zonoreach.cli.options import Options
+from zonoreach.cli.question import keys_of, ranges_of
+from zonoreach.data.logs.words import as_logged
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
-from zonoreach.storage import plain, write_atomically
+from zonoreach.storage import all_or_nothing, plain, write_atomically
+
+if TYPE_CHECKING:
+    from zonoreach.evaluation.next_experiment import Experiment
+    from zonoreach.predictor import Predictor
 
 USAGE = """\
-zonoreach describe predictor=DIR [plot=FILE] [format=json]
+zonoreach describe predictor=DIR [plot=FILE] [experiment=FILE.csv] [format=json]
 
-Step each input of a log's model, and give the gain, dead time and settling
-time of each output. A nonlinear model is stepped at a low, a middle and a high
-level. Then name the experiment that would add most to the log.
+Step each input of a log's model, and give the gain, time constant and dead time
+of each output. A nonlinear model is stepped at a low, a middle and a high
+level. Then design the experiment that would add most to the log.
 
   plot=FILE         draw the step responses, as png, svg or pdf
   format=KIND       table (default), or json, with times in rows
+  experiment=FILE   write the experiment as CSV, with one line a row
+  rows=N            its length (default: the log's, from 200 to 2,000)
+  bounds.NAME=[LOW,HIGH]
+                    bounds on an input in it (default: its logged range)
+  levels.NAME=[A,B] the only settings that an input has
+  limits.NAME=[LOW,HIGH]
+                    limits on a predicted output (default: where plans are
+                    answered, up to 40% of its logged range past that)
 """
+_KEYS = ("predictor", "plot", "format", "experiment", "rows", "bounds.", "levels.", "limits.")
+_MOST_ROWS = 10_000
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, ("predictor", "plot", "format"))
+    options = Options(arguments, _KEYS)
     folder, kind = options.required("predictor", "DIR"), options.choice("format", ("table", "json"))
-    plot = options.output("plot", ())
+    plot, file = options.output("plot", ()), options.output("experiment", ())
     if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"plot={plot} must end in .png, .svg or .pdf.")
+    if file is not None and file.suffix.lower() != ".csv":
+        raise InputError(f"experiment={file} must end in .csv.")
 
+    from zonoreach.evaluation.next_experiment import NoExperimentError
     from zonoreach.evaluation.report.responses import Description
     from zonoreach.predictor import load
 
-    found = Description.of(load(folder, trust=options.trust))
-    if not found.responses:
+    predictor = load(folder, trust=options.trust)
+    found = Description.of(predictor)
+    if plot is not None and not found.responses:
         raise InputError("This predictor's log has no input that moved, so there is no step test.")
-    if plot is not None:
-        from zonoreach.evaluation.report.canvas import render
+    try:
+        experiment = _experiment(predictor, options)
+    except NoExperimentError as error:
+        if file is not None or not found.responses:
+            raise
+        advice = str(error)
+    else:
+        where = f"It is in {file}." if file else "experiment=FILE.csv writes it."
+        advice = f"{experiment} {where}"
+    with all_or_nothing() as draft:
+        if file is not None:
+            write_atomically(draft(file), experiment.csv())
+        if plot is not None:
+            from zonoreach.evaluation.report.canvas import render
 
-        write_atomically(plot, render(found.figure(), plot.suffix[1:].lower()))
+            write_atomically(draft(plot), render(found.figure(), plot.suffix[1:].lower()))
     if kind == "json":
-        answer = {"responses": found.records(), "next_experiment": found.experiment}
+        answer = {"responses": found.records(), "next_experiment": advice}
         print(json.dumps(plain(answer), indent=1))
         return 0
     console = Console()
-    heads, *lines = aligned([found.heads, *found.rows()], (4, 5))
+    heads, *lines = aligned([found.heads, *found.rows()], (4, 5, 6))
     print_heads(console, heads)
     for line in lines:
         print_line(console, line)
-    print_items(
-        console, "Notes", [("-", text) for text in (found.legend, found.experiment) if text]
-    )
+    print_items(console, "Notes", [("-", found.legend), ("-", advice)])
     return 0
+
+
+def _experiment(predictor: "Predictor", options: Options) -> "Experiment":
+    from zonoreach.evaluation.next_experiment import next_experiment
+
+    layout, rows = predictor.layout, options.get("rows")
+    if rows is not None and not (rows.isdecimal() and 2 <= int(rows) <= _MOST_ROWS):
+        raise InputError(f'rows must be a whole number from 2 to {_MOST_ROWS:,}; got "{rows}".')
+    numeric = [name for name in as_logged(layout).chosen if name not in layout.words]
+    kind = "inputs that are chosen and are numbers"
+    settings = keys_of(options, "levels", numeric, kind)
+    return next_experiment(
+        predictor,
+        None if rows is None else int(rows),
+        bounds=ranges_of(options, "bounds", numeric, kind),
+        limits=ranges_of(options, "limits", layout.outputs, "outputs"),
+        levels={name: options.numbers(key) for name, key in settings.items()},
+    )

@@ -17,6 +17,7 @@ zonoreach report DIR... [out=FOLDER] [methods=[NAME,..]] [steps=[K,..]] [figures
 
 Compare all runs in and below each DIR: width and coverage per method, as the
 mean and standard deviation across seeds, with the swept settings as columns.
+Runs on logs also get their free run's fit and RMSE, for each output.
 Failed, unfinished and unreadable jobs are listed with their cause.
 
 It writes summary.html, .csv and .tex with means over the steps, and steps.csv

@@ -27,11 +27,14 @@ from zonoreach.evaluation.metrics import (
     without_guarantee,
 )
 from zonoreach.evaluation.report.pictures import Pictures, Trace
+from zonoreach.evaluation.report.responses import Description
 from zonoreach.evaluation.results import Results
+from zonoreach.evaluation.validation import Validation
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee
 
 _MOST_WINDOWS = 20_000
+_FREE_RUN = 100_000  # rows. More take longer
 _SHORTFALL = 1.6  # times δ: a miss rate that is worth a warning
 
 
@@ -87,9 +90,10 @@ def evaluate_later(predictor: Predictor, log: Log, path: str, folder: str | None
     along = predictor.transformer_tube(Query.measured(shown, order)).sets[:, -1]
     query, trace = examples.query[middle], Trace(shown.outputs[:, -1], {"transformer": along})
     tubes = {name: method(query).sets for name, method in methods.items()}
-    return Results(
-        metrics, Pictures(query.outputs, tubes, windows.outputs[middle][None], trace=trace)
-    )
+    description = None if predictor.replay is None else Description.of(predictor)
+    samples = windows.outputs[middle][None]
+    pictures = Pictures(query.outputs, tubes, samples, trace=trace, description=description)
+    return Results(metrics, pictures).validated(Validation.of(predictor, part, _FREE_RUN))
 
 
 def _unlike(predictor: Predictor, query: Query) -> str:

@@ -51,7 +51,7 @@ def by_input_level(
             surely_short = clopper_pearson(coverage, worth, tail)[1] < 1 - predictor.delta
             if len(part) < len(held) and surely_short and 1 - coverage > _LOW * predictor.delta:
                 notes += Notes.warning(
-                    f'With "{name}" between {low:.4g} and {high:.4g}, transformer covers only '
+                    f'With "{name}" between {low:.4g} and {high:.4g}, the tube covers only '
                     f"{coverage:.0%} of the test data, against {held.mean():.0%} over all. "
                     "Coverage is an average over a log. For this regime, recalibrate on its rows."
                 )

@@ -1,74 +1,131 @@
-"""What a log shows least about, as an experiment that someone could run."""
+"""The experiment that adds most to a log: the best of some random step sequences."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.data import Runs
 from zonoreach.data.logs.names import quoted
-from zonoreach.data.query import Query
-from zonoreach.evaluation.report.text import duration, number
-from zonoreach.evaluation.step_tests import moves, near_log, rested
-from zonoreach.models.onestep.model import predicted
-from zonoreach.models.onestep.replay import Replay
+from zonoreach.data.logs.records import Layout
+from zonoreach.data.logs.words import spelt
+from zonoreach.errors import InputError
+from zonoreach.evaluation.dials import Dial, Levels, Ranges, dials_of, given_ranges
+from zonoreach.evaluation.information import STEPS, from_rest, narrowing
+from zonoreach.evaluation.report.text import csv_text, duration, number
+from zonoreach.models.onestep.plausible import Plausible
+from zonoreach.models.onestep.series import Units
+from zonoreach.online import model
 from zonoreach.predictor import Predictor
 
-_REST = 200  # rows at a level before an experiment starts
+_ROWS = (200, 2000)  # by default it is as long as the log, within these
+_SWINGS = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)  # shares of the way from an input's mean to its bounds
+_LEVELS = (3, 4, 5, 5)  # of a sequence. Two would hide a bend
+_HOLDS = 6  # mean lengths of a hold that are tried, down to two rows
+_LEAST_MOVES = 6  # in an experiment. With fewer, no held-out block could confirm another
+_AS_GOOD = 0.85  # of the best gain: of such experiments, the one with the fewest moves is taken
+_FREE = np.array([[-3], [3]])  # standard deviations: the limits of an output whose level is free
+_DITHER = "keep the controller, and add steps to its setpoint or dither to its inputs"
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def next_experiment(predictor: Predictor) -> str:
-    """Of some switching tests, the one whose outcome the fit is least sure of; or "".
+class NoExperimentError(InputError):
+    """The options are sound, but leave nothing to play."""
 
-    The tests move each input that can be chosen, at three levels and three speeds.
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    layout: Layout
+    dials: list[Dial]
+    inputs: Array  # (rows, n_u), with the disturbances at their means
+    outputs: Array  # (rows, n_y), as the model expects them
+    narrowing: float | None  # the share by which a long tube should shrink, if that is known
+
+    def __str__(self) -> str:
+        layout, rows = self.layout, len(self.inputs)
+        hold = rows // (1 + np.count_nonzero(np.diff(self.inputs, axis=0), axis=0).max())
+        ranges = zip(layout.outputs, self.outputs.min(0), self.outputs.max(0), strict=True)
+        expected = ", ".join(f"{quoted(n)} from {number(a)} to {number(b)}" for n, a, b in ranges)
+        text = (
+            f"The next experiment takes {duration(rows, layout)}, and holds a level for about "
+            f"{duration(hold, layout)}. From a start at the log's mean, the model expects "
+            f"{expected}, without a guarantee."
+        )
+        if self.narrowing is not None:
+            text += f" It should narrow a {STEPS}-step tube by up to about {self.narrowing:.0%}."
+        for dial in self.dials:
+            name, levels = quoted(dial.name), ", ".join(map(number, dial.unlogged))
+            if levels:
+                text += f" It first puts {name} at {levels}, which the log lacks."
+            elif not dial.moves:
+                text += f" It keeps {name} still; give that bounds to learn what it does."
+        return text
+
+    def csv(self) -> str:
+        """One column for each input that is chosen, and one line a row."""
+        columns, names = spelt(self.inputs, self.layout), [dial.name for dial in self.dials]
+        return csv_text([names, *zip(*(columns[name] for name in names), strict=True)])
+
+
+@np.errstate(over="ignore", invalid="ignore")  # as an unstable plant does
+def next_experiment(
+    predictor: Predictor,
+    rows: int | None = None,
+    bounds: Ranges | None = None,
+    limits: Ranges | None = None,
+    levels: Levels | None = None,
+) -> Experiment:
+    """With the inputs within `bounds` or at `levels`, and the predicted outputs within `limits`.
+
+    By default the inputs stay within their logged ranges, and the outputs where plans are answered.
     """
-    layout, horizon = predictor.layout, predictor.horizon
-    if idle := [name for name in layout.chosen if name in predictor.constant]:
-        return f"The log shows nothing about {quoted(idle[0])}, which never moved. Step it."
-    tried = [move for move in moves(predictor) if layout.inputs[move.input] in layout.chosen]
-    if not tried:
-        return ""
-    holds = sorted({1, max(horizon // 4, 1), horizon})
-    replay = predictor.require_replay("an experiment")
-    both = np.array([move.inputs(replay) for move in tried])
-    middle, half = both.mean(axis=1), (both[:, 1] - both[:, 0]) / 2
-    history = _history_at(replay, middle)
-    rooms = [_rooms(predictor, history, middle, half, hold) for hold in holds]
-    # Switching up and down alike leaves what the moves cost, whatever the level does.
-    costs = np.array([resting - (up + down) / 2 for resting, up, down in rooms])
-    speed, place = np.unravel_index(np.nan_to_num(costs).argmax(), costs.shape)
-    levels = [i for i, move in enumerate(tried) if move.input == tried[place].input]
-    move, hold = tried[min(levels, key=lambda i: rooms[speed][0, i])], holds[speed]
-    name = quoted(layout.inputs[move.input])
-    moved = {horizon: "held steps"}.get(hold, "fast moves")
-    how_long = duration(hold, layout) + " or longer" * (hold == horizon)
-    return (
-        f"The log shows least about {moved} of {name} at a {move.level} level. If the plant allows "
-        f"it, switch {name} between {number(move.before)} and {number(move.after)}, hold each for "
-        f"{how_long}, and add that to the log."
+    replay, layout = predictor.require_replay("an experiment"), predictor.layout
+    units, rows = replay.units, rows or int(np.clip(len(replay.residuals), *_ROWS))
+    wanted, answered = (
+        dials_of(predictor, bounds or {}, levels or {}),
+        model.allowed_outputs(predictor),
     )
+    usual = np.where(np.isinf(answered), units.outputs(_FREE), answered)
+    low, high = given_ranges(limits or {}, layout.outputs, usual)
+    if not any(dial.moves for dial in wanted):
+        raise NoExperimentError(
+            "There is no experiment: no input that is chosen has moved, or was given bounds."
+        )
+    if not predictor.evidence.domain.identified:
+        raise NoExperimentError(
+            f"The log does not show what open-loop steps would do, so {_DITHER}."
+        )
+
+    # The unlogged levels are given up if they would break a limit.
+    for dials in (wanted, [replace(dial, unlogged=np.zeros(0)) for dial in wanted]):
+        inputs = _candidates(dials, units, rows)
+        runs = from_rest(replay, inputs)
+        outputs = units.outputs(runs[:, replay.order :, : units.n_y])
+        inside = np.flatnonzero(((outputs >= low) & (outputs <= high)).all(axis=(1, 2)))
+        if len(inside):
+            break
+    else:
+        raise NoExperimentError(
+            "No experiment without a controller keeps the model's outputs within their limits. "
+            f"Give wider limits.NAME=[LOW,HIGH], or {_DITHER}."
+        )
+    best, gain = inside[0], None  # for an earlier format, whose models have no posterior
+    if isinstance(replay.models, Plausible):
+        gains = narrowing(predictor, replay.models, runs[inside])
+        first = np.argmax(gains >= _AS_GOOD * gains.max())
+        best, gain = inside[first], float(gains[first])
+    return Experiment(layout, dials, inputs[best], outputs[best], gain)
 
 
-def _history_at(replay: Replay, inputs: Array) -> Array:
-    """The rows of a rest at `inputs` (tests, n_u), or the log's mean if the plant cannot rest."""
-    units = replay.units
-    rows = rested(replay, units.plan(inputs), _REST + replay.order)
-    return units.mean + units.spread * (rows if near_log(rows) else np.zeros_like(rows))
-
-
-def _rooms(predictor: Predictor, history: Array, middle: Array, half: Array, hold: int) -> Array:
-    """How far each test is from being refused, (3, tests).
-
-    At the `middle` of its move it rests, or switches by `half` every `hold` rows, up or down first.
-    """
-    replay, n_y = predictor.require_replay("an experiment"), predictor.dimensions.n_y
-    outputs = np.pad(history[..., :n_y], ((0, 0), (0, predictor.horizon), (0, 0)))
-    switching = half[:, None] * (-1.0) ** (np.arange(predictor.horizon) // hold)[:, None]
-    rooms = []
-    for sign in (0, 1, -1):
-        inputs = np.concatenate([history[..., n_y:], middle[:, None] + sign * switching], axis=1)
-        query = Query.measured(Runs(inputs, outputs), predictor.order)
-        path = predicted(replay.dynamics, replay.units, query)
-        rooms.append(predictor.evidence.domain.room(query, path).mean(axis=-1))
-    return np.array(rooms)
+def _candidates(dials: list[Dial], units: Units, rows: int) -> Array:
+    """Inputs (count, rows, n_u), with the longest holds first, and of those the widest swings."""
+    means, rng = units.mean[units.n_y :], np.random.default_rng(0)
+    holds = np.geomspace(max(rows / _LEAST_MOVES, 2), 2, _HOLDS)
+    designs = list(product(holds, _SWINGS, _LEVELS))
+    candidates = np.tile(means, (len(designs), rows, 1))
+    for inputs, (hold, swing, count) in zip(candidates, designs, strict=True):
+        for dial in dials:
+            levels = dial.levels(means[dial.places[0]], swing, count)
+            inputs[:, dial.places] = dial.sequence(levels, rows, hold, rng)
+    return candidates

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -28,6 +28,7 @@ from zonoreach.evaluation.metrics import (
 )
 from zonoreach.evaluation.report.pictures import Pictures, Trace
 from zonoreach.evaluation.tally import Tally, evaluate_adaptive, fixed, uncalibrated
+from zonoreach.evaluation.validation import Validation
 from zonoreach.models.structure import Structure
 from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
@@ -35,6 +36,7 @@ from zonoreach.reach import Guarantee, Method, Tube
 from zonoreach.reach.ho_kalman import HoKalman
 
 _MOST_WINDOWS = 10_000  # for Ho and Kalman's realisation
+_FREE_RUN = 2000  # test rows. More slow every training; `evaluate` takes far more
 _CALIBRATED = ("linear", "transformer")
 
 
@@ -42,6 +44,11 @@ _CALIBRATED = ("linear", "transformer")
 class Results:
     metrics: dict[str, Any]  # the content of metrics.json
     pictures: Pictures  # what the figures need beside it
+
+    def validated(self, validation: Validation) -> Results:
+        """With a log's free run."""
+        metrics = self.metrics | {"simulation": validation.entry()}
+        return Results(metrics, replace(self.pictures, validation=validation))
 
 
 def evaluate_run(
@@ -85,7 +92,10 @@ def evaluate_run(
     }
     query, samples = _example(predictor, split)
     tubes = {name: method(query).sets for name, method in methods.items()}
-    return Results(metrics, Pictures(query.outputs, tubes, samples, ratios, trace))
+    results = Results(metrics, Pictures(query.outputs, tubes, samples, ratios, trace))
+    if split.log is None or not predictor.measured:
+        return results
+    return results.validated(Validation.of(predictor, split.log.parts["test"], _FREE_RUN))
 
 
 def _methods(predictor: Predictor, split: Split, rivals: Mapping[str, Method]) -> dict[str, Method]:
@@ -139,7 +149,7 @@ def _on_coverage(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -
         cause = "data, which suggests that the system drifts. `zonoreach monitor` adapts to that."
     if lowest >= 1 - delta - chance:
         return Notes()
-    return Notes.warning(f"transformer covers as little as {lowest:.1%} of the test {cause}")
+    return Notes.warning(f"The tube covers as little as {lowest:.1%} of the test {cause}")
 
 
 def _on_refusals(predictor: Predictor, split: Split) -> Notes:

@@ -1,23 +1,30 @@
-"""Step tests on a log's model: each input's gain, dead time and settling time."""
+"""Step and frequency tests on a log's model: the response of each output to each input."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array
+from zonoreach.evaluation.first_order import FirstOrder
+from zonoreach.evaluation.validation import fit_percent
 from zonoreach.models.onestep.dynamics import roll_out
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.protocols import Dynamics
 from zonoreach.predictor import Predictor
+from zonoreach.predictor.linearised import Complex, frequency_responses
 
 _LEVELS = {"low": 0.2, "middle": 0.5, "high": 0.8}  # the step's centre, within the logged range
 _SIZE = 0.2  # of that range
 _LENGTHS = (120, 1000)  # steps. The second is for a plant that has not settled within the first
 _BAND = 2.0  # times the plausible models' root mean square distance, which holds about 95% of them
-_BEGUN, _SETTLED, _STILL = 0.01, 0.05, 0.02  # shares of a response's peak
+_BEGUN, _SETTLED = 0.01, 0.05  # shares of a response's peak
+_SETTLED_BY = 0.9  # of a test. With more, most of a slow lag's gain would be extrapolated
+_STRAIGHT = 95.0  # the fit from which a response that does not settle is taken for a ramp
+_FREQUENCIES = 300  # fewer would miss a resonance, and lose count of the phase's turns
 _FAR = 10.0  # standard deviations from the log's mean: a held plant has run away
 _STAGE, _AT_REST = 40, 1e-8  # steps between looks at a run, and the standard deviations of no move
 
@@ -45,18 +52,38 @@ class Response:
     output: int
     path: Array  # (steps,)
     radius: Array  # (steps,): how far the log leaves the path open. It has no guarantee
-    settles: bool
+
+    @cached_property
+    def lag(self) -> FirstOrder:
+        return FirstOrder.fit(self.path)
+
+    @property
+    def settles(self) -> bool:
+        """False for an integrator, which enters the band in the last 5% of any test."""
+        return self.settling_time < _SETTLED_BY * len(self.path)
+
+    @property
+    def dead_time(self) -> float | None:
+        """None if it never moves, or runs away: only an integrator is the limit of a slow lag."""
+        if not self.path.any() or not (self.settles or self.fit > _STRAIGHT):
+            return None
+        return max(self.lag.dead_time, 0.0)
+
+    @property
+    def moving(self) -> int:
+        """The rows that show its course. A long flat end would flatter any fit."""
+        return min(2 * self.settling_time + 5, len(self.path))
+
+    @property
+    def fit(self) -> float:
+        """Of its first-order lag over those rows, in percent."""
+        return float(fit_percent(self.path[: self.moving], self.lag.response(self.moving)))
 
     @property
     def shown(self) -> bool:
         """Whether it stands out from what the log leaves open."""
-        return bool((np.abs(self.path) > self.radius)[self._begun].any())
-
-    @property
-    def dead_time(self) -> int:
-        """The rows that it lags behind a plant which answers in the next row."""
-        clear = self._begun & (np.abs(self.path) > self.radius)
-        return max(int(clear.argmax()) - 1, 0)
+        begun = np.abs(self.path) > _BEGUN * np.abs(self.path).max()
+        return bool((np.abs(self.path) > self.radius)[begun].any())
 
     @property
     def settling_time(self) -> int:
@@ -64,11 +91,23 @@ class Response:
         away = np.abs(self.path - self.path[-1]) > _SETTLED * np.abs(self.path).max()
         return int(np.flatnonzero(away).max(initial=-1)) + 1
 
-    @property
-    def _begun(self) -> Mask:
-        """An integrator's peak says nothing of its start, so that is judged by its speed too."""
-        size = min(_BEGUN * np.abs(self.path).max(), np.abs(np.diff(self.path)).max(initial=0) / 2)
-        return np.asarray(np.abs(self.path) > size)
+
+class Bode(NamedTuple):
+    """The frequency response about the log's mean."""
+
+    frequencies: Array  # in cycles a row
+    responses: Complex  # (frequencies, n_y, n_u)
+    radius: Array  # of a disc around each: what the log leaves open. 0 if that is not known
+
+
+def bode(predictor: Predictor) -> Bode:
+    """From a cycle in twice the log's length to one in two rows."""
+    replay = predictor.require_replay("a frequency response")
+    frequencies = np.geomspace(0.5 / max(len(replay.residuals), 10), 0.5, _FREQUENCIES)
+    mean = np.zeros((replay.order, len(replay.units.mean)))
+    kept, *others = frequency_responses(replay, mean, frequencies)
+    squares = sum(np.square(np.abs(other - kept)) for other in others or [kept])
+    return Bode(frequencies, kept, _BAND * np.sqrt(squares / max(len(others), 1)))
 
 
 def moves(predictor: Predictor, levels: tuple[str, ...] = tuple(_LEVELS)) -> list[Move]:
@@ -103,7 +142,7 @@ def step_responses(predictor: Predictor) -> list[Response]:
             tried = moves(predictor, ("middle",))
             history = rested(replay, _inputs(replay, tried)[0], 0)
         found = _responses(replay, tried, _paths(replay, tried, history, steps))
-        if steps < length or all(own.settles or len(own.path) < steps for own in found):
+        if steps < length or all(2 * own.settling_time < steps for own in found):
             break
     return found
 
@@ -166,7 +205,5 @@ def _responses(replay: Replay, tried: list[Move], paths: Array) -> list[Response
         for output, variants in enumerate(outputs[:, :steps] / (move.after - move.before)):
             path, others = variants[:, 0], variants[:, 1:]
             radius = _BAND * np.sqrt(np.square(others - path[:, None]).mean(axis=1))
-            late = np.ptp(path[-max(steps // 5, 2) :])
-            still = late <= max(_STILL * np.abs(path).max(), radius[-1] / 20)
-            found.append(Response(move, output, path, radius, bool(within.all() and still)))
+            found.append(Response(move, output, path, radius))
     return found

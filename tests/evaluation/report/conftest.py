@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from zonoreach.evaluation.report.pictures import Pictures, Trace
+from zonoreach.evaluation.validation import Validation
 from zonoreach.sets import Zonotope
 from zonoreach.storage import plain
 
@@ -103,7 +104,7 @@ def made_up_run(outputs=("y1", "y2"), horizon=5, log=False, scale=1.0):
             },
         },
     }
-    trace = None
+    trace = validation = None
     if log:
         outcomes = signal + rng.normal(size=signal.shape) * np.abs(shape).sum(axis=1) / 2.2
         along = {
@@ -111,6 +112,9 @@ def made_up_run(outputs=("y1", "y2"), horizon=5, log=False, scale=1.0):
             for name in ("envelope", "linear_adaptive", "transformer_adaptive")
         }
         trace = Trace(outcomes, along)
+        validation = Validation(outcomes, signal, 1, outcomes - signal, rng.normal(size=(400, 2)))
+        metrics["simulation"] = validation.entry()
+        methods["transformer"]["answered_by"] = "linear"
         context = Zonotope(runs[0, :order], np.zeros((order, count, 0)))
     else:
         unseen = {
@@ -121,7 +125,7 @@ def made_up_run(outputs=("y1", "y2"), horizon=5, log=False, scale=1.0):
         metrics["generalisation"] = {"experiments": 20, "methods": unseen}
         context = Zonotope(signal[:order], np.tile(shape, (order, 1, 1)))
     ratios = rng.normal(size=(400, horizon, count)) / 3.6
-    return plain(metrics), Pictures(context, tubes, runs, ratios, trace)
+    return plain(metrics), Pictures(context, tubes, runs, ratios, trace, validation=validation)
 
 
 @pytest.fixture(autouse=True)

@@ -48,6 +48,18 @@ def test_a_log_with_vast_and_unbounded_tubes(make_run, tmp_path):
     assert "The data contradict that bound." in page
 
 
+def test_a_logs_page_opens_with_its_model_and_ends_with_the_comparison(make_run, tmp_path):
+    metrics, pictures = make_run(log=True)
+    write_report(tmp_path, metrics, pictures)
+    page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())
+    first, folded = page.split('<details class="comparison">')
+    assert f"{metrics['simulation']['fit'][0]:.1f}%" in first and "a linear model" in first
+    assert "</small>1 to 5<" in first and metrics["steps"][0] == 5
+    assert "matrix_zonotope" in folded and "matrix_zonotope" not in first
+    assert "transformer" not in page.lower()
+    assert {"free_run", "correlations"} <= set(figures(tmp_path))
+
+
 def test_a_bare_run_drops_the_figures_of_an_earlier_one(make_run, tmp_path):
     metrics, pictures = make_run(outputs=["a", "b", "c"], horizon=1, scale=0.0)
     metrics["methods"] = {"linear": metrics["methods"]["linear"]}
@@ -89,7 +101,8 @@ def test_no_text_of_the_route_overprints_a_title(make_run):
 def test_the_trace_marks_the_misses(make_run):
     metrics, pictures = make_run(outputs=["y"], log=True)
     trace = pictures.trace
-    misses = np.flatnonzero(~trace.tubes["transformer_adaptive"].contains(trace.outcomes))
+    trace.tubes["kept_model_adaptive"] = trace.tubes.pop("transformer_adaptive")
+    misses = np.flatnonzero(~trace.tubes["kept_model_adaptive"].contains(trace.outcomes))
     assert misses.size
     for axes in trace_figure(metrics, trace).axes:
         np.testing.assert_array_equal(axes.lines[-1].get_xdata(), misses)

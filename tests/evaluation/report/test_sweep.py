@@ -50,6 +50,18 @@ def test_seeds_are_pooled_under_the_weakest_guarantee(tmp_path):
     assert not sweep.left_out
 
 
+def test_the_free_runs_of_logs_stand_side_by_side(tmp_path, capsys):
+    for name, seed, order, fit in (("a", 0, 2, 80), ("b", 1, 2, 90), ("c", 0, 9, None)):
+        path = job(tmp_path / name, seed, order=order) / "metrics.json"
+        free = {"outputs": ["T"], "simulation": {"fit": [fit], "rmse": [fit and 0.5]}}
+        path.write_text(json.dumps(json.loads(path.read_text()) | free))
+    rows = [["2", "T", "85.0 ± 7.1", "0.500 ± 0"], ["9", "T", "unbounded", "unbounded"]]
+    assert pooled(tmp_path).free_runs[1:] == rows
+    assert run([str(tmp_path)]) == 0
+    assert "85.0 ± 7.1" in capsys.readouterr().out
+    assert "85.0 ± 7.1" in (tmp_path / "summary.html").read_text()
+
+
 def test_configs_that_differ_unseen_are_kept_apart_and_labelled(tmp_path):
     job(tmp_path / "a", 0, hidden=1)
     job(tmp_path / "b", 1, hidden=2)

@@ -13,7 +13,7 @@ from zonoreach.evaluation.report.methods import Method
 _REACH = 8  # how many times wider than the yardstick an interval may be and still widen the view
 _DRAWABLE = 1e150  # beyond this, matplotlib's transforms overflow
 # These can be far narrower or wider than any useful tube, so they set the scale only if alone.
-_ERRATIC = ("monte_carlo", "transformer_raw", "matrix_zonotope", "tightened")
+_ERRATIC = ("monte_carlo", "transformer_raw", "kept_model_raw", "matrix_zonotope", "tightened")
 
 
 class Hulls(Protocol):

@@ -22,6 +22,7 @@ from zonoreach.evaluation.report.methods import Line, method
 from zonoreach.evaluation.report.text import printable, shortened
 
 INK, MUTED, SAMPLE, ALERT = "#1c2430", "#5b6675", "#98a2b0", "#c0362c"
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#6a3fb5")  # for signals
 WIDTH = 10.0  # inches
 _FONT = 9
 

@@ -41,6 +41,7 @@ class Job:
     config: dict[str, str] | None = None  # by dotted key, each value as JSON
     scores: dict[str, Score] = field(default_factory=dict)
     delta: float | None = None
+    free_run: dict[str, tuple[float, float]] = field(default_factory=dict)  # fit, RMSE by output
 
     @property
     def command(self) -> str:
@@ -84,12 +85,14 @@ def read_job(folder: Path) -> Job:
             return replace(job, status="failed", cause=error or "No cause was recorded.")
         if status != "finished":
             return replace(job, status="unfinished", cause="Still running, or killed.")
-        delta, scores = _read(folder / "metrics.json", _parse_metrics)
+        delta, scores, free_run = _read(folder / "metrics.json", _parse_metrics)
         config_path = folder / "config.yaml"
         config = _read(config_path, _parse_config) if config_path.exists() else None
     except InputError as problem:
         return replace(job, cause=str(problem))
-    return replace(job, status="finished", config=config, scores=scores, delta=delta)
+    return replace(
+        job, status="finished", config=config, scores=scores, delta=delta, free_run=free_run
+    )
 
 
 def read_json(path: Path, parse: Callable[[Any], _Parsed]) -> _Parsed:
@@ -125,7 +128,7 @@ def _parse_run(text: str) -> tuple[str, dict[str, str], str]:
     return content["status"], overrides, str(content.get("error") or "")
 
 
-def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
+def _parse_metrics(text: str) -> tuple[float, dict[str, Score], dict[str, tuple[float, float]]]:
     metrics = _versioned(text)
     scores = {
         brief.name: Score(
@@ -143,7 +146,15 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score]]:
         raise ValueError("it holds no method")
     if not all(0 <= s.coverage <= 1 and 0 <= s.joint_coverage <= 1 for s in scores.values()):
         raise ValueError("a coverage is not between 0 and 1")
-    return float(metrics["delta"]), scores
+    return float(metrics["delta"]), scores, _free_run(metrics)
+
+
+def _free_run(metrics: Metrics) -> dict[str, tuple[float, float]]:
+    """Only a log's run has one. A figure that is unbounded is infinite."""
+    if not (free := metrics.get("simulation")):
+        return {}
+    figures = zip(metrics["outputs"], free["fit"], free["rmse"], strict=True)
+    return {name: (mean_width([fit]), mean_width([rmse])) for name, fit, rmse in figures}
 
 
 def _by_step(steps: list[int], entry: Metrics) -> dict[int, tuple[float, float]]:

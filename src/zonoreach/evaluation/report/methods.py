@@ -35,6 +35,15 @@ METHODS = {
     "linear_adaptive": Method("Least squares, calibrated online", "#946200", "-."),
     "transformer_adaptive": Method("The kept model, calibrated online", "#6a3fb5", "-."),
 }
+# In a log's report the model that answers has these names, whatever it is made of.
+KEPT = {f"transformer{end}": f"kept_model{end}" for end in ("_raw", "", "_adaptive")}
+METHODS |= {shown: METHODS[name] for name, shown in KEPT.items()}
+MODELS = {  # by `answered_by`
+    "linear": "a linear model",
+    "terms": "a linear model with nonlinear terms",
+    "shrunk": "a regression for each plant, shrunk towards the fleet",
+    "": "the saved model",  # earlier releases did not record it
+}
 SET_BASED = ("monte_carlo", "exact", "matrix_zonotope", "tightened", "ho_kalman", "envelope")
 
 GUARANTEES = {  # weakest first
@@ -64,6 +73,12 @@ def in_order(names: Iterable[str]) -> list[str]:
     return [name for name in METHODS if name in present] + [
         name for name in present if name not in METHODS
     ]
+
+
+def model_name(metrics: Metrics) -> str:
+    """What the model that answers is made of."""
+    answered_by = metrics["methods"]["transformer"].get("answered_by", "")
+    return MODELS.get(answered_by, f"a model with the network {answered_by}")
 
 
 def aside(answered_by: str) -> str:

@@ -5,26 +5,20 @@ from collections.abc import Iterator
 from rich.console import Console
 
 from zonoreach.data.logs.names import counted
-from zonoreach.evaluation.report.methods import Brief, Metrics
+from zonoreach.evaluation.report.methods import MODELS, Brief, Metrics, model_name
 from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
-from zonoreach.evaluation.report.text import level, number, percent
-
-_MODELS = {
-    "linear": "a linear model",
-    "terms": "a linear model with nonlinear terms",
-    "shrunk": "a regression for each plant, shrunk towards the fleet",
-    "": "the saved model",  # earlier releases did not record it
-}
+from zonoreach.evaluation.report.text import fit_text, level, number, percent
 
 
 def print_outcome(metrics: Metrics, console: Console | None = None) -> None:
     """Which model answers, how wide its tube is, how often it held, and the warnings."""
     console, tube = console or Console(), Brief("transformer", metrics["methods"]["transformer"])
-    model = _MODELS.get(tube.answered_by, f"a model with the network {tube.answered_by}")
     console.print()
     history = counted(metrics["steps"][0], "row")
-    print_line(console, f"{metrics['source']}: {model}, on {history} of history", "bold")
-    if tube.answered_by in _MODELS:  # so say why the network does not answer
+    print_line(
+        console, f"{metrics['source']}: {model_name(metrics)}, on {history} of history", "bold"
+    )
+    if tube.answered_by in MODELS:  # so say why the network does not answer
         for choice in metrics.get("choices", []):
             if choice["what"] == "transformer":
                 print_line(console, choice["evidence"])
@@ -58,5 +52,9 @@ def _trust(metrics: Metrics, tube: Brief) -> Iterator[tuple[str, str]]:
             f" It aims at {aim} at each step by itself, and so held only {whole} of whole runs. A "
             f"verdict on limits uses a wider tube, which aims at {aim} of whole runs."
         )
+    if free := metrics.get("simulation"):
+        fits = zip(metrics["outputs"], free["fit"], free["rmse"], strict=True)
+        each = "; ".join(f"{name} {fit_text(fit)}, {number(rmse)}" for name, fit, rmse in fits)
+        yield "free run:", f"Fit and RMSE over {counted(free['rows'], 'row')}: {each}."
     yield "tested:", held
     yield "guarantee:", f"{entry['guarantee']}: {entry['note']}."

@@ -6,7 +6,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from zonoreach.evaluation.report.methods import GUARANTEES, aside, mean_width, method, who_answers
-from zonoreach.evaluation.report.text import level, number, percent, percent_ceiling
+from zonoreach.evaluation.report.text import fit_text, level, number, percent, percent_ceiling
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -20,6 +20,7 @@ def render_page(template: str, **values: Any) -> str:
     )
     environment.filters.update(
         number=number,
+        fit_text=fit_text,
         percent=percent,
         percent_ceiling=percent_ceiling,
         level=level,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from zonoreach.arrays import Array
 from zonoreach.evaluation.report.responses import Description
+from zonoreach.evaluation.validation import Validation
 from zonoreach.sets import Zonotope
 
 
@@ -25,3 +26,4 @@ class Pictures:
     residual_ratios: Array | None = None  # (rows, horizon, n_y): residuals over their bound
     trace: Trace | None = None
     description: Description | None = None  # of the saved predictor, if it is a log's
+    validation: Validation | None = None  # of a log

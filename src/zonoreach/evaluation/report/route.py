@@ -8,24 +8,29 @@ from zonoreach.evaluation.report.pictures import Pictures
 from zonoreach.evaluation.report.plane import draw_intervals, draw_sets
 from zonoreach.evaluation.report.text import number
 
-STAGES = {
+_STAGES = {
     "matrix_zonotope": "Loose",
     "tightened": "Tightened",
     "transformer_raw": "Predicted",
+    "kept_model_raw": "Predicted",
     "transformer": "Calibrated",
+    "kept_model": "Calibrated",
 }
 
 
-def route_figure(metrics: Metrics, pictures: Pictures) -> Figure:
+def route_figure(metrics: Metrics, pictures: Pictures) -> Figure | None:
     """One panel a stage, at the first and the last step. All but the loose one share a scale."""
+    stages = {name: stage for name, stage in _STAGES.items() if name in pictures.tubes}
+    if set(stages.values()) != set(_STAGES.values()):
+        return None
     steps, outputs = metrics["steps"], metrics["outputs"]
     shown = sorted({0, len(steps) - 1})
     outcomes = pictures.samples[:, -len(steps) :]
-    key = method_key(list(STAGES)) | ({"test runs": dot(SAMPLE)} if len(outcomes) > 1 else {})
-    figure, grid = panels(len(shown), len(STAGES), key, height=1.7, left=0.8, gap=0.7)
+    key = method_key(list(stages)) | ({"test runs": dot(SAMPLE)} if len(outcomes) > 1 else {})
+    figure, grid = panels(len(shown), len(stages), key, height=1.7, left=0.8, gap=0.7)
     for row, index in enumerate(shown):
-        cells = grid[row * len(STAGES) : (row + 1) * len(STAGES)]
-        for axes, (name, stage) in zip(cells, STAGES.items(), strict=True):
+        cells = grid[row * len(stages) : (row + 1) * len(stages)]
+        for axes, (name, stage) in zip(cells, stages.items(), strict=True):
             sets, points = pictures.tubes[name][index], outcomes[:, index]
             if len(outputs) == 1:
                 draw_intervals(axes, {name: sets}, points[:, 0], whole=True)

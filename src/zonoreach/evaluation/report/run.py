@@ -1,17 +1,28 @@
 """One run's report: report.html, and its figures as files."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from zonoreach.evaluation.report import charts
 from zonoreach.evaluation.report.canvas import render
-from zonoreach.evaluation.report.methods import SET_BASED, Metrics, briefs, in_order
+from zonoreach.evaluation.report.methods import (
+    KEPT,
+    SET_BASED,
+    Metrics,
+    briefs,
+    in_order,
+    model_name,
+)
 from zonoreach.evaluation.report.page import render_page
 from zonoreach.evaluation.report.pictures import Pictures
 from zonoreach.evaluation.report.plane import MOST_OUTPUTS, plane_figure
-from zonoreach.evaluation.report.route import STAGES, route_figure
+from zonoreach.evaluation.report.route import route_figure
 from zonoreach.evaluation.report.timeline import trace_figure, tubes_figure
+from zonoreach.evaluation.report.validation import correlation_figure, free_run_figure
 from zonoreach.storage import plain, write_atomically, write_json
 
 _RUNS = 200
@@ -23,6 +34,8 @@ def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
     if len(pictures.samples) > 1:  # runs under one query, for the figures of a sweep
         write_json(folder / "test_runs.json", pictures.samples[:_RUNS, -len(metrics["steps"]) :])
     images = {}
+    if pictures.validation is not None:
+        metrics, pictures = _for_a_log(metrics, pictures)
     for name, figure in _figures(metrics, pictures).items():
         path = folder / "figures" / f"{name}.png"
         if figure is None:
@@ -41,6 +54,21 @@ def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
     write_atomically(folder / "report.html", page)
 
 
+def _for_a_log(metrics: Metrics, pictures: Pictures) -> tuple[Metrics, Pictures]:
+    """With the steps counted from 1, and the model called by what it is."""
+
+    def renamed(by_method: Mapping[str, Any]) -> dict[str, Any]:
+        return {KEPT.get(name, name): entry for name, entry in by_method.items()}
+
+    steps = [step + 1 for step in range(len(metrics["steps"]))]
+    if (trace := pictures.trace) is not None:  # it stands before the comparison
+        trace = replace(
+            trace, tubes={KEPT[n]: sets for n, sets in trace.tubes.items() if n in KEPT}
+        )
+    shown = {"steps": steps, "methods": renamed(metrics["methods"]), "model": model_name(metrics)}
+    return {**metrics, **shown}, replace(pictures, tubes=renamed(pictures.tubes), trace=trace)
+
+
 def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
     """Every figure by its file name; None where this run has nothing to show."""
     steps, delta, trace = metrics["steps"], metrics["delta"], pictures.trace
@@ -49,20 +77,24 @@ def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
     reference = ["exact"] if "exact" in set_based else []
     families = {"Set-based methods": set_based, "Learned methods": learned}
     families = {title: names for title, names in families.items() if names}
+    if pictures.validation:  # beside a log's one outcome, only a slanted set adds to the tubes
+        set_based, learned = [], learned if len(metrics["outputs"]) > 1 else []
     history = metrics.get("history") or {}
     order = (metrics.get("diagnostics") or {}).get("order")
     unseen = (metrics.get("generalisation") or {}).get("methods")
-    ratios, description = pictures.residual_ratios, pictures.description
+    ratios, validation = pictures.residual_ratios, pictures.validation
+    description = pictures.description
     return {
+        "free_run": free_run_figure(metrics, validation) if validation else None,
+        "correlations": correlation_figure(metrics, validation) if validation else None,
         "responses": description.figure() if description and description.responses else None,
+        "bode": description.bode_figure() if description and description.responses else None,
         "width_and_coverage": charts.steps_figure(steps, metrics["methods"], delta)
         if metrics["methods"]
         else None,
         "sets_set_based": plane_figure(metrics, pictures, set_based) if set_based else None,
         "sets_learned": plane_figure(metrics, pictures, reference + learned) if learned else None,
-        "route": route_figure(metrics, pictures)
-        if STAGES.keys() <= pictures.tubes.keys()
-        else None,
+        "route": route_figure(metrics, pictures),
         "tubes": tubes_figure(metrics, pictures, families) if families else None,
         "trace": trace_figure(metrics, trace) if trace and trace.tubes else None,
         "loss": charts.loss_figure(history) if history.get("epoch") else None,

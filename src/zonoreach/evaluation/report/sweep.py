@@ -88,6 +88,18 @@ class Group:
     def title(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.settings.items())
 
+    @property
+    def free_run(self) -> dict[str, tuple[Spread, Spread]]:
+        """The fit and the RMSE of each output, over the runs that have them."""
+        by_output = defaultdict(list)
+        for job in self.jobs:
+            for name, figures in job.free_run.items():
+                by_output[name].append(figures)
+        return {
+            name: (Spread.of([fit for fit, _ in own]), Spread.of([rmse for _, rmse in own]))
+            for name, own in by_output.items()
+        }
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -100,6 +112,16 @@ class Sweep:
     @property
     def runs(self) -> int:
         return sum(len(group.jobs) for group in self.groups)
+
+    @property
+    def free_runs(self) -> list[list[str]]:
+        """A table with its heads, and one row a group and output. It is empty without logs."""
+        rows = [
+            [*group.settings.values(), name, fit.as_number(), rmse.as_number()]
+            for group in self.groups
+            for name, (fit, rmse) in group.free_run.items()
+        ]
+        return rows and [[*self.columns, "output", "free-run fit (%)", "RMSE"], *rows]
 
 
 def pool(jobs: Sequence[Job]) -> Sweep:

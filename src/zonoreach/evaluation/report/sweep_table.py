@@ -18,6 +18,11 @@ def print_sweep(sweep: Sweep, console: Console) -> None:
 
     Settings are columns where they fit, and otherwise a line above each group.
     """
+    if table := sweep.free_runs:
+        heads, *lines = aligned(table, ())
+        print_heads(console, heads)
+        for line in [*lines, ""]:
+            print_line(console, line)
     if sweep.groups:
         heads, *lines = _lines(sweep, sweep.columns)
         headings = max(cell_len(line) for line in lines) > console.width

@@ -5,7 +5,6 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 
-from zonoreach.data.logs.names import counted
 from zonoreach.data.logs.records import Layout
 
 _LATEX = str.maketrans(
@@ -48,6 +47,15 @@ def percent(share: float | None) -> str:
     if 0 < share < 0.01:
         return f"{share:.2%}" if share >= 0.0001 else "<0.01%"
     return f"{share:.1%}"
+
+
+def fit_text(fit: float | None) -> str:
+    """A fit that is given in percent. None is that of a run without bound, or of a flat signal."""
+    if fit is None or not math.isfinite(fit):
+        return "n/a"
+    if fit < -1000:
+        return "runs away"
+    return percent(fit / 100) if fit > 0 else f"{number(fit)}%"
 
 
 def percent_ceiling(share: float) -> str:
@@ -120,9 +128,10 @@ def clock_of(layout: Layout) -> tuple[float, str]:
     return layout.period * layout.time_unit, "s"
 
 
-def duration(rows: int, layout: Layout) -> str:
-    """In rows, and on the log's clock if it has one that says more."""
-    period, unit = clock_of(layout)
+def duration(rows: float, layout: Layout) -> str:
+    """In rows, to a tenth below 100, and on the log's clock if it has one that says more."""
+    (period, unit), rows = clock_of(layout), round(float(rows), 1 if rows < 100 else 0)
+    text = f"{rows:,g} row{'s' * (rows != 1)}"
     if not rows or (period == 1 and unit != "s"):
-        return counted(rows, "row")
-    return f"{counted(rows, 'row')} ({rows * period:.4g} {unit})"
+        return text
+    return f"{text} ({rows * period:,.6g} {unit})"

@@ -15,7 +15,7 @@ from zonoreach.evaluation.report.plane import MOST_OUTPUTS
 
 _MOST_RUNS = 40
 # The trace marks the misses of the first of these that it has.
-_FOLLOWED = ("transformer_adaptive", "transformer", "linear_adaptive", "linear")
+_FOLLOWED = ("kept_model_adaptive", "kept_model", "linear_adaptive", "linear")
 
 
 def tubes_figure(metrics: Metrics, pictures: Pictures, families: dict[str, list[str]]) -> Figure:
