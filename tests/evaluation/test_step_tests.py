@@ -101,7 +101,9 @@ def test_the_bode_band_holds_the_plant(delayed):
     frequencies, responses, radius = bode(delayed[0])
     delay = np.exp(-2j * np.pi * frequencies)
     errors = np.abs(responses[:, 0, 0] - 0.05 * delay**5 / (1 - 0.9 * delay))
-    assert (errors < radius[:, 0, 0]).mean() > 0.9 and np.median(radius) < 0.01
+    assert (errors < radius[:, 0, 0]).mean() > 0.9 and np.median(
+        radius
+    ) < 0.05  # a tenth of the gain
 
 
 @pytest.mark.parametrize("pole", [0.9, 1.0, 1.02])

@@ -83,6 +83,6 @@ def test_the_rate_that_is_asked_for_is_kept(rng, kind):
     def raised(rate):
         detector = Detector.fit(errors[:3000], 0.7 ** np.arange(WINDOW), rate)
         on = [detector.excess(errors[row - WINDOW : row]) > 1 for row in range(3000, 9000)]
-        return np.count_nonzero(np.diff(on, prepend=0) > 0)
+        return np.count_nonzero(np.diff(np.flatnonzero(on), prepend=-99) > 16)  # apart in time
 
     assert raised(1e-4) <= 2 < raised(5e-3) <= 45  # 6,000 rows allow 0.6 and 30, give or take
