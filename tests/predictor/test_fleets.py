@@ -1,11 +1,14 @@
 """One predictor for many plants, against families whose truth is known."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import zonoreach
 from zonoreach import PID, InputError, Limits, Monitor, Query, Runs, Zonotope
+from zonoreach.cli import main
 from zonoreach.cli.config import composed, resolve, settings_of
 from zonoreach.data import Experiment, ProcessFamily
 from zonoreach.data.logs import read_log
@@ -257,6 +260,23 @@ def test_long_plans_and_controllers_are_refused_with_the_cause(fleet, question):
         fleet.predict(outputs, inputs, np.full((HORIZON + 1, 1), 0.5))
     with pytest.raises(InputError, match=r"A fleet's predictor .* not a controller"):
         fleet.closed_loop(outputs, inputs, PID(1, 0.1, setpoint=0.5), 20)
+
+
+def test_one_plant_is_described_and_run_freely_from_its_history(fleet, tmp_path, capsys):
+    straight = ONE_PLANT | {"gain": (1.6, 1.6), "exponent": (1, 1), "load_noise": (0.002, 0.002)}
+    run = runs_of(1, 200, seed=11, **straight)[0]
+    free = fleet.simulate(run.outputs[:ORDER], run.inputs[:ORDER], run.inputs[ORDER:])
+    assert (free - run.outputs[ORDER:]).std() < 0.15 * run.outputs.std()
+
+    fleet.save(tmp_path)
+    history = pd.DataFrame({"u1": run.inputs[:ORDER, 0], "y1": run.outputs[:ORDER, 0]})
+    history.to_csv(tmp_path / "history.csv", index=False)
+    command = ["describe", f"predictor={tmp_path}", "format=json"]
+    assert main(command) == 2 and "history=FILE" in capsys.readouterr().err
+    assert main([*command, f"history={tmp_path / 'history.csv'}"]) == 0
+    middle = json.loads(capsys.readouterr().out)["responses"][1]
+    assert middle["gain"] == pytest.approx(1.6, rel=0.15)
+    assert middle["time_constant"] == pytest.approx(6.3, rel=0.2)
 
 
 def test_it_is_saved_recalibrated_and_exported(fleet, question, tmp_path):

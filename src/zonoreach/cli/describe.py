@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from rich.console import Console
 
-from zonoreach.cli.options import Options
-from zonoreach.cli.question import keys_of, ranges_of
+from zonoreach.cli.options import READING, Options
+from zonoreach.cli.question import history_of, keys_of, ranges_of
 from zonoreach.data.logs.words import as_logged
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
@@ -14,6 +14,7 @@ from zonoreach.storage import all_or_nothing, plain, write_atomically
 
 if TYPE_CHECKING:
     from zonoreach.evaluation.next_experiment import Experiment
+    from zonoreach.evaluation.report.responses import Description
     from zonoreach.predictor import Predictor
 
 USAGE = """\
@@ -23,6 +24,7 @@ Step each input of a log's model, and give the gain, time constant and dead time
 of each output. A nonlinear model is stepped at a low, a middle and a high
 level. Then design the experiment that would add most to the log.
 
+  history=FILE      for a fleet: the last rows of the plant to describe
   plot=FILE         draw the step responses, as png, svg or pdf
   format=KIND       table (default), or json, with times in rows
   experiment=FILE   write the experiment as CSV, with one line a row
@@ -39,7 +41,7 @@ _MOST_ROWS = 10_000
 
 
 def run(arguments: list[str]) -> int:
-    options = Options(arguments, _KEYS)
+    options = Options(arguments, (*_KEYS, "history", *READING))
     folder, kind = options.required("predictor", "DIR"), options.choice("format", ("table", "json"))
     plot, file = options.output("plot", ()), options.output("experiment", ())
     if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -48,11 +50,10 @@ def run(arguments: list[str]) -> int:
         raise InputError(f"experiment={file} must end in .csv.")
 
     from zonoreach.evaluation.next_experiment import NoExperimentError
-    from zonoreach.evaluation.report.responses import Description
     from zonoreach.predictor import load
 
     predictor = load(folder, trust=options.trust)
-    found = Description.of(predictor)
+    found = _description(predictor, options)
     if plot is not None and not found.responses:
         raise InputError("This predictor's log has no input that moved, so there is no step test.")
     try:
@@ -84,9 +85,29 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _experiment(predictor: "Predictor", options: Options) -> "Experiment":
-    from zonoreach.evaluation.next_experiment import next_experiment
+def _description(predictor: "Predictor", options: Options) -> "Description":
+    from zonoreach.evaluation.plant_steps import plant_responses
+    from zonoreach.evaluation.report.responses import Description
 
+    given = options.get("history") is not None
+    if predictor.fleet and not given:
+        raise InputError("A fleet has many plants. Give the last rows of one as history=FILE.")
+    if given and not predictor.fleet:
+        raise InputError("history= has no effect, since this predictor is of one plant, no fleet.")
+    if not given:
+        return Description.of(predictor)
+    past = history_of(options, predictor)
+    return Description(predictor.layout, plant_responses(predictor, past.outputs, past.inputs))
+
+
+def _experiment(predictor: "Predictor", options: Options) -> "Experiment":
+    from zonoreach.evaluation.next_experiment import NoExperimentError, next_experiment
+
+    if predictor.fleet:
+        raise NoExperimentError(
+            "No experiment is designed for a fleet. Steps of the inputs within a plant's history "
+            "narrow its tubes, and so do more plants in the log."
+        )
     layout, rows = predictor.layout, options.get("rows")
     if rows is not None and not (rows.isdecimal() and 2 <= int(rows) <= _MOST_ROWS):
         raise InputError(f'rows must be a whole number from 2 to {_MOST_ROWS:,}; got "{rows}".')

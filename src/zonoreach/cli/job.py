@@ -112,7 +112,8 @@ def _conclude(metrics: dict[str, Any], path: Path, home: Path, *, from_log: bool
         predictor = shlex.quote(f"predictor={folder}")
         say("\nThe report compares other methods, and says what was chosen and why. Next:")
         if metrics["inputs"]:
-            say(f"  zonoreach describe {predictor}")
+            fleet = "shrunk" in metrics["methods"]
+            say(f"  zonoreach describe {predictor}" + " history=FILE" * fleet)
         say(
             f"  zonoreach predict {predictor} history=FILE" + " plan=FILE" * bool(metrics["inputs"])
         )

@@ -111,6 +111,7 @@ def _options_of(predictor: Predictor, path: str) -> dict[str, str]:
         "angles": angles,
         "time": "none" if layout.timeless else layout.time,
         "run": "none" if layout.one_series else layout.run,
+        "unit": layout.plant,
         "period": layout.period if layout.resampled else None,
         "fill": layout.fill,
         "missing": list(layout.missing),

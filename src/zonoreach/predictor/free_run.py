@@ -4,6 +4,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
+from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.onestep.model import predicted
 from zonoreach.predictor.calibrated import Calibrated
 from zonoreach.sets import Zonotope
@@ -16,6 +17,9 @@ def free_run(predictor: Calibrated, query: Query) -> Array:
     """
     if (replay := predictor.replay) is not None:
         return predicted(replay.dynamics, replay.units, query)
+    if isinstance(predictor.model, FleetModel):  # later rows would say nothing new of its plant
+        shrunk = predictor.model.shrunk
+        return shrunk.moments(shrunk.predict(query))[0]
     order, horizon = predictor.order, predictor.horizon
     inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
     outputs = np.zeros((*inputs.shape[:-1], predictor.dimensions.n_y))

@@ -35,7 +35,7 @@ class Description:
 
     layout: Layout
     responses: Sequence[Response]
-    bode: Bode
+    bode: Bode | None = None  # None for one plant of a fleet
 
     @classmethod
     def of(cls, predictor: Predictor) -> Description:
@@ -98,6 +98,7 @@ class Description:
         """Magnitude above phase, with one column an input and one colour an output."""
         from zonoreach.evaluation.report import canvas
 
+        assert self.bode is not None
         layout, (period, unit) = self.layout, clock_of(self.layout)
         (inputs, outputs), frequencies = self._drawn(), self.bode.frequencies / period
         key = {layout.outputs[own]: canvas.stroke(canvas.PALETTE[own]) for own in outputs}
