@@ -204,7 +204,7 @@ def main(arguments: list[str]) -> None:
         if part in (logs, silverbox):
             own.add_argument("path", type=Path, help="a folder of CSV files, or SNLS80mV.csv")
         else:
-            own.add_argument("--seed", type=int, default=100)
+            own.add_argument("--seed", type=int, default=200)
         if part is experiments:
             own.add_argument("--longest", type=int, default=5)
     chosen = vars(parser.parse_args(arguments))

@@ -38,7 +38,7 @@ def test_a_changed_plant_loses_every_guarantee(command, trained, rows, save, tmp
     log[:, 3:] = 5 * log[:, 3:] + np.random.default_rng(0).normal(size=(len(log), 2))
     monkeypatch.chdir(tmp_path)
     result = command("evaluate", predictor=trained, log=save(log))
-    assert "Alarms:" in result.out
+    assert "Alarms:" in result.out and "For this regime" not in " ".join(result.out.split())
     (path,) = tmp_path.glob("outputs/evaluations/*/metrics.json")
     assert {e["guarantee"] for e in json.loads(path.read_bytes())["methods"].values()} == {"none"}
 

@@ -78,7 +78,9 @@ def evaluate_later(predictor: Predictor, log: Log, path: str, folder: str | None
         notes += Notes(skipped={"envelope": predictor.envelope.absence})
     levels, on_levels = by_input_level(predictor, examples, cases)
     diagnosed = diagnosis(predictor, part, path, folder)
-    notes += _shortfall(predictor, entries["transformer"], diagnosed) + on_levels
+    notes += _shortfall(predictor, entries["transformer"], diagnosed)
+    if not diagnosed.faulty:  # they advise recalibrating, which would hide a fault
+        notes += on_levels
     notes += Notes.use("test", len(windows), f"windows, from {part.rows:,} rows")
     metrics = headline(predictor, source) | {
         "methods": with_answering(entries, predictor),

@@ -25,7 +25,7 @@ def free_run_figure(metrics: Metrics, validation: Validation) -> Figure:
         bottom, top = axes.get_ylim()
         axes.set(xlim=(0, len(rows) + 1), ylim=(max(bottom, low), min(top, high)))
         fit = fit_text(metrics["simulation"]["fit"][output])
-        canvas.label(axes, "held-out row", name, f"{shortened(name, 24)}: {fit}")
+        canvas.label(axes, "held-out row", name, f"{shortened(name, 24)}: fit {fit}")
     return figure
 
 
