@@ -50,7 +50,8 @@ class Trial:
     queries: int
     guaranteed: int  # how many of them got a guarantee
     error: float  # the largest difference of an end, as a share of that set's width
-    example: Example = field(repr=False, compare=False)  # with a guarantee, if any query has one
+    # One of the queries: with a guarantee, if any has one.
+    example: Example | None = field(default=None, repr=False, compare=False)
 
 
 def tried(model: bytes, predictor: Predictor) -> Trial:

@@ -139,6 +139,9 @@ class LabelLearner:
         return None
 
     def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
+        return self.teacher()
+
+    def teacher(self) -> tuple[dict[str, Method], Notes]:
         data = self.settings.data
         method = self.labelling.tightening.method(
             data.context_runs if data.kind == "simulated" else 0
