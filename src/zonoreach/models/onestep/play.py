@@ -47,10 +47,10 @@ class Play:
         by_row = np.insert(basis, order * channels, np.zeros((n_y, 1)), axis=0)
         for index, command in enumerate(series.values[:, n_y:].T):
             tried = cls(*np.kron(np.eye(3), _WIDTHS * np.ptp(command)))
-            values = np.column_stack([command, tried.positions(command[:, None])])
+            read = rows[:, None] + np.arange(-order, 1)
+            windows = np.dstack([command[read], tried.positions(command[:, None])[read]])
             forms = by_row[n_y + index :: channels]
             own = forms.any(axis=0)
-            windows = values[rows[:, None] + np.arange(-order, 1)]
             others = np.delete(features, more.shape[1] + np.flatnonzero(own), axis=1)
             errors = _log_errors(others, forms[:, own].T @ windows, series.changes(rows))
             gains = errors[:, :1] - errors[:, 1:]
@@ -76,10 +76,12 @@ class Play:
         """Along commands (rows, ·). The stretches of a long log are followed side by side."""
         padded = np.pad(commands, ((_LEAD, -len(commands) % _SCANNED), (0, 0)), mode="edge")
         starts = np.arange(0, len(commands), _SCANNED)
-        positions = [padded[starts]]
-        for row in range(_LEAD + min(_SCANNED, len(commands))):
-            positions.append(self.followed(positions[-1], padded[starts + row]))
-        stretches = np.stack(positions[1 + _LEAD :], axis=1)
+        stretches = np.empty((len(starts), min(_SCANNED, len(commands)), len(self.stiction)))
+        position = padded[starts]
+        for row in range(-_LEAD, stretches.shape[1]):
+            position = self.followed(position, padded[starts + _LEAD + row])
+            if row >= 0:
+                stretches[:, row] = position
         return stretches.reshape(-1, len(self.stiction))[: len(commands)]
 
     def applied(self, series: Series) -> Series:
