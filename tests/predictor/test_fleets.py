@@ -1,6 +1,7 @@
 """One predictor for many plants, against families whose truth is known."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -277,6 +278,14 @@ def test_one_plant_is_described_and_run_freely_from_its_history(fleet, tmp_path,
     middle = json.loads(capsys.readouterr().out)["responses"][1]
     assert middle["gain"] == pytest.approx(1.6, rel=0.15)
     assert middle["time_constant"] == pytest.approx(6.3, rel=0.2)
+
+
+def test_a_fleet_with_a_network_that_format_4_stored_answers_as_it_did():
+    folder = Path(__file__).parents[1] / "stored" / "format4" / "fleet"
+    then = np.load(folder / "tube.npz")
+    tube = zonoreach.load(folder).predict(then["outputs"], then["inputs"], then["plan"])
+    assert tube.guarantee == "conformal"
+    np.testing.assert_allclose([tube.lower, tube.upper], [then["lower"], then["upper"]], atol=1e-6)
 
 
 def test_it_is_saved_recalibrated_and_exported(fleet, question, tmp_path):
