@@ -57,7 +57,7 @@ def test_only_one_window_a_run_earns_conformal(
 ):
     assert recalibrate(log=runs / pattern, split=split).status == 0
     predictor = zonoreach.load(out)
-    assert len(predictor.evidence.transformer.scores) == count
+    assert len(predictor.evidence.calibration.scores) == count
     assert predictor.evidence.claim.guarantee == guarantee
     assert predictor.envelope.status.objection  # windows that were not scored count against it
 

@@ -65,7 +65,7 @@ def test_inflated_feedback_gives_each_step_its_own_runs(
 
     def calibrate(rule, runs):
         scoring = Scoring(rule, floor, least=None, dependent=False, widening=np.ones(3))
-        return scoring.of_examples(trained, Examples.shared(query, runs), None, apart=True)
+        return scoring.of_examples(trained, Examples.shared(query, runs), None, separate_runs=True)
 
     calibration = calibrate(rule, runs[:3000])
     assert calibration.scores.shape == (1000, 3)

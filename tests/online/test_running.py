@@ -203,7 +203,7 @@ class Upward(ScaleScore):
 
 def test_a_step_has_the_sets_of_a_score_that_moves_them(rig, monkeypatch):
     _, predictor, outputs, inputs = rig("bounded")
-    monkeypatch.setattr(type(predictor.evidence.transformer), "score", Upward(None))
+    monkeypatch.setattr(type(predictor.evidence.calibration), "score", Upward(None))
     guard = SafetyFilter(predictor, Limits.box(-2, 2))
     guard.restart(outputs[:50], inputs[:50])
     step = guard.step(outputs[50], inputs[50])

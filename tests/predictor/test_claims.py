@@ -155,9 +155,9 @@ def test_a_steady_monitor_misses_delta_of_the_steps_and_of_the_runs(short, rng):
 
 
 def rescored(predictor, value):
-    old = predictor.evidence.transformer
+    old = predictor.evidence.calibration
     calibration = Calibration(old.rule, old.floor, np.full_like(old.scores, value))
-    return replace(predictor, evidence=replace(predictor.evidence, transformer=calibration))
+    return replace(predictor, evidence=replace(predictor.evidence, calibration=calibration))
 
 
 def test_a_threshold_of_zero_grows(short, rng):

@@ -31,14 +31,16 @@ class Thin:
 
 
 @pytest.mark.parametrize(
-    ("score", "apart", "widths"),
+    ("score", "separate_runs", "widths"),
     [
         ("scale", False, [95 * 1.01, 95 * 1.01]),
         ("inflation", False, [1.01 + 2 * 0.94, 2.02 + 2 * 0.93]),
         ("inflation", True, [1.01 + 2 * 0.94, 2.02 + 4 * 0.94]),
     ],
 )
-def test_a_width_for_validation_is_that_of_the_rules_score(rng, score, apart, widths):
+def test_a_width_for_validation_is_that_of_the_rules_score(rng, score, separate_runs, widths):
     examples = SimpleNamespace(query=None, outcomes=rng.uniform(-1, 1, (4000, 1, 2, 2)))
-    found = width_at_coverage(Thin(), examples, Rule(score=score), np.zeros(2), apart=apart)
+    found = width_at_coverage(
+        Thin(), examples, Rule(score=score), np.zeros(2), separate_runs=separate_runs
+    )
     assert found == pytest.approx(np.mean(widths), rel=0.02)

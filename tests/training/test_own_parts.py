@@ -91,7 +91,7 @@ def test_a_predictor_gives_the_modules_answers_without_its_code_or_torch(own, da
     vars(in_torch)["network"] = lambda *tokens: (
         module(*(torch.tensor(part).float() for part in tokens)).detach().double().numpy()
     )
-    expected = predictor.evidence.transformer.apply(in_torch.sets(query))
+    expected = predictor.evidence.calibration.apply(in_torch.sets(query))
 
     shutil.copytree(folder / "predictor", tmp_path / "predictor")
     parts = {name: getattr(query, name).center for name in ("outputs", "inputs", "plan")}
@@ -180,7 +180,7 @@ def test_a_score_is_used_and_runs_only_on_trust(train, data, tmp_path, capsys):
         assert "my_score" not in sys.modules
         assert main([*export, "trust=true"]) == 0
         predictor = zonoreach.load(folder, trust=True).recalibrate(delta=0.1)
-        thresholds = predictor.evidence.transformer.thresholds[:, None]
+        thresholds = predictor.evidence.calibration.thresholds[:, None]
         padded = (predictor.model.sets(query).radius + 0.3) * thresholds
         assert predictor(query).sets.radius == pytest.approx(padded)
     with chdir(tmp_path):

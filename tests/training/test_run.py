@@ -119,7 +119,7 @@ def test_the_papers_settings_are_used_and_its_bound_is_contradicted(train):
     predictor = zonoreach.load(folder)
     checkpoint = torch.load(folder / "checkpoints" / "best.ckpt")
     assert checkpoint["hyper_parameters"]["sizes"]["prompt"] == [45, 3]
-    assert 180 < len(predictor.evidence.transformer.scores) <= 200
+    assert 180 < len(predictor.evidence.calibration.scores) <= 200
 
 
 def test_joint_and_pac_calibration(smoke, train):

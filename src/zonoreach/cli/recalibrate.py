@@ -72,7 +72,7 @@ def run(arguments: list[str]) -> int:
     for warning in warnings:
         print(warning)
     claim = predictor.claim
-    count = len(predictor.evidence.transformer.scores)
+    count = len(predictor.evidence.calibration.scores)
     print(
         f"Wrote {out}, calibrated on {count:,} windows. Guarantee: {claim.guarantee}: {claim.note}."
     )

@@ -128,7 +128,7 @@ class JackknifeReplayer(Replayer):
             return ""
         pushes = np.concatenate([np.zeros_like(pushes[..., :1]), pushes], axis=-1)
         pushes = np.repeat(pushes[:, :, None], _VARIANTS, axis=2)
-        rows = replace(replay, loudness=None).run(self.history, course.policy(), pushes)[:, :, 0]
+        rows = replace(replay, noise_scale=None).run(self.history, course.policy(), pushes)[:, :, 0]
         left_out = np.abs(rows - rows[..., :1]).max(axis=-1)[:, channels]
         if not (missed := left_out > _MOST_LEFT_OUT * band.radius).any():
             return ""

@@ -61,9 +61,11 @@ def validation_widths(predictor: Predictor, fitted: Fitted, split: Split) -> dic
     if predictor.dimensions.n_y > 3 and not predictor.model.gives_boxes:
         examples = examples.thinned(LINEAR_PROGRAMS)
     (model, linear), evidence = fitted.before_validation, predictor.evidence
-    rule, floor = evidence.transformer.rule, fitted.linear.floor
+    rule, floor = evidence.calibration.rule, fitted.linear.floor
     return {
-        "width": width_at_coverage(model, examples, rule, floor, apart=evidence.apart),
+        "width": width_at_coverage(
+            model, examples, rule, floor, separate_runs=evidence.separate_runs
+        ),
         "linear_width": width_at_coverage(linear, examples, rule, floor),
     }
 

@@ -136,7 +136,7 @@ def _on_coverage(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -
     delta, lowest = predictor.delta, lowest_coverage(predictor, entry)
     cases = min(split.test_cases, entry["tested"])
     if split.exchangeable:
-        calibrated = len(predictor.evidence.transformer.scores)
+        calibrated = len(predictor.evidence.calibration.scores)
         chance = 3.5 * np.sqrt(delta * (1 - delta) * (1 / cases + 1 / calibrated))
         cause = (
             "runs, which is less than chance explains. Do not rely on it unless the runs are "

@@ -29,14 +29,14 @@ class Structure:
     feedback: Literal["none", "suspected", "stated"] = "none"  # by a test, or by the user
 
     @property
-    def prompt(self) -> tuple[int, ...]:
+    def least_delays(self) -> tuple[int, ...]:
         """The delays of inputs that act as soon as they can."""
         return (int(not self.feedthrough),) * len(self.delays)
 
     @property
     def delay_options(self) -> list[tuple[int, ...]]:
         """A delay that was found is not forced on a model, so both are worth trying."""
-        return list(dict.fromkeys([self.prompt, self.delays]))
+        return list(dict.fromkeys([self.least_delays, self.delays]))
 
 
 def choose_structure(

@@ -100,7 +100,7 @@ def unchecked_tube(
     steps, evidence = query.dimensions.horizon, predictor.evidence
     known = known or answer(predictor, query)
     asked = known if steps == predictor.horizon else known.first(steps)
-    tube = evidence.tube(asked, predictor.calibration(steps), apart=evidence.apart)
+    tube = evidence.tube(asked, predictor.calibration(steps), separate_runs=evidence.separate_runs)
     if not envelope:
         return tube
     around = predictor.envelope.tube(predictor.padded(predictor.unwrapped(query)), known)
@@ -127,7 +127,7 @@ def raw_sets(predictor: Predictor, query: Query) -> Zonotope:
 
 def joint_sets(predictor: Predictor, sets: Zonotope) -> Zonotope:
     """The sets of a one-step model over the whole horizon, resized to hold whole runs."""
-    calibration = predictor.evidence.transformer
+    calibration = predictor.evidence.calibration
     return calibration.score.resize(sets, calibration.joint.thresholds)
 
 

@@ -74,7 +74,7 @@ def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> 
     old, new = tested.evidence, fitted.evidence
     evidence = replace(
         new,
-        transformer=quoting(new.transformer, old.transformer),
+        calibration=quoting(new.calibration, old.calibration),
         linear=quoting(new.linear, old.linear),
     )
     return replace(
@@ -106,7 +106,7 @@ def _with_test_coverage(predictor: Predictor, split: Split) -> Predictor:
 
     evidence = replace(
         predictor.evidence,
-        transformer=tested(predictor.evidence.transformer, predictor.transformer_tube),
+        calibration=tested(predictor.evidence.calibration, predictor.transformer_tube),
         linear=tested(predictor.evidence.linear, predictor.linear_tube),
     )
     return replace(predictor, evidence=evidence)

@@ -59,7 +59,7 @@ class Calibrated:
 
     @property
     def delta(self) -> float:
-        return self.evidence.transformer.rule.delta
+        return self.evidence.calibration.rule.delta
 
     @property
     def claim(self) -> Claim:
@@ -121,14 +121,16 @@ class Calibrated:
         if self.has_ranges(query):
             found = self.model.enclose(query)
             return replace(found, sets=found.sets.scaled(ROUNDING))
-        if self.evidence.apart:
-            return Enclosure.of(self.model.sets(query, inflation(self.evidence.transformer)))
+        if self.evidence.separate_runs:
+            return Enclosure.of(self.model.sets(query, inflation(self.evidence.calibration)))
         return Enclosure.of(self.model.sets(query))
 
     def transformer_tube(self, query: Query) -> Tube:
         """The calibrated tube for queries known to be like the calibration's. It checks nothing."""
         answer = self.answer(self.unwrapped(query))
-        return self.evidence.tube(answer, self.evidence.transformer, apart=self.evidence.apart)
+        return self.evidence.tube(
+            answer, self.evidence.calibration, separate_runs=self.evidence.separate_runs
+        )
 
     def linear_tube(self, query: Query) -> Tube:
         """The same for the least-squares baseline."""
@@ -152,7 +154,7 @@ class Calibrated:
         steps, query = query.dimensions.horizon, self.padded(query)
         answer, calibration = answer or self.answer(query), self.calibration(steps)
         asked = answer if steps == self.horizon else answer.first(steps)
-        tube = self.evidence.tube(asked, calibration, apart=self.evidence.apart)
+        tube = self.evidence.tube(asked, calibration, separate_runs=self.evidence.separate_runs)
         forecast = Forecast(self.names, answer.path, steps)
         if steps < self.horizon and not self.model.causal:
             tube = tube.unearned(f"its network reads ahead, so a plan needs {self.horizon} rows")
@@ -186,12 +188,12 @@ class Calibrated:
     def calibration(self, steps: int) -> Calibration:
         """For a plan of up to the trained horizon. A shorter one has a narrower joint tube."""
         if steps not in self._calibrations:
-            self._calibrations[steps] = self.evidence.transformer.first(steps)
+            self._calibrations[steps] = self.evidence.calibration.first(steps)
         return self._calibrations[steps]
 
     @cached_property
     def _calibrations(self) -> dict[int, Calibration]:
-        return {self.horizon: self.evidence.transformer}
+        return {self.horizon: self.evidence.calibration}
 
     def objections(self, query: Query, forecast: Forecast) -> tuple[str, str]:
         """Why calibration says nothing about the query, and why no residual bound does; or ""."""

@@ -45,31 +45,38 @@ class Resized:
 class Evidence:
     """What calibration found, and on what kind of data."""
 
-    transformer: Calibration
-    linear: Calibration
+    calibration: Calibration  # of the model that answers
+    linear: Calibration  # of the linear model, for comparison
     domain: Region
     exchangeable: bool  # each example was a run of its own
     retained: bool = False  # only runs that start inside the query's sets were kept
     query: Query | None = None  # the ensemble query, if all examples shared one
     remark: str = ""  # what else a reader must know of the calibration runs
-    apart: bool = False  # later steps read the calibrated earlier sets, so each had its own runs
+    separate_runs: bool = False  # for each step, since later steps read earlier calibrated sets
     ageing: bool = False  # the runs' errors follow the order of their recording
     loop: str = "open"  # or closed; or auto, if nobody has said and the data show no feedback
     fleet: bool = False  # the runs may be of different plants
 
     @property
+    def transformer(self) -> Calibration:
+        """The name of `calibration` in earlier releases."""
+        return self.calibration
+
+    @property
     def claim(self) -> Claim:
         """That of calibrated sets, on data like the calibration's."""
-        return self._claim(self.transformer, self.transformer.describe(), whole=False)
+        return self._claim(self.calibration, self.calibration.describe(), whole=False)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What keeps even independent runs from a proof."""
         return (_AGEING,) * self.ageing + (_FEEDBACK,) * (self.loop == "closed")
 
-    def tube(self, answer: Enclosure, calibration: Calibration, *, apart: bool = False) -> Tube:
-        """The calibrated tube around an answer; `apart` if each step had runs of its own."""
-        levels = calibration.union if apart else calibration.joint
+    def tube(
+        self, answer: Enclosure, calibration: Calibration, *, separate_runs: bool = False
+    ) -> Tube:
+        """The calibrated tube around an answer; `separate_runs` if each step had its own runs."""
+        levels = calibration.union if separate_runs else calibration.joint
         resized = Resized(answer, calibration.score)
         claim = self._claim(calibration, calibration.describe(), whole=False)
         whole = JointSets(resized, levels.thresholds, self._joint_note(calibration, levels), levels)

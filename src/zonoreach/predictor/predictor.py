@@ -213,7 +213,7 @@ class Predictor(Calibrated):
         self, delta: float | None = None, mode: str | None = None, confidence: float | None = None
     ) -> Rule:
         """The calibration rule, with whatever is given changed."""
-        rule = self.evidence.transformer.rule
+        rule = self.evidence.calibration.rule
         if confidence is not None and (mode or rule.mode) != "pac":
             raise InputError("A confidence has no effect unless the calibration is pac.")
         return Rule(

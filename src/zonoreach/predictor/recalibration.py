@@ -24,12 +24,12 @@ from zonoreach.predictor.sensors import Sensors
 
 
 def under_rule(old: Evidence, rule: Rule) -> Evidence:
-    if old.apart:
+    if old.separate_runs:
         raise InputError("With inflated feedback the scores depend on δ. Give new windows.")
     unit = "runs" if old.exchangeable else "windows"
-    rule.require(len(old.transformer.scores), unit, "Recalibrate on more data")
-    transformer, linear = (replace(c, rule=rule) for c in (old.transformer, old.linear))
-    return replace(old, transformer=transformer, linear=linear)
+    rule.require(len(old.calibration.scores), unit, "Recalibrate on more data")
+    calibration, linear = (replace(c, rule=rule) for c in (old.calibration, old.linear))
+    return replace(old, calibration=calibration, linear=linear)
 
 
 def on_windows(
@@ -55,9 +55,9 @@ def on_windows(
         runs = np.arange(len(examples))
         if (trend := trend_of(predictor.model, floor, examples, runs)) is not None:
             widening = trend.factors(runs)[:, None, None] * widening
-    scoring = Scoring(rule, floor, old.transformer.least, not exchangeable, widening)
-    models, slants = (predictor.model, predictor.linear), (old.transformer.slant, old.linear.slant)
-    evidence = scoring.evidence(models, slants, examples, domain, old.apart)
+    scoring = Scoring(rule, floor, old.calibration.least, not exchangeable, widening)
+    models, slants = (predictor.model, predictor.linear), (old.calibration.slant, old.linear.slant)
+    evidence = scoring.evidence(models, slants, examples, domain, old.separate_runs)
     return replace(
         evidence, retained=old.retained, ageing=trend is not None, loop=loop, fleet=old.fleet
     )

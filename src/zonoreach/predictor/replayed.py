@@ -34,7 +34,7 @@ def long_plan(predictor: Calibrated, query: Query) -> Tube:
 
     start = query.first(horizon)
     near, answer = predictor.within_horizon(start), predictor.answer(start)
-    calibration = predictor.evidence.transformer
+    calibration = predictor.evidence.calibration
     if calibration.rule.mode == "joint":
         calibration = replace(calibration, rule=replace(calibration.rule, mode="per_step"))
     resized = Resized(answer, calibration.score)

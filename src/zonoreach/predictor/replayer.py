@@ -61,7 +61,7 @@ class Replayer:
         """`question` is what a refusal calls it."""
         self.predictor, self.steps = predictor, steps
         self.replay = predictor.require_replay(question, steps)
-        self.rule, self.rows = predictor.evidence.transformer.rule, self.replay.rows(steps)
+        self.rule, self.rows = predictor.evidence.calibration.rule, self.replay.rows(steps)
         self.history = np.hstack([query.outputs.center, query.inputs.center])
         self.runs = self.rows // (steps + min(steps, predictor.order))  # stretches side by side
         if self.rows < self.rule.needed:
@@ -94,7 +94,7 @@ class Replayer:
         if (factors := self.replay.factors) is not None:
             factors = factors.take(range(self.steps), axis=0, mode="clip")
             band = band.resized(np.maximum(factors, 1) if course.controlled else factors)
-        if (least := self.predictor.evidence.transformer.least) is None:
+        if (least := self.predictor.evidence.calibration.least) is None:
             return band
         return replace(
             band, radius=np.maximum(band.radius, least), outline=np.maximum(band.outline, least)

@@ -40,19 +40,21 @@ class Scoring:
         slants: tuple[Slant | None, Slant | None],
         examples: Examples,
         domain: Region,
-        apart: bool,
+        separate_runs: bool,
     ) -> Evidence:
         """Of a model and its linear baseline, from examples that neither was fitted to."""
-        kept = self.of_examples(models[0], examples, slants[0], apart=apart)
+        kept = self.of_examples(models[0], examples, slants[0], separate_runs=separate_runs)
         linear = self.of_examples(models[1], examples, slants[1])
         shared = None if examples.query.shape else examples.query
-        return Evidence(kept, linear, domain, not self.dependent, query=shared, apart=apart)
+        return Evidence(
+            kept, linear, domain, not self.dependent, query=shared, separate_runs=separate_runs
+        )
 
     def of_examples(
-        self, model: Model, examples: Examples, slant: Slant | None, *, apart: bool = False
+        self, model: Model, examples: Examples, slant: Slant | None, *, separate_runs: bool = False
     ) -> Calibration:
-        """`apart` is Algorithm 2, where later steps read the calibrated earlier sets."""
-        if apart:
+        """`separate_runs` is Algorithm 2, where later steps read the calibrated earlier sets."""
+        if separate_runs:
             return self._step_by_step(model, examples)
         sets = against_outcomes(model.sets(examples.query))
         outcomes = examples.outcomes + (self.widening[..., None] - 1) * (
@@ -96,7 +98,7 @@ def inflation(calibration: Calibration) -> Feedback:
 
 
 def width_at_coverage(
-    model: Model, examples: Examples, rule: Rule, floor: Array, *, apart: bool = False
+    model: Model, examples: Examples, rule: Rule, floor: Array, *, separate_runs: bool = False
 ) -> float:
     """The mean width, with the rule's score resizing the sets to hold 1 - δ of these examples."""
     score, steps = rule.make_score(floor), examples.outcomes.shape[-2]
@@ -106,8 +108,8 @@ def width_at_coverage(
         return score.resize(sets, thresholds[step])
 
     # Where sets are fed back, each pass settles one more step's threshold.
-    for own in [slice(k, k + 1) for k in range(steps)] if apart else [slice(None)]:
-        sets = model.sets(examples.query, feedback if apart else None)
+    for own in [slice(k, k + 1) for k in range(steps)] if separate_runs else [slice(None)]:
+        sets = model.sets(examples.query, feedback if separate_runs else None)
         scores = score(against_outcomes(sets[..., own]), examples.outcomes[:, :, own])
         thresholds[own] = np.quantile(scores, 1 - rule.delta, axis=(0, 1))
     return float(2 * score.resize(sets, thresholds).radius.mean())

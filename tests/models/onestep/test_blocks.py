@@ -59,7 +59,7 @@ def test_the_newest_rows_serve_the_saved_predictor_but_not_the_tested_one(learn,
     tube = ask(predictor, both, outputs, 790)
     assert tube.guarantee == "approximate"
     assert np.abs(tube.center - outputs[790:795]).max() < 0.03
-    assert predictor.evidence.transformer.tested.cases[0] < 0.6
+    assert predictor.evidence.calibration.tested.cases[0] < 0.6
     for overrides in (["data.split=time"], ["data.calibration_share=0.25"]):
         assert ask(learn(both, outputs, *overrides)[0], both, outputs, 790).guarantee == "none"
 

@@ -94,7 +94,7 @@ def unforced():
     coarse = np.round(3 * np.sin(np.arange(1500) / 40) + 0.02 * rng.normal(size=1500))
     log = zonoreach.Runs(np.zeros((1500, 0)), np.column_stack([heading, coarse]))
     predictor = fitted(log.outputs, None, "data.angles=[y1]", "order=4")
-    assert predictor.turns.any() and predictor.evidence.transformer.least.any()
+    assert predictor.turns.any() and predictor.evidence.calibration.least.any()
     return predictor, log
 
 

@@ -85,4 +85,4 @@ def test_noise_that_grows_with_the_level_is_replayed_at_its_own_size(learn, rng,
 
 
 def test_noise_that_is_alike_at_all_levels_stays_so(straight):
-    assert straight.predictor.replay.loudness is None
+    assert straight.predictor.replay.noise_scale is None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoreach.arrays import Array, as_array
-from zonoreach.models.onestep.process import Process
+from zonoreach.models.onestep.gaussian_process import GaussianProcess
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.protocols import Dynamics
 from zonoreach.sets import Zonotope
@@ -26,7 +26,7 @@ class Narx:
 
     bias: Array  # (n_y,)
     weights: Array  # (order * channels + n_u, n_y)
-    terms: tuple[Terms | Process, ...] = ()
+    terms: tuple[Terms | GaussianProcess, ...] = ()
 
     @property
     def linear(self) -> bool:

@@ -84,6 +84,6 @@ def least_squares(part: Part, structure: Structure, horizon: int, lag: int) -> L
     """The plain one-step regression on `lag` rows, rolled out. Feedback cannot flatter it."""
     series = Series.of_part(part, Units.fit(part.recordings()))
     search = Search(Blocks.cut(series, structure.order, horizon))
-    model = search.least_squares(Lags(lag, 0, structure.prompt, structure.free))
+    model = search.least_squares(Lags(lag, 0, structure.least_delays, structure.free))
     shape = Dimensions(structure.order, horizon, series.n_y, series.channels - series.n_y)
     return unrolled(model, series.units, shape, np.ones((horizon, series.n_y)))

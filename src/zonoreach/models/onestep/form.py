@@ -36,14 +36,14 @@ def choose_form(
     the model there, and its rollouts do not show that: the logged inputs hint at the disturbances.
     """
     series, longest = search.blocks.series, search.blocks.order
-    prompt = (int(not feedthrough),) * (series.channels - series.n_y)
-    delays = _delays(search, prompt)
-    trials = search.trials(search.candidates(prompt, free))
-    late = search.trials(search.candidates(delays, free)) if delays != prompt else []
+    least_delays = (int(not feedthrough),) * (series.channels - series.n_y)
+    delays = _delays(search, least_delays)
+    trials = search.trials(search.candidates(least_delays, free))
+    late = search.trials(search.candidates(delays, free)) if delays != least_delays else []
     if late and not clearly_better(best(late).score - best(trials).score, SLIGHT):
         trials += late
     else:
-        delays = prompt
+        delays = least_delays
     orders = sorted({trial.lags.reach for trial in trials} | {longest})
     scores = {n: best([t for t in trials if t.lags.reach <= n]).score for n in orders}
     order = longest
@@ -54,7 +54,7 @@ def choose_form(
         if (feedback or order > _PLAIN) and not needs_more:
             order = usual
     if max(delays, default=0) > order:  # a late input whose effect is too small to pay
-        delays = tuple(d if d <= order else p for d, p in zip(delays, prompt, strict=True))
+        delays = tuple(d if d <= order else p for d, p in zip(delays, least_delays, strict=True))
     chosen = best([trial for trial in trials if trial.lags.reach <= order])
     free, errors = _integrators(search, chosen), np.exp(list(scores.values()))
     singular_values = _singular_values(series, min(longest, _USUAL), feedthrough)
@@ -69,7 +69,7 @@ def _singular_values(series: Series, rows: int, feedthrough: bool) -> Array:
     return hankel_singular_values(runs, feedthrough)[: 2 * rows]
 
 
-def _delays(search: Search, prompt: tuple[int, ...]) -> tuple[int, ...]:
+def _delays(search: Search, least_delays: tuple[int, ...]) -> tuple[int, ...]:
     """For each input: the one age that explains most, or an earlier one that adds to it."""
     series, order = search.blocks.series, search.blocks.order
     n_y, channels = series.n_y, series.channels
@@ -85,9 +85,9 @@ def _delays(search: Search, prompt: tuple[int, ...]) -> tuple[int, ...]:
         share = np.square(left[:-n_y, -n_y:]) / np.outer(spread[:-n_y], spread[-n_y:])
         return np.asarray(-count * np.log1p(-share.clip(0, 1 - 1e-12)).min(axis=1))
 
-    delays = list(prompt)
-    for index in 2 * list(range(len(prompt))):
-        ages, delays[index] = np.arange(prompt[index], order + 1), prompt[index]
+    delays = list(least_delays)
+    for index in 2 * list(range(len(least_delays))):
+        ages, delays[index] = np.arange(least_delays[index], order + 1), least_delays[index]
         own = place(order, channels, n_y, n_y + index, ages)
         known = Lags(depth, order, tuple(delays), (False,) * n_y).basis(order)[0]
         known = known[:, ~known[own].any(axis=0)]

@@ -13,8 +13,8 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
 from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.gaussian_process import GaussianProcess
 from zonoreach.models.onestep.lags import Lags, moving_forms
-from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.ridge import JITTER, penalised
 from zonoreach.models.whitening import whitener
@@ -58,7 +58,9 @@ def with_process(search: Search, lags: Lags, known: Narx, fit: int) -> Narx:
     for _ in range(_TURNS):
         axes = some.curved_axes(some.rough_process(axes))
     found = table.fit(axes)
-    process = Process(forms @ found.process.forms, found.process.centers, found.process.weights)
+    process = GaussianProcess(
+        forms @ found.process.forms, found.process.centers, found.process.weights
+    )
     return Narx(known.bias + found.bias, known.weights + linear @ found.slopes, (process,))
 
 
@@ -66,7 +68,7 @@ def with_process(search: Search, lags: Lags, known: Narx, fit: int) -> Narx:
 class _Fit:
     bias: Array
     slopes: Array  # of the table's linear features
-    process: Process  # of its values
+    process: GaussianProcess  # of its values
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +82,11 @@ class _Table:
         some = evenly(len(self.values), most)
         return _Table(self.values[some], self.linear[some], self.targets[some], self.linear_ridge)
 
-    def rough_process(self, axes: Array) -> Process:
+    def rough_process(self, axes: Array) -> GaussianProcess:
         """Quickly, with random centres and a fixed ridge. It only shows where the plant bends."""
         axes, points = self._scaled(axes)
         centers = np.random.default_rng(0).permutation(points)[: _kernel_count(len(points))]
-        process = Process(axes, centers, np.zeros((len(centers), 0)))
+        process = GaussianProcess(axes, centers, np.zeros((len(centers), 0)))
         rows = np.column_stack([np.ones(len(points)), self.linear, process.kernels(points)])
         known = 1 + self.linear.shape[1]
         system = rows.T @ rows + JITTER * len(rows) * np.eye(rows.shape[1])
@@ -95,7 +97,7 @@ class _Table:
     def fit(self, axes: Array) -> _Fit:
         (axes, points), n_y = self._scaled(axes), self.targets.shape[1]
         centers = _spread_out(points, _kernel_count(len(points)))
-        process = Process(axes, centers, np.zeros((len(centers), n_y)))
+        process = GaussianProcess(axes, centers, np.zeros((len(centers), n_y)))
         # In these coordinates a plain ridge is the process's prior (Nyström's approximation).
         prior = np.linalg.cholesky(process.kernels(centers) + 1e-9 * np.eye(len(centers)))
         white, first = np.linalg.inv(prior).T, self.linear.shape[1]
@@ -112,7 +114,7 @@ class _Table:
         bias, slopes, heights = np.split(solution, [1, 1 + first])
         return _Fit(bias[0], slopes, process.weighted(white @ heights))
 
-    def curved_axes(self, process: Process) -> Array:
+    def curved_axes(self, process: GaussianProcess) -> Array:
         """The axes along which the slopes of `process` vary, each as long as it deserves."""
         points = process.points(self.values[evenly(len(self.values), _POOL)])
         slopes = process.slopes(points) @ process.forms.T

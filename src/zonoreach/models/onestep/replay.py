@@ -16,7 +16,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices
 from zonoreach.data import Runs
 from zonoreach.models.onestep.dynamics import rolled_errors
-from zonoreach.models.onestep.loudness import Loudness
+from zonoreach.models.onestep.noise_scale import NoiseScale
 from zonoreach.models.onestep.plausible import Step
 from zonoreach.models.onestep.play import Play
 from zonoreach.models.onestep.series import Series, Units
@@ -62,7 +62,7 @@ class Replay:
     models: ModelSet
     residuals: Array  # (rows, n_y): standardised, oldest first
     lengths: Indices  # of the unbroken stretches that they form
-    loudness: Loudness | None = None  # None: the residuals are alike at all levels
+    noise_scale: NoiseScale | None = None  # None: the residuals are alike at all levels
     factors: Array | None = None  # (steps, n_y): on a band, to hold the log's own long runs
 
     @classmethod
@@ -79,8 +79,8 @@ class Replay:
         residuals = errors - models.explained(series, rows, order)
         lengths = stretch_lengths(series, rows, order)
         # A load on the inputs' timetable would pass for noise that depends on their level.
-        loudness = None if models.periods else Loudness.fit(residuals, series.values[rows - 1])
-        return cls(series.units, order, feedthrough, models, residuals, lengths, loudness)
+        noise_scale = None if models.periods else NoiseScale.fit(residuals, series.values[rows - 1])
+        return cls(series.units, order, feedthrough, models, residuals, lengths, noise_scale)
 
     def on(self, stretches: Sequence[Runs]) -> Replay:
         """For the plant as newer rows show it. The factors stay where they widen."""
@@ -162,7 +162,9 @@ class Replay:
             last, new = recent[oldest + order - 1], recent[oldest + order]
             new[:n_u] = inputs = chosen(step, outputs) if self.feedthrough else last[n_y:]
             change = change_of(table[oldest * channels : oldest * channels + size])
-            pushed = noise[step] if self.loudness is None else noise[step] * self.loudness(last)
+            pushed = (
+                noise[step] if self.noise_scale is None else noise[step] * self.noise_scale(last)
+            )
             np.add(last[:n_y] + pushed, change, out=new[:n_y])
             rows[step, :n_y] = outputs = new[:n_y] * y_spread + y_mean
             new[n_y:] = inputs if self.feedthrough else chosen(step, outputs)
@@ -170,8 +172,10 @@ class Replay:
 
     @cached_property
     def _columns(self) -> Array:
-        """The residuals without their loudness, which a run gives them anew."""
-        plain = self.residuals if self.loudness is None else self.residuals / self.loudness.logged
+        """The residuals without their noise scale, which a run gives them anew."""
+        plain = (
+            self.residuals if self.noise_scale is None else self.residuals / self.noise_scale.logged
+        )
         return np.ascontiguousarray(plain.T)
 
 

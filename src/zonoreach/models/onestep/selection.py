@@ -139,7 +139,9 @@ def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
 def _volatility(folds: Folds, history: Array) -> Volatility | None:
     if folds.shape.order == 1:
         return None
-    short = folds.search.least_squares(Lags(2, 0, folds.structure.prompt, folds.structure.free))
+    short = folds.search.least_squares(
+        Lags(2, 0, folds.structure.least_delays, folds.structure.free)
+    )
     return Volatility.fit(history, short, folds.shape.n_y)
 
 

@@ -66,7 +66,7 @@ def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, A
     """What `Predictor.__call__` does for a measured query, with masks in place of its notes."""
     query = predictor.unwrapped(Query(*(Zonotope.point(part) for part in given)))
     answer, status = predictor.answer(query), predictor.envelope.status
-    tube = predictor.evidence.tube(answer, predictor.evidence.transformer)
+    tube = predictor.evidence.tube(answer, predictor.evidence.calibration)
     forecast = Forecast(predictor.names, Zonotope.point(answer.sets.center), predictor.horizon)
     basic = [Check(np.abs(part) < np.inf, str) for part in given]
     basic += predictor.basic_checks(query, forecast)
@@ -100,7 +100,7 @@ def _passed(checks: Iterable[Check]) -> Mask:
 def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
     """Words as they are, and everything else as JSON."""
     layout, claim = predictor.layout, predictor.envelope.status.claim()
-    rule = predictor.evidence.transformer.rule
+    rule = predictor.evidence.calibration.rule
     names, n_u = (*layout.inputs, *layout.outputs), len(layout.inputs)
     units = [
         unit_of(name) or unit_of(f"x {apart}") or apart or None

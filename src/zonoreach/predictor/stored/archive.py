@@ -16,6 +16,7 @@ import numpy as np
 import safetensors.numpy
 
 from zonoreach.errors import InputError
+from zonoreach.predictor.stored.names import stored_class, stored_field
 from zonoreach.storage import write_atomically
 
 _Arrays = dict[int, tuple[str, np.ndarray]]  # by identity, each with its key
@@ -68,7 +69,7 @@ def load(
         for older, migrate in sorted((migrations or {}).items()):
             if older >= document["format"]:
                 migrate(tree)
-        return _build(tree, {kind.__name__: kind for kind in classes} | dict(refusals or {}))
+        return _build(tree, {stored_class(kind): kind for kind in classes} | dict(refusals or {}))
     except Refused:
         raise
     except (ValueError, KeyError, TypeError):
@@ -128,8 +129,9 @@ def _pack(value: Any, path: str, arrays: _Arrays) -> Any:
             "array": arrays.setdefault(id(value), (path, value))[0]
         }  # a shared one is kept once
     if is_dataclass(value):
-        items = {field.name: getattr(value, field.name) for field in fields(value)}
-        return {"class": type(value).__name__, **_pack(items, path, arrays)}
+        kind = type(value)
+        items = {stored_field(kind, f.name): getattr(value, f.name) for f in fields(value)}
+        return {"class": stored_class(kind), **_pack(items, path, arrays)}
     if isinstance(value, dict):
         return {"items": {key: _pack(v, f"{path}.{key}", arrays) for key, v in value.items()}}
     if isinstance(value, tuple | list):
@@ -154,4 +156,10 @@ def _build(tree: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
     if not isinstance(tree, dict):
         return tree
     items = {key: _build(item, known) for key, item in tree.items()}
-    return known[tree.kind](**items) if isinstance(tree, Node) else items
+    if not isinstance(tree, Node):
+        return items
+    kind = known[tree.kind]
+    if isinstance(kind, type):
+        names = {stored_field(kind, field.name): field.name for field in fields(kind)}
+        items = {names[key]: item for key, item in items.items()}
+    return kind(**items)

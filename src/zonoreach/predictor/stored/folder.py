@@ -29,11 +29,11 @@ from zonoreach.models.linear import LinearModel
 from zonoreach.models.onestep.corrected import Corrected, Tokens
 from zonoreach.models.onestep.departures import Departures
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.loudness import Loudness
+from zonoreach.models.onestep.gaussian_process import GaussianProcess
 from zonoreach.models.onestep.model import OneStepModel
+from zonoreach.models.onestep.noise_scale import NoiseScale
 from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.play import Play
-from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.onestep.spread import Spread, Volatility
@@ -61,14 +61,14 @@ from zonoreach.sets.frame import Frame
 
 FORMAT = 4
 
-# Class and field names are the file format. To rename one, raise FORMAT and add a migration.
+# The classes that a predictor may hold. Their names and their fields' are stored: see names.py.
 PARTS = (
     *(Zonotope, Frame, Runs, Query, Dimensions, Layout),
     *(LinearModel, DirectModel, RolloutModel, NominalModel, Scaler),
     *(FleetModel, ShrunkModel, FleetFeatures, FleetPrior, FleetDomain),
     OnnxNetwork,
-    *(OneStepModel, Corrected, Tokens, Narx, Terms, Process, Spread, Volatility, Units),
-    *(Replay, Loudness, Plausible, Departures, Play, Uncertainty, Sources),
+    *(OneStepModel, Corrected, Tokens, Narx, Terms, GaussianProcess, Spread, Volatility, Units),
+    *(Replay, NoiseScale, Plausible, Departures, Play, Uncertainty, Sources),
     *(Calibration, Rule, Tested, Slant),
     *(Envelope, StepModel, Span, ModelEnvelope, Outline, NoEnvelope, BoundStatus),
     *(Evidence, WindowDomain, LogDomain, InputGaps, Sensors),

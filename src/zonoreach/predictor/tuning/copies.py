@@ -42,6 +42,10 @@ def _parts(predictor: Predictor) -> tuple[Replay, Plausible]:
 
 
 def _rearranged(replay: Replay, models: Plausible, rows: Indices, lengths: Indices) -> Replay:
-    loudness = replay.loudness and replace(replay.loudness, logged=replay.loudness.logged[rows])
+    noise_scale = replay.noise_scale and replace(
+        replay.noise_scale, logged=replay.noise_scale.logged[rows]
+    )
     residuals = replay.residuals[rows]
-    return replace(replay, models=models, residuals=residuals, lengths=lengths, loudness=loudness)
+    return replace(
+        replay, models=models, residuals=residuals, lengths=lengths, noise_scale=noise_scale
+    )

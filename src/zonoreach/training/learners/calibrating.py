@@ -107,9 +107,9 @@ def on_calibration_part(
             "that the controller reacted to, such as a load that it feeds forward. If nothing "
             "reacted to the outputs, set data.loop=open."
         )
-    least, apart = shaping_of(split, settings).least, settings.inflated_feedback
+    least, separate_runs = shaping_of(split, settings).least, settings.inflated_feedback
     scoring = Scoring(settings.rule, linear.floor, least, not split.exchangeable, widening)
-    evidence = scoring.evidence(models, slants, examples, domain, apart)
+    evidence = scoring.evidence(models, slants, examples, domain, separate_runs)
     evidence = replace(
         evidence, retained=split.retained, remark=split.remark, ageing=trend is not None, loop=loop
     )

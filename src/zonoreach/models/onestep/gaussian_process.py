@@ -11,7 +11,7 @@ from zonoreach.arrays import Array, Indices, as_array
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class GaussianProcess:
     """The mean of a sparse Gaussian process: a weighted sum of Matérn 3/2 kernels.
 
     A kernel is (1 + d) exp(-d) at the distance d from its centre, along some linear forms of the
@@ -43,7 +43,7 @@ class Process:
         pulls = np.exp(-self._distances(points)) * self.weights.T[:, None]
         return np.asarray(pulls @ self.centers - pulls.sum(axis=-1, keepdims=True) * points)
 
-    def weighted(self, weights: Array) -> Process:
+    def weighted(self, weights: Array) -> GaussianProcess:
         return replace(self, weights=weights)
 
     def _distances(self, points: Array) -> Array:

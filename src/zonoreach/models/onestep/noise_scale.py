@@ -24,7 +24,7 @@ _QUIETEST = np.log(0.5)  # a quiet level narrows a replay only so far: a plan ma
 
 
 @dataclass(frozen=True, eq=False)
-class Loudness:
+class NoiseScale:
     """A factor on each output's residual. Its logarithm is piecewise linear in the row before."""
 
     knots: Array  # (channels, knots)
@@ -32,7 +32,7 @@ class Loudness:
     logged: Array  # (rows, n_y): the factors of the log's own residuals
 
     @classmethod
-    def fit(cls, residuals: Array, before: Array) -> Loudness | None:
+    def fit(cls, residuals: Array, before: Array) -> NoiseScale | None:
         """From the standardised rows `before` the residuals. None unless it clearly holds."""
         knots = np.quantile(before, _KNOTS, axis=0).T
         ramps = _ramps(knots, before.T)

@@ -6,9 +6,9 @@ import pytest
 import zonoreach
 from zonoreach import Query, Runs, Zonotope
 from zonoreach.models.onestep.dynamics import Narx
+from zonoreach.models.onestep.gaussian_process import GaussianProcess
 from zonoreach.models.onestep.kernel_fit import with_process
 from zonoreach.models.onestep.lags import Lags
-from zonoreach.models.onestep.process import Process
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series, Units
 
@@ -20,7 +20,7 @@ def wavy(learn):
     for row in range(1499):
         outputs[row + 1] += 0.5 * outputs[row] + np.sin(1.5 * inputs[row] + 2 * outputs[row])
     predictor, _ = learn(inputs, outputs, "horizon=2", "order=2")
-    assert any(isinstance(part, Process) for part in predictor.model.dynamics.base.terms)
+    assert any(isinstance(part, GaussianProcess) for part in predictor.model.dynamics.base.terms)
     return predictor, Runs(inputs, outputs)
 
 
@@ -45,7 +45,9 @@ def test_a_process_is_stored_and_exported(wavy, tmp_path):
 
 
 def random_process(rng):
-    return Process(rng.normal(size=(5, 3)), rng.normal(size=(7, 3)), rng.normal(size=(7, 2)))
+    return GaussianProcess(
+        rng.normal(size=(5, 3)), rng.normal(size=(7, 3)), rng.normal(size=(7, 2))
+    )
 
 
 def test_slopes_are_the_differences_of_the_sum(rng):
