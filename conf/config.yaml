@@ -22,6 +22,11 @@ query: ensemble  # or measured, which logs always use
 feedthrough: auto  # whether an input acts on the output of its own step
 shape: box  # or zonotope: slanted sets, for outputs that move together
 fleet: auto  # whether runs come from many plants. auto: if a model that adapts to each is clearly better
+init_from: null  # a run folder, whose weights training starts from
+
+module:  # the LightningModule: this class, or a subclass with its own keys
+  _target_: zonoreach.training.SurrogateModule
+methods: {}  # your own baselines, each as methods.NAME._target_=module.Class
 
 envelope:
   bound: null  # on the residuals: a number, one an output, or [step][output]. null: estimate it

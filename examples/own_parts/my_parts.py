@@ -1,4 +1,4 @@
-"""A network, a loss and a logger of your own. docs/experiments.md has the commands."""
+"""A network, a loss, a module and a logger of your own. docs/experiments.md has the commands."""
 
 import json
 from pathlib import Path
@@ -7,6 +7,8 @@ import torch
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 from torch import nn
+
+from zonoreach.training import SurrogateModule
 
 
 class Gru(nn.Module):
@@ -31,6 +33,19 @@ def likelihood(answer, targets, least_variance=1e-3):
     mean, variance = targets.chunk(2, dim=-1)
     predicted = (2 * log_size).exp() + least_variance
     return (predicted.log() + ((mean - shift).square() + variance) / predicted).mean() / 2
+
+
+class NoisyPrompts(SurrogateModule):
+    """Trains on prompts with added noise. It passes the run's other settings on."""
+
+    def __init__(self, noise=0.01, **settings):
+        super().__init__(**settings)
+        self.noise = noise
+
+    def training_step(self, batch, index):
+        prompt, queries, targets = batch
+        noisy = prompt + self.noise * torch.randn_like(prompt)
+        return super().training_step((noisy, queries, targets), index)
 
 
 class JsonLines(Logger):

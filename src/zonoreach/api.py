@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zonoreach.cli.config import composed, opened, resolve, settings_of, simulation_of
+from zonoreach.cli.config import composed, opened, resolve, settings_of
 from zonoreach.cli.job import complete, configured, source_name
+from zonoreach.cli.plant_config import simulation_of
 from zonoreach.data.logs.frames import log_of
 from zonoreach.data.logs.names import typed as override
 from zonoreach.data.signals import Columns, as_list
@@ -88,4 +89,4 @@ def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
     settings = settings_of(run.config)
     task = gather(settings, simulation_of(run.config, source_name(run.names)))
     place = None if cache is None else Path(cache) / run.digest(task.split.fingerprint)
-    return ReachData(task, settings, place)
+    return ReachData(task, settings, place, run.config)

@@ -3,7 +3,8 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from zonoreach.cli import main
-from zonoreach.cli.config import config_folder, opened, resolve, settings_of, simulation_of
+from zonoreach.cli.config import config_folder, opened, resolve, settings_of
+from zonoreach.cli.plant_config import simulation_of
 from zonoreach.data.plants import PAPER_SENSORS, paper_plant
 
 LOG = "data=log data.path=rig.csv data.inputs=[1] data.outputs=[2]"

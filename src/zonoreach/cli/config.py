@@ -1,61 +1,36 @@
-"""From Hydra's config to checked settings and a plant."""
+"""From Hydra's config to checked settings."""
 
 import inspect
 import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import numpy as np
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from pydantic import Field, ValidationError
 
-from zonoreach.arrays import finite
 from zonoreach.cli.refusals import one_line, unreadable
-from zonoreach.data import Experiment, LinearPlant, Plant, Variation, random_sensor
-from zonoreach.data.families import LinearFamily
-from zonoreach.data.simulated import Simulation
+from zonoreach.data import random_sensor
 from zonoreach.errors import InputError
-from zonoreach.sets import Zonotope
 from zonoreach.training.settings import Settings, SimulatedData
-from zonoreach.training.settings.base import Group, Positive, describe
 from zonoreach.training.settings.training import NO_NETWORK
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
 _RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
-_PARTS = (*_RETARGETED, "objective", "certificate", "calibration.score")  # these take a `_target_`
+# These take a `_target_`, like each entry of `methods`.
+_PARTS = (*_RETARGETED, "module", "objective", "certificate", "calibration.score")
 _LAYERED = ("callbacks", "experiment")  # groups whose options add to each other
 _MIXED = ("16-mixed", "bf16-mixed", "16", "bf16")  # Lightning's names for mixed precision
 _PATIENCE = {"trainer.patience", "callbacks.early_stopping.patience"}
-_LABEL_KEYS = {f"objective.{key}" for key in ("generators", "input_tokens", "feedback", "fallback")}
-Radius = Annotated[float, Field(ge=0)]
-
-
-class _Set(Group):
-    center: list[float]
-    radius: Radius | list[Radius] = 0.0
-    generators: list[list[float]] | None = None
-
-
-class _Variation(Group):
-    shift: Radius = 1.0
-    scale: Annotated[list[Positive], Field(min_length=2, max_length=2)] = Field(default=[0.5, 1.5])
-    sensor: bool = False
-    dynamics: Annotated[float, Field(ge=0, lt=1)] = 0.0
-
-
-class _Experiment(Group):
-    """The keys of a plant's config that are not arguments of its `_target_`."""
-
-    initial_set: _Set
-    input_set: _Set | None = None
-    variation: _Variation = _Variation()
+_LABEL_KEYS = {
+    f"objective.{key}"
+    for key in ("generators", "input_tokens", "residual", "rollout", "feedback", "fallback")
+}
 
 
 def config_folder() -> Path:
@@ -86,12 +61,12 @@ def opened(overrides: Sequence[str]) -> list[str]:
     listed = OmegaConf.load(config_folder() / "trainer" / "cpu.yaml")
 
     def spelt(override: str) -> str:
-        found = re.match(r"\+?(trainer\.(\w+)[\w.]*=.*)", override, re.DOTALL)
-        if found is not None:
-            return "++" * (found[2] not in listed) + found[1]
-        group, _, key = override.lstrip("+").partition("=")[0].rpartition(".")
+        plain = override.lstrip("+")
+        if argument := re.match(r"\+?trainer\.(\w+)[\w.]*=", override):
+            return plain if argument[1] in listed else f"++{plain}"
+        group, _, key = plain.partition("=")[0].rpartition(".")
         adds = group in _PARTS and (override[0] == "+" or key == "_target_")
-        return "++" + override.lstrip("+") if adds else override
+        return f"++{plain}" if adds or group.startswith("methods.") else override
 
     for override in overrides:
         _refuse_alternatives(override)
@@ -251,30 +226,6 @@ def settings_of(values: dict[str, Any]) -> Settings:
     return Settings.parse({k: v for k, v in values.items() if k not in ("plant", "sensor")}, build)
 
 
-def simulation_of(values: dict[str, Any], name: str) -> Simulation | None:
-    if "plant" not in values:
-        return None
-    own = {k: v for k, v in values["plant"].items() if k in _Experiment.model_fields}
-    try:
-        found = _Experiment.model_validate(own)
-    except ValidationError as error:
-        raise InputError(describe(error, own, "plant.")) from None
-    low, high = sorted(found.variation.scale)
-    experiment = Experiment(
-        _zonotope(found.initial_set, "plant.initial_set"),
-        _zonotope(found.input_set or _Set(center=[]), "plant.input_set"),
-    )
-    plant = _plant({k: v for k, v in values["plant"].items() if k not in own})
-    variation = found.variation
-    if variation.sensor or variation.dynamics:
-        if not isinstance(plant, LinearPlant):
-            raise InputError(
-                "plant.variation.sensor and plant.variation.dynamics need plant=paper or plant=lti."
-            )
-        plant = LinearFamily(plant, variation.sensor, variation.dynamics)
-    return Simulation(name, plant, experiment, Variation(variation.shift, (low, high)))
-
-
 def reads_sensor(config: DictConfig) -> bool:
     return config.data.kind == "simulated" and "${sensor." in OmegaConf.to_yaml(config.plant)
 
@@ -309,18 +260,6 @@ def _escaped(values: Any) -> Any:
     return "???" if values == "???" else None
 
 
-def _zonotope(chosen: _Set, name: str) -> Zonotope:
-    center = np.array(chosen.center, dtype=np.float64)
-    if chosen.generators is not None:
-        generators = finite(chosen.generators, f"{name}.generators")
-        if generators.ndim != 2 or len(generators) != len(center):
-            raise InputError(f"{name}.generators needs {len(center)} rows, as the center has.")
-        return Zonotope(center, generators)
-    if np.shape(chosen.radius) not in ((), center.shape):
-        raise InputError(f"{name}.radius must be one number, or {len(center)} of them.")
-    return Zonotope.box(center, chosen.radius)
-
-
 def build(node: Any, key: str) -> Any:
     """`node`, with every part that has a `_target_` made into its object."""
     if isinstance(node, list):
@@ -338,10 +277,3 @@ def build(node: Any, key: str) -> Any:
         if isinstance(cause, InputError):
             raise cause from None
         raise InputError(f"{key}._target_={node.get('_target_')} failed: {cause}.") from None
-
-
-def _plant(node: dict[str, Any]) -> Plant:
-    plant = build(node, "plant")
-    if not isinstance(plant, Plant):
-        raise InputError("plant._target_ must make an object with simulate(initial, inputs, rng).")
-    return plant

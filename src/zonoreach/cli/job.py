@@ -20,8 +20,8 @@ from zonoreach.cli.config import (
     resolve,
     retargeted,
     settings_of,
-    simulation_of,
 )
+from zonoreach.cli.plant_config import simulation_of
 from zonoreach.cli.sweep import Outcome
 from zonoreach.data.logs import Log
 from zonoreach.errors import InputError, ZonoreachError

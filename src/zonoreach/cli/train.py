@@ -17,7 +17,8 @@ zonoreach train [-m] [overrides]
 Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
 
   data=log data.path=FILE data.inputs=[Q1,Q2] data.outputs=[T1]    your own log
-  plant=paper|saturating|duffing|lti|custom    sensor=cross_block|gradient|pairwise|random
+  plant=paper|saturating|duffing|van_der_pol|cstr|lti|custom
+  sensor=cross_block|gradient|pairwise|random
   plant=process  fleet=auto|true|false         runs that come from many plants
   model=tiny|small|paper|mlp|none              objective=outcomes|labels
   calibration=per_step|joint|pac               certificate=history|dynamics|envelope|oracle|none
@@ -27,6 +28,9 @@ Train, calibrate and evaluate a predictor. Without overrides: the paper's plant.
   +callbacks.NAME._target_=module.Class        a callback of your own
   model._target_=module.Class                  a network of your own; likewise for objective
                                                (a loss), certificate, calibration.score, logger
+  module._target_=module.Class                 a LightningModule of your own
+  methods.NAME._target_=module.Class           a baseline of your own, in every table
+  init_from=RUN_FOLDER                         start from another run's weights
   seed=0  order=N|auto  horizon=5  delta=0.05  query=ensemble|measured
 
   -m                    sweep over lists, as in -m sensor=gradient,pairwise seed=0,1,2

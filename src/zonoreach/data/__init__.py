@@ -1,5 +1,6 @@
 """Runs, simulated plants and measured logs."""
 
+from zonoreach.data.benchmark_plants import ReactorPlant, VanDerPolPlant
 from zonoreach.data.experiment import Experiment, Variation
 from zonoreach.data.families import Family, ProcessFamily
 from zonoreach.data.plants import (
@@ -18,8 +19,10 @@ __all__ = [
     "LinearPlant",
     "Plant",
     "ProcessFamily",
+    "ReactorPlant",
     "Runs",
     "SaturatingPlant",
+    "VanDerPolPlant",
     "Variation",
     "random_sensor",
 ]

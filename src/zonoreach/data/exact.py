@@ -11,9 +11,11 @@ def exact_sets(plant: LinearPlant, experiment: Experiment, rows: int) -> Zonotop
     """The true output reachable sets at steps 0 to rows - 1, (..., rows, n_y)."""
     process = Zonotope(np.zeros(len(plant.A)), plant.process_noise)
     sensed = Zonotope.box(np.zeros(len(plant.C)), plant.measurement_noise)
-    sensed = sensed + experiment.input_set.map(plant.D)
-    state, sets = experiment.initial_set, []
-    for _ in range(rows):
-        sets.append((state.map(plant.C) + sensed)[..., None])
-        state = state.map(plant.A) + experiment.input_set.map(plant.B) + process
+    input_sets = experiment.input_sets(rows)
+    state = experiment.initial_set
+    sets = []
+    for row in range(rows):
+        inputs = input_sets[..., row]
+        sets.append((state.map(plant.C) + (sensed + inputs.map(plant.D)))[..., None])
+        state = state.map(plant.A) + inputs.map(plant.B) + process
     return Zonotope.concatenate(sets, axis=-1)

@@ -33,33 +33,51 @@ class Variation:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """An initial set and an input set, or a batch of such pairs."""
+    """An initial set and the input sets, or a batch of those.
+
+    The first rows may each have an input set of their own. `input_set` holds for all later ones.
+    """
 
     initial_set: Zonotope  # (..., n_x)
     input_set: Zonotope  # (..., n_u)
     draw: str = "fresh"  # how a run's inputs are drawn from that set: one of DRAWS
+    first_input_sets: Zonotope | None = None  # (..., rows, n_u), with as many generators
 
     def __post_init__(self) -> None:
         if self.draw not in DRAWS:
             raise InputError(f'draw must be one of {", ".join(DRAWS)}; got "{self.draw}".')
 
     def __getitem__(self, index: Any) -> Experiment:
-        return Experiment(self.initial_set[index], self.input_set[index], self.draw)
+        first = None if self.first_input_sets is None else self.first_input_sets[index]
+        return Experiment(self.initial_set[index], self.input_set[index], self.draw, first)
+
+    def input_sets(self, rows: int) -> Zonotope:
+        """Return the input set of each row, (..., rows, n_u)."""
+        sets = self.input_set[..., None].broadcast_to((*self.input_set.shape, rows))
+        if self.first_input_sets is None:
+            return sets
+        return Zonotope.concatenate([self.first_input_sets, sets], axis=-1)[..., :rows]
 
     def varied(self, variation: Variation, count: int, rng: np.random.Generator) -> Experiment:
         """A batch of `count` experiments drawn from the range around this one."""
 
-        def vary(nominal: Zonotope) -> Zonotope:
-            center = _sample(nominal.scaled(variation.shift), (count,), rng)
-            return Zonotope(center, nominal.generators).scaled(rng.uniform(*variation.scale, count))
+        def vary(sets: Zonotope) -> Zonotope:
+            """From (rows, dim) to (count, rows, dim). All rows of an experiment vary alike."""
+            factors = rng.uniform(-1, 1, (count, sets.count))
+            shifts = factors @ sets.scaled(variation.shift).generators.mT
+            moved = Zonotope(sets.center + shifts.swapaxes(0, 1), sets.generators)
+            return moved.scaled(rng.uniform(*variation.scale, (count, 1)))
 
-        return Experiment(vary(self.initial_set), vary(self.input_set), self.draw)
+        initial = vary(self.initial_set[None])[:, 0]
+        first_rows = 0 if self.first_input_sets is None else self.first_input_sets.shape[-1]
+        inputs = vary(self.input_sets(first_rows + 1))
+        return Experiment(initial, inputs[:, -1], self.draw, inputs[:, :-1] if first_rows else None)
 
     def run(self, plant: Plant, count: int, rows: int, rng: np.random.Generator) -> Runs:
         """`count` independent runs of each experiment, (..., count, rows, ...)."""
         batch = self.initial_set.shape
         total = int(np.prod(batch)) * count
-        initial = _sample(self.initial_set, (count,), rng).reshape(total, -1)
+        initial = _sample(self.initial_set, count, rng).reshape(total, -1)
         inputs = self._inputs(count, rows, rng)
         with np.errstate(over="ignore", invalid="ignore"):
             flat = inputs.reshape(total, rows, self.input_set.dim).copy()
@@ -86,7 +104,9 @@ class Experiment:
                 kind = rng.integers(3, size=(*sets.shape, count, 1, 1))
             first = factors[..., :1, :]
             factors = np.choose(kind, [factors, first, np.sign(first)])
-        return _points(sets, factors.reshape(*sets.shape, count * rows, sets.count), (count, rows))
+        by_row = self.input_sets(rows)
+        points = by_row.center[..., None, :] + factors.swapaxes(-3, -2) @ by_row.generators.mT
+        return np.ascontiguousarray(points.swapaxes(-3, -2))
 
 
 def paper_experiment() -> Experiment:
@@ -94,12 +114,7 @@ def paper_experiment() -> Experiment:
     return Experiment(Zonotope.box(np.ones(5), 0.1), Zonotope.box([10.0], 0.25))
 
 
-def _sample(sets: Zonotope, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Points with uniform factors, (*sets.shape, *shape, dim)."""
-    factors = rng.uniform(-1, 1, (*sets.shape, int(np.prod(shape)), sets.count))
-    return _points(sets, factors, shape)
-
-
-def _points(sets: Zonotope, factors: Array, shape: tuple[int, ...]) -> Array:
-    points = sets.center[..., None, :] + factors @ sets.generators.mT
-    return np.asarray(points.reshape(*sets.shape, *shape, sets.dim))
+def _sample(sets: Zonotope, count: int, rng: np.random.Generator) -> Array:
+    """Draw points with uniform factors, (*sets.shape, count, dim)."""
+    factors = rng.uniform(-1, 1, (*sets.shape, count, sets.count))
+    return np.asarray(sets.center[..., None, :] + factors @ sets.generators.mT)

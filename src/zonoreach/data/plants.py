@@ -1,9 +1,9 @@
 """Simulated plants. Every noise factor is uniform on [-1, 1]."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -135,21 +135,21 @@ class DuffingPlant:
         process_noise: float,
         measurement_noise: float,
     ) -> None:
-        if not dt > 0:
-            raise InputError(f"plant.dt must be positive; got {dt}.")
-        given = {"damping": damping, "stiffness": stiffness, "cubic": cubic}
-        given |= {"process_noise": process_noise, "measurement_noise": measurement_noise}
-        for name, value in given.items():
-            if not isinstance(value, Real) or not math.isfinite(value):
-                raise InputError(f"plant.{name} must be a finite number; got {value!r}.")
-        self.damping, self.stiffness, self.cubic, self.dt = damping, stiffness, cubic, dt
-        self.process_noise, self.measurement_noise = process_noise, measurement_noise
+        self.damping = damping
+        self.stiffness = stiffness
+        self.cubic = cubic
+        self.dt = dt
+        self.process_noise = process_noise
+        self.measurement_noise = measurement_noise
+        require_numbers(vars(self))
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
         if initial.shape[-1] != 2 or inputs.shape[-1] != 1:
             raise InputError("A Duffing plant needs a 2-D plant.initial_set and a 1-D input_set.")
         forces = inputs[..., 0] + self.process_noise * rng.uniform(-1, 1, inputs.shape[:2])
-        state, positions, step = initial.T, [], self.dt / 4
+        state = initial.T
+        positions = []
+        step = self.dt / 4
         for force in forces.T:
             positions.append(state[0])
             for _ in range(4):  # classical Runge-Kutta
@@ -191,11 +191,20 @@ def random_sensor(outputs: int, states: int, seed: int) -> Array:
     return np.asarray(matrix / np.linalg.norm(matrix, axis=1, keepdims=True))
 
 
+def require_numbers(settings: Mapping[str, Any]) -> None:
+    """Refuse a plant's settings unless they are finite numbers, with a positive `dt`."""
+    for name, value in settings.items():
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"plant.{name} must be a finite number; got {value!r}.")
+    if settings["dt"] <= 0:
+        raise InputError(f"plant.dt must be positive; got {settings['dt']}.")
+
+
 def _matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -> Array:
     matrix = finite(value, name)
     if matrix.ndim != 2 or not len(matrix):
         raise InputError(f"{name} must be a matrix, written row by row as [[..],[..]].")
-    for wanted, found, what in zip((rows, columns), matrix.shape, ("rows", "columns"), strict=True):
-        if wanted not in (None, found):
-            raise InputError(f"{name} has {found} {what}, but this plant needs {wanted}.")
+    for wanted, size, what in zip((rows, columns), matrix.shape, ("rows", "columns"), strict=True):
+        if wanted not in (None, size):
+            raise InputError(f"{name} has {size} {what}, but this plant needs {wanted}.")
     return matrix

@@ -91,7 +91,7 @@ class Simulator:
         monte_carlo, exact = self._references()
         shape = test.query.dimensions
         names = channel_names(shape, None)
-        driven = self._nominal.input_set.generators.any()
+        driven = self._nominal.input_sets(self._rows).generators.any()
         corners_only = sampling.input_draw == "corner" and sampling.measured and nonlinear
         return Split(
             source=self._simulation.name,
@@ -263,8 +263,11 @@ class Simulator:
         )
 
     def _query(self, experiments: Experiment, runs: Runs, *, joint: bool = False) -> Query:
+        order = self._order
         horizon = self._sampling.horizon
-        return Query.ensemble(runs, experiments.input_set, self._order, horizon, joint=joint)
+        query = Query.ensemble(runs, experiments.input_set, order, horizon, joint=joint)
+        inputs = experiments.input_sets(self._rows)
+        return replace(query, inputs=inputs[..., :order], plan=inputs[..., order:])
 
     def _queries(self, experiments: Experiment, stage: str) -> Query:
         parts = self._portions(experiments)
@@ -287,8 +290,12 @@ def _alternating(nominal: Experiment, varied: Experiment) -> Experiment:
         center[::2], generators[::2] = first.center, first.generators
         return Zonotope(center, generators)
 
+    first_input_sets = None
+    if nominal.first_input_sets is not None and varied.first_input_sets is not None:
+        first_input_sets = mix(nominal.first_input_sets, varied.first_input_sets)
     return Experiment(
         mix(nominal.initial_set, varied.initial_set),
         mix(nominal.input_set, varied.input_set),
         varied.draw,
+        first_input_sets,
     )

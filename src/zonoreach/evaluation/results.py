@@ -61,12 +61,14 @@ def evaluate_run(
     tallied: Mapping[str, Tally],
 ) -> Results:
     """`rivals` are the methods that training has made, and `tallied` those measured already."""
-    methods, entries = _methods(predictor, split, rivals), {}
+    methods = _methods(predictor, split, rivals)
+    entries = {}
     for name, method in methods.items():
         tally = tallied.get(name) or tally_of(name, method, predictor, split.test)
         entries[name] = tally.entry(split.test_cases)
-    for name in _CALIBRATED:
-        tested = getattr(predictor.evidence, name).tested
+    evidence = predictor.evidence
+    for name, calibration in zip(_CALIBRATED, (evidence.linear, evidence.calibration), strict=True):
+        tested = calibration.tested
         if tested is not None and tested.time is not None:
             entries[name]["coverage_of_time"] = tested.time[0]
     notes += _on_coverage(predictor, split, entries["transformer"])
@@ -122,8 +124,10 @@ def _adaptive(predictor: Predictor, split: Split) -> tuple[dict[str, Any], Trace
     """As a monitor would fare on a log's test rows."""
     if (stream := split.stream) is None:
         return {}, None
-    shown, methods = first_stretch(stream), own_methods(predictor)
-    query, entries, tubes = Query.measured(shown, predictor.order), {}, {}
+    shown = first_stretch(stream)
+    query = Query.measured(shown, predictor.order)
+    methods = own_methods(predictor)
+    entries, tubes = {}, {}
     for name in _CALIBRATED:
         tally, factors = evaluate_adaptive(methods[name], stream, predictor.order, predictor.delta)
         entries[f"{name}_adaptive"] = tally.entry(max(len(stream) / stream.length, 1.0))
@@ -133,7 +137,8 @@ def _adaptive(predictor: Predictor, split: Split) -> tuple[dict[str, Any], Trace
 
 def _on_coverage(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -> Notes:
     """A warning for a shortfall that the chance in calibration and test does not explain."""
-    delta, lowest = predictor.delta, lowest_coverage(predictor, entry)
+    delta = predictor.delta
+    lowest = lowest_coverage(predictor, entry)
     cases = min(split.test_cases, entry["tested"])
     if split.exchangeable:
         calibrated = len(predictor.evidence.calibration.scores)
@@ -171,7 +176,8 @@ def _on_refusals(predictor: Predictor, split: Split) -> Notes:
 
 def _example(predictor: Predictor, split: Split) -> tuple[Query, Array]:
     """One test query, and the runs under it."""
-    query, outputs = split.test.query, split.recordings.test.outputs
+    query = split.test.query
+    outputs = split.recordings.test.outputs
     if not query.shape:
         return query, outputs[:1000]
     middle = query.shape[0] // 2

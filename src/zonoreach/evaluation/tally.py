@@ -31,15 +31,22 @@ class Tally:
     guarantee: Guarantee
     note: str
     volumes: Array | None = None  # (horizon,), the mean over the queries
+    squared_errors: Array | None = None  # (horizon, n_y): of the centres, the mean over the runs
 
     def entry(self, cases: float) -> dict[str, Any]:
         """The entry in metrics.json, if the examples are worth `cases` independent ones."""
         cases = min(cases, len(self.held))
-        coverage, joint = self.held.mean(axis=0), self.held.all(axis=1).mean()
+        coverage = self.held.mean(axis=0)
+        joint = self.held.all(axis=1).mean()
+        errors = {}
+        if self.squared_errors is not None:
+            errors["rmse"] = np.sqrt(self.squared_errors.mean(axis=-1))
+            errors["rmse_per_output"] = np.sqrt(self.squared_errors)
         return {
             "width": self.widths.mean(axis=-1),
             "width_per_output": self.widths,
             **({} if self.volumes is None else {"volume": self.volumes}),
+            **errors,
             "coverage": coverage,
             "coverage_interval": clopper_pearson(coverage, cases),
             "joint_coverage": joint,
@@ -51,18 +58,24 @@ class Tally:
 
 
 def evaluate(method: Method, examples: Examples) -> Tally:
-    """Coverage is exact membership, and the guarantee is the weakest of any query."""
-    widths, held, claims = np.zeros(examples.outcomes.shape[-2:]), [], list[Claim]()
+    """Measure a method. Coverage is exact membership, and the guarantee the weakest of any."""
+    widths = np.zeros(examples.outcomes.shape[-2:])
+    squared_errors = np.zeros_like(widths)
     volumes = np.zeros(len(widths))
+    held = []
+    claims: list[Claim] = []
     for part in examples.chunks(_CHUNK):
         tube = method(part.query)
         volumes = volumes + _volumes(tube.sets).mean(axis=0) * len(part) / len(examples)
         widths = widths + (2 * tube.sets.radius).reshape(-1, *widths.shape).mean(axis=0) * len(part)
-        held.append(against_outcomes(tube.sets).contains(part.outcomes).reshape(part.runs, -1))
+        sets = against_outcomes(tube.sets)
+        held.append(sets.contains(part.outcomes).reshape(part.runs, -1))
+        squared_errors += _squares(part.outcomes - sets.center).sum(axis=(0, 1)) / examples.runs
         unbounded = np.isinf(tube.sets.radius).any()  # its note says why, so it goes first
         claims.insert(0 if unbounded else len(claims), tube.claim)
     claim = Claim.weakest(claims)
-    return Tally(widths / len(examples), np.concatenate(held), claim.guarantee, claim.note, volumes)
+    widths = widths / len(examples)
+    return Tally(widths, np.concatenate(held), claim.guarantee, claim.note, volumes, squared_errors)
 
 
 def evaluate_adaptive(
@@ -70,10 +83,11 @@ def evaluate_adaptive(
 ) -> tuple[Tally, Array]:
     """As a monitor would fare on the windows in time order. Also the factor in force for each."""
     scale = AdaptiveScale(stream.length - order, delta)
-    scores, radii, volumes = [], [], []
+    scores, radii, volumes, squares = [], [], [], []
     for windows in stream.chunks(_CHUNK):
         sets = method(Query.measured(windows, order)).sets
         scores.append(sets.gauge(windows.outputs[:, order:]))
+        squares.append(_squares(windows.outputs[:, order:] - sets.center).sum(axis=0))
         radii.append(sets.radius)
         volumes.append(_volumes(sets))
     score = np.concatenate(scores)
@@ -86,7 +100,10 @@ def evaluate_adaptive(
     with np.errstate(over="ignore", invalid="ignore"):
         volume = (np.concatenate(volumes) * factors ** radii[0].shape[-1]).mean(axis=0)
     claim = Claim.long_run(delta)
-    return Tally(np.asarray(widths), score <= factors, claim.guarantee, claim.note, volume), factors
+    held = score <= factors
+    squared_errors = np.sum(squares, axis=0) / len(held)
+    tally = Tally(np.asarray(widths), held, claim.guarantee, claim.note, volume, squared_errors)
+    return tally, factors
 
 
 def thinned(examples: Examples, most: int) -> Examples:
@@ -102,6 +119,11 @@ def fixed(tube: Tube) -> Method:
     return lambda query: tube
 
 
+def _squares(errors: Array) -> Array:
+    with np.errstate(over="ignore"):  # an unstable model's centres may be huge
+        return np.square(errors)
+
+
 def _volumes(sets: Zonotope) -> Array:
     """The volume of each query's sets, (queries, horizon).
 
@@ -111,9 +133,9 @@ def _volumes(sets: Zonotope) -> Array:
     if sets.count <= 6 or axis_aligned(sets.generators):
         return sets.volume()
     count = sets.shape[0]
-    some = sets[evenly(count, _COSTLY_VOLUMES if sets.count > sets.dim > 2 else 100)]
-    unit = np.where(np.isfinite(some.radius) & (some.radius > 0), 2 * some.radius, 1.0)
-    shares = Zonotope(some.center, some.generators / unit[..., None]).volume()
+    sampled = sets[evenly(count, _COSTLY_VOLUMES if sets.count > sets.dim > 2 else 100)]
+    unit = np.where(np.isfinite(sampled.radius) & (sampled.radius > 0), 2 * sampled.radius, 1.0)
+    shares = Zonotope(sampled.center, sampled.generators / unit[..., None]).volume()
     nearby = np.arange(count) * len(shares) // count
     with np.errstate(over="ignore", invalid="ignore"):
         hulls = (2 * sets.radius).prod(axis=-1)

@@ -1,10 +1,12 @@
 """What the paper's network learns from: tightened sets, around the centres of a nominal model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.query import Query
 from zonoreach.sets import Zonotope
 
@@ -15,6 +17,10 @@ class NominalModel:
 
     weights: Array  # (n_y, order * n_y + (order + 1) * n_u)
     offset: Array  # (n_y,)
+
+    def constant(self, output: Array) -> NominalModel:
+        """Return a model of the same size that predicts `output` for every query."""
+        return NominalModel(np.zeros_like(self.weights), output)
 
     def __call__(self, query: Query) -> Array:
         """The next output at the centres of a query, (..., n_y)."""
@@ -36,3 +42,16 @@ class Labels:
         window = self.query.dimensions.order + 1
         spoilt[:, window:] -= spoilt[:, :-window].copy()
         return np.asarray(spoilt == 0)
+
+    def sequences(self, length: int) -> Indices:
+        """Cut each query's labels into stretches of `length` steps, and keep the usable ones.
+
+        Returns (count, length) numbers of usable labels, which are counted step by step. Where
+        `length` does not divide the horizon, the last stretch overlaps the one before it.
+        """
+        usable = self.usable
+        horizon = usable.shape[1]
+        numbers = (np.cumsum(usable.T) - 1).reshape(horizon, -1).T
+        starts = np.minimum(np.arange(0, horizon, length), horizon - length)
+        steps = starts[:, None] + np.arange(length)
+        return np.asarray(numbers[:, steps][usable[:, steps].all(axis=-1)])

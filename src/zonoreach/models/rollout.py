@@ -43,26 +43,36 @@ class RolloutModel:
         generators: int,
         with_inputs: bool,
         feedthrough: bool,
+        residual: bool = True,
     ) -> RolloutModel:
+        """Fit the tokens' scales to the labels. The network is still to be trained.
+
+        With `residual` it will correct the centre of the `nominal` model. Without, it predicts the
+        centre itself, as in the paper: it then starts from the labels' mean, in units of their
+        spread. Either way centre and generators share one unit, as the paper's loss needs.
+        """
         usable = labels.sets[labels.usable]
         size = np.maximum(np.median(usable.radius, axis=0), 1e-150) / 2
+        if not residual:
+            nominal = nominal.constant(usable.center.mean(axis=0))
+            size = np.maximum(size, usable.center.std(axis=0))
         inputs = Scaler.fit(_input_features(labels.query.plan), (0, 1)) if with_inputs else None
         return cls(nominal, generators, Scaler.fit(usable.center), size, inputs, feedthrough)
 
-    def samples(self, labels: Labels) -> Samples:
-        """Every usable label, with the sets before it as its context."""
-        query, parts = labels.query, []
+    def samples(self, labels: Labels, rollout: int = 1) -> Samples:
+        """Return every usable label with the sets before it, in sequences of `rollout` steps."""
+        query = labels.query
+        parts = []
         sequence = self._canonical(Zonotope.concatenate([query.outputs, labels.sets], axis=-1))
         for step in range(query.dimensions.horizon):
-            window, label = (
-                _window(query, sequence, step),
-                sequence[:, query.dimensions.order + step],
-            )
+            window = _window(query, sequence, step)
+            label = sequence[:, query.dimensions.order + step]
             shift = (label.center - self.nominal(window)) / self.size
             targets = np.concatenate([shift[:, None], self._rows(label)], axis=1)
             tokens = self._tokens(window, step, query.dimensions.horizon)
             parts.append([part[labels.usable[:, step]] for part in (*tokens, targets)])
-        return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        prompt, queries, targets = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return Samples(prompt, queries, targets, labels.sequences(rollout) if rollout > 1 else None)
 
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
@@ -81,6 +91,12 @@ class RolloutModel:
     def gives_boxes(self) -> bool:
         return False
 
+    @property
+    def free_entries(self) -> Array:
+        """(n_y, K_g): 1 where the network's answer counts. The last n_y generators are a box."""
+        n_y = len(self.size)
+        return np.hstack([np.ones((n_y, self.generators - n_y)), np.eye(n_y)])
+
     def enclose(self, query: Query) -> Enclosure:
         return searched(self.sets, query)
 
@@ -88,13 +104,13 @@ class RolloutModel:
         """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
         assert self.network is not None
         horizon = query.dimensions.horizon
-        sequence, predicted = self._canonical(query.outputs), []
-        n_y = len(self.size)
-        roles = np.hstack([np.ones((n_y, self.generators - n_y)), np.eye(n_y)])
+        sequence = self._canonical(query.outputs)
+        predicted = []
         for step in range(horizon):
             window = _window(query, sequence, step)
             answer = self.network(*self._tokens(window, step, horizon)) * self.size
-            new = Zonotope(self.nominal(window) + answer[..., 0, :], answer[..., 1:, :].mT * roles)
+            center = self.nominal(window) + answer[..., 0, :]
+            new = Zonotope(center, answer[..., 1:, :].mT * self.free_entries)
             predicted.append(new[..., None])
             fed = self._canonical(new if feedback is None else feedback(step, new))
             sequence = Zonotope.concatenate([sequence, fed[..., None]], axis=-1)
@@ -118,7 +134,9 @@ class RolloutModel:
         return np.asarray((sets.generators.mT / self.size).clip(-1e9, 1e9))
 
     def _tokens(self, window: Query, step: int, horizon: int) -> tuple[Array, Array]:
-        order, each = window.dimensions.order, 1 + self.generators
+        """Return the prompt and the query tokens. Each ends with its time, and its inputs."""
+        order = window.dimensions.order
+        per_set = 1 + self.generators
         centers = self.centers(window.outputs.center)[..., None, :]
         values = np.concatenate([centers, self._rows(window.outputs)], axis=-2)
         times = (step + np.arange(order + 1.0)[:, None]) / (order + horizon)
@@ -128,9 +146,10 @@ class RolloutModel:
             features = self.inputs(_input_features(applied))
             features[..., -1, :] *= self.feedthrough
             extras = np.concatenate([extras, features], axis=-1)
-        extras = extras[..., None, :].repeat(each, axis=-2)
+        extras = extras[..., None, :].repeat(per_set, axis=-2)
         prompt = np.concatenate([values, extras[..., :-1, :, :]], axis=-1)
-        return prompt.reshape(*window.shape, order * each, prompt.shape[-1]), extras[..., -1, :, :]
+        prompt = prompt.reshape(*window.shape, order * per_set, prompt.shape[-1])
+        return prompt, extras[..., -1, :, :]
 
 
 def _window(query: Query, sequence: Zonotope, step: int) -> Query:

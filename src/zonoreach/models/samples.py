@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array, as_array
+from zonoreach.arrays import Array, Indices, as_array
 
 _FARTHEST = 1e3  # standard deviations. More tells wilder queries apart, and can overflow float32
 
@@ -17,6 +17,7 @@ class Samples:
     prompt: Array  # (count, tokens, features)
     queries: Array  # (count, query tokens, features)
     targets: Array  # (count, query tokens, ·)
+    sequences: Indices | None = None  # (·, steps): samples in a row, if they are learnt together
 
     def __post_init__(self) -> None:
         for name in ("prompt", "queries", "targets"):

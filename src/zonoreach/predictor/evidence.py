@@ -18,6 +18,7 @@ _RANGES = "for the one plan within the ranges that is applied"
 _SEARCHED = "a search found the extreme plans within them, and may have missed one"
 _AGEING = "the runs change in the order of their recording, so the sets are sized for the newest"
 _FLEET = "this is an average over plants like those that calibrated it, and no claim for each"
+_UNSEEN = "this assumes that the run in init_from learnt from none of the calibration rows"
 _FEEDBACK = (
     "the data may be under feedback, so this assumes that they hold everything that the controller "
     "reacted to"
@@ -56,6 +57,7 @@ class Evidence:
     ageing: bool = False  # the runs' errors follow the order of their recording
     loop: str = "open"  # or closed; or auto, if nobody has said and the data show no feedback
     fleet: bool = False  # the runs may be of different plants
+    pretrained: bool = False  # the network began with the weights from a log that may overlap
 
     @property
     def transformer(self) -> Calibration:
@@ -70,7 +72,8 @@ class Evidence:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What keeps even independent runs from a proof."""
-        return (_AGEING,) * self.ageing + (_FEEDBACK,) * (self.loop == "closed")
+        made = {_AGEING: self.ageing, _FEEDBACK: self.loop == "closed", _UNSEEN: self.pretrained}
+        return tuple(assumption for assumption, applies in made.items() if applies)
 
     def tube(
         self, answer: Enclosure, calibration: Calibration, *, separate_runs: bool = False

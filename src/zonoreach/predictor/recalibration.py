@@ -59,7 +59,12 @@ def on_windows(
     models, slants = (predictor.model, predictor.linear), (old.calibration.slant, old.linear.slant)
     evidence = scoring.evidence(models, slants, examples, domain, old.separate_runs)
     return replace(
-        evidence, retained=old.retained, ageing=trend is not None, loop=loop, fleet=old.fleet
+        evidence,
+        retained=old.retained,
+        ageing=trend is not None,
+        loop=loop,
+        fleet=old.fleet,
+        pretrained=old.pretrained,
     )
 
 

@@ -19,6 +19,10 @@ from zonoreach.sets import Zonotope
 # Times the distance of the farthest calibrated query.
 _DISTANCE_MARGIN = 1.5  # less refuses ordinary queries, and more answers stranger ones
 _LEAST_QUERIES = 5  # to judge combinations. With fewer, nearly every new query would be refused
+_ONE_QUERY = (
+    "this predictor is calibrated for one ensemble query, predictor.evidence.query, and this is "
+    "another; to ask about sets that are fitted to other runs, train with data.calibrate_on=family"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +52,15 @@ class WindowDomain:
         ends = np.stack([values.min(axis=0), values.max(axis=0)])
         if query.is_measured:  # a signal has one range, wherever in the window it stands
             channels = np.array(query.dimensions.regressor_channels(order))
-            for own in channels == np.unique(channels)[:, None]:
-                ends[0, 0, own], ends[1, 0, own] = ends[0, 0, own].min(), ends[1, 0, own].max()
+            lowest, highest = ends[:, 0]
+            for entries in channels == np.unique(channels)[:, None]:
+                lowest[entries] = lowest[entries].min()
+                highest[entries] = highest[entries].max()
         lower, upper = _range(ends)
         shapes = _shapes(query)
         span, distance = None, 0.0
-        rows, count = values[:, 0], len(values)
+        rows = values[:, 0]
+        count = len(values)
         if count >= _LEAST_QUERIES:
             enough = count >= 5 * rows.shape[1]
             span = Span.fit(rows) if enough else _regularised_span(rows)
@@ -116,9 +123,15 @@ class WindowDomain:
                 "this predictor answers ensemble queries; train with query=measured for histories"
             )
             yield Check(np.array(False), partial(str, cause))
-        yield from self._likeness(query, forecast.names)
+        for check in self._likeness(query, forecast.names):
+            yield Check(check.passed, lambda: _ONE_QUERY) if self._of_one_query else check
         if self.measured:
             yield from self._learnt(query, forecast.names)
+
+    @property
+    def _of_one_query(self) -> bool:
+        """Whether all calibration runs shared one ensemble query, so that no value has a range."""
+        return not self.measured and np.allclose(self.lower, self.upper, rtol=1e-9, atol=0)
 
     def _learnt(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
         """Whether the query holds each input that moved in calibration but not in fitting."""

@@ -12,9 +12,11 @@ def respond_to_factors(
     plant: LinearPlant, experiment: Experiment, rows: int, factors: Array
 ) -> Runs:
     """The runs that `factors` (runs, factor_count) select: initial state, inputs, then noise."""
-    initial, inputs = experiment.initial_set, experiment.input_set
+    initial = experiment.initial_set
+    inputs = experiment.input_sets(rows)
     first, driven, noise = np.split(factors, np.cumsum([initial.count, rows * inputs.count]), 1)
-    applied = inputs.center + driven.reshape(len(factors), rows, inputs.count) @ inputs.generators.T
+    driven = driven.reshape(len(factors), rows, inputs.count)
+    applied = inputs.center + np.einsum("nrg,rug->nru", driven, inputs.generators)
     state = initial.center + first @ initial.generators.T
     return Runs(applied, plant.respond(state, applied, noise.reshape(len(factors), rows, -1)))
 

@@ -10,38 +10,56 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.methods import briefs
 from zonoreach.evaluation.tally import Tally
-from zonoreach.models.trained import OnnxNetwork
 from zonoreach.predictor import Predictor
 from zonoreach.storage import plain
-from zonoreach.training.conversion import converted
 from zonoreach.training.datamodule import data_of
 from zonoreach.training.history import History
 from zonoreach.training.module import SurrogateModule
 from zonoreach.training.results import write_results
-from zonoreach.training.study import Trained
 
 _DIVERGED = "The validation loss was never finite. Lower trainer.learning_rate."
 
 
 class Calibrate(pl.Callback):
-    """Makes the calibrated `predictor` when training ends, and saves it in `folder`/predictor.
+    """Makes the calibrated predictor when training ends.
 
     It takes the best weights of the first ModelCheckpoint that monitors something, or else the
-    last ones. A test of other weights calibrates those first. Where `predictor` uses every row of
-    a log, the module is tested with its like, made without the test rows.
+    last ones. A test of other weights calibrates those first.
+
+    Parameters
+    ----------
+    folder : path, optional
+        Where to save the predictor, as `folder`/predictor.
+
+    Attributes
+    ----------
+    predictor : Predictor or None
+        None until training has ended. Where it uses every row of a log, the module is tested
+        with a predictor that is made in the same way without the test rows.
+
+    Examples
+    --------
+    >>> import pytorch_lightning as pl
+    >>> import zonoreach
+    >>> from zonoreach.training import Calibrate, SurrogateModule
+    >>> calibrate = Calibrate()
+    >>> trainer = pl.Trainer(max_epochs=1, callbacks=[calibrate], enable_progress_bar=False,
+    ...                      enable_model_summary=False)
+    >>> trainer.fit(SurrogateModule(), datamodule=zonoreach.datamodule("experiment=smoke"))
+    >>> calibrate.predictor.delta
+    0.05
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = folder
         self.predictor: Predictor | None = None
-        self._trained: Trained | None = None
-        self._weights: list[torch.Tensor] = []  # behind `_trained`
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        """A network that cannot be saved is refused before it is trained."""
-        _network_of(trainer, _surrogate(pl_module))
+        """Refuse a network that cannot be saved, before it is trained."""
+        _surrogate(pl_module).as_onnx()
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Restore the best weights, and calibrate them."""
         if not trainer.is_global_zero:
             return
         for kept in trainer.checkpoint_callbacks:
@@ -51,24 +69,18 @@ class Calibrate(pl.Callback):
                 best = trainer.strategy.checkpoint_io.load_checkpoint(kept.best_model_path)
                 pl_module.load_state_dict(best["state_dict"])
                 break
-        self._calibrate(trainer, pl_module)
+        self._calibrate(pl_module)
 
     def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Calibrate the weights that are to be tested."""
         if trainer.is_global_zero:
-            self._calibrate(trainer, pl_module)
+            self._calibrate(pl_module)
 
-    def _calibrate(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        module = _surrogate(pl_module)
-        weights = [own.detach().cpu().clone() for own in (*module.parameters(), *module.buffers())]
-        known = module.trained is not None and module.trained is self._trained
-        if known and all(map(torch.equal, weights, self._weights)):
-            return
-        network = _network_of(trainer, module)
-        with torch.inference_mode(False):
-            self._trained = module.trained = data_of(trainer).study.finish(network)
-        self.predictor, self._weights = self._trained.saved, weights
-        if self.folder is not None:
-            self.predictor.save(Path(self.folder) / "predictor")
+    def _calibrate(self, pl_module: pl.LightningModule) -> None:
+        predictor = _surrogate(pl_module).calibrate().saved
+        if predictor is not self.predictor and self.folder is not None:
+            predictor.save(Path(self.folder) / "predictor")
+        self.predictor = predictor
 
 
 def _surrogate(module: pl.LightningModule) -> SurrogateModule:
@@ -80,18 +92,30 @@ def _surrogate(module: pl.LightningModule) -> SurrogateModule:
     return module
 
 
-def _network_of(trainer: pl.Trainer, module: SurrogateModule) -> OnnxNetwork:
-    """The module's own `forward`, which a subclass may have changed."""
-    if not all(parameter.isfinite().all() for parameter in module.parameters()):
-        raise InputError("Training has diverged. Lower trainer.learning_rate.")
-    own = module.network if type(module).forward is SurrogateModule.forward else module
-    return converted(module, data_of(trainer).study.learner.samples()[1], type(own).__name__)
-
-
 class Coverage(pl.Callback):
-    """In a test, logs every method's width and coverage, and keeps all figures in `metrics`.
+    """Measures and logs every method's width and coverage in a test. It needs `Calibrate`.
 
-    With a `folder` it writes metrics.json and the report there.
+    Parameters
+    ----------
+    folder : path, optional
+        Where to write metrics.json and the report.
+
+    Attributes
+    ----------
+    metrics : dict
+        The content of metrics.json; empty until the test has ended.
+
+    Examples
+    --------
+    >>> import pytorch_lightning as pl
+    >>> import zonoreach
+    >>> from zonoreach.training import Calibrate, Coverage, SurrogateModule
+    >>> coverage = Coverage()
+    >>> trainer = pl.Trainer(callbacks=[Calibrate(), coverage], enable_progress_bar=False)
+    >>> data = zonoreach.datamodule("experiment=smoke")
+    >>> _ = trainer.test(SurrogateModule(), datamodule=data, verbose=False)
+    >>> coverage.metrics["methods"]["linear"]["guarantee"]
+    'conformal'
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
@@ -100,14 +124,17 @@ class Coverage(pl.Callback):
         self._tallies: dict[str, Tally] = {}
 
     def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        """Refuse a module that cannot be calibrated."""
         _surrogate(pl_module)
 
     def on_test_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
+        """Keep what the module has measured."""
         self._tallies = outputs or {}
 
     def on_test_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Measure the other methods, log all, and write the files."""
         if not trainer.is_global_zero:
             return
         assert isinstance(pl_module, SurrogateModule) and pl_module.trained is not None
@@ -128,7 +155,8 @@ class Coverage(pl.Callback):
 
 def _training(trainer: pl.Trainer) -> dict[str, Any]:
     """How and where the network was trained."""
-    device, callbacks = trainer.strategy.root_device, trainer.callbacks  # type: ignore[attr-defined]
+    device = trainer.strategy.root_device
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
     return {
         "history": next((c.summary for c in callbacks if isinstance(c, History)), {}),
         "device": {

@@ -22,8 +22,10 @@ _TOLERANCE = 1e-3  # of the largest answer, or of 1: answers are standardised
 def converted(module: nn.Module, samples: Samples, name: str) -> OnnxNetwork:
     """`module.forward` in evaluation mode. Refused unless the two answer `samples` alike."""
     rows = evenly(len(samples), _CHECKED)
-    prompt, queries, outputs = samples.prompt[rows], samples.queries[rows], samples.targets.shape[2]
-    with _as_saved(module):
+    prompt = samples.prompt[rows]
+    queries = samples.queries[rows]
+    outputs = samples.targets.shape[2]
+    with _as_saved(module), _uncompiled(module):
         expected = _answer(module, prompt, queries, name)
         if expected.shape != (wanted := (*queries.shape[:2], outputs)):
             raise InputError(
@@ -77,6 +79,27 @@ def _as_saved(module: nn.Module) -> Iterator[None]:
                 setattr(part, name, tensor)
             for part, training in modes.items():
                 part.training = training
+
+
+@contextmanager
+def _uncompiled(module: nn.Module) -> Iterator[None]:
+    """Undo torch.compile for a while, since compiled code cannot be traced.
+
+    It wraps a module's `forward`, and `Module.compile` its call. Torch has no public way back.
+    """
+    wrapped = [
+        (vars(part), name, vars(part)[name])
+        for part in module.modules()
+        for name in ("forward", "_compiled_call_impl")
+        if hasattr(vars(part).get(name), "_torchdynamo_orig_callable")
+    ]
+    try:
+        for attributes, name, compiled in wrapped:
+            attributes[name] = compiled._torchdynamo_orig_callable
+        yield
+    finally:
+        for attributes, name, compiled in wrapped:
+            attributes[name] = compiled
 
 
 def _answer(module: nn.Module, prompt: Array, queries: Array, name: str) -> Array:

@@ -11,8 +11,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
 
 from zonoreach.errors import InputError
+from zonoreach.models.rollout import RolloutModel
 from zonoreach.models.samples import Samples
+from zonoreach.training.learners.labels import LabelLearner
 from zonoreach.training.learners.outcomes import OutcomeLearner
+from zonoreach.training.sequences import Sequences
 from zonoreach.training.settings import Settings
 from zonoreach.training.study import Study
 from zonoreach.training.task import Task
@@ -21,15 +24,56 @@ _VALIDATION_TOKENS = 4096  # a batch; larger ones fall out of the processor's ca
 
 
 class ReachData(pl.LightningDataModule):
-    """Runs the set-based methods, tightens their sets, and serves (prompt, queries, targets).
+    """Makes a run's samples, and serves them as batches of (prompt, queries, targets).
 
-    The samples are kept in the folder `cache`, which must serve one choice of settings only.
+    Get one from `zonoreach.datamodule`. With `objective.rollout`, each tensor of a batch has a
+    second axis for the steps of a sequence.
+
+    Parameters
+    ----------
+    task, settings
+        The data, and the checked settings of the run.
+    cache : path, optional
+        A folder that keeps the samples. It must serve one choice of settings only.
+    config : dict, optional
+        The settings as plain values, with the plant's.
+
+    Attributes
+    ----------
+    hparams
+        `batch_size`, which `Tuner.scale_batch_size` sets, and `config`. Checkpoints hold both.
+
+    Examples
+    --------
+    >>> import zonoreach
+    >>> data = zonoreach.datamodule("experiment=smoke")
+    >>> prompt, queries, targets = next(iter(data.train_dataloader()))
+    >>> tuple(targets.shape)
+    (128, 5, 2)
     """
 
-    def __init__(self, task: Task, settings: Settings, cache: str | Path | None = None) -> None:
+    def __init__(
+        self,
+        task: Task,
+        settings: Settings,
+        cache: str | Path | None = None,
+        config: dict[str, Any] | None = None,
+    ) -> None:
         super().__init__()
-        self.study, self.settings, self.cache = Study(task, settings, cache), settings, cache
+        self.study = Study(task, settings, cache)
+        self.settings = settings
+        self.cache = cache
         self.prepare_data_per_node = False
+        config = config or settings.model_dump(mode="json", by_alias=True)
+        hyperparameters = {"batch_size": settings.trainer.batch_size, "config": config}
+        self.save_hyperparameters(hyperparameters, logger=False)
+
+    @property
+    def rollout_model(self) -> RolloutModel:
+        """The model that has made the tokens of labels."""
+        assert isinstance(self.study.learner, LabelLearner)
+        model: RolloutModel = self.study.learner.prepared.untrained
+        return model
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -42,42 +86,48 @@ class ReachData(pl.LightningDataModule):
         }
 
     def prepare_data(self) -> None:
-        """One process fills the cache, and the others find it there."""
+        """Fill the cache in one process, so that the others find the samples there."""
         self.study.learner.samples()
 
     def train_dataloader(self) -> DataLoader[Any]:
-        dataset, chosen = _dataset(self.study.learner.samples()[0]), self.settings.trainer
-        rank, ranks = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
-        drawing = chosen.batch_size, chosen.epoch_samples, self.settings.seed, rank, ranks
+        """Serve this process's share of an epoch's samples."""
         learner = self.study.learner
+        epoch_samples = self.settings.trainer.epoch_samples
+        rank = self.trainer.global_rank if self.trainer else 0
+        ranks = self.trainer.world_size if self.trainer else 1
+        drawing = self.hparams["batch_size"], epoch_samples, self.settings.seed, rank, ranks
         if isinstance(learner, OutcomeLearner) and self.study.task.split.fresh is not None:
-            fresh = FreshSamples(learner, chosen.epoch_samples)
+            fresh = FreshSamples(learner, epoch_samples)
             return DataLoader(fresh, batch_size=None, sampler=EpochBatches(fresh, *drawing))
-        batches = Batches(dataset, *drawing)
-        return DataLoader(dataset, batch_size=None, sampler=batches)
+        dataset = _dataset(learner.samples()[0])
+        return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, *drawing))
 
     def val_dataloader(self) -> DataLoader[Any]:
-        """Every process sees all of it."""
+        """Serve all validation samples to every process."""
         samples = self.study.learner.samples()[1]
         size = max(_VALIDATION_TOKENS // (samples.prompt.shape[1] + samples.queries.shape[1]), 1)
         dataset = _dataset(samples)
         return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, size, len(dataset)))
 
     def test_dataloader(self) -> DataLoader[Any]:
-        """One batch: the numbers of the test examples. Sets are float64, and stay in NumPy."""
+        """Serve the numbers of the test examples as one batch. Their sets stay in NumPy."""
         dataset = TensorDataset(torch.arange(len(self.study.task.split.test)))
         batches = Batches(dataset, len(dataset), len(dataset))
         return DataLoader(dataset, batch_size=None, sampler=batches)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """Serve the numbers of the test queries as one batch."""
+        return self.test_dataloader()
 
 
 class FreshSamples(Dataset[tuple[Tensor, ...]]):
     """So many samples of newly simulated runs in each epoch. A key is (epoch, indices)."""
 
     def __init__(self, learner: OutcomeLearner, count: int) -> None:
-        self._learner, self._count = learner, count
-        self._epoch, self._samples = -1, TensorDataset()
+        self._learner = learner
+        self._count = count
+        self._epoch = -1
+        self._samples = TensorDataset()
 
     def __len__(self) -> int:
         return self._count
@@ -107,7 +157,8 @@ class Batches(DistributedSampler[Any]):
         ranks: int = 1,
     ) -> None:
         super().__init__(dataset, ranks, rank, shuffle=seed is not None, seed=seed or 0)
-        self._count, self._drawn = len(dataset), min(most, len(dataset))
+        self._count = len(dataset)
+        self._drawn = min(most, len(dataset))
         if self._drawn < ranks:
             raise InputError(
                 f"An epoch has {self._drawn} samples for {ranks} processes. Use fewer."
@@ -134,10 +185,13 @@ class EpochBatches(Batches):
 
 
 def _dataset(samples: Samples) -> TensorDataset:
-    return TensorDataset(*map(torch.from_numpy, (samples.prompt, samples.queries, samples.targets)))
+    parts = (samples.prompt, samples.queries, samples.targets)
+    dataset = TensorDataset(*map(torch.from_numpy, parts))
+    return dataset if samples.sequences is None else Sequences(dataset, samples.sequences)
 
 
 def data_of(trainer: pl.Trainer) -> ReachData:
+    """Return the Trainer's DataModule, which must be a ReachData."""
     data = getattr(trainer, "datamodule", None)
     if not isinstance(data, ReachData):
         raise InputError(

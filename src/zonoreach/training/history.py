@@ -15,7 +15,21 @@ _COLUMNS = CURVES[:3]  # of losses.csv
 class History(pl.Callback):
     """Keeps the curves inside the checkpoint, so a resumed run has them whole.
 
-    With a `folder` it writes losses.csv there.
+    Parameters
+    ----------
+    folder : path, optional
+        Where to write losses.csv.
+
+    Attributes
+    ----------
+    curves : dict
+        `epoch`, `train_loss`, `validation_loss` and `learning_rate`, each with one value an epoch.
+
+    Examples
+    --------
+    >>> from zonoreach.training import History
+    >>> History().summary["best_epoch"] is None
+    True
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
@@ -31,18 +45,24 @@ class History(pl.Callback):
         return {**self.curves, "best_epoch": best}
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the curves, for a checkpoint."""
         return self.curves
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a checkpoint's curves."""
         self.curves = state_dict
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._rate, self._validated = float(trainer.optimizers[0].param_groups[0]["lr"]), math.nan
+        """Note the epoch's learning rate."""
+        self._rate = float(trainer.optimizers[0].param_groups[0]["lr"])
+        self._validated = math.nan
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Note the validation loss."""
         self._validated = float(trainer.callback_metrics["val_loss"])
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Add the epoch to the curves, and write them."""
         loss = float(trainer.callback_metrics.get("train_loss", math.nan))
         row = (trainer.current_epoch + 1, loss, self._validated, self._rate)
         for curve, value in zip(self.curves.values(), row, strict=True):

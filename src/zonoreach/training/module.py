@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import pytorch_lightning as pl
 import torch
@@ -16,21 +16,29 @@ from zonoreach.errors import InputError
 from zonoreach.evaluation.metrics import tally_of
 from zonoreach.evaluation.tally import Tally
 from zonoreach.models.networks import Transformer
+from zonoreach.models.trained import OnnxNetwork
 from zonoreach.predictor import Predictor
+from zonoreach.training.conversion import converted
 from zonoreach.training.datamodule import data_of
+from zonoreach.training.sequences import rolled_out
 from zonoreach.training.settings.base import Part
-from zonoreach.training.study import Trained
+from zonoreach.training.study import Study, Trained
 
 Loss = Callable[[Tensor, Tensor], Tensor]  # from a batch's answer and targets to one number
 _TINY = 1e-30
 _BY_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
 _ADAMW = partial(torch.optim.AdamW, lr=0.005, betas=(0.9, 0.99), weight_decay=0.01)
+_Method = TypeVar("_Method")
+
+
+def _never_compiled(method: _Method) -> _Method:
+    """Lightning compiles whole steps, but its logging and our NumPy code must run as written."""
+    return cast("_Method", torch.compiler.disable(method))  # type: ignore[no-untyped-call]
 
 
 def loss_of(chosen: Part) -> Loss:
-    """A class is built with the part's keys. A function is the loss, and is called with them."""
-    make = chosen.make("objective", _partial_=True)
-    loss = chosen.make("objective") if inspect.isclass(make.func) else make
+    """Build the user's loss, and refuse one that cannot be called with (answer, targets)."""
+    loss = chosen.make_callable("objective")
     try:
         inspect.signature(getattr(loss, "forward", loss)).bind("answer", "targets")
     except (TypeError, ValueError) as error:
@@ -42,7 +50,35 @@ def loss_of(chosen: Part) -> Loss:
 
 
 def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -> LRScheduler:
-    """A rise over the share `warm_up` of all steps, under a cosine that ends at zero."""
+    """Return a schedule that rises linearly, and then follows a cosine down to zero.
+
+    Parameters
+    ----------
+    optimizer : torch.optim.Optimizer
+        Its learning rate is the peak of the cosine.
+    total_steps : int
+        The steps after which the rate is zero.
+    warm_up : float
+        The share of those steps over which it rises.
+
+    Returns
+    -------
+    LRScheduler
+        To be advanced after every step.
+
+    Raises
+    ------
+    InputError
+        If `total_steps` is infinite.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from zonoreach.training import warm_cosine
+    >>> optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=1.0)
+    >>> round(warm_cosine(optimizer, total_steps=100, warm_up=0.1).get_last_lr()[0], 2)
+    0.05
+    """
     if not math.isfinite(total_steps):
         raise InputError("A cosine schedule needs an end. Give max_epochs or max_steps.")
 
@@ -54,15 +90,45 @@ def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -
 
 
 class SurrogateModule(pl.LightningModule):
-    """Logs train_loss and val_loss, and in a test the calibrated sets' width and coverage.
+    """The network of a run, as a LightningModule.
 
-    The DataModule gives the loss, and `sizes` if they are left out. `network` is called with those
-    sizes, and replaces the Transformer that the first four arguments describe. `optimizer` is
-    called with the parameters, and `scheduler` with the optimiser and, if it takes them, the
-    `total_steps`.
+    It logs `train_loss` and `val_loss`, and in a test the calibrated sets' width and coverage.
+    The DataModule gives the loss. Subclass it to change any hook.
+
+    Parameters
+    ----------
+    width, heads, layers, hidden : int
+        The Transformer's sizes: of a token, its attention heads, its blocks, and their perceptron.
+    sizes : dict, optional
+        `prompt`, `queries` and `outputs`, as in `ReachData.sizes`. By default the data fix them.
+    optimizer : callable
+        Makes the optimiser from the parameters.
+    scheduler : callable
+        Makes the schedule from the optimiser and, if it takes them, the `total_steps`.
+    interval : "step" or "epoch"
+        How often the schedule advances.
+    network : callable, optional
+        Makes another network from the `sizes`, in place of the Transformer.
+    learning_rate : float, optional
+        Replaces the optimiser's. `Tuner.lr_find` sets it, and checkpoints record it.
+
+    Raises
+    ------
+    InputError
+        If `network` is an instance, where a class is needed.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from zonoreach.training import SurrogateModule
+    >>> sizes = {"prompt": (6, 3), "queries": (5, 1), "outputs": 4}
+    >>> module = SurrogateModule(width=32, layers=1, sizes=sizes)
+    >>> module(torch.zeros(8, 6, 3), torch.zeros(8, 5, 1)).shape
+    torch.Size([8, 5, 4])
     """
 
     network: nn.Module
+    log = _never_compiled(pl.LightningModule.log)
 
     def __init__(
         self,
@@ -75,6 +141,7 @@ class SurrogateModule(pl.LightningModule):
         scheduler: Callable[..., LRScheduler] = warm_cosine,
         interval: str = "step",
         network: Callable[..., nn.Module] | None = None,
+        learning_rate: float | None = None,
     ) -> None:
         super().__init__()
         # Plain values only, so that a checkpoint loads without running code.
@@ -85,12 +152,15 @@ class SurrogateModule(pl.LightningModule):
                 "network= takes a class, or a functools.partial of one, since the data fix its "
                 "sizes. It is called with prompt=, queries= and outputs=."
             )
-        self._own = network is not None
+        self._has_own_network = network is not None
         self._build = network or partial(
             Transformer, width=width, heads=heads, layers=layers, hidden=hidden
         )
-        self.optimizer, self.scheduler = optimizer, scheduler
-        self.trained: Trained | None = None  # the Calibrate callback sets it
+        self.optimizer = optimizer
+        self.scheduler = scheduler
+        self.trained: Trained | None = None  # until `calibrate`
+        self._calibrated_weights: list[Tensor] = []
+        self._calibrated_study: Study | None = None
         if sizes is not None:
             self.configure_model()
 
@@ -100,16 +170,21 @@ class SurrogateModule(pl.LightningModule):
         return None if self.trained is None else self.trained.tested
 
     def setup(self, stage: str) -> None:
+        """Take the loss and the network's sizes from the DataModule."""
+        if stage == "predict" and self.hparams["sizes"]:  # any loader of tokens will do
+            return
         data = data_of(self.trainer)
-        own = data.settings.objective.loss
-        self._loss: Loss = data.study.learner.loss if own is None else loss_of(own)
+        chosen = data.settings.objective.loss
+        self._loss: Loss = data.study.learner.loss if chosen is None else loss_of(chosen)
         self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
 
     def configure_model(self) -> None:
+        """Build the network, unless there is one."""
         if not hasattr(self, "network"):
             self.network = self.new_network(self.hparams["sizes"])
 
     def new_network(self, sizes: dict[str, Any]) -> nn.Module:
+        """Build an untrained network of these `sizes`."""
         sizes = {key: tuple(v) if isinstance(v, list) else v for key, v in sizes.items()}
         try:
             network = self._build(**sizes)
@@ -125,36 +200,43 @@ class SurrogateModule(pl.LightningModule):
         return network
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["own_network"] = self._own
+        """Record whether the weights are those of a user's network."""
+        checkpoint["own_network"] = self._has_own_network
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("own_network") and not self._own:
+        """Refuse the weights of a user's network unless `network` was given."""
+        if checkpoint.get("own_network") and not self._has_own_network:
             raise InputError(
                 "This checkpoint holds another network than the Transformer, and loading it "
                 "imports no code. Give its class and settings again, as network=."
             )
 
     def forward(self, prompt: Tensor, queries: Tensor) -> Tensor:
+        """Map tokens, (batch, tokens, features) each, to (batch, query tokens, outputs)."""
         answer: Tensor = self.network(prompt, queries)
         return answer
 
     def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
-        loss, count, shared = self._step(batch), len(batch[0]), self.trainer.world_size > 1
+        """Return and log the loss of a batch of (prompt, queries, targets)."""
+        loss = self._step(batch)
+        count = len(batch[0])
+        shared = self.trainer.world_size > 1
         if shared:  # DDP takes the plain mean over processes, whose shares may differ in size
-            own = torch.tensor(count, device=self.device)
-            count = int(self.trainer.strategy.reduce(own.clone(), reduce_op="sum"))
-            loss = loss * own * self.trainer.world_size / count
+            share = torch.tensor(count, device=self.device)
+            count = int(self.trainer.strategy.reduce(share.clone(), reduce_op="sum"))
+            loss = loss * share * self.trainer.world_size / count
         self.log("train_loss", loss, batch_size=count, sync_dist=shared, **_BY_EPOCH)
         return loss
 
     def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
+        """Log the loss of a batch."""
         shared = self.trainer.world_size > 1
         self.log(
             "val_loss", self._step(batch), batch_size=len(batch[0]), sync_dist=shared, **_BY_EPOCH
         )
 
     def on_validation_epoch_end(self) -> None:
-        """On the logarithm, EarlyStopping's min_delta is a relative gain.
+        """Log the loss's logarithm, on which EarlyStopping's min_delta is a relative gain.
 
         This form of it goes on falling through zero, as a loss of the user's may.
         """
@@ -162,11 +244,14 @@ class SurrogateModule(pl.LightningModule):
         self.log("log_val_loss", math.asinh(loss / (2 * _TINY)) + math.log(_TINY), logger=False)
 
     def test_step(self, batch: Sequence[Tensor], index: int) -> dict[str, Tally] | None:
-        if not self.trainer.is_global_zero:
-            return None
+        """Measure the calibrated sets on the test examples that the batch numbers."""
+        return self._test(batch[0]) if self.trainer.is_global_zero else None
+
+    @_never_compiled
+    def _test(self, numbers: Tensor) -> dict[str, Tally]:
         if self.predictor is None:
             raise InputError("A test measures calibrated sets. Add the Calibrate callback.")
-        examples = data_of(self.trainer).study.task.split.test[batch[0].cpu().numpy()]
+        examples = data_of(self.trainer).study.task.split.test[numbers.cpu().numpy()]
         with torch.autocast("cpu", enabled=False):  # as the saved predictor will answer
             tally = tally_of(
                 "transformer", self.predictor.transformer_tube, self.predictor, examples
@@ -179,8 +264,56 @@ class SurrogateModule(pl.LightningModule):
         self.log_dict(figures, batch_size=len(tally.held), rank_zero_only=True)
         return {"transformer": tally}
 
+    def predict_step(self, batch: Sequence[Tensor], index: int) -> Tensor | dict[str, Tensor]:
+        """Return the calibrated sets for the test queries, or the network's answer to tokens.
+
+        The DataModule's own loader numbers the test queries. Their sets come as `center`, `lower`
+        and `upper`, each (queries, horizon, n_y), and `generators`.
+        """
+        if len(batch) > 1:
+            answer: Tensor = self(*batch[:2])
+            return answer
+        return self._calibrated_sets(batch[0])
+
+    @_never_compiled
+    def _calibrated_sets(self, numbers: Tensor) -> dict[str, Tensor]:
+        examples = data_of(self.trainer).study.task.split.test[numbers.cpu().numpy()]
+        sets = self.calibrate().tested.transformer_tube(examples.query).sets
+        sets = sets.broadcast_to((len(numbers), sets.shape[-1]))
+        parts = ("center", "generators", "lower", "upper")
+        return {part: torch.tensor(getattr(sets, part)) for part in parts}
+
+    def calibrate(self) -> Trained:
+        """Calibrate the present weights on the Trainer's data, unless that has been done."""
+        study = data_of(self.trainer).study
+        weights = [part.detach().cpu().clone() for part in (*self.parameters(), *self.buffers())]
+        unchanged = all(map(torch.equal, weights, self._calibrated_weights))
+        if self.trained is None or study is not self._calibrated_study or not unchanged:
+            network = self.as_onnx()
+            with torch.inference_mode(False):
+                self.trained = study.finish(network)
+            self._calibrated_weights = weights
+            self._calibrated_study = study
+        return self.trained
+
+    def as_onnx(self) -> OnnxNetwork:
+        """Convert `forward`, which a subclass may have changed, to the graph that is saved."""
+        if not all(parameter.isfinite().all() for parameter in self.parameters()):
+            raise InputError("Training has diverged. Lower trainer.learning_rate.")
+        named = self.network if type(self).forward is SurrogateModule.forward else self
+        named = getattr(named, "_orig_mod", named)  # torch.compile wraps a module
+        validation = data_of(self.trainer).study.learner.samples()[1]
+        return converted(self, validation, type(named).__name__)
+
     def configure_optimizers(self) -> Any:
+        """Build the optimiser and its schedule."""
         optimizer = self.optimizer(self.parameters())
+        built_rate = optimizer.param_groups[0]["lr"]
+        if self.hparams["learning_rate"] is None:
+            self.hparams["learning_rate"] = float(built_rate)
+        elif self.hparams["learning_rate"] != built_rate:
+            for group in optimizer.param_groups:  # they keep their proportions
+                group["lr"] = self.hparams["learning_rate"] * (group["lr"] / built_rate)
         schedule = {
             "scheduler": self.schedule(optimizer, lambda: self.trainer.estimated_stepping_batches),
             "interval": self.hparams["interval"],
@@ -190,13 +323,20 @@ class SurrogateModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def schedule(self, optimizer: Optimizer, total_steps: Callable[[], float]) -> LRScheduler:
+        """Build the schedule. `total_steps` is called only if the scheduler takes them."""
         if "total_steps" in inspect.signature(self.scheduler).parameters:
             return self.scheduler(optimizer, total_steps=total_steps())
         return self.scheduler(optimizer)
 
     def _step(self, batch: Sequence[Tensor]) -> Tensor:
         prompt, queries, targets = batch
-        loss = self._loss(self(prompt, queries), targets)
+        if targets.ndim == 4:  # sequences of labels
+            model = data_of(self.trainer).rollout_model
+            answer = rolled_out(self, model, prompt, queries, targets).flatten(0, 1)
+            targets = targets.flatten(0, 1)
+        else:
+            answer = self(prompt, queries)
+        loss = self._loss(answer, targets)
         if not isinstance(loss, Tensor) or loss.ndim:
             raise InputError("A loss must give one number for a batch, as a tensor. Take the mean.")
         return loss

@@ -15,12 +15,18 @@ from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted, assemble, reassemble
 from zonoreach.predictor.baselines import Algorithm1Options, fit_algorithm1
 from zonoreach.reach import Algorithm1, Method
+from zonoreach.training.baselines import fit_baselines
 from zonoreach.training.learners.choice import choose_learner
 from zonoreach.training.learners.protocol import Learner
 from zonoreach.training.learners.terms import terms_alone
 from zonoreach.training.settings import Settings
 from zonoreach.training.sources import envelopes_of
 from zonoreach.training.task import Task
+
+_PRETRAINED = (
+    "The run in init_from learnt from a log too. If that held rows which calibrate or test this "
+    "run, the tubes are too narrow and the test does not show it. So the guarantee is approximate."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +41,45 @@ class Study:
     """The samples are kept in the folder `cache`, which must serve one choice of settings only."""
 
     def __init__(self, task: Task, settings: Settings, cache: str | Path | None = None) -> None:
-        self.task, self.settings, self._cache = task, settings, cache
+        self.task = task
+        self.settings = settings
+        self.pretrained = False  # the network may have learnt from rows that are held out here
+        self._cache = cache
 
     @property
     def learner(self) -> Learner:
         return self._chosen[0]
 
     def finish(self, network: Network | None) -> Trained:
-        """Without a network, the closed-form models answer alone."""
-        (learner, on_learner), envelopes = self._chosen, envelopes_of(self.task, self.settings)
-        fitted = learner.finish(network)
+        """Calibrate the network into a predictor. Without one, the closed-form models answer."""
+        learner, on_learner = self._chosen
+        envelopes = envelopes_of(self.task, self.settings)
+        fitted = self._with_origin(learner.finish(network))
         tested, on_sets = assemble(fitted, envelopes, self.settings.query == "measured")
         notes = self.task.notes + self._algorithm1[1] + on_sets + on_learner + fitted.notes
+        if self.pretrained:
+            notes += Notes.warning(_PRETRAINED)
         if (again := learner.finish_on_all_rows(network)) is None:
             return Trained(tested, tested, fitted, notes)
-        return Trained(tested, reassemble(tested, again, envelopes), fitted, notes + again.notes)
+        saved = reassemble(tested, self._with_origin(again), envelopes)
+        return Trained(tested, saved, fitted, notes + again.notes)
+
+    def _with_origin(self, fitted: Fitted) -> Fitted:
+        return replace(fitted, evidence=replace(fitted.evidence, pretrained=self.pretrained))
 
     def evaluate(self, trained: Trained, tallied: dict[str, Tally] | None = None) -> Results:
-        """Every method on the test data. `tallied` are those that have been measured already."""
+        """Measure every method on the test data, but for those in `tallied`."""
         algorithm1 = self._algorithm1[0]
         others, on_others = self.learner.rivals(trained.tested)
         rivals: dict[str, Method] = {} if algorithm1 is None else {"matrix_zonotope": algorithm1}
         terms, on_terms = terms_alone(self.task, self.settings, trained.tested)
+        baselines = fit_baselines(self.task.split, self.settings, trained.tested)
         results = evaluate_run(
             trained.tested,
             trained.fitted,
             self.task.split,
             self.task.structure,
-            rivals | others | terms,
+            rivals | others | terms | baselines,
             trained.notes + on_others + on_terms,
             tallied or {},
         )
@@ -83,5 +100,5 @@ class Study:
     def _chosen(self) -> tuple[Learner, Notes]:
         algorithm1, notes = self._algorithm1
         cache = None if self._cache is None else Path(self._cache)
-        found = algorithm1 or notes.skipped["matrix_zonotope"]
-        return choose_learner(self.task, self.settings, found, cache)
+        teacher = algorithm1 or notes.skipped["matrix_zonotope"]
+        return choose_learner(self.task, self.settings, teacher, cache)

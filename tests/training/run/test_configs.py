@@ -10,8 +10,8 @@ from zonoreach.cli.config import (
     resolve,
     retargeted,
     settings_of,
-    simulation_of,
 )
+from zonoreach.cli.plant_config import simulation_of
 
 CONF = config_folder()
 OPTIONS = sorted(

@@ -35,11 +35,12 @@ def panels(
     left: float = 0.95,
     gap: float = 0.95,
     width: float = WIDTH,
+    title_lines: int = 1,
 ) -> tuple[Figure, list[Axes]]:
     """A figure with `key` as its legend, and its axes row by row, each `height` inches tall."""
     entries = [shortened(name, 30) for name in key]
     across = _legend_columns(entries, width)
-    top = 0.4 + 0.22 * math.ceil(len(key) / across)
+    top = 0.4 + 0.22 * math.ceil(len(key) / across) + 0.15 * max(title_lines - 1, 0)
     bottom, right, between_rows = 0.55, 0.25, 0.8
     total = top + rows * height + (rows - 1) * between_rows + bottom
     panel_width = (width - left - right - (columns - 1) * gap) / columns

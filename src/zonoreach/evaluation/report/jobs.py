@@ -12,6 +12,7 @@ from zonoreach.errors import InputError
 from zonoreach.evaluation.report.methods import Metrics, briefs, mean_width
 from zonoreach.storage import dotted
 
+COSTS = ("parameters", "training_seconds", "query_seconds")
 _FORMAT = 1
 _DAMAGE = (ValueError, TypeError, AttributeError, OverflowError, RecursionError, yaml.YAMLError)
 _Parsed = TypeVar("_Parsed")
@@ -28,6 +29,7 @@ class Score:
     volume: float | None = None  # None if the run did not measure it
     answered_by: str = ""
     steps: dict[int, tuple[float, float]] = field(default_factory=dict)  # width and coverage
+    rmse: float | None = None  # of the centres; None if the run did not measure it
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Job:
     scores: dict[str, Score] = field(default_factory=dict)
     delta: float | None = None
     free_run: dict[str, tuple[float, float]] = field(default_factory=dict)  # fit, RMSE by output
+    cost: tuple[float, ...] = ()  # the values of COSTS, if the run recorded them
 
     @property
     def command(self) -> str:
@@ -64,13 +67,13 @@ def find_jobs(roots: Iterable[Path]) -> list[Job]:
     for root in roots:
         if not root.is_dir():
             raise InputError(f"{root} is not a folder. Give the folder of a run or of a sweep.")
-        found = sorted(path.parent for path in root.rglob("run.json"))
-        if not found:
+        runs = sorted(path.parent for path in root.rglob("run.json"))
+        if not runs:
             raise InputError(
                 f"{root} holds no run: there is no run.json in or below it. "
                 "Give a folder that `zonoreach train` wrote."
             )
-        for folder in found:
+        for folder in runs:
             folders.setdefault(folder.resolve(), folder)
     return [read_job(folder) for folder in folders.values()]
 
@@ -79,8 +82,8 @@ def read_job(folder: Path) -> Job:
     """The job in `folder`. A damaged file gives an unreadable job, never an error."""
     job = Job(folder, "unreadable")
     try:
-        status, job_overrides, error = _read(folder / "run.json", _parse_run)
-        job = replace(job, overrides=job_overrides)
+        status, job_overrides, error, cost = _read(folder / "run.json", _parse_run)
+        job = replace(job, overrides=job_overrides, cost=cost)
         if status == "failed":
             return replace(job, status="failed", cause=error or "No cause was recorded.")
         if status != "finished":
@@ -119,13 +122,15 @@ def _versioned(text: str) -> Any:
     return content
 
 
-def _parse_run(text: str) -> tuple[str, dict[str, str], str]:
+def _parse_run(text: str) -> tuple[str, dict[str, str], str, tuple[float, ...]]:
+    """Return the status, the overrides, the error and the cost."""
     content = _versioned(text)
     overrides = {}
     for override in content["overrides"]:
         key, _, value = override.partition("=")
         overrides[key.lstrip("+~")] = "removed" if key.startswith("~") else value
-    return content["status"], overrides, str(content.get("error") or "")
+    cost = tuple(float(content["cost"][name]) for name in COSTS) if content.get("cost") else ()
+    return content["status"], overrides, str(content.get("error") or ""), cost
 
 
 def _parse_metrics(text: str) -> tuple[float, dict[str, Score], dict[str, tuple[float, float]]]:
@@ -139,6 +144,7 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score], dict[str, tuple[
             brief.volume,
             brief.answered_by,
             _by_step(metrics["steps"], brief.entry),
+            brief.rmse,
         )
         for brief in briefs(metrics)
     }

@@ -36,7 +36,11 @@ METHODS = {
     "transformer_adaptive": Method("The kept model, calibrated online", "#6a3fb5", "-."),
 }
 # In a log's report the model that answers has these names, whatever it is made of.
-KEPT = {f"transformer{end}": f"kept_model{end}" for end in ("_raw", "", "_adaptive")}
+KEPT = {
+    "transformer_raw": "kept_model_raw",
+    "transformer": "kept_model",
+    "transformer_adaptive": "kept_model_adaptive",
+}
 METHODS |= {shown: METHODS[name] for name, shown in KEPT.items()}
 MODELS = {  # by `answered_by`
     "linear": "a linear model",
@@ -130,6 +134,11 @@ class Brief:
     def volume(self) -> float | None:
         """None for a run whose metrics hold no volumes."""
         return mean_width(self.entry["volume"]) if "volume" in self.entry else None
+
+    @property
+    def rmse(self) -> float | None:
+        """That of the centres, as a mean over the steps. None for a run of an earlier release."""
+        return mean_width(self.entry["rmse"]) if "rmse" in self.entry else None
 
     @property
     def output_widths(self) -> list[float]:

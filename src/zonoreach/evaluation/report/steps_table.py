@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from zonoreach.errors import InputError
-from zonoreach.evaluation.report.methods import in_order
+from zonoreach.evaluation.report.methods import METHODS, in_order
 from zonoreach.evaluation.report.sweep import Group, Sweep
 from zonoreach.evaluation.report.text import csv_text, latex_row, latex_table
 
@@ -40,7 +40,9 @@ def steps_latex(
     known = sorted({step for entry in entries for step in entry.steps})
     _require("methods", methods or (), names)
     _require("steps", steps or (), known)
-    methods = methods or [name for name in PAPER_COLUMNS if name in names] or names
+    usual = [name for name in PAPER_COLUMNS if name in names]
+    usual += [name for name in names if name not in METHODS]  # the user's baselines
+    methods = methods or usual or names
     covered = "transformer" if "transformer" in methods or not methods else methods[-1]
     blocks = [_rows(group, methods, steps or known, covered) for group in sweep.groups]
     remarks = [f"Mean widths, and the coverage of {covered}, with the deviation across seeds."]

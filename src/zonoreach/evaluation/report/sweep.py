@@ -12,6 +12,7 @@ from zonoreach.evaluation.report.jobs import Job, Score, sets_apart
 from zonoreach.evaluation.report.methods import aside, in_order, weakest
 from zonoreach.evaluation.report.text import number, percent
 
+COST_HEADS = ("parameters", "training (s)", "query (ms)")
 _UNSET = "default"
 
 
@@ -27,6 +28,12 @@ class Spread:
         if not all(map(math.isfinite, values)):
             return cls(math.inf, None)
         return cls(statistics.mean(values), statistics.stdev(values) if len(values) > 1 else None)
+
+    @classmethod
+    def if_complete(cls, values: Sequence[float | None]) -> "Spread | None":
+        """Return the spread of a figure, unless a run of an earlier release lacks it."""
+        known = [value for value in values if value is not None]
+        return cls.of(known) if len(known) == len(values) else None
 
     def as_number(self) -> str:
         spread = "" if self.deviation is None else f" ± {number(self.deviation, 2)}"
@@ -50,14 +57,14 @@ class Pooled:
     volume: Spread | None = None  # None unless every run measured it
     answered_by: str = ""  # in any of the runs
     steps: dict[int, tuple[Spread, Spread]] = field(default_factory=dict)  # width and coverage
+    rmse: Spread | None = None  # of the centres; None unless every run measured it
 
     @classmethod
     def of(cls, method: str, scores: Sequence[Score]) -> "Pooled":
-        volumes = [score.volume for score in scores if score.volume is not None]
         steps = {}
         for step in sorted({step for score in scores for step in score.steps}):
-            found = [score.steps[step] for score in scores if step in score.steps]
-            widths, coverages = zip(*found, strict=True)
+            pairs = [score.steps[step] for score in scores if step in score.steps]
+            widths, coverages = zip(*pairs, strict=True)
             steps[step] = Spread.of(widths), Spread.of(coverages)
         return cls(
             method,
@@ -66,9 +73,10 @@ class Pooled:
             Spread.of([score.coverage for score in scores]),
             Spread.of([score.joint_coverage for score in scores]),
             weakest(score.guarantee for score in scores),
-            Spread.of(volumes) if len(volumes) == len(scores) else None,
+            Spread.if_complete([score.volume for score in scores]),
             " or ".join(sorted({score.answered_by for score in scores} - {""})),
             steps,
+            Spread.if_complete([score.rmse for score in scores]),
         )
 
     @property
@@ -89,6 +97,21 @@ class Group:
         return " ".join(f"{key}={value}" for key, value in self.settings.items())
 
     @property
+    def cost(self) -> list[Spread]:
+        """Parameters, training seconds and query seconds; empty unless every run has them."""
+        if not all(job.cost for job in self.jobs):
+            return []
+        return [Spread.of(values) for values in zip(*(job.cost for job in self.jobs), strict=True)]
+
+    @property
+    def cost_cells(self) -> list[str]:
+        """The same as text, under COST_HEADS."""
+        if not self.cost:
+            return ["n/a"] * len(COST_HEADS)
+        parameters, training, query = (spread.mean for spread in self.cost)
+        return [f"{parameters:,.0f}", number(training), number(1000 * query)]
+
+    @property
     def free_run(self) -> dict[str, tuple[Spread, Spread]]:
         """The fit and the RMSE of each output, over the runs that have them."""
         by_output = defaultdict(list)
@@ -96,8 +119,8 @@ class Group:
             for name, figures in job.free_run.items():
                 by_output[name].append(figures)
         return {
-            name: (Spread.of([fit for fit, _ in own]), Spread.of([rmse for _, rmse in own]))
-            for name, own in by_output.items()
+            name: (Spread.of([fit for fit, _ in runs]), Spread.of([rmse for _, rmse in runs]))
+            for name, runs in by_output.items()
         }
 
 
@@ -122,6 +145,22 @@ class Sweep:
             for name, (fit, rmse) in group.free_run.items()
         ]
         return rows and [[*self.columns, "output", "free-run fit (%)", "RMSE"], *rows]
+
+    @property
+    def costs(self) -> list[list[str]]:
+        """A table with its heads: each group's predictor beside its cost. It may be empty."""
+        rows = [
+            [
+                *group.settings.values(),
+                entry.width.as_number() + entry.aside,
+                entry.coverage.as_percent(),
+                *group.cost_cells,
+            ]
+            for group in self.groups
+            for entry in group.methods
+            if entry.method == "transformer" and group.cost
+        ]
+        return rows and [[*self.columns, "width", "coverage", *COST_HEADS], *rows]
 
 
 def pool(jobs: Sequence[Job]) -> Sweep:

@@ -1,5 +1,6 @@
 """The paper's two figures, with one panel for each configuration of a sweep."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,10 +15,12 @@ from zonoreach.evaluation.report.jobs import read_json
 from zonoreach.evaluation.report.methods import aside
 from zonoreach.evaluation.report.plane import draw_points, draw_sets, outline
 from zonoreach.evaluation.report.sweep import Group, Sweep
+from zonoreach.evaluation.report.text import printable
 from zonoreach.sets import Zonotope
 
 FIGURES = ("algorithm1", "transformer")
 _MOST_PANELS = 4  # side by side
+_TITLE_LETTERS = 34  # that fit over a panel
 _CLOSE_UP = ("exact", "tightened")
 _LEARNT = ("exact", "transformer_raw", "transformer")
 
@@ -42,10 +45,10 @@ class Panel:
         outputs, steps = read_json(folder / "metrics.json", lambda m: (m["outputs"], m["steps"]))
         if len(outputs) < 2:
             raise InputError("it has one output, and the figures show a plane.")
-        tubes = read_json(folder / "tubes.json", lambda found: _planar(found, len(steps)))
+        tubes = read_json(folder / "tubes.json", lambda stored: _planar(stored, len(steps)))
         runs: Array = np.zeros((0, len(steps), 2))
         if (sample := folder / "test_runs.json").exists():  # earlier releases kept none
-            runs = read_json(sample, lambda found: _points(found, len(steps)))
+            runs = read_json(sample, lambda stored: _points(stored, len(steps)))
         kept, names = group.jobs[0].scores.get("transformer"), (str(outputs[0]), str(outputs[1]))
         return cls(group.title, names, steps, tubes, runs, aside(kept.answered_by) if kept else "")
 
@@ -80,7 +83,7 @@ def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
             _name_steps(above, panel, "matrix_zonotope", shown)
         else:
             canvas.remark(above, ["matrix_zonotope: unbounded or skipped"])
-        canvas.label(above, *panel.outputs, title=panel.title)
+        _label(above, panel, panel.title)
         close = {name: tube[shown[0]] for name, tube in panel.having(_CLOSE_UP).items()}
         draw_sets(below, close, panel.runs[:, shown[0]], whole=True)
         canvas.label(below, *panel.outputs, title=f"Step {panel.steps[shown[0]]}, close up")
@@ -95,7 +98,7 @@ def transformer_figure(panels: Sequence[Panel]) -> Figure:
         _draw_steps(above, panel, _LEARNT[1:], shown)
         if "transformer" in panel.tubes:
             _name_steps(above, panel, "transformer", sorted({0, shown[-1]}))
-        canvas.label(above, *panel.outputs, title=panel.title + panel.aside)
+        _label(above, panel, panel.title + panel.aside)
         last = {name: tube[-1] for name, tube in panel.having(_LEARNT).items()}
         draw_sets(below, last, panel.runs[:, -1], whole=True)
         canvas.label(below, *panel.outputs, title=f"Step {panel.steps[-1]}, close up")
@@ -107,7 +110,18 @@ def _grid(panels: Sequence[Panel], names: Sequence[str]) -> tuple[Figure, list[A
     if any(panel.runs.size for panel in panels):
         key["test runs"] = canvas.dot(canvas.SAMPLE)
     width = max(1.0 + 3.0 * len(panels), 5.5)
-    return canvas.panels(2, len(panels), key, left=0.75, gap=0.75, width=width)
+    lines = max(len(_title_lines(panel.title + panel.aside)) for panel in panels)
+    return canvas.panels(2, len(panels), key, left=0.75, gap=0.75, width=width, title_lines=lines)
+
+
+def _label(axes: Axes, panel: Panel, title: str) -> None:
+    """Name the axes, under a title that is wrapped to the panel's width."""
+    canvas.label(axes, *panel.outputs, title=title)
+    axes.title.set(text="\n".join(_title_lines(title)), size=8.5)
+
+
+def _title_lines(title: str) -> list[str]:
+    return textwrap.wrap(printable(title), _TITLE_LETTERS, max_lines=5, placeholder="…")
 
 
 def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[int]) -> None:
@@ -136,9 +150,9 @@ def _name_steps(axes: Axes, panel: Panel, name: str, shown: Sequence[int]) -> No
         )
 
 
-def _planar(found: Mapping[str, Mapping[str, object]], steps: int) -> dict[str, Zonotope]:
+def _planar(stored: Mapping[str, Mapping[str, object]], steps: int) -> dict[str, Zonotope]:
     tubes = {}
-    for name, tube in found.items():
+    for name, tube in stored.items():
         center, generators = (np.array(tube[key], dtype=float) for key in ("center", "generators"))
         if center.ndim != 2 or len(center) != steps or center.shape[1] < 2:
             raise ValueError(f"{name} does not have a set of the outputs at each step")
@@ -147,8 +161,8 @@ def _planar(found: Mapping[str, Mapping[str, object]], steps: int) -> dict[str, 
     return tubes
 
 
-def _points(found: object, steps: int) -> Array:
-    runs = np.array(found, dtype=float)
+def _points(stored: object, steps: int) -> Array:
+    runs = np.array(stored, dtype=float)
     if runs.ndim != 3 or runs.shape[1] != steps or runs.shape[2] < 2:
         raise ValueError("it does not hold the outputs of runs at each step")
     return runs[..., :2]

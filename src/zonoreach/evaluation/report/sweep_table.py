@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from rich.cells import cell_len
 from rich.console import Console
 
-from zonoreach.evaluation.report.sweep import Group, Pooled, Sweep
+from zonoreach.evaluation.report.jobs import COSTS
+from zonoreach.evaluation.report.sweep import COST_HEADS, Group, Pooled, Spread, Sweep
 from zonoreach.evaluation.report.terminal import aligned, print_heads, print_items, print_line
 from zonoreach.evaluation.report.text import csv_text, latex_row, latex_table
 
@@ -18,11 +19,7 @@ def print_sweep(sweep: Sweep, console: Console) -> None:
 
     Settings are columns where they fit, and otherwise a line above each group.
     """
-    if table := sweep.free_runs:
-        heads, *lines = aligned(table, ())
-        print_heads(console, heads)
-        for line in [*lines, ""]:
-            print_line(console, line)
+    _print_table(console, sweep.free_runs)
     if sweep.groups:
         heads, *lines = _lines(sweep, sweep.columns)
         headings = max(cell_len(line) for line in lines) > console.width
@@ -36,6 +33,7 @@ def print_sweep(sweep: Sweep, console: Console) -> None:
             for _ in group.methods:
                 print_line(console, next(remaining))
             console.print()
+        _print_table(console, sweep.costs)
         print_line(console, "Means over the steps, ± the standard deviation across seeds.", "dim")
     else:
         print_line(console, "No run has finished.")
@@ -46,33 +44,58 @@ def print_sweep(sweep: Sweep, console: Console) -> None:
     print_items(console, "Left out", causes, "bold yellow")
 
 
+def _print_table(console: Console, table: list[list[str]]) -> None:
+    if table:
+        heads, *lines = aligned(table, ())
+        print_heads(console, heads)
+        for line in [*lines, ""]:
+            print_line(console, line)
+
+
 def sweep_csv(sweep: Sweep) -> str:
     """One row a group and method, at full precision; then one for each job left out."""
     heads = ["method", "seeds"]
     heads += [f"{measure}_{part}" for measure in _MEASURES for part in ("mean", "std")]
     last = ["status", "cause", "volume_mean", "volume_std", "answered_by"]
+    last += ["rmse_mean", "rmse_std", *COSTS]
     rows: list[list[str | float | None]] = [[*sweep.columns, *heads, "guarantee", *last]]
     for group in sweep.groups:
         for entry in group.methods:
             spreads = (entry.width, entry.coverage, entry.joint_coverage)
             figures = [part for spread in spreads for part in (spread.mean, spread.deviation)]
             names = [*group.settings.values(), entry.method]
-            volume = (entry.volume.mean, entry.volume.deviation) if entry.volume else (None, None)
-            rest = [entry.guarantee, "finished", "", *volume, entry.answered_by]
-            rows.append([*names, entry.seeds, *figures, *rest])
+            rest = [entry.guarantee, "finished", "", *_pair(entry.volume), entry.answered_by]
+            cost: list[float | None] = [None] * len(COSTS)
+            if entry.method == "transformer" and group.cost:
+                cost = [spread.mean for spread in group.cost]
+            rows.append([*names, entry.seeds, *figures, *rest, *_pair(entry.rmse), *cost])
     for job in sweep.left_out:
         settings = [job.settings.get(column, "") for column in sweep.columns]
         cause = f"{job.folder}: {job.cause}"
-        rows.append([*settings, *[""] * (len(heads) + 1), job.status, cause, "", "", ""])
+        rows.append(
+            [*settings, *[""] * (len(heads) + 1), job.status, cause, *[""] * (len(last) - 2)]
+        )
     return csv_text(rows)
+
+
+def _pair(spread: Spread | None) -> tuple[float | None, float | None]:
+    return (None, None) if spread is None else (spread.mean, spread.deviation)
 
 
 def sweep_latex(sweep: Sweep) -> str:
     remarks = ["Means over the steps, with the standard deviation across seeds."]
     remarks += [f"Left out: {job.folder} ({job.status}): {job.cause}" for job in sweep.left_out]
-    blocks = [[latex_row(row) for row in _rows(group, sweep.columns)] for group in sweep.groups]
-    heads = latex_row([*sweep.columns, *_HEADS])
-    return latex_table(remarks, "l" * len(sweep.columns) + "lrrrrl", heads, blocks)
+    cost_heads = COST_HEADS if sweep.costs else ()
+    blocks = []
+    for group in sweep.groups:
+        rows = _rows(group, sweep.columns)
+        if cost_heads:
+            for row, entry in zip(rows, group.methods, strict=True):
+                row += group.cost_cells if entry.method == "transformer" else [""] * len(cost_heads)
+        blocks.append([latex_row(row) for row in rows])
+    heads = latex_row([*sweep.columns, *_HEADS, *cost_heads])
+    layout = "l" * len(sweep.columns) + "lrrrrl" + "r" * len(cost_heads)
+    return latex_table(remarks, layout, heads, blocks)
 
 
 def _rows(group: Group, columns: Sequence[str]) -> list[list[str]]:

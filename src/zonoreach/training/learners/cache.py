@@ -15,8 +15,8 @@ _FORMAT = 2
 
 def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
     """What `folder` holds; made and put there first if it holds nothing."""
-    if (found := _stored(folder)) is not None:
-        return found
+    if (prepared := stored_samples(folder)) is not None:
+        return prepared
     made = prepare()
     archive.save(folder, "labels", _FORMAT, made)
     return made
@@ -24,15 +24,16 @@ def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
 
 def cached_order(folder: Path, shape: Dimensions) -> int | None:
     """The order for which the samples in `folder` were made; None if it holds none."""
-    if (found := _stored(folder)) is None:
+    if (prepared := stored_samples(folder)) is None:
         return None
-    history = len(found.linear.mean) - shape.horizon * shape.n_u
+    history = len(prepared.linear.mean) - shape.horizon * shape.n_u
     return history // (shape.n_y + shape.n_u)
 
 
-def _stored(folder: Path) -> Prepared | None:
+def stored_samples(folder: Path) -> Prepared | None:
+    """Return what `folder` holds, if anything."""
     if not (folder / "labels.json").exists():
         return None
     classes = (*PARTS, Prepared, Samples)
-    found: Prepared = archive.load(folder, "labels", _FORMAT, classes, SAMPLE_MIGRATIONS)
-    return found
+    prepared: Prepared = archive.load(folder, "labels", _FORMAT, classes, SAMPLE_MIGRATIONS)
+    return prepared

@@ -17,9 +17,7 @@ from zonoreach.predictor import Predictor
 from zonoreach.predictor.assembly import Fitted
 from zonoreach.reach import Algorithm1, Method
 from zonoreach.reach.tightening import MOST_LABELS, Sources, Tightening
-from zonoreach.training.learners.calibrating import (
-    finish_direct,
-)
+from zonoreach.training.learners.calibrating import finish_direct
 from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Part
@@ -58,7 +56,8 @@ class Teacher:
         return {key: value for key, value in vars(self).items() if key != "tightening"}
 
     def prepare(self) -> Prepared:
-        split, objective = self.task.split, self.settings.objective
+        split = self.task.split
+        objective = self.settings.objective
         generators = objective.generators or 2 * split.dimensions.n_y
         most = self._most_labels(generators)
         fitting = self.tightening.labels(split.fitting, most)
@@ -69,11 +68,20 @@ class Teacher:
                 "are unbounded, or their centres are certified outside. Raise algorithm1.samples, "
                 "or use objective=outcomes."
             )
+        if not all(len(labels.sequences(objective.rollout)) for labels in (fitting, validation)):
+            raise InputError(
+                f"No query has {objective.rollout} usable labels in a row. Lower objective.rollout."
+            )
         if objective.fallback and fitting.usable.mean() < _ENOUGH:
             raise InputError("Too few labels are usable.")
         feedthrough = self.task.structure.feedthrough
         model = RolloutModel.fit(
-            fitting, self.tightening.nominal, generators, objective.input_tokens, feedthrough
+            fitting,
+            self.tightening.nominal,
+            generators,
+            objective.input_tokens,
+            feedthrough,
+            objective.residual,
         )
         counts = {
             "made": fitting.usable.size,
@@ -82,11 +90,14 @@ class Teacher:
             "used": int(fitting.usable.sum()),
         }
         linear = LinearModel.fit(split.linear_fitting, feedthrough, self.settings.delta)
-        return Prepared(linear, model, model.samples(fitting), model.samples(validation), counts)
+        fitting_samples = model.samples(fitting, objective.rollout)
+        validation_samples = model.samples(validation, objective.rollout)
+        return Prepared(linear, model, fitting_samples, validation_samples, counts)
 
     def _most_labels(self, generators: int) -> int:
         """Attention costs the square of the tokens, so large sets get fewer labels by default."""
-        data, tokens = self.settings.data, (self.task.structure.order + 1) * (1 + generators)
+        data = self.settings.data
+        tokens = (self.task.structure.order + 1) * (1 + generators)
         if data.kind != "simulated" or data.training_queries is not None:
             return MOST_LABELS
         most = max(

@@ -4,6 +4,7 @@ import io
 import pickle
 import signal
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,24 @@ def _moved(value: Any, old: str, new: str) -> Any:
     if isinstance(value, dict):
         return {_moved(key, old, new): _moved(item, old, new) for key, item in value.items()}
     return new + value[len(old) :] if isinstance(value, str) and value.startswith(old) else value
+
+
+class Stopwatch(pl.Callback):
+    """Counts the seconds since it was made, and those before the checkpoint that is resumed."""
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self._earlier = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self._earlier + time.perf_counter() - self._started
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seconds": self.seconds}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._earlier = state_dict["seconds"]
 
 
 class Resumable(pl.Callback):

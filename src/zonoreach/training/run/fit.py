@@ -18,13 +18,15 @@ from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, Mod
 
 from zonoreach.errors import InputError
 from zonoreach.training import Calibrate, Coverage, History, ReachData, SurrogateModule
+from zonoreach.training.cost import Cost, query_seconds
 from zonoreach.training.module import loss_of
-from zonoreach.training.run.checkpoints import AtomicCheckpoints, Resumable
+from zonoreach.training.run.checkpoints import AtomicCheckpoints, Resumable, Stopwatch
 from zonoreach.training.run.cluster import environment
 from zonoreach.training.run.hardware import accelerator, devices
 from zonoreach.training.run.loggers import Relay, loggers_of
 from zonoreach.training.run.migrations import upgrade_checkpoint
 from zonoreach.training.run.tracking import Dashboard
+from zonoreach.training.run.warm_start import WarmStart
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Build, Part
 
@@ -40,12 +42,20 @@ class Training:
         say: Callable[[str], None],
         bar: bool = False,
     ) -> None:
-        self._settings, self._last = settings, folder / "checkpoints" / "last.ckpt"
-        self.history, self._say = History(folder), say
+        self._settings = settings
+        self._say = say
+        self._last = folder / "checkpoints" / "last.ckpt"
+        self._stopwatch = Stopwatch()
+        self.history = History(folder)
         with plainly():
             self.module = _module(settings, build)
-            own = [Resumable(), self.history, _Lines(self.history, say)]
-            self.trainer = _trainer(settings, folder, build, own, bar)
+            always = [Resumable(), self._stopwatch, self.history, _Lines(self.history, say)]
+            self.trainer = _trainer(settings, folder, build, always, bar)
+
+    @property
+    def resumes(self) -> bool:
+        """Whether an earlier attempt has left a checkpoint to go on from."""
+        return self._last.exists()
 
     def describe(self, config: dict[str, Any]) -> None:
         """Give a logger of the user's the run's settings, by which it compares runs."""
@@ -63,18 +73,33 @@ class Training:
 
     def upgrade(self, data: ReachData) -> None:
         """Bring an earlier release's checkpoint up to date, before any process reads it."""
-        if self._last.exists():
+        if self.resumes:
             self.module.hparams["sizes"] = data.sizes
             upgrade_checkpoint(self._last, self.trainer, self.module)
 
-    def run(self, data: ReachData) -> None:
-        """Train, from the last checkpoint if there is one; calibrate; and test."""
+    def start_from(self, start: WarmStart, data: ReachData) -> None:
+        """Build the network with another run's weights. DDP hands them to the other processes."""
+        self.module.hparams["sizes"] = data.sizes
+        self.module.configure_model()
+        start.load_into(self.module)
+
+    def run(self, data: ReachData) -> Cost | None:
+        """Train, from the last checkpoint if there is one; calibrate; and test.
+
+        Only the first process has a predictor, and so a cost to return.
+        """
         torch.manual_seed(self._settings.seed)
         with plainly():
-            resume = self._last if self._last.exists() else None
+            resume = self._last if self.resumes else None
             self.trainer.fit(self.module, datamodule=data, ckpt_path=resume)
+            seconds = self._stopwatch.seconds
             self._say("Measuring coverage on the test data, and writing the report")
             self.trainer.test(self.module, datamodule=data, verbose=False)
+        if self.module.trained is None:
+            return None
+        parameters = sum(parameter.numel() for parameter in self.module.parameters())
+        predictor = self.module.trained.saved
+        return Cost(parameters, seconds, query_seconds(predictor, data.study.task.split))
 
 
 def _module(settings: Settings, build: Build) -> SurrogateModule:
@@ -86,25 +111,46 @@ def _module(settings: Settings, build: Build) -> SurrogateModule:
     network = settings.model.model_dump()
     if isinstance(settings.model, Part):
         network = {"network": settings.model.make("model", _partial_=True)}
-    module = SurrogateModule(
-        **network,
-        optimizer=build(settings.optimizer | {"_partial_": True}, "optimizer"),
-        scheduler=build(schedule | {"_partial_": True}, "scheduler"),
-        interval=interval,
-    )
+    arguments = network | {
+        "optimizer": build(settings.optimizer | {"_partial_": True}, "optimizer"),
+        "scheduler": build(schedule | {"_partial_": True}, "scheduler"),
+        "interval": interval,
+    }
+    module = _module_of(settings.module, arguments)
     if settings.objective.loss is not None:
         loss_of(settings.objective.loss)
     group = "optimizer"
     try:
-        optimizer, group = module.optimizer([torch.zeros(1, requires_grad=True)]), "scheduler"
+        optimizer = module.optimizer([torch.zeros(1, requires_grad=True)])
+        group = "scheduler"
         module.schedule(optimizer, lambda: 100)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The {group} refuses its settings: {error}.") from None
     return module
 
 
+def _module_of(chosen: Part | None, arguments: dict[str, Any]) -> SurrogateModule:
+    """Build the class in `module._target_` from the run's `arguments` and its own keys."""
+    if chosen is None:
+        return SurrogateModule(**arguments)
+    make = chosen.make("module", _partial_=True)
+    if not (inspect.isclass(make.func) and issubclass(make.func, SurrogateModule)):
+        raise InputError(
+            "module._target_ must name a subclass of zonoreach.training.SurrogateModule, since "
+            "that is what calibration and the test need."
+        )
+    try:
+        module: SurrogateModule = make(**arguments)
+    except TypeError as error:
+        raise InputError(
+            f"module._target_={chosen.target} failed: {error}. It is called with its own keys, and "
+            f"with {', '.join(arguments)} to pass on to SurrogateModule."
+        ) from None
+    return module
+
+
 def _trainer(
-    settings: Settings, folder: Path, build: Build, own: Sequence[pl.Callback], bar: bool
+    settings: Settings, folder: Path, build: Build, always: Sequence[pl.Callback], bar: bool
 ) -> pl.Trainer:
     chosen = settings.trainer
     known = inspect.signature(pl.Trainer).parameters
@@ -127,7 +173,7 @@ def _trainer(
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     } | given
-    callbacks = [*own, *_callbacks(settings, folder, build), *_listed(given.get("callbacks"))]
+    callbacks = [*always, *_callbacks(settings, folder, build), *_listed(given.get("callbacks"))]
     if arguments.get("enable_checkpointing") is False:
         callbacks = [c for c in callbacks if not isinstance(c, ModelCheckpoint)]
     if not arguments["logger"]:
@@ -148,7 +194,7 @@ def _trainer(
 
 
 def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callback]:
-    """Those that are given no place write in the run's folder."""
+    """Build the callbacks. Those that are given no place write in the run's folder."""
     made = {
         name: build(node, f"callbacks.{name}")
         for name, node in settings.callbacks.items()
@@ -175,7 +221,8 @@ class _Lines(pl.Callback):
     """Says how training goes, where there is no progress bar."""
 
     def __init__(self, history: History, say: Callable[[str], None]) -> None:
-        self._history, self._say = history, say
+        self._history = history
+        self._say = say
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if done := len(self._history.curves["epoch"]):

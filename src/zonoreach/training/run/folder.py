@@ -7,7 +7,7 @@ import traceback
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
+from zonoreach.training.cost import Cost
 from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
 from zonoreach.training.run.provenance import provenance
@@ -22,7 +23,14 @@ from zonoreach.training.run.provenance import provenance
 _FORMAT = 4  # of checkpoints/
 _RECORD_FORMAT = 1  # of run.json
 _FREE = (
-    *("logger.", "callbacks.", "objective.fallback", "trainer.threads", "trainer.accelerator"),
+    *(
+        "logger.",
+        "callbacks.",
+        "methods",
+        "objective.fallback",
+        "trainer.threads",
+        "trainer.accelerator",
+    ),
     *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
     *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
 )
@@ -68,7 +76,17 @@ class RunFolder:
 
     def digest(self, fingerprint: str) -> str:
         """A name that differs with whatever the samples may depend on."""
-        groups = ("trainer", "callbacks", "optimizer", "scheduler", "logger", "model")
+        groups = (
+            "trainer",
+            "callbacks",
+            "optimizer",
+            "scheduler",
+            "logger",
+            "model",
+            "module",
+            "init_from",
+            "methods",
+        )
         kept = {key: value for key, value in self.config.items() if key not in groups}
         return hashlib.sha256(f"{_FORMAT}{dotted(kept)}{fingerprint}".encode()).hexdigest()[:16]
 
@@ -112,10 +130,12 @@ class RunFolder:
             return
         try:
             earlier = json.loads(self._identity.read_bytes())
-            before, data = dict(earlier["config"]), earlier["data"]
+            before = dict(earlier["config"])
+            data = earlier["data"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
-        now, way_out = dotted(self.config), f"Repeat its settings, or use another {self._setting}."
+        now = dotted(self.config)
+        way_out = f"Repeat its settings, or use another {self._setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
         # But the Trainer, and whatever has a `_target_`, take keys that the user adds.
         parts = [key.removesuffix("_target_") for key in now if key.endswith("._target_")]
@@ -140,22 +160,34 @@ class RunFolder:
             "attempt": self.attempt,
             **self.code,
             "earlier_code": self._earlier_code(),
+            "cost": self.cost,
             "status": status,
             "error": error and describe(error),
             "traceback": error and "".join(traceback.format_exception(error)).splitlines(),
         }
         write_json(self.path / "run.json", run)
 
+    @property
+    def cost(self) -> dict[str, float] | None:
+        """The fields of `Cost`, once this attempt has tested its predictor."""
+        record = self._record()
+        return record.get("cost") if record.get("attempt") == self.attempt else None
+
+    def record_cost(self, cost: Cost) -> None:
+        write_json(self.path / "run.json", self._record() | {"cost": asdict(cost)})
+
     def record_failure(self, error: BaseException) -> bool:
         """An earlier run's record stays as it is, unless this attempt has taken it over."""
-        if own := not self.claimed or self._record().get("attempt") == self.attempt:
+        is_ours = not self.claimed or self._record().get("attempt") == self.attempt
+        if is_ours:
             self.record("failed", error)
-        return own
+        return is_ours
 
     def _earlier_code(self) -> list[dict[str, Any]]:
         """Whatever other code has trained in this folder, oldest first."""
         before = self._record() if self.claimed else {}
-        earlier, last = list(before.get("earlier_code", [])), {k: before.get(k) for k in self.code}
+        earlier = list(before.get("earlier_code", []))
+        last = {key: before.get(key) for key in self.code}
         return [*earlier, last] if before and last != self.code else earlier
 
     def _record(self) -> dict[str, Any]:

@@ -12,6 +12,16 @@ IMPLIED = {
     "optimizer._target_": '"torch.optim.AdamW"',
     "scheduler._target_": '"zonoreach.training.warm_cosine"',
 }
+# The same for later keys that a config may still lack, such as one of the user's.
+_ADDED_LATER = {
+    "model._target_": f'"{TRANSFORMER}"',
+    "module._target_": '"zonoreach.training.SurrogateModule"',
+    "init_from": "null",
+    "objective.residual": "true",
+    "objective.rollout": "1",
+    "plant.variation.sensor": "false",
+    "plant.variation.dynamics": "0.0",
+}
 
 _FILE_KEYS = (
     "path",
@@ -29,10 +39,7 @@ _FILE_KEYS = (
 def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     """An earlier run's dotted config, as this release would have written it."""
     before = IMPLIED | before
-    if "plant.variation.sensor" in now:  # format 3 drew no plants
-        before = {"plant.variation.sensor": "false", "plant.variation.dynamics": "0.0"} | before
-    if "model._target_" in now:  # a config of the user's may still lack it
-        before.setdefault("model._target_", f'"{TRANSFORMER}"')
+    before = {key: value for key, value in _ADDED_LATER.items() if key in now} | before
     if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):
         # `fit` went through a file. The fingerprint of the data still guards the folder.
         before |= {f"data.{key}": now[f"data.{key}"] for key in _FILE_KEYS}
@@ -40,7 +47,7 @@ def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, st
 
 
 def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:
-    """Rewrite last.ckpt for the callbacks of `trainer`, after writing the best weights apart."""
+    """Rewrite last.ckpt for the callbacks of `trainer`, after writing the best weights' file."""
     import torch
     from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
     from pytorch_lightning.callbacks.early_stopping import EarlyStoppingReason

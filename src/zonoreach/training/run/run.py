@@ -12,6 +12,7 @@ from rich.console import Console
 from zonoreach.data.logs import Log
 from zonoreach.data.notes import Notes
 from zonoreach.data.simulated import Simulation
+from zonoreach.training.baselines import build_baselines
 from zonoreach.training.learners.cache import cached_order
 from zonoreach.training.results import finish_without_network
 from zonoreach.training.run.cluster import Team, launched, side_by_side
@@ -70,8 +71,11 @@ class Run:
         return Console().status(text) if shown else nullcontext()
 
     def _lead(self) -> dict[str, Any]:
-        folder, team = self.folder, Team(self.settings.trainer)
+        folder = self.folder
+        team = Team(self.settings.trainer)
         try:
+            with chdir(self.home):
+                build_baselines(self.settings.methods)  # a fault shows before any work
             task = self._gather(self.settings)
             folder.check(task.split.fingerprint)
             if folder.finished:
@@ -112,16 +116,22 @@ class Run:
         self.say(f"Run folder: {folder.path}")
         with tracked(self.settings.logger, folder, self.say), limited_threads(None):
             self.say(f"Fitting the models without a network, at order {task.structure.order}")
-            finish_without_network(Study(task, self.settings), folder.path)
+            folder.record_cost(finish_without_network(Study(task, self.settings), folder.path))
 
     def _train(self, task: Task, team: Team) -> None:
         # These load Lightning, which a run with bad input should not wait for.
         from zonoreach.training import ReachData
         from zonoreach.training.run.fit import Training
+        from zonoreach.training.run.warm_start import WarmStart, may_know_held_out_rows
 
-        settings, folder = self.settings, self.folder
+        settings = self.settings
+        folder = self.folder
         bar = folder.sweep is None and self.say is not silence
         training = Training(settings, folder.path, self.build, self.say, bar)
+        earlier_run = settings.init_from and self.home / Path(settings.init_from).expanduser()
+        start = None
+        if earlier_run and not training.resumes:
+            start = WarmStart.read(earlier_run, folder.config)
         folder.claim(task.split.fingerprint)
         training.describe(folder.config)
         self.say(f"Run folder: {folder.path}")
@@ -132,8 +142,13 @@ class Run:
                 self.say(warning)
                 task = replace(task, notes=task.notes + Notes.warning(warning))
             self.say(f"Fitting the models without a network, at order {task.structure.order}")
-            data = ReachData(task, settings, folder.path / "checkpoints")
+            data = ReachData(task, settings, folder.path / "checkpoints", folder.config)
+            if earlier_run:
+                data.study.pretrained = may_know_held_out_rows(earlier_run, data.study)
+            if start is not None:
+                training.start_from(start, data)
             self.say(f"Training the network on {len(data.study.learner.samples()[0]):,} samples")
             training.upgrade(data)
             team.share((folder.path.resolve(), data))
-            training.run(data)
+            if cost := training.run(data):
+                folder.record_cost(cost)

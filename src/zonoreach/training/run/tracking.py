@@ -155,11 +155,11 @@ class Dashboard:
             self._say(f"wandb: {self._run.url}")
         elif self._mode == "offline":
             # wandb cannot join offline parts of a run, so each start holds the whole history.
-            own = Path(self._run.dir).parent
+            current = Path(self._run.dir).parent
             for part in earlier:
-                if not part.samefile(own):
+                if not part.samefile(current):
                     shutil.rmtree(part)
-            self._say(f"wandb is offline. To upload: wandb sync {shlex.quote(str(own))}")
+            self._say(f"wandb is offline. To upload: wandb sync {shlex.quote(str(current))}")
 
     def _identity(self) -> str:
         path = self._folder.path / "checkpoints" / "wandb-id"
@@ -183,12 +183,13 @@ class Dashboard:
         if self._mode == "offline":  # or it would become an artifact, staged outside the folder
             table.bind_to_run(run, "results", run.step)
         run.log({"results": table, **images})
-        run.summary.update(self._latest | _summary(metrics))
-        own = Path(
+        cost = {f"cost/{name}": value for name, value in (self._folder.cost or {}).items()}
+        run.summary.update(self._latest | _summary(metrics) | cost)
+        copied = Path(
             shutil.copytree(path / "predictor", Path(run.dir, "predictor"), dirs_exist_ok=True)
         )
         artifact = wandb.Artifact(f"predictor-{run.id}", type="model")
-        for file in sorted(own.iterdir()):
+        for file in sorted(copied.iterdir()):
             artifact.add_file(str(file), policy="immutable", skip_cache=True)
             run.save(str(file), base_path=run.dir, policy="end")
         run.log_artifact(artifact)
@@ -231,6 +232,7 @@ def _summary(metrics: Metrics) -> dict[str, Any]:
         summary[f"mean_width/{name}"] = brief.width
         summary[f"mean_volume/{name}"] = brief.volume
         summary[f"mean_coverage/{name}"] = brief.coverage
+        summary[f"mean_rmse/{name}"] = brief.rmse
         summary[f"joint_coverage/{name}"] = brief.entry["joint_coverage"]
         summary[f"guarantee/{name}"] = brief.entry["guarantee"]
         for base in ("linear", "exact"):

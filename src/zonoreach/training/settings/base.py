@@ -1,5 +1,6 @@
 """What all groups of settings share: their types, and how a fault is worded."""
 
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -41,13 +42,20 @@ class Part(Group):
             raise InputError(f"{key}._target_ needs settings from zonoreach.datamodule.")
         return self._build(self.node | keywords, key)
 
+    def make_callable(self, key: str) -> Any:
+        """Build a class with the part's keys, or bind them to a function."""
+        bound = self.make(key, _partial_=True)
+        return self.make(key) if inspect.isclass(bound.func) else bound
+
 
 def or_part(*targets: str) -> Discriminator:
     """Chooses `Own` where a setting names a `_target_` other than these, or else `SHIPPED`."""
 
     def kind(node: Any) -> str:
-        own = isinstance(node, dict) and "_target_" in node and node["_target_"] not in targets
-        return "own" if own or isinstance(node, Part) else "shipped"
+        retargeted = (
+            isinstance(node, dict) and "_target_" in node and node["_target_"] not in targets
+        )
+        return "own" if retargeted or isinstance(node, Part) else "shipped"
 
     return Discriminator(kind)
 

@@ -41,6 +41,9 @@ class Settings(Group):
     fleet: bool | Literal["auto"] = "auto"
     data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
     model: Model
+    module: Part | None = None  # None: SurrogateModule
+    init_from: str | None = None
+    methods: dict[str, Part] = Field(default_factory=dict)
     objective: Objective
     certificate: Annotated[Certificate | OwnCertificate, Field(discriminator="kind")]
     calibration: Calibration
@@ -160,6 +163,19 @@ class Settings(Group):
             (
                 trainer.batch_size < trainer.processes,
                 f"trainer.batch_size must be at least the number of devices ({trainer.processes}).",
+            ),
+            (
+                self.objective.rollout > self.horizon,
+                f"objective.rollout must not exceed the horizon ({self.horizon}).",
+            ),
+            (
+                trainer.max_epochs == 0 and self.init_from is None,
+                "trainer.max_epochs=0 trains nothing. Give init_from=RUN_FOLDER to calibrate "
+                "another run's weights, or use model=none.",
+            ),
+            (
+                model is None and self.init_from is not None,
+                "model=none has no weights for init_from to set. Leave one of them out.",
             ),
             (
                 self.inflated_feedback and self.objective.kind != "labels",

@@ -30,17 +30,19 @@ class Objective(Group):
     input_tokens: bool
     feedback: Literal["raw", "inflated"]
     fallback: bool = False  # learn from outcomes if the data give no labels
+    residual: bool = True  # the network corrects a linear centre
+    rollout: Count = 1  # steps of the network's own that the loss spans
     loss: Part | None = None  # None: the learner's own
 
     @model_validator(mode="before")
     @classmethod
-    def _with_loss_apart(cls, node: Any) -> Any:
+    def _gather_loss_keys(cls, node: Any) -> Any:
         """In the config, a loss's `_target_` and arguments stand among the objective's keys."""
         if not isinstance(node, dict) or "_target_" not in node:
             return node
-        own = cls.model_fields.keys() - {"loss"}
-        loss = {key: value for key, value in node.items() if key not in own}
-        return {key: node[key] for key in own & node.keys()} | {"loss": loss}
+        known = cls.model_fields.keys() - {"loss"}
+        loss = {key: value for key, value in node.items() if key not in known}
+        return {key: node[key] for key in known & node.keys()} | {"loss": loss}
 
 
 class Certificate(Group):
@@ -63,7 +65,7 @@ class Trainer(Group):
     devices: Annotated[int, Field(ge=1, le=64)] | Literal["auto", -1] | Gpus
     num_nodes: Annotated[int, Field(ge=1, le=1024)] = 1
     threads: Annotated[int, Field(ge=1, le=1024)] | None
-    max_epochs: Count
+    max_epochs: Annotated[int, Field(ge=0, le=10_000_000)]
     patience: Count
     epoch_samples: Count
     batch_size: Count
