@@ -70,6 +70,8 @@ PLANTS = {
     "`paper`, measured": "query=measured",
     "`saturating`, measured": f"plant=saturating query=measured {EVERY_EPOCH}",
     "`duffing`, measured": f"{DUFFING} {EVERY_EPOCH}",
+    "`van_der_pol`, measured": f"plant=van_der_pol query=measured {EVERY_EPOCH}",
+    "`cstr`, measured": f"plant=cstr query=measured {EVERY_EPOCH}",
     "`duffing`, small ensembles": f"{SMALL_SETS} objective=labels {EVERY_EPOCH}",
 }
 NONLINEAR_LOGS = ("dc_generator", "silverbox", "two_tanks", "unbalanced_disk")
@@ -405,8 +407,9 @@ def main(arguments: Sequence[str]) -> None:
         "logs",
         "generalisation",
         "parts",
+        "paper",
+        "tightened",
     ]
-    sections += ["parts", "paper", "tightened"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--folder", type=Path, default=Path("outputs/study"))
