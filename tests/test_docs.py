@@ -39,11 +39,21 @@ def status(program, *arguments):
         return 0
     if program == "python":
         return subprocess.run([sys.executable, *arguments], check=False).returncode
+    if program == "scripts/test":  # it would run this very test, so only its syntax is checked
+        return script_status(program)
+    if program == "scripts/run":  # it would install a .venv before it trains
+        return script_status(program) or status("zonoreach", "train", *arguments)
     assert program == "zonoreach"
     if arguments[0] == "train":
         paper = "experiment=paper" in arguments
         arguments += ("data.training_queries=50",) if paper else ("experiment=smoke",)
     return main(list(arguments))
+
+
+def script_status(script):
+    """Return 0 if this script of the repository is executable and bash can parse it."""
+    assert os.access(ROOT / script, os.X_OK), script
+    return subprocess.run(["bash", "-n", ROOT / script], check=False).returncode
 
 
 @pytest.fixture(scope="module")
