@@ -17,12 +17,12 @@ class Symbolic:
 
 
 def as_array(value: Any, dtype: DTypeLike | None = None) -> NDArray[Any]:
-    """`np.asarray` for the code that predicts: it lets a symbolic array pass."""
+    """Convert like `np.asarray`, but pass a symbolic array through, so that export can trace it."""
     return cast("Array", value) if isinstance(value, Symbolic) else np.asarray(value, dtype)
 
 
 def finite(value: ArrayLike, name: str) -> Array:
-    """`value` as a float64 array, refused under `name` unless every entry is a finite number."""
+    """Return `value` as a float64 array, or raise an error about `name` unless it is finite."""
     try:
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -33,10 +33,10 @@ def finite(value: ArrayLike, name: str) -> Array:
 
 
 def evenly(count: int, most: int) -> Indices:
-    """At most `most` evenly spaced indices below `count`; from two on, with both ends."""
+    """Return at most `most` evenly spaced indices below `count`. Two or more include both ends."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def rounding_floor(targets: Array) -> Array:
-    """The least bound worth stating for targets (rows, ...): below it rounding would decide."""
+    """Return the least residual bound for targets (rows, ...) that rounding cannot break."""
     return np.asarray(1e-9 * np.ptp(targets, axis=0) + 1e-13 * np.abs(targets).max(axis=0) + 1e-100)

@@ -24,12 +24,12 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:  # it names the temporary file, or on a full disk none
-        raise _about(path, error) from error
+        raise _error_about(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _about(path: Path, error: OSError) -> OSError:
+def _error_about(path: Path, error: OSError) -> OSError:
     return OSError(error.errno, error.strerror, str(path))
 
 
@@ -37,8 +37,8 @@ def _about(path: Path, error: OSError) -> OSError:
 def all_or_nothing() -> Iterator[Callable[[Path], Path]]:
     """Write several files, of which none appears unless all can.
 
-    Yields a function that gives, for a path, the draft to write in its place. The drafts of one
-    folder lie together, and whatever is written beside them is moved too.
+    Yields a function that maps a path to the draft to write in its place. The drafts of one
+    folder share a temporary folder, and any other file written there is moved into place too.
     """
     drafts: dict[Path, Path] = {}
     with ExitStack() as stack:
@@ -56,14 +56,14 @@ def all_or_nothing() -> Iterator[Callable[[Path], Path]]:
             yield draft
         except OSError as error:
             failed = Path(error.filename or "")
-            for folder, written in drafts.items():
-                if failed.is_relative_to(written):
-                    raise _about(folder / failed.relative_to(written), error) from error
+            for folder, draft_folder in drafts.items():
+                if failed.is_relative_to(draft_folder):
+                    raise _error_about(folder / failed.relative_to(draft_folder), error) from error
             raise
-        with ExitStack() as undo:
-            for folder, written in drafts.items():
+        with ExitStack() as undo:  # if one move fails, the earlier ones are reversed
+            for folder, draft_folder in drafts.items():
                 backups = scratch(folder)
-                for new in sorted(written.iterdir()):
+                for new in sorted(draft_folder.iterdir()):
                     path = folder / new.name
                     old = Path(shutil.copy2(path, backups)) if path.is_file() else None
                     new.replace(path)
@@ -75,7 +75,7 @@ def all_or_nothing() -> Iterator[Callable[[Path], Path]]:
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's own types. What is not finite becomes None, since JSON has no infinity."""
+    """Convert `value` to JSON's types. NaN and infinity, which JSON lacks, become None."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, dict):
@@ -88,7 +88,7 @@ def plain(value: Any) -> Any:
 
 
 def dotted(config: dict[Any, Any], prefix: str = "") -> dict[str, str]:
-    """Each setting of a nested config under its dotted key, as JSON text."""
+    """Flatten a nested config into dotted keys, with each value as JSON text."""
     flat: dict[str, str] = {}
     for key, value in config.items():
         if isinstance(value, dict) and value:

@@ -19,7 +19,28 @@ Sets = Zonotope | ArrayLike
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """The last `order` output and input sets, oldest first, and the planned input sets."""
+    """What every method is asked: a recent history and a plan, as points or sets.
+
+    `Query.of` makes one from arrays, and checks it. Indexing selects along the batch axes.
+
+    Attributes
+    ----------
+    outputs, inputs : Zonotope, (..., order, n_y) and (..., order, n_u)
+        The history, oldest row first.
+    plan : Zonotope, (..., horizon, n_u)
+        The inputs from the next sample on.
+    joint : Zonotope, (..., order * n_y), or None
+        The history's outputs as one set, if it is known how its rows depend on each other.
+    joint_plan : Zonotope, (..., horizon * n_u), or None
+        The plan as one set, if its steps are tied, as by an offset.
+
+    Examples
+    --------
+    >>> from zonoreach import Query, Zonotope
+    >>> outputs, inputs = Zonotope.point([[20.0], [21.0]]), Zonotope.point([[0.0], [1.0]])
+    >>> Query(outputs, inputs, plan=Zonotope.box([[1.0]] * 3, 0.1)).dimensions
+    Dimensions(order=2, horizon=3, n_y=1, n_u=1)
+    """
 
     outputs: Zonotope  # (..., order, n_y)
     inputs: Zonotope  # (..., order, n_u)
@@ -37,14 +58,40 @@ class Query:
         *,
         any_horizon: bool = False,
     ) -> Query:
-        """A checked query from arrays or zonotopes. Rows before the last `order` are ignored."""
+        """Make a checked query from arrays or zonotopes, whose batch shapes are broadcast.
+
+        Parameters
+        ----------
+        outputs, inputs : (..., rows, n_y) and (..., rows, n_u)
+            The history, oldest row first. Only the last `shape.order` rows are read.
+        plan : (..., steps, n_u)
+            The inputs from the next sample on. If n_u is 0, `inputs` and `plan` may be None.
+        shape : Dimensions
+            The sizes that are needed, such as `predictor.dimensions`.
+        any_horizon : bool
+            Accept a plan of another length than `shape.horizon`.
+
+        Raises
+        ------
+        InputError
+            If a part is missing, has the wrong shape, or is not finite.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import zonoreach
+        >>> shape = zonoreach.load("outputs/heater").dimensions
+        >>> history, plans = np.full((50, 2), 40.0), np.zeros((8, shape.horizon, 2))
+        >>> zonoreach.Query.of(history, history, plans, shape).shape
+        (8,)
+        """
         if shape.n_u == 0:
             inputs = np.zeros((shape.order, 0)) if inputs is None else inputs
             plan = np.zeros((shape.horizon, 0)) if plan is None else plan
         parts = [
-            _rows(outputs, "outputs", shape.n_y, last=shape.order),
-            _rows(inputs, "inputs", shape.n_u, last=shape.order),
-            _rows(plan, "plan", shape.n_u),
+            _checked_rows(outputs, "outputs", shape.n_y, last=shape.order),
+            _checked_rows(inputs, "inputs", shape.n_u, last=shape.order),
+            _checked_rows(plan, "plan", shape.n_u),
         ]
         steps = parts[2].shape[-1]
         if not steps or (steps != shape.horizon and not any_horizon):
@@ -56,11 +103,32 @@ class Query:
             except ValueError:
                 raise InputError(f"outputs, inputs and plan differ in batch: {batches}.") from None
             parts = [part.broadcast_to((*batch, part.shape[-1])) for part in parts]
-        return cls(parts[0], parts[1], parts[2])
+        return cls(*parts)
 
     @classmethod
     def measured(cls, windows: Runs, order: int) -> Query:
-        """Each window's own first `order` samples, with its later inputs as the plan."""
+        """Make a query from each window: its first rows, with its later inputs as the plan.
+
+        Parameters
+        ----------
+        windows : Runs, (..., order + horizon, ·)
+            As from `Runs.windows`.
+        order : int
+            The rows of history.
+
+        Raises
+        ------
+        InputError
+            If `order` leaves no row of history, or none to predict.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from zonoreach import Query, Runs
+        >>> windows = Runs(np.zeros((20, 1)), np.zeros((20, 2))).windows(5)
+        >>> Query.measured(windows, order=2).plan.center.shape
+        (16, 3, 1)
+        """
         if not 1 <= order < windows.rows:
             raise InputError(
                 f"The order must lie between 1 and {windows.rows - 1}, one less than the rows of a "
@@ -76,26 +144,39 @@ class Query:
     def ensemble(
         cls, runs: Runs, input_set: Zonotope, order: int, horizon: int, *, joint: bool = True
     ) -> Query:
-        """Sets fitted to the first `order` steps of many runs (..., count, rows, ·)."""
-        seen = runs.outputs[..., :order, :]
-        batch = seen.shape[:-3]
-        together = None
+        """Make a query from sets that are fitted to the first outputs of many runs.
+
+        Parameters
+        ----------
+        runs : Runs, (..., count, rows, ·)
+            Runs of one experiment.
+        input_set : Zonotope, (..., n_u)
+            The set of the inputs at every step, past and planned.
+        order, horizon : int
+            The rows of the history and of the plan.
+        joint : bool
+            Also fit one set to the whole history of outputs.
+        """
+        histories = runs.outputs[..., :order, :]
+        batch = histories.shape[:-3]
+        joint_set = None
         if joint:
-            fits = [fit_sequence(cloud) for cloud in seen.reshape(-1, *seen.shape[-3:])]
+            fits = [fit_sequence(cloud) for cloud in histories.reshape(-1, *histories.shape[-3:])]
             size = fits[0].dim
-            together = Zonotope(
+            joint_set = Zonotope(
                 np.reshape([fit.center for fit in fits], (*batch, size)),
                 np.reshape([fit.generators for fit in fits], (*batch, size, size)),
             )
         return cls(
-            fit_zonotope(np.swapaxes(seen, -3, -2)),
+            fit_zonotope(np.swapaxes(histories, -3, -2)),
             input_set[..., None].broadcast_to((*batch, order)),
             input_set[..., None].broadcast_to((*batch, horizon)),
-            together,
+            joint_set,
         )
 
     @classmethod
     def concatenate(cls, parts: list[Query]) -> Query:
+        """Join along the first batch axis. `joint` stays if all have it, and `joint_plan` never."""
         joints = [part.joint for part in parts if part.joint is not None]
         return cls(
             Zonotope.concatenate([part.outputs for part in parts]),
@@ -111,10 +192,12 @@ class Query:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
         return self.outputs.shape[:-1]
 
     @property
     def dimensions(self) -> Dimensions:
+        """The order, the horizon, and the numbers of outputs and inputs."""
         order, horizon = self.outputs.shape[-1], self.plan.shape[-1]
         return Dimensions(order, horizon, self.outputs.dim, self.inputs.dim)
 
@@ -124,32 +207,36 @@ class Query:
         return not any(z.generators.any() for z in (self.outputs, self.inputs, self.plan))
 
     def require(self, expected: Dimensions) -> None:
+        """Raise `InputError` unless the query has the `expected` dimensions."""
         if self.dimensions != expected:
             raise InputError(f"The query has {self.dimensions}, but the model has {expected}.")
 
     def centers(self) -> Query:
+        """Return the query of the sets' centres."""
         return Query(*(Zonotope.point(z.center) for z in (self.outputs, self.inputs, self.plan)))
 
     def with_offset(self, offset: Array) -> Query:
-        """Each planned input may also be off by up to `offset`, (n_u,), the same at every step."""
+        """Let each planned input be off by up to `offset`, (n_u,), the same at every step."""
         n_u, steps = self.plan.dim, self.plan.shape[-1]
         each_step = Zonotope(np.zeros(n_u), np.diag(offset))
         held = Zonotope(np.zeros(steps * n_u), np.tile(each_step.generators, (steps, 1)))
         return replace(self, plan=self.plan + each_step, joint_plan=self.plan.flatten() + held)
 
     def first(self, steps: int) -> Query:
-        """With only the first steps of its plan."""
+        """Keep only the first `steps` of the plan."""
         tied = self.joint_plan and self.joint_plan.project(slice(steps * self.plan.dim))
         return replace(self, plan=self.plan[..., :steps], joint_plan=tied)
 
     def ranges(self) -> Zonotope:
-        """One query's sets as a single one, laid out like `regressor`, with no idle generator."""
+        """Return one query as a single set, laid out like `regressor`, without zero generators."""
         sets = self.regressor(self.dimensions.order)
         return Zonotope(sets.center, sets.generators[:, sets.generators.any(axis=0)])
 
     def at(self, factors: Array) -> Query:
-        """The measured queries that `factors` (count, generators) pick from the `ranges`."""
-        ranges, shape, count = self.ranges(), self.dimensions, len(factors)
+        """Return the measured queries at center + generators @ factors of `ranges`, one a row."""
+        ranges = self.ranges()
+        shape = self.dimensions
+        count = len(factors)
         values = ranges.center + factors @ ranges.generators.T
         outputs, inputs = np.split(values, [shape.order * shape.n_y], axis=1)
         outputs = outputs.reshape(count, shape.order, shape.n_y)
@@ -158,21 +245,22 @@ class Query:
         return Query(*(Zonotope.point(part) for part in parts))
 
     def regressor_center(self, lag: int) -> Array:
-        """The last `lag` outputs, the last `lag` inputs and the plan, as one vector."""
+        """Return the last `lag` outputs, the last `lag` inputs and the plan as one vector."""
         return self._stack(self.outputs.center, self.inputs.center, self.plan.center, lag)
 
     def regressor_radius(self, lag: int) -> Array:
+        """Return the radii that belong to `regressor_center`."""
         return self._stack(self.outputs.radius, self.inputs.radius, self.plan.radius, lag)
 
     def regressor(self, lag: int) -> Zonotope:
-        """The set of those vectors. It uses the joint set of outputs where there is one."""
+        """Return the set of regressor vectors, from the joint sets where there are any."""
         if self.joint is None and self.is_measured:
             return Zonotope.point(self.regressor_center(lag))
         plan = self.plan.flatten() if self.joint_plan is None else self.joint_plan
         return self.recent_outputs(lag).product(self.inputs[..., -lag:].flatten().product(plan))
 
     def recent_outputs(self, lag: int) -> Zonotope:
-        """The last `lag` outputs as one set."""
+        """Return the last `lag` outputs as one set."""
         if self.joint is None:
             return self.outputs[..., -lag:].flatten()
         recent = self.joint.project(slice(-lag * self.outputs.dim, None))
@@ -180,7 +268,7 @@ class Query:
         return Zonotope(recent.center, recent.generators[..., used])
 
     def admits(self, runs: Runs) -> Mask:
-        """Which runs start inside the output sets."""
+        """Return which runs start inside the output sets, row by row."""
         inside = self.outputs.contains(runs.outputs[..., : self.outputs.shape[-1], :])
         return np.asarray(inside.all(axis=-1))
 
@@ -200,24 +288,24 @@ class Dimensions:
     n_u: int
 
     def regressor_size(self, lag: int, step: int, feedthrough: bool) -> int:
-        """How many leading entries of the regressor can act on the output of `step`, from 0."""
+        """Count the leading entries of the regressor that can act on `step`, from 0."""
         return lag * (self.n_y + self.n_u) + (step + feedthrough) * self.n_u
 
     def regressor_channels(self, lag: int) -> list[int]:
-        """For each entry of the regressor, its channel: the outputs, then the inputs."""
+        """Return the channel of each entry of the regressor, counting outputs and then inputs."""
         inputs = list(range(self.n_y, self.n_y + self.n_u))
         return list(range(self.n_y)) * lag + inputs * (lag + self.horizon)
 
 
 def channel_names(shape: Dimensions, names: Sequence[str] | None) -> tuple[str, ...]:
-    """The names of the outputs, then the inputs; y1, .., u1, .. if there are none."""
+    """Return the names of the outputs and then the inputs; by default y1, .., u1, ..."""
     numbered = [f"y{i + 1}" for i in range(shape.n_y)] + [f"u{i + 1}" for i in range(shape.n_u)]
     if names is not None and len(names) != len(numbered):
         raise InputError(f"{len(numbered)} names are needed, outputs first; got {len(names)}.")
     return tuple(numbered if names is None else names)
 
 
-def _rows(value: Sets | None, name: str, columns: int, last: int | None = None) -> Zonotope:
+def _checked_rows(value: Sets | None, name: str, columns: int, last: int | None = None) -> Zonotope:
     if value is None:
         raise InputError(f"{name} is missing, and this model has {columns} of them.")
     if isinstance(value, Zonotope):

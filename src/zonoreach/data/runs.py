@@ -17,7 +17,30 @@ from zonoreach.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Equally long recordings. Row k holds the input applied, and the output seen, at step k."""
+    """Equally long recordings. Row k holds the input applied, and the output seen, at step k.
+
+    Indexing selects along the batch axes and then the rows, and `len` counts the first axis.
+
+    Attributes
+    ----------
+    inputs : (..., rows, n_u)
+        A system without inputs has n_u = 0.
+    outputs : (..., rows, n_y)
+        With the same batch shape and rows.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not match, or a value is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach import Runs
+    >>> runs = Runs(np.zeros((3, 100, 1)), np.zeros((3, 100, 2)))
+    >>> len(runs), runs.rows
+    (3, 100)
+    """
 
     inputs: Array  # (..., rows, n_u)
     outputs: Array  # (..., rows, n_y)
@@ -34,6 +57,7 @@ class Runs:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Runs]) -> Runs:
+        """Join along the first axis: that of the runs, or for single runs that of the rows."""
         return cls(
             np.concatenate([part.inputs for part in parts]),
             np.concatenate([part.outputs for part in parts]),
@@ -48,10 +72,34 @@ class Runs:
 
     @property
     def rows(self) -> int:
+        """The number of rows in each run."""
         return int(self.outputs.shape[-2])
 
     def windows(self, length: int) -> Runs:
-        """Every stretch of `length` rows within a run, (windows, length, ...)."""
+        """Cut out every stretch of consecutive rows within a run.
+
+        Parameters
+        ----------
+        length : int
+            The rows of a window, usually order + horizon.
+
+        Returns
+        -------
+        Runs
+            Of shape (windows, length, ·), run by run. Neighbours overlap in all rows but one.
+
+        Raises
+        ------
+        InputError
+            If the runs are shorter than `length`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from zonoreach import Runs
+        >>> Runs(np.zeros((100, 1)), np.zeros((100, 2))).windows(10).outputs.shape
+        (91, 10, 2)
+        """
         if length > self.rows:
             raise InputError(f"A window needs {length} rows, but a run has {self.rows}.")
         rows = np.arange(self.rows - length + 1)[:, None] + np.arange(length)
@@ -62,89 +110,99 @@ class Runs:
         )
 
     def stitched(self) -> Runs:
-        """Windows (count, rows, ·) end to end, without the rows that each shares with the last."""
-        return self[np.arange(self.rows) >= self._shared()[:, None]]
+        """Join windows (count, rows, ·) into one run, dropping the rows in which they overlap."""
+        return self[np.arange(self.rows) >= self._overlaps()[:, None]]
 
     def stretches(self) -> list[Runs]:
-        """The same rows, cut wherever a window shares none with the one before."""
-        shared, rows = self._shared(), self.stitched()
-        added = self.rows - shared
-        edges = [*(np.cumsum(added) - added)[shared == 0].tolist(), rows.rows]
+        """Join overlapping windows into runs, starting a new one wherever they do not overlap."""
+        overlaps = self._overlaps()
+        rows = self.stitched()
+        added = self.rows - overlaps
+        edges = [*(np.cumsum(added) - added)[overlaps == 0].tolist(), rows.rows]
         return [rows[first:end] for first, end in pairwise(edges)]
 
-    def _shared(self) -> Indices:
-        both = np.concatenate([self.inputs, self.outputs], axis=-1)
-        shared = np.zeros(len(self), dtype=int)
+    def _overlaps(self) -> Indices:
+        """Return how many first rows of each window repeat the last rows of the one before."""
+        signals = np.concatenate([self.inputs, self.outputs], axis=-1)
+        overlaps = np.zeros(len(self), dtype=int)
         for count in range(1, self.rows):
-            later = 1 + np.flatnonzero((both[1:, 0] == both[:-1, -count]).all(axis=-1))
-            same = (both[later, :count] == both[later - 1, -count:]).all(axis=(1, 2))
-            shared[later[same]] = count
-        return shared
+            candidates = 1 + np.flatnonzero((signals[1:, 0] == signals[:-1, -count]).all(axis=-1))
+            same = (signals[candidates, :count] == signals[candidates - 1, -count:]).all(
+                axis=(1, 2)
+            )
+            overlaps[candidates[same]] = count
+        return overlaps
 
 
 class Windows:
     """The windows of several segments, in order. They are copied only when asked for."""
 
     def __init__(self, segments: Sequence[Runs], length: int) -> None:
-        self._place(Runs.concatenate(segments), np.array([s.rows for s in segments]), length)
+        self._set_rows(Runs.concatenate(segments), np.array([s.rows for s in segments]), length)
 
     @classmethod
     def of(cls, runs: Runs, length: int | None = None) -> Windows:
-        """The whole windows of equally long runs (count, rows, ·); by default each run is one."""
-        total, stream = len(runs) * runs.rows, cls.__new__(cls)
+        """Cut equally long runs (count, rows, ·) into windows; by default each run is one."""
+        total = len(runs) * runs.rows
+        stream = cls.__new__(cls)
         parts = (part.reshape(total, part.shape[-1]) for part in (runs.inputs, runs.outputs))
-        stream._place(Runs(*parts), np.full(len(runs), runs.rows), length or runs.rows)
-        stream._sizes = stream._sizes[:0]  # none is cut short: a start may be special
+        stream._set_rows(Runs(*parts), np.full(len(runs), runs.rows), length or runs.rows)
+        stream._sizes = stream._sizes[:0]  # so `cut_short` gives none: a run's start may be special
         return stream
 
-    def _place(self, rows: Runs, sizes: Indices, length: int) -> None:
+    def _set_rows(self, rows: Runs, sizes: Indices, length: int) -> None:
         self.length, self._rows, self._sizes = length, rows, sizes
         self.channels = rows.inputs.shape[-1] + rows.outputs.shape[-1]
-        self.segment, self._starts = self._between(np.zeros_like(sizes), sizes - length + 1)
+        self.segment, self._starts = self._starts_between(np.zeros_like(sizes), sizes - length + 1)
 
-    def _between(self, first: Indices, end: Indices) -> tuple[Indices, Indices]:
-        """The segment and the row of each place from `first` up to `end` in every segment."""
+    def _starts_between(self, first: Indices, end: Indices) -> tuple[Indices, Indices]:
+        """Return the segment and the overall row of the starts in [first, end) of every segment."""
         counts = np.maximum(end - first, 0)
         segment = np.repeat(np.arange(len(counts)), counts)
-        shifts = np.cumsum(self._sizes) - self._sizes + first - (np.cumsum(counts) - counts)
+        first_rows = np.cumsum(self._sizes) - self._sizes + first
+        shifts = first_rows - (np.cumsum(counts) - counts)
         return segment, shifts[segment] + np.arange(len(segment))
 
     def __len__(self) -> int:
         return len(self._starts)
 
     def unwrapped(self, turns: Array) -> Windows:
-        """The same windows, with angles that move by the shorter way."""
+        """Return the same windows, with angles that move by the shorter way."""
         stream = copy(self)
         stream._rows = Runs(self._rows.inputs, unwrapped(self._rows.outputs, turns))
         return stream
 
     def without(self, index: Indices) -> Windows:
-        """The other windows. Those that are cut short stay."""
+        """Drop the windows at `index`. Those of `cut_short` stay."""
         stream = copy(self)
         stream.segment = np.delete(self.segment, index)
         stream._starts = np.delete(self._starts, index)
         return stream
 
     def take(self, index: Indices | slice) -> Runs:
+        """Copy the windows at `index`."""
         rows = self._starts[index, None] + np.arange(self.length)
         # For rows this short, `take` is several times faster than indexing.
         return Runs(self._rows.inputs.take(rows, axis=0), self._rows.outputs.take(rows, axis=0))
 
     def spread(self, most: int) -> Runs:
-        """At most `most` windows, evenly spaced."""
+        """Return at most `most` windows, evenly spaced."""
         return self.take(evenly(len(self), most))
 
     def chunks(self, size: int) -> Iterator[Runs]:
+        """Yield all windows in order, `size` at a time."""
         for start in range(0, len(self), size):
             yield self.take(slice(start, start + size))
 
     def cut_short(self, least: int, size: int) -> Iterator[tuple[Runs, Mask]]:
-        """Chunks of the windows that a segment's end cuts short, down to `least` rows.
+        """Yield chunks of the windows that a segment's end cuts short, down to `least` rows.
 
         The last row is repeated to fill them, and the mask, (count, length), marks the real rows.
         """
         sizes = self._sizes
-        segment, starts = self._between(np.maximum(sizes - self.length + 1, 0), sizes - least + 1)
+        segment, starts = self._starts_between(
+            np.maximum(sizes - self.length + 1, 0), sizes - least + 1
+        )
         lasts = np.cumsum(sizes)[segment, None] - 1
         for first in range(0, len(starts), size):
             index = starts[first : first + size, None] + np.arange(self.length)

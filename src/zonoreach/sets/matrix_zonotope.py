@@ -18,13 +18,14 @@ class MatrixZonotope:
     generators: Array  # (..., count, rows, columns)
 
     def __matmul__(self, zonotope: Zonotope) -> Zonotope:
-        """A zonotope that holds M @ z for every matrix M here and every z in `zonotope`."""
+        """Enclose M @ z for every matrix M of this set and every z in `zonotope`."""
         terms = np.concatenate([zonotope.center[..., None], zonotope.generators], axis=-1)
         uncertain = np.moveaxis(self.generators @ terms[..., None, :, :], -3, -2)
         uncertain = uncertain.reshape(*uncertain.shape[:-2], -1)
         return zonotope.map(self.center) + Zonotope(np.zeros(uncertain.shape[:-1]), uncertain)
 
     def contains(self, matrix: Array) -> Mask:
+        """Return whether `matrix`, (..., rows, columns), is a member."""
         size = self.center.shape[-2] * self.center.shape[-1]
         generators = self.generators.reshape(*self.generators.shape[:-2], size)
         flat = Zonotope(self.center.reshape(*self.center.shape[:-2], size), generators.mT)

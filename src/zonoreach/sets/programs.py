@@ -11,7 +11,7 @@ _BLOCK = 64
 
 
 def solve(cost: Array, **constraints: Any) -> Array:
-    """The minimiser of a linear program in SciPy's form. Any other ending is an error."""
+    """Return the minimiser of a linear program in SciPy's form, or raise `SolverError`."""
     from scipy.optimize import linprog  # half a second to import, and most queries need no LP
 
     # HiGHS's own tolerance of 1e-7 would take a point that far off a flat set as a member.
@@ -24,20 +24,23 @@ def solve(cost: Array, **constraints: Any) -> Array:
 
 
 def gauge_lp(generators: Array, offset: Array) -> Array:
-    """The gauge as 1 / max{m : generators @ b = m · offset, |b| <= 1}, which is always feasible."""
-    shape, matrices, offsets = _rows(generators, offset)
+    """Return the gauge as 1 / max{m : generators @ b = m · offset, |b| <= 1}.
+
+    Unlike the direct form, this program is always feasible.
+    """
+    shape, matrices, offsets = _flat_batch(generators, offset)
     size = np.abs(offsets).max(axis=-1)
     ray = offsets / np.where(size > 0, size, 1.0)[:, None]
     longest = 2 * np.abs(matrices).sum(axis=-1).max(initial=1.0)
     blocks = np.concatenate([matrices, -ray[..., None]], axis=-1)
     reach = _optimise_last(blocks, np.zeros_like(ray), "eq", -1.0, longest)
-    result = np.divide(size, reach, out=np.full_like(size, np.inf), where=reach > 1e-12)
-    return np.where(size > 0, result, 0.0).reshape(shape)
+    gauges = np.divide(size, reach, out=np.full_like(size, np.inf), where=reach > 1e-12)
+    return np.where(size > 0, gauges, 0.0).reshape(shape)
 
 
 def distance_lp(generators: Array, offset: Array) -> Array:
-    """min t with |offset - generators @ b| <= t and |b| <= 1."""
-    shape, matrices, offsets = _rows(generators, offset)
+    """Return the least t with |offset - generators @ b| <= t and |b| <= 1."""
+    shape, matrices, offsets = _flat_batch(generators, offset)
     unit = np.maximum(np.abs(matrices).sum(axis=-1), np.abs(offsets)).max(axis=-1, initial=1e-300)
     matrices, offsets = matrices / unit[:, None, None], offsets / unit[:, None]
     both = np.concatenate([matrices, -matrices], axis=-2)
@@ -46,7 +49,7 @@ def distance_lp(generators: Array, offset: Array) -> Array:
     return np.asarray(_optimise_last(blocks, limits, "ub", 1.0, np.inf) * unit).reshape(shape)
 
 
-def _rows(generators: Array, offset: Array) -> tuple[tuple[int, ...], Array, Array]:
+def _flat_batch(generators: Array, offset: Array) -> tuple[tuple[int, ...], Array, Array]:
     dim, count = generators.shape[-2:]
     shape = np.broadcast_shapes(generators.shape[:-2], offset.shape[:-1])
     return (
@@ -57,17 +60,20 @@ def _rows(generators: Array, offset: Array) -> tuple[tuple[int, ...], Array, Arr
 
 
 def _optimise_last(blocks: Array, sides: Array, kind: str, sign: float, most: float) -> Array:
-    """Per block, the best last variable in [0, most], with the other variables in [-1, 1]."""
+    """Minimise sign · x[-1] for each block, with 0 <= x[-1] <= most and the rest in [-1, 1].
+
+    `kind` is "eq" for block @ x = side, or "ub" for block @ x <= side.
+    """
     from scipy.sparse import block_diag
 
     width = blocks.shape[-1]
     cost = np.append(np.zeros(width - 1), sign)
     bounds = np.array([(-1.0, 1.0)] * (width - 1) + [(0.0, most)])
-    result = np.empty(len(blocks))
+    optima = np.empty(len(blocks))
     for start in range(0, len(blocks), _BLOCK):
         part = slice(start, start + _BLOCK)
         size = len(blocks[part])
         system = {f"A_{kind}": block_diag(list(blocks[part])), f"b_{kind}": sides[part].ravel()}
         solution = solve(np.tile(cost, size), bounds=np.tile(bounds, (size, 1)), **system)
-        result[part] = solution[width - 1 :: width]
-    return result
+        optima[part] = solution[width - 1 :: width]
+    return optima

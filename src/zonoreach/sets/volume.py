@@ -1,7 +1,7 @@
 """The volume of a zonotope: 2^dim times the sum of |det| over all choices of dim generators."""
 
 from itertools import combinations
-from math import comb
+from math import ceil, comb
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from zonoreach.sets.membership import axis_aligned
 
 _MOST_CHOICES = 20_000
 _DRAWS = 400
-_NUMBERS = 2_000_000  # held at once
+_NUMBERS = 2_000_000  # the most entries of an intermediate array
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def volume(generators: Array) -> Array:
-    """For generators (..., dim, count). It is worked out within each set's hull, free of units."""
+    """Return the volumes for generators (..., dim, count). Scaling by the hull removes units."""
     radius = np.einsum("...g->...", np.abs(generators))
     share = np.ones(radius.shape[:-1])
     if not axis_aligned(generators):
@@ -26,7 +26,7 @@ def volume(generators: Array) -> Array:
 
 
 def _share_of_hull(sets: Array) -> Array:
-    """For generators (sets, dim, count) whose hull is the unit cube."""
+    """Return Σ |det| for generators (sets, dim, count) whose hull is the cube [-1, 1]^dim."""
     sets = sets[..., sets.any(axis=(0, 1))]
     dim, count = sets.shape[1:]
     if count < dim:
@@ -36,12 +36,13 @@ def _share_of_hull(sets: Array) -> Array:
     if comb(count, dim) > _MOST_CHOICES:
         return np.array([_estimate(generators) for generators in sets])
     choices = np.array(list(combinations(range(count), dim)))
-    parts = np.array_split(sets, -(-len(sets) * choices.size * dim // _NUMBERS))
-    return np.concatenate([np.abs(np.linalg.det(p.mT[:, choices])).sum(axis=1) for p in parts])
+    chunks = np.array_split(sets, ceil(len(sets) * choices.size * dim / _NUMBERS))
+    determinants = (np.linalg.det(chunk.mT[:, choices]) for chunk in chunks)
+    return np.concatenate([np.abs(values).sum(axis=1) for values in determinants])
 
 
 def _area(sets: Array) -> Array:
-    """In the order of their angles, all pairs of generators have determinants of one sign."""
+    """Return Σ |det| in the plane, by cumulative sums: sorted by angle, all pairs have one sign."""
     upward = np.where(np.signbit(sets[:, 1:]), -sets, sets)
     ranking = np.argsort(np.arctan2(upward[:, 1:], upward[:, :1]), axis=-1)
     x, y = np.take_along_axis(upward, ranking, axis=-1).swapaxes(0, 1)
@@ -49,19 +50,21 @@ def _area(sets: Array) -> Array:
 
 
 def _estimate(generators: Array) -> float:
-    """An unbiased estimate of the sum, from random choices.
+    """Estimate Σ |det| without bias, by sequential importance sampling.
 
     A determinant is the product of each generator's height over those before it. So draw each in
     proportion to its height, and multiply the sums of the heights. Whitening makes draws alike.
     """
     _, values, white = np.linalg.svd(generators, full_matrices=False)
-    left, total = np.tile(white, (_DRAWS, 1, 1)), np.ones(_DRAWS)
-    rng, draws = np.random.default_rng(0), np.arange(_DRAWS)
-    for place in range(1, len(values) + 1):
-        heights = np.linalg.norm(left, axis=1)
+    residuals = np.tile(white, (_DRAWS, 1, 1))
+    estimates = np.ones(_DRAWS)
+    rng = np.random.default_rng(0)
+    draws = np.arange(_DRAWS)
+    for drawn in range(1, len(values) + 1):
+        heights = np.linalg.norm(residuals, axis=1)
         sums = heights.cumsum(axis=1)
-        total *= sums[:, -1] / place
+        estimates *= sums[:, -1] / drawn
         chosen = (sums < rng.uniform(size=(_DRAWS, 1)) * sums[:, -1:]).sum(axis=1)
-        axis = (left[draws, :, chosen] / heights[draws, chosen, None])[..., None]
-        left -= axis * (axis.mT @ left)
-    return float(total.mean() * values.prod())
+        axis = (residuals[draws, :, chosen] / heights[draws, chosen, None])[..., None]
+        residuals -= axis * (axis.mT @ residuals)
+    return float(estimates.mean() * values.prod())
