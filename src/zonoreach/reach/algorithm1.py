@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
+from math import comb
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoreach.arrays import Array, rounding_floor
+from zonoreach.arrays import Array, finite, rounding_floor
 from zonoreach.data.query import Query, channel_names
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.errors import InputError
@@ -17,17 +19,20 @@ from zonoreach.models.labels import NominalModel
 from zonoreach.reach.bounds import BoundStatus, Problem, given_bound
 from zonoreach.reach.explosion import explained
 from zonoreach.reach.refutation import tried_on
-from zonoreach.reach.residuals import residual_shape, slab_normals
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import MatrixZonotope, Zonotope
 
 _OVERFLOW = 1e100
+_MOST_FACETS = 500  # of a residual set that is tested against the data
 _CHUNK = 400_000  # entries of the largest intermediate array: it should stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
 class Algorithm1:
-    """The model set (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and the residual set."""
+    """The paper's set of models (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and a residual set.
+
+    Make one with `fit`, and call it with a `Query` for a `Tube`.
+    """
 
     order: int
     nominal: NominalModel
@@ -62,11 +67,9 @@ class Algorithm1:
             raise InputError(f"algorithm1.margin must be at least 1; got {margin}.")
         order = windows.rows - 1
         query = Query.measured(windows, order)
-        shape, rows, targets = (
-            query.dimensions,
-            query.regressor_center(order),
-            windows.outputs[:, -1],
-        )
+        shape = query.dimensions
+        rows = query.regressor_center(order)
+        targets = windows.outputs[:, -1]
         channels = np.array(shape.regressor_channels(order))
         used = np.flatnonzero(~np.isin(channels - shape.n_y, set_aside))
         for index in set_aside:
@@ -83,7 +86,9 @@ class Algorithm1:
         nominal = NominalModel(center[:, :-1], center[:, -1] + level)
         frozen = np.full(shape.n_u, np.nan)
         frozen[list(set_aside)] = windows.inputs[0, 0, list(set_aside)]
-        form = np.eye(shape.n_y) if generators is None else residual_shape(generators, shape.n_y)
+        unit_generators: Array = np.eye(shape.n_y)
+        if generators is not None:
+            unit_generators = _checked_generators(generators, shape.n_y)
         if bound is not None:
             stated = given_bound(bound, (shape.n_y,), "algorithm1.bound")
             radii = np.maximum(stated, rounding_floor(targets))
@@ -101,7 +106,7 @@ class Algorithm1:
             nominal,
             inverse[:, :-1],
             inverse[:, -1],
-            radii[:, None] * form,
+            radii[:, None] * unit_generators,
             status,
             frozen,
             reduction_order,
@@ -115,17 +120,17 @@ class Algorithm1:
         return np.asarray(np.abs(self.residual).sum(axis=1))
 
     def tested(self, windows: Runs, what: str = "held-out data") -> Algorithm1:
-        """This model, without its guarantee if no parameter meets the bound on `windows`."""
+        """Return this model, without its guarantee if no parameter meets the bound on `windows`."""
         return tried_on(self, Windows.of(windows), what=what)
 
     def residual_ratios(self, windows: Runs) -> Array:
-        """The nominal model's residuals over the width of each slab of the set, (count, 1, ·)."""
+        """Return the nominal residuals over the half-width of each slab, (count, 1, slabs)."""
         residuals = windows.outputs[:, -1] - self.nominal(Query.measured(windows, self.order))
         normals, widths = self._slabs
         return np.asarray(residuals @ normals.T / widths)[:, None]
 
     def problems(self, windows: Runs) -> Iterator[Problem]:
-        """One for each slab. Any model that meets the set solves them all."""
+        """Yield one problem, with a target for each slab. A model within the set solves it."""
         rows = Query.measured(windows, self.order).regressor_center(self.order)
         normals, widths = self._slabs
         targets = windows.outputs[:, -1] @ normals.T
@@ -135,25 +140,25 @@ class Algorithm1:
     @cached_property
     def _slabs(self) -> tuple[Array, Array]:
         """The residual set as |normals @ e| <= widths, where a flat side allows for rounding."""
-        normals = slab_normals(self.residual)
+        normals = _slab_normals(self.residual)
         return normals, np.maximum(np.abs(normals @ self.residual).sum(axis=1), 1e-9)
 
     def refuted(self, objection: str) -> Algorithm1:
+        """Return the same sets without their guarantee, because of `objection`."""
         return replace(self, status=replace(self.status, objection=objection))
 
     def model_set(self) -> MatrixZonotope:
-        """The dense form, with the constant term last. For checks: propagation never needs it."""
+        """Return the dense form, with the constant term last. Only checks need it."""
         inverse = np.column_stack([self.inverse, self.inverse_offset])
         generators = np.einsum("ij,td->itjd", self.residual.T, inverse)
         center = np.column_stack([self.nominal.weights, self.nominal.offset])
         return MatrixZonotope(center, generators.reshape(-1, *center.shape))
 
     def __call__(self, query: Query) -> Tube:
+        """Propagate the query's sets over its plan."""
         shape = query.dimensions
-        if shape.order != self.order or (shape.n_y, shape.n_u) != (
-            len(self.bound),
-            len(self.frozen),
-        ):
+        fitted_for = (self.order, len(self.bound), len(self.frozen))
+        if (shape.order, shape.n_y, shape.n_u) != fitted_for:
             raise InputError(f"The query has {shape}, which this model was not fitted for.")
         outputs = query.outputs.flatten()
         inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1).flatten()
@@ -161,57 +166,61 @@ class Algorithm1:
         terms = np.concatenate([start.center[..., None], start.generators], axis=-1)
         terms = terms.reshape(-1, *terms.shape[-2:])
         width = terms.shape[-1] + shape.horizon * max(self.residual.shape)
-        size = max(_CHUNK // (width * max(self.inverse.shape)), 1)
+        chunk = max(_CHUNK // (width * max(self.inverse.shape)), 1)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = [
-                self._propagate(terms[first : first + size], shape.horizon, width)
-                for first in range(0, len(terms), size)
+                self._propagate(terms[first : first + chunk], shape.horizon, width)
+                for first in range(0, len(terms), chunk)
             ]
-        result = np.concatenate(parts).reshape(*query.shape, shape.horizon, shape.n_y, width)
-        lost = (
-            ~(np.abs(result).max(axis=(-2, -1)) < _OVERFLOW) | self._moves_frozen(query)[..., None]
+        propagated = np.concatenate(parts).reshape(*query.shape, shape.horizon, shape.n_y, width)
+        overflowed = ~(np.abs(propagated).max(axis=(-2, -1)) < _OVERFLOW)
+        is_unbounded = overflowed | self._moves_frozen(query)[..., None]
+        if is_unbounded.any():
+            is_unbounded = np.logical_or.accumulate(is_unbounded, axis=-1)  # so is every later step
+            whole_space = np.where(np.eye(shape.n_y, width, k=1, dtype=bool), np.inf, 0.0)
+            propagated[is_unbounded] = whole_space
+        sets = Zonotope(propagated[..., 0], propagated[..., 1:]).reduce(
+            self.reduction_order * shape.n_y
         )
-        if lost.any():
-            lost = np.logical_or.accumulate(lost, axis=-1)
-            everything = np.where(np.eye(shape.n_y, width, k=1, dtype=bool), np.inf, 0.0)
-            result[lost] = everything
-        sets = Zonotope(result[..., 0], result[..., 1:]).reduce(self.reduction_order * shape.n_y)
         condition = "" if query.is_measured else ", for runs that start inside the query's sets"
-        unbounded = "unbounded where the sets overflow or a constant input moves"
-        claim = self.status.claim(condition, unbounded if lost.any() else "")
+        why_unbounded = "unbounded where the sets overflow or a constant input moves"
+        claim = self.status.claim(condition, why_unbounded if is_unbounded.any() else "")
         cause = "each step multiplies the set of models into the sets before it"
         return explained(Tube.of(sets, claim), self.extent, cause)
 
     def _propagate(self, start: Array, horizon: int, width: int) -> Array:
-        """Centres and generators side by side, (queries, horizon, n_y, 1 + generators).
+        """Return centres and generators side by side, (queries, horizon, n_y, 1 + generators).
 
         Every generator of the model set is a residual generator times a row of Φ⁺. So all the
         uncertain terms of the product are parallel to the residual generators, and merge exactly
         into those, scaled by Σ|Φ⁺ [c, G]|. Each step adds only those, which is why no
         reduction is needed on the way.
         """
-        count, _, known = start.shape
-        n_y, n_u, past = len(self.bound), len(self.frozen), self.order * len(self.bound)
+        count, _, start_columns = start.shape
+        n_y = len(self.bound)
+        n_u = len(self.frozen)
+        past = self.order * len(self.bound)
         outputs = np.zeros((past + horizon * n_y, count, width))
         inputs = np.zeros((start.shape[1] - past, count, width))
-        outputs[:past, :, :known] = start[:, :past].transpose(1, 0, 2)
-        inputs[:, :, :known] = start[:, past:].transpose(1, 0, 2)
+        outputs[:past, :, :start_columns] = start[:, :past].transpose(1, 0, 2)
+        inputs[:, :, :start_columns] = start[:, past:].transpose(1, 0, 2)
         added = self.residual.shape[1]
         for step in range(horizon):
-            live, first = known + step * added, step * n_y
+            columns = start_columns + step * added
+            first = step * n_y
             window = np.concatenate(
                 [
-                    outputs[first : first + past, :, :live],
-                    inputs[step * n_u : (step + self.order + 1) * n_u, :, :live],
+                    outputs[first : first + past, :, :columns],
+                    inputs[step * n_u : (step + self.order + 1) * n_u, :, :columns],
                 ]
-            ).reshape(-1, count * live)
-            uncertain = (self.inverse @ window).reshape(-1, count, live)
+            ).reshape(-1, count * columns)
+            uncertain = (self.inverse @ window).reshape(-1, count, columns)
             uncertain[..., 0] += self.inverse_offset[:, None]
             gain = np.abs(uncertain, out=uncertain).sum(axis=0).sum(axis=-1)
             new = outputs[past + first : past + first + n_y]
-            new[..., :live] = (self.nominal.weights @ window).reshape(n_y, count, live)
+            new[..., :columns] = (self.nominal.weights @ window).reshape(n_y, count, columns)
             new[..., 0] += self.nominal.offset[:, None]
-            new[..., live : live + added] = self.residual[:, None] * (1 + gain[:, None])
+            new[..., columns : columns + added] = self.residual[:, None] * (1 + gain[:, None])
         return outputs[past:].reshape(horizon, n_y, count, -1).transpose(2, 0, 1, 3)
 
     def _moves_frozen(self, query: Query) -> Array:
@@ -222,7 +231,7 @@ class Algorithm1:
 
 
 def _pseudoinverse(rows: Array, constant: bool, labels: list[str]) -> Array:
-    """Φ⁺, (samples, columns), after the rank check of Assumption 3."""
+    """Return Φ⁺, (samples, columns), after the rank check of the paper's Assumption 3."""
     mean = rows.mean(axis=0) if constant else np.zeros(rows.shape[1])
     unit = np.abs(rows - mean).max(axis=0)
     needed = rows.shape[1] + constant
@@ -232,11 +241,38 @@ def _pseudoinverse(rows: Array, constant: bool, labels: list[str]) -> Array:
             inverse = (left / values) @ right / unit
             offset = 1 / len(rows) - inverse @ mean
             return np.column_stack([inverse, offset]) if constant else inverse
-    still = np.flatnonzero(np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0))
+    unmoving = np.flatnonzero(np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0))
     if len(rows) < needed:
         cause = f"there are {len(rows)} samples, and at least {needed} are needed"
-    elif len(still):
-        cause = f'"{labels[still[0]]}" is constant'
+    elif len(unmoving):
+        cause = f'"{labels[unmoving[0]]}" is constant'
     else:
         cause = "its lags are redundant (noise-free data, or inputs that move together)"
     raise InputError(f"Algorithm 1 needs a regressor of full rank, but {cause}.")
+
+
+def _checked_generators(generators: ArrayLike, n_y: int) -> Array:
+    """Check a user's generators, and return them as (n_y, count). One row serves all outputs."""
+    values = finite(generators, "algorithm1.generators")
+    if values.ndim != 2 or len(values) not in (1, n_y) or not values.any(axis=1).all():
+        raise InputError(
+            f"algorithm1.generators needs one row for each of the {n_y} outputs, or one for all, "
+            f"none of them zero, and one column a generator; got {values.tolist()}."
+        )
+    count = values.shape[1]
+    if comb(count, min(n_y, count) - 1) > _MOST_FACETS:
+        raise InputError(f"algorithm1.generators has {count} columns, too many to test. Use fewer.")
+    return np.broadcast_to(values, (n_y, count)).copy()
+
+
+def _slab_normals(generators: Array) -> Array:
+    """Return the normals (count, n_y) of a zonotope's facets, and of its flat directions."""
+    unit = np.abs(generators).sum(axis=1)
+    axes, values, _ = np.linalg.svd(generators / unit[:, None])
+    rank = int((values > 1e-12 * values[0]).sum())
+    in_span = axes[:, :rank].T @ (generators / unit[:, None])
+    facets = [
+        np.linalg.svd(np.column_stack([in_span[:, list(chosen)], np.zeros(rank)]))[0][:, -1]
+        for chosen in combinations(range(in_span.shape[1]), rank - 1)
+    ]
+    return np.asarray(np.vstack([np.array(facets) @ axes[:, :rank].T, axes[:, rank:].T]) / unit)

@@ -30,7 +30,7 @@ class Bounding(Protocol):
 
     @property
     def bound(self) -> Array:
-        """On each output's residual, (horizon, n_y)."""
+        """The bound on each output's residual, (horizon, n_y)."""
         ...
 
     @property
@@ -41,29 +41,29 @@ class Bounding(Protocol):
     def tube(self, query: Query, answer: Enclosure, *, tight: bool = False) -> Tube: ...
 
     def closed_form(self, query: Query, answer: Enclosure) -> Zonotope:
-        """The sets of `tube`, by steps that export can follow."""
+        """Return the sets of `tube`, by steps that export can trace."""
         ...
 
     def worth_tightening(self, *, decides: bool) -> bool:
-        """Whether `tight` is quick, or where the envelope `decides`, whether it gains anything."""
+        """Return whether `tight` is quick, or can help an envelope that `decides` a verdict."""
         ...
 
     def ratios(self, windows: Runs, model: Model) -> Array:
-        """Residuals over the bound, (count, horizon, ·)."""
+        """Return the residuals over the bound, (count, horizon, ·)."""
         ...
 
     def tried(self, stream: Windows, model: Model) -> Self:
-        """The same sets, without their guarantee if any row of `stream` refutes the bound."""
+        """Return the same sets, without their guarantee if `stream` refutes the bound."""
         ...
 
     def refuted(self, objection: str, /) -> Self:
-        """The same sets without their guarantee."""
+        """Return the same sets without their guarantee."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class NoEnvelope:
-    """It answers with the whole space, and claims nothing."""
+    """A stand-in that answers with the whole space, and claims nothing."""
 
     absence: str
 

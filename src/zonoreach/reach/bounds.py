@@ -29,7 +29,10 @@ class BoundStatus:
         return "given" if self.given else "estimated"
 
     def claim(self, condition: str = "", unbounded: str = "") -> Claim:
-        """That of a tube which rests on this bound. `unbounded` says why its sets are, if so."""
+        """Return the claim of a tube that rests on this bound, under a further `condition`.
+
+        `unbounded` says why its sets are unbounded, if they are.
+        """
         if self.objection:
             return Claim.nothing(unbounded, self.objection)
         estimate = "" if self.given else " (an estimate is not a worst case)"
@@ -39,7 +42,7 @@ class BoundStatus:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Is there a θ for each output with |targets - rows @ θ| <= bound?"""
+    """A feasibility problem: a θ for each output with |targets - rows @ θ| <= bound."""
 
     rows: Array  # (count, size)
     targets: Array  # (count, n_y)
@@ -66,7 +69,7 @@ class Witness:
         return cls(span, np.array([fit.parameters for fit in fits]), float(excess))
 
     def ratios(self, problem: Problem) -> Array:
-        """Their residuals over the bound on other rows, (count, n_y)."""
+        """Return their residuals over the bound on other rows, (count, n_y)."""
         return (problem.targets - _white(self.span, problem) @ self.parameters.T) / problem.bound
 
 
@@ -75,7 +78,7 @@ def _white(span: Span, problem: Problem) -> Array:
 
 
 def given_bound(bound: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
-    """A user's bound, checked and broadcast to `shape`."""
+    """Check a user's bound, and broadcast it to `shape`."""
     values = finite(bound, name)
     if (values < 0).any():
         raise InputError(f"{name} must not be negative; got {values.tolist()}.")
@@ -86,9 +89,11 @@ def given_bound(bound: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
 
 
 def contradiction(source: str, data: str, factor: float) -> str:
-    lack = f"and one needs about {factor:.3g} times as much"
+    """Say that `data` refute a bound, which is too small by `factor`."""
+    shortfall = f"and one needs about {factor:.3g} times as much"
     if factor > 1e4:  # as for a flat set, which no factor helps
-        lack = "nor within a thousand times as much"
+        shortfall = "nor within a thousand times as much"
     return (
-        f"the {data} contradict the {source} residual bound: no linear model fits within it, {lack}"
+        f"the {data} contradict the {source} residual bound: no linear model fits within it, "
+        f"{shortfall}"
     )

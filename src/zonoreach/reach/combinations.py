@@ -21,48 +21,57 @@ _ARITHMETIC = re.compile(r"^[\d.]+$|[+*]|-\s*[^\d\s]")
 
 
 def outputs_named(text: str, names: Sequence[str]) -> list[int]:
-    """As `matching`, which would take the 2 of "T1 / 2" for a unit that the name leaves out."""
+    """Match `text` to outputs as `matching` does, but never read the 2 of "T1 / 2" as a unit."""
     arithmetic = _ARITHMETIC.search(unit_of(text) or "")
     return [place for place in matching(text, names) if not arithmetic or unit_of(names[place])]
 
 
 def weights_of(text: str, names: Sequence[str]) -> Array:
-    """The weight of each output. Names may hold signs, so every way to cut the text is tried."""
+    """Parse a combination into the weight of each output.
+
+    Names may hold signs, so every way to cut the text is tried.
+    """
     axes = np.eye(len(names))
 
     @cache
-    def readings(start: int) -> list[Array]:
-        """At most two, which is enough to know of a doubt."""
+    def parses(start: int) -> list[Array]:
+        """Parse text[start:] in up to two ways, which is enough to show an ambiguity."""
         if start == len(text):
             return [np.zeros(len(names))]
-        found = []
+        parsed = []
         for end in range(start + 1, len(text) + 1):
-            if text[end : end + 1] in "+-" and (term := _TERM.fullmatch(text[start:end])):
-                weight = float(term[1] + (term[2] or "1"))
-                for place in outputs_named(term[3].strip(), names) if math.isfinite(weight) else ():
-                    found += [weight * axes[place] + rest for rest in readings(end)]
-        return found[:2]
+            ends_term = end == len(text) or text[end] in "+-"
+            term = _TERM.fullmatch(text[start:end]) if ends_term else None
+            if term is None:
+                continue
+            sign, factor, name = term.groups()
+            weight = float(sign + (factor or "1"))
+            if math.isfinite(weight):
+                for output in outputs_named(name.strip(), names):
+                    parsed += [weight * axes[output] + rest for rest in parses(end)]
+        return parsed[:2]
 
-    found = [axes[place] for place in outputs_named(text, names)] or readings(0)
-    if len(found) > 1:
+    candidates = [axes[place] for place in outputs_named(text, names)] or parses(0)
+    if len(candidates) > 1:
         raise InputError(f"limits.{text} can be read in two ways. Use full names, as in 1*A-1*B.")
-    if not found:
+    if not candidates:
         raise InputError(
             f"limits.{text} must name one of the outputs: {listed(names)}. "
             "A combination of them looks like A-B or 0.5*A+0.5*B."
         )
-    if not found[0].any():
+    if not candidates[0].any():
         raise InputError(f"limits.{text} is always zero, so it limits nothing.")
-    return np.asarray(found[0])
+    return np.asarray(candidates[0])
 
 
 def half_spaces(limits: NamedLimits, names: Sequence[str]) -> tuple[Limits, list[str]]:
-    """The finite ends of `limits`, and for each the output or combination that it limits."""
+    """Turn the finite ends of `limits` into half-spaces, and list the key of each."""
+    uppers = [(key, 1, upper) for key, (_, upper) in limits.items()]
+    lowers = [(key, -1, lower) for key, (lower, _) in limits.items()]
     sides = [
-        (sign * weights_of(key, names), sign * ends[sign > 0], key)
-        for sign in (1, -1)
-        for key, ends in limits.items()
-        if np.isfinite(ends[sign > 0]).any()
+        (sign * weights_of(key, names), sign * end, key)
+        for key, sign, end in uppers + lowers
+        if np.isfinite(end).any()
     ]
     normals, offsets, keys = zip(*sides, strict=True)
     return Limits(normals, np.stack(np.broadcast_arrays(*offsets), axis=-1)), list(keys)

@@ -11,7 +11,7 @@ from zonoreach.data import Runs
 from zonoreach.data.query import Query
 from zonoreach.models.markov import hankel, markov_parameters
 from zonoreach.reach.claim import Guarantee
-from zonoreach.reach.sampling import some_stretches
+from zonoreach.reach.sampling import sample_stretches
 from zonoreach.reach.tube import Tube
 from zonoreach.sets import Zonotope
 
@@ -30,7 +30,7 @@ class HoKalman:
         query = Query.measured(windows, order)
         shape = query.dimensions
         n_y, n_u, rows = shape.n_y, shape.n_u, windows.rows
-        stretches = some_stretches(windows, order + 1, least=4 * order * (n_y + n_u))
+        stretches = sample_stretches(windows, order + 1, least=4 * order * (n_y + n_u))
         markov, output_unit, input_unit = markov_parameters(stretches, feedthrough)
         left, values, right = np.linalg.svd(hankel(markov, 1), full_matrices=False)
         states = max(min(order, int((values > 1e-9 * values[0]).sum())), 1)
@@ -38,6 +38,7 @@ class HoKalman:
         A = (left[:, :states] / root).T @ hankel(markov, 2) @ (right[:states].T / root)
         B = (root[:, None] * right[:states])[:, :n_u] / input_unit
         C = output_unit[:, None] * (left[:, :states] * root)[:n_y]
+        # The outputs are free @ state + forced @ inputs: observability and Toeplitz matrices.
         free = np.array([C @ np.linalg.matrix_power(A, row) for row in range(rows)])
         impulse = [output_unit[:, None] * markov[0, :, :n_u] / input_unit, *(free @ B)]
         forced = np.zeros((rows, n_y, rows, n_u))
@@ -47,9 +48,11 @@ class HoKalman:
         # The state is read off the history by least squares, then run forward.
         scale = np.tile(output_unit, order)
         observer = np.linalg.pinv(free[:order].reshape(-1, states) / scale[:, None]) / scale
-        past = free[order:] @ observer
-        inputs = driven[order:] - past @ driven[:order].reshape(order * n_y, rows * n_u)
-        weights = np.concatenate([past, inputs], axis=-1)
+        output_weights = free[order:] @ observer
+        input_weights = driven[order:] - output_weights @ driven[:order].reshape(
+            order * n_y, rows * n_u
+        )
+        weights = np.concatenate([output_weights, input_weights], axis=-1)
         predicted = np.tensordot(query.regressor_center(order), weights, (1, 2))
         errors = windows.outputs[:, order:] - predicted
         residuals = Zonotope.interval(errors.min(axis=0), errors.max(axis=0))

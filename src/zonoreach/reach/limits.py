@@ -22,13 +22,33 @@ Ends = ArrayLike | Sequence[float | None] | Mapping[str, ArrayLike | None] | Non
 
 
 class Limits:
-    """The half-spaces normals @ y <= offsets.
+    """Limits on the outputs: the half-spaces normals @ y <= offsets.
 
-    Limits that move have a row of offsets for each step, in which infinity sets no limit.
+    `Limits.box` makes a lower and an upper limit for each output.
+
+    Parameters
+    ----------
+    normals : (count, n_y)
+        One row a limit, with the outputs by position.
+    offsets : (count,) or (steps, count)
+        Limits that move have a row for each step, in which infinity sets no limit.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not match, a normal is zero, or no limit is finite.
+
+    Examples
+    --------
+    >>> from zonoreach import Limits, Zonotope
+    >>> limits = Limits([[1, -1], [-1, 1]], [15, 15])  # |y[0] - y[1]| <= 15
+    >>> limits.margins(Zonotope.point([40, 30])) >= 0
+    array([ True,  True])
     """
 
     def __init__(self, normals: ArrayLike, offsets: ArrayLike) -> None:
-        self.normals, self.offsets = _numbers(normals, "normals"), _offsets(offsets)
+        self.normals = _numbers(normals, "normals")
+        self.offsets = _offsets(offsets)
         shape = self.offsets.shape
         if self.normals.ndim != 2 or len(shape) not in (1, 2) or shape[-1] != len(self.normals):
             raise InputError(
@@ -41,34 +61,55 @@ class Limits:
 
     @classmethod
     def box(cls, lower: Ends, upper: Ends) -> Limits:
-        """lower <= y <= upper. An end that is infinite or None sets no limit, as does a whole side.
+        """Make the limits lower <= y <= upper.
 
-        A side is (n_y,), or (steps, n_y) if it moves. A dict, a Series or a frame goes by name, and
-        an output that it leaves out has no limit.
+        Parameters
+        ----------
+        lower, upper : (n_y,), (steps, n_y), mapping or None
+            An end that is infinite or None sets no limit, and neither does a side that is None. A
+            side that moves has a row for each step. A dict, a Series or a frame goes by name, and
+            an output that it leaves out has no limit.
+
+        Raises
+        ------
+        InputError
+            If the sides do not match, a lower end lies above its upper end, or no end is finite.
+
+        Examples
+        --------
+        >>> from zonoreach import Limits
+        >>> Limits.box([38, None], [48, 60]).offsets
+        array([ 48.,  60., -38.])
+        >>> Limits.box(None, {"T2": 60}).for_outputs(["T1", "T2"]).normals
+        array([[0., 1.]])
         """
         if _labels(lower) or _labels(upper):
             return _NamedLimits(lower, upper)
         low, high = _ends(lower, -np.inf, "lower"), _ends(upper, np.inf, "upper")
         low = np.full_like(high, -np.inf) if _is_open(lower) else low
         high = np.full_like(low, np.inf) if _is_open(upper) else high
-        fitting = low.shape == high.shape or (low.ndim != high.ndim and low.ndim + high.ndim == 3)
-        if low.ndim > 2 or low.shape[-1] != high.shape[-1] or not fitting:
+        one_side_moves = {low.ndim, high.ndim} == {1, 2}
+        rows_match = low.shape == high.shape or one_side_moves
+        if low.ndim > 2 or low.shape[-1] != high.shape[-1] or not rows_match:
             raise InputError(
                 "Limits need one lower and one upper end for each output, or rows of them for the "
                 f"same steps; got the shapes {low.shape} and {high.shape}."
             )
         low, high = np.broadcast_arrays(low, high)
-        for at in map(tuple, np.argwhere(~((low <= high) & (low < np.inf) & (high > -np.inf)))):
+        valid = (low <= high) & (low < np.inf) & (high > -np.inf)
+        if not valid.all():
+            at = tuple(np.argwhere(~valid)[0])
             row = f" in row {at[0]}" if low.ndim > 1 else ""
             raise InputError(
                 f"Limits need lower <= upper for each output; got {low[at]} and {high[at]}{row}."
             )
-        offsets, axes = np.concatenate([high, -low], axis=-1), np.eye(low.shape[-1])
+        offsets = np.concatenate([high, -low], axis=-1)
+        axes = np.eye(low.shape[-1])
         used = np.atleast_2d(offsets < np.inf).any(axis=0)
         return cls(np.concatenate([axes, -axes])[used], offsets[..., used])
 
     def over(self, steps: int) -> Array:
-        """The offsets of the first steps, (steps, count). Limits that move must reach so far."""
+        """Return the first offsets, (steps, count). Limits that move must reach so far."""
         if self.offsets.ndim == 1 or len(self.offsets) == 1:
             return self.offsets.reshape(1, -1).repeat(steps, axis=0)
         if len(self.offsets) < steps:
@@ -79,14 +120,14 @@ class Limits:
         return self.offsets[:steps]
 
     def held(self, steps: int, first: int = 0) -> Limits:
-        """So many rows from row `first` on. Past their end, the last row stays in force."""
+        """Return the limits for `steps` rows from row `first` on, repeating their last row."""
         if self.offsets.ndim == 1:
             return self
         rows = np.minimum(first + np.arange(steps), len(self.offsets) - 1)
         return self.moved(self.offsets[rows])
 
     def within(self, normals: Array, offsets: Array) -> Limits:
-        """With these fixed half-spaces too, but for those that are infinite or never matter."""
+        """Add fixed half-spaces, except those that are infinite or no tighter than one here."""
         same = (normals[:, None] == self.normals).all(axis=-1)
         loosest = self.offsets.reshape(-1, len(self.normals)).max(axis=0)
         new = (offsets < np.inf) & ~(same & (loosest <= offsets[:, None])).any(axis=1)
@@ -97,17 +138,39 @@ class Limits:
         return Limits(normals, np.zeros(len(normals))).moved(np.hstack([self.offsets, added]))
 
     def moved(self, offsets: Array) -> Limits:
-        """The same half-spaces at other offsets, which are not checked."""
-        found = copy(self)
-        found.offsets = offsets
-        return found
+        """Return the same half-spaces at other offsets, which are not checked."""
+        limits = copy(self)
+        limits.offsets = offsets
+        return limits
 
     def for_outputs(self, names: Sequence[str]) -> Limits:
-        """These limits by position, for outputs in the order of `names`."""
+        """Return these limits by position, for outputs in the order of `names`."""
         return self
 
     def margins(self, sets: Zonotope) -> Array:
-        """The distance of each set to each limit, (..., count); negative past it."""
+        """Return the Euclidean distance of each set to each limit.
+
+        Parameters
+        ----------
+        sets : Zonotope, (..., n_y)
+            For limits that move, the last batch axis counts the steps.
+
+        Returns
+        -------
+        (..., count)
+            Negative past a limit. A box has its upper limits first, and then its lower ones.
+
+        Raises
+        ------
+        InputError
+            If the limits do not fit the sets, or were given as a dict. Call `for_outputs` then.
+
+        Examples
+        --------
+        >>> from zonoreach import Limits, Zonotope
+        >>> Limits.box([0], [10]).margins(Zonotope.box([7], 1))
+        array([2., 6.])
+        """
         if not isinstance(sets, Zonotope):
             raise InputError(
                 f"margins() takes a Zonotope, such as tube.joint.sets; got {type(sets).__name__}."
@@ -124,9 +187,11 @@ class Limits:
         return np.where(offsets == np.inf, np.inf, room)
 
     def require_outputs(self, count: int) -> None:
-        if (own := self.normals.shape[1]) != count:
+        """Raise `InputError` unless the limits are for `count` outputs."""
+        covered = self.normals.shape[1]
+        if covered != count:
             hint = " Limits that move have the shape (steps, 1)." if count == 1 else ""
-            raise InputError(f"The limits cover {own} outputs, not {count}.{hint}")
+            raise InputError(f"The limits cover {covered} outputs, not {count}.{hint}")
 
     @cached_property
     def directions(self) -> Array:
@@ -136,7 +201,10 @@ class Limits:
 
     @cached_property
     def _scaled(self) -> tuple[Array, Indices, Array]:
-        """A normal's length may overflow or vanish. Scaling it by a power of two rounds nothing."""
+        """The normals scaled by powers of two, those powers, and the scaled lengths.
+
+        A raw length may overflow or vanish, and this scaling rounds nothing.
+        """
         powers = 1 - np.frexp(np.abs(self.normals).max(axis=1))[1]
         normals = np.ldexp(self.normals, powers[:, None])
         return normals, powers, np.linalg.norm(normals, axis=1)
@@ -155,7 +223,7 @@ class _NamedLimits(Limits):
         super().__init__(box.normals, box.offsets)
 
     def _completed(self, side: Ends) -> Any:
-        """A labelled side as a dict of the labels of both."""
+        """Return a labelled side as a dict over the labels of both sides."""
         if not (labels := _labels(side)):
             return None if _is_open(side) else np.array(side)
         if len(set(labels)) < len(labels):
@@ -175,20 +243,23 @@ class _NamedLimits(Limits):
 
 
 def _labels(side: Ends) -> list[Any]:
-    """The labels of a side, if it has any that someone chose."""
+    """Return the labels of a side, unless they are only a default index."""
     labels = labels_of(side) or []
     return [] if are_default(labels) and not isinstance(side, Mapping) else labels
 
 
 def _columns(entries: list[Any]) -> Any:
-    """One entry an output as a side, which has rows if some entry has a value for each step."""
-    for pair in (e for e in entries if isinstance(e, tuple | list) and len(e) == 2):
-        raise InputError(
-            f"{pair} looks like both ends of a limit, but stands for one side. Give (lower, upper) "
-            "as two arguments, or an array if it is a limit that moves over two steps."
-        )
+    """Turn one entry an output into a side, with rows if an entry has a value for each step."""
+    for entry in entries:
+        if isinstance(entry, tuple | list) and len(entry) == 2:
+            raise InputError(
+                f"{entry} looks like both ends of a limit, but stands for one side. Give "
+                "(lower, upper) as two arguments, or an array if it is a limit that moves over two "
+                "steps."
+            )
     columns = [np.asarray(entry, dtype=object) for entry in entries]
-    if not (shapes := {column.shape for column in columns if column.ndim}):
+    shapes = {column.shape for column in columns if column.ndim}
+    if not shapes:
         return entries
     if len(shapes) > 1 or len(min(shapes)) > 1:
         raise InputError(
@@ -220,7 +291,7 @@ def _real(entry: Any) -> float:
 
 
 def _offsets(value: ArrayLike) -> Array:
-    """Finite numbers, but for the steps at which a limit that moves is lifted."""
+    """Check offsets. They must be finite, except at steps where a moving limit is lifted."""
     with suppress(TypeError, ValueError):
         if np.ndim(value) == 2 and (lifted := np.asarray(value) == np.inf).any():
             return np.where(lifted, np.inf, _numbers(np.where(lifted, 0, value), "offsets"))
@@ -228,7 +299,7 @@ def _offsets(value: ArrayLike) -> Array:
 
 
 def _numbers(value: ArrayLike, name: str) -> Array:
-    """Normals or offsets, which have no way to go by name."""
+    """Check normals or offsets, which always go by position."""
     if name == "normals" and (labels := _labels(value)) and not isinstance(value, Mapping):
         warn(f"The columns of the normals ({listed(labels)}) are taken by position, not by name.")
     try:

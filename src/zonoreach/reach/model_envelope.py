@@ -31,9 +31,10 @@ _SEARCHED = "a search found the extreme plans within the ranges, and may have mi
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """The pairs of prediction and error that bound all others, from below and from above.
+    """The extreme points of the scatter of errors against predictions, which outline its hull.
 
-    Each array is (2, horizon, sides, tilts): the lowest pairs, and then the highest.
+    For each slope in `tilts`, they are the pairs of least and of greatest
+    error − slope · prediction. Each array is (2, horizon, sides, tilts), with the lowest first.
     """
 
     predictions: Array
@@ -41,7 +42,7 @@ class Outline:
 
     @classmethod
     def of(cls, predictions: Array, errors: Array, tilts: Array, real: Mask) -> Outline:
-        """From pairs (count, horizon, sides), of which those that are not `real` are ignored."""
+        """Outline pairs (count, horizon, sides), ignoring those that are not `real`."""
         picks = np.empty((2, *tilts.shape), dtype=int)
         for index in range(tilts.shape[-1]):
             tilted = errors - tilts[..., index] * predictions
@@ -51,20 +52,21 @@ class Outline:
         return cls(predictions[picks, step, side], errors[picks, step, side])
 
     def pairs(self) -> tuple[Array, Array]:
-        """As `of` takes them."""
-        found = (np.concatenate(list(part), axis=-1) for part in (self.predictions, self.errors))
-        predictions, errors = (np.moveaxis(part, -1, 0) for part in found)
+        """Return the predictions and the errors in the shape that `of` takes."""
+        predictions, errors = (
+            np.moveaxis(np.concatenate([lowest, highest], axis=-1), -1, 0)
+            for lowest, highest in (self.predictions, self.errors)
+        )
         return predictions, errors
 
     def slopes(self, bound: Array) -> tuple[Array, Array]:
-        """The least and the largest slope of any line within `bound`. They cross if none is."""
+        """Return the least and the largest slope of a line within `bound`; crossed if none is."""
         run = self.predictions[1, ..., :, None] - self.predictions[0, ..., None, :]
         rise = self.errors[1, ..., :, None] - self.errors[0, ..., None, :]
         needed = rise - 2 * bound[..., None, None]  # slope * run must reach this, for every pair
         with np.errstate(divide="ignore", invalid="ignore"):
-            least = np.where(
-                run > 0, needed / run, np.where((run == 0) & (needed > 0), np.inf, -np.inf)
-            )
+            impossible = (run == 0) & (needed > 0)
+            least = np.where(run > 0, needed / run, np.where(impossible, np.inf, -np.inf))
             largest = np.where(run < 0, needed / run, np.inf)
         least, largest = least.max(axis=(-2, -1)), largest.min(axis=(-2, -1))
         return np.maximum(least, -_STEEPEST), np.minimum(largest, _STEEPEST)
@@ -72,7 +74,10 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class ModelEnvelope:
-    """A side is an output, or with `frames` a combination of outputs."""
+    """The kept model with any gain and offset that fit the log, plus the residual bound.
+
+    A side is an output, or with `frames` a combination of outputs.
+    """
 
     lag: int
     frames: tuple[Frame | None, ...]  # one a step
@@ -93,36 +98,39 @@ class ModelEnvelope:
         slanted: bool = False,
         held_out: Array | None = None,
     ) -> ModelEnvelope:
-        """The bound is `margin` times the model's largest error on any window of `stream`.
+        """Fit with a bound of `margin` times the model's largest error on `stream`.
 
         A flexible model follows the rows that it was fitted to, most of all in a regime that the
         log visits once. So the `held_out` errors of its folds, (count, horizon, n_y), count too.
 
-        It is not the least that any line allows: under feedback a line can read the disturbances
+        The bound is not the least that a line allows: under feedback a line can read disturbances
         off the later inputs, and the model itself, fitted one step ahead, cannot.
         """
         sampled = evenly(len(stream), _SAMPLE)
         sample = stream.take(sampled)
-        outcomes, path = sample.outputs[:, order:], _path(model, sample, order)
+        outcomes = sample.outputs[:, order:]
+        path = _path(model, sample, order)
         clouds = (outcomes - path).swapaxes(0, 1)
         frames = tuple(Frame.fit(cloud) if slanted else None for cloud in clouds)
         normals = np.stack([np.eye(path.shape[-1]) if f is None else f.normals for f in frames])
-        along, errors = _along(normals, path), _along(normals, outcomes - path)
+        along = _along(normals, path)
+        errors = _along(normals, outcomes - path)
         floor = _along(np.abs(normals), rounding_floor(outcomes))
         steepness = np.abs(errors).max(axis=0) / (np.ptp(along, axis=0) + floor)
-        middle, tilts = along.mean(axis=0), steepness[..., None] * _TILTS
+        middle = along.mean(axis=0)
+        tilts = steepness[..., None] * _TILTS
         outline = Outline.of(along - middle, errors, tilts, np.array(True))
-        found = cls(order, frames, normals, middle, tilts, outline, floor, BoundStatus(False))
-        for pairs in found._pairs(stream.without(sampled), model):
-            outline = found._joined(outline, *pairs)
+        envelope = cls(order, frames, normals, middle, tilts, outline, floor, BoundStatus(False))
+        for pairs in envelope._pairs(stream.without(sampled), model):
+            outline = envelope._joined(outline, *pairs)
         largest = np.abs(outline.errors).max(axis=(0, -1))
         if held_out is not None:
             largest = np.maximum(largest, np.abs(_along(normals, held_out)).max(axis=0))
         bound = margin * largest + floor
-        found = replace(found, outline=outline, side_bound=bound)
+        envelope = replace(envelope, outline=outline, side_bound=bound)
         if np.isfinite(tilts).all() and np.isfinite(bound).all():
-            return found
-        return found.refuted("some of the model's predictions are not finite")
+            return envelope
+        return envelope.refuted("some of the model's predictions are not finite")
 
     @property
     def absence(self) -> str:
@@ -133,7 +141,7 @@ class ModelEnvelope:
         return self._enclosed(np.zeros_like(self.side_bound), self.side_bound).radius
 
     def tube(self, query: Query, answer: Enclosure, *, tight: bool = False) -> Tube:
-        """The closed form is the polygon's own, so `tight` has nothing to add."""
+        """Return the tube. The closed form is exact for the polygon, so `tight` adds nothing."""
         condition = "" if query.is_measured else ", for runs that start inside the query's sets"
         claim = self.status.claim(condition)
         sets = self.closed_form(query, answer)
@@ -145,7 +153,8 @@ class ModelEnvelope:
         if answer.sweep.count:
             reach = np.abs(self.normals @ answer.sweep.generators).sum(axis=-1)
         # No slope is under -1, so both ends rise with the prediction.
-        lower, upper = self._end(center - reach, 1), self._end(center + reach, 0)
+        lower = self._end(center - reach, upper=False)
+        upper = self._end(center + reach, upper=True)
         return self._enclosed((lower + upper) / 2, (upper - lower) / 2)
 
     def worth_tightening(self, *, decides: bool) -> bool:
@@ -164,7 +173,8 @@ class ModelEnvelope:
             beyond = ~(np.abs(errors) <= self.side_bound).all(axis=(1, 2))  # NaN too
             along = predictions[beyond] + self.middle
             outputs = along + errors[beyond]
-            held = (outputs >= self._end(along, 1)) & (outputs <= self._end(along, 0))
+            lower, upper = self._end(along, upper=False), self._end(along, upper=True)
+            held = (outputs >= lower) & (outputs <= upper)
             if (real[beyond] & ~held).any():
                 return self.refuted("held-out data leave the sets, so the residual bound is false")
             outline = self._joined(outline, predictions, errors, real)
@@ -180,8 +190,9 @@ class ModelEnvelope:
         return replace(self, status=replace(self.status, objection=objection))
 
     def _pairs(self, stream: Windows, model: Model) -> Iterator[tuple[Array, Array, Mask]]:
-        """Chunks of predictions and errors, with a mask for those that are no padding."""
-        size, order = chunk_size(stream), self.lag
+        """Yield chunks of predictions and errors, with a mask that is false for padding."""
+        size = chunk_size(stream)
+        order = self.lag
         whole = (
             (chunk, np.ones((len(chunk), stream.length), bool)) for chunk in stream.chunks(size)
         )
@@ -192,15 +203,16 @@ class ModelEnvelope:
                 yield _along(self.normals, path) - self.middle, errors, real[:, order:, None]
 
     def _joined(self, outline: Outline, predictions: Array, errors: Array, real: Mask) -> Outline:
+        """Extend `outline` by more pairs."""
         known, known_errors = outline.pairs()
         real = np.concatenate([np.ones((len(known), *real.shape[1:]), bool), real])
         predictions, errors = np.vstack([known, predictions]), np.vstack([known_errors, errors])
         return Outline.of(predictions, errors, self.tilts, real)
 
-    def _end(self, predictions: Array, chain: int) -> Array:
-        """The upper end of the outputs from the lowest pairs (0), or the lower from the highest."""
+    def _end(self, predictions: Array, *, upper: bool) -> Array:
+        """Return the greatest or the least output that any corner of the polygon allows."""
+        chain, sign = (0, 1.0) if upper else (1, -1.0)
         slopes, offsets = (part[chain] for part in self._corners)
-        sign = -1.0 if chain else 1.0
         lines = sign * slopes * (predictions - self.middle)[..., None] + sign * offsets
         farthest: Array = sign * (lines.max(axis=-1) + self.side_bound)
         return predictions + farthest
@@ -218,18 +230,18 @@ class ModelEnvelope:
         edges = np.divide(rise, run, out=np.zeros_like(run), where=run != 0)
         ends = np.broadcast_to([-np.inf, np.inf], (*edges.shape[:-1], 2))
         slopes = np.concatenate([edges, ends], axis=-1).clip(least, largest)
-        left = errors[..., None, :] - slopes[..., None] * predictions[..., None, :]
+        offsets = errors[..., None, :] - slopes[..., None] * predictions[..., None, :]
         bound = self.side_bound[..., None]
-        return slopes, np.stack([left[0].min(axis=-1) + bound, left[1].max(axis=-1) - bound])
+        return slopes, np.stack([offsets[0].min(axis=-1) + bound, offsets[1].max(axis=-1) - bound])
 
     def _enclosed(self, center: Array, radius: Array) -> Zonotope:
-        """Sets around the outputs that are within `radius` of `center` on each side."""
+        """Enclose the outputs that are within `radius` of `center` on each side."""
         if not any(self.frames):
             return Zonotope.box(center, radius)
         sets = []
         for step, frame in enumerate(self.frames):
-            own = center[..., [step], :], radius[..., [step], :]
-            sets.append(Zonotope.box(*own) if frame is None else frame.enclose(*own))
+            bounds = center[..., [step], :], radius[..., [step], :]
+            sets.append(Zonotope.box(*bounds) if frame is None else frame.enclose(*bounds))
         return Zonotope.concatenate(sets, axis=-1)
 
 
@@ -238,6 +250,6 @@ def _path(model: Model, windows: Runs, order: int) -> Array:
 
 
 def _along(normals: Array, outputs: Array) -> Array:
-    """Outputs (..., horizon, n_y) on each side, (..., horizon, sides)."""
-    found: Array = (normals @ outputs[..., None])[..., 0]
-    return found
+    """Project outputs (..., horizon, n_y) onto each side, (..., horizon, sides)."""
+    projected: Array = (normals @ outputs[..., None])[..., 0]
+    return projected

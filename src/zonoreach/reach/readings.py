@@ -22,25 +22,26 @@ class Readings:
     wraps: Array  # (n_y,): the least reading of each angle
 
     def open_sides(self, sets: Zonotope) -> tuple[Mask, Mask]:
-        """Where the plant may be below and above the sets, each (..., steps, n_y).
+        """Return where the plant may be below and above the sets, each (..., steps, n_y).
 
         From the first time that a reading may be at its sensor's end, nothing shows how far past
         the end the plant has gone.
         """
-        (low, high), last = self.ends, self.last[..., None, :]
+        low, high = self.ends
+        last = self.last[..., None, :]
         below = np.isfinite(low) & ((sets.lower <= low) | (last <= low))
         above = np.isfinite(high) & ((sets.upper >= high) | (last >= high))
-        since = [np.cumsum(np.where(side, 1.0, 0.0), axis=-2) > 0 for side in (below, above)]
-        return since[0], since[1]
+        below, above = (np.cumsum(np.where(side, 1.0, 0.0), axis=-2) > 0 for side in (below, above))
+        return below, above
 
     def margins(self, limits: Limits, sets: Zonotope) -> Array:
-        """As `Limits.margins`, for one tube. No room is left on a side that is open."""
+        """Do as `Limits.margins`, for one tube. A limit on an open side has the margin -inf."""
         limits = limits.for_outputs(self.names)
         if self.turns.any():
-            plain, owners = self.without_turns(limits)
-            every = plain.margins(sets)[..., None, :]
-            owned = owners == np.arange(len(limits.normals))[:, None]
-            margins = np.where(owned, every, np.inf).min(axis=-1)
+            unwrapped, origins = self.without_turns(limits)
+            unwrapped_margins = unwrapped.margins(sets)[..., None, :]
+            belongs = origins == np.arange(len(limits.normals))[:, None]
+            margins = np.where(belongs, unwrapped_margins, np.inf).min(axis=-1)
         else:
             margins = limits.margins(sets)
         if np.isinf(self.ends).all():
@@ -50,35 +51,38 @@ class Readings:
         return np.where(exposed & (margins != np.inf), -np.inf, margins)
 
     def without_turns(self, limits: Limits) -> tuple[Limits, Indices]:
-        """Limits for angles that go on from their last reading, and which given one each is for.
+        """Restate limits for unwrapped angles. Also return the given limit that each comes from.
 
         A limit on an angle alone is read modulo a turn. The angle cannot jump, so its arc is the
         one nearest to the last reading.
         """
         limits.require_outputs(len(self.turns))
-        normals, offsets = list(limits.normals), list(np.moveaxis(limits.offsets, -1, 0))
-        owners = list(range(len(normals)))
+        normals = list(limits.normals)
+        offsets = list(np.moveaxis(limits.offsets, -1, 0))
+        origins = list(range(len(normals)))
         alone = np.count_nonzero(limits.normals, axis=1) == 1
         for output in np.flatnonzero(self.turns).tolist():
-            own = np.flatnonzero(alone & (limits.normals[:, output] != 0))
-            along = limits.normals[own, output]
-            ends = limits.offsets[..., own] / along
-            low = ends[..., along < 0].max(axis=-1, initial=-np.inf)
-            high = ends[..., along > 0].min(axis=-1, initial=np.inf)
+            on_angle = np.flatnonzero(alone & (limits.normals[:, output] != 0))
+            weights = limits.normals[on_angle, output]
+            ends = limits.offsets[..., on_angle] / weights
+            low = ends[..., weights < 0].max(axis=-1, initial=-np.inf)
+            high = ends[..., weights > 0].min(axis=-1, initial=np.inf)
             start, end, shift = self._arc(output, low, high)
-            for index, weight in zip(own.tolist(), along, strict=True):
+            for index, weight in zip(on_angle.tolist(), weights, strict=True):
                 offsets[index] = offsets[index] + weight * shift
-                wrap, given = (start, low) if weight > 0 else (end, high)
-                if (wraps := np.isfinite(wrap) & np.isinf(given)).any():
+                # A limit without an opposite one gets that of the sensor's wrap.
+                wrap, opposite = (start, low) if weight > 0 else (end, high)
+                wraps = np.isfinite(wrap) & np.isinf(opposite)
+                if wraps.any():
                     normals.append(-normals[index])
                     offsets.append(np.where(wraps, -weight * (wrap + shift), np.inf))
-                    owners.append(index)
+                    origins.append(index)
         offsets_by_step = np.stack(offsets, axis=-1)
-        return Limits(normals, np.zeros(len(normals))).moved(offsets_by_step), np.array(owners)
+        return Limits(normals, np.zeros(len(normals))).moved(offsets_by_step), np.array(origins)
 
     @np.errstate(invalid="ignore")
     def _arc(self, output: int, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """Both ends of the arc between limits, and the whole turns from it to the last reading."""
+        """Return both ends of the arc between limits, and the turns to the last reading."""
         turn, first = self.turns[output], self.wraps[output]
         # A single limit within the sensor's range is also broken by wrapping at the other end.
         start = np.where(np.isinf(low) & (first < high) & (high < first + turn), first, low)

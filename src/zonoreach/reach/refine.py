@@ -5,6 +5,7 @@ extreme prediction. Only the LP's multipliers are used: any multipliers give a v
 solver that stops early or fails costs width, never soundness.
 """
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,54 +16,60 @@ from zonoreach.sets import Zonotope
 
 MOST_PARAMETERS = 14  # beyond this the corners cost more time than they are worth
 _GROUP = 8  # generators whose corners are visited together; the groups' bounds add up
-_ROWS = 300
+_ROWS = 300  # constraints that an LP keeps
 
 
 def prediction_range(
-    rows: Array, targets: Array, bound: float, around: Ellipsoid, regressors: Zonotope
+    rows: Array, targets: Array, bound: float, ellipsoid: Ellipsoid, regressors: Zonotope
 ) -> tuple[float, float]:
-    """Bounds on θ · φ over φ in `regressors` and θ with |targets - rows @ θ| <= bound."""
-    polytope = _Polytope(rows, targets, bound, around)
+    """Bound θ · φ over φ in `regressors` and θ with |targets - rows @ θ| <= bound."""
+    polytope = _Polytope(rows, targets, bound, ellipsoid)
     generators = regressors.generators[:, regressors.generators.any(axis=0)]
-    groups = np.array_split(generators, max(-(-generators.shape[1] // _GROUP), 1), axis=1)
+    groups = np.array_split(generators, max(ceil(generators.shape[1] / _GROUP), 1), axis=1)
     first = regressors.center + _corners(groups[0])
     rest = sum(polytope.support(_corners(group)) for group in groups[1:])
     return -polytope.support(-first) - rest, polytope.support(first) + rest
 
 
 def _corners(generators: Array) -> Array:
-    """Every signed sum of the columns, in Gray-code order so that each LP starts near its end."""
+    """List all signed sums of the columns, in Gray-code order so that LPs warm-start well."""
     index = np.arange(2 ** generators.shape[1])
     bits = ((index ^ (index >> 1))[:, None] >> np.arange(generators.shape[1])) & 1
     return np.asarray((2.0 * bits - 1) @ generators.T)
 
 
 class _Polytope:
-    """The parameters as around.center + bound · x, with |left - rows @ x| <= 1."""
+    """The parameters ellipsoid.center + bound · x with |residuals - rows @ x| <= 1."""
 
-    def __init__(self, rows: Array, targets: Array, bound: float, around: Ellipsoid) -> None:
+    def __init__(self, rows: Array, targets: Array, bound: float, ellipsoid: Ellipsoid) -> None:
         import highspy
 
-        left = (targets - rows @ around.center) / bound
+        residuals = (targets - rows @ ellipsoid.center) / bound
         # Leaving rows out only enlarges the polytope. These cut deepest into the ellipsoid.
-        depth = (1 - np.abs(left)) / np.linalg.norm(rows @ around.axes, axis=1)
+        depth = (1 - np.abs(residuals)) / np.linalg.norm(rows @ ellipsoid.axes, axis=1)
         kept = np.argsort(depth)[:_ROWS]
-        self._rows, self._left, self._bound, self._around = rows[kept], left[kept], bound, around
+        self._rows = rows[kept]
+        self._residuals = residuals[kept]
+        self._bound = bound
+        self._ellipsoid = ellipsoid
         count, size = self._rows.shape
-        reach = np.linalg.norm(around.axes, axis=1) / bound
+        reach = np.linalg.norm(ellipsoid.axes, axis=1) / bound
         self._columns = np.arange(size, dtype=np.int32)
         self._solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._solver.setOptionValue("output_flag", False)
         self._solver.setOptionValue("presolve", "off")
         self._solver.addVars(size, -2 * reach, 2 * reach)
-        starts, columns = np.arange(count, dtype=np.int32) * size, np.tile(self._columns, count)
-        low, high, entries = self._left - 1, self._left + 1, self._rows.astype(np.float64).ravel()
+        starts = np.arange(count, dtype=np.int32) * size
+        columns = np.tile(self._columns, count)
+        low = self._residuals - 1
+        high = self._residuals + 1
+        entries = self._rows.astype(np.float64).ravel()
         self._solver.addRows(count, low, high, count * size, starts, columns, entries)
 
     def support(self, directions: Array) -> float:
-        """An upper bound on θ · direction over the polytope and all `directions`."""
-        nominal = directions @ self._around.center
-        ceilings = nominal + np.linalg.norm(directions @ self._around.axes, axis=1)
+        """Return an upper bound on θ · direction over the polytope and all `directions`."""
+        nominal = directions @ self._ellipsoid.center
+        ceilings = nominal + np.linalg.norm(directions @ self._ellipsoid.axes, axis=1)
         best = -np.inf
         for direction, base, ceiling in zip(directions, nominal, ceilings, strict=True):
             if ceiling > best:
@@ -70,12 +77,12 @@ class _Polytope:
         return float(best)
 
     def _excess(self, direction: Array) -> float:
-        """Weak duality, with what the multipliers leave of the direction put on the ellipsoid."""
+        """Bound (θ - center) · direction by weak duality; the ellipsoid bounds the remainder."""
         self._solver.changeColsCost(len(direction), self._columns, -direction)
         self._solver.run()
         multipliers = -np.array(self._solver.getSolution().row_dual)
-        if multipliers.shape != self._left.shape or not np.isfinite(multipliers).all():
+        if multipliers.shape != self._residuals.shape or not np.isfinite(multipliers).all():
             return np.inf
-        remainder = (direction - multipliers @ self._rows) @ self._around.axes
-        certified = multipliers @ self._left + np.abs(multipliers).sum()
+        remainder = (direction - multipliers @ self._rows) @ self._ellipsoid.axes
+        certified = multipliers @ self._residuals + np.abs(multipliers).sum()
         return float(self._bound * certified + np.linalg.norm(remainder))

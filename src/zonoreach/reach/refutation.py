@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from zonoreach.arrays import Array, Mask
+from zonoreach.arrays import Array, Indices, Mask
 from zonoreach.data.query import Query
 from zonoreach.data.runs import Runs, Windows
 from zonoreach.reach.bounds import BoundStatus, Problem, Witness, contradiction
@@ -36,11 +37,11 @@ class Bounded(Protocol):
     def __call__(self, query: Query, /) -> Tube: ...
 
     def residual_ratios(self, windows: Runs, /) -> Array:
-        """Residuals over the bound, (count, steps, n_y). Within ±1 a window is in its tube."""
+        """Return residual / bound, (count, steps, n_y). Within ±1 a window is in its tube."""
         ...
 
     def problems(self, windows: Runs, /) -> Iterator[Problem]:
-        """For each step, the regression that some parameter must meet."""
+        """Yield for each step the regression that some parameter must meet."""
         ...
 
     def refuted(self, objection: str, /) -> Self: ...
@@ -50,25 +51,33 @@ Model = TypeVar("Model", bound=Bounded)
 
 
 def worst_windows(ratios: Callable[[Runs], Array], stream: Windows, above: float = 1.0) -> Runs:
-    """For each step and output, the windows whose ratios go farthest past ±`above`, if any."""
-    sizes, places, first = list[Array](), list[np.ndarray](), 0
+    """Return the windows whose ratios go farthest past ±`above`, a few a step and output."""
+    # The largest ratios so far and their windows, each (kept, columns), after the first chunk.
+    kept_sizes: list[Array] = []
+    kept_index: list[Indices] = []
+    first = 0
     for chunk in _chunks(stream):
-        found = np.abs(ratios(chunk)).reshape(len(chunk), -1)
-        index = np.broadcast_to(first + np.arange(len(chunk))[:, None], found.shape)
-        found, index = np.concatenate([*sizes, found]), np.concatenate([*places, index])
-        keep = min(max(_WORST // found.shape[1], 5), len(found))
-        top = np.argpartition(found, -keep, axis=0)[-keep:]
-        sizes, places = [np.take_along_axis(found, top, 0)], [np.take_along_axis(index, top, 0)]
+        sizes = np.abs(ratios(chunk)).reshape(len(chunk), -1)
+        index = np.broadcast_to(first + np.arange(len(chunk))[:, None], sizes.shape)
+        sizes = np.concatenate([*kept_sizes, sizes])
+        index = np.concatenate([*kept_index, index])
+        keep = min(max(_WORST // sizes.shape[1], 5), len(sizes))
+        top = np.argpartition(sizes, -keep, axis=0)[-keep:]
+        kept_sizes = [np.take_along_axis(sizes, top, 0)]
+        kept_index = [np.take_along_axis(index, top, 0)]
         first += len(chunk)
-    return stream.take(np.unique(places[0][sizes[0] > above]) if sizes else slice(0))
+    if not kept_sizes:
+        return stream.take(slice(0))
+    return stream.take(np.unique(kept_index[0][kept_sizes[0] > above]))
 
 
 def covering(
     fit: Callable[[Runs], Model], pool: Runs, stream: Windows, margin: float
 ) -> tuple[Model, Runs]:
-    """The model whose estimated bound is `margin` times what all of `stream` needs, and its pool.
+    """Refit until the estimated bound is about `margin` times what all of `stream` needs.
 
-    `fit` estimates the bound from the windows that it is given.
+    `fit` estimates the bound from the windows that it is given. Each pass adds the worst windows
+    of `stream` to the `pool`, which is returned with the model.
     """
     model = fit(pool)
     for _ in range(_PASSES):
@@ -83,7 +92,7 @@ def covering(
 def tried_on(
     model: Model, stream: Windows, pool: Runs | None = None, what: str = "held-out data"
 ) -> Model:
-    """The same sets, without their guarantee if any row of `stream` refutes the bound.
+    """Return the same sets, without their guarantee if any row of `stream` refutes the bound.
 
     `pool` holds windows that the model was fitted to: one parameter must serve them too.
     """
@@ -92,32 +101,38 @@ def tried_on(
     worst = worst_windows(model.residual_ratios, stream)
     if len(worst) and (factor := _excess(model, stream, worst, pool)) > 1:
         return model.refuted(contradiction(model.status.source, what, factor))
-    whole = ((chunk, np.array(True)) for chunk in (_chunks(stream) if len(worst) else ()))
+    suspect_chunks = _chunks(stream) if len(worst) else ()
+    whole = ((chunk, np.array(True)) for chunk in suspect_chunks)
     cut = stream.cut_short(model.order + 1, chunk_size(stream))
-    if any(_escapes(model, *piece) for pieces in (whole, cut) for piece in pieces):
+    if any(_escapes(model, windows, real) for windows, real in chain(whole, cut)):
         return model.refuted(f"{what} leave the sets, so the residual bound is false")
     return model
 
 
 def _excess(model: Bounded, stream: Windows, worst: Runs, pool: Runs | None) -> float:
-    """Over 1 if no parameter meets the bound on all windows: about the factor that is lacking."""
+    """Return about the factor by which the bound is too small, or 1 if that is not shown.
+
+    It is a cutting-plane method: fit the pool, and add the windows that the fit misses.
+    """
     for _ in range(_PASSES):
         pool = worst if pool is None else Runs.concatenate([pool, worst])
-        found = [Witness.of(problem) for problem in model.problems(pool)]
-        if (factor := max(each.excess for each in found)) > 1:
+        witnesses = [Witness.of(problem) for problem in model.problems(pool)]
+        factor = max(witness.excess for witness in witnesses)
+        if factor > 1:
             return factor
-        if not len(worst := worst_windows(partial(_ratios, model, found), stream, 1 + 1e-9)):
+        worst = worst_windows(partial(_ratios, model, witnesses), stream, 1 + 1e-9)
+        if not len(worst):
             break
     return 1.0
 
 
-def _ratios(model: Bounded, found: list[Witness], windows: Runs) -> Array:
-    pairs = zip(found, model.problems(windows), strict=True)
-    return np.stack([each.ratios(problem) for each, problem in pairs], axis=1)
+def _ratios(model: Bounded, witnesses: list[Witness], windows: Runs) -> Array:
+    pairs = zip(witnesses, model.problems(windows), strict=True)
+    return np.stack([witness.ratios(problem) for witness, problem in pairs], axis=1)
 
 
 def _escapes(model: Bounded, windows: Runs, real: Mask) -> bool:
-    """Whether an output leaves its set. `real` marks the rows that are no padding."""
+    """Return whether an output leaves its set. `real` is false for rows that are padding."""
     real = np.broadcast_to(real, windows.outputs.shape[:2])[:, model.order :]
     suspect = ((np.abs(model.residual_ratios(windows)).max(axis=-1) > 1) & real).any(axis=1)
     if not suspect.any():

@@ -10,27 +10,27 @@ from zonoreach.reach.span import Span
 _MOST_STRETCHES, _MOST_NUMBERS = 30_000, 2_000_000  # more show rarer moves, and take longer
 
 
-def some_stretches(windows: Runs, rows: int, least: int) -> Runs:
-    """Stretches of `rows` rows from evenly spread windows: as many as is quick, or `least`."""
+def sample_stretches(windows: Runs, rows: int, least: int) -> Runs:
+    """Cut stretches of `rows` rows from evenly spread windows: as many as is quick, or `least`."""
     numbers = rows * (windows.inputs.shape[-1] + windows.outputs.shape[-1])
     wanted = max(min(_MOST_STRETCHES, _MOST_NUMBERS // numbers), least)
-    return windows[evenly(len(windows), wanted // (windows.rows - rows + 1) + 1)].windows(rows)
+    per_window = windows.rows - rows + 1
+    return windows[evenly(len(windows), wanted // per_window + 1)].windows(rows)
 
 
 def one_step_windows(windows: Runs, order: int, most: int) -> Runs:
-    """At most `most` distinct stretches of order + 1 rows from the windows.
+    """Choose at most `most` distinct stretches of order + 1 rows from the windows.
 
-    A tenth are those with the most unusual regressors. An even choice alone could miss the few
+    A tenth are those of the highest leverage. An even choice alone could miss the few
     rows at which an input moves, and lose the rank.
     """
-    stretches = some_stretches(windows, order + 1, most)
+    stretches = sample_stretches(windows, order + 1, most)
     rows = Query.measured(stretches, order).regressor_center(order)
-    whole = np.column_stack([rows, stretches.outputs[:, -1]])
+    samples = np.column_stack([rows, stretches.outputs[:, -1]])
     # Equal rows have equal sums, and sorting those is far quicker than sorting the rows.
-    weights = np.random.default_rng(0).normal(size=whole.shape[1]) / (
-        np.ptp(whole, axis=0) + 1e-300
-    )
-    sums = ((whole - whole[0]) * weights).sum(axis=1)
+    extent = np.ptp(samples, axis=0) + 1e-300
+    weights = np.random.default_rng(0).normal(size=samples.shape[1]) / extent
+    sums = ((samples - samples[0]) * weights).sum(axis=1)
     distinct = np.sort(np.unique(sums, return_index=True)[1])
     if len(distinct) <= most:
         return stretches[distinct]

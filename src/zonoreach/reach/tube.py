@@ -23,7 +23,7 @@ SCOPES = ("plan", "step")
 
 @dataclass(frozen=True, eq=False)
 class JointSets:
-    """What a calibrated tube needs to hold whole runs. Nothing is computed until it is asked."""
+    """How a calibrated tube is widened to hold whole runs. The sets are computed on first use."""
 
     at: Callable[[Array], Zonotope]  # the sets for thresholds (steps,)
     thresholds: Array
@@ -32,33 +32,46 @@ class JointSets:
 
     @classmethod
     def given(cls, sets: Zonotope, note: str) -> JointSets:
-        return cls(Fixed(sets), np.zeros(0), note)
+        """Wrap sets that are known already, and have no thresholds."""
+        return cls(FixedSets(sets), np.zeros(0), note)
 
     @cached_property
     def sets(self) -> Zonotope:
+        """The sets at the calibrated thresholds."""
         return self.at(self.thresholds)
 
 
 @dataclass(frozen=True, eq=False)
-class Fixed:
+class FixedSets:
     """The same sets at any threshold."""
 
     sets: Zonotope
 
     def __call__(self, thresholds: Array) -> Zonotope:
+        """Return the sets."""
         return self.sets
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The shares of a joint tube's width, which sum to one. They are estimates."""
+    """The shares of a joint tube's width, which sum to one. They are estimates.
 
-    noise: float  # disturbances and sensor noise, which no amount of data removes
-    model: float  # what the log leaves open about the plant
-    few_runs: float  # the allowance for a log that holds few runs of this length
+    Attributes
+    ----------
+    noise : float
+        Disturbances and sensor noise, which no amount of data removes.
+    model : float
+        What the log leaves open about the plant.
+    few_runs : float
+        The allowance for a log that holds few runs of this length.
+    """
+
+    noise: float
+    model: float
+    few_runs: float
 
     def explained(self) -> list[tuple[float, str]]:
-        """Each share, with what more data would do about it."""
+        """List each share, with what more data would do about it."""
         return [
             (self.noise, "noise, which more data would not remove"),
             (self.model, "the model's own uncertainty, which more runs like this one would narrow"),
@@ -71,48 +84,84 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """One set a step, with its guarantee. In a batch that is the weakest of any query."""
+    """A set of possible outputs for each step ahead, and what those sets claim.
 
-    sets: Zonotope  # (..., horizon, n_y)
+    Attributes
+    ----------
+    sets : Zonotope, (..., steps, n_y)
+        One set a step. `center`, `lower` and `upper` give them as arrays.
+    guarantee : Guarantee
+        What the sets claim. In a batch it is the weakest of any query.
+    note : str
+        What the guarantee rests on, or why there is none.
+    envelope : Tube or None
+        The wider tube that holds every run, if its residual bound holds.
+    whole : JointSets or None
+        What `joint` is made from. None if there are no separate sets for whole runs.
+    inputs : Tube or None
+        Under a controller, where its inputs can be.
+    behaviour : str
+        Under a controller: settled, unsettled, saturated, oscillating or unstable.
+    readings : Readings or None
+        The outputs' names, angles and sensor ranges, by which limits are read.
+    closed : Zonotope or None
+        If a sensor's end has made `sets` unbounded, the sets as they were before.
+    sources : Sources or None
+        Where the width comes from, for one query to a log's one-step model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import zonoreach
+    >>> history = pd.read_csv("examples/heater/history.csv")
+    >>> tube = zonoreach.load("outputs/heater").predict(history, history, [[80, 40]] * 5)
+    >>> print(tube.upper.shape, tube.guarantee, tube.envelope.guarantee)
+    (5, 2) approximate deterministic
+    """
+
+    sets: Zonotope
     guarantee: Guarantee
-    note: str  # what the guarantee rests on, or why there is none
+    note: str
     envelope: Tube | None = None
-    whole: JointSets | None = None  # None if the sets are all that there is
-    inputs: Tube | None = None  # under a controller: where its inputs can be
-    behaviour: str = ""  # and settled, unsettled, saturated, oscillating or unstable
+    whole: JointSets | None = None
+    inputs: Tube | None = None
+    behaviour: str = ""
     readings: Readings | None = None
-    closed: Zonotope | None = None  # if a sensor's end has made `sets` unbounded: as they were
-    sources: Sources | None = None  # of the width, for one query to a log's one-step model
+    closed: Zonotope | None = None
+    sources: Sources | None = None
 
     @classmethod
     def of(cls, sets: Zonotope, claim: Claim, whole: JointSets | None = None) -> Tube:
+        """Make a tube with the guarantee and the note of `claim`."""
         return cls(sets, claim.guarantee, claim.note, whole=whole)
 
     @classmethod
     def stack(cls, tubes: Sequence[Tube], shape: tuple[int, ...]) -> Tube:
-        """Single tubes as one batch."""
+        """Join single tubes into a batch of `shape`, with the weakest claim of any."""
 
-        def together(parts: Sequence[Tube]) -> Zonotope:
+        def batched(parts: Sequence[Tube]) -> Zonotope:
             sets = Zonotope.concatenate([part.sets[None] for part in parts])
             return sets[np.arange(len(parts)).reshape(shape)]
 
         if not tubes:
             raise InputError("The batch holds no query.")
-        first, whole = tubes[0], None
-        if first.whole is not None:
+        whole = None
+        if tubes[0].whole is not None:
             joints = [tube.joint for tube in tubes]
-            whole = JointSets.given(together(joints), Claim.weakest(t.claim for t in joints).note)
-        found = cls.of(together(tubes), Claim.weakest(tube.claim for tube in tubes), whole)
+            note = Claim.weakest(joint.claim for joint in joints).note
+            whole = JointSets.given(batched(joints), note)
+        stacked = cls.of(batched(tubes), Claim.weakest(tube.claim for tube in tubes), whole)
         envelopes = [tube.envelope for tube in tubes if tube.envelope is not None]
-        return replace(found, envelope=cls.stack(envelopes, shape) if envelopes else None)
+        return replace(stacked, envelope=cls.stack(envelopes, shape) if envelopes else None)
 
     @property
     def claim(self) -> Claim:
+        """The guarantee and the note together."""
         return Claim.of(self.guarantee, self.note)
 
     @cached_property
     def joint(self) -> Tube:
-        """The tube that holds whole runs, which `check` judges. An envelope is its own."""
+        """The tube that holds whole runs, which `check` judges. Without `whole`, this tube."""
         if self.whole is None:
             return self
         note = self.note if self.guarantee == Guarantee.NONE else self.whole.note
@@ -121,46 +170,52 @@ class Tube:
 
     @property
     def center(self) -> Array:
+        """The centre of each set, (..., steps, n_y)."""
         return self.sets.center
 
     @property
     def generators(self) -> Array:
+        """The generators of each set, (..., steps, n_y, count)."""
         return self.sets.generators
 
     @property
     def lower(self) -> Array:
+        """The least value of each output, (..., steps, n_y); -inf once its sensor may end."""
         if self.closed is None or self.readings is None:
             return self.sets.lower
         return np.where(self.readings.open_sides(self.closed)[0], -np.inf, self.closed.lower)
 
     @property
     def upper(self) -> Array:
+        """The greatest value of each output, (..., steps, n_y); inf once its sensor may end."""
         if self.closed is None or self.readings is None:
             return self.sets.upper
         return np.where(self.readings.open_sides(self.closed)[1], np.inf, self.closed.upper)
 
     def unearned(self, reason: str) -> Tube:
-        """The same sets without a guarantee."""
+        """Return the same sets without a guarantee, and with `reason` as their note."""
         return replace(self, guarantee=Guarantee.NONE, note=reason)
 
     def unproven(self, cause: str) -> Tube:
-        """Approximate at most, and without the ranks that give a risk. The envelope stays."""
+        """Lower the guarantee to approximate at most, and give no risk. The envelope stays."""
         tube = self.restated(lambda claim: claim.unproven(cause))
         return tube if tube.whole is None else replace(tube, whole=replace(tube.whole, levels=None))
 
     def restated(self, change: Callable[[Claim], Claim]) -> Tube:
-        """The same sets, with a change to their claim and to that of the joint tube."""
-        claim, whole = change(self.claim), self.whole
+        """Apply `change` to the claim of this tube, and to that of its joint tube."""
+        claim = change(self.claim)
+        whole = self.whole
         if whole is not None:
             whole = replace(whole, note=change(Claim.of(self.guarantee, whole.note)).note)
         return replace(self, guarantee=claim.guarantee, note=claim.note, whole=whole)
 
     def read_as(self, readings: Readings) -> Tube:
-        """With the outputs' names and angles, and open on the side of a sensor's end."""
+        """Attach `readings` to the tube and its envelope, and open both where a sensor ends."""
         envelope = self.envelope and self.envelope.read_as(readings)
         return replace(self, envelope=envelope)._read(readings)
 
     def _read(self, readings: Readings) -> Tube:
+        """Do as `opened`, but name the cause, and keep the sets as they are if none opens."""
         tube = self.opened(readings)
         if tube.closed is None:
             return tube
@@ -172,28 +227,73 @@ class Tube:
         return replace(tube, note=tube.claim.also(cause).note)
 
     def opened(self, readings: Readings) -> Tube:
-        """A zonotope cannot be open on one side, so `sets` are on both, and `closed` stays."""
+        """Attach `readings`, and make the sets unbounded wherever a sensor may be at its end.
+
+        A zonotope cannot be open on one side only, so `closed` keeps the sets as they were.
+        """
         if np.isinf(readings.ends).all():
             return replace(self, readings=readings)
         below, above = readings.open_sides(self.sets)
-        endless = Zonotope.box(np.zeros(below.shape), np.where(below | above, np.inf, 0.0))
-        return replace(self, sets=self.sets + endless, closed=self.sets, readings=readings)
+        unbounded = Zonotope.box(np.zeros(below.shape), np.where(below | above, np.inf, 0.0))
+        return replace(self, sets=self.sets + unbounded, closed=self.sets, readings=readings)
 
     def band(self, scope: str) -> Tube:
-        """The tube that a verdict of this scope judges."""
+        """Return the tube that a verdict of this scope judges: `joint` for "plan", else this."""
         if scope not in SCOPES:
             raise InputError(f'scope must be one of {", ".join(SCOPES)}; got "{scope}".')
         return self.joint if scope == "plan" else self
 
     def margins(self, limits: Limits, sets: Zonotope | None = None) -> Array:
-        """The distance of each set of one tube to each limit, as a verdict reads them."""
+        """Return the distance of each set of one tube to each limit, whatever the guarantee.
+
+        Unlike `Limits.margins`, it knows the outputs' names, their angles and the sensors' ends.
+
+        Parameters
+        ----------
+        limits : Limits
+            By position or by name.
+        sets : Zonotope, optional
+            Sets to read in place of the tube's own.
+
+        Returns
+        -------
+        (steps, limits)
+            Negative past a limit. For whole runs, call it on `joint`.
+        """
         sets = sets or self.closed or self.sets
-        return (
-            limits.margins(sets) if self.readings is None else self.readings.margins(limits, sets)
-        )
+        if self.readings is None:
+            return limits.margins(sets)
+        return self.readings.margins(limits, sets)
 
     def check(self, limits: Limits, scope: str = "plan") -> Verdict:
-        """Whether one tube stays within `limits`: over the whole plan, or step by step."""
+        """Judge whether the tube stays within limits.
+
+        Parameters
+        ----------
+        limits : Limits
+            By position or by name.
+        scope : {"plan", "step"}
+            "plan" judges the `joint` tube, which holds whole runs. "step" judges each step by
+            itself. So does "plan", if nothing shows that the sets hold whole runs.
+
+        Returns
+        -------
+        Verdict
+            True only if the sets are within the limits and have a guarantee.
+
+        Raises
+        ------
+        InputError
+            For a batch of tubes, or limits that do not fit the outputs or the steps.
+
+        Examples
+        --------
+        >>> from zonoreach import Guarantee, Limits, Tube, Zonotope
+        >>> tube = Tube(Zonotope.box([[1.0], [2.0]], 0.5), Guarantee.DETERMINISTIC, "assumed")
+        >>> verdict = tube.check(Limits.box([0], [2]))
+        >>> verdict.inside, verdict.first_step, verdict.margin
+        (False, 1, -0.5)
+        """
         if not isinstance(limits, Limits):
             raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
         if len(self.sets.shape) != 1:
@@ -206,10 +306,16 @@ class Tube:
         if self.whole is None and self.guarantee != Guarantee.DETERMINISTIC:
             scope = "step"  # nothing shows that these sets hold whole runs
         verdict = Verdict(first, float(margins.min()), self.guarantee, None, scope)
-        whole = self.whole if scope == "plan" and self.guarantee != Guarantee.NONE else None
+        whole = self.whole
+        if scope != "plan" or self.guarantee == Guarantee.NONE:
+            return verdict
         if whole is None or whole.levels is None:
             return verdict
-        risk = whole.levels.risk(lambda at: bool((self.margins(limits, whole.at(at)) >= 0).all()))
+
+        def fits(thresholds: Array) -> bool:
+            return bool((self.margins(limits, whole.at(thresholds)) >= 0).all())
+
+        risk = whole.levels.risk(fits)
         note = whole.levels.why_over_delta(risk) if verdict.inside else ""
         is_bound = risk == whole.levels.least_risk
         return replace(verdict, risk=risk, risk_is_bound=is_bound, risk_note=note)
@@ -217,21 +323,40 @@ class Tube:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A tube against limits. "Not shown inside" does not mean that the plant will leave them."""
+    """The result of `Tube.check`. Its truth value is `inside`.
 
-    first_step: int | None  # the first row of the tube that reaches past a limit, from 0
-    margin: float  # the least distance to a limit; negative past it
+    "Not shown inside" does not mean that the plant will leave the limits.
+
+    Attributes
+    ----------
+    first_step : int or None
+        The first step at which the tube reaches past a limit, from 0.
+    margin : float
+        The least distance to a limit; negative past it.
+    guarantee : Guarantee
+        That of the tube.
+    risk : float or None
+        The least δ at which the plan is still inside, if the calibration scores give one. It is a
+        p-value, and not the chance that this plan breaks a limit.
+    scope : {"plan", "step"}
+        Whether "inside" speaks of the whole run, or of each step by itself.
+    risk_is_bound : bool
+        The data cannot show a smaller risk, whatever the margin.
+    risk_note : str
+        Why the risk is over δ although the plan is inside, if it is.
+    """
+
+    first_step: int | None
+    margin: float
     guarantee: Guarantee
-    risk: float | None = (
-        None  # the least δ that the data allow for this plan, where scores give one
-    )
-    scope: str = "plan"  # or "step": "inside" then speaks of each step, and not of the run
-    risk_is_bound: bool = False  # the data cannot show a smaller risk, whatever the margin
-    risk_note: str = ""  # why the risk is over δ although the plan is inside, if it is
+    risk: float | None = None
+    scope: str = "plan"
+    risk_is_bound: bool = False
+    risk_note: str = ""
 
     @property
     def inside(self) -> bool:
-        """The sets are within the limits, and they carry a guarantee."""
+        """Whether the sets are within the limits, and carry a guarantee."""
         return self.first_step is None and self.guarantee != Guarantee.NONE
 
     def __bool__(self) -> bool:
@@ -244,4 +369,6 @@ class Verdict:
 class Method(Protocol):
     """Anything that maps a query to a tube."""
 
-    def __call__(self, query: Query, /) -> Tube: ...
+    def __call__(self, query: Query, /) -> Tube:
+        """Return the tube for `query`."""
+        ...
