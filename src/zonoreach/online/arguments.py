@@ -20,7 +20,7 @@ from zonoreach.reach.limits import Limits
 
 
 def check_predictor(predictor: Predictor, user: str) -> None:
-    """`user` is what the message calls whoever needs it, such as "A monitor"."""
+    """Require a predictor of measured queries. `user` starts the message, as in "A monitor"."""
     if not isinstance(predictor, Predictor):
         raise InputError(
             f"{user} needs a predictor, as from zonoreach.load(folder); "
@@ -31,11 +31,11 @@ def check_predictor(predictor: Predictor, user: str) -> None:
 
 
 def for_planning(predictor: Predictor, disturbances: Columns | None, require: str) -> Predictor:
-    """The predictor with these disturbances, if it can plan for the tubes that are required."""
+    """Set the predictor's disturbances, and check that it can plan for the required tubes."""
     check_predictor(predictor, "Planning")
     predictor = predictor.with_disturbances(disturbances)
     if not predictor.layout.chosen:
-        but = " but disturbances" * bool(predictor.layout.inputs)
+        but = " but disturbances" if predictor.layout.inputs else ""
         raise InputError(f"The predictor has no inputs{but}, so there is nothing to plan.")
     check_choice(require, "require", list(TUBES))
     if require != "calibrated" and (absence := model.envelope_absence(predictor)):
@@ -44,24 +44,25 @@ def for_planning(predictor: Predictor, disturbances: Columns | None, require: st
 
 
 def limits(given: Limits, predictor: Predictor) -> Limits:
-    """By position."""
+    """Check limits, and return them by position."""
     if not isinstance(given, Limits):
         raise InputError("limits must be a zonoreach.Limits, such as Limits.box(lower, upper).")
-    found = given.for_outputs(predictor.layout.outputs)
-    found.require_outputs(predictor.dimensions.n_y)
-    return found
+    by_position = given.for_outputs(predictor.layout.outputs)
+    by_position.require_outputs(predictor.dimensions.n_y)
+    return by_position
 
 
 def offset(given: Any, predictor: Predictor) -> Array:
-    """One radius an input. A chosen one may have some too, as when a valve sits a little off."""
+    """Return one radius an input. Chosen inputs may have one too, as for an inexact valve."""
     return np.zeros(predictor.dimensions.n_u) if given is None else predictor.offset_radii(given)
 
 
 def forecast_ranges(radius: Array, predictor: Predictor) -> Array:
-    """The radii (rows, n_u) of a wanted plan, in which only a disturbance may have a range."""
+    """Check the radii (rows, n_u) of a wanted plan, in which only disturbances may have any."""
     layout = predictor.layout
     for index in np.flatnonzero(radius.any(axis=0)):
-        if (name := layout.inputs[index]) not in layout.disturbances:
+        name = layout.inputs[index]
+        if name not in layout.disturbances:
             raise InputError(
                 f'The wanted plan gives a range for "{name}". Give it one value a row, or name it '
                 "in disturbances if nobody chooses it."
@@ -80,7 +81,7 @@ def check_rate(rate: float) -> None:
 
 
 def numbers(value: Any, what: str) -> Array:
-    """A new array, with NaN for None."""
+    """Copy `value` into a float array, with NaN for None."""
     try:
         if not np.iscomplexobj(value):
             return np.array(value, dtype=np.float64)
@@ -90,7 +91,7 @@ def numbers(value: Any, what: str) -> Array:
 
 
 def sample(value: Any, names: Sequence[str], what: str) -> Array:
-    """One value for each of `names`. `what` is a plural, such as "outputs"."""
+    """Return one value for each of `names`. `what` is a plural, such as "outputs"."""
     values = numbers(labelled.by_name(value, names, f"the {what}"), what).ravel()
     if len(values) != len(names):
         raise InputError(f"A sample has {len(names)} {what} ({listed(names)}); got {len(values)}.")
@@ -108,7 +109,7 @@ def input_sample(value: Any, layout: Layout, what: str) -> Array:
 def query_within_horizon(
     predictor: Predictor, outputs: Sets, inputs: Sets, plan: Sets | None
 ) -> Query:
-    """For a history that is in the predictor's order already, and a plan that may have names."""
+    """Make a query from a history by position, and a plan that may go by name."""
     plan = labelled.plan(plan, predictor.layout)
     query = Query.of(outputs, inputs, plan, predictor.dimensions, any_horizon=True)
     rows, horizon = query.dimensions.horizon, predictor.horizon

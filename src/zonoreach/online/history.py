@@ -15,7 +15,8 @@ class History:
     """Outputs and the inputs of the same samples, oldest first, in arrays of a fixed size."""
 
     def __init__(self, predictor: Predictor) -> None:
-        shape, self.capacity = predictor.dimensions, model.rows_for_frozen_sensor(predictor)
+        shape = predictor.dimensions
+        self.capacity = model.rows_for_frozen_sensor(predictor)
         self._turns = predictor.turns
         self._outputs = np.zeros((self.capacity, shape.n_y))
         self._inputs = np.zeros((self.capacity, shape.n_u))
@@ -41,8 +42,9 @@ class History:
         self._count = self._intact = 0
 
     def lose_sample(self) -> None:
-        """Keep the rows as guesses: they no longer lead up to the next one."""
-        self._measured[:], self._intact = False, 0
+        """Mark all rows as guesses, since they no longer lead up to the next one."""
+        self._measured[:] = False
+        self._intact = 0
 
     def add(self, outputs: Array, inputs: Array, guessed: Mask | None = None) -> None:
         """Add a row, of whose outputs those that are `guessed` were not measured."""
@@ -50,17 +52,19 @@ class History:
         readings = np.where(guessed, self._readings[-1], outputs)
         for rows in (self._outputs, self._inputs, self._readings, self._measured):
             rows[:-1] = rows[1:]
-        self._outputs[-1], self._inputs[-1] = outputs, inputs
-        self._readings[-1], self._measured[-1] = readings, not guessed.any()
+        self._outputs[-1] = outputs
+        self._inputs[-1] = inputs
+        self._readings[-1] = readings
+        self._measured[-1] = not guessed.any()
         self._count = min(self._count + 1, self.capacity)
         self._intact = min(self._intact + 1, self._count) if self._measured[-1] else 0
 
     def set_last_input(self, inputs: Array) -> None:
-        """Without feedthrough, a row's input is chosen after its outputs are known."""
+        """Set the newest row's input, which without feedthrough is chosen after its outputs."""
         self._inputs[-1] = inputs
 
     def last(self, rows: int, anchor: int = -1) -> Runs:
-        """A copy of up to so many rows, with their angles continued from row `anchor` of those."""
+        """Copy up to `rows` of the newest rows, with angles unwrapped from their row `anchor`."""
         first = self.capacity - min(rows, self._count)
         outputs: Array = self._outputs[first:].copy()
         if self._turns is not None:
@@ -68,7 +72,7 @@ class History:
         return Runs(self._inputs[first:].copy(), outputs)
 
     def frozen_sensor(self, predictor: Predictor) -> str:
-        """Why a sensor seems frozen, or ""."""
+        """Return why a sensor seems frozen, or ""."""
         if (self._readings[-1] != self._readings[-2]).all():
             return ""
         first = self.capacity - self._count

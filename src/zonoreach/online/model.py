@@ -1,6 +1,7 @@
-"""All that this package knows of a predictor's insides.
+"""The only module of this package that reaches into a predictor's parts.
 
-The other modules ask a predictor only what a user may, and come here for the rest.
+Those are its model, replay, evidence, envelope, sensors and gaps. The other modules call a
+`Predictor`'s own methods, and read its sizes, layout and settings.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +42,7 @@ class OneStep:
 
     @property
     def mean(self) -> Array:
-        """Of the logged rows."""
+        """The mean of the logged rows."""
         return self._units.mean
 
     @property
@@ -49,66 +50,71 @@ class OneStep:
         return self._units.spread
 
     def rolled(self, history: Array, plans: Array) -> Array:
-        """The outputs (..., steps, n_y) after rows (..., order, channels), under the plans."""
+        """Roll the model out over `plans` from a history (..., order, channels).
+
+        Returns the outputs, (..., steps, n_y).
+        """
         history, plans = (history - self.mean) / self.spread, self._units.plan(plans)
         return self._units.outputs(roll_out(self._dynamics, history, plans))
 
 
 def near_model(predictor: Predictor) -> OneStep | None:
-    """That behind the tubes up to the trained horizon. None if each step was regressed."""
+    """Return the model behind tubes up to the trained horizon; None if it is no one-step model."""
     model = predictor.model
     return OneStep(model.dynamics, model.units) if isinstance(model, OneStepModel) else None
 
 
 def far_model(predictor: Predictor) -> OneStep | None:
-    """That behind long plans and controllers. None if the predictor answers neither."""
+    """Return the model behind long plans and controllers; None if neither is answered."""
     replay = predictor.replay
     return None if replay is None else OneStep(replay.dynamics, replay.units)
 
 
-def short_sight(predictor: Predictor) -> str:
-    """Why it has no `far_model`."""
+def why_no_far_model(predictor: Predictor) -> str:
     if predictor.fleet:
         return "a fleet's predictor ends at its horizon"
     return "the predictor keeps no residuals of a log"
 
 
 def affine(predictor: Predictor) -> bool:
-    """Whether a plan moves the sets up to the trained horizon by the same slopes everywhere."""
+    """Return whether every plan moves the sets up to the trained horizon by the same slopes."""
     return predictor.model.affine
 
 
 def reads_ahead(predictor: Predictor) -> bool:
-    """Whether a step's set depends on the plan's later steps, as a user's network may."""
+    """Return whether a step's set depends on later steps of the plan, as a user's network's may."""
     return not predictor.model.causal
 
 
-def continued(predictor: Predictor, query: Query) -> Array:
-    """The query's outputs, with each angle continued back from its last reading."""
+def unwrapped_outputs(predictor: Predictor, query: Query) -> Array:
+    """Return the query's outputs, with each angle unwrapped back from its last reading."""
     return predictor.unwrapped(query).outputs.center
 
 
 def answer(predictor: Predictor, query: Query) -> Enclosure:
-    """The model's own, to a query of up to the trained horizon."""
+    """Return the model's uncalibrated answer to a query of up to the trained horizon."""
     return predictor.answer(predictor.padded(predictor.unwrapped(query)))
 
 
 def unchecked_tube(
     predictor: Predictor, query: Query, *, envelope: bool, known: Enclosure | None = None
 ) -> Tube:
-    """The sets of `predict`, without its tests of the query. The model's answer may be `known`."""
-    steps, evidence = query.dimensions.horizon, predictor.evidence
+    """Return the sets of `predict`, without testing the query. `known` saves calling `answer`."""
+    steps = query.dimensions.horizon
+    evidence = predictor.evidence
     known = known or answer(predictor, query)
-    asked = known if steps == predictor.horizon else known.first(steps)
-    tube = evidence.tube(asked, predictor.calibration(steps), separate_runs=evidence.separate_runs)
+    truncated = known if steps == predictor.horizon else known.first(steps)
+    tube = evidence.tube(
+        truncated, predictor.calibration(steps), separate_runs=evidence.separate_runs
+    )
     if not envelope:
         return tube
-    around = predictor.envelope.tube(predictor.padded(predictor.unwrapped(query)), known)
-    return replace(tube, envelope=replace(around, sets=around.sets[..., :steps]))
+    envelope_tube = predictor.envelope.tube(predictor.padded(predictor.unwrapped(query)), known)
+    return replace(tube, envelope=replace(envelope_tube, sets=envelope_tube.sets[..., :steps]))
 
 
 def checked_tube(predictor: Predictor, query: Query, known: Enclosure | None) -> Tube:
-    """What the predictor answers to `query`. Its model's answer may be `known`."""
+    """Return the predictor's tube for `query`. `known` saves calling `answer`."""
     if known is None:
         return predictor(query)
     tube = predictor.within_horizon(predictor.unwrapped(query), answer=known)
@@ -116,39 +122,38 @@ def checked_tube(predictor: Predictor, query: Query, known: Enclosure | None) ->
 
 
 def whole_horizon_tube(predictor: Predictor, query: Query) -> Tube:
-    """Without any test, for the query with its last inputs held up to the trained horizon."""
+    """Return the untested tube with the plan's last inputs held up to the trained horizon."""
     return predictor.transformer_tube(predictor.padded(query))
 
 
 def raw_sets(predictor: Predictor, query: Query) -> Zonotope:
-    """The model's uncalibrated sets, for exact queries of the trained horizon."""
+    """Return the model's uncalibrated sets, for exact queries of the trained horizon."""
     return predictor.model.sets(query)
 
 
 def joint_sets(predictor: Predictor, sets: Zonotope) -> Zonotope:
-    """The sets of a one-step model over the whole horizon, resized to hold whole runs."""
+    """Resize a one-step model's sets over the whole horizon so that they hold whole runs."""
     calibration = predictor.evidence.calibration
     return calibration.score.resize(sets, calibration.joint.thresholds)
 
 
-def objects_to(predictor: Predictor, query: Query, path: Array) -> bool:
-    """Whether a query of the trained horizon, with these centres, fails a test of `predict`."""
+def refuses(predictor: Predictor, query: Query, path: Array) -> bool:
+    """Return whether a query of the trained horizon, with centres `path`, fails a domain test."""
     forecast = Forecast(predictor.names, Zonotope.point(path), len(path))
     return any(predictor.objections(query, forecast))
 
 
 def envelope_absence(predictor: Predictor) -> str:
-    """Why the predictor has no envelope, or ""."""
+    """Return why the predictor has no envelope, or ""."""
     return predictor.envelope.absence
 
 
-def envelope_stands(predictor: Predictor) -> bool:
-    """Whether its envelope has a guarantee that an output could refute."""
+def envelope_has_guarantee(predictor: Predictor) -> bool:
     return not predictor.envelope.status.objection
 
 
 def refuted(predictor: Predictor, output: str) -> Predictor:
-    """After `output`, such as "a monitored output", has left the envelope."""
+    """Take away the envelope's guarantee, since `output` ("a monitored output") has left it."""
     cause = f"{output} left the envelope, so its residual bound is false"
     return replace(predictor, envelope=predictor.envelope.refuted(cause))
 
@@ -158,61 +163,66 @@ def without_envelope(predictor: Predictor, cause: str) -> Predictor:
 
 
 def closed_sets(tube: Tube) -> Zonotope:
-    """The sets as they were before a sensor's end opened them."""
+    """Return the sets as they were before a sensor's end opened them."""
     return tube.sets if tube.closed is None else tube.closed
 
 
 def failure_codes(predictor: Predictor) -> list[float]:
-    """The numbers that data.missing lists."""
+    """Return the numbers that data.missing lists."""
     return ReadOptions(missing=predictor.layout.missing).sentinels
 
 
 def suspect_repeats(predictor: Predictor) -> int:
-    """The most equal readings that it takes before a sensor is suspected of being frozen."""
+    """Return the most equal readings that any sensor needs to be suspected as frozen."""
     return int(predictor.sensors.repeats.max())
 
 
 def rows_for_frozen_sensor(predictor: Predictor) -> int:
-    """How many of a history's last rows `frozen_sensor` reads."""
+    """Return how many of a history's last rows `frozen_sensor` reads."""
     return predictor.order + max(predictor.horizon, suspect_repeats(predictor), MOST_ROWS)
 
 
+def frozen_output(predictor: Predictor, cause: str) -> int:
+    """Return the output that a `cause` from `frozen_sensor` is about. Its name comes first."""
+    return [cause.startswith(f'"{name}"') for name in predictor.layout.outputs].index(True)
+
+
 def frozen_despite_noise(predictor: Predictor, outputs: Array) -> Mask:
-    """Which sensors of a history (rows, n_y) are frozen, whatever its inputs were."""
+    """Return which sensors of a history (rows, n_y) are frozen, whatever its inputs were."""
     return predictor.sensors.frozen_despite_noise(outputs)
 
 
 def seldom_repeated(predictor: Predictor, readings: Array) -> Mask:
-    """Which readings noise would move: not a coarse sensor's, nor one that the log often held."""
+    """Return which readings noise would move: not a coarse sensor's, nor one often logged."""
     sensors = predictor.sensors
     often_held = (readings == sensors.ends).any(axis=0) | (readings == sensors.resting)
     return np.asarray(sensors.noisy & ~often_held)
 
 
 def logged_settings(predictor: Predictor, index: int) -> tuple[Array, Array]:
-    """The few levels at which the log shows an input, if any, and its unlogged gaps (count, 2)."""
+    """Return an input's logged levels, if it has few, and its unlogged gaps, (count, 2)."""
     if predictor.gaps is None:
         return np.zeros(0), np.zeros((0, 2))
     return predictor.gaps.levels_of(index), predictor.gaps.of_input(index)
 
 
 def logged_holds(predictor: Predictor) -> tuple[int, ...]:
-    """The rows under which the log seldom kept each input's setting. Empty if that is unknown."""
+    """Return the rows for which the log nearly always kept each input's setting, if known."""
     return () if predictor.gaps is None else predictor.gaps.holds
 
 
 def usual_outputs(predictor: Predictor) -> Array:
-    """Outputs in the middle of the data."""
+    """Return outputs in the middle of the data."""
     return predictor.linear.mean[: predictor.dimensions.n_y]
 
 
 def output_range(predictor: Predictor) -> Array:
-    """The logged range of each output, (2, n_y). Infinite for one whose level is free."""
+    """Return the logged range of each output, (2, n_y); infinite if its level is free."""
     return predictor.evidence.domain.ends[:, : predictor.dimensions.n_y]
 
 
 def logged_range(predictor: Predictor) -> tuple[Array, Array]:
-    """The least and the greatest logged value of each input."""
+    """Return the least and the greatest logged value of each input."""
     low, high = predictor.evidence.domain.ends[:, predictor.dimensions.n_y :]
     # Both domains round a little, and 100 should stay 100.
     digits = 9 - np.log10(np.maximum(high - low, 1e-6 * np.abs(high)) + 1e-290).astype(int)
@@ -224,16 +234,18 @@ def logged_range(predictor: Predictor) -> tuple[Array, Array]:
 
 
 def allowed_outputs(predictor: Predictor) -> Array:
-    """The range of each output in which a history has a guarantee, (2, n_y)."""
+    """Return the range of each output in which a history has a guarantee, (2, n_y)."""
     return predictor.evidence.domain.allowed[:, : predictor.dimensions.n_y]
 
 
 def domain_room(predictor: Predictor, query: Query, path: Array, chosen: Array) -> Array:
-    """Smooth measures, (..., count), that turn negative where a plan leaves the domain.
+    """Return smooth margins, (..., count), that turn negative where a plan leaves the domain.
 
     `path` holds the predicted outputs, and `chosen` the query's inputs that the plan decides.
     """
-    domain, query, n_y = predictor.evidence.domain, predictor.unwrapped(query), path.shape[-1]
+    domain = predictor.evidence.domain
+    query = predictor.unwrapped(query)
+    n_y = path.shape[-1]
     parts = _within(chosen, domain.allowed[:, n_y:]) + _within(path, domain.allowed[:, :n_y])
     if query.dimensions.horizon < predictor.horizon:
         query = predictor.padded(query)
@@ -243,7 +255,7 @@ def domain_room(predictor: Predictor, query: Query, path: Array, chosen: Array) 
 
 
 def _within(values: Array, ends: Array) -> list[Array]:
-    """The room to both ends of each bounded range, as a share of its length."""
+    """Return the room to both ends of each bounded range, as a share of its length."""
     bounded = np.isfinite(ends).all(axis=0) & (ends[0] < ends[1])
     low, high = ends[:, bounded]
     rooms = (values[..., bounded] - low, high - values[..., bounded])

@@ -9,9 +9,9 @@ import numpy as np
 
 from zonoreach.arrays import Array
 
-_ONSETS = 24  # that are tried. More date a fault closer, and take longer
-_PARAMETER = 3.0  # the log likelihood that each must gain. Less gives noise a cause more often
-_GONE = (0.7, 1.5)  # of an input's linearised effect: with so much of it missing, it has none
+_ONSETS = 24  # starts of a fault that are tried. More date it closer, and take longer
+_PARAMETER = 3.0  # the log likelihood that a parameter must gain. Less explains noise more often
+_GONE = (0.7, 1.5)  # an input counts as dead if this share of its linearised effect is missing
 
 
 class Fault(NamedTuple):
@@ -28,14 +28,17 @@ class Signatures(NamedTuple):
     logged: Array  # (2, n_u): the range of each input, beyond which the model may be wrong
 
     def isolate(self, errors: Array, inputs: Array, deviation: float) -> Fault:
-        """From the latest errors (rows,), in this deviation, and their inputs (rows, n_u)."""
+        """Choose the likeliest fault and onset for the latest errors, (rows,).
+
+        The errors are in units of `deviation`, and `inputs`, (rows, n_u), are of the same rows.
+        """
         gains = []
         for rows in np.unique(np.geomspace(1, len(errors), _ONSETS).round().astype(int)).tolist():
-            recent, before = errors[-rows:], inputs[max(len(inputs) - rows - 1, 0)]
-            for kind, index, left, parameters in self._explanations(
-                deviation * recent, inputs[-rows:], before
-            ):
-                squares = np.square(left / deviation).sum()
+            recent = errors[-rows:]
+            before = inputs[max(len(inputs) - rows - 1, 0)]
+            explanations = self._explanations(deviation * recent, inputs[-rows:], before)
+            for kind, index, residuals, parameters in explanations:
+                squares = np.square(residuals / deviation).sum()
                 variance = max(squares / rows, 1.0)  # any fault may come with more noise
                 gain = (recent @ recent - squares / variance - rows * np.log(variance)) / 2
                 gains.append((gain - _PARAMETER * parameters, Fault(kind, index, rows)))
@@ -44,28 +47,29 @@ class Signatures(NamedTuple):
     def _explanations(
         self, errors: Array, inputs: Array, before: Array
     ) -> Iterator[tuple[str, int | None, Array, float]]:
-        """Each kind of fault, its input, the errors that it leaves, and its parameters.
+        """Yield each kind of fault, its input, its residuals, and its count of parameters.
 
-        Of those that fit alike, as all do on one row, the tenths let the plainest win.
+        The counts' fractions break ties, as on a single row, in favour of the plainest fault.
         """
         rows = len(errors)
         yield "noisier", None, errors, 0.5
-        yield "biased", None, _regressed(errors, self.sensor_step[:rows])[1], 1
-        yield "biased", None, _regressed(errors, np.ones(rows), np.linspace(0, 1, rows))[1], 2
+        yield "biased", None, _least_squares(errors, self.sensor_step[:rows])[1], 1
+        yield "biased", None, _least_squares(errors, np.ones(rows), np.linspace(0, 1, rows))[1], 2
         beyond = inputs - inputs.clip(*self.logged)
         for index, weights in enumerate(self.weights.T):
             signals = np.ones(rows), inputs[:, index] - before[index], beyond[:, index]
-            of_level, of_moves, of_beyond = (np.convolve(own, weights)[:rows] for own in signals)
-            yield "unlogged", index, _regressed(errors, of_beyond)[1], 1.2
+            effects = [np.convolve(signal, weights)[:rows] for signal in signals]
+            of_level, of_moves, of_beyond = effects
+            yield "unlogged", index, _least_squares(errors, of_beyond)[1], 1.2
             for lost in (of_moves, of_moves + before[index] * of_level):  # it stays, or is off
-                share = np.clip(-_regressed(errors, lost)[0][0], *_GONE)
+                share = np.clip(-_least_squares(errors, lost)[0][0], *_GONE)
                 yield "dead", index, errors + share * lost, 1.1
-            (gain, _), left = _regressed(errors, of_moves, of_level)
-            yield "dead" if -gain >= _GONE[0] else "changed", index, left, 3
+            (gain, _), residuals = _least_squares(errors, of_moves, of_level)
+            yield "dead" if -gain >= _GONE[0] else "changed", index, residuals, 3
 
 
-def _regressed(errors: Array, *columns: Array) -> tuple[Array, Array]:
-    """The coefficients of least squares, and what they leave."""
+def _least_squares(errors: Array, *columns: Array) -> tuple[Array, Array]:
+    """Regress the errors on the columns, and return the coefficients and the residuals."""
     table = np.column_stack(columns)
     coefficients = np.linalg.lstsq(table, errors)[0]
     return coefficients, errors - table @ coefficients

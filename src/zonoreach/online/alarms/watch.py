@@ -17,12 +17,12 @@ from zonoreach.online.alarms.detection import WINDOW, Detector
 from zonoreach.online.alarms.isolation import Fault, Signatures
 from zonoreach.predictor import Predictor
 
-FALSE_ALARMS = 1e-4  # a row
+FALSE_ALARMS = 1e-4  # the share of healthy rows that may raise one
 _RESET = 0.6  # of the threshold: an alarm ends below this. With more, one fault raises several
-_LOOK_EVERY = 16  # rows between the namings of a fault that lasts. Fewer take longer
+_ISOLATE_EVERY = 16  # rows between isolations of a lasting fault. Fewer take longer
 _STUCK = 4  # equal readings that name an alarm. With fewer, a coarse sensor's other faults do too
 _ROUNDING = 1e-7  # of an output's range: errors that are no fault, even after an exact log
-_LOOKS = {
+_PHRASES = {
     "stuck": "looks stuck",
     "biased": "looks biased",
     "noisier": "looks noisier",
@@ -34,16 +34,28 @@ _LOOKS = {
 
 @dataclass(frozen=True)
 class Alarm:
+    """A fault that the monitor suspects.
+
+    Attributes
+    ----------
+    signal : str
+        The name of the output or input.
+    kind : str
+        For an output: stuck, biased or noisier. For an input: dead, changed or unlogged.
+    since : str
+        About when it began.
+    """
+
     signal: str
-    kind: str  # stuck, biased or noisier; for an input, dead, changed or unlogged
+    kind: str
     since: str = field(compare=False)
 
     def __str__(self) -> str:
-        return f"{quoted(self.signal)} {_LOOKS[self.kind]} since {self.since}"
+        return f"{quoted(self.signal)} {_PHRASES[self.kind]} since {self.since}"
 
 
 class Watch:
-    """Tests each output's one-step errors. Healthy rows raise at most about `false_alarms` each."""
+    """Tests each output's one-step errors. At most about `false_alarms` of healthy rows alarm."""
 
     def __init__(self, predictor: Predictor, false_alarms: float = FALSE_ALARMS) -> None:
         if not isinstance(false_alarms, float | int) or not 0 < false_alarms < 1:
@@ -54,7 +66,8 @@ class Watch:
         self._predictor = predictor
         shape = predictor.dimensions
         self._deviations: Array | None = None
-        healthy, rng = predictor.residuals, np.random.default_rng(0)
+        healthy = predictor.residuals
+        rng = np.random.default_rng(0)
         if healthy is None:  # then they are taken as white and normal
             healthy = rng.normal(size=(20 * WINDOW, shape.n_y))
         else:
@@ -64,8 +77,8 @@ class Watch:
             healthy /= self._deviations
         self._signatures = _signatures(predictor)
         self._detectors = [
-            Detector.fit(errors, own.sensor_step, false_alarms / shape.n_y)
-            for errors, own in zip(healthy.T, self._signatures, strict=True)
+            Detector.fit(errors, signature.sensor_step, false_alarms / shape.n_y)
+            for errors, signature in zip(healthy.T, self._signatures, strict=True)
         ]
         self._errors = np.zeros((WINDOW, shape.n_y))  # in deviations, oldest first
         self._rows: deque[tuple[Array, Array, str]] = deque(maxlen=WINDOW)
@@ -74,14 +87,14 @@ class Watch:
 
     @property
     def alarms(self) -> list[Alarm]:
-        """Those that are on. An input has one, from the output that showed its fault first."""
+        """The alarms that are on. An input has one, from the output that showed its fault first."""
         by_signal: dict[str, Alarm] = {}
         for alarm in self._alarms.values():
             by_signal.setdefault(alarm.signal, alarm)
         return list(by_signal.values())
 
     def errors(self, windows: Runs) -> tuple[Array, Array]:
-        """For the last row of windows (..., order + 1, ·), the errors and their deviations.
+        """Return the errors and their deviations at the last row of windows (..., order + 1, ·).
 
         Without a log's residuals nothing shows how errors last or cluster. The tube's radius then
         stands for the deviation, which leaves about twice the room.
@@ -110,18 +123,20 @@ class Watch:
                 continue
             self._ages[output] += 1
             age = int(self._ages[output])
-            if age.bit_count() == 1 or not age % _LOOK_EVERY:  # more rows may show another cause
-                self._raise(output, self._fault(output, deviations[output]))
+            # More rows may show another cause, so isolate at ages 1, 2, 4, .. and then regularly.
+            if age.bit_count() == 1 or age % _ISOLATE_EVERY == 0:
+                self._raise_alarm(output, self._isolate(output, deviations[output]))
 
     def freeze(self, outputs: Array, inputs: Array, output: int, when: str) -> None:
         """Take in a row whose sensor is known to be frozen. The errors so far count no more."""
         self._rows.append((outputs, inputs, when))
         self._errors[:], self._ages[:] = 0, 0
         self._alarms = {output: self._alarms[output]} if output in self._alarms else {}
-        self._raise(output, Fault("stuck", None, self._equal_readings(output)))
+        self._raise_alarm(output, Fault("stuck", None, self._equal_readings(output)))
 
-    def _fault(self, output: int, deviation: float) -> Fault:
-        if (equal := self._equal_readings(output)) >= max(_STUCK, self._ages[output]):
+    def _isolate(self, output: int, deviation: float) -> Fault:
+        equal = self._equal_readings(output)
+        if equal >= max(_STUCK, self._ages[output]):
             return Fault("stuck", None, equal)
         inputs = np.array([inputs for _, inputs, _ in self._rows])
         errors = self._errors[-len(inputs) :, output]
@@ -131,8 +146,8 @@ class Watch:
         readings = np.array([outputs[output] for outputs, _, _ in self._rows])
         return int(np.cumprod(readings[::-1] == readings[-1]).sum())
 
-    def _raise(self, output: int, fault: Fault) -> None:
-        """An alarm whose cause stays the same keeps its start."""
+    def _raise_alarm(self, output: int, fault: Fault) -> None:
+        """Set the output's alarm. One whose cause stays the same keeps its start."""
         layout = self._predictor.layout
         signal = layout.outputs[output] if fault.input is None else layout.inputs[fault.input]
         alarm = Alarm(signal, fault.kind, self._rows[-fault.rows][-1])
@@ -141,17 +156,18 @@ class Watch:
 
 
 def _spans(predictor: Predictor) -> Array:
-    """The logged range of each output and input, or 1 if it has none."""
-    spans = np.ptp(
-        np.hstack([model.output_range(predictor), model.logged_range(predictor)]), axis=0
-    )
+    """Return the logged range of each output and input, or 1 if it has none."""
+    ends = np.hstack([model.output_range(predictor), model.logged_range(predictor)])
+    spans = np.ptp(ends, axis=0)
     return np.where(np.isfinite(spans) & (spans > 0), spans, 1.0)
 
 
 def _signatures(predictor: Predictor) -> list[Signatures]:
-    """Of each output, from the model's slopes."""
-    slopes, n_y = _slopes(predictor), predictor.dimensions.n_y
-    logged, signatures = np.array(model.logged_range(predictor)), []
+    """Derive each output's fault signatures from the model's slopes."""
+    slopes = _slopes(predictor)
+    n_y = predictor.dimensions.n_y
+    logged = np.array(model.logged_range(predictor))
+    signatures = []
     for output in range(n_y):
         followed = np.pad(slopes[:, output, output], (0, WINDOW)).cumsum()  # what the model adopts
         signatures.append(Signatures(1 - followed[:WINDOW], slopes[:, n_y:, output], logged))
@@ -159,9 +175,10 @@ def _signatures(predictor: Predictor) -> list[Signatures]:
 
 
 def _slopes(predictor: Predictor) -> Array:
-    """Of the next outputs on each channel, from age 0 on: (order + 1, channels, n_y).
+    """Return the next outputs' slopes to each channel from age 0 on, (order + 1, channels, n_y).
 
-    They are secants about the middle of the log.
+    They are central differences of `simulate` about the middle of the log, over 1% of each range,
+    so they need no one-step model.
     """
     order, n_y = predictor.order, predictor.dimensions.n_y
     middle = np.append(

@@ -1,4 +1,4 @@
-"""What a filter learns from its readings: the history, the size of its sets, and what to doubt."""
+"""What a filter learns from its readings: the history, the sets' scale, and any failure."""
 
 from __future__ import annotations
 
@@ -16,14 +16,18 @@ from zonoreach.sets import Zonotope
 
 
 class Observer:
+    """Screens each sample, adds it to the history, and adapts the scale of the sets."""
+
     def __init__(self, predictor: Predictor, rate: float) -> None:
         self.predictor = predictor  # it loses its envelope's guarantee if an output refutes that
-        self.history, self._scale = History(predictor), AdaptiveScale(1, predictor.delta, rate)
+        self.history = History(predictor)
+        self._scale = AdaptiveScale(1, predictor.delta, rate)
         self.factor = 1.0  # never under one, so that a feasible plan is also inside for `predict`
-        self._screen, self._stand_in = Screen(predictor), model.logged_range(predictor)[0]
+        self._screen = Screen(predictor)
+        self._placeholder_input = model.logged_range(predictor)[0]
 
     def restart(self, rows: list[tuple[Array, Array]]) -> None:
-        """With these outputs and inputs as the history."""
+        """Start again, with these outputs and inputs as the history."""
         self.history.clear()
         self._screen.restart()
         for readings, applied in rows:
@@ -32,17 +36,18 @@ class Observer:
     def take_in(
         self, readings: Array, applied: Array | None, expected: Zonotope | None, *, earned: bool
     ) -> str:
-        """Add a row, and adapt to how the `expected` set held it. Says what was dropped.
+        """Add a row, and adapt to how the `expected` set held it. Say what was dropped.
 
         Unless that set has `earned` a guarantee, it says nothing about the size of the others.
         """
-        screened, feedthrough = self._screen(readings, expected), self.predictor.feedthrough
+        screened = self._screen(readings, expected)
+        feedthrough = self.predictor.feedthrough
         if expected is not None and earned and not screened.absent.any():
             self._adapt(expected, screened)
         if applied is None and feedthrough:  # the row's own input is unknown
             return screened.note
         if applied is None:  # without feedthrough an input cannot act on its own row
-            applied = self._stand_in
+            applied = self._placeholder_input
         elif not feedthrough:
             self.history.set_last_input(applied)
         self._add_row(readings, screened, expected, applied)
@@ -51,14 +56,15 @@ class Observer:
         return screened.note
 
     def objection(self, dropped: str) -> str:
-        """Why no plan has a guarantee after the present history, or ""."""
-        if (steps := self.predictor.order - self.history.intact) > 0:
+        """Return why no plan has a guarantee after the present history, or ""."""
+        steps = self.predictor.order - self.history.intact
+        if steps > 0:
             missing = f"a measurement is missing from the history, for {steps} more steps"
             return Claim.nothing(dropped, missing).note
         return self.history.frozen_sensor(self.predictor)
 
     def _adapt(self, issued: Zonotope, screened: Screened) -> None:
-        """A reading that is not believed may still be true, so it is a miss, of unknown size."""
+        """Update the scale. A dropped reading may still be true, so it counts as a miss."""
         score = np.inf if screened.impossible.any() else issued.gauge(screened.outputs)
         scores = np.atleast_1d(score)
         self._scale.update(~(scores <= 1), np.array([True]), scores * self.factor)
@@ -67,7 +73,7 @@ class Observer:
     def _add_row(
         self, readings: Array, screened: Screened, expected: Zonotope | None, inputs: Array
     ) -> None:
-        """The best guess of a missing output keeps the filter at work."""
+        """Add a row, with the prediction or the last value in place of a missing output."""
         if screened.missing.any():
             if not len(self.history):
                 return
@@ -76,12 +82,12 @@ class Observer:
         self.history.add(readings, inputs, screened.missing)
 
     def _refutes_envelope(self, screened: Screened, *, predicted: bool) -> bool:
-        """Whether the newest row lies outside the envelope from the last measured history.
+        """Return whether the newest row lies outside the envelope from the last measured history.
 
         So a jump refutes the bound once it is believed, although its first readings were dropped.
         """
         predictor, measured = self.predictor, self.history.measured
-        if not model.envelope_stands(predictor) or screened.missing.any():
+        if not model.envelope_has_guarantee(predictor) or screened.missing.any():
             return False
         order = predictor.order
         for steps in range(1, min(predictor.horizon, len(measured) - order) + 1):

@@ -10,7 +10,7 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.errors import InputError
 from zonoreach.online import model
-from zonoreach.online.filtering.quick import Memory, QuickJudge
+from zonoreach.online.filtering.quick import JudgeCache, QuickJudge
 from zonoreach.online.problem.actuators import Actuators
 from zonoreach.online.problem.holds import Previous
 from zonoreach.online.problem.judge import Judge
@@ -28,7 +28,8 @@ from zonoreach.warning import warn
 _ROUNDS = 3  # of linearising. More come nearer at once, but the next step goes on from this plan
 # At calm=1, a correction is spread over about so many response times, and so many residuals are
 # kept from the limits. More of either moves the inputs less, and settles further from a limit.
-_SMOOTHING, _RESERVE = 0.5, 1.5
+_SMOOTHING = 0.5
+_RESERVE = 1.5
 # Of the logged range: a wanted input passes while later moves can stay under this. More changes
 # fewer inputs, and brakes harder afterwards.
 _STRAIN = 0.25
@@ -36,40 +37,45 @@ _STRAIN = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Decision:
+    """One sample's plan, with the judge that accepted or refused it."""
+
     judge: Judge
-    found: SafePlan
+    safe_plan: SafePlan
     wanted: Array  # (n_u,)
 
     @property
     def sets(self) -> Zonotope:
-        """Over the whole look-ahead."""
-        return self.judge.outlook(self.found.plan).sets
+        """The plan's sets over the whole look-ahead."""
+        return self.judge.outlook(self.safe_plan.plan).sets
 
     @property
-    def course(self) -> Array:
-        """The plan, ending as it was judged to. So its rest is likely to be safe a step later."""
-        if isinstance(terminal := self.judge.terminal, Backup):
-            return terminal.continued(self.judge.situation, self.found.plan)
-        return self.found.plan
+    def continued_plan(self) -> Array:
+        """The plan, ending as it was judged to, so that its rest is likely safe a step later."""
+        terminal = self.judge.terminal
+        if isinstance(terminal, Backup):
+            return terminal.continued(self.judge.situation, self.safe_plan.plan)
+        return self.safe_plan.plan
 
-    def next(self, applied: Array) -> Zonotope | None:
-        """The set that it predicts for the next outputs, under the input that the plant got.
+    def next_set(self, applied: Array) -> Zonotope | None:
+        """Return the set for the next outputs, under the input that the plant got.
 
         If the plan allowed for that input, the promise is about the very set that was issued.
         """
-        tube, plan = self.found.tube, self.found.plan
-        if (np.abs(applied - plan[0]) > self.judge.situation.first_doubt).any():
+        tube, plan = self.safe_plan.tube, self.safe_plan.plan
+        if (np.abs(applied - plan[0]) > self.judge.situation.first_row_radius).any():
             tube = self.judge.tube(np.vstack([applied, plan[1:]]))
         sets = model.closed_sets(tube)[0]
         return sets if np.isfinite(sets.center).all() else None
 
     def held_back(self, wanted: Array) -> Mask:
-        """Which inputs it kept from going where they are still wanted."""
-        chosen = self.found.plan[0]
+        """Return which inputs the plan kept from going where they are still wanted."""
+        chosen = self.safe_plan.plan[0]
         return np.asarray(np.sign(self.wanted - chosen) * np.sign(wanted - chosen) > 0)
 
 
 class RecedingHorizon:
+    """Makes each sample's judge and plan. It warns at first if it cannot look far enough."""
+
     def __init__(
         self,
         predictor: Predictor,
@@ -81,11 +87,12 @@ class RecedingHorizon:
         lookahead: int | None,
         calm: float,
     ) -> None:
-        """Warns if it cannot look far enough."""
         self._actuators, self._require, self._backup = actuators, require, backup
-        self._nominal, self._lead = Nominal.of(predictor), int(not predictor.feedthrough)
+        self._nominal = Nominal.of(predictor)
+        self._lead = int(not predictor.feedthrough)
         look = LookAhead.of(predictor, limits, actuators, offset, lookahead, held=backup is None)
-        self._look, self.steps = look, look.steps
+        self._lookahead = look
+        self.steps = look.steps
         if backup is not None:
             self._check_backup(predictor)
         if look.shortfall:
@@ -96,30 +103,30 @@ class RecedingHorizon:
         smoothing = (calm * _SMOOTHING * look.response) ** 2
         effort = Effort(
             _ROUNDS,
-            once=False,
+            single_plan=False,
             calm=smoothing,
             insistence=1 + _STRAIN * smoothing,
             reserve=_reserve(look, actuators, _RESERVE * (1 + calm) / 2),
         )
         self._planner = Planner(actuators, self._nominal, effort)
         # An input that switches would stay off for good, if it were moved reluctantly.
-        self._smooth = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
-        self._memory = None
+        self._continuous = ~np.isin(np.arange(len(actuators.chosen)), actuators.gaps[:, 0])
+        self._cache = None
         if self._nominal and self._nominal.near and backup is None and require == "calibrated":
-            self._memory = Memory(self._nominal, look.radius)
+            self._cache = JudgeCache(self._nominal, look.radius)
 
     def judge(
         self,
         predictor: Predictor,
         limits: Limits,
         situation: Situation,
-        wishes: Array,
+        wanted_plan: Array,
         before: Decision | None,
         factor: float,
         objection: str,
     ) -> Judge:
-        """For one sample. `limits`, `situation` and `wishes` reach over the whole look-ahead."""
-        horizon, look = predictor.horizon, self._look
+        """Make one sample's judge. Limits, situation and plan span the whole look-ahead."""
+        horizon, look = predictor.horizon, self._lookahead
         terminal: Terminal | None = None
         if self._nominal is not None and self._backup is not None:
             terminal = Backup(
@@ -129,29 +136,33 @@ class RecedingHorizon:
             terminal = FixedBoxes(self._nominal, horizon, factor * look.radius)
         drift = look.drift if terminal else None
         parts = (predictor, limits, situation, horizon, self._require, "plan", terminal, drift)
-        if self._memory is None or not situation.certain:
+        if self._cache is None or not situation.certain:
             return Judge(*parts, factor, objection)
         guess = None if before is None else _shifted(before.sets.center)
         return QuickJudge(
-            *parts, factor, objection, memory=self._memory, wanted=wishes, guess=guess
+            *parts, factor, objection, cache=self._cache, wanted=wanted_plan, guess=guess
         )
 
     def __call__(
-        self, judge: Judge, wishes: Array, previous: Previous | None, before: Decision | None
+        self, judge: Judge, wanted_plan: Array, previous: Previous | None, before: Decision | None
     ) -> Decision:
-        chosen, last, held_back = self._actuators.chosen, None, np.zeros(wishes.shape[1], bool)
+        """Plan for one sample, starting from the rest of the plan `before`."""
+        last = None
+        held_back = np.zeros(wanted_plan.shape[1], bool)
         if before is not None:
-            last = np.where(chosen, _shifted(before.course), wishes)
-            held_back = before.held_back(wishes[0]) & self._smooth
-        for free in self._free_rows(judge, wishes):
-            if free == len(wishes):
+            last = np.where(self._actuators.chosen, _shifted(before.continued_plan), wanted_plan)
+            held_back = before.held_back(wanted_plan[0]) & self._continuous
+        for free in self._free_rows(judge, wanted_plan):
+            if free == len(wanted_plan):
                 judge = replace(judge, drift=None)
-            if found := self._planner(Request(judge, wishes, previous, held_back), free, last):
+            request = Request(judge, wanted_plan, previous, held_back)
+            safe_plan = self._planner(request, free, last)
+            if safe_plan.feasible:
                 break
-        return Decision(judge, found, wishes[0])
+        return Decision(judge, safe_plan, wanted_plan[0])
 
-    def _free_rows(self, judge: Judge, wishes: Array) -> list[int]:
-        """How many rows a plan may choose before its inputs are held, in the order to try.
+    def _free_rows(self, judge: Judge, wanted_plan: Array) -> list[int]:
+        """List how many rows a plan may choose before its inputs are held, in the order to try.
 
         No held input suits a forecast or limits that still move. One that switches may have no
         setting at which the plant stays, and is then allowed to go on switching.
@@ -159,10 +170,11 @@ class RecedingHorizon:
         if self._backup is not None:
             return [self._lead + judge.steps]
         half = self._lead + (self.steps + 1) // 2
-        forecast, offsets = wishes[:, ~self._actuators.chosen], judge.limits.offsets
-        if _moves(forecast, half) or (offsets.ndim > 1 and _moves(offsets, half)):
-            return [len(wishes)]
-        return [half, len(wishes)] if len(self._actuators.gaps) else [half]
+        forecast = wanted_plan[:, ~self._actuators.chosen]
+        offsets = judge.limits.offsets
+        if _changes_after(forecast, half) or (offsets.ndim > 1 and _changes_after(offsets, half)):
+            return [len(wanted_plan)]
+        return [half, len(wanted_plan)] if len(self._actuators.gaps) else [half]
 
     def _check_backup(self, predictor: Predictor) -> None:
         if model.far_model(predictor) is None:
@@ -181,8 +193,7 @@ class RecedingHorizon:
         backup_policy(predictor, self._backup, middle[None], middle)
 
 
-def _moves(rows: Array, free: int) -> bool:
-    """Whether the rows still change after the first `free`."""
+def _changes_after(rows: Array, free: int) -> bool:
     return bool(rows.size and (rows[free - 1 :] != rows[-1]).any())
 
 
@@ -191,12 +202,12 @@ def _shifted(rows: Array) -> Array:
 
 
 def _reserve(look: LookAhead, actuators: Actuators, residuals: float) -> Array:
-    """Room for so many residuals at the steps that the inputs are only just in time for.
+    """Return room for so many residuals, largest at the step that inputs can just act on.
 
     Nearer steps use it up. Further ones need none of their own, but their sets with the reserve
     are never narrower, or a plant that first moves the wrong way would be led into a corner.
     """
-    late = (1 + np.arange(look.steps)) / (look.response + actuators.ramp)
-    share = residuals * np.interp(late, [0, 1, 3], [0, 1, 0])[:, None]
+    response_times = (1 + np.arange(look.steps)) / (look.response + actuators.ramp)
+    share = residuals * np.interp(response_times, [0, 1, 3], [0, 1, 0])[:, None]
     widened = look.radius + share * look.radius[0]
     return np.asarray(np.maximum.accumulate(widened) - look.radius)

@@ -13,7 +13,7 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.data.labelled import some_by_name
 from zonoreach.errors import InputError
 from zonoreach.online.model import logged_range, logged_settings
-from zonoreach.online.problem.choices import Choice, among_words
+from zonoreach.online.problem.choices import Choice, resolve_words
 from zonoreach.online.problem.holds import Holds, Previous
 from zonoreach.online.problem.input_bounds import (
     Bounds,
@@ -25,14 +25,12 @@ from zonoreach.online.problem.input_bounds import (
 )
 from zonoreach.predictor import Predictor
 
-__all__ = ["Actuators", "Bounds", "Levels", "PerInput"]
-
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Actuators:
-    """Each array is (n_u,). Nothing limits a disturbance."""
+    """The constraints on the inputs. Each array is (n_u,), and nothing limits a disturbance."""
 
     chosen: Mask  # not a disturbance
     low: Array  # where a search looks
@@ -55,14 +53,18 @@ class Actuators:
         levels: Levels = None,
         min_hold: PerInput = None,
     ) -> Actuators:
-        """An end that is None or infinite is that of the settings, or of the logged range."""
-        names, logged = predictor.layout.inputs, np.stack(logged_range(predictor))
+        """Check the user's constraints, and fill in the rest from the log.
+
+        A bound that is None or infinite is that of the input's levels, or of its logged range.
+        """
+        names = predictor.layout.inputs
+        logged = np.stack(logged_range(predictor))
         chosen = np.array([name not in predictor.layout.disturbances for name in names])
-        levels, choices = among_words(levels, predictor.layout)
+        levels, choices = resolve_words(levels, predictor.layout)
         for what, value in (("bounds", bounds), ("max_change", max_change), ("levels", levels)):
             named = some_by_name(value, names, what) if isinstance(value, Mapping) else []
-            for name, entry, own in zip(names, named, chosen, strict=False):
-                if entry is not None and not own:
+            for name, entry, is_chosen in zip(names, named, chosen, strict=False):
+                if entry is not None and not is_chosen:
                     raise InputError(f'"{name}" is a disturbance, so it cannot have {what}.')
         given = np.where(chosen, given_bounds(bounds, names, logged), [[-np.inf], [np.inf]])
         low, high = np.where(np.isfinite(given) | ~chosen, given, logged)
@@ -71,15 +73,18 @@ class Actuators:
         for index, (name, asked) in enumerate(zip(names, given_levels(levels, names), strict=True)):
             if change[index] < 0:
                 raise InputError(f'max_change of "{name}" is negative: {change[index]:g}.')
-            usual, unlogged = logged_settings(predictor, index)
-            own = (usual if asked is None else asked) if chosen[index] else np.zeros(0)
-            settings.append(own[(given[0, index] <= own) & (own <= given[1, index])])
-            if len(own) and not len(settings[index]):
+            logged_levels, unlogged = logged_settings(predictor, index)
+            candidates = logged_levels if asked is None else asked
+            if not chosen[index]:
+                candidates = np.zeros(0)
+            allowed = (given[0, index] <= candidates) & (candidates <= given[1, index])
+            settings.append(candidates[allowed])
+            if len(candidates) and not len(settings[index]):
                 raise InputError(
-                    f'The bounds of "{name}" leave none of its levels, {own.tolist()}. Widen them, '
-                    "or give other levels."
+                    f'The bounds of "{name}" leave none of its levels, {candidates.tolist()}. '
+                    "Widen them, or give other levels."
                 )
-            if len(own):
+            if len(candidates):
                 low[index], high[index] = settings[index][[0, -1]]
                 gaps += [(index, a, b) for a, b in pairwise(settings[index])]
             elif chosen[index]:
@@ -93,23 +98,22 @@ class Actuators:
         # A gap that holds both bounds leaves nothing to choose, and the verdict says why.
         gaps = [(i, a, b) for i, a, b in gaps if not a < low[i] <= high[i] < b]
         length = logged[1] - logged[0]
-        unit, table = np.where(length > 0, length, 1.0), np.reshape(gaps, (-1, 3))
         return cls(
-            chosen,
-            low,
-            high,
-            given,
-            change,
-            tuple(settings),
-            table,
-            logged[0],
-            unit,
-            tuple(choices),
-            Holds.of(min_hold, predictor.layout, settings),
+            chosen=chosen,
+            low=low,
+            high=high,
+            given=given,
+            max_change=change,
+            levels=tuple(settings),
+            gaps=np.reshape(gaps, (-1, 3)),
+            origin=logged[0],
+            unit=np.where(length > 0, length, 1.0),
+            choices=tuple(choices),
+            holds=Holds.of(min_hold, predictor.layout, settings),
         )
 
     @cached_property
-    def slow(self) -> bool:
+    def rate_limited(self) -> bool:
         return bool(np.isfinite(self.max_change).any())
 
     @property
@@ -120,34 +124,36 @@ class Actuators:
         return float(crossing.max(initial=self.holds.rows.max() - 1))
 
     def switches(self, index: int) -> bool:
-        """Whether an input has values that it must jump across."""
+        """Return whether an input has values that it must jump across."""
         return index in self.gaps[:, 0]
 
     def allow(self, plan: Array, previous: Previous | None) -> bool:
-        """Whether `plan` keeps to its settings and to what the user set, after `previous`."""
+        """Return whether `plan` keeps to the levels and the user's constraints after `previous`."""
         if ((plan < self.given[0]) | (plan > self.given[1])).any():
             return False
         for column, levels in zip(plan.T, self.levels, strict=True):
             if len(levels) and not (column[:, None] == levels).any(axis=1).all():
                 return False
-        if any((plan[:, own.places] != own.nearest(plan)).any() for own in self.choices):
+        if any((plan[:, choice.places] != choice.nearest(plan)).any() for choice in self.choices):
             return False
-        return self._gentle(plan, previous)
+        return self._keeps_rates(plan, previous)
 
     def clipped(self, plan: Array, previous: Previous | None) -> Array:
-        """`plan`, cut row by row to what can follow `previous`, and then to the bounds."""
+        """Clip `plan` row by row to what can follow `previous`, and then to the bounds."""
         plan = self.settable(plan)
-        if self._gentle(plan, previous):
+        if self._keeps_rates(plan, previous):
             return plan
         previous = previous or Previous(plan[0], self.holds.rows)
         for row in range(len(plan)):
-            plan[row] = self.settable(self._near(plan[row], previous), toward=previous.inputs)
+            plan[row] = self.settable(
+                self._limit_change(plan[row], previous), toward=previous.inputs
+            )
             previous = self.holds.advanced(previous, plan[row])
         return plan
 
     def follow(self, asked: Array, previous: Previous) -> Array:
-        """A controller's inputs (count, n_u), cut to the settings and to what the user set."""
-        inputs = self._near(asked, previous).clip(*self.given)
+        """Clip a controller's inputs (count, n_u) to the levels and the user's constraints."""
+        inputs = self._limit_change(asked, previous).clip(*self.given)
         before = np.broadcast_to(previous.inputs, asked.shape)
         for index, levels in enumerate(self.levels):
             if len(levels):
@@ -157,7 +163,7 @@ class Actuators:
         return np.asarray(inputs)
 
     def box(self, rows: int, previous: Previous | None) -> Array:
-        """The least and the greatest inputs of a plan that follows `previous`, (2, rows, n_u)."""
+        """Return the least and the greatest plan that can follow `previous`, (2, rows, n_u)."""
         box = np.array([self.low, self.high])[:, None].repeat(rows, axis=1)
         if previous is None:
             return box
@@ -167,38 +173,38 @@ class Actuators:
         return np.asarray(box.clip(self.low, self.high))
 
     def within_reach(self, previous: Previous) -> Previous:
-        """`previous`, eased where the bounds or the levels win over max_change and min_hold."""
+        """Ease `previous` where the bounds or the levels win over max_change and min_hold."""
         inputs, owed = previous.inputs, previous.owed
         if owed.any():
             owed = np.where((self.settable(inputs) != inputs) @ self.holds.together, 0, owed)
-        if self.slow:
+        if self.rate_limited:
             inputs = inputs.clip(self.low - self.max_change, self.high + self.max_change)
         return Previous(inputs, owed)
 
-    def _near(self, inputs: Array, previous: Previous) -> Array:
-        """Cut to what one sample may change."""
+    def _limit_change(self, inputs: Array, previous: Previous) -> Array:
+        """Clip to what one sample may change."""
         reach = np.where(previous.owed > 0, 0, self.max_change)
         return np.asarray(inputs.clip(previous.inputs - reach, previous.inputs + reach))
 
-    def _gentle(self, plan: Array, previous: Previous | None) -> bool:
-        """Whether `plan` keeps to max_change and min_hold."""
+    def _keeps_rates(self, plan: Array, previous: Previous | None) -> bool:
+        """Return whether `plan` keeps to max_change and min_hold."""
         previous = previous or Previous(plan[0], self.holds.rows)
-        if self.slow:
+        if self.rate_limited:
             changes = np.abs(np.diff(plan, axis=0, prepend=previous.inputs[None]))
             if not (changes <= self.max_change + _ROUNDING * np.abs(plan)).all():
                 return False
         return self.holds.allow(plan, previous)
 
     def settable(self, inputs: Array, toward: Array | None = None) -> Array:
-        """Within the bounds, and out of each gap on its nearer side, or on that of `toward`."""
+        """Clip to the bounds, and leave each gap on its nearer side, or on that of `toward`."""
         inputs = np.minimum(np.maximum(inputs, self.low), self.high)
         for place, lower, upper in self.gaps.tolist():
-            index, own = int(place), inputs[..., int(place)]
-            up = (own if toward is None else toward[index]) > (lower + upper) / 2
-            up = (up & (upper <= self.high[index])) | (lower < self.low[index])
-            inputs[..., index] = np.where(
-                (lower < own) & (own < upper), np.where(up, upper, lower), own
-            )
+            index = int(place)
+            values = inputs[..., index]
+            up = (values if toward is None else toward[index]) > (lower + upper) / 2
+            up = (up & (upper <= self.high[index])) | (lower < self.low[index])  # the bounds win
+            in_gap = (lower < values) & (values < upper)
+            inputs[..., index] = np.where(in_gap, np.where(up, upper, lower), values)
         for choice in self.choices:
             inputs[..., choice.places] = choice.nearest(inputs)
         return np.asarray(inputs)

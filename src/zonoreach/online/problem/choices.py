@@ -21,24 +21,28 @@ class Choice:
     allowed: Array  # (words, places)
 
     def nearest(self, inputs: Array) -> Array:
-        """The allowed word nearest to each row of `inputs`, (..., places)."""
+        """Return the allowed word nearest to each row of `inputs`, (..., places)."""
         distances = np.square(inputs[..., None, self.places] - self.allowed).sum(axis=-1)
         return np.asarray(self.allowed[distances.argmin(axis=-1)])
 
 
-def among_words(levels: Any, layout: Layout) -> tuple[Any, list[Choice]]:
-    """`levels` with numbers for its words, and the choice of each column that has over two."""
+def resolve_words(levels: Any, layout: Layout) -> tuple[Any, list[Choice]]:
+    """Turn the words in `levels` into numbers, and list a `Choice` for columns of over two."""
     if not (layout.words and isinstance(levels, Mapping | None)):
         return levels, []
-    numbers, choices = dict(levels or {}), []
+    numbers = dict(levels or {})
+    choices = []
     for column, words in layout.words.items():
-        names, keys = inputs_of(column, layout), [*numbers]
+        names = inputs_of(column, layout)
+        keys = [*numbers]
         if names[0] in layout.disturbances:
             continue
-        given = next((numbers.pop(keys[i]) for i in matching(column, [*map(str, keys)])), None)
+        matches = matching(column, [str(key) for key in keys])
+        given = numbers.pop(keys[matches[0]]) if matches else None
         allowed = patterns(words)
         if given is not None and (np.size(given) or is_switch(words)):  # a switch may be dimmed
             allowed = word_inputs(given, column, layout, "levels").reshape(-1, len(names))
         numbers = dict(zip(names, allowed.T, strict=True)) | numbers
-        choices += [Choice(places_of(column, layout), allowed)] if names[1:] else []
+        if len(names) > 1:
+            choices.append(Choice(places_of(column, layout), allowed))
     return numbers, choices

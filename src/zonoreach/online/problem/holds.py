@@ -17,7 +17,7 @@ from zonoreach.online.problem.input_bounds import PerInput, per_input
 
 @dataclass(frozen=True, eq=False)
 class Previous:
-    """What a plan follows. Each array is (..., n_u)."""
+    """The state of the inputs just before a plan. Each array is (..., n_u)."""
 
     inputs: Array  # those of the row before its first
     owed: Array  # how many more rows must keep each of them
@@ -25,12 +25,15 @@ class Previous:
 
 @dataclass(frozen=True, eq=False)
 class Holds:
+    """The least number of rows for which each input keeps a setting."""
+
     rows: Array  # (n_u,): the least time at a setting; 1 for an input that may always switch
     together: Mask  # (n_u, n_u): which inputs stand for one column in words, and switch as one
 
     @classmethod
     def of(cls, min_hold: PerInput, layout: Layout, levels: Sequence[Array]) -> Holds:
-        names, columns = as_logged(layout).inputs, column_of_each(layout)
+        names = as_logged(layout).inputs
+        columns = column_of_each(layout)
         asked = dict(zip(names, per_input(min_hold, 1, "min_hold", names), strict=True))
         for name, settings in zip(columns, levels, strict=True):
             if asked[name] < 1 or not asked[name].is_integer():
@@ -50,26 +53,27 @@ class Holds:
         return bool((self.rows > 1).any())
 
     def switches(self, rows: Array, before: Array | float = np.nan) -> Mask:
-        """Where each input starts a new setting, (rows, n_u). A first row does, by default."""
+        """Return where each input starts a new setting, (rows, n_u); by default in row 0 too."""
         before = np.broadcast_to(before, rows[:1].shape)
         return np.asarray((np.diff(rows, axis=0, prepend=before) != 0) @ self.together)
 
     def after(self, history: Array) -> Previous:
-        """The end of some inputs (rows, n_u). Only the rows that they show count as held."""
+        """Return the state after inputs (rows, n_u). Only the rows given count as held."""
         held = 1 + self.switches(history)[::-1].argmax(axis=0)
         return Previous(history[-1], np.maximum(self.rows - held, 0))
 
     def advanced(self, previous: Previous | None, inputs: Array) -> Previous:
-        """One row later, once `inputs` have been applied."""
+        """Return the state one row later, once `inputs` have been applied."""
         if previous is None or not self.binding:
             return Previous(inputs, self.rows - 1)
         switched = (inputs != previous.inputs) @ self.together
         return Previous(inputs, np.where(switched, self.rows, np.maximum(previous.owed, 1)) - 1)
 
     def allow(self, plan: Array, previous: Previous) -> bool:
-        """Whether no switch comes too soon. The last setting may be held on past the plan's end."""
+        """Return whether no switch comes too soon. The last setting may outlast the plan."""
         if not self.binding:
             return True
-        switches, row = self.switches(plan, previous.inputs), np.arange(len(plan))[:, None]
+        switches = self.switches(plan, previous.inputs)
+        row = np.arange(len(plan))[:, None]
         ends = np.vstack([previous.owed, np.where(switches, row + self.rows, 0)[:-1]])
         return not (switches & (row < np.maximum.accumulate(ends))).any()

@@ -19,8 +19,9 @@ Levels = Mapping[str, ArrayLike] | None
 
 
 def per_input(value: PerInput, default: float, what: str, names: Sequence[str]) -> Array:
-    """One number an input: from one number, from one for each, or from some by name."""
-    count, ordered = len(names), some_by_name(value, names, what) if _is_named(value) else value
+    """Return one number an input, from a single one, one for each, or some by name."""
+    count = len(names)
+    ordered = some_by_name(value, names, what) if _is_named(value) else value
     try:
         entries = np.broadcast_to(np.asarray(ordered, dtype=object), (count,))
         numbers = np.array([default if entry is None else float(entry) for entry in entries])
@@ -34,21 +35,22 @@ def per_input(value: PerInput, default: float, what: str, names: Sequence[str]) 
 
 
 def given_bounds(bounds: Bounds | None, names: Sequence[str], logged: Array) -> Array:
-    """The lows and the highs (2, n_u), infinite where open. `logged` is the logged range."""
+    """Return the lows and highs (2, n_u), infinite where open. `logged` is the logged range."""
     labels = [str(label) for label in labels_of(bounds) or []]
-    pairs = isinstance(bounds, Mapping) or any(matching(name, labels) for name in names)
-    if pairs:
-        each = [_pair(entry, bounds, names) for entry in some_by_name(bounds, names, "bounds")]
-        sides: Any = [[low for low, _ in each], [high for _, high in each]]
+    as_pairs = isinstance(bounds, Mapping) or any(matching(name, labels) for name in names)
+    if as_pairs:
+        pairs = [_pair(entry, bounds, names) for entry in some_by_name(bounds, names, "bounds")]
+        sides: Any = [[low for low, _ in pairs], [high for _, high in pairs]]
     else:
         sides = _pair(bounds, bounds, names)
-    by_name = pairs or any(map(_is_named, sides))
+    by_name = as_pairs or any(map(_is_named, sides))
     if not by_name:
         _check_transposed(bounds, names, logged)
     given = _stacked(sides, names)
     low, high = np.where(np.isfinite(given), given, logged)
-    meant = (given[0] == given[1]) & by_name
-    for index in np.flatnonzero((low == high) & (logged[0] < logged[1]) & ~meant).tolist():
+    pinned_by_name = (given[0] == given[1]) & by_name
+    pinned = (low == high) & (logged[0] < logged[1])
+    for index in np.flatnonzero(pinned & ~pinned_by_name).tolist():
         name, value = names[index], low[index]
         warn(
             f"The bounds pin {quoted(name)} at {value:g}. If that is meant, give both ends by "
@@ -58,7 +60,7 @@ def given_bounds(bounds: Bounds | None, names: Sequence[str], logged: Array) -> 
 
 
 def given_levels(levels: Levels, names: Sequence[str]) -> list[Array | None]:
-    """The rising settings of each input, or None if none are given. [] means any."""
+    """Return the sorted settings of each input, or None if none are given. [] means any."""
     if not isinstance(levels, Mapping | None):
         raise InputError(
             f"levels goes by name, as in {{{quoted(names[0])}: [0, 1]}}; got {levels!r}."
@@ -97,31 +99,39 @@ def _pair(value: Any, bounds: Bounds | None, names: Sequence[str]) -> tuple[Any,
 
 
 def _check_transposed(bounds: Any, names: Sequence[str], logged: Array) -> None:
-    """With two inputs, SciPy's one pair an input has the shape of our (lows, highs)."""
-    if len(names) != 2 or (meant := _ranges(bounds, names, logged, transposed=True)) is None:
+    """Catch SciPy's one pair an input, which for two inputs has the shape of (lows, highs)."""
+    if len(names) != 2:
         return
-    read = _ranges(bounds, names, logged, transposed=False)
-    if (meant[0] >= meant[1]).any() or (read is not None and np.array_equal(read, meant)):
+    transposed = _ranges(bounds, names, logged, transposed=True)
+    if transposed is None:
+        return
+    as_given = _ranges(bounds, names, logged, transposed=False)
+    if (transposed[0] >= transposed[1]).any() or (
+        as_given is not None and np.array_equal(as_given, transposed)
+    ):
         return
     pairs = ", ".join(
         f"{quoted(name)}: ({low:g}, {high:g})"
-        for name, (low, high) in zip(names, meant.T, strict=True)
+        for name, (low, high) in zip(names, transposed.T, strict=True)
     )
     text = (
         "bounds is (lows, highs), but looks like one pair for each input. To bound each input, "
         f"write bounds={{{pairs}}}."
     )
     like_scipy = isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds)
-    if read is None or (read[0] > read[1]).any() or (like_scipy and (read[0] == read[1]).all()):
+    if (
+        as_given is None
+        or (as_given[0] > as_given[1]).any()
+        or (like_scipy and (as_given[0] == as_given[1]).all())
+    ):
         raise InputError(f"The bounds leave no value to choose: {text}")
-    if like_scipy or _overlap(meant, logged) > _overlap(read, logged):
-        warn(
-            f"{text} As it stands, {quoted(names[1])} is held to {read[0, 1]:g} to {read[1, 1]:g}."
-        )
+    if like_scipy or _overlap(transposed, logged) > _overlap(as_given, logged):
+        low, high = as_given[:, 1]
+        warn(f"{text} As it stands, {quoted(names[1])} is held to {low:g} to {high:g}.")
 
 
 def _ranges(bounds: Any, names: Sequence[str], logged: Array, *, transposed: bool) -> Array | None:
-    """What a table of two by two means in one of its readings; None if it means nothing."""
+    """Read a table of two by two as bounds, or return None if it cannot be."""
     try:
         table = np.asarray(bounds, dtype=object)
         given = _stacked(table.T if transposed else table, names) if table.shape == (2, 2) else None
@@ -131,7 +141,7 @@ def _ranges(bounds: Any, names: Sequence[str], logged: Array, *, transposed: boo
 
 
 def _overlap(ranges: Array, logged: Array) -> float:
-    """How alike two sets of ranges are: the share that they have in common, summed over inputs."""
+    """Return the intersection over union of each input's two ranges, summed."""
     common = np.minimum(ranges[1], logged[1]) - np.maximum(ranges[0], logged[0])
     whole = np.maximum(ranges[1], logged[1]) - np.minimum(ranges[0], logged[0])
     return float((common.clip(min=0) / np.where(whole > 0, whole, 1)).sum())

@@ -44,6 +44,8 @@ class Outlook:
 
 @dataclass(frozen=True, eq=False)
 class Judge:
+    """Measures plans against the limits in one situation: margins for a search, and verdicts."""
+
     predictor: Predictor
     limits: Limits  # by position; if they move, with a row for every step that is followed
     situation: Situation
@@ -64,8 +66,8 @@ class Judge:
         return later and self.steps <= self.predictor.horizon
 
     @property
-    def bends(self) -> bool:
-        """Whether there are margins that do not just follow the centres of the sets."""
+    def curved(self) -> bool:
+        """Whether some margins do not just follow the centres of the sets."""
         return self.require != "calibrated" or self.keep_domain
 
     @cached_property
@@ -73,7 +75,7 @@ class Judge:
         """Whether the margins have the same slopes at any plan. The sets' sizes may still vary."""
         far = model.far_model(self.predictor) if self.terminal else None
         linear = model.affine(self.predictor) and (far is None or far.linear)
-        return self.cheap and not self.bends and linear
+        return self.cheap and not self.curved and linear
 
     @cached_property
     def spans(self) -> list[range]:
@@ -81,10 +83,12 @@ class Judge:
         spans = [range(self.steps)] * len(TUBES[self.require])
         if self.terminal is None:
             return spans
-        return [range(self.terminal.first, len(self.situation.ranges) + bool(self.drift)), *spans]
+        end = len(self.situation.ranges) + (1 if self.drift else 0)
+        return [range(self.terminal.first, end), *spans]
 
     @cached_property
     def guards(self) -> Limits:
+        """The half-spaces that a search keeps to: the limits, and those that `guards` adds."""
         lasting = bool(self.terminal or self.factor) or self.steps > self.predictor.horizon
         return guards(self.predictor, self.limits, self.readings, lasting=lasting)
 
@@ -93,77 +97,87 @@ class Judge:
         return self.predictor.readings_after(self.situation.outputs[-1])
 
     def outlook(self, plan: Array) -> Outlook:
-        if (key := plan.tobytes()) not in self._outlooks:
-            self._outlooks[key] = self._look(plan)
+        """Return the plan's margins and sets. They are computed once for each plan."""
+        key = plan.tobytes()
+        if key not in self._outlooks:
+            self._outlooks[key] = self._compute_outlook(plan)
         return self._outlooks[key]
 
     def estimate(self, plan: Array) -> Array:
-        """The margins of the plan that a search starts from, which may be a little off."""
+        """Return the margins of the plan that a search starts from. They may be a little off."""
         return self.outlook(plan).margins
 
     def near_margins(self, plans: Array) -> Array:
-        """The margins of a batch within the trained horizon, for the middle of the forecast."""
-        query = self.situation.middle(plans, min(self.steps, self.predictor.horizon))
+        """Return a batch's margins within the trained horizon, at the forecast's middle."""
+        query = self.situation.nominal_query(plans, min(self.steps, self.predictor.horizon))
         tube = model.unchecked_tube(self.predictor, query, envelope=self.require != "calibrated")
         margins = [self.guards.margins(sets) for sets in self._required_sets(tube)]
         return self._flat(plans, [*margins, *self._domain_room(plans, tube)])
 
     def continued(self, centers: Array) -> Array:
-        """Centres (steps, ...), and with a drift one more row."""
+        """Append to centres (steps, ...) the row where the drift leads, if there is one."""
         return centers if self.drift is None else self.drift.continued(centers)
 
     def tube(self, plan: Array, *, searched: bool = False) -> Tube:
-        """The answer of `predict`, with what a filter or the result of a search may claim of it."""
-        query, answer = self.situation.query(plan, self.steps), self.outlook(plan).answer
+        """Return the tube of `predict`, with what a filter or a search may claim of it."""
+        query = self.situation.query(plan, self.steps)
+        answer = self.outlook(plan).answer
         tube = model.checked_tube(self.predictor, query, answer)
         tube = unearned(tube, self.objection) if self.objection else tube
         if self.factor is None:
             return tube.unproven(SEARCHED) if searched else tube
-        claim = (
-            tube.claim if tube.guarantee == Guarantee.NONE else filter_claim(self.predictor.delta)
-        )
+        claim = filter_claim(self.predictor.delta)
+        if tube.guarantee == Guarantee.NONE:
+            claim = tube.claim
         adapted = Tube.of(self._band(tube), claim).read_as(self.readings)
         return replace(adapted, envelope=tube.envelope)
 
     def verdict(self, tube: Tube, plan: Array) -> Verdict:
-        """On one of the required tubes of `plan`."""
+        """Judge one of the required tubes of `plan`."""
         return tube.check(self.limits, self.scope)
 
     def required(self, tube: Tube) -> dict[str, Tube]:
-        """Which of a tube and its envelope must be inside, by name."""
+        """Return by name those of a tube and its envelope that must be inside."""
         assert tube.envelope is not None
         tubes = {"calibrated": tube, "envelope": tube.envelope}
         return {name: tubes[name] for name in TUBES[self.require]}
 
-    def trouble_afterwards(self, plan: Array, first: int | None = None) -> str:
-        """Why the plant cannot stay where the plan leaves it, or "". It looks from `first` on."""
+    def why_unsafe_afterwards(self, plan: Array, first: int | None = None) -> str:
+        """Say why the plant cannot stay where the plan leaves it, from step `first` on, or ""."""
         outlook = self.outlook(plan)
         objection = self.objection or outlook.objection
         if self.terminal is None or (not objection and (outlook.margins >= 0).all()):
             return ""
-        first, sets = first or self.terminal.first, self._with_drift(outlook.sets)
+        first = first or self.terminal.first
+        sets = self._with_drift(outlook.sets)
         margins = self.readings.margins(self.limits.held(sets.shape[0]), sets)[first:]
-        how = self.terminal.words
-        if len(broken := first + np.flatnonzero(~(margins >= 0).all(axis=1))):
+        how = self.terminal.phrase
+        broken = first + np.flatnonzero(~(margins >= 0).all(axis=1))
+        if len(broken):
             if broken[0] == outlook.sets.shape[0]:
                 return f"{how}, the outputs are still heading for a limit at step {broken[0]}"
             return f"{how}, the tube is past a limit at step {broken[0] + 1}"
-        return objection and f"{how}, the tube has no guarantee: {objection}"
+        return f"{how}, the tube has no guarantee: {objection}" if objection else ""
 
-    def _look(self, plan: Array) -> Outlook:
-        """Where a verdict sees an open side, a margin is the finite distance past the sensor's end.
+    def _compute_outlook(self, plan: Array) -> Outlook:
+        """Measure a plan by its closed sets.
 
-        That shows a search the way back.
+        Where a verdict sees an open side, the margin here is the finite distance past the sensor's
+        end, which shows a search the way back.
         """
-        predictor, answer, objection = self.predictor, None, ""
+        predictor = self.predictor
+        answer = None
+        objection = ""
         query = self.situation.query(plan, self.steps)
         if self.steps > predictor.horizon:
             tube = predictor(query)
         else:
-            answer, envelope = model.answer(predictor, query), self.require != "calibrated"
+            answer = model.answer(predictor, query)
+            envelope = self.require != "calibrated"
             tube = model.unchecked_tube(predictor, query, envelope=envelope, known=answer)
         required = self._required_sets(tube)
-        margins, sets = [self.guards.margins(own) for own in required], required[-1]
+        margins = [self.guards.margins(tube_sets) for tube_sets in required]
+        sets = required[-1]
         if self.terminal is not None:
             sets, objection = self.terminal.sets(self.situation, plan, sets)
             later = self._with_drift(sets)
@@ -175,25 +189,24 @@ class Judge:
     def _with_drift(self, sets: Zonotope) -> Zonotope:
         if not self.drift:
             return sets
-        return Zonotope(
-            self.continued(sets.center), np.vstack([sets.generators, sets.generators[-1:]])
-        )
+        generators = np.vstack([sets.generators, sets.generators[-1:]])
+        return Zonotope(self.continued(sets.center), generators)
 
     def _domain_room(self, plans: Array, tube: Tube) -> list[Array]:
         if not self.keep_domain:
             return []
         steps = min(self.steps, self.predictor.horizon)
-        chosen, path = plans[..., : self.situation.lead + steps, :], tube.center[..., :steps, :]
-        return [
-            model.domain_room(self.predictor, self.situation.middle(plans, steps), path, chosen)
-        ]
+        chosen = plans[..., : self.situation.lead + steps, :]
+        path = tube.center[..., :steps, :]
+        query = self.situation.nominal_query(plans, steps)
+        return [model.domain_room(self.predictor, query, path, chosen)]
 
-    def _required_sets(self, answer: Tube) -> list[Zonotope]:
-        found = [] if self.require == "envelope" else [self._band(answer)]
+    def _required_sets(self, tube: Tube) -> list[Zonotope]:
+        required = [] if self.require == "envelope" else [self._band(tube)]
         if self.require != "calibrated":
-            assert answer.envelope is not None
-            found.append(model.closed_sets(answer.envelope))
-        return found
+            assert tube.envelope is not None
+            required.append(model.closed_sets(tube.envelope))
+        return required
 
     def _band(self, tube: Tube) -> Zonotope:
         sets = model.closed_sets(tube.band(self.scope))
@@ -205,7 +218,7 @@ class Judge:
 
 
 def guards(predictor: Predictor, limits: Limits, readings: Readings, *, lasting: bool) -> Limits:
-    """Half-spaces for the closed sets, with angles that go on from their last reading.
+    """Return the half-spaces that a search holds closed sets to, with angles unwrapped.
 
     A tube that touches a sensor's end breaks every limit on that side, however far. And if a plan
     is to be `lasting`, a later history will lie in its tube, which must stay within the data.
@@ -224,11 +237,11 @@ def guards(predictor: Predictor, limits: Limits, readings: Readings, *, lasting:
 
 @cache
 def filter_claim(delta: float) -> Claim:
-    """The long-run rate holds however the plans are chosen."""
+    """Return a filter's claim: a long-run rate, which holds however the plans are chosen."""
     return Claim.long_run(delta, "the share of next outputs that leave the tube")
 
 
 def unearned(tube: Tube, cause: str) -> Tube:
-    """The tube and its envelope, both without a guarantee."""
+    """Take the guarantee from a tube and from its envelope."""
     assert tube.envelope is not None
     return replace(tube.unearned(cause), envelope=tube.envelope.unearned(cause))

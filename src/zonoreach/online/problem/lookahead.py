@@ -33,6 +33,8 @@ _DRIFT = 10
 
 @dataclass(frozen=True, eq=False)
 class LookAhead:
+    """How far a plan is followed, and what the plant does over those steps."""
+
     steps: int
     response: float  # steps from a move of an input until the outputs answer it at full speed
     drift: Drift | None  # None if the plant settles within those steps
@@ -50,33 +52,49 @@ class LookAhead:
         *,
         held: bool = True,
     ) -> LookAhead:
-        """Twice the time to settle, unless some steps are `asked` for. `held`: with no backup."""
-        rest, horizon = _Rest(predictor, actuators, offset), predictor.horizon
-        settling, response = _times(rest.step_responses() @ limits.directions.T)
-        slowest = actuators.ramp
-        needed = 2 * int(settling + slowest)
-        enough = needed if needed <= _USUAL_MOST else 2 * int(response + slowest)
+        """Look twice as far as the plant takes to settle, unless some steps are `asked` for.
+
+        `held` says that the last inputs are held after the plan, since there is no backup.
+        """
+        horizon = predictor.horizon
+        can_replay = model.far_model(predictor) is not None
+        rest = _PlantAtRest(predictor, actuators, offset)
+        settling, response = _response_times(rest.step_responses() @ limits.directions.T)
+        to_settle = 2 * int(settling + actuators.ramp)
+        # A plant too slow to settle counts as an integrator, which only needs to reach full speed.
+        enough = to_settle if to_settle <= _USUAL_MOST else 2 * int(response + actuators.ramp)
+
         if asked is not None:
-            steps, why = _checked(asked, predictor), f"lookahead={asked} was asked for"
-        elif model.far_model(predictor) is None:
-            steps, why = horizon, model.short_sight(predictor)
+            steps = _checked_lookahead(asked, predictor)
+            why = f"lookahead={asked} was asked for"
+        elif not can_replay:
+            steps = horizon
+            why = model.why_no_far_model(predictor)
         else:
-            steps, why = max(needed, horizon), f"it takes at most {_USUAL_MOST} unless lookahead="
-            if needed > _USUAL_MOST:
+            steps = max(to_settle, horizon)
+            if to_settle > _USUAL_MOST:
                 steps = max(min(max(2 * enough, _LEAST_DRIFTING), _USUAL_MOST), horizon)
-            why += " asks for more"
-            if steps > (most := max(predictor.max_horizon // _CASES, horizon)):
-                steps, why = most, "its log is too short for more"
+            why = f"it takes at most {_USUAL_MOST} unless lookahead= asks for more"
+            log_allows = max(predictor.max_horizon // _CASES, horizon)
+            if steps > log_allows:
+                steps = log_allows
+                why = "its log is too short for more"
+
         radius = rest.radius(steps)
         if asked is None and held:
-            wide = ~(radius + rest.sweep(steps) <= _MOST_ROOM * _room(predictor, limits)).all(1)
-            if steps > (most := max(int(np.append(wide, True).argmax()), horizon)):
-                steps, why = most, "further ahead its tube is too wide for the limits"
+            room = _MOST_ROOM * _room_between_limits(predictor, limits)
+            too_wide = ~(radius + rest.sweep(steps) <= room).all(axis=1)
+            width_allows = max(int(np.append(too_wide, True).argmax()), horizon)
+            if steps > width_allows:
+                steps = width_allows
+                why = "further ahead its tube is too wide for the limits"
                 radius = rest.radius(steps)
-        shortfall, least = "", needed if model.far_model(predictor) is None else enough
-        if steps < least:
-            known = rest.nominal is not None and least < MOST_STEPS
-            need = f"about {least}" if known else "more"
+
+        shortfall = ""
+        needed = enough if can_replay else to_settle
+        if steps < needed:
+            known = rest.nominal is not None and needed < MOST_STEPS
+            need = f"about {needed}" if known else "more"
             shortfall = f"{steps} steps ahead, because {why}, and the plant needs {need}"
         drift = None
         if held and steps < 2 * settling:
@@ -84,12 +102,13 @@ class LookAhead:
         return cls(steps, min(response, steps), drift, radius, shortfall)
 
 
-class _Rest:
+class _PlantAtRest:
     """The plant in the middle of its data."""
 
     def __init__(self, predictor: Predictor, actuators: Actuators, offset: Array) -> None:
         self._predictor, self._actuators, self._offset = predictor, actuators, offset
-        self.nominal, shape = Nominal.of(predictor), predictor.dimensions
+        self.nominal = Nominal.of(predictor)
+        shape = predictor.dimensions
         self._inputs: Array = actuators.origin + actuators.unit / 2
         if self.nominal is None:
             outputs = model.usual_outputs(predictor)
@@ -98,14 +117,14 @@ class _Rest:
         self._history = [np.tile(part, (shape.order, 1)) for part in (outputs, self._inputs)]
 
     def step_responses(self) -> Array:
-        """To a step of each chosen input by a quarter of its range, (inputs, steps, n_y)."""
+        """Step each chosen input by a quarter of its range: responses (inputs, steps, n_y)."""
         plan = self._held(self._predictor.horizon if self.nominal is None else MOST_STEPS)
         sizes = np.diag(self._actuators.unit / 4)[self._actuators.chosen]
-        found = self._follow(np.concatenate([plan[None], plan + sizes[:, None]]))
-        return np.asarray(found[1:] - found[0])
+        paths = self._follow(np.concatenate([plan[None], plan + sizes[:, None]]))
+        return np.asarray(paths[1:] - paths[0])
 
     def radius(self, steps: int) -> Array:
-        query = self._situation(steps).middle(self._held(steps), steps)
+        query = self._situation(steps).nominal_query(self._held(steps), steps)
         return model.closed_sets(self._predictor(query).joint).radius
 
     def sweep(self, steps: int) -> Array:
@@ -119,34 +138,37 @@ class _Rest:
         return Situation(outputs, inputs, np.zeros((steps, len(self._offset))), self._offset)
 
     def _follow(self, plans: Array) -> Array:
-        situation = self._situation(steps := plans.shape[1])
+        steps = plans.shape[1]
+        situation = self._situation(steps)
         if self.nominal is None:
-            return model.raw_sets(self._predictor, situation.middle(plans, steps)).center
+            return model.raw_sets(self._predictor, situation.nominal_query(plans, steps)).center
         return self.nominal.far.rolled(situation.rows(plans))
 
 
-def _times(responses: Array) -> tuple[int, int]:
-    """From step responses (inputs, steps, limits): the steps to settle, and to gather speed.
+def _response_times(responses: Array) -> tuple[int, int]:
+    """Return the steps to settle and to gather speed, from responses (inputs, steps, limits).
 
     The first is all of the steps if they never settle, and so is the second if they ring or grow.
     """
-    steps, size = responses.shape[1], np.abs(responses).max(axis=(0, 1))
+    steps = responses.shape[1]
+    size = np.abs(responses).max(axis=(0, 1))
     if not np.isfinite(size).all() or not size.any():
         return steps, steps
     responses = responses[..., size > 0] / size[size > 0]
-    left = np.abs(responses - responses[:, -1:]).max(axis=(0, 2))
+    remaining = np.abs(responses - responses[:, -1:]).max(axis=(0, 2))
     speed = np.abs(np.diff(responses, axis=1, prepend=0))
     gains = np.diff(speed, axis=1, prepend=0)
     gained = np.where(gains > _GATHERING * speed, gains, 0).sum(axis=0).cumsum(axis=0)
     gathering = (gained < (1 - 2 * _SETTLED) * gained[-1]).any(axis=1)
-    settling = np.flatnonzero(left > _SETTLED).max(initial=-1) + 2
+    settling = np.flatnonzero(remaining > _SETTLED).max(initial=-1) + 2
     return int(settling), int(gathering.sum() + 1)
 
 
-def _room(predictor: Predictor, limits: Limits) -> Array:
-    """The least distance between each output's limits, or the ends of its calibrated range."""
+def _room_between_limits(predictor: Predictor, limits: Limits) -> Array:
+    """Return the least distance between each output's limits, or its allowed range's ends."""
     low, high = model.allowed_outputs(predictor)
-    alone, room = np.count_nonzero(limits.normals, axis=1) == 1, np.full(len(low), np.inf)
+    alone = np.count_nonzero(limits.normals, axis=1) == 1
+    room = np.full(len(low), np.inf)
     for output in np.flatnonzero(limits.normals.any(axis=0)):
         along = limits.normals[:, output] * alone
         ends = limits.offsets / np.where(along == 0, 1, along)
@@ -156,12 +178,13 @@ def _room(predictor: Predictor, limits: Limits) -> Array:
     return room
 
 
-def _checked(asked: int, predictor: Predictor) -> int:
-    least, most = predictor.horizon, max(min(predictor.max_horizon, MOST_STEPS), predictor.horizon)
+def _checked_lookahead(asked: int, predictor: Predictor) -> int:
+    least = predictor.horizon
+    most = max(min(predictor.max_horizon, MOST_STEPS), predictor.horizon)
     if not isinstance(asked, Integral) or not least <= asked <= most:
         why = "the log is too short for more" if most < MOST_STEPS else "no filter takes more"
         if model.far_model(predictor) is None:
-            why = model.short_sight(predictor)
+            why = model.why_no_far_model(predictor)
         raise InputError(
             f"lookahead must be a whole number of steps from the trained horizon, {least}, to "
             f"{most}, since {why}; got {asked!r}."

@@ -14,9 +14,10 @@ from zonoreach.sets import Zonotope
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """A plan is (rows, n_u): the inputs that the history still lacks, and then those ahead.
+    """The history, and the uncertainty of the forecast.
 
-    The columns of the disturbances hold the middle of their forecast.
+    A plan is (rows, n_u): the inputs that the history still lacks, and then those ahead. The
+    columns of the disturbances hold the middle of their forecast.
     """
 
     outputs: Array  # (order, n_y)
@@ -34,47 +35,51 @@ class Situation:
         return not (self.ranges.any() or self.offset.any())
 
     @property
-    def first_doubt(self) -> Array:
+    def first_row_radius(self) -> Array:
         """How far off a plan's first row may be. One that belongs to the history is exact."""
         return np.zeros_like(self.offset) if self.lead else self.ranges[0] + self.offset
 
     def applied(self, plans: Array) -> Array:
-        """The history's inputs and then those ahead, (..., order + steps, n_u)."""
+        """Return the history's inputs and then those ahead, (..., order + steps, n_u)."""
         rows = np.empty((*plans.shape[:-2], len(self.inputs) + plans.shape[-2], plans.shape[-1]))
-        rows[..., : len(self.inputs), :], rows[..., len(self.inputs) :, :] = self.inputs, plans
+        rows[..., : len(self.inputs), :] = self.inputs
+        rows[..., len(self.inputs) :, :] = plans
         return rows
 
     def rows(self, plans: Array) -> Array:
-        """The same beside the outputs, which are zero where they are still to come."""
-        (order, n_y), known = self.outputs.shape, len(self.inputs)
+        """Return the outputs beside `applied`, with zeros for those that are still to come."""
+        order, n_y = self.outputs.shape
+        known = len(self.inputs)
         rows = np.zeros((*plans.shape[:-2], known + plans.shape[-2], n_y + plans.shape[-1]))
-        rows[..., :order, :n_y], rows[..., :known, n_y:] = self.outputs, self.inputs
+        rows[..., :order, :n_y] = self.outputs
+        rows[..., :known, n_y:] = self.inputs
         rows[..., known:, n_y:] = plans
         return rows
 
     def query(self, plans: Array, steps: int) -> Query:
-        """For the first steps of the plans, with the forecast's ranges and offset."""
-        query = self.middle(plans, steps)
+        """Return the query for the plans' first steps, with the forecast's ranges and offset."""
+        query = self.nominal_query(plans, steps)
         if self.ranges.any():
             query = replace(query, plan=Zonotope.box(query.plan.center, self.ranges[:steps]))
         return query.with_offset(self.offset) if self.offset.any() else query
 
-    def middle(self, plans: Array, steps: int) -> Query:
-        """The same for the middle of the forecast alone."""
-        order, inputs = len(self.outputs), self.applied(plans[..., : self.lead + steps, :])
+    def nominal_query(self, plans: Array, steps: int) -> Query:
+        """Return that query without the ranges and the offset."""
+        order = len(self.outputs)
+        inputs = self.applied(plans[..., : self.lead + steps, :])
         outputs = np.empty((*plans.shape[:-2], *self.outputs.shape))
         outputs[:] = self.outputs
         parts = (outputs, inputs[..., :order, :], inputs[..., order:, :])
         return Query(*(Zonotope.point(part) for part in parts))
 
     def extremes(self, plan: Array) -> Array:
-        """The plan, then with each unsure forecast at its upper end throughout, then its lower."""
+        """Stack the plan, its copies with one forecast at its upper end, and then at its lower."""
         reach = np.pad(self.ranges + self.offset, ((self.lead, 0), (0, 0)))
         alone = reach * np.eye(plan.shape[1])[reach.any(axis=0), None]
         return np.concatenate([plan[None], plan + alone, plan - alone])
 
 
 def sweep(paths: Array) -> Array:
-    """How far the outputs (steps, n_y) can move, from those under `Situation.extremes`."""
-    each = np.abs(paths[1:] - paths[0]).reshape(2, len(paths) // 2, *paths[0].shape)
-    return np.asarray(each.max(axis=0).sum(axis=0))
+    """Return how far the outputs (steps, n_y) can move, from paths under `Situation.extremes`."""
+    deviations = np.abs(paths[1:] - paths[0]).reshape(2, len(paths) // 2, *paths[0].shape)
+    return np.asarray(deviations.max(axis=0).sum(axis=0))

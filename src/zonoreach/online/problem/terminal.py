@@ -25,22 +25,24 @@ _PROBE = 1e-2  # of the logged range. A controller may switch, so a finer one sh
 
 @dataclass(frozen=True, eq=False)
 class Terminal(ABC):
+    """A way to follow a plan past the steps that its verdict judges."""
+
     nominal: Nominal
     first: int  # the first of its steps that must keep to the limits
-    words: ClassVar[str]  # how a note introduces what it finds
+    phrase: ClassVar[str]  # how a note introduces what it finds
     cheap: ClassVar[bool] = False  # it takes no replay, so its sets have one size for any plan
 
     @abstractmethod
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
-        """The sets of all steps, and why they show nothing, or "". `near` are the verdict's."""
+        """Return the sets of all steps, and any objection to them. `near` are the verdict's."""
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        """Of the centres along moves of the plan (rows, n_u, count), as (steps, n_y, count)."""
+        """Return the centres' slopes (steps, n_y, count) along moves (rows, n_u, count)."""
         return plan_slopes(self.nominal, situation, plan, moves)
 
 
 def plan_slopes(nominal: Nominal, situation: Situation, plan: Array, moves: Array) -> Array:
-    """`Terminal.slopes` where the plan itself goes on."""
+    """Return the slopes of `Terminal.slopes` for a plan that no controller takes over."""
     moves = np.pad(moves, ((len(situation.inputs), 0), (0, 0), (0, 0)))
     return nominal.slopes(situation.rows(plan), moves)
 
@@ -51,7 +53,7 @@ class FixedBoxes(Terminal):
 
     radius: Array  # (steps, n_y)
     cheap = True
-    words = "further ahead"
+    phrase = "further ahead"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         paths = self.nominal.far(situation.rows(situation.extremes(plan)))
@@ -64,10 +66,12 @@ class HeldInputs(Terminal):
     """What `predict` answers for all of the plan's rows."""
 
     predictor: Predictor
-    words = "with the last inputs held"
+    phrase = "with the last inputs held"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
-        return _joint(self.predictor(situation.query(plan, len(situation.ranges))))
+        return _joint_sets_and_objection(
+            self.predictor(situation.query(plan, len(situation.ranges)))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class Backup(Terminal):
     actuators: Actuators
     controller: Any
     factor: float = 1.0
-    words = "once the backup has taken over"
+    phrase = "once the backup has taken over"
 
     def sets(self, situation: Situation, plan: Array, near: Zonotope) -> tuple[Zonotope, str]:
         inputs, ahead = np.split(situation.applied(plan), [len(situation.outputs)])
@@ -91,23 +95,28 @@ class Backup(Terminal):
                 applied = backup(step - self.first, outputs)
             return applied[:, self.actuators.chosen], (step + 1, backup)
 
-        question = (controller, len(ahead), _forecast(self.predictor, ahead))
-        sets, objection = _joint(self.predictor.closed_loop(situation.outputs, inputs, *question))
+        forecast = _forecast(self.predictor, ahead)
+        loop = self.predictor.closed_loop(
+            situation.outputs, inputs, controller, len(ahead), forecast
+        )
+        sets, objection = _joint_sets_and_objection(loop)
         radius = self.factor * sets.radius
         if not situation.certain:
-            paths = [self._outputs(situation, own[None])[0] for own in situation.extremes(plan)]
+            paths = [
+                self._outputs(situation, extreme[None])[0] for extreme in situation.extremes(plan)
+            ]
             radius = radius + sweep(np.array(paths))
         return Zonotope.box(sets.center, radius), objection
 
     def slopes(self, situation: Situation, plan: Array, moves: Array) -> Array:
-        each = np.moveaxis(moves, -1, 0)
-        sizes = np.array([self._probe(plan, move) for move in each])
-        tried = np.concatenate([plan[None], plan + sizes[:, None, None] * each])
-        found = self._outputs(situation, tried)
-        return np.asarray(np.moveaxis(found[1:] - found[0], 0, -1) / sizes)
+        directions = np.moveaxis(moves, -1, 0)
+        sizes = np.array([self._probe(plan, move) for move in directions])
+        probed = np.concatenate([plan[None], plan + sizes[:, None, None] * directions])
+        paths = self._outputs(situation, probed)
+        return np.asarray(np.moveaxis(paths[1:] - paths[0], 0, -1) / sizes)
 
     def _probe(self, plan: Array, move: Array) -> float:
-        """How far to try a move: a little, or for an input with settings to the nearest other."""
+        """Return how far to try a move: a little, or for an input with levels to the next one."""
         row, index = np.unravel_index(np.abs(move).argmax(), move.shape)
         steps = self.actuators.levels[index] - plan[row, index]
         steps = steps[steps != 0]
@@ -116,31 +125,35 @@ class Backup(Terminal):
         return float(steps[np.abs(steps).argmin()] / move[row, index])
 
     def continued(self, situation: Situation, plan: Array) -> Array:
-        """The plan, with the backup's first input held from where it takes over."""
+        """Return the plan with the backup's first input held from where it takes over."""
         order, n_y = situation.outputs.shape
-        continued, run = plan.copy(), self._run(situation, plan[None])[0]
+        continued = plan.copy()
+        run = self._run(situation, plan[None])[0]
         continued[situation.lead + self.first :] = run[order + self.first, n_y:]
         return continued
 
     def _outputs(self, situation: Situation, plans: Array) -> Array:
-        """A controller may start from the last inputs, so only plans that share them run as one."""
+        """Return each plan's outputs, batched by last inputs, since a backup may start there."""
         order, n_y = situation.outputs.shape
-        found = np.empty((len(plans), len(situation.ranges), n_y))
+        outputs = np.empty((len(plans), len(situation.ranges), n_y))
         lasts = plans[:, situation.lead + self.first - 1]
         for last in np.unique(lasts, axis=0):
             alike = (lasts == last).all(axis=1)
-            found[alike] = self._run(situation, plans[alike])[:, order:, :n_y]
-        return found
+            outputs[alike] = self._run(situation, plans[alike])[:, order:, :n_y]
+        return outputs
 
     def _run(self, situation: Situation, plans: Array) -> Array:
-        """The runs of plans that share their forecast and their last inputs."""
-        policy, first = self._policy(situation, plans[0]), len(situation.outputs) + self.first
-        runs, feedthrough = situation.rows(plans), self.predictor.feedthrough
+        """Run plans that share their forecast and their last inputs."""
+        policy = self._policy(situation, plans[0])
+        first = len(situation.outputs) + self.first
+        runs = situation.rows(plans)
+        feedthrough = self.predictor.feedthrough
         return self.nominal.far.under(policy, runs, first, feedthrough=feedthrough)
 
     def _policy(self, situation: Situation, plan: Array) -> Policy:
-        """The backup through the actuators, with its steps counted from where it takes over."""
-        applied, first = situation.applied(plan), len(situation.outputs) + self.first
+        """Wrap the backup in the actuators' constraints. Its steps count from the takeover."""
+        applied = situation.applied(plan)
+        first = len(situation.outputs) + self.first
         last = applied[first - 1]
         asked = backup_policy(self.predictor, self.controller, applied[first:], last)
         actuators = self.actuators
@@ -164,13 +177,13 @@ class Drift:
     over: int  # the last steps, over which that speed is measured
 
     def continued(self, centers: Array) -> Array:
-        """Centres (steps, ...) with one more row: where their last speed leads."""
+        """Append to centres (steps, ...) the row to which their last speed leads."""
         speed = (centers[-1] - centers[max(len(centers) - 1 - self.over, 0)]) / self.over
         return np.concatenate([centers, [centers[-1] + self.steps * speed]])
 
 
 def backup_policy(predictor: Predictor, backup: Any, plan: Array, last: Array) -> Policy:
-    """The backup on all inputs that are chosen, beside the disturbances of `plan`."""
+    """Wire the backup to all chosen inputs, beside the disturbances of `plan`."""
     try:
         return predictor.wiring(backup, _forecast(predictor, plan), last, len(plan)).start()
     except InputError as error:
@@ -184,5 +197,6 @@ def _forecast(predictor: Predictor, plan: Array) -> dict[str, Array] | None:
     return {name: plan[:, layout.inputs.index(name)] for name in layout.disturbances} or None
 
 
-def _joint(tube: Tube) -> tuple[Zonotope, str]:
-    return model.closed_sets(tube.joint), tube.note if tube.guarantee == Guarantee.NONE else ""
+def _joint_sets_and_objection(tube: Tube) -> tuple[Zonotope, str]:
+    objection = tube.note if tube.guarantee == Guarantee.NONE else ""
+    return model.closed_sets(tube.joint), objection

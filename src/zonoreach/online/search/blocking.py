@@ -1,4 +1,4 @@
-"""The variables of a search, and what moving them costs. Each is in units of its logged range."""
+"""Move blocking: the variables of a search, in units of the logged range, and their cost."""
 
 from __future__ import annotations
 
@@ -38,29 +38,33 @@ class Moves:
     def of(
         cls, actuators: Actuators, total: int, free: int, counted: int, calm: float, *, thin: bool
     ) -> Moves:
-        """For plans of `total` rows, of which `free` are chosen. `thin` spreads the later knots."""
+        """Place knots in the first `free` of `total` rows. `thin` spreads the later ones out."""
         knots = []
         for index in np.flatnonzero(actuators.chosen).tolist():
             switches = actuators.switches(index)
             rows = _knots(free, switches) if thin else list(range(free))
             for place, row in enumerate(rows):
-                shape = np.interp(np.arange(total), rows, np.equal(rows, row))
-                if switches:
+                if switches:  # 1 from this knot until the next
                     shape = np.searchsorted(rows, np.arange(total), side="right") == place + 1
+                else:  # a hat function
+                    shape = np.interp(np.arange(total), rows, np.equal(rows, row))
                 knots.append((row, index, shape))
         knots.sort(key=lambda knot: knot[:2])
-        basis, changes, most = np.zeros((total, len(actuators.low), len(knots))), [], []
-        axes, before = np.eye(len(knots)), dict[int, int]()
+        basis = np.zeros((total, len(actuators.low), len(knots)))
+        changes = []
+        most = []
+        axes = np.eye(len(knots))
+        last_knot: dict[int, int] = {}  # of each input
         for place, (row, index, shape) in enumerate(knots):
             basis[:, index, place] = shape
-            if index in before and np.isfinite(actuators.max_change[index]):
-                samples = 1 if actuators.switches(index) else row - knots[before[index]][0]
-                changes.append(axes[place] - axes[before[index]])
+            if index in last_knot and np.isfinite(actuators.max_change[index]):
+                samples = 1 if actuators.switches(index) else row - knots[last_knot[index]][0]
+                changes.append(axes[place] - axes[last_knot[index]])
                 most.append(samples * actuators.max_change[index] / actuators.unit[index])
-            before[index] = place
-        at, inputs = np.array([knot[:2] for knot in knots]).T
+            last_knot[index] = place
+        knot_rows, inputs = np.array([knot[:2] for knot in knots]).T
         limited = np.reshape(changes, (-1, len(knots)))
-        return cls(actuators, at, inputs, basis, limited, np.array(most), counted, calm)
+        return cls(actuators, knot_rows, inputs, basis, limited, np.array(most), counted, calm)
 
     @cached_property
     def ties(self) -> tuple[Array, Array, Array]:
@@ -71,54 +75,57 @@ class Moves:
         rows, least, most = [*self.changes], [*-self.most_change], [*self.most_change]
         origin, unit = self.actuators.origin[self.inputs], self.actuators.unit[self.inputs]
         for choice in self.actuators.choices:
-            own = np.isin(self.inputs, [*filter(self.actuators.switches, choice.places)])
-            for knot in (own & (self.rows == row) for row in np.unique(self.rows[own])):
+            switching = [index for index in choice.places if self.actuators.switches(index)]
+            in_choice = np.isin(self.inputs, switching)
+            for row in np.unique(self.rows[in_choice]):
+                knot = in_choice & (self.rows == row)
                 rows.append(knot * unit)
                 least.append(choice.allowed.sum(axis=1).min() - origin[knot].sum())
                 most.append(1 - origin[knot].sum())
         return np.reshape(rows, (-1, len(self.rows))), np.array(least), np.array(most)
 
     @cached_property
-    def _costly(self) -> Array:
-        """From the variables to what costs, squared: each row, and then each change."""
+    def _cost_matrix(self) -> Array:
+        """The matrix M of the cost ‖M x − target‖² / 2: each row, and then each change."""
         basis = self.basis[: self.counted]
         parts = (basis, math.sqrt(self.calm) * np.diff(basis, axis=0, prepend=0))
         return np.concatenate(parts).reshape(-1, len(self.rows))
 
     @property
     def hessian(self) -> Array:
-        return np.asarray(self._costly.T @ self._costly)
+        return np.asarray(self._cost_matrix.T @ self._cost_matrix)
 
     def gradient(self, wanted: Array, before: Array) -> Array:
-        """Of the cost at zero. The first row's change is counted from the inputs `before`."""
-        pull = self._scaled(wanted[: self.counted])
-        changes = pull.copy()
+        """Return the cost's gradient at zero. The first change is from the inputs `before`."""
+        targets = self._scaled(wanted[: self.counted])
+        changes = targets.copy()
         changes[0] = self._scaled(before)
-        changes[1:] -= pull[:-1]
-        return np.asarray(-np.append(pull, math.sqrt(self.calm) * changes) @ self._costly)
+        changes[1:] -= targets[:-1]
+        return np.asarray(-np.append(targets, math.sqrt(self.calm) * changes) @ self._cost_matrix)
 
     def variables(self, plans: Array) -> Array:
         return self._scaled(plans)[..., self.rows, self.inputs]
 
     def plan(self, variables: Array, wanted: Array) -> Array:
-        """With the disturbances of `wanted`."""
+        """Return the plan that `variables` make, with the disturbances of `wanted`."""
         plan = self.actuators.origin + (self._flat @ variables).reshape(wanted.shape)
         return np.where(self.actuators.chosen, plan, wanted)
 
     def box(self, previous: Previous | None) -> Array:
-        """The least and the greatest variables of a plan that follows `previous`, (2, size)."""
-        if previous is None or not (self.actuators.slow or self.actuators.holds.binding):
+        """Return the least and the greatest variables that can follow `previous`, (2, size)."""
+        if previous is None or not (self.actuators.rate_limited or self.actuators.holds.binding):
             return self._bounds
         return self.variables(self.actuators.box(len(self.basis), previous))
 
     def narrowed(self, box: Array, previous: Previous | None) -> Array:
-        """`box`, in which each switch that is certain binds the knots within its hold time.
+        """Narrow `box` so that each certain switch binds the knots within its hold time.
 
-        A least value ends above its greatest if that cannot be.
+        If the holds cannot be kept, some least value ends above its greatest.
         """
         box = box.copy()
-        for knots, hold in self._held:
-            rows, before = self.rows[knots[:, 0]], np.full(knots.shape[1], np.nan)
+        for knots, hold in self._held_columns:
+            rows = self.rows[knots[:, 0]]
+            before = np.full(knots.shape[1], np.nan)
             if previous is not None:
                 before = self._scaled(previous.inputs)[self.inputs[knots[0]]]
             low, high = box[:, knots]
@@ -136,14 +143,15 @@ class Moves:
         return bool((low < high + _SAME).all())
 
     @cached_property
-    def _held(self) -> list[tuple[Indices, float]]:
+    def _held_columns(self) -> list[tuple[Indices, float]]:
         """For each column with a hold time: its variables (knots, inputs), and that time."""
         holds = self.actuators.holds
         columns: list[tuple[Indices, float]] = []
         for column in np.unique(holds.together[holds.rows > 1], axis=0):
-            if own := [*filter(self.actuators.switches, np.flatnonzero(column).tolist())]:
-                knots = np.flatnonzero(np.isin(self.inputs, own)).reshape(-1, len(own))
-                columns.append((knots, holds.rows[own[0]]))
+            inputs = [i for i in np.flatnonzero(column).tolist() if self.actuators.switches(i)]
+            if inputs:
+                knots = np.flatnonzero(np.isin(self.inputs, inputs)).reshape(-1, len(inputs))
+                columns.append((knots, holds.rows[inputs[0]]))
         return columns
 
     @cached_property
@@ -165,10 +173,9 @@ class Moves:
         """The open intervals that variables must stay out of: which one, and its ends (2, gaps)."""
         inputs, *ends = self.actuators.gaps.T
         variable, gap = np.nonzero(self.inputs[:, None] == inputs)
-        own = self.inputs[variable]
-        return variable, (
-            np.array(ends)[:, gap] - self.actuators.origin[own]
-        ) / self.actuators.unit[own]
+        gap_inputs = self.inputs[variable]
+        origin, unit = self.actuators.origin[gap_inputs], self.actuators.unit[gap_inputs]
+        return variable, (np.array(ends)[:, gap] - origin) / unit
 
     def _scaled(self, plans: Array) -> Array:
         scaled = (plans - self.actuators.origin) / self.actuators.unit
@@ -176,7 +183,7 @@ class Moves:
 
 
 def _knots(free: int, switches: bool) -> list[int]:
-    """Every early row, and then fewer."""
+    """Return the rows of the knots: every early one, and then geometrically fewer."""
     rows = [0]
     while rows[-1] < free - 1:
         spacing = max(int(rows[-1] * (_GROWTH - 1)), 1)

@@ -20,10 +20,10 @@ _BACKTRACKS = 2  # for each variable. More find a first solution more often, and
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The cheapest x with slopes @ x <= ends, within `box`.
+    """Minimise xᵀHx / 2 + gradient · x with slopes @ x <= ends, for x within `box`.
 
-    The first variables are the first row of a plan. Their distance from `wanted` costs
-    `insistence` times its size, which keeps them exactly there while later ones can make up for it.
+    H is `Moves.hessian`. The first variables are a plan's first row. Their distance from `wanted`
+    has the L1 penalty `insistence`, which keeps them exactly there while later rows compensate.
     """
 
     gradient: Array  # (size,)
@@ -33,7 +33,7 @@ class Problem:
     ends: Array  # (constraints,)
     reserve: Array  # (constraints,): to be kept from the ends, as far as it can be
     box: Array  # (2, size)
-    bends: Array | None  # (last constraints, size, size): their curvature, if it is known
+    curvatures: Array | None  # (last constraints, size, size): their Hessians, if known
     base: Array  # (size,): where the slopes were taken
     previous: Previous | None  # what the plan follows
 
@@ -42,69 +42,80 @@ class Programs:
     """Solves problems of one shape: exactly if it can, and else with the least violation."""
 
     def __init__(self, moves: Moves, weights: Array, branches: int) -> None:
-        """`weights` are those of the violations. A cheaper solution is worth so many `branches`."""
-        self._exact, self._soft = Program(moves, None), Program(moves, weights)
-        self._gaps, self._branches, self._hessian = moves.gaps, branches, moves.hessian
+        """Take the `weights` of the violations, and the `branches` to spend on a lower cost."""
+        self._exact = Program(moves, None)
+        self._soft = Program(moves, weights)
+        self._gaps = moves.gaps
+        self._branches = branches
+        self._hessian = moves.hessian
         self._moves = moves
 
     def solve(self, problem: Problem) -> tuple[Array, bool]:
-        """A solution, and whether it meets the constraints. Raises if the solver fails."""
+        """Return a solution, and whether it meets the constraints. Raise if the solver fails."""
         reserved = replace(problem, ends=problem.ends - problem.reserve)
         versions = [reserved]
         # A price cannot keep an input that switches where it is wanted, so that is tried first.
-        if len(pinned := self._gaps[0][self._gaps[0] < len(problem.wanted)]):
+        gap_variables = self._gaps[0]
+        pinned = gap_variables[gap_variables < len(problem.wanted)]
+        if len(pinned):
             box = problem.box.copy()
             box[:, pinned] = problem.wanted[pinned].clip(*box[:, pinned])
             versions.insert(0, replace(reserved, box=self._moves.narrowed(box, problem.previous)))
         for version in versions:
-            if (x := self._around_gaps(self._exact, version)) is not None:
+            x = self._branch_and_bound(self._exact, version)
+            if x is not None:
                 return x, True
-        if (x := self._around_gaps(self._soft, reserved)) is None:
+        x = self._branch_and_bound(self._soft, reserved)
+        if x is None:
             raise SolverError(f"the QP solver failed (DAQP's exit flag is {self._soft.flag})")
         if (problem.slopes @ x <= problem.ends).all():  # with as much of the reserve as there is
             return x, True
         # Giving up the reserve must not let the wanted inputs pull the plan to the limits.
         nearest = replace(problem, gradient=-self._hessian @ x, insistence=0 * problem.insistence)
-        found = self._around_gaps(self._exact, nearest) if problem.reserve.any() else None
-        return (x, False) if found is None else (found, True)
+        unreserved = self._branch_and_bound(self._exact, nearest) if problem.reserve.any() else None
+        return (x, False) if unreserved is None else (unreserved, True)
 
-    def _around_gaps(self, program: Program, problem: Problem) -> Array | None:
-        """Branch and bound, depth first: a variable that lies in a gap goes to either side of it.
+    def _branch_and_bound(self, program: Program, problem: Problem) -> Array | None:
+        """Search depth first: a variable that lies in a gap goes to either side of it.
 
-        DAQP's own knows two settings only, and has no answer when its time is up.
+        DAQP's own branching knows two settings only, and has no answer when its time is up.
         """
         variables, (lower, upper) = self._gaps
         first = program.solve(problem)
         if first is None or not len(variables):
             return None if first is None else first[1]
-        waiting, best, least = [(*first, problem.box)], None, np.inf
+        stack = [(*first, problem.box)]
+        best = None
+        best_cost = np.inf
         for tried in range(self._branches + (1 + _BACKTRACKS) * len(variables)):
-            if not waiting or (best is not None and tried >= self._branches):
+            if not stack or (best is not None and tried >= self._branches):
                 break
-            cost, x, box = waiting.pop()
-            if cost >= least - TOLERANCE:
+            cost, x, box = stack.pop()
+            if cost >= best_cost - TOLERANCE:
                 continue
             inside = np.minimum(x[variables] - lower, upper - x[variables]) > 10 * TOLERANCE
             if not inside.any() and self._moves.keeps_holds(x, problem.previous):
-                best, least = x, cost
+                best, best_cost = x, cost
                 continue
             sides = []
             for side in self._split(box, inside):
                 side = self._moves.narrowed(side, problem.previous)
-                if (side[0] <= side[1]).all() and (found := program.within(side)) is not None:
-                    sides.append((*found, side))
-            waiting += sorted(sides, key=lambda side: -side[0])
+                solution = program.within(side) if (side[0] <= side[1]).all() else None
+                if solution is not None:
+                    sides.append((*solution, side))
+            stack += sorted(sides, key=lambda side: -side[0])
         return best
 
     def _split(self, box: Array, inside: Mask) -> list[Array]:
-        """The parts of `box` on either side of one gap. A solution lies `inside` some gaps.
+        """Split `box` on either side of one gap. The solution lies `inside` some gaps.
 
         An input with a hold time is settled in the order of its rows, so that its switches show.
         """
         variables, (lower, upper) = self._gaps
         undecided = (box[0, variables] < upper) & (lower < box[1, variables])
         held = self._moves.actuators.holds.rows[self._moves.inputs[variables]] > 1
-        if not len(gaps := np.flatnonzero(inside | (undecided & held))):
+        gaps = np.flatnonzero(inside | (undecided & held))
+        if not len(gaps):
             return []
         # The last variable goes first, since it may be held for long.
         last = np.flatnonzero(inside & (variables == box.shape[1] - 1))
@@ -126,67 +137,74 @@ class Program:
         self._moves, self._weights, self._hessian = moves, weights, moves.hessian
         self._solver: daqp.Model | None = None
         self._slopes: Array | None = None
-        self._prices: Array | None = None  # the multipliers of the constraints that bend
+        self._multipliers: Array | None = None  # of the curved constraints, smoothed
         self._bounds: dict[str, Array] = {}
-        self._bent = slice(0)
+        self._curved_rows = slice(0)
         self.flag = 0
 
     def solve(self, problem: Problem) -> tuple[float, Array] | None:
-        """The least cost and its variables, if there are any."""
-        (count, size), firsts = problem.slopes.shape, len(problem.wanted)
+        """Return the least cost and its variables, or None if the solver finds none."""
+        count, size = problem.slopes.shape
+        first_row = len(problem.wanted)
         _, least, most = self._moves.ties
-        extra = firsts + (0 if self._weights is None else count)
-        free = np.full(extra + count + 2 * firsts, np.inf)
+        extra = first_row + (0 if self._weights is None else count)
+        unbounded = np.full(extra + count + 2 * first_row, np.inf)
         ends = (problem.ends.clip(-FAR, FAR), problem.wanted, -problem.wanted, most)
         self._bounds = {
-            "bupper": np.concatenate([problem.box[1], free[:extra], *ends]),
-            "blower": np.concatenate([problem.box[0], -free, least]),
+            "bupper": np.concatenate([problem.box[1], unbounded[:extra], *ends]),
+            "blower": np.concatenate([problem.box[0], -unbounded, least]),
         }
-        linear = np.concatenate([problem.gradient, problem.insistence, np.zeros(extra - firsts)])
+        linear = np.concatenate([problem.gradient, problem.insistence, np.zeros(extra - first_row)])
         data = {"f": linear, **self._bounds}
         if self._solver is None or problem.slopes is not self._slopes:
-            self._slopes, data["A"] = problem.slopes, self._constraints(problem.slopes, firsts)
-        if self._solver is None or problem.bends is not None:
+            self._slopes = problem.slopes
+            data["A"] = self._constraints(problem.slopes, first_row)
+        if self._solver is None or problem.curvatures is not None:
             data["H"] = np.eye(size + extra)
             data["H"][:size, :size] = self._hessian
-        if problem.bends is not None:
-            self._bent = slice(size + extra + count - len(problem.bends), size + extra + count)
-            if self._prices is not None:
-                bend = np.tensordot(self._prices, problem.bends, 1)  # as in Newton's method
-                data["H"][:size, :size] += bend
-                linear[:size] -= bend @ problem.base
+        if problem.curvatures is not None:
+            end = size + extra + count
+            self._curved_rows = slice(end - len(problem.curvatures), end)
+            if self._multipliers is not None:  # the Hessian of the Lagrangian
+                curvature = np.tensordot(self._multipliers, problem.curvatures, 1)
+                data["H"][:size, :size] += curvature
+                linear[:size] -= curvature @ problem.base
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.settings = {"primal_tol": TOLERANCE}
-            return self._solved(self._solver.setup(**data)[0])
-        return self._solved(self._solver.update(**data))
+            return self._run_solver(self._solver.setup(**data)[0])
+        return self._run_solver(self._solver.update(**data))
 
     def within(self, box: Array) -> tuple[float, Array] | None:
-        """The last problem again, in another box."""
+        """Solve the last problem again, in another box."""
         if self._solver is None:
             return None
         self._bounds["blower"][: box.shape[1]], self._bounds["bupper"][: box.shape[1]] = box
-        return self._solved(self._solver.update(**self._bounds))
+        return self._run_solver(self._solver.update(**self._bounds))
 
-    def _solved(self, flag: int) -> tuple[float, Array] | None:
+    def _run_solver(self, flag: int) -> tuple[float, Array] | None:
         assert self._solver is not None
         if flag < 0:  # the workspace is unusable
-            self._solver, self.flag = None, flag
+            self._solver = None
+            self.flag = flag
             return None
         x, cost, self.flag, report = self._solver.solve()
         if self.flag != _OPTIMAL or not np.isfinite(x).all():
             return None
-        if len(prices := report["lam"][self._bent]):
-            prices = prices.clip(0)
-            self._prices = prices if self._prices is None else (prices + self._prices) / 2
+        multipliers = report["lam"][self._curved_rows].clip(0)
+        if len(multipliers):
+            last = self._multipliers
+            self._multipliers = multipliers if last is None else (multipliers + last) / 2
         return cost, np.array(x[: len(self._hessian)])
 
-    def _constraints(self, slopes: Array, firsts: int) -> Array:
-        """Rows for the limits, the first row's changes, and the ties between knots."""
+    def _constraints(self, slopes: Array, first_row: int) -> Array:
+        """Return the rows for the limits, the first row's changes, and the ties between knots."""
         (count, size), weights = slopes.shape, self._weights
-        rows = np.vstack([slopes, np.eye(firsts, size), -np.eye(firsts, size), self._moves.ties[0]])
-        sizes = np.zeros((len(rows), firsts))
-        sizes[count : count + 2 * firsts] = -np.tile(np.eye(firsts), (2, 1))
+        rows = np.vstack(
+            [slopes, np.eye(first_row, size), -np.eye(first_row, size), self._moves.ties[0]]
+        )
+        sizes = np.zeros((len(rows), first_row))
+        sizes[count : count + 2 * first_row] = -np.tile(np.eye(first_row), (2, 1))
         if weights is None:
             return np.hstack([rows, sizes])
         return np.hstack([rows, sizes, -np.eye(len(rows), count) / np.sqrt(PENALTY * weights)])
