@@ -32,7 +32,7 @@ class Needs:
     shares: tuple[float, float, float]  # of the validation, calibration and test parts
 
     def windows(self, order: int, channels: int) -> dict[str, int]:
-        """The fewest windows for each stage."""
+        """Return the fewest windows that each stage needs."""
         return {
             "fitting": max(2 * (order * channels + self.horizon), 2 * _LEAST_WINDOWS),
             "validation": _LEAST_WINDOWS,
@@ -57,32 +57,34 @@ class Division:
         return self.fixed is None
 
     def parts(self, order: int) -> dict[str, Part]:
-        """Each stage's rows. With blocks, the first half of the last one validates the network."""
+        """Return each stage's rows. With blocks, half of the last one validates the network."""
         if self.fixed is not None:
             return self.fixed
-        whole, known, validating = self.whole, self.fitted.rows, self.validating(order)
+        whole = self.whole
+        test_start = self.fitted.rows
+        validating = self.validating(order)
         first, last = int(validating[0]), int(validating[-1])
         return {
             "fitting": whole.between(0, first),
             "validation": whole.between(first - order, last + self.needs.horizon),
-            "calibration": whole.between(0, known),
-            "test": whole.between(known - order, whole.rows),
+            "calibration": whole.between(0, test_start),
+            "test": whole.between(test_start - order, whole.rows),
         }
 
     def validating(self, order: int) -> np.ndarray:
-        """With blocks, the first predicted row of each validation window."""
+        """Return the first predicted row of each validation window, in a division by blocks."""
         newest = np.array_split(self.fitted.starts(order, self.needs.horizon), BLOCKS)[-1]
         return newest[: (len(newest) + 1) // 2]
 
     def longest_order(self, orders: Sequence[int] = range(1, MAX_ORDER + 1)) -> int:
-        """The longest history worth trying: it must leave every part most of its data."""
+        """Return the given order, or else the longest that leaves every part enough data."""
         return self.needs.order or max(filter(self._affords, orders), default=1)
 
     def _affords(self, order: int) -> bool:
         length, shortest = order + self.needs.horizon, 1 + self.needs.horizon
         if self.fixed is None:
             tested = self.whole.between(self.fitted.rows - order, self.whole.rows)
-            enough = self.fitted.count(length) >= _for_blocks(self.needs, 1, self.whole)
+            enough = self.fitted.count(length) >= _windows_for_blocks(self.needs, 1, self.whole)
             return enough and tested.count(length) >= _LEAST_WINDOWS
         wanted = self.needs.windows(order, _channels(self.whole))
         wanted["fitting"] *= 2
@@ -97,20 +99,22 @@ class Division:
 
 
 def divide(log: Log, source: str, needs: Needs, rng: np.random.Generator) -> tuple[Division, Notes]:
-    """The division, refused unless it suffices for the smallest order that may be used."""
-    whole, order = Part(log.segments), needs.order or 1
-    length, wanted = order + needs.horizon, needs.windows(order, _channels(whole))
+    """Divide a log, or refuse it if it is too short for the smallest order that may be used."""
+    whole = Part(log.segments)
+    order = needs.order or 1
+    length = order + needs.horizon
+    wanted = needs.windows(order, _channels(whole))
     by_run, notes = _by_whole_runs(log, source, needs)
     if needs.blocks and not by_run:
-        return Division(needs, whole, _before_test(log, source, needs), None, False), notes
+        return Division(needs, whole, _before_test(log, source, needs), None, by_run=False), notes
     if by_run:
-        found = _dealt(log, needs, rng)
+        pieces = _deal_runs(log, needs, rng)
         wanted |= {"validation": 1, "test": 1}
     else:
         rows = [wanted[stage] + length - 1 for stage in STAGES]
         _require_rows(log, source, least_total(rows, needs.shares), needs)
-        found = in_time_order(log.segments, needs.shares)
-    parts = dict(zip(STAGES, found, strict=True))
+        pieces = in_time_order(log.segments, needs.shares)
+    parts = dict(zip(STAGES, pieces, strict=True))
     for stage, part in parts.items():
         _require_windows(log, f"The {stage} part of {source}", part, length, wanted[stage])
     return Division(needs, whole, parts["fitting"], parts, by_run), notes
@@ -119,22 +123,25 @@ def divide(log: Log, source: str, needs: Needs, rng: np.random.Generator) -> tup
 def by_plants(
     log: Log, source: str, needs: Needs, shortest: int, longest: int, rng: np.random.Generator
 ) -> Division:
-    """A fleet's division, which deals the runs as `divide` does.
+    """Divide a fleet's log by whole runs, each of which is a plant.
 
     Unless it is given, the order is the most rows from `shortest` to `longest` that nearly all
     plants have.
     """
-    whole, horizon = Part(log.segments), needs.horizon
+    whole = Part(log.segments)
+    horizon = needs.horizon
     usable = whole.runs(shortest + horizon)
-    held = (n for n in range(longest, 0, -1) if whole.runs(n + horizon) >= _LONG_ENOUGH * usable)
-    order = needs.order or max(next(held), shortest)
+    enough = _LONG_ENOUGH * usable
+    orders = (rows for rows in range(longest, 0, -1) if whole.runs(rows + horizon) >= enough)
+    order = needs.order or max(next(orders), shortest)
     length = order + horizon
-    if (plants := whole.runs(length)) < _LEAST_PLANTS:
+    plants = whole.runs(length)
+    if plants < _LEAST_PLANTS:
         raise InputError(
             f"{source} has {counted(plants, 'plant')} of {length} rows or more, and a fleet needs "
             f"{_LEAST_PLANTS}. Each file is a plant, or each value of data.unit or data.run."
         )
-    parts = dict(zip(STAGES, _dealt(log, needs, rng), strict=True))
+    parts = dict(zip(STAGES, _deal_runs(log, needs, rng), strict=True))
     wanted = dict(zip(STAGES, (_LEAST_WINDOWS, 1, needs.calibration, 1), strict=True))
     for stage, part in parts.items():
         _require_windows(log, f"The {stage} part of {source}", part, length, wanted[stage])
@@ -143,8 +150,8 @@ def by_plants(
     # largest score alone sizes the tube, which is then wide and erratic. So long runs are pooled.
     calibration = parts["calibration"]
     scored = calibration.runs(length)
-    gains = calibration.rows >= 2 * scored * length and needs.split != "runs"
-    pooled = scored < needs.calibration or (scored <= 2 * needs.calibration and gains)
+    pooling_helps = calibration.rows >= 2 * scored * length and needs.split != "runs"
+    pooled = scored < needs.calibration or (scored <= 2 * needs.calibration and pooling_helps)
     if scored < needs.calibration and needs.split == "runs":
         raise InputError(
             f"{source} leaves {counted(scored, 'plant')} to calibrate on, and a proof needs "
@@ -153,14 +160,14 @@ def by_plants(
     return Division(replace(needs, order=order), whole, parts["fitting"], parts, True, pooled)
 
 
-def _dealt(log: Log, needs: Needs, rng: np.random.Generator) -> list[Part]:
+def _deal_runs(log: Log, needs: Needs, rng: np.random.Generator) -> list[Part]:
     length = (needs.order or 1) + needs.horizon
     usable = {s.run for s in log.segments if len(s.outputs) >= length}
     return by_runs([s for s in log.segments if s.run in usable], needs.shares, rng)
 
 
 def _by_whole_runs(log: Log, source: str, needs: Needs) -> tuple[bool, Notes]:
-    """Whether to split by whole runs, which takes enough of them to calibrate on."""
+    """Decide whether to split by whole runs, which takes enough of them to calibrate on."""
     if needs.split in ("time", "blocks") or (needs.split == "auto" and not log.by_run):
         return False, Notes()
     length = (needs.order or 1) + needs.horizon
@@ -182,20 +189,23 @@ def _by_whole_runs(log: Log, source: str, needs: Needs) -> tuple[bool, Notes]:
 
 
 def _before_test(log: Log, source: str, needs: Needs) -> Part:
-    """The rows that are cut into blocks."""
-    whole, order, test_share = Part(log.segments), needs.order or 1, needs.shares[-1:]
-    length, wanted = order + needs.horizon, _for_blocks(needs, order, whole)
+    """Return the rows before the test part, which are cut into blocks."""
+    whole = Part(log.segments)
+    order = needs.order or 1
+    length = order + needs.horizon
+    test_share = needs.shares[-1:]
+    wanted = _windows_for_blocks(needs, order, whole)
     rows = [wanted + length - 1, _LEAST_WINDOWS + needs.horizon - 1]
     _require_rows(log, source, least_total(rows, test_share), needs)
-    known = in_time_order(log.segments, test_share)[0]
-    tested = whole.between(known.rows - order, whole.rows)
-    _require_windows(log, f"The fitting part of {source}", known, length, wanted)
+    fitted = in_time_order(log.segments, test_share)[0]
+    tested = whole.between(fitted.rows - order, whole.rows)
+    _require_windows(log, f"The fitting part of {source}", fitted, length, wanted)
     _require_windows(log, f"The test part of {source}", tested, length, _LEAST_WINDOWS)
-    return known
+    return fitted
 
 
-def _for_blocks(needs: Needs, order: int, whole: Part) -> int:
-    """The fewest windows: each fold is fitted to most of them, and all of them are scored."""
+def _windows_for_blocks(needs: Needs, order: int, whole: Part) -> int:
+    """Return the fewest windows for blocks: each fold fits most, and all are scored."""
     return 2 * max(needs.windows(order, _channels(whole))["fitting"], needs.calibration)
 
 

@@ -8,12 +8,40 @@ from zonoreach.sets import Zonotope
 
 
 def exact_sets(plant: LinearPlant, experiment: Experiment, rows: int) -> Zonotope:
-    """The true output reachable sets at steps 0 to rows - 1, (..., rows, n_y)."""
-    process = Zonotope(np.zeros(len(plant.A)), plant.process_noise)
-    sensed = Zonotope.box(np.zeros(len(plant.C)), plant.measurement_noise)
-    sensed = sensed + experiment.input_set.map(plant.D)
-    state, sets = experiment.initial_set, []
+    """Return the true output reachable sets of a known linear plant.
+
+    The sets are propagated without any reduction, as X[k+1] = A X[k] + B U + W and
+    Y[k] = C X[k] + D U + V, where + is the Minkowski sum. The input may take any value of U at
+    each step, whatever the experiment's `draw` is.
+
+    Parameters
+    ----------
+    plant : LinearPlant
+        The matrices, and the noise sets W and V.
+    experiment : Experiment
+        The initial set X[0] and the input set U, or a batch of them.
+    rows : int
+        The number of steps, from step 0 on.
+
+    Returns
+    -------
+    Zonotope
+        Sets of dimension n_y, with the batch shape (..., rows).
+
+    Examples
+    --------
+    >>> from zonoreach.data.experiment import paper_experiment
+    >>> from zonoreach.data.plants import paper_plant
+    >>> from zonoreach.reach import exact_sets
+    >>> exact_sets(paper_plant(), paper_experiment(), 10).center.shape
+    (10, 2)
+    """
+    process_noise = Zonotope(np.zeros(len(plant.A)), plant.process_noise)
+    sensor_noise = Zonotope.box(np.zeros(len(plant.C)), plant.measurement_noise)
+    noise_and_feedthrough = sensor_noise + experiment.input_set.map(plant.D)
+    state = experiment.initial_set
+    sets = []
     for _ in range(rows):
-        sets.append((state.map(plant.C) + sensed)[..., None])
-        state = state.map(plant.A) + experiment.input_set.map(plant.B) + process
+        sets.append((state.map(plant.C) + noise_and_feedthrough)[..., None])
+        state = state.map(plant.A) + experiment.input_set.map(plant.B) + process_noise
     return Zonotope.concatenate(sets, axis=-1)

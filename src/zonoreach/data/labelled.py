@@ -22,25 +22,27 @@ from zonoreach.warning import warn
 
 
 def by_name(value: Any, names: Sequence[str], what: str) -> Any:
-    """A DataFrame, Series or dict as an array whose last axis is in the order of `names`.
+    """Turn a DataFrame, Series or dict into an array with its last axis in the order of `names`.
 
     A Series is one sample (n,) if its index holds names, or one column (rows, 1) if it is named
     so. Other columns are ignored. A list of such things is matched item by item, and anything
     else is returned as it is. `what` is how messages call the value, such as "the plan".
     """
-    if isinstance(value, list | tuple) and value and labels_of(value[0]) is not None:
+    if _is_labelled_list(value):
         return [by_name(item, names, what) for item in value]
     if _is_column(value, names):
-        if isinstance(value.name, str) and any(_places([value.name], names, what)):
-            return by_name(value.to_frame(), names, what)
         if isinstance(value.name, str):
+            if any(_places([value.name], names, what)):
+                return by_name(value.to_frame(), names, what)
             _warn_by_position([value.name], names, what)
         return _numbers(value, what)
-    if (labels := labels_of(value)) is None:
+    labels = labels_of(value)
+    if labels is None:
         return value
     if not names:
         return np.empty((0 if isinstance(value, Mapping) else len(value), 0))
-    places, entries = _places(labels, names, what), entries_of(value)
+    places = _places(labels, names, what)
+    entries = entries_of(value)
     if not any(places):
         _warn_by_position(labels, names, what)
         return _stacked(entries, what)
@@ -53,14 +55,16 @@ def by_name(value: Any, names: Sequence[str], what: str) -> Any:
 
 
 def some_by_name(value: Any, names: Sequence[str], what: str) -> Any:
-    """Settings such as limits, as a list in the order of `names` with None for those left out.
+    """Turn settings such as limits into a list in the order of `names`, None where left out.
 
     A label that is no name is refused, since a misspelt limit must not pass for no limit. What
     has no labels is returned as it is.
     """
-    if (labels := labels_of(value)) is None:
+    labels = labels_of(value)
+    if labels is None:
         return value
-    places, entries = _places(labels, names, what), entries_of(value)
+    places = _places(labels, names, what)
+    entries = entries_of(value)
     if len(labels) == len(names) and not any(places):
         _warn_by_position(labels, names, what)
         return entries
@@ -70,48 +74,54 @@ def some_by_name(value: Any, names: Sequence[str], what: str) -> Any:
 
 
 def history(outputs: Any, inputs: Any, layout: Layout, order: int) -> tuple[Any, Any]:
-    """Both by name, with all their rows. The last `order` must be the same consecutive samples."""
+    """Match a history's outputs and inputs by name, and return all their rows.
+
+    Where they have clocks, the last `order` rows of both must be the same consecutive samples.
+    """
     parts = {"the outputs": (outputs, layout.outputs), "the inputs": (inputs, layout.inputs)}
     y = by_name(outputs, layout.outputs, "the outputs")
     u = by_name(from_words(inputs, layout, "the inputs"), layout.inputs, "the inputs")
     clocks = {what: _clocks(value, names, layout) for what, (value, names) in parts.items()}
-    for what, found in clocks.items():
-        for clock in found:
+    for what, part_clocks in clocks.items():
+        for clock in part_clocks:
             check_clock(clock, layout, order, what)
     aligned = check_aligned([(what, clock) for what in clocks for clock in clocks[what]])
-    rows = _rows(y, layout.outputs), _rows(u, layout.inputs)
-    if not (aligned and all(clocks.values())) and all(rows) and rows[0] != rows[1]:
+    matched_by_clock = aligned and all(clocks.values())
+    y_rows, u_rows = _rows(y, layout.outputs), _rows(u, layout.inputs)
+    if not matched_by_clock and y_rows and u_rows and y_rows != u_rows:
         warn(
-            f"The history has {rows[0]:,} rows of outputs and {rows[1]:,} of inputs. Their last "
+            f"The history has {y_rows:,} rows of outputs and {u_rows:,} of inputs. Their last "
             "rows are taken to be the same sample. If they are, cut both to one length."
         )
     return y, u
 
 
 def plan(value: Any, layout: Layout) -> Any:
-    """A plan by name. If it has times, they must rise by the sampling period."""
-    found = by_name(from_words(value, layout, "the plan"), layout.inputs, "the plan")
+    """Match a plan by name. If it has times, they must rise by the sampling period."""
+    inputs = by_name(from_words(value, layout, "the plan"), layout.inputs, "the plan")
     clocks = [clock for clock in _clocks(value, layout.inputs, layout) if not clock.counts]
     for clock in clocks:
         check_clock(clock, layout, len(clock.times), "the plan")
     check_aligned([("a column of the plan", clock) for clock in clocks])
-    return found
+    return inputs
 
 
 def from_words(value: Any, layout: Layout, what: str) -> Any:
-    """Inputs with numbers in place of any words. What has labels becomes a dict."""
+    """Replace words among inputs by their numbers. Labelled values may become a dict."""
     if not layout.words or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
         return value
     columns = as_logged(layout).inputs
-    if isinstance(value, list | tuple) and value and labels_of(value[0]) is not None:
+    if _is_labelled_list(value):
         return [from_words(item, layout, what) for item in value]
     if _is_column(value, columns):
         value = value.to_frame() if isinstance(value.name, str) else value.to_numpy()
-    if (labels := labels_of(value)) is None or are_default(labels):
+    labels = labels_of(value)
+    if labels is None or are_default(labels):
         cells = np.asarray(value if isinstance(value, Collection) else None, dtype=object)
         if not any(isinstance(cell, str) for cell in cells.flat):
             return value
-        cells = cells[..., None] if cells.ndim < 2 and not columns[1:] else cells
+        if cells.ndim < 2 and len(columns) < 2:
+            cells = cells[..., None]
         if cells.shape[-1:] != (len(columns),):
             raise InputError(f"Each row of {what} needs {listed(columns)}; got {cells.shape}.")
         named = dict(zip(columns, np.moveaxis(cells, -1, 0), strict=True))
@@ -125,29 +135,33 @@ def from_words(value: Any, layout: Layout, what: str) -> Any:
 
 
 def word_inputs(entry: Any, column: str, layout: Layout, what: str) -> Array:
-    """The inputs (..., count) that the words of one column stand for; NaN where one is missing."""
-    words, cells = layout.words[column], np.asarray(entry, dtype=object)
+    """Encode the words of one column as inputs (..., count), with NaN where a word is missing."""
+    words = layout.words[column]
+    binary = len(words) <= 2  # a single input, which may also be given as a number
     reader = NumberReader(".", "") if is_switch(words) else WordReader(words)
-    failed, rows = {*map(folded, layout.missing)}, patterns(words)
+    missing = {*map(folded, layout.missing)}
+    encodings = patterns(words)
+    count = encodings.shape[1]
 
-    def inputs(cell: Any) -> Any:
-        if isinstance(cell, Real) and not words[2:]:
+    def encode(cell: Any) -> Any:
+        if binary and isinstance(cell, Real):
             return [cell]
         try:
-            code = np.nan if folded(str(cell)) in failed else reader.one(str(cell))
+            code = np.nan if folded(str(cell)) in missing else reader.one(str(cell))
         except CellError:
             raise InputError(
                 f"{quoted(column)} is {quoted(cell)} in {what}, which is none of its settings in "
                 f"the log: {listed(words)}."
             ) from None
-        return np.full(rows.shape[1], code) if np.isnan(code) or not words[2:] else rows[int(code)]
+        return np.full(count, code) if binary or np.isnan(code) else encodings[int(code)]
 
-    found = np.array([inputs(cell) for cell in cells.flat], dtype=np.float64)
-    return found.reshape(*cells.shape, rows.shape[1])
+    cells = np.asarray(entry, dtype=object)
+    inputs = np.array([encode(cell) for cell in cells.flat], dtype=np.float64)
+    return inputs.reshape(*cells.shape, count)
 
 
 def labels_of(value: Any) -> list[Any] | None:
-    """The keys of a dict, the index of a Series or the columns of a frame; else None."""
+    """Return the keys of a dict, the index of a Series or the columns of a frame; else None."""
     if isinstance(value, Mapping):
         return list(value)
     if _is_pandas(value, "Series"):
@@ -157,15 +171,19 @@ def labels_of(value: Any) -> list[Any] | None:
 
 
 def entries_of(value: Any) -> list[Any]:
-    """What stands under each of `labels_of(value)`."""
+    """Return what stands under each of `labels_of(value)`."""
     if isinstance(value, Mapping) or _is_pandas(value, "Series") or _is_pandas(value, "DataFrame"):
         return [entry for _, entry in value.items()]
     return [value[label] for label in labels_of(value) or []]
 
 
 def are_default(labels: Sequence[Any]) -> bool:
-    """Whether these are the labels 0, 1, 2 that pandas gives where nobody named anything."""
+    """Return whether these are the labels 0, 1, 2 that pandas gives to unnamed things."""
     return list(labels) == list(range(len(labels)))
+
+
+def _is_labelled_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and labels_of(value[0]) is not None
 
 
 def _is_pandas(value: Any, kind: str) -> bool:
@@ -177,7 +195,7 @@ def _is_arrow(value: Any) -> bool:
 
 
 def _is_column(value: Any, names: Sequence[str]) -> bool:
-    """Whether `value` is a Series whose index labels rows, and not signals."""
+    """Return whether `value` is a Series whose index labels rows, and not signals."""
     if not _is_pandas(value, "Series"):
         return False
     words = [label for label in value.index[:1000] if isinstance(label, str)]
@@ -188,13 +206,13 @@ def _is_column(value: Any, names: Sequence[str]) -> bool:
 
 
 def _places(labels: Sequence[Any], names: Sequence[str], what: str) -> list[list[int]]:
-    """For each name, the place of its label, in a list that is empty if it has none."""
+    """Return the index of each name's label, as a list that is empty if it has none."""
     words = [str(label) for label in labels]
     places = [matching(name, words) for name in names]
     for index, name in enumerate(names):  # "t" is no spelling of "T" if both are signals
         places[index] = [i for i in places[index] if words[i] == name or words[i] not in names]
     for name, place in zip(names, places, strict=True):
-        if place[1:] or (place and places.count(place) > 1):
+        if len(place) > 1 or (place and places.count(place) > 1):
             raise InputError(
                 f"{quoted(name)} cannot be told apart among {listed(words)} in {what}. Give each "
                 f"of {listed(names)} once, under its full name."
@@ -224,15 +242,16 @@ def _numbers(entry: Any, what: str) -> Array:
 
 
 def _stacked(entries: Sequence[Any], what: str) -> Array:
-    """One column an entry. A single number beside longer entries holds for every row."""
+    """Stack the entries as columns. A single number beside longer ones holds for every row."""
     columns = [_numbers(entry, what) for entry in entries]
-    if len(shapes := {column.shape for column in columns if column.ndim}) > 1:
+    shapes = {column.shape for column in columns if column.ndim}
+    if len(shapes) > 1:
         raise InputError(f"The entries of {what} have the shapes {sorted(shapes)}. Give them one.")
     return np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.empty(0)
 
 
 def _clocks(value: Any, names: Sequence[str], layout: Layout) -> list[Clock]:
-    """The clocks of `value`: its column of the training clock's name, or else its indexes."""
+    """Return the clocks of `value`: a column named like the log's time, or else its indexes."""
     if _is_column(value, names):
         indexes = [value.index]
     elif _is_pandas(value, "DataFrame"):
@@ -246,9 +265,13 @@ def _clocks(value: Any, names: Sequence[str], layout: Layout) -> list[Clock]:
 
 
 def _rows(value: Any, names: Sequence[str]) -> int:
-    """The rows of an array or a list; 0 for what has none to compare."""
+    """Count the rows of an array or a list. Return 0 for what has none to compare."""
+    if not names or not isinstance(value, np.ndarray | list | tuple):
+        return 0
     try:
-        shape = np.shape(value) if names and isinstance(value, np.ndarray | list | tuple) else ()
+        shape: tuple[int, ...] = np.shape(value)
     except ValueError:  # ragged, which whoever reads the numbers refuses
         return 0
-    return shape[-2] if shape[1:] else shape[0] if shape and len(names) == 1 else 0
+    if len(shape) > 1:
+        return shape[-2]
+    return shape[0] if shape and len(names) == 1 else 0

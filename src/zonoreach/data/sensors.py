@@ -9,12 +9,12 @@ import numpy as np
 from zonoreach.arrays import Array, as_array
 
 TURNS = (2 * np.pi, 360.0)
-_REGISTERS = tuple(2.0**bits for bits in (8, 10, 12, 14, 16, 20, 24, 32))
+_REGISTER_SIZES = tuple(2.0**bits for bits in (8, 10, 12, 14, 16, 20, 24, 32))
 _REPEATS = 0.8  # the share of rows that repeat a reading, from which a sensor counts as coarse
 
 
 def unwrapped(outputs: Array, turns: Array, anchor: int = 0) -> Array:
-    """Outputs (..., rows, n_y) whose angles move by the shorter way. Row `anchor` stays.
+    """Unwrap the angles in outputs (..., rows, n_y), leaving row `anchor` as it is.
 
     `turns` is a whole turn of each output, and 0 for those that are no angles.
     """
@@ -24,54 +24,60 @@ def unwrapped(outputs: Array, turns: Array, anchor: int = 0) -> Array:
 
 
 def likely_turn(columns: Sequence[Array]) -> float | None:
-    """The turn at which a signal, given in segments, seems to wrap.
+    """Return 2π or 360 if a signal, given in segments, seems to wrap there, and else None.
 
-    It then spans a turn, and its few large steps are all close to one.
+    Such a signal spans a turn, and its few large steps are all close to one.
     """
     spread = np.ptp(np.concatenate(columns))
     steps = np.abs(np.concatenate([np.diff(column) for column in columns]))
     for turn in TURNS:
-        jumps, ambiguous = steps > 0.75 * turn, abs(steps - turn / 2) < turn / 4
+        jumps = steps > 0.75 * turn
+        ambiguous = abs(steps - turn / 2) < turn / 4
         if 0.85 * turn < spread < 1.05 * turn and jumps.sum() > 10 * ambiguous.sum():
             return turn if np.mean((steps > 0) & ~jumps) > 2 * jumps.mean() else None
     return None
 
 
 def likely_modulus(columns: Sequence[Array]) -> float | None:
-    """The same for a counter, whose turn may be any number.
+    """Return the number at which a counter, given in segments, seems to wrap, or None.
 
-    Its leaps across the whole range are that number, but for a step like those on both sides.
+    A leap across the whole range is that number, less an ordinary step. The steps before and after
+    the leap estimate that step. A power of two is preferred, and then the roundest number.
     """
     values = np.concatenate(columns)
-    spread, whole = np.ptp(values), bool((values == values.round()).all())
+    spread = np.ptp(values)
+    integers = bool((values == values.round()).all())
     steps = np.concatenate([*(np.diff(column, prepend=np.nan) for column in columns), [np.nan]])
     leaps = np.flatnonzero(np.abs(steps) > 0.75 * spread)
     ambiguous = np.abs(np.abs(steps) - spread / 2) < spread / 4
-    calm = steps.copy()
-    calm[leaps] = np.nan
-    if len(leaps) <= 10 * ambiguous.sum() or not (np.abs(calm) > 0).any():
+    ordinary = steps.copy()
+    ordinary[leaps] = np.nan
+    if len(leaps) <= 10 * ambiguous.sum() or not (np.abs(ordinary) > 0).any():
         return None
-    turns = np.abs(steps[leaps] - [calm[leaps - 1], calm[leaps + 1]])
-    turns, changes = turns[~np.isnan(turns)], np.abs(np.diff(calm))
-    if not turns.size or np.isnan(changes).all():
+    estimates = np.abs(steps[leaps] - [ordinary[leaps - 1], ordinary[leaps + 1]])
+    estimates = estimates[~np.isnan(estimates)]
+    changes = np.abs(np.diff(ordinary))
+    if not estimates.size or np.isnan(changes).all():
         return None
 
-    turn = np.median(turns)
-    usual, most = 2 * np.nanquantile(changes, (0.75, 0.99)) + (1 if whole else 1e-9 * spread)
-    if most > spread / 4 or np.mean(np.abs(turns - turn) <= most) < 0.9:
+    modulus = np.median(estimates)
+    resolution = 1 if integers else 1e-9 * spread
+    usual_error, largest_error = 2 * np.nanquantile(changes, (0.75, 0.99)) + resolution
+    if largest_error > spread / 4 or np.mean(np.abs(estimates - modulus) <= largest_error) < 0.9:
         return None
-    for register in _REGISTERS if whole else ():
-        if register > spread and abs(register - turn) <= usual:
+    for register in _REGISTER_SIZES:
+        if integers and register > spread and abs(register - modulus) <= usual_error:
             return register
     # A switch between two levels leaps alike, but never travels from one to the other.
     if np.mean(np.abs(values - values.min() - spread / 2) < spread / 4) < 0.1:
         return None
-    roundings = (float(f"{turn:.{digits}g}") for digits in range(1, 11))
-    return next((r for r in roundings if abs(r - turn) <= usual / np.sqrt(turns.size)), None)
+    roundings = (float(f"{modulus:.{digits}g}") for digits in range(1, 11))
+    tolerance = usual_error / np.sqrt(estimates.size)
+    return next((value for value in roundings if abs(value - modulus) <= tolerance), None)
 
 
 def coarse_tick(columns: Sequence[Array]) -> float:
-    """The step of a sensor that mostly repeats its reading, or 0 for any other."""
+    """Return the resolution of a sensor that mostly repeats its reading, or 0 for any other."""
     steps = np.abs(np.concatenate([np.diff(column) for column in columns]))
     moves = steps[steps > 1e-12 * max(np.abs(column).max() for column in columns)]
     if not len(moves) or len(moves) > (1 - _REPEATS) * len(steps):

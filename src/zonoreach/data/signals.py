@@ -21,14 +21,16 @@ Columns = str | int | Iterable[str | int]
 
 
 def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
-    """A whole turn of each output that `angles` names, and 0 for the others."""
-    names, given = log.layout.outputs, angles or []
+    """Return a whole turn of each output that `angles` names, and 0 for the others."""
+    names = log.layout.outputs
+    given = angles or []
     keys = given if isinstance(given, list | dict) else [given]
     asked = given if isinstance(given, dict) else dict.fromkeys(keys, 0.0)
     places = {name: index for index, name in enumerate(names)}
     numbers = log.layout.positions[len(log.layout.inputs) :][: len(names)]
     places = {str(position + 1): index for index, position in enumerate(numbers)} | places
-    turns, notes = np.zeros(len(names)), Notes()
+    turns = np.zeros(len(names))
+    notes = Notes()
     for key, turn in asked.items():
         if str(key) not in places:
             raise InputError(
@@ -36,7 +38,7 @@ def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
                 "Give an input that is an angle as its sine and cosine."
             )
         index = places[str(key)]
-        turns[index] = turn or _plain_turn(_columns(Part(log.segments), index), names[index])
+        turns[index] = turn or _inferred_turn(_columns(Part(log.segments), index), names[index])
         notes += Notes.choice(
             f"{names[index]} is an angle", f"a turn of {turns[index]:.6g}", "data.angles"
         )
@@ -44,14 +46,15 @@ def angle_turns(log: Log, angles: Angles) -> tuple[Array, Notes]:
 
 
 def wrap_warnings(log: Log, turns: Array) -> list[str]:
-    """Of the outputs that seem to wrap, and have no turn among `turns` yet."""
-    layout, warnings = log.layout, []
+    """Warn of each output that seems to wrap, and has no turn among `turns`."""
+    warnings = []
     for index in np.flatnonzero(turns == 0).tolist():
-        name, columns = layout.outputs[index], _columns(Part(log.segments), index)
+        name = log.layout.outputs[index]
+        columns = _columns(Part(log.segments), index)
         if turn := likely_turn(columns):
             kind, option = "an angle", typed("data.angles", [name])
         elif turn := likely_modulus(columns):
-            kind, option = "a counter", _turn_option(layout, index, turn)
+            kind, option = "a counter", _turn_option(log.layout, index, turn)
         else:
             continue
         wraps = sum(int((np.abs(np.diff(column)) > turn / 2).sum()) for column in columns)
@@ -63,7 +66,7 @@ def wrap_warnings(log: Log, turns: Array) -> list[str]:
 
 
 def _turn_option(layout: Layout, index: int, turn: float) -> str:
-    """Hydra takes only plain names as keys, so any other output goes by its column's number."""
+    """Write the option for a turn. A name that Hydra refuses as a key goes by its number."""
     key = layout.outputs[index]
     if layout.positions and not re.fullmatch(r"[\w. -]+", key, re.ASCII):
         key = str(layout.positions[len(layout.inputs) + index] + 1)
@@ -75,20 +78,22 @@ def as_list(keys: Columns) -> list[str | int]:
 
 
 def with_disturbances(layout: Layout, keys: Columns, option: str) -> Layout:
-    """With the inputs that `keys` name, or number as columns of the log, as its disturbances."""
+    """Mark the inputs that `keys` give, by name or by column number, as disturbances."""
     numbers = [str(position + 1) for position in layout.positions[: len(layout.inputs)]]
-    columns, chosen = column_of_each(layout), set()
+    columns = column_of_each(layout)
+    marked = set()
     for key in map(str, as_list(keys)):
         places = matching(key, layout.inputs) or matching(key, columns) or matching(key, numbers)
-        if len(found := {columns[place] for place in places}) != 1:
+        matched = {columns[place] for place in places}
+        if len(matched) != 1:
             raise InputError(
                 f"{option} names {quoted(key)}, which must be one of the inputs: "
                 f"{listed([*dict.fromkeys(columns)])}. A disturbance is an input that nobody "
                 "chooses."
             )
-        chosen |= found
+        marked |= matched
     pairs = zip(layout.inputs, columns, strict=True)
-    return replace(layout, disturbances=tuple(name for name, column in pairs if column in chosen))
+    return replace(layout, disturbances=tuple(name for name, column in pairs if column in marked))
 
 
 def without_wraps(log: Log, turns: Array) -> Log:
@@ -99,7 +104,7 @@ def without_wraps(log: Log, turns: Array) -> Log:
 
 
 def coarse_ticks(part: Part, names: tuple[str, ...]) -> tuple[Array, Notes]:
-    """The step of each output that mostly repeats its reading, and 0 for the others."""
+    """Return the resolution of each output that mostly repeats its reading; 0 for the others."""
     ticks = np.array([coarse_tick(_columns(part, index)) for index in range(len(names))])
     notes = Notes()
     for index in np.flatnonzero(ticks):
@@ -109,20 +114,19 @@ def coarse_ticks(part: Part, names: tuple[str, ...]) -> tuple[Array, Notes]:
 
 
 def constant_inputs(log: Log, fitting: Part) -> tuple[dict[str, float], Notes]:
-    """The inputs that never move. Those that only rest while fitting get a warning too."""
-    whole, early = (
-        np.concatenate([segment.inputs for segment in segments])
-        for segments in (log.segments, fitting.segments)
-    )
-    constant, notes = {}, Notes()
-    for name, column, seen in zip(log.layout.inputs, whole.T, early.T, strict=True):
+    """Return the inputs that never move. Warn of those, and of any that rest while fitting."""
+    logged = np.concatenate([segment.inputs for segment in log.segments])
+    fitted = np.concatenate([segment.inputs for segment in fitting.segments])
+    constant = {}
+    notes = Notes()
+    for name, column, fitted_column in zip(log.layout.inputs, logged.T, fitted.T, strict=True):
         if not np.ptp(column):
             constant[name] = float(column[0])
             notes += Notes.warning(
                 f'The input "{name}" is constant at {column[0]:g}, so it is set aside. '
                 "A plan that moves it gets no guarantee."
             )
-        elif not np.ptp(seen):
+        elif not np.ptp(fitted_column):
             notes += Notes.warning(
                 f'The input "{name}" moves only after the fitting part, so its effect is unknown. '
                 "A query that moves it gets no guarantee."
@@ -131,11 +135,11 @@ def constant_inputs(log: Log, fitting: Part) -> tuple[dict[str, float], Notes]:
 
 
 def constant_outputs(log: Log, fitting: Part) -> Notes:
-    seen = np.concatenate([segment.outputs for segment in fitting.segments])
+    fitted = np.concatenate([segment.outputs for segment in fitting.segments])
     warnings = [
         f'The output "{name}" is constant at {column[0]:g} in the fitting part, so its tube '
         "ignores the plan. Check the sensor and the choice of column."
-        for name, column in zip(log.layout.outputs, seen.T, strict=True)
+        for name, column in zip(log.layout.outputs, fitted.T, strict=True)
         if not np.ptp(column)
     ]
     return Notes(warnings)
@@ -145,8 +149,8 @@ def _columns(part: Part, index: int) -> list[Array]:
     return [segment.outputs[:, index] for segment in part.segments]
 
 
-def _plain_turn(columns: list[Array], name: str) -> float:
-    """Radians or degrees, where the values leave no doubt."""
+def _inferred_turn(columns: list[Array], name: str) -> float:
+    """Infer an angle's whole turn from its values, or refuse if they do not show it."""
     values = np.concatenate(columns)
     if turn := likely_turn(columns) or likely_modulus(columns):
         return turn
