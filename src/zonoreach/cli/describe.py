@@ -42,8 +42,10 @@ _MOST_ROWS = 10_000
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, "history", *READING))
-    folder, kind = options.required("predictor", "DIR"), options.choice("format", ("table", "json"))
-    plot, file = options.output("plot", ()), options.output("experiment", ())
+    folder = options.required("predictor", "DIR")
+    output_format = options.choice("format", ("table", "json"))
+    plot = options.output("plot", ())
+    file = options.output("experiment", ())
     if plot is not None and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"plot={plot} must end in .png, .svg or .pdf.")
     if file is not None and file.suffix.lower() != ".csv":
@@ -53,13 +55,13 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor import load
 
     predictor = load(folder, trust=options.trust)
-    found = _description(predictor, options)
-    if plot is not None and not found.responses:
+    description = _description(predictor, options)
+    if plot is not None and not description.responses:
         raise InputError("This predictor's log has no input that moved, so there is no step test.")
     try:
         experiment = _experiment(predictor, options)
     except NoExperimentError as error:
-        if file is not None or not found.responses:
+        if file is not None or not description.responses:
             raise
         advice = str(error)
     else:
@@ -71,30 +73,30 @@ def run(arguments: list[str]) -> int:
         if plot is not None:
             from zonoreach.evaluation.report.canvas import render
 
-            write_atomically(draft(plot), render(found.figure(), plot.suffix[1:].lower()))
-    if kind == "json":
-        answer = {"responses": found.records(), "next_experiment": advice}
+            write_atomically(draft(plot), render(description.figure(), plot.suffix[1:].lower()))
+    if output_format == "json":
+        answer = {"responses": description.records(), "next_experiment": advice}
         print(json.dumps(plain(answer), indent=1))
         return 0
     console = Console()
-    heads, *lines = aligned([found.heads, *found.rows()], (4, 5, 6))
+    heads, *lines = aligned([description.heads, *description.rows()], (4, 5, 6))
     print_heads(console, heads)
     for line in lines:
         print_line(console, line)
-    print_items(console, "Notes", [("-", found.legend), ("-", advice)])
+    print_items(console, "Notes", [("-", description.legend), ("-", advice)])
     return 0
 
 
 def _description(predictor: "Predictor", options: Options) -> "Description":
-    from zonoreach.evaluation.plant_steps import plant_responses
     from zonoreach.evaluation.report.responses import Description
+    from zonoreach.evaluation.step_tests import plant_responses
 
-    given = options.get("history") is not None
-    if predictor.fleet and not given:
+    has_history = options.get("history") is not None
+    if predictor.fleet and not has_history:
         raise InputError("A fleet has many plants. Give the last rows of one as history=FILE.")
-    if given and not predictor.fleet:
+    if has_history and not predictor.fleet:
         raise InputError("history= has no effect, since this predictor is of one plant, no fleet.")
-    if not given:
+    if not has_history:
         return Description.of(predictor)
     past = history_of(options, predictor)
     return Description(predictor.layout, plant_responses(predictor, past.outputs, past.inputs))
@@ -108,16 +110,17 @@ def _experiment(predictor: "Predictor", options: Options) -> "Experiment":
             "No experiment is designed for a fleet. Steps of the inputs within a plant's history "
             "narrow its tubes, and so do more plants in the log."
         )
-    layout, rows = predictor.layout, options.get("rows")
+    layout = predictor.layout
+    rows = options.get("rows")
     if rows is not None and not (rows.isdecimal() and 2 <= int(rows) <= _MOST_ROWS):
         raise InputError(f'rows must be a whole number from 2 to {_MOST_ROWS:,}; got "{rows}".')
     numeric = [name for name in as_logged(layout).chosen if name not in layout.words]
     kind = "inputs that are chosen and are numbers"
-    settings = keys_of(options, "levels", numeric, kind)
+    level_keys = keys_of(options, "levels", numeric, kind)
     return next_experiment(
         predictor,
         None if rows is None else int(rows),
         bounds=ranges_of(options, "bounds", numeric, kind),
         limits=ranges_of(options, "limits", layout.outputs, "outputs"),
-        levels={name: options.numbers(key) for name, key in settings.items()},
+        levels={name: options.numbers(key) for name, key in level_keys.items()},
     )

@@ -1,4 +1,4 @@
-"""What the alarms say of later rows, and what to do about it.
+"""Run the monitor's alarms over a later log, and advise on what they find.
 
 More noise calls for wider sets, a fault for a repair, and a lasting change for a new model.
 """
@@ -40,46 +40,53 @@ class Diagnosis(NamedTuple):
 
 
 def diagnosis(predictor: Predictor, part: Part, path: str, folder: str | None = None) -> Diagnosis:
-    """From later rows, of the file `path`. `folder` is where the predictor was loaded from."""
+    """Diagnose the rows `part` of the log at `path`.
+
+    `folder` is where the predictor was loaded from. Both paths only serve to word the advice.
+    """
     for segment in part.segments:
         if cause := frozen_stretch(predictor, segment.outputs, segment.inputs):
-            return Diagnosis(f"At one point of this log, {cause}. Cut those rows out first.", True)
+            text = f"At one point of this log, {cause}. Cut those rows out first."
+            return Diagnosis(text, faulty=True)
     return summary(Counter(_alarms_along(predictor, part)), predictor, path, folder)
 
 
 def summary(
-    lasted: Counter[Alarm], predictor: Predictor, path: str, folder: str | None
+    alarm_rows: Counter[Alarm], predictor: Predictor, path: str, folder: str | None
 ) -> Diagnosis:
-    """The causes that were on for the most rows, and what the first of them calls for."""
-    if not lasted:
+    """Name the alarms that were on for the most rows, and advise on the first of them."""
+    if not alarm_rows:
         return Diagnosis("")
-    longest = lasted.most_common(_MOST_NAMED)
+    longest = alarm_rows.most_common(_MOST_NAMED)
     named = "; ".join(f"{alarm}, in {counted(rows, 'row')}" for alarm, rows in longest)
     kind = longest[0][0].kind
     advice = _ADVICE[kind]
     if kind in ("changed", "unlogged"):
         advice += f" {_retraining(predictor, path, folder)}"
-    return Diagnosis(f"Alarms: {named}. {advice}", kind != "noisier")
+    return Diagnosis(f"Alarms: {named}. {advice}", faulty=kind != "noisier")
 
 
 def _alarms_along(predictor: Predictor, part: Part) -> Iterator[Alarm]:
-    """Each alarm, once for every row in which it is on."""
-    watch, order = Watch(predictor), predictor.order
+    """Yield each alarm once for every row in which it is on."""
+    watch = Watch(predictor)
+    order = predictor.order
     skipped = max(part.rows - _MOST_ROWS, 0)
     part = part.between(skipped, part.rows)
-    rows = iter(skipped + part.starts(order, 1) + 1)
+    row_numbers = iter(skipped + part.starts(order, 1) + 1)
     for windows in part.windows(order + 1).chunks(_CHUNK):
         outputs = unwrapped(windows.outputs, predictor.whole_turns, anchor=-2)
         errors, deviations = watch.errors(Runs(windows.inputs, outputs))
         for newest in zip(outputs[:, -1], windows.inputs[:, -1], errors, deviations, strict=True):
-            watch.update(*newest, f"usable row {next(rows):,}")
+            watch.update(*newest, f"usable row {next(row_numbers):,}")
             yield from watch.alarms
 
 
 def _retraining(predictor: Predictor, path: str, folder: str | None) -> str:
-    """The command that trains on `path` as the predictor was trained on its own log."""
-    options, remark = _options_of(predictor, path), ""
-    if (overrides := _overrides_of(folder)) is None:
+    """Give the command that trains on `path` with the options of the predictor's own run."""
+    options = _options_of(predictor, path)
+    overrides = _overrides_of(folder)
+    remark = ""
+    if overrides is None:
         remark = "No record of its run is at hand, so add any other options that it had. "
     for override in overrides or []:
         key = override.partition("=")[0].lstrip("+~")
@@ -89,7 +96,7 @@ def _retraining(predictor: Predictor, path: str, folder: str | None) -> str:
 
 
 def _overrides_of(folder: str | None) -> list[str] | None:
-    """Those of the run that saved the predictor. None if that has been moved or recalibrated."""
+    """Read the overrides of the predictor's run, or return None if it is not in its run folder."""
     if folder is None:
         return None
     run = Path(folder).expanduser().resolve()
@@ -101,7 +108,7 @@ def _overrides_of(folder: str | None) -> list[str] | None:
 
 
 def _options_of(predictor: Predictor, path: str) -> dict[str, str]:
-    """The options that the predictor itself shows, each as it is typed, by its key."""
+    """Return the training options that the predictor itself records, as typed, by key."""
     layout = predictor.layout
     angles = [
         name for name, turn in zip(layout.outputs, predictor.whole_turns, strict=True) if turn

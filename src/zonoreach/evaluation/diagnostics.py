@@ -1,4 +1,4 @@
-"""A run's checks on its assumptions, and its figures beyond the test data."""
+"""Entries of metrics.json: checks of assumptions, validation widths and generalisation."""
 
 from __future__ import annotations
 
@@ -22,11 +22,15 @@ _EXCITATION_ROWS = 20  # of the past, which may explain an input
 def diagnostics(
     predictor: Predictor, split: Split, structure: Structure
 ) -> tuple[dict[str, Any], Array | None]:
-    """The entry in metrics.json, and held-out residuals over the envelope's bound."""
+    """Check the order, the inputs' excitation and the envelope's bound.
+
+    Return the `diagnostics` entry of metrics.json, and the held-out residuals divided by the
+    bound, which are None without an envelope.
+    """
     fitting = split.recordings.fitting
     rows = min(structure.order, _EXCITATION_ROWS)
     inputs = excitation(fitting[evenly(len(fitting), 5000)], rows)
-    found: dict[str, Any] = {
+    entry: dict[str, Any] = {
         "order": {
             "candidates": structure.candidates,
             "validation_error": structure.validation_error,
@@ -35,33 +39,39 @@ def diagnostics(
         },
         "excitation": dict(zip(split.layout.inputs, inputs, strict=True)),
     }
-    if (envelope := predictor.envelope).absence:
-        return found, None
-    unseen, cases = split.recordings.validation, split.validation_cases
+    envelope = predictor.envelope
+    if envelope.absence:
+        return entry, None
+    held_out, cases = split.recordings.validation, split.validation_cases
     if split.log is not None:  # the bound covers all other rows
-        unseen, cases = split.recordings.test, split.test_cases
-    ratios = envelope.ratios(unseen, predictor.model)
+        held_out, cases = split.recordings.test, split.test_cases
+    ratios = envelope.ratios(held_out, predictor.model)
     rate = float((np.abs(ratios).max(axis=(1, 2)) > 1).mean())
-    untried = split.nonlinear and not envelope.status.given
-    found["envelope"] = {
+    estimated_on_nonlinear = split.nonlinear and not envelope.status.given
+    entry["envelope"] = {
         "lag": envelope.lag,
         "source": envelope.status.source,
         "bound": envelope.bound,
         "held_out": len(ratios),
         "break_rate": rate,
         "break_rate_upper": clopper_pearson(rate, cases, 0.05)[1],
-        "contradicted": bool(envelope.status.objection) and not untried,
+        "contradicted": bool(envelope.status.objection) and not estimated_on_nonlinear,
     }
-    return found, ratios
+    return entry, ratios
 
 
 def validation_widths(predictor: Predictor, fitted: Fitted, split: Split) -> dict[str, float]:
-    """What a search may minimise: it owes nothing to calibration or test data."""
+    """Measure the model's and the linear model's width at equal coverage on validation data.
+
+    A hyperparameter search may minimise these, since they use no calibration or test data.
+    """
     examples = split.validation.examples
     if predictor.dimensions.n_y > 3 and not predictor.model.gives_boxes:
         examples = examples.thinned(LINEAR_PROGRAMS)
-    (model, linear), evidence = fitted.before_validation, predictor.evidence
-    rule, floor = evidence.calibration.rule, fitted.linear.floor
+    model, linear = fitted.before_validation
+    evidence = predictor.evidence
+    rule = evidence.calibration.rule
+    floor = fitted.linear.floor
     return {
         "width": width_at_coverage(
             model, examples, rule, floor, separate_runs=evidence.separate_runs
@@ -71,12 +81,17 @@ def validation_widths(predictor: Predictor, fitted: Fitted, split: Split) -> dic
 
 
 def generalisation(predictor: Predictor, split: Split) -> dict[str, Any] | None:
-    """The calibrated tubes on experiments that a simulation has not run before."""
-    if (unseen := split.unseen) is None:
+    """Measure the calibrated tubes on simulated experiments that training has not seen."""
+    unseen = split.unseen
+    if unseen is None:
         return None
-    count, methods = unseen.runs // UNSEEN_RUNS, {}
-    for name in ("linear", "transformer"):
-        tally = evaluate(getattr(predictor, f"{name}_tube"), unseen)
+    count = unseen.runs // UNSEEN_RUNS
+    methods = {}
+    for name, method in (
+        ("linear", predictor.linear_tube),
+        ("transformer", predictor.transformer_tube),
+    ):
+        tally = evaluate(method, unseen)
         methods[name] = {
             "width": tally.widths.mean(axis=-1),
             "coverage": tally.held.mean(axis=0),

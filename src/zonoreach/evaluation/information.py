@@ -21,9 +21,9 @@ STEPS = 200  # of the plans whose tubes are to be narrowed
 
 
 def from_rest(replay: Replay, inputs: Array) -> Array:
-    """Standardised runs (count, order + rows, channels) under inputs (count, rows, n_u).
+    """Roll the model out from the log's mean, under inputs (count, rows, n_u).
 
-    Their history is the log's mean.
+    Return standardised runs with their history, (count, order + rows, channels).
     """
     history = np.zeros((len(inputs), replay.order, len(replay.units.mean)))
     plans = replay.units.plan(inputs)
@@ -32,12 +32,15 @@ def from_rest(replay: Replay, inputs: Array) -> Array:
 
 
 def narrowing(predictor: Predictor, models: Plausible, runs: Array) -> Array:
-    """For each of the standardised runs, the share of the width that logging it would save.
+    """Estimate the share of a long tube's width that logging each standardised run would save.
 
-    The tubes are those of holding each input at several levels. In whitened features,
-    the weights have the noise's variance, and a run's features X divide that by I + XᵀX.
+    The tubes are those of holding each input at several levels. In whitened features, the weights
+    have the covariance v·I in units of the noise, and logging a run with features X changes that
+    to v·(I + XᵀX)⁻¹. With S the sensitivity of the tubes to the weights, a tube's variance falls
+    from 1 + v·tr(S) to 1 + v·tr((I + XᵀX)⁻¹ S).
     """
-    replay, shape = predictor.require_replay("an experiment"), predictor.dimensions
+    replay = predictor.require_replay("an experiment")
+    shape = predictor.dimensions
     units, order = replay.units, replay.order
 
     def features(run: Array) -> Array:
@@ -52,16 +55,17 @@ def narrowing(predictor: Predictor, models: Plausible, runs: Array) -> Array:
     noise = np.diag(replay.residuals.std(axis=0) + 1e-12)
     linear = Narx(np.zeros(shape.n_y), slopes)
     effects = noise @ Uncertainty.of(models, linear, replace(shape, horizon=STEPS), noise).effects
-    held = [move.inputs(replay).mean(axis=0) for move in moves(predictor)]
+    held = [move.inputs(units).mean(axis=0) for move in moves(predictor)]
     held.append(units.mean[shape.n_y :])
     plans = from_rest(replay, np.array(held)[:, None].repeat(STEPS, axis=1))
     pushes = np.concatenate([effects @ features(plan) for plan in plans])
     sensitivity = np.tensordot(pushes, pushes, ((0, 1), (0, 1))) / len(pushes)
 
-    unit = np.eye(len(sensitivity))
-    after = [np.linalg.solve(unit + x.T @ x, sensitivity).trace() for x in map(features, runs)]
+    identity = np.eye(len(sensitivity))
+    after = [np.linalg.solve(identity + x.T @ x, sensitivity).trace() for x in map(features, runs)]
     # Training draws the models closer together if the log's own runs allow it.
-    drawn = np.median(np.square(models.draws / noise.diagonal()).mean(axis=0))
+    weight_variance = np.median(np.square(models.draws / noise.diagonal()).mean(axis=0))
     before = np.trace(sensitivity)
     shares = np.array(after) / max(before, 1e-300)
-    return np.asarray(1 - np.sqrt((1 + drawn * before * shares) / (1 + drawn * before)))
+    model_variance = weight_variance * before
+    return np.asarray(1 - np.sqrt((1 + model_variance * shares) / (1 + model_variance)))

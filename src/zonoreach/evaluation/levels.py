@@ -14,16 +14,17 @@ from zonoreach.data.notes import Notes
 from zonoreach.predictor import Predictor
 
 _LEVELS = 3  # equal parts of an input's range; more would leave each too few windows
-_LOW = 2.0  # times δ: a miss rate that is worth a warning
-_CHANCE = 0.05  # that some level of some input is called lower than its aim, though none is
+_SHORTFALL = 2.0  # times δ: a miss rate that is worth a warning
+_FALSE_ALARM = 0.05  # the chance of a warning if every level meets its target (Bonferroni)
 
 
 def by_input_level(
     predictor: Predictor, examples: Examples, cases: float
 ) -> tuple[dict[str, list[dict[str, Any]]], Notes]:
-    """For each input's levels, the coverage of the calibrated tube, and a warning where it is low.
+    """Measure the calibrated tube's coverage at each level of each input, and warn if low.
 
-    A window counts for the level of its plan's mean. They are worth `cases` independent ones.
+    A window counts for the level of its plan's mean. All windows together are worth `cases`
+    independent ones.
     """
     if not predictor.measured or not predictor.layout.inputs:
         return {}, Notes()
@@ -33,31 +34,34 @@ def by_input_level(
             for part in examples.chunks()
         ]
     ).mean(axis=(1, 2))
-    planned, notes = examples.query.plan.center, Notes()
-    found: dict[str, list[dict[str, Any]]] = {}
-    tail = _CHANCE / (_LEVELS * len(predictor.layout.inputs))
+    independent = cases >= len(held)
+    notes = Notes()
+    by_input: dict[str, list[dict[str, Any]]] = {}
+    tail = _FALSE_ALARM / (_LEVELS * len(predictor.layout.inputs))
     for index, name in enumerate(predictor.layout.inputs):
-        values = planned[..., index]
+        values = examples.query.plan.center[..., index]
         edges = np.linspace(values.min(), values.max(), _LEVELS + 1)
-        level = np.searchsorted(edges[1:-1], values.mean(axis=-1))
-        found[name] = []
-        for own in np.unique(level):
-            part = held[level == own]
-            worth = len(part) if cases >= len(held) else _cases(part, predictor.horizon)
-            coverage, (low, high) = float(part.mean()), edges[own : own + 2]
-            found[name].append(
-                {"low": low, "high": high, "coverage": coverage, "tested": len(part)}
+        window_levels = np.searchsorted(edges[1:-1], values.mean(axis=-1))
+        by_input[name] = []
+        for level in np.unique(window_levels):
+            at_level = held[window_levels == level]
+            tested = len(at_level)
+            level_cases = tested if independent else _effective_cases(at_level, predictor.horizon)
+            coverage = float(at_level.mean())
+            low, high = edges[level : level + 2]
+            by_input[name].append(
+                {"low": low, "high": high, "coverage": coverage, "tested": tested}
             )
-            surely_short = clopper_pearson(coverage, worth, tail)[1] < 1 - predictor.delta
-            if len(part) < len(held) and surely_short and 1 - coverage > _LOW * predictor.delta:
+            surely_short = clopper_pearson(coverage, level_cases, tail)[1] < 1 - predictor.delta
+            if tested < len(held) and surely_short and 1 - coverage > _SHORTFALL * predictor.delta:
                 notes += Notes.warning(
                     f'With "{name}" between {low:.4g} and {high:.4g}, the tube covers only '
                     f"{coverage:.0%} of the test data, against {held.mean():.0%} over all. "
                     "Coverage is an average over a log. For this regime, recalibrate on its rows."
                 )
-    return found, notes
+    return by_input, notes
 
 
-def _cases(held: Array, horizon: int) -> float:
-    """Windows of a log that share a step share their misses, and so may more."""
+def _effective_cases(held: Array, horizon: int) -> float:
+    """Return how many independent cases overlapping, correlated windows are worth."""
     return max(len(held) / max(horizon, correlation_time(held)), 1.0)

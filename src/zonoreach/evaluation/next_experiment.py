@@ -36,6 +36,8 @@ class NoExperimentError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """Inputs to play on the plant, and what the model expects of them."""
+
     layout: Layout
     dials: list[Dial]
     inputs: Array  # (rows, n_u), with the disturbances at their means
@@ -43,10 +45,14 @@ class Experiment:
     narrowing: float | None  # the share by which a long tube should shrink, if that is known
 
     def __str__(self) -> str:
-        layout, rows = self.layout, len(self.inputs)
-        hold = rows // (1 + np.count_nonzero(np.diff(self.inputs, axis=0), axis=0).max())
+        layout = self.layout
+        rows = len(self.inputs)
+        most_moves = np.count_nonzero(np.diff(self.inputs, axis=0), axis=0).max()
+        hold = rows // (1 + most_moves)
         ranges = zip(layout.outputs, self.outputs.min(0), self.outputs.max(0), strict=True)
-        expected = ", ".join(f"{quoted(n)} from {number(a)} to {number(b)}" for n, a, b in ranges)
+        expected = ", ".join(
+            f"{quoted(output)} from {number(low)} to {number(high)}" for output, low, high in ranges
+        )
         text = (
             f"The next experiment takes {duration(rows, layout)}, and holds a level for about "
             f"{duration(hold, layout)}. From a start at the log's mean, the model expects "
@@ -55,7 +61,8 @@ class Experiment:
         if self.narrowing is not None:
             text += f" It should narrow a {STEPS}-step tube by up to about {self.narrowing:.0%}."
         for dial in self.dials:
-            name, levels = quoted(dial.name), ", ".join(map(number, dial.unlogged))
+            name = quoted(dial.name)
+            levels = ", ".join(map(number, dial.unlogged))
             if levels:
                 text += f" It first puts {name} at {levels}, which the log lacks."
             elif not dial.moves:
@@ -63,8 +70,9 @@ class Experiment:
         return text
 
     def csv(self) -> str:
-        """One column for each input that is chosen, and one line a row."""
-        columns, names = spelt(self.inputs, self.layout), [dial.name for dial in self.dials]
+        """Return one line a row, with a column for each input that is no disturbance."""
+        columns = spelt(self.inputs, self.layout)
+        names = [dial.name for dial in self.dials]
         return csv_text([names, *zip(*(columns[name] for name in names), strict=True)])
 
 
@@ -76,18 +84,19 @@ def next_experiment(
     limits: Ranges | None = None,
     levels: Levels | None = None,
 ) -> Experiment:
-    """With the inputs within `bounds` or at `levels`, and the predicted outputs within `limits`.
+    """Design the step sequence that should narrow long tubes most, or nearly so.
 
-    By default the inputs stay within their logged ranges, and the outputs where plans are answered.
+    The inputs stay within `bounds` or at `levels`, and the predicted outputs within `limits`. By
+    default those are the logged ranges of the inputs, and the outputs at which plans are answered.
     """
-    replay, layout = predictor.require_replay("an experiment"), predictor.layout
-    units, rows = replay.units, rows or int(np.clip(len(replay.residuals), *_ROWS))
-    wanted, answered = (
-        dials_of(predictor, bounds or {}, levels or {}),
-        model.allowed_outputs(predictor),
-    )
-    usual = np.where(np.isinf(answered), units.outputs(_FREE), answered)
-    low, high = given_ranges(limits or {}, layout.outputs, usual)
+    replay = predictor.require_replay("an experiment")
+    layout = predictor.layout
+    units = replay.units
+    rows = rows or int(np.clip(len(replay.residuals), *_ROWS))
+    wanted = dials_of(predictor, bounds or {}, levels or {})
+    answered = model.allowed_outputs(predictor)
+    default_limits = np.where(np.isinf(answered), units.outputs(_FREE), answered)
+    low, high = given_ranges(limits or {}, layout.outputs, default_limits)
     if not any(dial.moves for dial in wanted):
         raise NoExperimentError(
             "There is no experiment: no input that is chosen has moved, or was given bounds."
@@ -119,8 +128,9 @@ def next_experiment(
 
 
 def _candidates(dials: list[Dial], units: Units, rows: int) -> Array:
-    """Inputs (count, rows, n_u), with the longest holds first, and of those the widest swings."""
-    means, rng = units.mean[units.n_y :], np.random.default_rng(0)
+    """Draw inputs (count, rows, n_u): the longest holds first, and then the widest swings."""
+    means = units.mean[units.n_y :]
+    rng = np.random.default_rng(0)
     holds = np.geomspace(max(rows / _LEAST_MOVES, 2), 2, _HOLDS)
     designs = list(product(holds, _SWINGS, _LEVELS))
     candidates = np.tile(means, (len(designs), rows, 1))

@@ -15,20 +15,21 @@ from zonoreach.data.sensors import unwrapped
 from zonoreach.predictor import Predictor
 
 LAGS = 25  # at most, on each side
-_CORRELATED = 5000  # rows. More take longer, and show correlations too small to matter
+_CORRELATION_ROWS = 5000  # more take longer, and show correlations too small to matter
 _BAND = 2.576  # standard deviations, which hold 99%
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def fit_percent(truth: Array, modelled: Array) -> Array:
-    """100 (1 - |truth - modelled| / |truth - its mean|), for each column."""
-    errors, spread = (np.linalg.norm(truth - own, axis=0) for own in (modelled, truth.mean(axis=0)))
-    return np.asarray(100 * (1 - errors / spread))
+    """Return the NRMSE fit of each column, 100 (1 − ‖truth − modelled‖ / ‖truth − its mean‖)."""
+    error = np.linalg.norm(truth - modelled, axis=0)
+    spread = np.linalg.norm(truth - truth.mean(axis=0), axis=0)
+    return np.asarray(100 * (1 - error / spread))
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """The rows of all stretches follow each other, without the history of each."""
+    """A free run and one-step residuals. Stretches are joined, each without its history."""
 
     measured: Array  # (rows, n_y)
     simulated: Array  # (rows, n_y): each stretch is run freely from its first rows
@@ -38,8 +39,9 @@ class Validation:
 
     @classmethod
     def of(cls, predictor: Predictor, part: Part, most_rows: int) -> Validation:
-        """On the first `most_rows` rows after a history."""
-        order, measured, simulated, stretches = predictor.order, [], [], []
+        """Validate on the first `most_rows` rows of `part` that follow a history."""
+        order = predictor.order
+        measured, simulated, stretches = [], [], []
         for segment in part.segments:
             rows = slice(order + most_rows)
             inputs, outputs = segment.inputs[rows], segment.outputs[rows]
@@ -51,11 +53,10 @@ class Validation:
                     predictor.simulate(outputs[:order], inputs[:order], inputs[order:])
                 )
                 most_rows -= len(outputs) - order
-        windows = Windows(stretches, order + 1).take(slice(_CORRELATED))
+        windows = Windows(stretches, order + 1).take(slice(_CORRELATION_ROWS))
         outputs, inputs = windows.outputs, windows.inputs
-        residuals = outputs[:, -1:] - predictor.simulate(
-            outputs[:, :-1], inputs[:, :-1], inputs[:, -1:]
-        )
+        predicted = predictor.simulate(outputs[:, :-1], inputs[:, :-1], inputs[:, -1:])
+        residuals = outputs[:, -1:] - predicted
         return cls(
             np.vstack(measured),
             np.vstack(simulated),
@@ -66,7 +67,7 @@ class Validation:
 
     @np.errstate(over="ignore", invalid="ignore")  # as an unstable plant does
     def entry(self) -> dict[str, Any]:
-        """That of `simulation` in metrics.json."""
+        """Return the `simulation` entry of metrics.json."""
         return {
             "rmse": np.sqrt(np.square(self.measured - self.simulated).mean(axis=0)),
             "fit": fit_percent(self.measured, self.simulated),
@@ -75,19 +76,23 @@ class Validation:
         }
 
     def autocorrelation(self, output: int) -> tuple[Array, float]:
-        """Of an output's residuals at the lags from 1 on, and the band of white ones."""
-        own = self.residuals[:, output]
-        return _correlation(own, own)[LAGS + 1 :], _BAND / np.sqrt(len(own))
+        """Return the residuals' autocorrelation from lag 1, and the 99% band of white noise."""
+        errors = self.residuals[:, output]
+        return _correlation(errors, errors)[LAGS + 1 :], _BAND / np.sqrt(len(errors))
 
     def cross_correlation(self, output: int, index: int) -> tuple[Array, float]:
-        """With an input so many rows before, from -LAGS on, and Bartlett's band for none."""
-        own, moved = self.residuals[:, output], self.inputs[:, index]
-        variance = np.abs(_correlation(own, own) @ _correlation(moved, moved)) / len(own)
-        return _correlation(own, moved), _BAND * float(np.sqrt(variance))
+        """Return the residuals' correlation with input `index`, and Bartlett's 99% band.
+
+        The lags run from -LAGS to LAGS. At a positive lag, the input comes first.
+        """
+        errors, applied = self.residuals[:, output], self.inputs[:, index]
+        overlap = _correlation(errors, errors) @ _correlation(applied, applied)
+        variance = np.abs(overlap) / len(errors)
+        return _correlation(errors, applied), _BAND * float(np.sqrt(variance))
 
 
 def _correlation(later: Array, earlier: Array) -> Array:
-    """At the lags -LAGS to LAGS. It is 0 for a signal that never moves."""
+    """Return the correlation at the lags -LAGS to LAGS, or 0 if a signal never moves."""
     later, earlier = later - later.mean(), earlier - earlier.mean()
     size = np.linalg.norm(later) * np.linalg.norm(earlier)
     return np.asarray(np.correlate(np.pad(later, LAGS), earlier) / (size or 1.0))

@@ -35,7 +35,7 @@ class Band:
 
     @classmethod
     def of(cls, tube: Hulls, output: int) -> "Band":
-        """The hulls of `tube`, with bounds lost to overflow read as infinite."""
+        """Take one output of `tube`. Ends that overflowed count as infinite."""
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper = tube.lower[..., output], tube.upper[..., output]
         return cls(
@@ -54,7 +54,7 @@ class Band:
         return np.concatenate([self.lower[above & ~below], self.upper[below & ~above]])
 
     def while_bounded(self) -> "Band":
-        """Without the last steps, as far as they are open on both sides."""
+        """Drop the trailing steps that are open on both sides."""
         known = np.isfinite(self.lower) | np.isfinite(self.upper)
         count = int(np.flatnonzero(known).max(initial=-1)) + 1
         return Band(self.lower[:count], self.upper[:count])
@@ -69,7 +69,7 @@ class View:
 
     @classmethod
     def around(cls, points: Array, bands: Mapping[str, Band]) -> "View":
-        """A range that holds the points, and every interval of a size comparable to the best."""
+        """Return a range that holds the points, and all intervals not far wider than the rest."""
         points = points[np.abs(points) < _DRAWABLE]
         low, high = points.min(initial=np.inf), points.max(initial=-np.inf)
         spans = {
@@ -77,9 +77,9 @@ class View:
             for name, band in bands.items()
         }
         steady = [name for name in bands if name not in _ERRATIC]
-        yardstick = max(high - low, _least(spans[name] for name in steady))
-        yardstick = yardstick or _least(spans.values())
-        narrowest = _least(bands[name].width for name in steady) or yardstick
+        yardstick = max(high - low, _least_median(spans[name] for name in steady))
+        yardstick = yardstick or _least_median(spans.values())
+        narrowest = _least_median(bands[name].width for name in steady) or yardstick
         for name, band in bands.items():
             near = spans[name] <= _REACH * yardstick
             if name in _ERRATIC:
@@ -87,7 +87,9 @@ class View:
             low, high = band.lower[near].min(initial=low), band.upper[near].max(initial=high)
         if low > high:
             return cls(-1.0, 1.0)
-        margin = max(0.08 * (high - low), 1e-12 * abs(high)) if high > low else abs(high) / 20 or 1
+        margin = abs(high) / 20 or 1  # around a single value
+        if high > low:
+            margin = max(0.08 * (high - low), 1e-12 * abs(high))
         return cls(float(low - margin), float(high + margin))
 
     @property
@@ -95,16 +97,16 @@ class View:
         return self.high - self.low
 
     def holds(self, band: Band) -> Mask:
-        """The steps at which the whole interval is in view."""
+        """Return a mask of the steps at which the whole interval is in view."""
         return (band.lower >= self.low) & (band.upper <= self.high)
 
     def clipped(self, values: Array) -> Array:
-        """`values`, kept near enough to draw yet far enough to leave the view where they do."""
+        """Clip values far outside the view, so that they can be drawn and still leave it."""
         return np.clip(values, self.low - 100 * self.span, self.high + 100 * self.span)
 
 
-def _least(sizes: Iterable[Array]) -> float:
-    """The smallest median among the positive, drawable sizes; 0 if there are none."""
+def _least_median(sizes: Iterable[Array]) -> float:
+    """Return the smallest median of the positive, drawable sizes, or 0 if there are none."""
     usable = (size[(size > 0) & (size < _DRAWABLE)] for size in sizes)
     return min((float(np.median(size)) for size in usable if size.size), default=0.0)
 
@@ -123,20 +125,20 @@ def draw_band(axes: Axes, steps: Array, band: Band, view: View, look: Method, al
 
 
 def out_of_view(name: str, steps: Array, band: Band, view: View) -> list[str]:
-    """A remark on where the band leaves the view, if it does."""
-    hidden = ~view.holds(band)
-    if not hidden.any():
+    """Return a remark on where the band leaves the view, as a list that may be empty."""
+    outside = ~view.holds(band)
+    if not outside.any():
         return []
-    first = int(hidden.argmax())
+    first = int(outside.argmax())
     state = "unbounded"
-    if np.isfinite(band.width[hidden]).any():
+    if np.isfinite(band.width[outside]).any():
         state = "off scale"
-    elif np.isfinite(band.lower[hidden]).all():
+    elif np.isfinite(band.lower[outside]).all():
         state = "open above"
-    elif np.isfinite(band.upper[hidden]).all():
+    elif np.isfinite(band.upper[outside]).all():
         state = "open below"
-    if hidden.all():
+    if outside.all():
         return [f"{name}: {state}"]
-    if hidden[first:].all():
+    if outside[first:].all():
         return [f"{name}: {state} from step {steps[first]:.0f}"]
-    return [f"{name}: {state} at {hidden.sum()} of {len(steps)} steps"]
+    return [f"{name}: {state} at {outside.sum()} of {len(steps)} steps"]

@@ -1,4 +1,4 @@
-"""The look that all figures share, and their way to bytes.
+"""The style that all figures share, and rendering them to bytes.
 
 Margins are fixed in inches: an automatic layout would draw every figure twice.
 """
@@ -36,31 +36,34 @@ def panels(
     gap: float = 0.95,
     width: float = WIDTH,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `key` as its legend, and its axes row by row, each `height` inches tall."""
+    """Make a figure with the legend `key`, and return it with its axes, row by row.
+
+    `height` is that of one panel. All lengths are in inches.
+    """
     entries = [shortened(name, 30) for name in key]
-    across = _legend_columns(entries, width)
-    top = 0.4 + 0.22 * math.ceil(len(key) / across)
+    legend_columns = _legend_columns(entries, width)
+    top = 0.4 + 0.22 * math.ceil(len(key) / legend_columns)
     bottom, right, between_rows = 0.55, 0.25, 0.8
-    total = top + rows * height + (rows - 1) * between_rows + bottom
+    figure_height = top + rows * height + (rows - 1) * between_rows + bottom
     panel_width = (width - left - right - (columns - 1) * gap) / columns
-    figure = Figure(figsize=(width, total), facecolor="white")
+    figure = Figure(figsize=(width, figure_height), facecolor="white")
     grid = figure.add_gridspec(
         rows,
         columns,
         left=left / width,
         right=1 - right / width,
-        top=1 - top / total,
-        bottom=bottom / total,
+        top=1 - top / figure_height,
+        bottom=bottom / figure_height,
         hspace=between_rows / height,
         wspace=gap / panel_width,
     )
     if key:
-        _add_legend(figure, list(key.values()), entries, across)
+        _add_legend(figure, list(key.values()), entries, legend_columns)
     return figure, [_styled(figure.add_subplot(grid[cell])) for cell in range(rows * columns)]
 
 
 def signal_panels(count: int, key: Mapping[str, Artist]) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels, in as many columns as suit that number."""
+    """Make a figure with `count` panels, in as many columns as suit that number."""
     columns = 1 if count <= 3 else 2 if count <= 12 else 4
     figure, grid = panels(math.ceil(count / columns), columns, key, width=max(WIDTH, 4.0 * columns))
     for spare in grid[count:]:
@@ -69,17 +72,17 @@ def signal_panels(count: int, key: Mapping[str, Artist]) -> tuple[Figure, list[A
 
 
 def _legend_columns(entries: Sequence[str], width: float) -> int:
-    """The most columns that fit, judged from the length of the entries."""
+    """Estimate how many columns of legend fit, from the length of the entries."""
     inches = sorted((0.6 + 0.07 * len(entry) for entry in entries), reverse=True)
     return max(1, sum(total <= width for total in accumulate(inches)))
 
 
-def _add_legend(figure: Figure, handles: list[Artist], entries: list[str], across: int) -> None:
+def _add_legend(figure: Figure, handles: list[Artist], entries: list[str], columns: int) -> None:
     legend = figure.legend(
         handles,
         ["entry"] * len(entries),  # named below: a label with a leading underscore would be dropped
         loc="upper center",
-        ncols=across,
+        ncols=columns,
         frameon=False,
         fontsize=_FONT,
         labelcolor=INK,
@@ -104,7 +107,7 @@ def _styled(axes: Axes) -> Axes:
 
 
 def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    """Name the axes and the panel, literally."""
+    """Name the axes and the panel. A $ in a name starts no formula."""
     axes.set_xlabel(shortened(x, 36), size=_FONT, color=INK, parse_math=False)
     axes.set_ylabel(shortened(y, 28), size=_FONT, color=INK, parse_math=False)
     # A given y spares matplotlib a search for room, which costs more than drawing the panel.
@@ -130,12 +133,12 @@ def remark(axes: Axes, lines: Sequence[str]) -> None:
 
 
 def whole_ticks(axis: Axis) -> None:
-    """Ticks for steps, rows and epochs."""
+    """Put ticks only at whole numbers, as for steps, rows and epochs."""
     axis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
 def log_scale(axes: Axes, which: Literal["x", "y"], low: float, high: float) -> None:
-    """A logarithmic axis around positive `low` and `high`, with plain numbers on it."""
+    """Make an axis logarithmic around positive `low` and `high`, with plain numbers on it."""
     axes.set(**{f"{which}scale": "log"})
     axes.set(**{f"{which}lim": (low / 1.5, high * 1.5)})
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -145,27 +148,27 @@ def log_scale(axes: Axes, which: Literal["x", "y"], low: float, high: float) -> 
 
 
 def percent_ticks(axis: Axis) -> None:
-    """Ticks that show shares as percentages."""
+    """Label shares as percentages."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.6g}%"))
 
 
 def stroke(colour: str, line: Line = "-") -> Line2D:
-    """A legend entry for a line."""
+    """Make a legend entry for a line."""
     return Line2D([], [], color=colour, linestyle=line, linewidth=1.8)
 
 
 def dot(colour: str, marker: str = "o") -> Line2D:
-    """A legend entry for points."""
+    """Make a legend entry for points."""
     return Line2D([], [], color=colour, marker=marker, markersize=5, linestyle="")
 
 
 def method_key(names: Sequence[str]) -> dict[str, Artist]:
-    """Legend entries for methods."""
+    """Make a legend entry for each method."""
     return {name: stroke(method(name).colour, method(name).line) for name in names}
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
-    """The figure as a file of this kind."""
+    """Return the figure as the bytes of a PNG, SVG or PDF file."""
     buffer = io.BytesIO()
     # Hinted text and the usual compression take a quarter longer, and look no better.
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}

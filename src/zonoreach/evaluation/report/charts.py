@@ -18,7 +18,7 @@ COVERAGE_REACH = 0.25  # below the target
 
 
 def widths_in_view(widths: Array) -> Array:
-    """`widths` (methods, ...), with NaN for those that would flatten a logarithmic axis."""
+    """Replace by NaN the widths (methods, ...) that would flatten a logarithmic axis."""
     usable = np.where((widths > 0) & (widths < 1e150), widths, np.nan)
     sizes = sorted(np.nanmedian(row) for row in usable if not np.isnan(row).all())
     if not sizes:
@@ -30,7 +30,7 @@ def widths_in_view(widths: Array) -> Array:
 
 
 def steps_figure(steps: Sequence[int], methods: Metrics, delta: float) -> Figure:
-    """Width and coverage against the step, with intervals on coverage where there are any."""
+    """Plot width and coverage against the step, with any confidence intervals on coverage."""
     names = in_order(methods)
     key = canvas.method_key(names) | {"target coverage": canvas.stroke(ALERT, ":")}
     figure, (left, right) = canvas.panels(1, 2, key)
@@ -40,8 +40,8 @@ def steps_figure(steps: Sequence[int], methods: Metrics, delta: float) -> Figure
     for name, row, visible in zip(names, widths, shown, strict=True):
         _draw_method(left, steps, visible, name)
         if (np.isnan(visible) & (row != 0)).any():
-            reach = "unbounded" if np.isnan(row).any() else f"off scale, up to {number(row.max())}"
-            remarks.append(f"{name}: {reach}")
+            state = "unbounded" if np.isnan(row).any() else f"off scale, up to {number(row.max())}"
+            remarks.append(f"{name}: {state}")
     if not np.isnan(shown).all():
         low, high = float(np.nanmin(shown)), float(np.nanmax(shown))
         canvas.log_scale(left, "y", low / (2 * high / low) ** (0.1 * len(remarks)), high)
@@ -61,7 +61,8 @@ def _draw_method(axes: Axes, steps: Sequence[int], values: Array, name: str) -> 
 
 
 def _draw_coverage(axes: Axes, steps: Sequence[int], methods: Metrics, target: float) -> None:
-    low, remarks = target, []
+    low = target
+    remarks = []
     for name, entry in methods.items():
         coverage = np.asarray(entry["coverage"], dtype=float)
         if coverage.min() < target - COVERAGE_REACH:
@@ -83,7 +84,7 @@ def _draw_coverage(axes: Axes, steps: Sequence[int], methods: Metrics, target: f
 
 
 def loss_figure(history: Metrics) -> Figure:
-    """Both losses against the epoch. They may be negative, so the axis is linear."""
+    """Plot both losses against the epoch. They may be negative, so the axis is linear."""
     curves = {"training": ("train_loss", _BLUE), "validation": ("validation_loss", _ORANGE)}
     curves = {name: curve for name, curve in curves.items() if history.get(curve[0])}
     key = {name: canvas.stroke(colour) for name, (_, colour) in curves.items()}
@@ -104,7 +105,7 @@ def loss_figure(history: Metrics) -> Figure:
 
 
 def order_figure(order: Metrics) -> Figure | None:
-    """The evidence for the order, or None if there is none."""
+    """Plot the evidence for the order, or return None if there is none."""
     singular = order.get("hankel_singular_values") or []
     series = [
         (order.get("candidates", []), order.get("validation_error"), "order", "Validation error"),
@@ -115,20 +116,20 @@ def order_figure(order: Metrics) -> Figure | None:
         return None
     key = {f"order used: {order['chosen']}": canvas.stroke(MUTED, ":")}
     figure, grid = canvas.panels(1, len(series), key, height=2.0)
-    for axes, (places, values, across, title) in zip(grid, series, strict=True):
+    for axes, (places, values, x_label, title) in zip(grid, series, strict=True):
         heights = np.asarray(values, dtype=float)
         heights = np.where(heights > 0, heights, np.nan)
         axes.plot(places, heights, "o-", color=_BLUE, markersize=3.5)
-        if across == "order":  # with several outputs, the order is no index of a singular value
+        if x_label == "order":  # with several outputs, the order is no index of a singular value
             axes.axvline(order["chosen"], color=MUTED, linestyle=":")
         canvas.log_scale(axes, "y", np.nanmin(heights), np.nanmax(heights))
         canvas.whole_ticks(axes.xaxis)
-        canvas.label(axes, across, title=f"{title} (log scale)")
+        canvas.label(axes, x_label, title=f"{title} (log scale)")
     return figure
 
 
 def residuals_figure(steps: Sequence[int], ratios: Array) -> Figure:
-    """Held-out residuals over their bound: their distribution, and their size at each step."""
+    """Plot held-out residuals divided by their bound: a histogram, and their size by step."""
     # A zero bound gives 0/0 where it holds and infinity where it does not.
     sizes = np.nan_to_num(np.abs(ratios), nan=0.0, posinf=1e6).clip(max=1e6)
     edge = float(np.clip(1.05 * sizes.max(), 1.15, 3.0))
@@ -143,8 +144,8 @@ def residuals_figure(steps: Sequence[int], ratios: Array) -> Figure:
     left.axvline(1, color=ALERT, linestyle=":")
     left.set_xlim(0, edge)
     canvas.log_scale(left, "y", 0.9, counts.max())
-    across = "|residual| / bound" + (f", capped at {edge:g}" if sizes.max() > edge else "")
-    canvas.label(left, across, "count (log scale)", "All steps and outputs")
+    x_label = "|residual| / bound" + (f", capped at {edge:g}" if sizes.max() > edge else "")
+    canvas.label(left, x_label, "count (log scale)", "All steps and outputs")
     marker = "o" if len(steps) <= 25 else ""
     right.plot(steps, sizes.max(axis=(0, 2)), color=INK, marker=marker, ms=3)
     right.plot(steps, np.quantile(sizes, 0.99, axis=(0, 2)), color=_GREEN, marker=marker, ms=3)

@@ -11,8 +11,9 @@ from zonoreach.evaluation.report.text import fit_text, level, number, percent
 
 
 def print_outcome(metrics: Metrics, console: Console | None = None) -> None:
-    """Which model answers, how wide its tube is, how often it held, and the warnings."""
-    console, tube = console or Console(), Brief("transformer", metrics["methods"]["transformer"])
+    """Print which model answers, how wide its tube is, how often it held, and the warnings."""
+    console = console or Console()
+    tube = Brief("transformer", metrics["methods"]["transformer"])
     console.print()
     history = counted(metrics["steps"][0], "row")
     print_line(
@@ -42,19 +43,20 @@ def _widths(metrics: Metrics, tube: Brief) -> Iterator[list[str]]:
 
 
 def _trust(metrics: Metrics, tube: Brief) -> Iterator[tuple[str, str]]:
-    entry, aim = tube.entry, level(metrics["delta"])
+    entry = tube.entry
+    aim = level(metrics["delta"])
     held = f"On data kept from fitting, the tube held {percent(tube.coverage)} of outcomes."
-    whole = percent(entry["joint_coverage"])
+    joint = percent(entry["joint_coverage"])
     if metrics["calibration"] == "joint":
-        held += f" It held {whole} of whole runs, and aims at {aim} of those."
+        held += f" It held {joint} of whole runs, and aims at {aim} of those."
     elif len(metrics["steps"]) > 1:
         held += (
-            f" It aims at {aim} at each step by itself, and so held only {whole} of whole runs. A "
+            f" It aims at {aim} at each step by itself, and so held only {joint} of whole runs. A "
             f"verdict on limits uses a wider tube, which aims at {aim} of whole runs."
         )
-    if free := metrics.get("simulation"):
-        fits = zip(metrics["outputs"], free["fit"], free["rmse"], strict=True)
+    if free_run := metrics.get("simulation"):
+        fits = zip(metrics["outputs"], free_run["fit"], free_run["rmse"], strict=True)
         each = "; ".join(f"{name} {fit_text(fit)}, {number(rmse)}" for name, fit, rmse in fits)
-        yield "free run:", f"Fit and RMSE over {counted(free['rows'], 'row')}: {each}."
+        yield "free run:", f"Fit and RMSE over {counted(free_run['rows'], 'row')}: {each}."
     yield "tested:", held
     yield "guarantee:", f"{entry['guarantee']}: {entry['note']}."

@@ -17,21 +17,23 @@ from zonoreach.evaluation.report.text import number
 from zonoreach.sets import Zonotope
 
 MOST_OUTPUTS = 4
-_VAST = "matrix_zonotope"
+_ALGORITHM1 = "matrix_zonotope"
 
 
 def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> Figure:
-    """The named methods' sets at the first, a middle and the last step.
+    """Plot the named methods' sets at the first, a middle and the last step.
 
     Outputs are paired, one row a pair. A single output has intervals in place of sets. Algorithm
     1's sets dwarf the others, so they get the first row, and the other rows leave them out.
     """
-    steps, outputs = metrics["steps"], metrics["outputs"][:MOST_OUTPUTS]
+    steps = metrics["steps"]
+    outputs = metrics["outputs"][:MOST_OUTPUTS]
     shown = evenly(len(steps), 3).tolist()
     pairs = [(0, 1)] if len(outputs) <= 2 else [(0, 1), (len(outputs) - 2, len(outputs) - 1)]
-    others = [name for name in names if name != _VAST]
-    rows = [(pairs[0], list(names))] * (_VAST in names)
-    rows += [(pair, others) for pair in pairs if others]
+    others = [name for name in names if name != _ALGORITHM1]
+    rows = [(pairs[0], list(names))] if _ALGORITHM1 in names else []
+    if others:
+        rows += [(pair, others) for pair in pairs]
     outcomes = pictures.samples[:, -len(steps) :]
     many = len(outcomes) > 1
     key = method_key(names) | (
@@ -43,8 +45,11 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
         figure, grid = panels(len(rows), len(shown), {}, 0.6 + 0.3 * len(names), left=1.6, gap=0.4)
     cells = [(*row, index) for row in rows for index in shown]
     for axes, ((x, y), drawn, index) in zip(grid, cells, strict=True):
-        sets, whole = {name: pictures.tubes[name][index] for name in drawn}, _VAST in drawn
-        title = f"Step {steps[index]}" + ", close up" * (_VAST in names and not whole)
+        sets = {name: pictures.tubes[name][index] for name in drawn}
+        whole = _ALGORITHM1 in drawn
+        title = f"Step {steps[index]}"
+        if _ALGORITHM1 in names and not whole:
+            title += ", close up"
         if len(outputs) > 1:
             flat = {name: zonotope.project([x, y]) for name, zonotope in sets.items()}
             draw_sets(axes, flat, outcomes[:, index][:, [x, y]], whole)
@@ -60,7 +65,7 @@ def plane_figure(metrics: Metrics, pictures: Pictures, names: Sequence[str]) -> 
 
 
 def outline(name: str, sets: Zonotope) -> Polygon:
-    """One set in the plane, in the look of the method `name`."""
+    """Return one set in the plane as a polygon, in the style of the method `name`."""
     look = method(name)
     return Polygon(
         sets.vertices(),
@@ -73,24 +78,25 @@ def outline(name: str, sets: Zonotope) -> Polygon:
 
 
 def draw_sets(axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool = False) -> None:
-    """With `whole`, the view holds every bounded set, however large."""
+    """Draw sets in the plane over points. With `whole`, the view holds every bounded set."""
     bands = [{name: Band.of(zonotope, side) for name, zonotope in sets.items()} for side in (0, 1)]
-    across, up = (_view(points[:, side], bands[side], whole) for side in (0, 1))
-    hidden = []
+    x_view, y_view = (_view(points[:, side], bands[side], whole) for side in (0, 1))
+    remarks = []
     for name, zonotope in sets.items():
-        if not (across.holds(bands[0][name]) & up.holds(bands[1][name])).all():
-            hidden.append(f"{name}: {_too_wide([side[name] for side in bands])}")
+        if not (x_view.holds(bands[0][name]) & y_view.holds(bands[1][name])).all():
+            remarks.append(f"{name}: {_too_wide([side[name] for side in bands])}")
             continue
         axes.add_artist(outline(name, zonotope))
     draw_points(axes, points[:, 0], points[:, 1])
-    room = 0.09 * len(hidden) * up.span  # for the remarks
-    axes.set(xlim=(across.low, across.high), ylim=(up.low - room, up.high))
-    remark(axes, hidden)
+    room = 0.09 * len(remarks) * y_view.span  # for the remarks
+    axes.set(xlim=(x_view.low, x_view.high), ylim=(y_view.low - room, y_view.high))
+    remark(axes, remarks)
 
 
 def draw_intervals(
     axes: Axes, sets: dict[str, Zonotope], points: Array, whole: bool = False
 ) -> None:
+    """Draw one output's intervals, one lane a method, below a lane of points."""
     bands = {name: Band.of(zonotope, 0) for name, zonotope in sets.items()}
     view = _view(points, bands, whole)
     for row, (name, band) in enumerate(bands.items(), start=1):

@@ -42,114 +42,127 @@ class Description:
         return cls(predictor.layout, step_responses(predictor), bode(predictor))
 
     def rows(self) -> list[list[str]]:
-        """The cells under `heads`."""
+        """Return one row of cells under `heads` for each response."""
         return [self._row(response) for response in self.responses]
 
     def records(self) -> list[dict[str, Any]]:
-        """The same as numbers, with times in rows. What the test does not show is None."""
-        return [
-            {
-                "input": self.layout.inputs[own.move.input],
-                "output": self.layout.outputs[own.output],
-                "level": own.move.level,
-                "step": [own.move.before, own.move.after],
-                "shown": own.shown,
-                "gain": own.lag.gain if own.settles else None,
-                "gain_radius": own.radius[-1] if own.settles else None,
-                "time_constant": own.lag.time_constant if own.settles else None,
-                "dead_time": own.dead_time,
-                "fit": own.fit,
-                "settling_time": own.settling_time if own.shown and own.settles else None,
-                "response": own.path,
-                "radius": own.radius,
-            }
-            for own in self.responses
-        ]
+        """Return the responses as numbers, with times in rows, and None for what is unknown."""
+        return [self._record(response) for response in self.responses]
 
     def figure(self) -> Figure:
-        """The step responses, in one panel for each of the first inputs and outputs."""
+        """Plot the step responses, in one panel for each of the first inputs and outputs."""
         from zonoreach.evaluation.report import canvas  # matplotlib is slow to load
 
-        layout, (period, unit) = self.layout, clock_of(self.layout)
+        layout = self.layout
+        period, unit = clock_of(layout)
         inputs, outputs = self._drawn()
-        levels = dict.fromkeys(own.move.level for own in self.responses)
+        levels = dict.fromkeys(response.move.level for response in self.responses)
         key = {f"from a {level} level": canvas.stroke(_COLOURS[level]) for level in levels}
         key["first-order fit"] = canvas.stroke(canvas.INK, ":")
         figure, grid = canvas.panels(len(outputs), len(inputs), key, 1.9)
-        pairs = [(moved, output) for output in outputs for moved in inputs]
-        for axes, (moved, output) in zip(grid, pairs, strict=True):
-            panel = [r for r in self.responses if (r.move.input, r.output) == (moved, output)]
-            steps = max(own.moving for own in panel)
-            for own in panel:
-                path, radius = own.path[:steps], own.radius[:steps]
-                times, colour = period * np.arange(len(path)), _COLOURS[own.move.level]
+        pairs = [(stepped, output) for output in outputs for stepped in inputs]
+        for axes, (stepped, output) in zip(grid, pairs, strict=True):
+            panel = [
+                response
+                for response in self.responses
+                if response.move.input == stepped and response.output == output
+            ]
+            steps = max(response.transient_rows for response in panel)
+            for response in panel:
+                path, radius = response.path[:steps], response.radius[:steps]
+                times = period * np.arange(len(path))
+                colour = _COLOURS[response.move.level]
                 axes.fill_between(
                     times, path - radius, path + radius, color=colour, alpha=0.2, lw=0
                 )
                 axes.plot(times, path, color=colour, linewidth=1.6)
-                axes.plot(times, own.lag.response(len(path)), ":", color=canvas.INK, linewidth=1)
+                fitted = response.lag.response(len(path))
+                axes.plot(times, fitted, ":", color=canvas.INK, linewidth=1)
             axes.axhline(0, color=canvas.SAMPLE, linewidth=0.8)
-            title = f"{layout.inputs[moved]} → {layout.outputs[output]}"
+            title = f"{layout.inputs[stepped]} → {layout.outputs[output]}"
             canvas.label(axes, f"time after the step ({unit})", self._gain_unit(panel[0]), title)
         return figure
 
     @np.errstate(divide="ignore", invalid="ignore")  # an input may have no effect at all
     def bode_figure(self) -> Figure:
-        """Magnitude above phase, with one column an input and one colour an output."""
+        """Plot magnitude above phase, with one column an input and one colour an output."""
         from zonoreach.evaluation.report import canvas
 
         assert self.bode is not None
-        layout, (period, unit) = self.layout, clock_of(self.layout)
-        (inputs, outputs), frequencies = self._drawn(), self.bode.frequencies / period
-        key = {layout.outputs[own]: canvas.stroke(canvas.PALETTE[own]) for own in outputs}
+        layout = self.layout
+        period, unit = clock_of(layout)
+        inputs, outputs = self._drawn()
+        frequencies = self.bode.frequencies / period
+        frequency_unit = "Hz" if unit == "s" else f"cycles per {unit.replace('s', '', 1)}"
+        key = {layout.outputs[index]: canvas.stroke(canvas.PALETTE[index]) for index in outputs}
         figure, grid = canvas.panels(2, len(inputs), key, 1.6)
-        for moved, top, bottom in zip(inputs, grid, grid[len(inputs) :], strict=False):
+        for stepped, top, bottom in zip(inputs, grid, grid[len(inputs) :], strict=False):
             for output, colour in zip(outputs, canvas.PALETTE, strict=False):
-                response = self.bode.responses[:, output, moved]
-                share = self.bode.radius[:, output, moved] / np.abs(response)
+                response = self.bode.responses[:, output, stepped]
+                ratio = self.bode.radius[:, output, stepped] / np.abs(response)
                 decibels = 20 * np.log10(np.abs(response))
-                below, above = 20 * np.log10([np.maximum(1 - share, 0.1), 1 + share])
+                below, above = 20 * np.log10([np.maximum(1 - ratio, 0.1), 1 + ratio])
                 top.fill_between(
                     frequencies, decibels + below, decibels + above, color=colour, alpha=0.15, lw=0
                 )
                 top.plot(frequencies, decibels, color=colour, linewidth=1.4)
                 # The phase means nothing where the band holds zero.
-                phase = np.where(share < 1, np.degrees(np.unwrap(np.angle(response))), np.nan)
-                turn = np.degrees(np.arcsin(share))
+                phase = np.where(ratio < 1, np.degrees(np.unwrap(np.angle(response))), np.nan)
+                angle = np.degrees(np.arcsin(ratio))
                 bottom.fill_between(
-                    frequencies, phase - turn, phase + turn, color=colour, alpha=0.15, lw=0
+                    frequencies, phase - angle, phase + angle, color=colour, alpha=0.15, lw=0
                 )
                 bottom.plot(frequencies, phase, color=colour, linewidth=1.4)
             for axes in (top, bottom):
                 canvas.log_scale(axes, "x", frequencies[0], frequencies[-1])
-            canvas.label(top, "", "magnitude (dB)", f"From {layout.inputs[moved]}")
-            canvas.label(
-                bottom,
-                "Hz" if unit == "s" else f"cycles per {unit.replace('s', '', 1)}",
-                "phase (°)",
-            )
+            canvas.label(top, "", "magnitude (dB)", f"From {layout.inputs[stepped]}")
+            canvas.label(bottom, frequency_unit, "phase (°)")
         return figure
 
     def _drawn(self) -> tuple[list[int], range]:
-        inputs = sorted({own.move.input for own in self.responses})
+        inputs = sorted({response.move.input for response in self.responses})
         return inputs[:_MOST_PANELS], range(len(self.layout.outputs))[:_MOST_PANELS]
 
-    def _row(self, own: Response) -> list[str]:
-        layout, move, lag = self.layout, own.move, own.lag
-        step = f"{number(move.before)} to {number(move.after)}"
-        names = [layout.inputs[move.input], step, layout.outputs[own.output]]
-        if own.dead_time is None:
-            return [*names, "does not settle" if own.path.any() else "none", "", "", ""]
-        gain = f"{number(lag.gain)} ± {number(own.radius[-1], 2)} {self._gain_unit(own)}".rstrip()
-        time_constant = duration(lag.time_constant, layout)
-        if not own.settles:
-            slope = np.diff(own.path)[-1]
-            gain, time_constant = f"keeps moving, by {number(slope)} a row", ""
-        times = time_constant, duration(own.dead_time, layout)
-        return [*names, gain + " ?" * (not own.shown), *times, fit_text(own.fit)]
+    def _record(self, response: Response) -> dict[str, Any]:
+        move, settles = response.move, response.settles
+        return {
+            "input": self.layout.inputs[move.input],
+            "output": self.layout.outputs[response.output],
+            "level": move.level,
+            "step": [move.before, move.after],
+            "shown": response.shown,
+            "gain": response.lag.gain if settles else None,
+            "gain_radius": response.radius[-1] if settles else None,
+            "time_constant": response.lag.time_constant if settles else None,
+            "dead_time": response.dead_time,
+            "fit": response.fit,
+            "settling_time": response.settling_time if response.shown and settles else None,
+            "response": response.path,
+            "radius": response.radius,
+        }
 
-    def _gain_unit(self, own: Response) -> str:
-        if not (units := self.layout.units):
+    def _row(self, response: Response) -> list[str]:
+        layout, move, lag = self.layout, response.move, response.lag
+        step = f"{number(move.before)} to {number(move.after)}"
+        names = [layout.inputs[move.input], step, layout.outputs[response.output]]
+        if response.dead_time is None:
+            return [*names, "does not settle" if response.path.any() else "none", "", "", ""]
+        radius = number(response.radius[-1], 2)
+        gain = f"{number(lag.gain)} ± {radius} {self._gain_unit(response)}".rstrip()
+        time_constant = duration(lag.time_constant, layout)
+        if not response.settles:
+            slope = np.diff(response.path)[-1]
+            gain = f"keeps moving, by {number(slope)} a row"
+            time_constant = ""
+        if not response.shown:
+            gain += " ?"
+        dead_time = duration(response.dead_time, layout)
+        return [*names, gain, time_constant, dead_time, fit_text(response.fit)]
+
+    def _gain_unit(self, response: Response) -> str:
+        units = self.layout.units  # of the inputs, and then of the outputs
+        if not units:
             return ""
-        output, moved = units[len(self.layout.inputs) + own.output], units[own.move.input]
-        return f"{output} per {moved}" if output and moved else ""
+        input_unit = units[response.move.input]
+        output_unit = units[len(self.layout.inputs) + response.output]
+        return f"{output_unit} per {input_unit}" if output_unit and input_unit else ""

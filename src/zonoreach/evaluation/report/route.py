@@ -1,4 +1,4 @@
-"""The way from Algorithm 1's loose sets to calibrated ones."""
+"""The figure of the stages from Algorithm 1's loose sets to calibrated ones."""
 
 from matplotlib.figure import Figure
 
@@ -19,7 +19,10 @@ _STAGES = {
 
 
 def route_figure(metrics: Metrics, pictures: Pictures) -> Figure | None:
-    """One panel a stage, at the first and the last step. All but the loose one share a scale."""
+    """Plot one panel a stage, at the first and the last step, if the run has every stage.
+
+    All but the loose sets share a scale.
+    """
     stages = {name: stage for name, stage in _STAGES.items() if name in pictures.tubes}
     if set(stages.values()) != set(_STAGES.values()):
         return None
@@ -31,17 +34,20 @@ def route_figure(metrics: Metrics, pictures: Pictures) -> Figure | None:
     for row, index in enumerate(shown):
         cells = grid[row * len(stages) : (row + 1) * len(stages)]
         for axes, (name, stage) in zip(cells, stages.items(), strict=True):
-            sets, points = pictures.tubes[name][index], outcomes[:, index]
+            sets = pictures.tubes[name][index]
+            points = outcomes[:, index]
             if len(outputs) == 1:
                 draw_intervals(axes, {name: sets}, points[:, 0], whole=True)
             else:
                 draw_sets(axes, {name: sets.project([0, 1])}, points[:, :2], whole=True)
             axes.ticklabel_format(scilimits=(-3, 4))
             title = f"{stage}: {number(float(2 * sets.radius.mean()))} wide"
-            side = "" if axes is not cells[0] else f"Step {steps[index]}: {''.join(outputs[1:2])}"
-            label(axes, outputs[0], side.rstrip(": "), title)
-        for get, side in (("get_xlim", "xlim"), ("get_ylim", "ylim"))[: min(len(outputs), 2)]:
-            ends = [end for axes in cells[1:] for end in getattr(axes, get)()]
-            for axes in cells[1:]:
-                axes.set(**{side: (min(ends), max(ends))})
+            y_label = f"Step {steps[index]}: {''.join(outputs[1:2])}" if axes is cells[0] else ""
+            label(axes, outputs[0], y_label.rstrip(": "), title)
+        x_ends = [end for axes in cells[1:] for end in axes.get_xlim()]
+        y_ends = [end for axes in cells[1:] for end in axes.get_ylim()]
+        for axes in cells[1:]:
+            axes.set_xlim(min(x_ends), max(x_ends))
+            if len(outputs) > 1:
+                axes.set_ylim(min(y_ends), max(y_ends))
     return figure

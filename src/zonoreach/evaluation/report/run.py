@@ -25,14 +25,15 @@ from zonoreach.evaluation.report.timeline import trace_figure, tubes_figure
 from zonoreach.evaluation.report.validation import correlation_figure, free_run_figure
 from zonoreach.storage import plain, write_atomically, write_json
 
-_RUNS = 200
+_MOST_SAVED_RUNS = 200
 
 
 def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
     """Write `folder`/report.html, which needs no other file, and `folder`/figures/*.png."""
     metrics = plain(dict(metrics))
     if len(pictures.samples) > 1:  # runs under one query, for the figures of a sweep
-        write_json(folder / "test_runs.json", pictures.samples[:_RUNS, -len(metrics["steps"]) :])
+        outcomes = pictures.samples[:_MOST_SAVED_RUNS, -len(metrics["steps"]) :]
+        write_json(folder / "test_runs.json", outcomes)
     images = {}
     if pictures.validation is not None:
         metrics, pictures = _for_a_log(metrics, pictures)
@@ -55,43 +56,53 @@ def write_report(folder: Path, metrics: Metrics, pictures: Pictures) -> None:
 
 
 def _for_a_log(metrics: Metrics, pictures: Pictures) -> tuple[Metrics, Pictures]:
-    """With the steps counted from 1, and the model called by what it is."""
+    """Relabel the results for a log's page, which counts steps from 1.
 
-    def renamed(by_method: Mapping[str, Any]) -> dict[str, Any]:
+    metrics.json calls the model that answers `transformer`, even if it has no network. The page
+    shows those methods under their names in `KEPT`, and says what the model is made of.
+    """
+
+    def relabelled(by_method: Mapping[str, Any]) -> dict[str, Any]:
         return {KEPT.get(name, name): entry for name, entry in by_method.items()}
 
-    steps = [step + 1 for step in range(len(metrics["steps"]))]
-    if (trace := pictures.trace) is not None:  # it stands before the comparison
-        trace = replace(
-            trace, tubes={KEPT[n]: sets for n, sets in trace.tubes.items() if n in KEPT}
-        )
-    shown = {"steps": steps, "methods": renamed(metrics["methods"]), "model": model_name(metrics)}
-    return {**metrics, **shown}, replace(pictures, tubes=renamed(pictures.tubes), trace=trace)
+    metrics = {
+        **metrics,
+        "steps": list(range(1, len(metrics["steps"]) + 1)),
+        "methods": relabelled(metrics["methods"]),
+        "model": model_name(metrics),
+    }
+    trace = pictures.trace
+    if trace is not None:  # it is shown before the other methods are introduced
+        kept = {name: sets for name, sets in trace.tubes.items() if name in KEPT}
+        trace = replace(trace, tubes=relabelled(kept))
+    return metrics, replace(pictures, tubes=relabelled(pictures.tubes), trace=trace)
 
 
 def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
-    """Every figure by its file name; None where this run has nothing to show."""
-    steps, delta, trace = metrics["steps"], metrics["delta"], pictures.trace
+    """Draw every figure, by its file name. It is None where this run has nothing to show."""
+    steps, methods, delta = metrics["steps"], metrics["methods"], metrics["delta"]
     set_based = [name for name in in_order(pictures.tubes) if name in SET_BASED]
     learned = [name for name in in_order(pictures.tubes) if name not in SET_BASED]
     reference = ["exact"] if "exact" in set_based else []
     families = {"Set-based methods": set_based, "Learned methods": learned}
     families = {title: names for title, names in families.items() if names}
     if pictures.validation:  # beside a log's one outcome, only a slanted set adds to the tubes
-        set_based, learned = [], learned if len(metrics["outputs"]) > 1 else []
+        set_based = []
+        if len(metrics["outputs"]) < 2:
+            learned = []
     history = metrics.get("history") or {}
     order = (metrics.get("diagnostics") or {}).get("order")
     unseen = (metrics.get("generalisation") or {}).get("methods")
-    ratios, validation = pictures.residual_ratios, pictures.validation
-    description = pictures.description
+    trace, validation, description = pictures.trace, pictures.validation, pictures.description
+    ratios = pictures.residual_ratios
+    if ratios is not None and not ratios.size:
+        ratios = None
     return {
         "free_run": free_run_figure(metrics, validation) if validation else None,
         "correlations": correlation_figure(metrics, validation) if validation else None,
         "responses": description.figure() if description and description.responses else None,
         "bode": description.bode_figure() if description and description.responses else None,
-        "width_and_coverage": charts.steps_figure(steps, metrics["methods"], delta)
-        if metrics["methods"]
-        else None,
+        "width_and_coverage": charts.steps_figure(steps, methods, delta) if methods else None,
         "sets_set_based": plane_figure(metrics, pictures, set_based) if set_based else None,
         "sets_learned": plane_figure(metrics, pictures, reference + learned) if learned else None,
         "route": route_figure(metrics, pictures),
@@ -99,8 +110,6 @@ def _figures(metrics: Metrics, pictures: Pictures) -> dict[str, Figure | None]:
         "trace": trace_figure(metrics, trace) if trace and trace.tubes else None,
         "loss": charts.loss_figure(history) if history.get("epoch") else None,
         "order": charts.order_figure(order) if order else None,
-        "residuals": charts.residuals_figure(steps, ratios)
-        if ratios is not None and ratios.size
-        else None,
+        "residuals": None if ratios is None else charts.residuals_figure(steps, ratios),
         "generalisation": charts.steps_figure(steps, unseen, delta) if unseen else None,
     }

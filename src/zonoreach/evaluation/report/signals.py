@@ -15,8 +15,9 @@ _MOST_POINTS = 2000
 
 
 def signals_figure(segments: Sequence[Array], roles: Mapping[str, str]) -> Figure:
-    """One panel a signal. `roles` says of each column whether it is an input or an output."""
-    values, ends = np.concatenate(segments), np.cumsum([len(segment) for segment in segments])
+    """Plot one panel a signal. `roles` says of each column whether it is input or output."""
+    values = np.concatenate(segments)
+    ends = np.cumsum([len(segment) for segment in segments])
     names = [*roles][-_MOST_PANELS:]
     key = {role: canvas.stroke(_COLOURS[role]) for role in dict.fromkeys(roles.values())}
     if len(ends) > 1:

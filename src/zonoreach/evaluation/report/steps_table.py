@@ -11,7 +11,7 @@ PAPER_COLUMNS = ("monte_carlo", "exact", "transformer", "matrix_zonotope", "ho_k
 
 
 def steps_csv(sweep: Sweep) -> str:
-    """One row a group, method and step, at full precision."""
+    """Return one row for each group, method and step, at full precision."""
     figures = [f"{name}_{part}" for name in ("width", "coverage") for part in ("mean", "std")]
     rows: list[list[str | float | None]] = [
         [*sweep.columns, "method", "step", "seeds", *figures, "guarantee", "answered_by"]
@@ -30,7 +30,7 @@ def steps_csv(sweep: Sweep) -> str:
 def steps_latex(
     sweep: Sweep, methods: Sequence[str] | None = None, steps: Sequence[int] | None = None
 ) -> str:
-    """One row a group and step, with a column for each method's width.
+    """Return one row for each group and step, with a column for each method's width.
 
     By default those are the paper's methods, and all steps. The coverage is that of `transformer`,
     or without it of the last method.
@@ -38,19 +38,19 @@ def steps_latex(
     entries = [entry for group in sweep.groups for entry in group.methods]
     names = in_order(entry.method for entry in entries)
     known = sorted({step for entry in entries for step in entry.steps})
-    _require("methods", methods or (), names)
-    _require("steps", steps or (), known)
+    _require_known("methods", methods or (), names)
+    _require_known("steps", steps or (), known)
     methods = methods or [name for name in PAPER_COLUMNS if name in names] or names
-    covered = "transformer" if "transformer" in methods or not methods else methods[-1]
-    blocks = [_rows(group, methods, steps or known, covered) for group in sweep.groups]
-    remarks = [f"Mean widths, and the coverage of {covered}, with the deviation across seeds."]
+    main = "transformer" if "transformer" in methods or not methods else methods[-1]
+    blocks = [_rows(group, methods, steps or known, main) for group in sweep.groups]
+    remarks = [f"Mean widths, and the coverage of {main}, with the deviation across seeds."]
     remarks.append(f"Seeds in each block: {', '.join(str(len(g.jobs)) for g in sweep.groups)}.")
     heads = latex_row([*sweep.columns, "step", *methods, "coverage"])
     layout = "l" * len(sweep.columns) + "r" * (len(methods) + 2)
     return latex_table(remarks, layout, heads, [block for block in blocks if block])
 
 
-def _rows(group: Group, methods: Sequence[str], steps: Sequence[int], covered: str) -> list[str]:
+def _rows(group: Group, methods: Sequence[str], steps: Sequence[int], main: str) -> list[str]:
     entries = {entry.method: entry for entry in group.methods}
 
     def width(method: str, step: int) -> str:
@@ -63,12 +63,12 @@ def _rows(group: Group, methods: Sequence[str], steps: Sequence[int], covered: s
         if all(step in entry.steps for entry in group.methods):  # order and horizon may differ
             settings = ["" if rows else value for value in group.settings.values()]
             widths = [width(method, step) for method in methods]
-            coverage = entries[covered].steps[step][1].as_percent() if covered in entries else "n/a"
+            coverage = entries[main].steps[step][1].as_percent() if main in entries else "n/a"
             rows.append(latex_row([*settings, str(step), *widths, coverage]))
     return rows
 
 
-def _require(option: str, asked: Sequence[object], known: Sequence[object]) -> None:
+def _require_known(option: str, asked: Sequence[object], known: Sequence[object]) -> None:
     for value in asked:
         if known and value not in known:
             listed = ", ".join(map(str, known))

@@ -44,13 +44,13 @@ def write_summary(folder: Path, sweep: Sweep) -> None:
 
 
 def _figure(groups: Sequence[Group], first: int) -> Figure:
-    """One row a group, numbered from `first` as in the table, and one lane in it a method."""
+    """Plot one row a group, numbered from `first` as in the table, with one lane a method."""
     names = in_order(entry.method for group in groups for entry in group.methods)
     widths, coverages = np.full((2, 2, len(names), len(groups)), np.nan)  # mean and deviation
     for row, group in enumerate(groups):
         for entry in group.methods:
-            widths[:, names.index(entry.method), row] = _pair(entry.width)
-            coverages[:, names.index(entry.method), row] = _pair(entry.coverage)
+            widths[:, names.index(entry.method), row] = _mean_and_deviation(entry.width)
+            coverages[:, names.index(entry.method), row] = _mean_and_deviation(entry.coverage)
     targets = np.array([1 - (group.jobs[0].delta or 0) for group in groups])
     key = {name: canvas.dot(method(name).colour) for name in names}
     key |= {"target coverage": canvas.stroke(canvas.ALERT, ":")}
@@ -78,26 +78,27 @@ def _figure(groups: Sequence[Group], first: int) -> Figure:
     return figure
 
 
-def _pair(spread: Spread) -> tuple[float, float]:
+def _mean_and_deviation(spread: Spread) -> tuple[float, float]:
     return spread.mean, spread.deviation or 0.0
 
 
 def _draw_lanes(
     axes: Axes, names: Sequence[str], values: Array, shown: Mask, sides: Indices
 ) -> None:
-    """Points with error bars; a value not `shown` is an arrow at the edge that `sides` names."""
+    """Draw points with error bars. A value not `shown` is an arrow at the edge in `sides`."""
     means, deviations = values
     rows = np.arange(means.shape[1])
     edges = axes.get_yaxis_transform()
     for lane, name in enumerate(names):
         places = rows + _LANE * ((lane + 0.5) / len(names) - 0.5)
-        colour, seen = method(name).colour, shown[lane]
+        colour = method(name).colour
+        seen = shown[lane]
         mean, deviation = means[lane, seen], deviations[lane, seen]
         axes.hlines(places[seen], mean - deviation, mean + deviation, color=colour, linewidth=1.2)
         axes.plot(mean, places[seen], "o", color=colour, markersize=4.5)
         for side, edge, marker in ((-1, 0.015, "<"), (1, 0.985, ">")):
-            at = places[~seen & ~np.isnan(means[lane]) & (sides[lane] == side)]
-            axes.plot(np.full(len(at), edge), at, marker, color=colour, ms=5, transform=edges)
+            ys = places[~seen & ~np.isnan(means[lane]) & (sides[lane] == side)]
+            axes.plot(np.full(len(ys), edge), ys, marker, color=colour, ms=5, transform=edges)
     for row in rows[::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="#f6f8fa", zorder=0)
     axes.set(ylim=(len(rows) - 0.5, -0.5), yticks=[])

@@ -11,12 +11,12 @@ from zonoreach.evaluation.report.text import printable
 
 
 def column_sizes(rows: Sequence[Sequence[str]]) -> list[int]:
-    """The screen cells that each column needs."""
+    """Return the screen cells that each column needs."""
     return [max(cell_len(printable(cell)) for cell in column) for column in zip(*rows, strict=True)]
 
 
 def aligned(rows: Sequence[Sequence[str]], right: Container[int], gap: int = 2) -> list[str]:
-    """One line a row, with the columns numbered in `right` set flush right."""
+    """Return one line a row, with the columns numbered in `right` set flush right."""
     sizes = column_sizes(rows)
 
     def padded(column: int, cell: str) -> str:
@@ -30,7 +30,7 @@ def aligned(rows: Sequence[Sequence[str]], right: Container[int], gap: int = 2) 
 
 
 def print_line(console: Console, line: str, style: str = "") -> None:
-    """Print `line` whole and literally."""
+    """Print `line` without wrapping it or reading markup in it."""
     console.print(Text(printable(line).rstrip(), style), soft_wrap=True)
 
 

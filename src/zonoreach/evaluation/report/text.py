@@ -1,4 +1,4 @@
-"""Numbers as people read them, and names that stay text wherever they are written."""
+"""Formatting of numbers and durations, and escaping of names for terminals, CSV and LaTeX."""
 
 import csv
 import io
@@ -24,7 +24,7 @@ _LATEX = str.maketrans(
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    """`value` to `digits` significant figures. None and infinity are "unbounded"."""
+    """Format `value` to `digits` significant figures. None and infinity are "unbounded"."""
     if value is None or not math.isfinite(value):
         return "unbounded"
     if value == 0:
@@ -37,7 +37,7 @@ def number(value: float | None, digits: int = 3) -> str:
 
 
 def percent(share: float | None) -> str:
-    """`share` as a percentage that reads 100% or 0% only if it is exactly that."""
+    """Format `share` as a percentage that reads 100% or 0% only if it is exactly that."""
     if share is None or math.isnan(share):
         return "n/a"
     if share in (0, 1):
@@ -50,7 +50,7 @@ def percent(share: float | None) -> str:
 
 
 def fit_text(fit: float | None) -> str:
-    """A fit that is given in percent. None is that of a run without bound, or of a flat signal."""
+    """Format a fit in percent. An unbounded run or a flat signal has none."""
     if fit is None or not math.isfinite(fit):
         return "n/a"
     if fit < -1000:
@@ -59,22 +59,22 @@ def fit_text(fit: float | None) -> str:
 
 
 def percent_ceiling(share: float) -> str:
-    """An upper bound as a percentage, rounded up so that it stays one."""
+    """Format an upper bound as a percentage, rounded up so that it stays a bound."""
     return f"{math.ceil(round(1e4 * share, 9)) / 100:g}%"
 
 
 def level(delta: float) -> str:
-    """The nominal coverage 1 − δ, with as many digits as it has."""
+    """Format the nominal coverage 1 − δ, with as many digits as it has."""
     return f"{100 * (1 - delta):.12g}%"
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with spaces for the control characters that a terminal would obey."""
+    """Replace line breaks and other control characters, which a terminal obeys, by spaces."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def shortened(text: str, length: int) -> str:
-    """`text` cut in the middle, since similar names tend to differ at one of their ends."""
+    """Cut `text` in the middle, since similar names tend to differ at one of their ends."""
     text = printable(text)
     if len(text) <= length:
         return text
@@ -83,7 +83,7 @@ def shortened(text: str, length: int) -> str:
 
 
 def csv_cell(text: str) -> str:
-    """`text`, behind an apostrophe if a spreadsheet would take it for a formula.
+    """Put an apostrophe before `text` if a spreadsheet would take it for a formula.
 
     Quoting commas and quotation marks is left to the CSV writer.
     """
@@ -92,7 +92,7 @@ def csv_cell(text: str) -> str:
 
 
 def latex_cell(text: str) -> str:
-    """`text` as LaTeX that typesets it literally."""
+    """Escape `text` so that LaTeX typesets it literally."""
     return printable(text).translate(_LATEX)
 
 
@@ -111,7 +111,7 @@ def latex_row(cells: Sequence[str]) -> str:
 def latex_table(
     remarks: Sequence[str], layout: str, heads: str, blocks: Iterable[Sequence[str]]
 ) -> str:
-    """A booktabs tabular to input into a paper, with a rule above each block of rows."""
+    """Return a booktabs tabular for a paper, with a rule above each block of rows."""
     lines = [r"% Needs \usepackage{booktabs}.", *(f"% {printable(text)}" for text in remarks)]
     lines += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", heads]
     for block in blocks:
@@ -120,7 +120,7 @@ def latex_table(
 
 
 def clock_of(layout: Layout) -> tuple[float, str]:
-    """The time from one row to the next, and its unit."""
+    """Return the time from one row to the next, and its unit."""
     if layout.period is None:
         return 1.0, "rows"
     if layout.time_unit is None:
@@ -129,9 +129,10 @@ def clock_of(layout: Layout) -> tuple[float, str]:
 
 
 def duration(rows: float, layout: Layout) -> str:
-    """In rows, to a tenth below 100, and on the log's clock if it has one that says more."""
-    (period, unit), rows = clock_of(layout), round(float(rows), 1 if rows < 100 else 0)
-    text = f"{rows:,g} row{'s' * (rows != 1)}"
+    """Format a time in rows, and also on the log's clock if that says more."""
+    period, unit = clock_of(layout)
+    rows = round(float(rows), 1 if rows < 100 else 0)
+    text = "1 row" if rows == 1 else f"{rows:,g} rows"
     if not rows or (period == 1 and unit != "s"):
         return text
     return f"{text} ({rows * period:,.6g} {unit})"

@@ -19,7 +19,7 @@ _FOLLOWED = ("kept_model_adaptive", "kept_model", "linear_adaptive", "linear")
 
 
 def tubes_figure(metrics: Metrics, pictures: Pictures, families: dict[str, list[str]]) -> Figure:
-    """One row an output and one column a family of methods, each panel on its own scale."""
+    """Plot one row an output and one column a family of methods, each on its own scale."""
     outputs = metrics["outputs"][:MOST_OUTPUTS]
     ahead = np.asarray(metrics["steps"], dtype=float)
     before = ahead[0] + np.arange(-pictures.context.shape[0], 0)
@@ -51,7 +51,7 @@ def tubes_figure(metrics: Metrics, pictures: Pictures, families: dict[str, list[
 
 
 def trace_figure(metrics: Metrics, trace: Trace) -> Figure:
-    """Per output: one method's tube over the outcomes, and every tube relative to its centre.
+    """Plot one method's tube over the outcomes, and every tube relative to its centre.
 
     A good tube is thinner than the line that draws the signal, hence the second panel.
     """
@@ -62,12 +62,14 @@ def trace_figure(metrics: Metrics, trace: Trace) -> Figure:
     key = canvas.method_key(names)
     key |= {"measured": canvas.stroke(INK), f"outside {followed}": canvas.dot(ALERT)}
     figure, grid = canvas.panels(len(outputs), 2, key, height=2.0)
-    for output, name in enumerate(outputs):
+    for output, output_name in enumerate(outputs):
         outcomes = trace.outcomes[:, output]
         bands = {name: Band.of(trace.tubes[name], output) for name in names}
         missed = (outcomes < bands[followed].lower) | (outcomes > bands[followed].upper)
         centre = np.nan_to_num(trace.tubes[followed].center[:, output], posinf=0, neginf=0)
-        relative = {n: Band(b.lower - centre, b.upper - centre) for n, b in bands.items()}
+        relative = {
+            name: Band(band.lower - centre, band.upper - centre) for name, band in bands.items()
+        }
         sides = [
             (outcomes, {followed: bands[followed]}, "Tube and measurement"),
             (outcomes - centre, relative, f"Relative to the centre of {followed}"),
@@ -78,16 +80,16 @@ def trace_figure(metrics: Metrics, trace: Trace) -> Figure:
             axes.plot(rows, line, color=INK, linewidth=0.6, zorder=4)
             axes.plot(rows[missed], line[missed], "o", color=ALERT, markersize=3, zorder=5)
             axes.set_xlim(-0.5, len(rows) - 0.5)
-            canvas.label(axes, "test row", name, title if output == 0 else "")
+            canvas.label(axes, "test row", output_name, title if output == 0 else "")
     return figure
 
 
 def _draw_bands(axes: Axes, steps: Array, bands: dict[str, Band], view: View) -> None:
     remarks = []
     for name, band in bands.items():
-        hidden = out_of_view(name, steps, band, view)
-        draw_band(axes, steps, band, view, method(name), alpha=0 if hidden else 0.07)
-        remarks += hidden
+        off_scale = out_of_view(name, steps, band, view)
+        draw_band(axes, steps, band, view, method(name), alpha=0 if off_scale else 0.07)
+        remarks += off_scale
     axes.set_ylim(view.low - 0.1 * len(remarks) * view.span, view.high)
     canvas.remark(axes, remarks)
     canvas.whole_ticks(axes.xaxis)

@@ -12,13 +12,14 @@ from zonoreach.evaluation.validation import LAGS, Validation
 
 
 def free_run_figure(metrics: Metrics, validation: Validation) -> Figure:
-    """One panel an output, on the scale of its measurements."""
+    """Plot the free run over the measurements, in one panel an output."""
     outputs = metrics["outputs"][:MOST_OUTPUTS]
     key = {"measured": canvas.stroke(SAMPLE), "free run of the model": canvas.stroke(PALETTE[0])}
     figure, grid = canvas.panels(len(outputs), 1, key, height=1.7)
     for output, (axes, name) in enumerate(zip(grid, outputs, strict=True)):
         measured, simulated = validation.measured[:, output], validation.simulated[:, output]
-        rows, room = np.arange(1, len(measured) + 1), np.ptp(measured) or 1.0
+        rows = np.arange(1, len(measured) + 1)
+        room = np.ptp(measured) or 1.0
         low, high = measured.min() - room, measured.max() + room
         axes.plot(rows, measured, color=SAMPLE, linewidth=1.6)
         axes.plot(rows, simulated.clip(low - room, high + room), color=PALETTE[0], linewidth=0.9)
@@ -30,21 +31,22 @@ def free_run_figure(metrics: Metrics, validation: Validation) -> Figure:
 
 
 def correlation_figure(metrics: Metrics, validation: Validation) -> Figure:
-    """One row an output: its residuals with themselves, and with each input."""
+    """Plot each output's residual autocorrelation, and the correlation with each input."""
     outputs, inputs = metrics["outputs"][:MOST_OUTPUTS], metrics["inputs"][: len(PALETTE)]
     key = {name: canvas.stroke(colour) for name, colour in zip(inputs, PALETTE, strict=False)}
-    columns, lags = 1 + bool(inputs), np.arange(-LAGS, LAGS + 1)
+    columns = 2 if inputs else 1
+    lags = np.arange(-LAGS, LAGS + 1)
     figure, grid = canvas.panels(len(outputs), columns, key, height=1.4)
     for output, name in enumerate(outputs):
         axes = grid[columns * output]
         values, band = validation.autocorrelation(output)
         axes.axhspan(-band, band, color=SAMPLE, alpha=0.25, linewidth=0)
         axes.vlines(lags[LAGS + 1 :], 0, values, color=INK, linewidth=2)
-        canvas.label(axes, "lag (rows)", name, "Residuals with themselves" * (not output))
+        canvas.label(axes, "lag (rows)", name, "" if output else "Residuals with themselves")
         for index, colour in enumerate(PALETTE[: len(inputs)]):
             axes = grid[columns * output + 1]
             values, band = validation.cross_correlation(output, index)
             axes.hlines([-band, band], -LAGS, LAGS, color=colour, linestyle=":", linewidth=1)
             axes.plot(lags, values, color=colour, linewidth=1.3)
-            canvas.label(axes, "rows after the input", "", "With each input" * (not output))
+            canvas.label(axes, "rows after the input", "", "" if output else "With each input")
     return figure
