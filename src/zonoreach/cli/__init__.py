@@ -55,9 +55,10 @@ _COMMANDS = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status. Without `arguments`, read `sys.argv`."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if arguments is None:  # this is the whole program, and no call from another
-        gc.set_threshold(100_000, 100)  # with torch loaded, one of older objects takes 0.3 s
+    if arguments is None:  # a caller's own process keeps its settings
+        gc.set_threshold(100_000, 100)  # with torch loaded, a full collection takes 0.3 s
     try:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack δ, or a column's letters
             sys.stdout.reconfigure(errors="backslashreplace")

@@ -34,7 +34,7 @@ BEHAVIOURS = {
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """The ranges of some signals, each (steps, signals). One end may be infinite by itself."""
+    """The ranges of some signals, each (steps, signals). Either end may be infinite."""
 
     center: Array
     lower: Array
@@ -46,11 +46,12 @@ class Ends:
 
     @property
     def radius(self) -> Array:
-        """To the nearer end."""
+        """The distance from the centre to the nearer end."""
         with np.errstate(invalid="ignore"):
             return np.asarray(np.minimum(self.center - self.lower, self.upper - self.center))
 
     def beside(self, other: Ends) -> Ends:
+        """Append the signals of `other` as further columns."""
         return Ends(
             np.hstack([self.center, other.center]),
             np.hstack([self.lower, other.lower]),
@@ -61,8 +62,9 @@ class Ends:
 class Answer:
     """The tubes of a plan or a loop, with their verdicts if there are limits.
 
-    `estimated` says that the envelope's bound was not given. `inputs` names those. With
-    requirements, `scenario` has the verdicts that count, and `limits` those on its outputs.
+    `names` are those of the outputs, and `inputs` those of the inputs. `estimated` says that the
+    envelope's bound was estimated, not given. With requirements, the verdicts that count are those
+    of `scenario`, and `limits` holds only its limits on outputs.
     """
 
     def __init__(
@@ -78,9 +80,17 @@ class Answer:
         figures: Sequence[Figure] = (),
         scenario: Outcome | None = None,
     ) -> None:
-        self.plan, self.figures, self.scenario = plan, figures, scenario
-        self.names, self.input_names, self.limits, self.scope = names, inputs, limits, scope
-        self.estimated, self.behaviour, self.inputs = estimated, tube.behaviour, tube.inputs
+        self.names = names
+        self.input_names = inputs
+        self.limits = limits
+        self.scope = scope
+        self.estimated = estimated
+        self.plan = plan
+        self.figures = figures
+        self.scenario = scenario
+        self.behaviour = tube.behaviour
+        self.inputs = tube.inputs  # the tube of a loop's inputs; None for a plan
+
         self.tubes = {"calibrated": tube}
         self.bands = {"calibrated": tube}  # what is shown: the tubes, and any other that was judged
         if (limits or scenario) and _differ(tube, tube.band(scope)):
@@ -97,30 +107,32 @@ class Answer:
 
     @np.errstate(over="ignore", invalid="ignore")  # a tube that overflowed is not shown inside
     def _judge(self, label: str) -> None:
-        tube, (spaces, limited) = self.tubes[label], half_spaces(self.limits, self.names)
+        tube = self.tubes[label]
+        spaces, limited = half_spaces(self.limits, self.names)
         lengths = np.hypot.reduce(np.abs(spaces.normals), axis=1)
         margins = tube.band(self.scope).margins(spaces) * lengths  # in the units of each limit
         row, limit = np.unravel_index(margins.argmin(), margins.shape)
         verdict = tube.check(spaces, self.scope)
         self.verdicts[label] = replace(verdict, margin=float(margins[row, limit]))
-        self.tightest[label], self.tightest_row[label] = limited[limit], int(row)
+        self.tightest[label] = limited[limit]
+        self.tightest_row[label] = int(row)
 
     @classmethod
     def of_each(cls, review: Review, predictor: Predictor) -> list[Answer]:
-        """One for each scenario."""
+        """Return one answer for each scenario of a review."""
         outputs, inputs = predictor.layout.outputs, predictor.layout.inputs
         return [
             cls(
-                own.tube,
+                scenario.tube,
                 outputs,
-                own.on_outputs,
+                scenario.on_outputs,
                 estimated=not predictor.envelope.status.given,
                 inputs=inputs,
-                plan=own.plan,
-                figures=own.figures,
-                scenario=own,
+                plan=scenario.plan,
+                figures=scenario.figures,
+                scenario=scenario,
             )
-            for own in review.scenarios
+            for scenario in review.scenarios
         ]
 
     @property
@@ -129,23 +141,27 @@ class Answer:
 
     @property
     def meets_requirements(self) -> bool:
-        return self.scenario is not None and all(own.verdict for own in self.scenario.findings)
+        if self.scenario is None:
+            return False
+        return all(finding.verdict for finding in self.scenario.findings)
 
     def lines(self) -> list[tuple[str, Verdict, str]]:
-        """What was judged, its verdict, and that in words: for each requirement, or each tube."""
+        """Return (label, verdict, sentence) for each requirement, or else for each judged tube."""
         if self.scenario is None:
-            return [(label, own, self.sentence(label)) for label, own in self.verdicts.items()]
+            return [(label, self.verdicts[label], self.sentence(label)) for label in self.verdicts]
         return [
-            (own.requirement, own.verdict, _in_words(own.verdict, timed=own.timed))
-            for own in self.scenario.findings
+            (finding.requirement, finding.verdict, _in_words(finding.verdict, timed=finding.timed))
+            for finding in self.scenario.findings
         ]
 
     def claims(self) -> list[tuple[str, Guarantee, str]]:
-        """The guarantee of each band or each requirement, and what it rests on."""
+        """Return (label, guarantee, note) for each requirement, or else for each band."""
         if self.scenario is None:
             return [(label, tube.guarantee, tube.note) for label, tube in self.bands.items()]
         findings = self.scenario.findings
-        return [(own.requirement, own.verdict.guarantee, own.note) for own in findings]
+        return [
+            (finding.requirement, finding.verdict.guarantee, finding.note) for finding in findings
+        ]
 
     @property
     def signals(self) -> list[str]:
@@ -160,33 +176,32 @@ class Answer:
         return dict(zip(self.bands, (self.inputs, self.inputs.band(self.scope)), strict=False))
 
     def past(self, history: Array) -> Array:
-        """The values of the `signals` for outputs (rows, n_y)."""
+        """Return the values of the `signals` for past outputs (rows, n_y)."""
         return np.column_stack([history, *(history @ w for w in self.combinations.values())])
 
     @np.errstate(over="ignore", invalid="ignore")
     def ends(self, tube: Tube) -> Ends:
-        """The range of each of the `signals`, with each side open only where the tube is."""
-        combined = self._combined(tube.sets if tube.closed is None else tube.closed)
-        below, above = np.isinf(tube.lower), np.isinf(tube.upper)
-        adds, subtracts = self._weights.T > 0, self._weights.T < 0
-        lower = np.where(below @ adds | above @ subtracts, -np.inf, combined.lower)
-        upper = np.where(above @ adds | below @ subtracts, np.inf, combined.upper)
+        """Return the range of each of the `signals` over a tube.
+
+        A combination is open on a side only if an output that it weighs is open towards that side.
+        """
+        weights = np.reshape(list(self.combinations.values()), (-1, len(self.names)))
+        sets = tube.sets if tube.closed is None else tube.closed
+        about_zero = Zonotope(np.zeros_like(sets.center), sets.generators)
+        combined = Zonotope.box(sets.center @ weights.T, about_zero[:, None].support(weights))
+
+        open_below, open_above = np.isinf(tube.lower), np.isinf(tube.upper)
+        adds, subtracts = weights.T > 0, weights.T < 0
+        lower = np.where(open_below @ adds | open_above @ subtracts, -np.inf, combined.lower)
+        upper = np.where(open_above @ adds | open_below @ subtracts, np.inf, combined.upper)
         return Ends.of(tube).beside(Ends(combined.center, lower, upper))
 
-    @property
-    def _weights(self) -> Array:
-        return np.reshape(list(self.combinations.values()), (-1, len(self.names)))
-
-    def _combined(self, sets: Zonotope) -> Zonotope:
-        """The range of each combination, as boxes."""
-        about_zero = Zonotope(np.zeros_like(sets.center), sets.generators)
-        radius = about_zero[:, None].support(self._weights)
-        return Zonotope.box(sets.center @ self._weights.T, radius)
-
     def sentence(self, label: str) -> str:
-        """The verdict on one tube, in words. Steps count rows ahead, from 1."""
-        verdict, rests = self.verdicts[label], label == "envelope" and self.estimated
-        text = _in_words(verdict, self.tightest[label], ", if the estimated bound holds" * rests)
+        """Put the verdict on one tube into words. Steps count rows ahead, from 1."""
+        verdict = self.verdicts[label]
+        conditional = label == "envelope" and self.estimated
+        condition = ", if the estimated bound holds" if conditional else ""
+        text = _in_words(verdict, self.tightest[label], condition)
         if self.behaviour in BEHAVIOURS:
             text += f"; {BEHAVIOURS[self.behaviour]}"
         if verdict.risk_note:
@@ -195,29 +210,34 @@ class Answer:
 
 
 def _in_words(verdict: Verdict, signal: str = "", condition: str = "", timed: bool = True) -> str:
-    margin = f"margin {verdict.margin:.3g}" + f" on {signal}" * bool(signal)
+    margin = f"margin {verdict.margin:.3g}" + (f" on {signal}" if signal else "")
     if not math.isfinite(verdict.margin):
         margin = f"{signal or 'it'} is unbounded"
     if verdict.risk is not None:
         margin += f", {risk_text(verdict.risk, is_bound=verdict.risk_is_bound)}"
 
     if verdict.first_step is not None:
-        where = f"first past a limit at step {verdict.first_step + 1}, " * timed
+        where = f"first past a limit at step {verdict.first_step + 1}, " if timed else ""
         return f"{verdict}: {where}{margin}"
     if verdict.guarantee == Guarantee.NONE:
         return f"{verdict}: within the limits ({margin}), but without a guarantee"
     by_step = verdict.scope == "step" and verdict.guarantee != Guarantee.DETERMINISTIC
-    reach = " at each step by itself" if by_step else ""
-    return f"{verdict}{reach}, {margin} ({verdict.guarantee}{condition})"
+    extent = " at each step by itself" if by_step else ""
+    return f"{verdict}{extent}, {margin} ({verdict.guarantee}{condition})"
 
 
 def grounds(answers: Sequence[Answer]) -> list[tuple[str, str]]:
-    """Each guarantee behind the verdicts on requirements once, and what else they rest on."""
-    causes: dict[tuple[str, str], list[str]] = {}  # notes that start alike are merged
+    """List the distinct guarantees behind the verdicts on requirements, their risks and scope."""
+    # Notes with the same guarantee and the same first clause are merged.
+    merged: dict[tuple[str, str], list[str]] = {}
     for answer in answers:
-        for _, kind, note in answer.claims():
-            causes.setdefault((kind, note.partition("; ")[0]), []).extend(note.split("; "))
-    claims = [(str(kind), "; ".join(dict.fromkeys(own))) for (kind, _), own in causes.items()]
+        for _, guarantee, note in answer.claims():
+            clauses = note.split("; ")
+            merged.setdefault((guarantee, clauses[0]), []).extend(clauses)
+    claims = [
+        (str(guarantee), "; ".join(dict.fromkeys(clauses)))
+        for (guarantee, _), clauses in merged.items()
+    ]
     risks = {verdict.risk_note for answer in answers for _, verdict, _ in answer.lines()} - {""}
     return [*claims, *(("risk", note) for note in sorted(risks)), ("scope", _SCOPE)]
 

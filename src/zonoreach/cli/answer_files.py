@@ -18,9 +18,10 @@ _COLUMNS = (
 
 
 def as_csv(*answers: Answer) -> str:
-    """An open end is inf or -inf. A loop adds the tube `inputs` and the column `behaviour`.
+    """Return one line for each tube, signal and step. An open end is inf or -inf.
 
-    Requirements add the column `scenario`, and make `verdict` that on all of the scenario's.
+    A loop adds the tube `inputs` and the column `behaviour`. Requirements add the column
+    `scenario`, and `verdict` then says whether all requirements of that scenario are met.
     """
     lines = [line for answer in answers for line in _lines(answer)]
     added = [column for column in ("behaviour", "scenario") if column in lines[0]]
@@ -32,10 +33,11 @@ def as_csv(*answers: Answer) -> str:
 
 
 def _lines(answer: Answer) -> Iterator[dict[str, Any]]:
-    added: dict[str, Any] = {"behaviour": answer.behaviour} if answer.behaviour else {}
+    overrides: dict[str, Any] = {"behaviour": answer.behaviour} if answer.behaviour else {}
     if answer.scenario is not None:
-        added |= {"scenario": csv_cell(answer.name), "verdict": _word(answer.meets_requirements)}
-        added |= {"risk": None, "risk_is_bound": None}
+        overrides["scenario"] = csv_cell(answer.name)
+        overrides["verdict"] = _verdict_text(answer.meets_requirements)
+        overrides |= {"risk": None, "risk_is_bound": None}
     for label, tube in answer.tubes.items():
         shared = {"tube": label, **_claim(tube)}
         judged = None
@@ -47,14 +49,14 @@ def _lines(answer: Answer) -> Iterator[dict[str, Any]]:
             judged = answer.ends(tube.band(answer.scope))
         if label == "calibrated" or answer.scenario is None:  # no requirement is on the envelope
             rows = _rows(answer.signals, answer.ends(tube), judged)
-            yield from (shared | added | row for row in rows)
+            yield from (shared | overrides | row for row in rows)
     if (inputs := answer.inputs) is not None:
-        shared = {"tube": "inputs", **_claim(inputs), **added}
+        shared = {"tube": "inputs", **_claim(inputs), **overrides}
         judged = Ends.of(inputs.band(answer.scope)) if answer.lines() else None
         yield from (shared | row for row in _rows(answer.input_names, Ends.of(inputs), judged))
 
 
-def _word(inside: bool) -> str:
+def _verdict_text(inside: bool) -> str:
     return "inside" if inside else "not shown inside"
 
 
@@ -62,33 +64,40 @@ def _claim(tube: Tube) -> dict[str, Any]:
     return {"guarantee": tube.guarantee, "note": csv_cell(tube.note)}
 
 
-def _rows(names: Sequence[str], own: Ends, judged: Ends | None) -> Iterator[dict[str, Any]]:
-    columns = {"center": own.center, "lower": own.lower, "upper": own.upper}
+def _rows(names: Sequence[str], ends: Ends, judged: Ends | None) -> Iterator[dict[str, Any]]:
+    columns = {"center": ends.center, "lower": ends.lower, "upper": ends.upper}
     if judged is not None:
         columns |= {"judged_lower": judged.lower, "judged_upper": judged.upper}
     for place, name in enumerate(names):
-        for row in range(len(own.center)):
+        for row in range(len(ends.center)):
             numbers = {key: values[row, place].item() for key, values in columns.items()}
             yield {"output": csv_cell(name), "steps_ahead": row + 1, **numbers}
 
 
 def as_json(*answers: Answer, **more: Any) -> str:
-    """An open end is null. With requirements, each answer is an entry of `scenarios`."""
+    """Return the answer with `more` entries at its top level. An open end is null.
+
+    With requirements, each answer is an entry of `scenarios`.
+    """
     document = _document(answers[0])
     if answers[0].scenario is not None:
-        verdict = _word(all(answer.meets_requirements for answer in answers))
+        verdict = _verdict_text(all(answer.meets_requirements for answer in answers))
         document = {"verdict": verdict, "scenarios": [_document(answer) for answer in answers]}
     return json.dumps(plain({"format": 1, **document, **more}), indent=1) + "\n"
 
 
 def _document(answer: Answer) -> dict[str, Any]:
-    """A loop has `behaviour`, `inputs` and `figures` in place of `envelope`."""
+    """Return one answer. A loop has `behaviour`, `inputs` and `figures`, and no `envelope`."""
     document: dict[str, Any] = {"outputs": answer.names, "limits": answer.limits}
     if answer.scenario is not None:
         findings = [
-            {"requirement": own.requirement, "note": own.note, "guarantee": own.verdict.guarantee}
-            | _verdict(own.verdict, timed=own.timed)
-            for own in answer.scenario.findings
+            {
+                "requirement": finding.requirement,
+                "note": finding.note,
+                "guarantee": finding.verdict.guarantee,
+                **_verdict(finding.verdict, timed=finding.timed),
+            }
+            for finding in answer.scenario.findings
         ]
         document = {"name": answer.name, "requirements": findings, **document}
     for label, tube in answer.tubes.items():
@@ -115,7 +124,7 @@ def _document(answer: Answer) -> dict[str, Any]:
 
 def _sets(tube: Tube) -> dict[str, Any]:
     claim = {"guarantee": str(tube.guarantee), "note": tube.note}
-    return claim | {key: getattr(tube, key) for key in ("center", "lower", "upper")}
+    return claim | {"center": tube.center, "lower": tube.lower, "upper": tube.upper}
 
 
 def _verdict(verdict: Verdict, timed: bool = True) -> dict[str, Any]:

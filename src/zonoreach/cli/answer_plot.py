@@ -13,23 +13,27 @@ from zonoreach.reach.combinations import half_spaces
 
 
 def over_steps(answer: Answer, path: Path, past: Past) -> None:
-    """Each signal after its history, and each input: as planned, or as a controller may set it."""
-    names, history, inputs = answer.signals, answer.past(past.outputs), past.inputs
-    if answer.inputs is not None:
-        names, history = [*names, *answer.input_names], np.hstack([history, inputs])
+    """Plot each signal's history and tubes, and each input as planned or as the loop may set it."""
+    names = answer.signals
+    history = answer.past(past.outputs)
+    if answer.inputs is not None:  # a loop's inputs have tubes, and are drawn like outputs
+        names = [*names, *answer.input_names]
+        history = np.hstack([history, past.inputs])
     bands = {}
     for label, tube in answer.bands.items():
         ends = answer.ends(tube)
         if answer.inputs is not None:
             ends = ends.beside(Ends.of(answer.input_bands[label]))
         bands[_legend(label, tube)] = ends
-    plan, limits = answer.plan, answer.scenario.levels if answer.scenario else answer.limits
-    planned = None if plan is None else Inputs(answer.input_names, inputs, {"plan": plan})
+    limits = answer.scenario.levels if answer.scenario else answer.limits
+    planned = None
+    if answer.plan is not None:
+        planned = Inputs(answer.input_names, past.inputs, {"plan": answer.plan})
     plot_answer(path, names, history, bands, limits, planned, past.now)
 
 
 def in_plane(answer: Answer, path: Path, plane: Sequence[int]) -> None:
-    """Two outputs against each other, with the limits that concern no other."""
+    """Plot two outputs against each other, with the limits that involve only those two."""
     lines = []
     if answer.limits:
         spaces, _ = half_spaces(answer.limits, answer.names)

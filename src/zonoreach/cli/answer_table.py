@@ -13,12 +13,12 @@ from zonoreach.evaluation.report.terminal import aligned, print_items, print_lin
 from zonoreach.evaluation.report.text import number
 
 _MOST_STEPS = 50  # that are all printed. More would push the first ones off the screen
-_LANDMARKS = 10  # round steps in a longer table, at most
+_MOST_ROUND_STEPS = 10  # such as 100, 200, ..., that a longer table shows
 _NEVER = {"settling time": "not yet"}
 
 
 def as_table(*answers: Answer) -> str:
-    """One answer, or one for each scenario of some requirements."""
+    """Format one answer, or one for each scenario of some requirements."""
     console = Console()
     with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
         if answers[0].scenario is None:
@@ -29,21 +29,22 @@ def as_table(*answers: Answer) -> str:
 
 
 def figure_rows(answer: Answer) -> list[list[str]]:
-    """With their heads, or none."""
+    """Return a loop's figures as rows under a head row, or no rows if it has none."""
     rows = []
-    for own in answer.figures:
+    for figure in answer.figures:
         median, least, most = (
-            number(value) if math.isfinite(value) else _NEVER.get(own.name, "unbounded")
-            for value in (own.median, own.least, own.most)
+            number(value) if math.isfinite(value) else _NEVER.get(figure.name, "unbounded")
+            for value in (figure.median, figure.least, figure.most)
         )
-        name = f"{own.name} ({own.unit})" if own.unit else own.name
-        rows.append([name, own.signal, median, f"{least} to {most}"])
+        name = f"{figure.name} ({figure.unit})" if figure.unit else figure.name
+        rows.append([name, figure.signal, median, f"{least} to {most}"])
     return [["figure", "of", "median", "over the plausible models"], *rows] if rows else []
 
 
 def _print_tubes(console: Console, answer: Answer) -> None:
-    steps, shown = len(answer.tubes["calibrated"].center), _shown_rows(answer)
-    table = [*_outputs(answer, shown), *_inputs(answer, shown)]
+    steps = len(answer.tubes["calibrated"].center)
+    shown = _shown_rows(answer)
+    table = [*_output_rows(answer, shown), *_input_rows(answer, shown)]
     for line in aligned(table, range(1, len(table[0])), 2):
         print_line(console, line)
     if len(shown) < steps:
@@ -77,12 +78,12 @@ def _print_figures(console: Console, answer: Answer) -> None:
 
 
 def _shown_rows(answer: Answer) -> list[int]:
-    """Of a long tube: the first and last rows, round steps, and the rows behind each verdict."""
+    """Choose the rows to print: of a long tube, its ends, round steps and decisive steps."""
     steps = len(answer.tubes["calibrated"].center)
     if steps <= _MOST_STEPS:
         return list(range(steps))
     strides = (digit * 10**power for power in range(len(str(steps))) for digit in (1, 2, 5))
-    stride = next(stride for stride in strides if steps <= _LANDMARKS * stride)
+    stride = next(stride for stride in strides if steps <= _MOST_ROUND_STEPS * stride)
     rows = {0, steps - 1, *range(stride - 1, steps, stride), *answer.tightest_row.values()}
     rows |= {v.first_step for v in answer.verdicts.values() if v.first_step is not None}
     if "envelope" in answer.tubes:  # the last row that it bounds
@@ -91,16 +92,16 @@ def _shown_rows(answer: Answer) -> list[int]:
     return sorted(rows)
 
 
-def _outputs(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
+def _output_rows(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
     bands = {label: answer.ends(tube) for label, tube in answer.bands.items()}
-    own = bands["calibrated"]
-    sizes = np.maximum(own.radius, 1e-12 * np.abs(own.center))
+    calibrated = bands["calibrated"]
+    sizes = np.maximum(calibrated.radius, 1e-12 * np.abs(calibrated.center))
     yield ["output", "steps ahead", "centre", *bands]
     for column, name in enumerate(answer.signals):
-        yield from _lines(name, column, bands, shown, resolution(sizes[:, column]))
+        yield from _signal_rows(name, column, bands, shown, resolution(sizes[:, column]))
 
 
-def _inputs(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
+def _input_rows(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
     bands = {label: Ends.of(tube) for label, tube in answer.input_bands.items()}
     if not bands:
         return
@@ -112,11 +113,11 @@ def _inputs(answer: Answer, shown: Sequence[int]) -> Iterator[list[str]]:
     for column, name in enumerate(answer.input_names):
         power = resolution(sizes[:, column])
         tidy = {label: _without_float_error(ends, power) for label, ends in bands.items()}
-        yield from _lines(name, column, tidy, shown, power)
+        yield from _signal_rows(name, column, tidy, shown, power)
 
 
 def _without_float_error(ends: Ends, power: int) -> Ends:
-    """So that an input at its bound of 100 is not rounded outward to 101."""
+    """Round off float error, so that an input at its bound of 100 is not shown as 101."""
 
     def tidied(values: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -126,18 +127,19 @@ def _without_float_error(ends: Ends, power: int) -> Ends:
     return Ends(ends.center, tidied(ends.lower), tidied(ends.upper))
 
 
-def _lines(
+def _signal_rows(
     name: str, column: int, bands: Mapping[str, Ends], shown: Sequence[int], power: int
 ) -> Iterator[list[str]]:
-    own = bands["calibrated"]
-    radii = own.radius[:, column]
+    """Yield one signal's rows, rounded to the digit 10**power."""
+    calibrated = bands["calibrated"]
+    radii = calibrated.radius[:, column]
     for row in shown:
         # A tube that has grown a thousandfold needs fewer digits.
-        grown = 0 < radii[row] < np.inf
-        last = max(power, resolution(radii[[row]]) - 2) if grown else power
-        center = rounded(own.center[row, column], last)
+        has_width = 0 < radii[row] < np.inf
+        last_digit = max(power, resolution(radii[[row]]) - 2) if has_width else power
+        center = rounded(calibrated.center[row, column], last_digit)
         ranges = [
-            range_text(ends.lower[row, column], ends.upper[row, column], last)
+            range_text(ends.lower[row, column], ends.upper[row, column], last_digit)
             for ends in bands.values()
         ]
         yield [name, str(row + 1), center, *ranges]

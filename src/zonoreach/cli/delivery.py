@@ -9,11 +9,11 @@ from zonoreach.cli.answer_files import as_csv, as_json
 from zonoreach.cli.answer_table import as_table
 from zonoreach.cli.options import Options
 from zonoreach.cli.provenance import provenance, written
-from zonoreach.cli.question import PLOTS
 from zonoreach.data.logs.records import Past
 from zonoreach.errors import InputError
 from zonoreach.storage import all_or_nothing, write_atomically
 
+PLOTS = (".png", ".svg", ".pdf")
 DELIVERY = ("out", "plot", "page", "format")
 BESIDE_USAGE = """\
   plot=FILE         a plot, beside out=. It shows the first scenario that fails
@@ -26,7 +26,11 @@ DELIVERY_USAGE = f"""\
 
 
 class Delivery:
-    """Made before any work, so that a wrong path is refused at once."""
+    """The outputs that a command was asked for. Make it first, to refuse a bad path early.
+
+    `sources` are the keys of the files that the command reads. `products` are the suffixes of a
+    file whose content the command makes itself, such as a tuning.
+    """
 
     def __init__(
         self,
@@ -35,19 +39,15 @@ class Delivery:
         sources: Sequence[str],
         products: Sequence[str] = (),
     ) -> None:
-        """`sources` are the keys of the files that the command reads.
-
-        `products` are the endings of a file that it makes itself, such as a tuning.
-        """
         self.format = options.choice("format", ("table", "csv", "json"))
         self.product: Path | None = None
         self._paths: list[Path] = []
-        anything = tuple(dict.fromkeys([*products, ".csv", ".json", ".html", *PLOTS]))
-        for key, endings in (("out", anything), ("plot", PLOTS), ("page", (".html",))):
+        any_suffix = tuple(dict.fromkeys([*products, ".csv", ".json", ".html", *PLOTS]))
+        for key, suffixes in (("out", any_suffix), ("plot", PLOTS), ("page", (".html",))):
             if (path := options.output(key, sources)) is None:
                 continue
-            if path.suffix.lower() not in endings:
-                raise InputError(f"{key}={path} must end in one of {', '.join(endings)}.")
+            if path.suffix.lower() not in suffixes:
+                raise InputError(f"{key}={path} must end in one of {', '.join(suffixes)}.")
             if path.suffix.lower() in products:
                 self.product = path
             else:
@@ -66,10 +66,10 @@ class Delivery:
         product: bytes | None = None,
         results: Mapping[str, str] | None = None,
     ) -> str:
-        """Write the files, and return what to print. The history is for the plots.
+        """Write all files or none, and return the text to print.
 
-        `draw` makes another plot than that over the steps. `results` are the command's own texts,
-        for the page and the JSON.
+        `past` is the history that plots show. `draw` replaces the usual plot over the steps.
+        `results` are further texts under their titles, for the page and the JSON.
         """
         results = results or {}
         with all_or_nothing() as draft:
@@ -81,8 +81,9 @@ class Delivery:
                 if path in self.plots:
                     from zonoreach.cli.answer_plot import over_steps
 
-                    shown = min(answers, key=lambda answer: answer.meets_requirements)
-                    (draw or partial(over_steps, past=past))(shown, draft(path))
+                    failing = (answer for answer in answers if not answer.meets_requirements)
+                    draw = draw or partial(over_steps, past=past)
+                    draw(next(failing, answers[0]), draft(path))
                 elif kind == "html":
                     from zonoreach.cli.answer_page import as_page
 

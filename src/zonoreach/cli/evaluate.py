@@ -23,8 +23,10 @@ and write metrics.json and report.html. The predictor is left as it is.
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, ("predictor", "log", "out", "format", *READING))
-    folder, path = options.required("predictor", "DIR"), options.required("log", "FILE")
-    kind, reading = options.choice("format", ("table", "json")), options.reading()
+    folder = options.required("predictor", "DIR")
+    path = options.required("log", "FILE")
+    as_json = options.choice("format", ("table", "json")) == "json"
+    reading = options.reading()
     dated = Path(f"outputs/evaluations/{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
     out = options.new_folder("out", dated)
 
@@ -40,9 +42,9 @@ def run(arguments: list[str]) -> int:
     with all_or_nothing() as draft:
         write_json(draft(out / "metrics.json"), metrics)
         write_report(draft(out / "report.html").parent, metrics, results.pictures)
-    if kind == "json":
+    if as_json:
         print(json.dumps(metrics, indent=1))
     else:
         print_outcome(metrics)
-    print(f"\nReport: {out / 'report.html'}", file=sys.stderr if kind == "json" else sys.stdout)
+    print(f"\nReport: {out / 'report.html'}", file=sys.stderr if as_json else sys.stdout)
     return 0

@@ -25,7 +25,8 @@ FILE_example.c beside it. That needs: pip install 'zonoreach[c]'
 
 def run(arguments: list[str]) -> int:
     options = Options(arguments, ("predictor", "out"))
-    folder, _ = options.required("predictor", "DIR"), options.required("out", "FILE.onnx")
+    folder = options.required("predictor", "DIR")
+    options.required("out", "FILE.onnx")
     out = options.output("out", ())
     if out is None or out.suffix.lower() not in (".onnx", ".c"):
         raise InputError(f"out={out} must end in .onnx or .c.")
@@ -37,17 +38,20 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     if out.suffix.lower() == ".c":
-        trial, (_, header, example) = export_c(predictor, out), c_paths(out)
+        trial = export_c(predictor, out)
+        _, header, example = c_paths(out)
         print(f"Wrote {out}, {header} and {example}. A query holds, as doubles:")
-        shape, tried = "[{}][{}]", "the labels of the graph behind it"
+        shape = "[{}][{}]"
+        tried = "the labels of the graph behind it"
     else:
         trial = export_onnx(predictor, out)
         print(f"Wrote {out} ({out.stat().st_size / 1000:,.0f} kB). It takes, in float64:")
-        shape, tried = "(batch, {}, {})", "its labels"
-    layout, order = predictor.layout, predictor.order
+        shape = "(batch, {}, {})"
+        tried = "its labels"
+    layout = predictor.layout
     for name, rows, columns in (
-        ("outputs", order, layout.outputs),
-        ("inputs", order, layout.inputs),
+        ("outputs", predictor.order, layout.outputs),
+        ("inputs", predictor.order, layout.inputs),
         ("plan", predictor.horizon, layout.inputs),
     ):
         size = shape.format(rows, len(columns))

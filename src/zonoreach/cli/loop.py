@@ -70,7 +70,8 @@ def run(arguments: list[str]) -> int:
     options.required("history", "FILE")
     source = options.path("controller") or Path(options.required("controller", "FILE.yaml"))
     delivery = Delivery("loop", options, ("history", "controller", "forecast", "requirements"))
-    requirements, scope = requirements_of(options), options.choice("scope", SCOPES)
+    requirements = requirements_of(options)
+    scope = options.choice("scope", SCOPES)
     steps = _steps(options) if requirements is None else requirements.steps
 
     from zonoreach.cli.controllers import read_controllers
@@ -78,7 +79,8 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor.tuning.figures import figures
 
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
-    layout, past = predictor.layout, history_of(options, predictor)
+    layout = predictor.layout
+    past = history_of(options, predictor)
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
         controllers = read_controllers(source)
         if requirements is not None:
@@ -88,12 +90,21 @@ def run(arguments: list[str]) -> int:
             )
             answers = Answer.of_each(review, predictor)
         else:
-            forecast, moving = forecast_of(options, predictor, steps)
-            limits = limits_of(options, layout.outputs, moving)
-            unsure = forecast or None, numbers_of(options, "offset", layout.inputs) or None
-            loop = predictor.loop(past.outputs, past.inputs, controllers, steps, *unsure)
-            names, shown = layout.outputs, figures(loop)
-            answers = [Answer(loop.tube, names, limits, scope, inputs=layout.inputs, figures=shown)]
+            forecast, file_limits = forecast_of(options, predictor, steps)
+            limits = limits_of(options, layout.outputs, file_limits)
+            offset = numbers_of(options, "offset", layout.inputs)
+            loop = predictor.loop(
+                past.outputs, past.inputs, controllers, steps, forecast or None, offset or None
+            )
+            answer = Answer(
+                loop.tube,
+                layout.outputs,
+                limits,
+                scope,
+                inputs=layout.inputs,
+                figures=figures(loop),
+            )
+            answers = [answer]
     passed = all(verdict for answer in answers for _, verdict, _ in answer.lines())
     print(delivery.send(answers, past, passed), end="")
     return 0 if passed else 1

@@ -42,10 +42,12 @@ _Check = tuple[Row, "Observation"]
 def run(arguments: list[str]) -> int:
     keys = ("predictor", "log", "out", "follow", "rate", "false_alarms", *READING)
     options = Options(arguments, keys)
-    folder, log = options.required("predictor", "DIR"), options.required("log", "FILE, or log=-")
+    folder = options.required("predictor", "DIR")
+    log = options.required("log", "FILE, or log=-")
     out = options.output("out", ("log",))
     numbers = {key: options.number(key) for key in ("rate", "false_alarms")}
-    follow, reading = bool(options.flag("follow")), options.reading()
+    follow = bool(options.flag("follow"))
+    reading = options.reading()
 
     from zonoreach.evaluation.diagnosis import summary
     from zonoreach.online.monitor import Monitor
@@ -53,14 +55,16 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     given = {key: number for key, number in numbers.items() if number is not None}
-    monitor, layout = Monitor(predictor, **given), predictor.layout
+    monitor = Monitor(predictor, **given)
+    layout = predictor.layout
     source = sys.stdin.buffer if log == "-" else log
     rows = follow_rows(source, layout, follow=follow, constant=predictor.constant, options=reading)
     need = f"{predictor.order + 1} complete rows in a row"
-    need += f", one every {layout.period:g} in {quoted(layout.time)}" if layout.period else ""
+    if layout.period:
+        need += f", one every {layout.period:g} in {quoted(layout.time)}"
     live = follow or log == "-"
-    lasted: Counter[Alarm] = Counter()
-    checks = _announced(_checks(monitor, rows, need, live=live), monitor, lasted)
+    alarm_rows: Counter[Alarm] = Counter()
+    checks = _announced(_checks(monitor, rows, need, live=live), monitor, alarm_rows)
     # A log that gives nothing to write must not cost an earlier output.
     if (first := next(checks, None)) is None:
         raise InputError(f"{'Standard input' if log == '-' else log} has no {need}.")
@@ -74,75 +78,81 @@ def run(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         if not live:  # only a live log is meant to end this way
             raise
-    counts = zip(monitor.misses, monitor.seen, strict=True)
-    rates = ", ".join(f"{misses / seen:.1%}" for misses, seen in counts if seen)
-    print(
-        f"{counted(monitor.seen[0], 'row')} checked. Missed, by steps ahead: {rates} "
-        f"(target {100 * predictor.delta:g}%). The sets are now {monitor.factors.min():.3g} to "
-        f"{monitor.factors.max():.3g} times as wide as calibrated.",
-        file=sys.stderr,
-    )
-    if text := summary(lasted, predictor, "FILE" if log == "-" else log, folder).text:
+    _print_miss_rates(monitor)
+    if text := summary(alarm_rows, predictor, "FILE" if log == "-" else log, folder).text:
         print(text, file=sys.stderr)
     return 0
 
 
-def _announced(
-    checks: Iterable[_Check], monitor: "Monitor", lasted: Counter["Alarm"]
-) -> Iterator[_Check]:
-    """Say when an alarm comes on or changes its cause, and when all have ended.
+def _print_miss_rates(monitor: "Monitor") -> None:
+    delta, factors = monitor.predictor.delta, monitor.factors
+    counts = zip(monitor.misses, monitor.seen, strict=True)
+    rates = ", ".join(f"{misses / seen:.1%}" for misses, seen in counts if seen)
+    print(
+        f"{counted(monitor.seen[0], 'row')} checked. Missed, by steps ahead: {rates} "
+        f"(target {100 * delta:g}%). The sets are now {factors.min():.3g} to "
+        f"{factors.max():.3g} times as wide as calibrated.",
+        file=sys.stderr,
+    )
 
-    The rows of each are counted in `lasted`.
+
+def _announced(
+    checks: Iterable[_Check], monitor: "Monitor", alarm_rows: Counter["Alarm"]
+) -> Iterator[_Check]:
+    """Pass the checks on, and say when an alarm starts or changes, and when all have ended.
+
+    `alarm_rows` counts the rows in which each alarm was on.
     """
-    said: set[Alarm] = set()
-    for row, seen in checks:
+    announced: set[Alarm] = set()
+    for row, observation in checks:
         for alarm in monitor.alarms:
-            if alarm not in said:
+            if alarm not in announced:
                 print(f"Line {row.line}: alarm: {alarm}.", file=sys.stderr)
-        if said and not monitor.alarms:
+        if announced and not monitor.alarms:
             print(f"Line {row.line}: the alarm has ended.", file=sys.stderr)
-        said = said.union(monitor.alarms) if monitor.alarms else set()
-        lasted.update(monitor.alarms)
-        yield row, seen
+        announced = announced.union(monitor.alarms) if monitor.alarms else set()
+        alarm_rows.update(monitor.alarms)
+        yield row, observation
 
 
 def _checks(monitor: "Monitor", rows: Iterable[Row], need: str, *, live: bool) -> Iterator[_Check]:
-    """The rows that have a history. Silence must not pass for an absence of misses."""
+    """Feed the rows to the monitor, and yield those that it could check.
+
+    A long stretch of unchecked rows is reported, since silence would look like no misses.
+    """
     unchecked = 0
     for row in rows:
         if row.fresh:
             monitor.restart()
-        envelope, was_frozen = monitor.predictor.envelope, monitor.frozen
-        seen = monitor.update(row.outputs, row.inputs, when=f"line {row.line}")
+        envelope = monitor.predictor.envelope
+        was_frozen = monitor.frozen
+        line = f"Line {row.line}"
+        observation = monitor.update(row.outputs, row.inputs, when=f"line {row.line}")
         if monitor.frozen and not was_frozen:
-            print(f"Line {row.line}: {monitor.frozen}. Such rows do not count.", file=sys.stderr)
+            print(f"{line}: {monitor.frozen}. Such rows do not count.", file=sys.stderr)
         elif was_frozen and not monitor.frozen:
-            print(f"Line {row.line}: the sensor no longer seems frozen.", file=sys.stderr)
-        if seen is not None:
-            if monitor.predictor.envelope is not envelope:
-                print(
-                    f"Line {row.line} left the envelope, so its residual bound is false.",
-                    file=sys.stderr,
-                )
-            unchecked = 0
-            yield row, seen
-        elif (unchecked := unchecked + 1) == monitor.predictor.order + _PATIENCE and (
-            live or monitor.seen.any()
-        ):
-            print(
-                f"Line {row.line}: nothing is being checked, for want of {need}.", file=sys.stderr
-            )
+            print(f"{line}: the sensor no longer seems frozen.", file=sys.stderr)
+
+        if observation is None:
+            unchecked += 1
+            if unchecked == monitor.predictor.order + _PATIENCE and (live or monitor.seen.any()):
+                print(f"{line}: nothing is being checked, for want of {need}.", file=sys.stderr)
+            continue
+        if monitor.predictor.envelope is not envelope:
+            print(f"{line} left the envelope, so its residual bound is false.", file=sys.stderr)
+        unchecked = 0
+        yield row, observation
 
 
 def _write(names: Sequence[str], checks: Iterable[_Check], file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     columns = [csv_cell(name + end) for name in names for end in ("", "_lower", "_upper")]
     writer.writerow(["line", "steps_ahead", "missed", "guarantee", *columns, "alarm"])
-    for row, seen in checks:
-        tube = seen.tube
-        for step, (missed, *ends) in enumerate(
-            zip(seen.missed, tube.lower, tube.upper, strict=True)
-        ):
-            cells = [float(v) for triple in zip(row.outputs, *ends, strict=True) for v in triple]
-            writer.writerow([row.line, step + 1, int(missed), tube.guarantee, *cells, seen.alarm])
+    for row, observation in checks:
+        tube, alarm = observation.tube, observation.alarm
+        by_step = zip(observation.missed, tube.lower, tube.upper, strict=True)
+        for step, (missed, lower, upper) in enumerate(by_step, start=1):
+            by_output = zip(row.outputs, lower, upper, strict=True)
+            cells = map(float, chain.from_iterable(by_output))
+            writer.writerow([row.line, step, int(missed), tube.guarantee, *cells, alarm])
         file.flush()

@@ -45,7 +45,7 @@ class Options:
             if not equals or not (key in known or key.startswith(families)):
                 if argument.endswith("]") and not equals:
                     raise InputError(f'"{argument}" is no option. Write [20,60] without spaces.')
-                keys = ", ".join(k + "NAME" * k.endswith(".") for k in known)
+                keys = ", ".join(f"{name}NAME" if name in families else name for name in known)
                 raise InputError(f'"{argument}" is not an option. Write KEY=VALUE with: {keys}.')
             if key in self._values or not value:
                 raise InputError(f"{key} needs one value, given once.")
@@ -65,24 +65,26 @@ class Options:
         return Path(os.path.expanduser(self._values[key]))  # noqa: PTH111 (Path raises on ~nobody)
 
     def output(self, key: str, inputs: Sequence[str]) -> Path | None:
-        """A path to write to, refused if the command also reads it."""
+        """Return a path to write to. Refuse a predictor's file, or one that `inputs` name."""
         path = self.path(key)
         if path is None:
             return None
         if path.is_dir():
             raise InputError(f"{key}={path} is a folder. Name a file.")
-        above = next(place for place in path.absolute().parents if place.exists())
-        if not path.exists() and not (above.is_dir() and os.access(above, os.W_OK)):
-            raise InputError(f"{key}={path} cannot be written: {above} is no writable folder.")
-        lost = [other for other in inputs if path.exists() and self._reads(other, path)]
+        parent = next(place for place in path.absolute().parents if place.exists())
+        if not path.exists() and not (parent.is_dir() and os.access(parent, os.W_OK)):
+            raise InputError(f"{key}={path} cannot be written: {parent} is no writable folder.")
+        overwritten = [other for other in inputs if path.exists() and self._reads(other, path)]
         if path.exists() and (path.name == "predictor.json" or path.suffix == ".safetensors"):
-            lost.append("predictor")
-        if lost:
-            raise InputError(f"{key}={path} would overwrite the {lost[0]}. Name another file.")
+            overwritten.append("predictor")
+        if overwritten:
+            raise InputError(
+                f"{key}={path} would overwrite the {overwritten[0]}. Name another file."
+            )
         return path
 
     def new_folder(self, key: str, default: Path | None = None) -> Path:
-        """A folder to fill. It may hold nothing but what a command left when it was killed."""
+        """Return a folder to fill. It may hold only the leftovers of a killed command."""
         path = self.path(key) or default or Path(self.required(key, "DIR, a new folder"))
         if path.exists() and not (
             path.is_dir() and all(_LEFTOVER.fullmatch(entry.name) for entry in path.iterdir())
@@ -95,7 +97,7 @@ class Options:
         return source is not None and source.exists() and path.is_file() and path.samefile(source)
 
     def choice(self, key: str, choices: Sequence[str]) -> str:
-        """One of `choices`, by default the first."""
+        """Return the value of `key`, which must be one of `choices`. The first is the default."""
         value = self.get(key) or choices[0]
         if value not in choices:
             raise InputError(f'{key} must be one of {", ".join(choices)}; got "{value}".')
@@ -119,7 +121,7 @@ class Options:
         return bool(self.flag("trust"))
 
     def items(self, key: str) -> list[str]:
-        """The entries of `[a,"b c"]`, or a single one."""
+        """Return the entries of a list such as `[a,"b c"]`. A bare value is a list of one."""
         text = self._values.get(key, "[]")
         if text[0] + text[-1] != "[]":
             return [text.strip('"')]
@@ -132,9 +134,11 @@ class Options:
             raise InputError(f'{key} must look like [0,1]; got "{self.get(key)}".') from None
 
     def family(self, prefix: str) -> dict[str, str]:
+        """Return the values of the keys that start with `prefix`, by the rest of the key."""
         return {k.removeprefix(prefix): v for k, v in self._values.items() if k.startswith(prefix)}
 
     def reading(self) -> ReadOptions:
+        """Return the options that say how to read a log."""
         header, sheet = self.get("header"), self.get("sheet")
         if header is not None and not header.isdecimal():
             raise InputError(f'header must be the line of the names, or 0; got "{header}".')

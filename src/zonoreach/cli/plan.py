@@ -90,10 +90,12 @@ def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
-    require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
+    require = options.choice("require", REQUIRE)
+    scope = options.choice("scope", SCOPES)
     sources = ("history", "plan", "backup", "requirements")
     delivery = Delivery("plan", options, sources, products=(".csv",))
-    requirements, stay = requirements_of(options), bool(options.flag("stay"))
+    requirements = requirements_of(options)
+    stay = bool(options.flag("stay"))
 
     from zonoreach.cli.controllers import read_controllers
     from zonoreach.cli.proposal import HELD, Proposal
@@ -101,18 +103,20 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor import load
 
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
-    layout, names = predictor.layout, predictor.layout.inputs
+    layout = predictor.layout
     columns = as_logged(layout).inputs
-    past, ahead = history_of(options, predictor), plan_of(options, predictor, requirements)
-    if not (limits := limits_of(options, layout.outputs, ahead.limits)) and requirements is None:
+    past = history_of(options, predictor)
+    ahead = plan_of(options, predictor, requirements)
+    limits = limits_of(options, layout.outputs, ahead.limits)
+    if not limits and requirements is None:
         raise InputError(
             "Give limits.NAME=[LOW,HIGH] for at least one output, or its NAME_min or NAME_max in "
             "the plan."
         )
     wanted = Zonotope.interval(ahead.lower, ahead.upper)
-    offset = numbers_of(options, "offset", names)
-    bounds = ranges_of(options, "bounds", names, "inputs")
-    max_change = numbers_of(options, "max_change", names)
+    offset = numbers_of(options, "offset", layout.inputs)
+    bounds = ranges_of(options, "bounds", layout.inputs, "inputs")
+    max_change = numbers_of(options, "max_change", layout.inputs)
     if requirements is not None:
         from zonoreach.cli import plan_scenarios
 
@@ -145,34 +149,39 @@ def run(arguments: list[str]) -> int:
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
         backup = read_controllers(source) if (source := options.path("backup")) else None
         if requirements is None:
-            found, scenarios = search(limits), []
+            nearest = search(limits)
+            scenarios = []
         else:
-            question = requirements, predictor, past, wanted
-            found, limits, review = plan_scenarios.nearest_for_all(*question, search)
+            nearest, limits, review = plan_scenarios.nearest_for_all(
+                requirements, predictor, past, wanted, search
+            )
             scenarios = Answer.of_each(review, predictor)
-    staying = HELD * stay if backup is None else "under the backup"
-    proposal = Proposal(predictor, past, wanted, offset, found, limits, scope, staying)
+    staying = HELD if stay else ""
+    if backup is not None:
+        staying = "under the backup"
+    proposal = Proposal(predictor, past, wanted, offset, nearest, limits, scope, staying)
     text = proposal.text(as_table(*scenarios) if scenarios else "")
-    table = None
-    if delivery.product is not None and found.feasible:
-        table = _as_csv(_columns(ahead, found.plan, layout), options.reading())
+    plan_csv = None
+    if delivery.product is not None and nearest.feasible:
+        plan_csv = _as_csv(_columns(ahead, nearest.plan, layout), options.reading())
     delivery.send(
         scenarios or [proposal.answer],
         past,
-        found.feasible,
+        nearest.feasible,
         draw=lambda _, path: proposal.plot(path),
-        product=table,
+        product=plan_csv,
         results={"search": Text.from_ansi(text).plain},
     )
     print(text, end="")
     if (out := delivery.product) is not None:
-        print(f"\nPlan: {out}" if found.feasible else f"\nNothing was written to {out}.")
-    return 0 if found.feasible else 1
+        print(f"\nPlan: {out}" if nearest.feasible else f"\nNothing was written to {out}.")
+    return 0 if nearest.feasible else 1
 
 
 def _columns(ahead: Ahead, plan: Array, layout: Layout) -> dict[str, list[Any]]:
-    """The plan, with the ranges and the limits of the file that it was wanted in."""
-    columns, ranges = spelt(plan, layout), {}
+    """Return the plan's columns, with the ranges and limits that the wanted plan's file had."""
+    columns = spelt(plan, layout)
+    ranges = {}
     for index, name in enumerate(ahead.inputs):
         if (ahead.lower[:, index] != ahead.upper[:, index]).any():
             del columns[name]
@@ -185,12 +194,15 @@ def _columns(ahead: Ahead, plan: Array, layout: Layout) -> dict[str, list[Any]]:
 
 
 def _as_csv(columns: Mapping[str, list[Any]], reading: ReadOptions) -> bytes:
-    """Every digit, in a form that `predict` reads under the same options."""
-    text, decimal = io.StringIO(), reading.decimal or "."
+    """Write the columns with every digit, so that `predict` reads them under the same options."""
+    text = io.StringIO()
+    decimal = reading.decimal or "."
     delimiter = reading.delimiter or (";" if decimal == "," else ",")
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     if reading.header != 0:
-        writer.writerows([*[["#"]] * ((reading.header or 1) - 1), map(csv_cell, columns)])
+        for _ in range(1, reading.header or 1):  # so that the names stand on line `header`
+            writer.writerow(["#"])
+        writer.writerow(map(csv_cell, columns))
     for row in zip(*columns.values(), strict=True):
         writer.writerow(
             cell if isinstance(cell, str) else str(cell).removesuffix(".0").replace(".", decimal)

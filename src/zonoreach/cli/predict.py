@@ -53,9 +53,11 @@ def run(arguments: list[str]) -> int:
     options = Options(arguments, (*_KEYS, "requirements", *DELIVERY, *READING))
     folder = options.required("predictor", "DIR")
     options.required("history", "FILE")
-    require, scope = options.choice("require", REQUIRE), options.choice("scope", SCOPES)
+    require = options.choice("require", REQUIRE)
+    scope = options.choice("scope", SCOPES)
     delivery = Delivery("predict", options, ("history", "plan", "requirements"))
-    requirements, tight = requirements_of(options), options.flag("tight")
+    requirements = requirements_of(options)
+    tight = options.flag("tight")
     if options.get("plane") and not delivery.plots:
         raise InputError("plane= chooses what a plot shows, which needs plot=FILE.")
 
@@ -63,9 +65,11 @@ def run(arguments: list[str]) -> int:
 
     predictor = load(folder, trust=options.trust)
     layout = predictor.layout
-    past, ahead = history_of(options, predictor), plan_of(options, predictor, requirements)
+    past = history_of(options, predictor)
+    ahead = plan_of(options, predictor, requirements)
     limits = limits_of(options, layout.outputs, ahead.limits)
-    plan, draw = Zonotope.interval(ahead.lower, ahead.upper), _plane(options, layout.outputs)
+    plan = Zonotope.interval(ahead.lower, ahead.upper)
+    draw = _plane(options, layout.outputs)
     if requirements is not None:
         review = requirements.check(predictor, past.outputs, past.inputs, plan=plan)
         answers = Answer.of_each(review, predictor)
@@ -74,8 +78,8 @@ def run(arguments: list[str]) -> int:
 
     offset = numbers_of(options, "offset", layout.inputs)
     if tight is None:
-        wanted = predictor.envelope.worth_tightening(decides=require != "calibrated")
-        tight = wanted and not plan.radius.any() and not offset
+        worthwhile = predictor.envelope.worth_tightening(decides=require != "calibrated")
+        tight = worthwhile and not plan.radius.any() and not offset
     tube = predictor.predict(past.outputs, past.inputs, plan, offset=offset or None, tight=tight)
     answer = Answer(
         tube,
@@ -86,18 +90,18 @@ def run(arguments: list[str]) -> int:
         inputs=layout.inputs,
         plan=plan + Zonotope.box(0, predictor.offset_radii(offset)) if offset else plan,
     )
-    passed = all(own for name, own in answer.verdicts.items() if require in (name, "both"))
+    passed = all(verdict for name, verdict in answer.verdicts.items() if require in (name, "both"))
     print(delivery.send([answer], past, passed, draw=draw), end="")
     return 0 if passed else 1
 
 
 def _plane(options: Options, names: Sequence[str]) -> Callable[[Answer, Path], None] | None:
-    """Draws the two outputs that plane= names."""
+    """Return a function that plots the two outputs that plane= names, if it is given."""
     if not options.get("plane"):
         return None
-    found = [matching(name, names) for name in options.items("plane")]
-    if [len(places) for places in found] != [1, 1] or found[0] == found[1]:
+    matches = [matching(name, names) for name in options.items("plane")]
+    if [len(places) for places in matches] != [1, 1] or matches[0] == matches[1]:
         raise InputError(f"plane=[NAME,NAME] must name two of the outputs: {listed(names)}.")
     from zonoreach.cli.answer_plot import in_plane
 
-    return partial(in_plane, plane=[places[0] for places in found])
+    return partial(in_plane, plane=[places[0] for places in matches])

@@ -11,11 +11,11 @@ from zonoreach import __version__
 from zonoreach.cli.options import Options
 
 _SETTINGS = ("controller", "backup", "requirements")  # small files, which are quoted too
-_QUOTED = 20_000  # bytes of each
+_MOST_QUOTED = 20_000  # bytes of each
 
 
 def provenance(command: str, options: Options, sources: Sequence[str]) -> dict[str, Any]:
-    """The date, the version, the command, and a checksum of the predictor and of each file."""
+    """Record the date, version and command, and a checksum of the predictor and each file."""
     from zonoreach.predictor.stored.folder import description_in
 
     paths = {key: path for key in ("predictor", *sources) if (path := options.path(key))}
@@ -30,18 +30,18 @@ def provenance(command: str, options: Options, sources: Sequence[str]) -> dict[s
 
 
 def written(path: Path, content: bytes) -> dict[str, Any]:
-    """The entry of `files` for what the command itself writes."""
+    """Return the entry of `files` for a file that the command itself writes."""
     return {"path": str(path), "sha256": hashlib.sha256(content).hexdigest()}
 
 
 def _file(path: Path, *, quoted: bool) -> dict[str, Any]:
-    """A pipe can be read only once, so it has no checksum."""
+    """Return a file's entry. A pipe can be read only once, so it gets no checksum."""
     entry: dict[str, Any] = {"path": str(path), "sha256": None}
     if path.is_file():
         with path.open("rb") as file:
             if quoted:
-                text = file.read(_QUOTED).decode("utf-8-sig", errors="replace")
-                entry["text"] = text + "\n… (cut)" * bool(file.read(1))
+                text = file.read(_MOST_QUOTED).decode("utf-8-sig", errors="replace")
+                entry["text"] = f"{text}\n… (cut)" if file.read(1) else text
                 file.seek(0)
             entry["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
     return entry

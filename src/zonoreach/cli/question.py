@@ -1,4 +1,4 @@
-"""What `predict`, `loop` and `plan` all read: a history, a plan, and ranges of named signals."""
+"""The options that several commands share: a history, a plan, forecasts and named ranges."""
 
 from __future__ import annotations
 
@@ -25,19 +25,17 @@ if TYPE_CHECKING:
     from zonoreach.predictor.tuning.requirements import Requirements
 
 REQUIRE = ("calibrated", "envelope", "both")
-PLOTS = (".png", ".svg", ".pdf")
-OPEN = (-math.inf, math.inf)
+_UNBOUNDED = (-math.inf, math.inf)
 REQUIREMENTS_USAGE = """\
   requirements=FILE.yaml
                     steps, limits, forecasts and scenarios in one file, with a
                     verdict on each. `zonoreach tune --help` shows one"""
-# What a requirements file says, or leaves no choice in.
-_REPLACED = ("limits.", "offset.", "steps", "scope", "require", "tight")
+_SET_BY_REQUIREMENTS = ("limits.", "offset.", "steps", "scope", "require", "tight")
 _EARLIER_ROWS = 400  # beyond the order. More can show a slower plant's sensor to be frozen
 
 
 def history_of(options: Options, predictor: Predictor) -> Past:
-    """The rows of history=, with the earlier ones that can show a frozen sensor."""
+    """Read history=, with enough earlier rows to show a frozen sensor."""
     return read_past(
         options.required("history", "FILE"),
         predictor.layout,
@@ -49,10 +47,11 @@ def history_of(options: Options, predictor: Predictor) -> Past:
 
 
 def requirements_of(options: Options) -> Requirements | None:
+    """Read requirements=, if given, and refuse the options that it replaces."""
     if (path := options.path("requirements")) is None:
         return None
     for key in options.family("").keys() - {"requirements"}:
-        if key.startswith(_REPLACED):
+        if key.startswith(_SET_BY_REQUIREMENTS):
             raise InputError(
                 f"{key}= cannot stand beside requirements=. That file holds the steps, limits and "
                 "offsets, and is judged on whole runs of the calibrated tube."
@@ -65,7 +64,7 @@ def requirements_of(options: Options) -> Requirements | None:
 def plan_of(
     options: Options, predictor: Predictor, requirements: Requirements | None = None
 ) -> Ahead:
-    """The rows of plan=, which may be left out if no input ever moved.
+    """Read plan=, which may be left out if no input ever moved.
 
     It needs no column for an input that the `requirements` forecast in every scenario.
     """
@@ -77,19 +76,22 @@ def plan_of(
     if requirements is not None:
         forecast = [name for name in layout.inputs if matching(name, list(requirements.forecast))]
         constant = constant | dict.fromkeys(forecast, 0.0)
-    source, reading = options.required("plan", "FILE"), options.reading()
-    return read_ahead(source, layout, constant=constant, options=reading)
+    source = options.required("plan", "FILE")
+    return read_ahead(source, layout, constant=constant, options=options.reading())
 
 
 def forecast_of(
     options: Options, predictor: Predictor, steps: int
 ) -> tuple[dict[str, Any], NamedLimits]:
-    """The values or the range of each input that has some, and the limits in the file."""
-    layout, forecast, limits = predictor.layout, dict[str, Any](), {}
+    """Read forecast= and forecast.NAME=. Return them by input, and any limits in the file."""
+    layout = predictor.layout
+    forecast: dict[str, Any] = {}
+    limits = {}
     if (source := options.get("forecast")) is not None:
         reading = options.reading()
         ahead = read_forecast(source, layout, constant=predictor.constant, options=reading)
-        if 1 < (rows := len(ahead.lower)) < steps:
+        rows = len(ahead.lower)
+        if 1 < rows < steps:
             raise InputError(
                 f"{source} has {rows:,} rows, and steps={steps}. Give a row for each step, or one "
                 "row to hold."
@@ -114,16 +116,16 @@ def forecast_of(
 def with_forecast(
     requirements: Requirements, options: Options, predictor: Predictor
 ) -> Requirements:
-    """With the forecasts of the command line as common ones."""
-    forecast, moving = forecast_of(options, predictor, requirements.steps)
-    limits_of(options, predictor.layout.outputs, moving)
+    """Add the forecasts of the command line to those that all scenarios share."""
+    forecast, file_limits = forecast_of(options, predictor, requirements.steps)
+    limits_of(options, predictor.layout.outputs, file_limits)  # refuses any
     if twice := [name for name in forecast if matching(name, list(requirements.forecast))]:
         raise InputError(f"{listed(twice)} has a forecast in the requirements too. Give it once.")
     return requirements.model_copy(update={"forecast": requirements.forecast | forecast})
 
 
 def numbers_of(options: Options, family: str, names: Sequence[str]) -> dict[str, float | None]:
-    """The value of each FAMILY.NAME=SIZE, for some of the inputs `names`."""
+    """Return the number in each FAMILY.NAME=SIZE, where NAME is one of the inputs `names`."""
     keys = keys_of(options, family, names, "inputs")
     return {name: options.number(key) for name, key in keys.items()}
 
@@ -133,47 +135,54 @@ def disturbances_of(options: Options) -> list[str] | None:
 
 
 def keys_of(options: Options, family: str, names: Sequence[str], kind: str) -> dict[str, str]:
-    """The key FAMILY.NAME that was given for each of some `names`, which are of this `kind`."""
+    """Map each of `names` that has an option FAMILY.NAME to that key, as it was typed.
+
+    `kind` is what a refusal calls the names, such as "inputs".
+    """
     keys = {}
     for key in options.family(f"{family}."):
-        found = matching(key, names)
-        if len(found) != 1:
+        matches = matching(key, names)
+        if len(matches) != 1:
             raise InputError(f"{family}.{key} must name one of the {kind}: {listed(names)}.")
-        if names[found[0]] in keys:
-            raise InputError(f'"{names[found[0]]}" has {family} twice. Give them once.')
-        keys[names[found[0]]] = f"{family}.{key}"
+        name = names[matches[0]]
+        if name in keys:
+            raise InputError(f'"{name}" has {family} twice. Give them once.')
+        keys[name] = f"{family}.{key}"
     return keys
 
 
 def ranges_of(
     options: Options, family: str, names: Sequence[str], kind: str
 ) -> dict[str, tuple[float, float]]:
-    """The ends of each FAMILY.NAME=[LOW,HIGH], infinite where a side is left open."""
+    """Return the ends of each FAMILY.NAME=[LOW,HIGH], infinite where a side is left open."""
     return _ranges(options, keys_of(options, family, names, kind))
 
 
-def limits_of(options: Options, names: Sequence[str], moving: NamedLimits) -> NamedLimits:
-    """The same for limits, whose NAME may be a combination of outputs. That stays as typed.
+def limits_of(options: Options, names: Sequence[str], file_limits: NamedLimits) -> NamedLimits:
+    """Read each limits.NAME=[LOW,HIGH], and intersect it with the limits from a file.
 
-    They hold beside those that are `moving` in a file.
+    NAME is an output, or a combination of outputs, which keeps its spelling.
     """
-    if moving and options.get("requirements"):
+    if file_limits and options.get("requirements"):
         raise InputError(
-            f"The file has limits on {listed(list(moving))}. Move them into the requirements."
+            f"The file has limits on {listed(list(file_limits))}. Move them into the requirements."
         )
     keys = {}
     for key in options.family("limits."):
-        weights_of(key, names)
-        name = names[found[0]] if (found := outputs_named(key, names)) else key
+        weights_of(key, names)  # refuses what is neither an output nor a combination
+        matches = outputs_named(key, names)
+        name = names[matches[0]] if matches else key
         if name in keys:
             raise InputError(f'"{name}" has limits twice. Give them once.')
         keys[name] = f"limits.{key}"
     limits: dict[str, tuple[float | Array, float | Array]] = {**_ranges(options, keys)}
-    for name, (lower, upper) in moving.items():
-        low, high = limits.get(name, OPEN)
-        low, high = limits[name] = np.maximum(low, lower), np.minimum(high, upper)
-        for row in np.flatnonzero(low > high)[:1]:
-            raise InputError(f"{keys[name]} and the file's limits leave no room at step {row + 1}.")
+    for name, (lower, upper) in file_limits.items():
+        low, high = limits.get(name, _UNBOUNDED)
+        low, high = np.maximum(low, lower), np.minimum(high, upper)
+        if np.any(low > high):
+            step = np.argmax(low > high) + 1
+            raise InputError(f"{keys[name]} and the file's limits leave no room at step {step}.")
+        limits[name] = low, high
     for key in ("require", "scope"):
         if options.get(key) and not limits:
             raise InputError(f"{key}= chooses a verdict, which needs limits.NAME=[LOW,HIGH].")
@@ -188,7 +197,7 @@ def _ranges(options: Options, keys: Mapping[str, str]) -> dict[str, tuple[float,
         try:
             low, high = (
                 open_end if end in ("", "null", "none") else float(end)
-                for end, open_end in zip(ends, OPEN, strict=True)
+                for end, open_end in zip(ends, _UNBOUNDED, strict=True)
             )
         except ValueError:
             raise InputError(

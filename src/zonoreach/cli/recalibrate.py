@@ -39,11 +39,15 @@ def run(arguments: list[str]) -> int:
     options = Options(arguments, _KEYS)
     folder = options.required("predictor", "DIR")
     out = options.new_folder("out")
-    path, split = options.get("log"), options.choice("split", ("auto", "runs", "time"))
-    if path is None and (idle := [key for key in ("split", *READING) if options.get(key)]):
-        raise InputError(f"{idle[0]}= has no effect without log=. Leave it out.")
-    delta, confidence = options.number("delta"), options.number("confidence")
-    mode, reading = options.get("calibration"), options.reading()
+    path = options.get("log")
+    split = options.choice("split", ("auto", "runs", "time"))
+    log_keys = [key for key in ("split", *READING) if options.get(key)]
+    if path is None and log_keys:
+        raise InputError(f"{log_keys[0]}= has no effect without log=. Leave it out.")
+    delta = options.number("delta")
+    confidence = options.number("confidence")
+    mode = options.get("calibration")
+    reading = options.reading()
 
     from zonoreach.data.logged import PER_RUN
     from zonoreach.evaluation.diagnosis import diagnosis
@@ -53,21 +57,26 @@ def run(arguments: list[str]) -> int:
     predictor = load(folder, trust=options.trust)
     needed = predictor.rule(delta, mode, confidence).needed
     length = predictor.order + predictor.horizon
-    windows, by_run, warnings = None, False, list[str]()
-    if path is not None:
+    warnings: list[str] = []
+    if path is None:
+        predictor = predictor.recalibrate(
+            None, delta=delta, mode=mode, confidence=confidence, exchangeable=False
+        )
+    else:
         log = read_unseen(path, predictor, reading)
+        part = Part(log.segments)
         windows, by_run, warnings = _windows(path, log, length, split, needed)
-        if cause := diagnosis(predictor, Part(log.segments), path, folder).text:
+        if cause := diagnosis(predictor, part, path, folder).text:
             warnings.append(cause)
-        predictor = predictor.checked(Part(log.segments).windows(length))  # thinned or not
-    independent = by_run and not log.chained
-    predictor = predictor.recalibrate(
-        windows, delta=delta, mode=mode, confidence=confidence, exchangeable=independent
-    )
-    if path is not None:  # all of its rows, where the windows are only some
-        predictor = replace(predictor, replay=replay_on(predictor, Part(log.segments).recordings()))
-    if by_run and Part(log.segments).unequal(length):
-        predictor = replace(predictor, evidence=replace(predictor.evidence, remark=PER_RUN))
+        # Only some windows calibrate, but all rows test the envelope and renew the residuals.
+        predictor = predictor.checked(part.windows(length))
+        independent = by_run and not log.chained
+        predictor = predictor.recalibrate(
+            windows, delta=delta, mode=mode, confidence=confidence, exchangeable=independent
+        )
+        predictor = replace(predictor, replay=replay_on(predictor, part.recordings()))
+        if by_run and part.unequal(length):
+            predictor = replace(predictor, evidence=replace(predictor.evidence, remark=PER_RUN))
     predictor.save(out)
     for warning in warnings:
         print(warning)
@@ -82,6 +91,7 @@ def run(arguments: list[str]) -> int:
 
 
 def read_unseen(path: str, predictor: "Predictor", reading: ReadOptions) -> Log:
+    """Read a later log, and refuse it if it repeats rows that the predictor was fitted to."""
     if not predictor.measured:
         raise InputError("log= needs a predictor for measured queries. For ensembles use Python.")
     log = read_later_log(path, predictor.layout, predictor.constant, reading)
@@ -96,10 +106,12 @@ def read_unseen(path: str, predictor: "Predictor", reading: ReadOptions) -> Log:
 def _windows(
     path: str, log: Log, length: int, split: str, needed: int
 ) -> tuple[Runs, bool, list[str]]:
-    """The calibration windows, whether each is from a run of its own, and any warnings."""
-    part, layout, warnings = Part(log.segments), log.layout, list(log.warnings)
+    """Return the calibration windows, whether there is one a run, and any warnings."""
+    part = Part(log.segments)
+    warnings = list(log.warnings)
     if split == "runs" or (split == "auto" and log.by_run):
-        if (runs := part.runs(length)) >= needed:
+        runs = part.runs(length)
+        if runs >= needed:
             return part.one_window_a_run(length, np.random.default_rng(0)), True, warnings
         cause = (
             f"{path} has {counted(runs, 'run')} of {length} rows or more, and calibrating on one "
@@ -109,8 +121,8 @@ def _windows(
             raise InputError(f"{cause} Give more runs, or set split=time.")
         warnings.append(f"{cause} So all windows are used, for an approximate guarantee.")
     if part.count(length) < needed:
-        period = f", one every {layout.period:g}" if layout.period else ""
-        found = f"{counted(part.count(length), 'unbroken window')} of {length} rows{period}"
+        period = f", one every {log.layout.period:g}" if log.layout.period else ""
+        available = f"{counted(part.count(length), 'unbroken window')} of {length} rows{period}"
         advice = " ".join(("Give more data, or raise delta.", *log.warnings[-1:]))
-        raise InputError(f"{path} has {found}, and {needed:,} are needed. {advice}")
+        raise InputError(f"{path} has {available}, and {needed:,} are needed. {advice}")
     return part.windows(length).spread(max(_MOST_WINDOWS, needed)), False, warnings

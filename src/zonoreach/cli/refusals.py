@@ -11,6 +11,7 @@ _EXTRAS = {
 
 
 def unreadable(override: str) -> str:
+    """Return the message for an override that Hydra cannot parse."""
     return (
         f"Cannot read {override}. Write KEY=VALUE, and lists as [a,b] without spaces. Quote a name "
         """with brackets, commas or other signs twice, as in 'data.outputs=["T1 (°C)"]'."""
@@ -18,6 +19,7 @@ def unreadable(override: str) -> str:
 
 
 def one_line(message: str) -> str:
+    """Rewrite one of Hydra's error messages."""
     from zonoreach.training.settings import LogData, SimulatedData
 
     plugin = re.search(r"Could not (?:find|load) 'hydra/(launcher|sweeper)/(\w+)'", message)
@@ -26,10 +28,10 @@ def one_line(message: str) -> str:
             f"The {extra} {plugin[1]} is not installed. "
             f'In your clone of zonoreach, run: pip install ".[{extra}]"'
         )
-    if found := re.match(r"Could not override '([^']+)'", message):
+    if override := re.match(r"Could not override '([^']+)'", message):
         for kind, group in (("log", LogData), ("simulated", SimulatedData)):
-            if found[1] in (f"data.{key}" for key in group.model_fields):
-                return f"{found[1]} needs data={kind}."
-        return f"{found[1]} is not a setting. `zonoreach train --cfg job` lists those there are."
+            if override[1] in (f"data.{key}" for key in group.model_fields):
+                return f"{override[1]} needs data={kind}."
+        return f"{override[1]} is not a setting. `zonoreach train --cfg job` lists those there are."
     message = message.partition("Config search path")[0].partition("See https:")[0]
     return " ".join(message.split())

@@ -38,11 +38,12 @@ _FORMATS = ("pdf", "svg", "png")
 def run(arguments: list[str]) -> int:
     """Print and write the summary, and return the exit status."""
     roots, options = _parse(arguments)
-    out, kind = Path(options.get("out", roots[0])).expanduser(), options.get("figures", "pdf")
+    out = Path(options.get("out", roots[0])).expanduser()
+    kind = options.get("figures", "pdf")
     if kind not in _FORMATS:
         raise InputError(f'figures= must be one of {", ".join(_FORMATS)}; got "{kind}".')
     sweep = pool(find_jobs(roots))
-    by_step = steps_latex(sweep, _listed(options.get("methods", "")), _steps(options))
+    by_step = steps_latex(sweep, _items(options.get("methods", "")), _steps(options))
     console = Console()
     print_sweep(sweep, console)
 
@@ -91,13 +92,13 @@ def _parse(arguments: list[str]) -> tuple[list[Path], dict[str, str]]:
     return roots, options
 
 
-def _listed(text: str) -> list[str]:
+def _items(text: str) -> list[str]:
     return [item.strip() for item in text.strip("[]").split(",") if item.strip()]
 
 
 def _steps(options: dict[str, str]) -> list[int]:
     try:
-        return [int(item) for item in _listed(options.get("steps", ""))]
+        return [int(item) for item in _items(options.get("steps", ""))]
     except ValueError:
         raise InputError(
             f'steps= takes whole numbers, as in steps=[6,7,8]; got "{options["steps"]}".'

@@ -9,23 +9,25 @@ from zonoreach.arrays import Array
 
 
 def resolution(sizes: Array) -> int:
-    """The power of ten that shows the least positive one of `sizes` to two figures."""
+    """Return the power of ten that shows the smallest positive size to two figures."""
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return math.floor(math.log10(sizes.min())) - 1 if sizes.size else -3
 
 
 def rounded(value: float, power: int, rounding: str = ROUND_HALF_EVEN) -> str:
+    """Round to a multiple of 10**power, with at most 15 significant figures."""
     if not math.isfinite(value):
         return "unbounded"
     exact = Decimal(repr(float(value)))
     step = Decimal(1).scaleb(max(power, exact.adjusted() - 14))
-    if not (shown := exact.quantize(step, rounding)):
+    shown = exact.quantize(step, rounding)
+    if not shown:
         return "0"
     return f"{shown:f}" if -6 <= shown.adjusted() < 12 else f"{shown:e}"
 
 
 def range_text(lower: float, upper: float, power: int) -> str:
-    """Rounded outward. Either end may be infinite."""
+    """Format a range, rounded outward. Either end may be infinite."""
     low, high = rounded(lower, power, ROUND_FLOOR), rounded(upper, power, ROUND_CEILING)
     if math.isfinite(lower) and math.isfinite(upper):
         return f"{low} to {high}"
@@ -37,7 +39,7 @@ def range_text(lower: float, upper: float, power: int) -> str:
 
 
 def risk_text(risk: float, *, is_bound: bool) -> str:
-    """Rounded up: to two figures, or as a percentage of one figure if it is only a bound."""
+    """Format a risk, rounded up to two figures, or a bound on it as a one-figure percentage."""
     power = math.floor(math.log10(risk))
     risk *= 1 - 1e-12  # or the last bit of 0.05 would round it up to 0.051
     if is_bound:

@@ -64,29 +64,35 @@ def run(arguments: list[str]) -> int:
     from zonoreach.predictor.tuning.search import tune
 
     predictor = load(folder, trust=options.trust).with_disturbances(disturbances_of(options))
-    past, content = history_of(options, predictor), read_yaml(source)
+    past = history_of(options, predictor)
+    content = read_yaml(source)
     requirements = with_forecast(requirements, options, predictor)
     with redirect_stdout(sys.stderr):  # what a user's controller prints is no part of the answer
-        question = past.outputs, past.inputs, controllers_in(content, source), requirements
-        tuning = tune(predictor, *question, progress=_Progress())
+        controllers = controllers_in(content, source)
+        tuning = tune(
+            predictor, past.outputs, past.inputs, controllers, requirements, progress=_Progress()
+        )
         answers = Answer.of_each(tuning.review, predictor)
 
     heading = "# This tuning was shown to meet its requirements.\n"
     if not tuning:
         heading = "# The best tuning found. It was NOT shown to meet its requirements.\n"
     text = heading + yaml_text(with_gains(content, tuning.controller))
-    results = {"tuning": text} | ({"advice": tuning.advice} if tuning.advice else {})
+    results = {"tuning": text}
+    if tuning.advice:
+        results["advice"] = tuning.advice
     shown = delivery.send(answers, past, bool(tuning), product=text.encode(), results=results)
     if delivery.format == "table":
         advice = textwrap.fill(printable(tuning.advice), 80)
         shown = "\n".join(map(printable, text.splitlines())) + f"\n{shown}"
-        shown += f"\n{advice}\n" * bool(advice)
+        if advice:
+            shown += f"\n{advice}\n"
     print(shown, end="")
     return 0 if tuning else 1
 
 
 class _Progress:
-    """Silent for a short search."""
+    """Prints a search's progress every few seconds, so a short search prints nothing."""
 
     def __init__(self) -> None:
         self._last = monotonic()
