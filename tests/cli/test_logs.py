@@ -53,8 +53,11 @@ def test_bad_logs_are_refused_before_training(attempt, refused, save, rows, heat
 
 
 def test_the_rows_asked_for_suffice(train_log, save, rows):
-    train_log(save(rows("rig")[:60]))
-    train_log(save(rows("rig")[:150]), "data.split=time")
+    for count, overrides in ((60, []), (150, ["data.split=time"])):
+        _, metrics = train_log(save(rows("rig")[:count]), *overrides)
+        tube = metrics["methods"]["transformer"]
+        assert all(0 < width < np.inf for width in tube["width"])
+        assert min(use["count"] for use in metrics["data_use"]) > 0
 
 
 def test_runs_earn_conformal_and_stay_apart_in_later_files(

@@ -114,7 +114,8 @@ def test_stated_units_leave_no_other_reading(rig):
 
 def test_a_counter_in_training_says_nothing_of_the_period(rig):
     layout = read_log(rig(np.arange(300), "sample"), ["u"], ["y"]).layout
-    read_history(rig(10 * np.arange(9)), layout, 5)
+    outputs, _ = read_history(rig(10 * np.arange(9)), layout, 5)
+    assert outputs[:, 0] == pytest.approx(np.sin(np.arange(4, 9) / 9), abs=1e-5)
 
 
 def test_a_predictor_that_does_not_know_its_jitter(rig, layout):
