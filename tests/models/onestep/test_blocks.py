@@ -84,7 +84,7 @@ def test_an_open_loop_log_in_fixed_parts_is_regressed_directly(learn, log):
 @pytest.mark.slow
 def test_the_network_is_kept_where_it_helps_and_left_out_where_it_harms(simulate, rng, monkeypatch):
     # A Gaussian process would leave the network nothing to correct.
-    monkeypatch.setattr("zonoreach.models.onestep.curvature._processes", lambda *_: None)
+    monkeypatch.setattr("zonoreach.models.onestep.folds._processes", lambda *_: None)
 
     def step(y, u):  # which no cubic comes close to
         return 0.5 * y + np.sin(5 * u + 2 * y)

@@ -31,7 +31,7 @@ def test_a_wandering_offset_is_allowed_for(rng):
 
 
 def test_dry_friction_is_found_by_terms_with_proven_bounds(rng, monkeypatch):
-    monkeypatch.setattr("zonoreach.models.onestep.curvature._processes", lambda *_: None)
+    monkeypatch.setattr("zonoreach.models.onestep.folds._processes", lambda *_: None)
     inputs, outputs = np.repeat(rng.uniform(-1, 1, (1000, 1)), 4, axis=0), np.zeros((4000, 1))
     for row in range(1, 3999):
         speed = outputs[row] - outputs[row - 1]

@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.arrays import Array, evenly
 from zonoreach.data.logs import Segment
 from zonoreach.data.parts import Part
 from zonoreach.models.onestep.dynamics import Narx, rolled_errors
@@ -20,7 +20,7 @@ from zonoreach.models.onestep.form import longest_history
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.search import Search
 from zonoreach.models.onestep.series import Blocks, Series, Units
-from zonoreach.models.ridge import Moments
+from zonoreach.models.ridge import Moments, gram_matrix
 
 _ORDER, _STEPS = 20, 20  # of the models compared. More show slower changes, and need more rows
 # More of each of these place and judge a change more surely, and take longer.
@@ -28,7 +28,9 @@ _PLACES = 50  # that are tried
 _MOST_ROWS = 20_000  # that suggest a place
 _WINDOWS = 200  # of each block, that are compared
 # Less of each of these finds later or smaller changes, and more often cuts a sound log short.
-_LEAST_ROWS, _ROWS_A_FEATURE, _LEAST_WINDOWS = 200, 8, 150  # on each side
+_LEAST_ROWS = 200  # on each side
+_ROWS_A_FEATURE = 8  # at least, on each side
+_LEAST_WINDOWS = 150  # on each side, at levels that both have seen
 _CHANCE = 4.0  # times the number of weights: a likelihood ratio statistic that needs no closer look
 _WORSE = 1.6  # the other side's model must have errors so many times as large
 _WORSE_TOGETHER = 1.25  # and so must one model of both sides, on one of them
@@ -44,7 +46,7 @@ class Change:
 
 
 def latest_change(part: Part) -> Change | None:
-    """The last change that has enough rows on both sides to show."""
+    """Find the last change with enough rows on both sides to show, by binary segmentation."""
     part = _cut_at_jumps(part)
     # Two changes hide each other, since no one model fits the side that holds the second.
     for first in (0, part.rows // 2):
@@ -56,21 +58,23 @@ def latest_change(part: Part) -> Change | None:
 
 
 def _cut_at_jumps(part: Part) -> Part:
-    """A change often comes with a restart, and one leap would spoil the fit on its side."""
-    steps = [np.abs(np.diff(segment.outputs, axis=0)) for segment in part.segments]
-    if not sum(map(len, steps)):
+    """Split the segments at jumps. A change often comes with a restart, which would spoil a fit."""
+    moves = [np.abs(np.diff(segment.outputs, axis=0)) for segment in part.segments]
+    if not sum(map(len, moves)):
         return part
-    usual, pieces = np.quantile(np.vstack(steps), 0.995, axis=0), []
-    for segment, own in zip(part.segments, steps, strict=True):
-        cuts = 1 + np.flatnonzero(((own > _JUMP * usual) & (usual > 0)).any(axis=1))
-        both = zip(np.split(segment.inputs, cuts), np.split(segment.outputs, cuts), strict=True)
-        pieces += [Segment(inputs, outputs, segment.run) for inputs, outputs in both]
+    large_move = np.quantile(np.vstack(moves), 0.995, axis=0)
+    pieces = []
+    for segment, move in zip(part.segments, moves, strict=True):
+        jumps = ((move > _JUMP * large_move) & (large_move > 0)).any(axis=1)
+        cuts = 1 + np.flatnonzero(jumps)
+        pairs = zip(np.split(segment.inputs, cuts), np.split(segment.outputs, cuts), strict=True)
+        pieces += [Segment(inputs, outputs, segment.run) for inputs, outputs in pairs]
     return Part(tuple(pieces))
 
 
 @dataclass(frozen=True, eq=False)
 class _Side:
-    """Some rows, with a model for each fold and then one for all of them."""
+    """The rows on one side of a change, with a model for each fold and then one for all rows."""
 
     blocks: Blocks
     fits: tuple[Narx, ...]
@@ -81,11 +85,13 @@ class _Side:
         return cls(search.blocks, search.averaged(search.trials([lags])).unstacked())
 
     def error_ratios(self, rivals: list[Narx]) -> Array:
-        """Each rival's errors over this side's held-out ones, (rivals, steps, n_y)."""
-        blocks, n_y, errors = self.blocks, self.blocks.series.n_y, []
-        for fold in range(len(blocks)):
-            windows, models = blocks.windows(fold, _WINDOWS), (self.fits[fold], *rivals)
-            errors.append([rolled_errors(m, windows, blocks.order, n_y) for m in models])
+        """Return each rival's mean error over this side's held-out one, (rivals, steps, n_y)."""
+        order, n_y = self.blocks.order, self.blocks.series.n_y
+        errors = []
+        for fold in range(len(self.blocks)):
+            windows = self.blocks.windows(fold, _WINDOWS)
+            models = (self.fits[fold], *rivals)
+            errors.append([rolled_errors(model, windows, order, n_y) for model in models])
         sizes = np.abs(np.concatenate(errors, axis=1)).mean(axis=1) + 1e-6
         return np.asarray(sizes[1:] / sizes[0])
 
@@ -95,22 +101,22 @@ def _clearest_change(part: Part) -> Change | None:
     series = Series.of_part(part, units)
     if len(series.starts(1, _STEPS)) < 2 * _LEAST_ROWS:
         return None
-    order, n_y = longest_history(series, _STEPS, _ORDER), series.n_y
+    order = longest_history(series, _STEPS, _ORDER)
     dense = int(np.clip(24 // series.channels, 1, min(8, order)))
-    lags = Lags(dense, order, (1,) * (series.channels - n_y), (False,) * n_y)
-    if (row := _likeliest_place(series, order, lags)) is None:
+    lags = Lags(dense, order, (1,) * series.n_u, (False,) * series.n_y)
+    row = _likeliest_place(series, order, lags)
+    if row is None:
         return None
 
-    before, after = part.between(0, row), part.between(row, part.rows)
-    before, after = (
-        _at_levels_of(after, before, order + _STEPS),
-        _at_levels_of(before, after, order + _STEPS),
-    )
-    if min(len(own.run_numbers(order + _STEPS)) for own in (before, after)) < _LEAST_WINDOWS:
+    window = order + _STEPS
+    earlier, later = part.between(0, row), part.between(row, part.rows)
+    before = _at_levels_of(later, earlier, window)
+    after = _at_levels_of(earlier, later, window)
+    if min(len(side.run_numbers(window)) for side in (before, after)) < _LEAST_WINDOWS:
         return None
     old, new, both = (
-        _Side.of(Series.of_part(own, units), order, lags)
-        for own in (before, after, Part(before.segments + after.segments))
+        _Side.of(Series.of_part(side, units), order, lags)
+        for side in (before, after, Part(before.segments + after.segments))
     )
     forwards, together_new = new.error_ratios([old.fits[-1], both.fits[-1]])
     backwards, together_old = old.error_ratios([new.fits[-1], both.fits[-1]])
@@ -124,13 +130,14 @@ def _clearest_change(part: Part) -> Change | None:
 
 
 def _at_levels_of(other: Part, part: Part, least: int) -> Part:
-    """The stretches of `part`, `least` rows or longer, at levels that `other` has seen too."""
+    """Return the stretches of `part`, of `least` rows or more, at levels that `other` has seen."""
 
     def levels(segment: Segment) -> Array:
         return segment.inputs if segment.inputs.shape[1] else segment.outputs
 
     low, high = np.quantile(np.vstack([*map(levels, other.segments)]), [0.05, 0.95], axis=0)
-    room, kept = 0.15 * (high - low) + 1e-9, []
+    room = 0.15 * (high - low) + 1e-9
+    kept = []
     for segment in part.segments:
         inside = ((low - room <= levels(segment)) & (levels(segment) <= high + room)).all(axis=1)
         edges = np.flatnonzero(np.diff(inside, prepend=False, append=False))
@@ -142,37 +149,41 @@ def _at_levels_of(other: Part, part: Part, least: int) -> Part:
 
 
 def _likeliest_place(series: Series, order: int, lags: Lags) -> int | None:
-    """Where two regressions gain most over one; None if chance explains that gain."""
-    rows, basis = series.starts(order, 1), lags.basis(order)[0]
+    """Return the row where two regressions gain most over one, by Quandt's likelihood ratio.
+
+    Return None if chance explains that gain.
+    """
+    rows = series.starts(order, 1)
+    basis = lags.basis(order)[0]
     least = max(_LEAST_ROWS, _ROWS_A_FEATURE * basis.shape[1])
     if len(rows) < 2 * least:
         return None
     places = rows[least + evenly(len(rows) - 2 * least + 1, _PLACES)]
     rows = rows[evenly(len(rows), _MOST_ROWS)]
 
-    def gram(own: Indices) -> Array:
-        features = series.regressors(own, order) @ basis
-        table = np.column_stack([np.ones(len(own)), features, series.changes(own)])
-        return np.asarray(table.T @ table)
-
     def squares(gram: Array) -> Array:
         moments = Moments.of(gram)
         return moments.count * moments.residual_variance(series.n_y)
 
-    *earlier, whole = accumulate(map(gram, np.split(rows, np.searchsorted(rows, places))))
-    apart = np.array([squares(own) + squares(whole - own) for own in earlier])
-    gains = len(rows) * np.log(squares(whole) / apart).max(axis=1)
+    grams = (
+        gram_matrix(series.regressors(stretch, order) @ basis, series.changes(stretch))
+        for stretch in np.split(rows, np.searchsorted(rows, places))
+    )
+    *up_to_places, whole = accumulate(grams)
+    split_squares = np.array([squares(gram) + squares(whole - gram) for gram in up_to_places])
+    gains = len(rows) * np.log(squares(whole) / split_squares).max(axis=1)
     return int(places[gains.argmax()]) if gains.max() > _CHANCE * basis.shape[1] else None
 
 
 def _exact_place(series: Series, order: int, near: int, old: Narx, new: Narx) -> int:
-    """The row from which the new model does better; of rows that are about as likely, the last."""
-    rows, reach = series.starts(order, 1), max(len(series.values) // _PLACES, 2 * _LEAST_ROWS)
+    """Return the row from which the new model does better; of about as likely ones, the last."""
+    reach = max(len(series.values) // _PLACES, 2 * _LEAST_ROWS)
+    rows = series.starts(order, 1)
     rows = rows[np.abs(rows - near) <= reach]
     rows = rows[evenly(len(rows), _MOST_ROWS)]
     regressors, changes = series.regressors(rows, order), series.changes(rows)
-    before, after = (np.square(changes - model(regressors)) for model in (old, new))
-    noise = np.minimum(before, after).mean(axis=0) + 1e-14
-    cost = np.cumsum(((before - after) / noise).sum(axis=1))
+    old_squares, new_squares = (np.square(changes - model(regressors)) for model in (old, new))
+    noise = np.minimum(old_squares, new_squares).mean(axis=0) + 1e-14
+    cost = np.cumsum(((old_squares - new_squares) / noise).sum(axis=1))
     last = np.flatnonzero(cost <= cost.min() + 4)[-1]
     return int(rows[min(last + 1, len(rows) - 1)])

@@ -13,7 +13,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, as_array
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.onestep.lags import Lags, place, standard_forms
+from zonoreach.models.onestep.lags import Lags, standard_forms
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import Network
 from zonoreach.models.whitening import token_whitener
@@ -33,35 +33,39 @@ class Tokens:
     offsets: Array
     lower: Array
     upper: Array
-    prompt: tuple[int, int]  # tokens, and numbers a token
+    prompt_shape: tuple[int, int]  # tokens, and numbers a token
     unit: Array  # (n_y,): of the network's answer, in standardised outputs
 
     @classmethod
     def fit(cls, regressors: Array, residuals: Array, lags: Lags, order: int) -> Tokens:
-        """`lags` are those that the query token embeds, and `residuals` what is to be learnt."""
-        n_y, channels = len(lags.free), len(lags.free) + len(lags.delays)
-        unit, samples = np.eye(regressors.shape[1]), []
-        for back in range(min(_PROMPT, order))[::-1]:
-            for channel, first in enumerate((*[1] * n_y, *lags.delays)):
+        """Scale the tokens to these regressors, and the answer to the `residuals` to be learnt.
+
+        The query token holds the prompt again, and the whitened features of `lags`.
+        """
+        identity = np.eye(regressors.shape[1])
+        samples = []
+        for back in reversed(range(min(_PROMPT, order))):
+            for channel, first in enumerate(lags.first_ages):
                 ages = np.minimum([first + back, first + back + 1], order)
-                value, before = unit[place(order, channels, n_y, channel, ages)]
-                samples.append(value - before if channel < n_y and lags.free[channel] else value)
-        prompt, basis = standard_forms(regressors, np.array(samples).T), lags.basis(order)[0]
-        basis = standard_forms(regressors, basis)
+                value, before = identity[lags.index(order, channel, ages)]
+                free = channel < lags.n_y and lags.free[channel]
+                samples.append(value - before if free else value)
+        prompt = standard_forms(regressors, np.array(samples).T)
+        basis = standard_forms(regressors, lags.basis(order)[0])
         white = basis @ token_whitener((regressors - regressors.mean(axis=0)) @ basis)
         forms = np.hstack([prompt, prompt, white])
         offsets = -regressors.mean(axis=0) @ forms
         values = regressors @ forms + offsets
-        shape = (len(samples) // channels, channels)
-        size = np.sqrt(np.square(residuals).mean(axis=0)) + 1e-12
-        return cls(forms, offsets, values.min(axis=0), values.max(axis=0), shape, size)
+        prompt_shape = (len(samples) // lags.channels, lags.channels)
+        unit = np.sqrt(np.square(residuals).mean(axis=0)) + 1e-12
+        return cls(forms, offsets, values.min(axis=0), values.max(axis=0), prompt_shape, unit)
 
     def __call__(self, regressors: Array) -> tuple[Array, Array]:
-        """The prompt and the query token."""
+        """Return the prompt and the query token, each (..., tokens, features)."""
         values = regressors @ self.forms + self.offsets
         values = np.minimum(np.maximum(values, self.lower), self.upper)
-        size = self.prompt[0] * self.prompt[1]
-        prompt = values[..., :size].reshape(*values.shape[:-1], *self.prompt)
+        size = self.prompt_shape[0] * self.prompt_shape[1]
+        prompt = values[..., :size].reshape(*values.shape[:-1], *self.prompt_shape)
         return prompt, values[..., None, size:]
 
 
@@ -75,18 +79,19 @@ class Corrected:
     network: Network | None = None  # None until it is trained
 
     def samples(self, regressors: Array, changes: Array) -> Samples:
+        """Return the network's training samples, whose targets are the residuals of `base`."""
         targets = (changes - self.base(regressors)) / self.tokens.unit
         return Samples(*self.tokens(regressors), targets[:, None].clip(-1e6, 1e6))
 
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
-        """The squared error, growing only linearly past a few deviations, where glitches lie."""
+        """Return the Huber loss, which is linear past three deviations, where glitches lie."""
         error = (answer - targets.to(answer.dtype)).abs()
         near = error.clamp(max=3.0)
         return (near * (error - near / 2)).mean() + 1e-12
 
     def beside(self, other: Narx, share: float) -> Corrected:
-        """The mean of `other` and, with `share`, of these dynamics with their whole correction."""
+        """Return (1 - share) · other + share · (base + the network's whole correction)."""
         return replace(self, base=other.blended(self.base, share), share=share)
 
     @property

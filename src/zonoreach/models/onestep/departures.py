@@ -13,7 +13,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, as_array
-from zonoreach.models.onestep.lags import Lags, place
+from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.series import Series
 from zonoreach.models.protocols import Dynamics
 
@@ -21,7 +21,8 @@ from zonoreach.models.protocols import Dynamics
 KINDS = ("weights", "curve", "ends", "delay", "slow")
 # More pieces or time constants fit an odd plant closer, and widen every other one's tube.
 _KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # shares of a range, where a slope may change
-_DELAYS, _SLOW = (2.0, 8.0), (32.0, 128.0, 512.0, 2048.0)  # time constants, in rows
+_DELAYS = (2.0, 8.0)  # time constants, in rows
+_SLOW = (32.0, 128.0, 512.0, 2048.0)
 TIME_CONSTANTS = np.array(_DELAYS + _SLOW)
 _CHUNK = 2000  # rows at once. More fall out of the processor's cache
 
@@ -43,27 +44,25 @@ class Departures:
     places: Indices  # (pieces,): where in the regressor each piece's value stands
     lower: Array  # (pieces,): the pieces of `curve`, then those of `ends`
     upper: Array
-    ends: int  # how many of those there are
+    ends: int  # how many pieces are `ends`: a lower and then an upper one for each value
 
     @classmethod
     def of(cls, series: Series, order: int, basis: Array, lags: Lags) -> Departures:
-        """`lags` give the inputs' delays, and the outputs whose level is free."""
-        n_y, channels = series.n_y, series.channels
-        ages = np.array([*[1] * n_y, *lags.delays])
-        newest = np.array([place(order, channels, n_y, *both) for both in enumerate(ages)])
+        """Cut each channel's range into pieces. `lags` give the delays and the free outputs."""
         # Knots stand on logged values, so an input with two settings is taken as straight.
-        logged = np.quantile(series.values, np.linspace(0, 1, 201), axis=0, method="nearest").T
-        inner, outer = [], []
-        for channel, values in enumerate(logged):
-            if channel < n_y and lags.free[channel]:
+        quantiles = np.quantile(series.values, np.linspace(0, 1, 201), axis=0, method="nearest").T
+        curve, ends = [], []
+        for channel, values in enumerate(quantiles):
+            if channel < series.n_y and lags.free[channel]:
                 continue
+            newest = int(lags.index(order, channel, lags.first_ages[channel]))
             even = values[1] + _KNOTS * (values[-2] - values[1])
             knots = values[np.abs(values - even[:, None]).argmin(axis=1)]
             knots = np.unique(knots[(values[0] < knots) & (knots < values[-1])])
-            inner += [(newest[channel], *piece) for piece in pairwise([*knots, np.inf])]
-            outer += [(newest[channel], -np.inf, values[0]), (newest[channel], values[-1], np.inf)]
-        places, lower, upper = np.reshape(inner + outer, (-1, 3)).T
-        return cls(basis, n_y, channels - n_y, places.astype(int), lower, upper, len(outer))
+            curve += [(newest, *piece) for piece in pairwise([*knots, np.inf])]
+            ends += [(newest, -np.inf, values[0]), (newest, values[-1], np.inf)]
+        places, lower, upper = np.reshape(curve + ends, (-1, 3)).T
+        return cls(basis, series.n_y, series.n_u, places.astype(int), lower, upper, len(ends))
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -76,7 +75,7 @@ class Departures:
             len(_SLOW) * self.n_u,
         )
         edges = pairwise(accumulate(counts, initial=0))
-        return {kind: slice(*both) for kind, both in zip(KINDS, edges, strict=True)}
+        return {kind: slice(*span) for kind, span in zip(KINDS, edges, strict=True)}
 
     @property
     def prediction(self) -> slice:
@@ -84,7 +83,7 @@ class Departures:
         return slice(self.columns["weights"].stop - self.n_y, self.columns["weights"].stop)
 
     def without_state(self, regressors: Array, predicted: Array) -> Array:
-        """The first three kinds, from regressors and the changes that the model predicts."""
+        """Return the first three kinds, from regressors and the changes that the model predicts."""
         pieces = np.minimum(np.maximum(regressors[..., self.places], self.lower), self.upper)
         one = 0 * predicted[..., :1] + 1
         parts = [one, regressors @ self.basis, predicted, pieces - self.nearest_zero]
@@ -98,8 +97,9 @@ class Departures:
     def table(
         self, dynamics: Dynamics, series: Series, rows: Indices, order: int
     ) -> tuple[Array, Array]:
-        """All features at some rows of a series, and the residuals of `dynamics` there."""
-        stateless, residuals, inputs = [], [], series.values[:, self.n_y :]
+        """Return all features at some rows of a series, and the residuals of `dynamics` there."""
+        inputs = series.values[:, self.n_y :]
+        stateless, residuals = [], []
         for chunk in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
             regressors = series.regressors(chunk, order)
             predicted = dynamics(regressors)
@@ -110,7 +110,7 @@ class Departures:
 
 
 def running_means(inputs: Array, time_constant: float) -> Array:
-    """Exponential means, which start from the log's own mean."""
+    """Return exponential moving averages. They start from zero, the log's standardised mean."""
     from scipy.linalg import solve_banded  # scipy.signal's filter takes far longer to import
 
     # τ mean[k] + (1 - τ) mean[k - 1] = inputs[k]

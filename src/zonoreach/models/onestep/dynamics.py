@@ -18,7 +18,7 @@ CHUNK = 512  # rollouts at once. More fall out of the processor's cache, and tak
 
 @dataclass(frozen=True, eq=False)
 class Narx:
-    """The outputs' next change: linear in the last rows and the next inputs, plus some terms.
+    """A nonlinear ARX model: y[k] - y[k-1] = bias + x @ weights + Σ terms(x) at the regressor x.
 
     A stack of models has one more axis in front of its weights, and takes regressors
     (models, count, size).
@@ -43,40 +43,43 @@ class Narx:
         return as_array(change)
 
     def enclose(self, regressors: Zonotope) -> Zonotope:
+        """Enclose the changes over a set of regressors, whose generators stay first."""
         center = regressors.center @ self.weights + self.bias
         generators = self.weights.T @ regressors.generators
         remainder = np.zeros_like(center)
         for terms in self.terms:
             assert isinstance(terms, Terms)
             part, radius = terms.enclose(regressors)
-            center, generators = center + part.center, generators + part.generators
+            center = center + part.center
+            generators = generators + part.generators
             remainder += radius
         if self.terms:
             generators = np.hstack([generators, np.diag(remainder)])
         return Zonotope(center, generators)
 
     def blended(self, other: Narx, share: float) -> Narx:
-        """The mean of two models, with `share` for the other one."""
+        """Return (1 - share) · self + share · other."""
         terms = []
         for model, weight in ((self, 1 - share), (other, share)):
             if weight:
-                terms += [replace(own, weights=weight * own.weights) for own in model.terms]
+                terms += [replace(term, weights=weight * term.weights) for term in model.terms]
         bias = (1 - share) * self.bias + share * other.bias
         return Narx(bias, (1 - share) * self.weights + share * other.weights, tuple(terms))
 
     @classmethod
     def stacked(cls, models: Sequence[Narx]) -> Narx:
-        """The stack of models that share no term."""
+        """Stack models. Each one's terms get the weight zero in all the others."""
         terms = [
-            own.weighted(np.multiply.outer(only, own.weights))
-            for model, only in zip(models, np.eye(len(models)), strict=True)
-            for own in model.terms
+            term.weighted(np.multiply.outer(one_hot, term.weights))
+            for model, one_hot in zip(models, np.eye(len(models)), strict=True)
+            for term in model.terms
         ]
-        biases, weights = np.array([m.bias for m in models]), np.array([m.weights for m in models])
+        biases = np.array([model.bias for model in models])
+        weights = np.array([model.weights for model in models])
         return cls(biases[:, None], weights, tuple(terms))
 
     def unstacked(self) -> tuple[Narx, ...]:
-        """A stack's models, each with the terms that it uses."""
+        """Split a stack into its models, each with only the terms that it uses."""
         models = []
         for index, (bias, weights) in enumerate(zip(self.bias, self.weights, strict=True)):
             used = (terms for terms in self.terms if terms.weights[index].any())
@@ -85,11 +88,15 @@ class Narx:
 
 
 def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Array:
-    """The outputs (..., horizon, n_y) after rows (..., order, channels), under the plan."""
+    """Simulate the outputs (..., horizon, n_y) after a history (..., order, channels).
+
+    `step` maps regressors to the outputs' changes, and `plan` is (..., horizon, n_u).
+    """
     order, channels = history.shape[-2:]
     n_y = channels - plan.shape[-1]
     past = [history.reshape(*history.shape[:-2], order * channels)]
-    outputs, path = history[..., -1, :n_y], []
+    outputs = history[..., -1, :n_y]
+    path = []
     for index in range(plan.shape[-2]):
         inputs = plan[..., index, :]
         regressors = np.concatenate([*past, inputs], axis=-1)
@@ -100,14 +107,16 @@ def roll_out(step: Callable[[Array], Array], history: Array, plan: Array) -> Arr
 
 
 def roll_out_sets(dynamics: Dynamics, rows: Zonotope, order: int, n_y: int) -> Zonotope:
-    """The same for ranges. `rows` is (order + horizon, channels), with generators that they share.
+    """Enclose the rollouts from a set of windows, by affine arithmetic.
 
-    The outputs after the first `order` rows are not read. The answer, (horizon, n_y), keeps those
-    generators first.
+    `rows` is (order + horizon, channels), and all rows share their generators. The outputs after
+    the first `order` rows are not read. The result, (horizon, n_y), keeps those generators first.
     """
-    steps, count = rows.shape[0] - order, rows.count
+    steps = rows.shape[0] - order
+    count = rows.count
+    remainders = 0 if dynamics.linear else steps * n_y  # nonlinear terms add n_y generators a step
     centers = rows.center.copy()
-    generators = rows.padded(count + steps * n_y * (not dynamics.linear)).generators.copy()
+    generators = rows.padded(count + remainders).generators.copy()
     past = order * rows.dim
     read = np.append(np.arange(past), past + np.arange(n_y, rows.dim))  # all but the new outputs
     for row in range(order, order + steps):
@@ -122,13 +131,16 @@ def roll_out_sets(dynamics: Dynamics, rows: Zonotope, order: int, n_y: int) -> Z
 
 @np.errstate(over="ignore", invalid="ignore")  # an unstable model loses by its errors
 def rolled_errors(step: Callable[[Array], Array], windows: Array, order: int, n_y: int) -> Array:
-    """The outputs of windows (count, order + horizon, channels), less the rolled-out ones."""
-    parts = np.split(windows, range(CHUNK, len(windows), CHUNK))
-    path = np.concatenate([roll_out(step, own[:, :order], own[:, order:, n_y:]) for own in parts])
-    errors = np.nan_to_num(windows[:, order:, :n_y] - path, nan=1e30)
+    """Return the logged less the simulated outputs, (count, horizon, n_y).
+
+    `windows` is (count, order + horizon, channels). A rollout that overflows has errors of ±1e30.
+    """
+    chunks = np.split(windows, range(CHUNK, len(windows), CHUNK))
+    paths = [roll_out(step, chunk[:, :order], chunk[:, order:, n_y:]) for chunk in chunks]
+    errors = np.nan_to_num(windows[:, order:, :n_y] - np.concatenate(paths), nan=1e30)
     return np.asarray(errors.clip(-1e30, 1e30))
 
 
 def log_error(errors: Array) -> Array:
-    """The logarithm of the RMS error at each step, as a mean over the outputs."""
+    """Return each step's log RMS error, as a mean over the outputs, from (count, steps, n_y)."""
     return np.asarray(np.log(np.square(errors).mean(axis=0) + 1e-14).mean(axis=-1) / 2)

@@ -26,20 +26,22 @@ class GaussianProcess:
         if self.weights.ndim == 2:
             return as_array(self.kernels(self.points(regressors)) @ self.weights)
         # Each fold has a process of its own, so most models of a stack do not use this one.
-        users, sums = self._users, np.zeros((*regressors.shape[:-1], self.weights.shape[-1]))
+        users = self._users
+        sums = np.zeros((*regressors.shape[:-1], self.weights.shape[-1]))
         sums[users] = self.kernels(self.points(regressors[users])) @ self.weights[users]
         return sums
 
     def points(self, regressors: Array) -> Array:
+        """Project regressors on the process's axes."""
         return as_array(regressors[..., self._unread :] @ self.forms[self._unread :])
 
     def kernels(self, points: Array) -> Array:
-        """Each kernel's value at points (..., axes)."""
+        """Return each kernel's value at points (..., axes)."""
         distances = self._distances(points)
         return as_array((1 + distances) * np.exp(-distances))
 
     def slopes(self, points: Array) -> Array:
-        """The sum's gradients at points (count, axes), as (n_y, count, axes)."""
+        """Return the sum's gradients at points (count, axes), as (n_y, count, axes)."""
         pulls = np.exp(-self._distances(points)) * self.weights.T[:, None]
         return np.asarray(pulls @ self.centers - pulls.sum(axis=-1, keepdims=True) * points)
 
@@ -48,13 +50,13 @@ class GaussianProcess:
 
     def _distances(self, points: Array) -> Array:
         points = points - self._middle  # far from zero, rounding would swamp the squares
-        own = np.square(points).sum(axis=-1, keepdims=True)
-        squares = np.concatenate([points, own, 0 * own + 1], axis=-1) @ self._squaring
+        norms = np.square(points).sum(axis=-1, keepdims=True)
+        squares = np.concatenate([points, norms, 0 * norms + 1], axis=-1) @ self._squaring
         return as_array(np.sqrt(np.abs(squares)))  # rounding can leave one just under zero
 
     @cached_property
     def _squaring(self) -> Array:
-        """One product with this gives every squared distance."""
+        """The matrix that maps [x, |x|², 1] to |x - c|² for every centre c."""
         centers = self.centers - self._middle
         squares = np.square(centers).sum(axis=1)
         return np.vstack([-2 * centers.T, np.ones_like(squares), squares])

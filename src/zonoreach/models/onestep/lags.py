@@ -1,4 +1,4 @@
-"""Which past values a linear one-step model reads, and its ridge fit from a Gram matrix."""
+"""Which past values a linear one-step model reads, as linear forms of the regressor."""
 
 from __future__ import annotations
 
@@ -28,66 +28,82 @@ class Lags:
     incremental: bool = False  # no channel's level counts, so offsets may drift
 
     @property
+    def n_y(self) -> int:
+        return len(self.free)
+
+    @property
+    def channels(self) -> int:
+        return len(self.free) + len(self.delays)
+
+    @property
+    def first_ages(self) -> tuple[int, ...]:
+        """The age of each channel's newest value that is read."""
+        return (1,) * self.n_y + self.delays
+
+    @property
     def reach(self) -> int:
         """The rows of history that this needs."""
         return max(self.tail, max((1, *self.delays)) + self.dense - 1)
 
     def basis(self, order: int) -> tuple[Array, Array]:
-        """The features as columns over a regressor of `order` rows, and how stale each is."""
-        n_y, channels = len(self.free), len(self.free) + len(self.delays)
+        """Return the features as forms (regressor size, features), and the staleness of each.
+
+        Staleness is 1 for a channel's newest value, and grows by 1 a row. Dividing the forms by it
+        makes a ridge penalise old values more.
+        """
+        size = order * self.channels + len(self.delays)
         columns, staleness = [], []
-        for channel, first in enumerate((*[1] * n_y, *self.delays)):
+        for channel, first in enumerate(self.first_ages):
+            # Each feature is the mean over the ages from one edge up to the next.
             edges = list(range(first, min(max(first, 1) + self.dense, order + 1) + 1))
             while edges[-1] <= self.tail:
                 edges.append(min(first + math.ceil((edges[-1] - first) * _GROWTH), self.tail + 1))
-            places = place(order, channels, n_y, channel, np.arange(order + 1))  # by age
+            index_by_age = self.index(order, channel, np.arange(order + 1))
             for young, old in pairwise(edges):
-                column = np.zeros(order * channels + len(self.delays))
-                column[places[young:old]] = 1 / (old - young)
-                if self.incremental or (channel < n_y and self.free[channel]):
-                    column[places[first]] -= 1
+                column = np.zeros(size)
+                column[index_by_age[young:old]] = 1 / (old - young)
+                if self.incremental or (channel < self.n_y and self.free[channel]):
+                    column[index_by_age[first]] -= 1
                 if column.any():
                     columns.append(column)
                     staleness.append(1 + young - first)
-        size = order * channels + len(self.delays)
         return np.reshape(columns, (-1, size)).T, np.array(staleness, dtype=float)
 
     def recent(self, order: int, depth: int, *, speeds: bool = False) -> Array:
-        """The values of `depth` rows as columns, newest first. A free output gives its changes.
+        """Return forms that read the last `depth` rows value by value, newest first.
 
-        With `speeds`, the other outputs give their last change too.
+        A free output gives its changes. With `speeds`, the others give their last change too.
         """
-        n_y, channels = len(self.free), len(self.free) + len(self.delays)
-        size = order * channels + len(self.delays)
+        size = order * self.channels + len(self.delays)
 
         def value(channel: int, age: int) -> Array:
-            return np.asarray(np.arange(size) == place(order, channels, n_y, channel, age), float)
+            return np.asarray(np.arange(size) == self.index(order, channel, age), float)
 
         columns: list[Array] = []
         for back in range(min(order, depth)):
             for output, free in enumerate(self.free):
                 if back and (free or (speeds and back == 1)):
                     columns.append(value(output, back) - value(output, back + 1))
-            acting = [(n_y + index, delay + back) for index, delay in enumerate(self.delays)]
+            inputs = [(self.n_y + index, delay + back) for index, delay in enumerate(self.delays)]
             levels = [(output, back + 1) for output, free in enumerate(self.free) if not free]
-            pairs = acting + levels if back else levels + acting
+            pairs = inputs + levels if back else levels + inputs
             columns += [value(channel, age) for channel, age in pairs if age <= order]
         return np.reshape(columns, (-1, size)).T
 
-
-def place(order: int, channels: int, n_y: int, channel: int, ages: ArrayLike) -> Indices:
-    """Where a channel's values of these ages stand in a regressor."""
-    age = np.asarray(ages)
-    return np.asarray((order - age) * channels + channel - n_y * (age == 0))
+    def index(self, order: int, channel: int, ages: ArrayLike) -> Indices:
+        """Return where a channel's values of these ages stand in a regressor of `order` rows."""
+        age = np.asarray(ages)
+        missing_outputs = np.where(age == 0, self.n_y, 0)  # the predicted row holds only inputs
+        return np.asarray((order - age) * self.channels + channel - missing_outputs)
 
 
 def standard_forms(regressors: Array, forms: Array) -> Array:
-    """The forms, scaled to a spread of one. Those that never moved become zero."""
+    """Scale each form to a standard deviation of one. A constant one becomes zero."""
     spread = (regressors @ forms).std(axis=0)
     return np.asarray(forms / np.where(spread > 1e-9, spread, np.inf))
 
 
 def moving_forms(regressors: Array, forms: Array) -> Array:
-    """The same, without those that never moved."""
+    """Return `standard_forms`, without the constant ones."""
     standard = standard_forms(regressors, forms)
     return standard[:, standard.any(axis=0)]

@@ -22,24 +22,19 @@ _LOOSE = 0.25  # more keeps the proof for wider ranges, and widens their tubes
 
 @dataclass(frozen=True, eq=False)
 class OneStepModel:
-    """The widths depend on the history alone."""
+    """The `Model` of a log. Its centres follow the plan, and its widths only the history."""
 
     units: Units
     linear: LinearModel  # the linear part, rolled out in advance
     dynamics: Dynamics
     spread: Spread
 
+    causal = True
+    gives_boxes = True
+
     @property
     def affine(self) -> bool:
         return self.dynamics.linear
-
-    @property
-    def causal(self) -> bool:
-        return True
-
-    @property
-    def gives_boxes(self) -> bool:
-        return True
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         if len(query.shape) == 1 and query.shape[0] > CHUNK:
@@ -64,35 +59,35 @@ class OneStepModel:
 
 
 def predicted(dynamics: Dynamics, units: Units, query: Query) -> Array:
-    """The outputs for the centres of a query of any horizon, in the data's units."""
+    """Roll out the centres of a query of any horizon, in the data's units."""
     history = units.standard(query.outputs.center, query.inputs.center)
     return units.outputs(roll_out(dynamics, history, units.plan(query.plan.center)))
 
 
 def swept(dynamics: Dynamics, units: Units, query: Query) -> Enclosure:
-    """Around those outputs for every measured query within one query's ranges.
+    """Enclose `predicted` over every measured query within one query's ranges.
 
     The bounds on what is not linear feed on each other from step to step. Where they would widen
     the sweep much, or there are none, a search takes over.
     """
     if dynamics.encloses:
-        rows, shape = standard_rows(units, query), query.dimensions
-        path = roll_out_sets(dynamics, rows, shape.order, shape.n_y)
+        rows = standard_rows(units, query)
+        path = roll_out_sets(dynamics, rows, query.dimensions.order, query.dimensions.n_y)
         generators = path.generators * units.output_spread[:, None]
-        slopes, rest = np.split(generators, [rows.count], axis=-1)
-        if (
-            np.abs(rest).sum(axis=(0, 2))
-            <= _LOOSE * np.abs(slopes).sum(axis=(0, 2)) + 1e-9 * units.output_spread
-        ).all():
+        slopes, remainder = np.split(generators, [rows.count], axis=-1)
+        allowed = _LOOSE * np.abs(slopes).sum(axis=(0, 2)) + 1e-9 * units.output_spread
+        if (np.abs(remainder).sum(axis=(0, 2)) <= allowed).all():
             center = Zonotope.point(units.outputs(path.center))
             return Enclosure(center, Zonotope(np.zeros_like(path.center), generators), slopes)
     return searched(lambda tried: Zonotope.point(predicted(dynamics, units, tried)), query)
 
 
 def standard_rows(units: Units, query: Query) -> Zonotope:
-    """One query as standardised rows, (order + horizon, channels), which share its generators."""
-    shape, ranges = query.dimensions, query.ranges()
-    rows, past = shape.order + shape.horizon, shape.order * shape.n_y
+    """Return one query as standardised rows, (order + horizon, channels), with its generators."""
+    shape = query.dimensions
+    ranges = query.ranges()
+    rows = shape.order + shape.horizon
+    past = shape.order * shape.n_y  # the ranges hold the past outputs, and then all inputs
     columns = np.column_stack([ranges.center, ranges.generators])
     table = np.zeros((rows, shape.n_y + shape.n_u, 1 + ranges.count))
     table[: shape.order, : shape.n_y] = columns[:past].reshape(shape.order, shape.n_y, -1)

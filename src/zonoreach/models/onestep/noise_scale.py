@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zonoreach.arrays import Array
+from zonoreach.arrays import Array, Mask
 from zonoreach.data.parts import BLOCKS
 from zonoreach.models.comparison import SLIGHT, clearly_better
 
@@ -33,34 +33,39 @@ class NoiseScale:
 
     @classmethod
     def fit(cls, residuals: Array, before: Array) -> NoiseScale | None:
-        """From the standardised rows `before` the residuals. None unless it clearly holds."""
+        """Regress the residuals' sizes on the standardised rows `before` them.
+
+        Return None unless that clearly beats a constant size on held-out blocks, for some output.
+        """
         knots = np.quantile(before, _KNOTS, axis=0).T
         ramps = _ramps(knots, before.T)
         if len(residuals) < _ROWS_A_RAMP * len(ramps):
             return None
         sizes = np.abs(residuals.T) / (np.abs(residuals).mean(axis=0)[:, None] + 1e-300)
+
+        def loss(features: Array, held_out: Mask) -> Array:
+            weights = _gamma_regression(features[:, ~held_out], sizes[:, ~held_out])
+            return _laplace_loss(weights @ features[:, held_out], sizes[:, held_out])
+
         blocks = np.arange(len(residuals)) * BLOCKS // len(residuals)
-        gains = []
-        for own in blocks == np.arange(BLOCKS)[:, None]:
-            flat, bent = (
-                _loss(_fitted(used[:, ~own], sizes[:, ~own]) @ used[:, own], sizes[:, own])
-                for used in (ramps[:1], ramps)
-            )
-            gains.append(flat - bent)
-        clear = clearly_better(gains, SLIGHT)
+        masks = blocks == np.arange(BLOCKS)[:, None]
+        clear = clearly_better(
+            [loss(ramps[:1], mask) - loss(ramps, mask) for mask in masks], SLIGHT
+        )
         if not clear.any():
             return None
-        weights = _fitted(ramps, sizes) * clear[:, None]
+        weights = _gamma_regression(ramps, sizes) * clear[:, None]
         return cls(knots, weights, _factors(weights @ ramps).T)
 
     def __call__(self, rows: Array) -> Array:
-        """The factors (n_y, count) after standardised rows (channels, count)."""
+        """Return the factors (n_y, count) after standardised rows (channels, count)."""
         return _factors(self.weights @ _ramps(self.knots, rows))
 
 
 def _ramps(knots: Array, rows: Array) -> Array:
-    """A one, and each channel's share of the way between each two knots, less a half."""
-    start, length = knots[:, :-1, None], np.diff(knots)[..., None] + 1e-9
+    """Return a one, and each channel's share of the way between each two knots, less a half."""
+    start = knots[:, :-1, None]
+    length = np.diff(knots)[..., None] + 1e-9
     shares = np.minimum(np.maximum((rows[:, None] - start) / length, 0), 1) - 0.5
     return np.vstack([np.ones(rows.shape[1]), shares.reshape(-1, rows.shape[1])])
 
@@ -69,8 +74,8 @@ def _factors(logs: Array) -> Array:
     return np.asarray(np.exp(np.maximum(logs, _QUIETEST)))
 
 
-def _fitted(ramps: Array, sizes: Array) -> Array:
-    """The weights of a gamma regression, by Fisher scoring."""
+def _gamma_regression(ramps: Array, sizes: Array) -> Array:
+    """Fit E[size] = exp(weights @ ramps) by Fisher scoring."""
     ridge = np.diag([0.0] + [_RIDGE] * (len(ramps) - 1))
     inverse = np.linalg.inv(ramps @ ramps.T + ridge)
     weights = np.zeros((len(sizes), len(ramps)))
@@ -80,7 +85,7 @@ def _fitted(ramps: Array, sizes: Array) -> Array:
     return weights
 
 
-def _loss(logs: Array, sizes: Array) -> Array:
-    """Laplace's negative log likelihood, as a mean for each output."""
+def _laplace_loss(logs: Array, sizes: Array) -> Array:
+    """Return each output's mean negative log likelihood under Laplace's distribution."""
     factors = _factors(logs)
     return np.asarray((np.log(factors) + np.minimum(sizes / factors, _LARGEST)).mean(axis=1))

@@ -42,7 +42,7 @@ class Plausible:
     mean: Array  # (features, n_y)
     draws: Array  # (models, features, n_y)
     probes: Array  # the same, but whole and not whitened: a few models for tests of stability
-    surprises: Array  # (models, features with a state): what a history does not show of the state
+    state_offsets: Array  # (models, features with a state): from the state that a history suggests
     periods: tuple[float, ...] = ()  # of the inputs' timetables that a load seems to share
     changed: bool = False  # newer rows have shown other linear weights
 
@@ -55,17 +55,21 @@ class Plausible:
         return len(self.probes)
 
     def on(self, series: Series, rows: Indices, order: int) -> Plausible:
-        """With the linear weights that new rows show, if those are clearly others."""
-        rows, linear = rows[evenly(len(rows), MOST_FITTED)], self.departures.columns["weights"]
+        """Refit the linear weights to new rows, if those clearly show other ones."""
+        rows = rows[evenly(len(rows), MOST_FITTED)]
+        linear = self.departures.columns["weights"]
         features, residuals = self._table(series, rows, order)
         white = features @ self.whitener
-        known, before = white[:, linear], residuals - white @ self.mean
-        root = np.linalg.cholesky(known.T @ known + _FORGETTING * np.eye(linear.stop))
+        design = white[:, linear]
+        errors = residuals - white @ self.mean
+        root = np.linalg.cholesky(design.T @ design + _FORGETTING * np.eye(linear.stop))
         whitener = np.linalg.inv(root).T
-        change = whitener @ (whitener.T @ known.T @ before)
-        after = np.square(before - known @ change).sum(axis=0) / max(len(rows) - linear.stop, 1e-9)
-        gain = np.log((np.square(before).mean(axis=0) + 1e-14) / (after + 1e-14)).max() / 2
-        if not clearly_better(gain, CLEAR):
+        change = whitener @ (whitener.T @ design.T @ errors)
+
+        freedom = max(len(rows) - linear.stop, 1e-9)
+        old_variance = np.square(errors).mean(axis=0) + 1e-14
+        new_variance = np.square(errors - design @ change).sum(axis=0) / freedom + 1e-14
+        if not clearly_better(np.log(old_variance / new_variance).max() / 2, CLEAR):
             return self
         mean, draws = self.mean.copy(), self.draws.copy()
         mean[linear] += change
@@ -74,13 +78,14 @@ class Plausible:
         return replace(self, mean=mean, draws=draws, probes=probes, changed=True)
 
     def narrowed(self) -> Plausible:
-        """With half the spread, but for that past the log, on which the log has no say."""
-        draws, ends = self.draws / 2, self.departures.columns["ends"]
+        """Halve the models' spread, except past the logged range, on which the log has no say."""
+        ends = self.departures.columns["ends"]
+        draws = self.draws / 2
         draws[:, ends] = self.draws[:, ends]
         return replace(self, draws=draws)
 
     def explained(self, series: Series, rows: Indices, order: int) -> Array:
-        """The part of the kept model's residuals that is the mean departure, and not noise."""
+        """Return the part of the kept model's residuals that the mean departure explains."""
         features, residuals = self._table(series, rows, order)
         explained = features @ (self.whitener @ self.mean)
         if self.play:
@@ -88,45 +93,46 @@ class Plausible:
         return np.asarray(explained)
 
     def only(self, kind: str) -> Plausible:
-        """The models with one kind of departure alone. For "play" they have no other."""
+        """Keep one kind of departure, or "play", and set all others to zero."""
         kept = np.zeros((len(self.mean), 1))
         kept[self.departures.columns.get(kind, slice(0))] = 1
         play = self.play.scaled(float(kind == "play"))
         return replace(self, play=play, mean=kept * self.mean, draws=kept * self.draws)
 
     def linear_departures(self) -> tuple[Array, Array]:
-        """The mean and the draws as weights on the regressor, if nothing else may depart."""
+        """Return the mean and the draws as weights on the regressor, if nothing else departs."""
         basis = self.departures.basis
         recent = slice(1, 1 + basis.shape[1])
         weights = basis @ self.whitener[recent, recent]
         return weights @ self.mean[recent], weights @ self.draws[:, recent]
 
     def plays(self, models: Indices) -> Play:
-        """That of each of these models, with widths (models, n_u)."""
+        """Return the play of each of these models, with widths (models, n_u)."""
         factors = np.append(np.geomspace(*_PLAY_RANGE, self.count), np.zeros(self.probed))
         return self.play.scaled(factors[models, None])
 
     def stepper(self, history: Array, models: Indices) -> Step:
-        """One step after another of some copies, of which each runs one of the `models`.
+        """Return a function that advances copies by one step a call. Copy i runs `models[i]`.
 
         The standardised `history` is (copies, order, channels), or (1, ·, ·) for all alike. The
         numbers from `count` on are the `probes`. They lack slow modes and play, so that a
         disturbance dies away in any stable loop.
         """
-        departures, copies = self.departures, len(models)
-        n_y, channels, linear = departures.n_y, history.shape[-1], self.dynamics.linear
+        departures = self.departures
+        copies, n_y, channels = len(models), departures.n_y, history.shape[-1]
+        linear = self.dynamics.linear
         on_regressors, on_table = (part.take(models, axis=-1) for part in self._step_weights)
 
         start = np.hstack([history.reshape(len(history), -1), history[:, -1, n_y:]])
         expected = departures.without_state(start, self.dynamics(start)) @ self.expected_state
-        surprises = self.surprises[models % self.count] * (models < self.count)[:, None]
+        state_offsets = self.state_offsets[models % self.count] * (models < self.count)[:, None]
 
         # The table holds the other features of every copy, and its parts are updated in place.
         table = np.ones(on_table.shape[1:])
         _, predicted, pieces, means = np.split(table, np.cumsum([1, n_y, len(departures.places)]))
-        means[:] = (expected + surprises).T
+        means[:] = (expected + state_offsets).T
         means = means.reshape(len(TIME_CONSTANTS), departures.n_u, copies)
-        # As large as the parts, which NumPy does fastest.
+        # These are tiled, since NumPy is fastest where it need not broadcast.
         lower = np.tile(departures.lower[:, None], copies)
         upper = np.tile(departures.upper[:, None], copies)
         rates = np.ones_like(means) / TIME_CONSTANTS[:, None, None]
@@ -146,19 +152,22 @@ class Plausible:
     def expected_state(self) -> Array:
         """The regression of the features that have a state on those that have none."""
         first = self.departures.columns["delay"].start
-        across, own = self.whitener[:first, first:], self.whitener[first:, first:]
-        return np.asarray(-np.linalg.solve(own.T, across.T).T)
+        cross = self.whitener[:first, first:]
+        of_state = self.whitener[first:, first:]
+        return np.asarray(-np.linalg.solve(of_state.T, cross.T).T)
 
     @cached_property
     def _step_weights(self) -> tuple[Array, Array]:
-        """Those on the regressors and on the table of `stepper`, each (n_y, ·, models)."""
-        departures, n_y = self.departures, self.departures.n_y
+        """The weights on the regressors and on the table of `stepper`, each (n_y, ·, models)."""
+        departures = self.departures
+        n_y = departures.n_y
         weights = np.vstack([self.whitener @ (self.mean + self.draws), self.probes])
         edges = np.cumsum([1, departures.basis.shape[1], n_y, len(departures.places)])
         bias, recent, on_prediction, on_pieces, on_means = np.split(weights, edges, axis=1)
         bias = bias - departures.nearest_zero[None] @ on_pieces  # the table holds whole pieces
-        on_regressors, on_prediction = departures.basis @ recent, on_prediction + np.eye(n_y)
-        if self.dynamics.linear:  # then its prediction need not be made apart
+        on_regressors = departures.basis @ recent
+        on_prediction = on_prediction + np.eye(n_y)  # the kept model itself
+        if self.dynamics.linear:  # then it folds into the other weights
             at_zero = self.dynamics(np.zeros((1, len(departures.basis))))
             slopes = self.dynamics(np.eye(len(departures.basis))) - at_zero
             bias = bias + at_zero @ on_prediction

@@ -1,21 +1,26 @@
-"""Draw a log's plausible models, by Bayesian regression of the kept model's one-step residuals."""
+"""Draw a log's plausible models, by Bayesian regression of the kept model's one-step residuals.
+
+Two things are settled before the regression: play in the actuators, and loads that keep to the
+inputs' timetable. `_Table` holds the features and the residuals once both are allowed for.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, evenly
+from zonoreach.models.comparison import CLEAR, SLIGHT, clearly_better
 from zonoreach.models.onestep.departures import Departures
 from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.plausible import MOST_FITTED, Plausible
-from zonoreach.models.onestep.schedule import load_periods, shared_periods
+from zonoreach.models.onestep.play import Play
+from zonoreach.models.onestep.schedule import load_periods, shared_periods, without_schedule
 from zonoreach.models.onestep.series import Series
-from zonoreach.models.onestep.table import Table
 from zonoreach.models.protocols import Dynamics
-from zonoreach.models.ridge import JITTER
+from zonoreach.models.ridge import JITTER, Moments
 
 FILTERING = 8  # rows read one by one. Fewer cannot filter a sensor, which biases a fit in a loop
 _MODELS = 48  # more make a band steadier, and a replay slower
@@ -23,20 +28,24 @@ _PROBED = 12  # of them are tested for stability. More find a rarer fault, and t
 _BLOCKS = 10  # of the log. More show the spread better, and miss slower errors
 # The prior deviation of a steady gain that the model lacks, over that of its own. More allows for
 # a larger hidden mode, and widens the long plans of every plant without one.
-_HIDDEN_GAIN = 0.3
+_UNMODELLED_GAIN = 0.3
 _CERTAIN = 1e6  # a ridge for each row, which no data overcome
-_NUDGE, _FAR = 0.1, 1.0  # standard deviations: a slope is taken over the first, so far past an end
+_NUDGE = 0.1  # standard deviations over which a slope is taken
+_FAR = 1.0  # standard deviations past an end of the log, where it is taken again
+# On the widths of play, which the first search finds only roughly. More are finer, and slower.
+_PLAY_FACTORS = np.geomspace(0.8, 1.9, 11)
+_PLAY_ROWS = 8000  # in that search, shared among the inputs. More find slighter play, slowly
+_PLAY_LAGS = 4  # rows that it reads one by one. More suit a fast plant, and take longer
 
 
 def plausible_models(folds: Folds, dynamics: Dynamics) -> Plausible:
-    """Around `dynamics`, from the rows of `folds`."""
+    """Draw the plausible models around the kept model `dynamics`, from the rows of `folds`."""
     series, order = folds.series, folds.shape.order
-    rows = series.starts(order, 1)
-    rows = rows[evenly(len(rows), MOST_FITTED)]
+    rows = series.sample_rows(order, MOST_FITTED)
     departures = Departures.of(series, order, _recent_values(folds), folds.lags)
 
     def drawn(periods: tuple[float, ...]) -> Plausible:
-        table = Table.of(folds, dynamics, departures, rows, periods)
+        table = _table(folds, dynamics, departures, rows, periods)
         return _posterior(folds, dynamics, departures, rows, table)
 
     plausible = drawn(shared_periods(series, rows, order))
@@ -47,9 +56,81 @@ def plausible_models(folds: Folds, dynamics: Dynamics) -> Plausible:
     return plausible
 
 
+@dataclass(frozen=True, eq=False)
+class _Table:
+    features: Array  # (rows, features), at the actuators' positions under `play`
+    residuals: Array  # (rows, n_y)
+    play: Play
+    periods: tuple[float, ...]  # what repeats with these is taken out
+    without_terms: bool = False  # the plausible models drop the kept model's prediction
+
+    def log_error(self, count: int, prediction: slice) -> float:
+        """Regress the changes on the first `count` features, and return the log RMS error."""
+        changes = self.features[:, prediction] + self.residuals
+        columns = np.hstack([self.features[:, :count], changes])
+        variances = Moments.of(columns.T @ columns).residual_variance(changes.shape[1])
+        return float(np.log(variances).mean() / 2)
+
+
+def _table(
+    folds: Folds,
+    dynamics: Dynamics,
+    departures: Departures,
+    rows: Indices,
+    periods: tuple[float, ...],
+) -> _Table:
+    """Find the actuators' play, and build the regression's table without what repeats.
+
+    Nonlinear terms can mimic play or a timetable on the log, and then fail on a plan. So a linear
+    model is tried with them first. If that fits as well as the kept model, its terms are dropped.
+    """
+    series, order = folds.series, folds.shape.order
+    prediction = departures.prediction
+    commanded = departures.table(dynamics, series, rows, order)
+    sample = evenly(len(rows), _PLAY_ROWS // max(departures.n_u, 1))
+    lags = Lags(min(_PLAY_LAGS, order), order, folds.lags.delays, folds.lags.free)
+
+    def with_play(play: Play) -> _Table:
+        features, residuals = commanded
+        if play:
+            features, residuals = departures.table(dynamics, play.applied(series), rows, order)
+        for period in periods:
+            features = without_schedule(features, series, rows, period)
+            residuals = without_schedule(residuals, series, rows, period)
+        return _Table(features, residuals, play, periods)
+
+    def with_best_play(count: int) -> _Table:
+        """Choose the play that adds most to the first `count` features, if any clearly does."""
+        extra = commanded[0][sample][:, np.r_[0, prediction.start : count]]
+        play = Play.fit(series, rows[sample], lags.basis(order)[0], extra)
+        without = with_play(play.scaled(0.0))
+        if not play:
+            return without
+        tables = (with_play(play.scaled(factor)) for factor in _PLAY_FACTORS)
+        errors = np.array([table.log_error(count, prediction) for table in tables])
+        if not clearly_better(without.log_error(count, prediction) - errors.min(), SLIGHT):
+            return without
+        # Few moves bracket a width, so of those that fit alike the widest is taken.
+        widest = _PLAY_FACTORS[errors <= errors.min() + 1 / len(rows)].max()
+        return with_play(play.scaled(widest))
+
+    linear = with_best_play(prediction.start)
+    if not (linear.play or periods):
+        return linear
+    kept_variance = np.square(folds.held_out_errors(folds.base, rows, 1)).mean(axis=0) + 1e-14
+    gain = linear.log_error(prediction.start, prediction) - np.log(kept_variance).mean() / 2
+    if clearly_better(gain, CLEAR):
+        return with_best_play(prediction.stop)
+    return replace(linear, without_terms=True)
+
+
 def _posterior(
-    folds: Folds, dynamics: Dynamics, departures: Departures, rows: Indices, table: Table
+    folds: Folds, dynamics: Dynamics, departures: Departures, rows: Indices, table: _Table
 ) -> Plausible:
+    """Fit residuals = features @ w under a normal prior, and draw w for each model.
+
+    With the posterior precision RᵀR = XᵀX + diag(ridges), `mean` and `draws` are values of R w.
+    """
     series, order = folds.series, folds.shape.order
     features, residuals = table.features, table.residuals
 
@@ -63,22 +144,33 @@ def _posterior(
     white = features @ whitener
     mean = root @ prior_mean + white.T @ (residuals - features @ prior_mean)
 
-    rng, ends = np.random.default_rng(0), departures.columns["ends"]
+    rng = np.random.default_rng(0)
     draws = _draws(white, residuals - white @ mean, rng)
+    # The log is silent past its range, so those slopes are drawn from how it bends at its ends.
+    ends = departures.columns["ends"]
     slopes = _slopes_at_ends(dynamics, departures, series, rows, order)
     slopes += _bends_at_ends(departures, whitener @ mean)
     draws[:, ends] = root[ends, ends] @ (rng.normal(size=(_MODELS, len(slopes), 1)) * slopes)
 
-    probed = mean + draws[:_PROBED]
-    probed[:, departures.columns["slow"]] = 0
-    parts = whitener, mean, draws, whitener @ probed, np.zeros(0), table.periods
-    plausible = Plausible(dynamics, departures, table.play, *parts)
+    probes = mean + draws[:_PROBED]
+    probes[:, departures.columns["slow"]] = 0
+    plausible = Plausible(
+        dynamics,
+        departures,
+        table.play,
+        whitener,
+        mean,
+        draws,
+        probes=whitener @ probes,
+        state_offsets=np.zeros(0),
+        periods=table.periods,
+    )
     stateless, state = np.hsplit(features[rng.integers(len(rows), size=_MODELS)], [ends.stop])
-    return replace(plausible, surprises=state - stateless @ plausible.expected_state)
+    return replace(plausible, state_offsets=state - stateless @ plausible.expected_state)
 
 
 def _ridges(folds: Folds, departures: Departures, changes: Array, residuals: Array) -> Array:
-    """The prior of each feature, as the residuals' variance over that of its weight."""
+    """Return each feature's ridge: the residuals' variance over its weight's prior variance."""
     n_y, columns = departures.n_y, departures.columns
     noise = np.square(residuals).mean(axis=0) + 1e-18
 
@@ -90,7 +182,7 @@ def _ridges(folds: Folds, departures: Departures, changes: Array, residuals: Arr
     ridges[columns["weights"]] = 0
     ridges[departures.prediction] = ridge(1.0)
     # What acts on a steady state is measured against the push of the model's own steady levels.
-    steady = ridge(np.square(_HIDDEN_GAIN * _steady_weights(folds)).max(axis=0))
+    steady = ridge(np.square(_UNMODELLED_GAIN * _steady_weights(folds)).max(axis=0))
     ridges[columns["slow"]] = steady
     order, channels = folds.shape.order, folds.series.channels
     of_outputs = (departures.places % channels < n_y) & (departures.places < order * channels)
@@ -99,7 +191,7 @@ def _ridges(folds: Folds, departures: Departures, changes: Array, residuals: Arr
 
 
 def _draws(white: Array, residuals: Array, rng: np.random.Generator) -> Array:
-    """About zero, (models, features, n_y), from whitened features and what their fit leaves.
+    """Draw centred weights, (models, features, n_y), from whitened features and their residuals.
 
     Their covariance is the mean of two estimates. The posterior's is steady, but takes the
     residuals as independent. The cluster-robust one over blocks of the log (CR2, by Bell and
@@ -110,20 +202,20 @@ def _draws(white: Array, residuals: Array, rng: np.random.Generator) -> Array:
     variances, axes = np.linalg.eigh(residuals.T @ residuals / freedom)
     independent = rng.normal(size=(_MODELS, size, n_y)) @ (axes * np.sqrt(variances.clip(0))).T
 
-    pulls = []  # of each block on the fit, scaled up by what the fit has taken from its residuals
+    influences = []  # of each block on the fit, scaled up by what the fit takes from its residuals
     for block in np.array_split(np.arange(len(white)), _BLOCKS):
         leverages, axes = np.linalg.eigh(white[block].T @ white[block])
-        left = np.sqrt(np.maximum(1 - leverages, JITTER**0.5))
-        pulls.append(axes / left @ (axes.T @ (white[block].T @ residuals[block])))
+        shrinkage = np.sqrt(np.maximum(1 - leverages, JITTER**0.5))
+        influences.append(axes / shrinkage @ (axes.T @ (white[block].T @ residuals[block])))
     weights = rng.normal(size=(_MODELS, _BLOCKS))
-    draws = (independent + np.tensordot(weights, pulls, 1)) / np.sqrt(2)
+    draws = (independent + np.tensordot(weights, influences, 1)) / np.sqrt(2)
     return np.asarray(draws - draws.mean(axis=0))
 
 
 def _slopes_at_ends(
     dynamics: Dynamics, departures: Departures, series: Series, rows: Indices, order: int
 ) -> Array:
-    """How far each slope may be off past each end of the log, (ends, n_y).
+    """Return how far each slope may be off past each end of the log, (ends, n_y).
 
     Nonlinear terms are clipped there, or fade, while the plant may go on as it was going. So it is
     the slope at that end, less the slope that is left far outside. A linear model has none.
@@ -137,45 +229,48 @@ def _slopes_at_ends(
         side = 1 if end % 2 else -1  # each value has its lower end, and then its upper one
         level = side * regressors[:, entry]
         at_end = regressors[level >= np.quantile(level, 0.99)]
-        at_end, outward = at_end[evenly(len(at_end), _MODELS)], side * (channels == channels[entry])
+        at_end = at_end[evenly(len(at_end), _MODELS)]
+        outward = side * (channels == channels[entry])
         inside, outside = (
-            dynamics(place) - dynamics(place - _NUDGE * outward)
-            for place in (at_end, at_end + _FAR * outward)
+            dynamics(point) - dynamics(point - _NUDGE * outward)
+            for point in (at_end, at_end + _FAR * outward)
         )
         slopes[end] = np.sqrt(np.square(inside - outside).mean(axis=0)) / _NUDGE
     return slopes
 
 
 def _bends_at_ends(departures: Departures, weights: Array) -> Array:
-    """The same for a bend that the kept model lacks, and may go on: that at the last knot."""
+    """Return each change of slope at the outermost knots, which may go on past the log."""
     curve, ends = departures.columns["curve"], departures.columns["ends"]
     inner, outer = np.split(departures.places, [curve.stop - curve.start])
     bends = np.zeros((ends.stop - ends.start, departures.n_y))
     for index, entry in enumerate(outer[::2]):
-        if (own := inner == entry).any():
-            at_knots = np.diff(weights[curve][own], axis=0, prepend=0)
+        pieces = inner == entry
+        if pieces.any():
+            at_knots = np.diff(weights[curve][pieces], axis=0, prepend=0)
             bends[2 * index : 2 * index + 2] = np.abs(at_knots[[0, -1]])
     return bends
 
 
 def _steady_weights(folds: Folds) -> Array:
-    """How the linear model pushes for a steady level of each channel, (channels, n_y)."""
-    weights, n_y, channels = folds.linear[-1].weights, folds.shape.n_y, folds.series.channels
+    """Return the linear model's weights summed over the ages of each channel, (channels, n_y)."""
+    weights = folds.linear[-1].weights
+    n_y, channels = folds.series.n_y, folds.series.channels
     by_row = np.insert(weights, folds.shape.order * channels, np.zeros((n_y, 1)), axis=0)
     return np.asarray(by_row.reshape(-1, channels, n_y).sum(axis=0))
 
 
 def _recent_values(folds: Folds) -> Array:
-    """An orthonormal basis of the values that a plausible model reads.
+    """Return an orthonormal basis of the values that a plausible model reads.
 
     It is richer than the kept model: a log that cannot tell two models apart must not pick one.
     """
     series, order = folds.series, folds.shape.order
     dense = min(FILTERING, max(folds.search.rows // (8 * series.channels), 1))
     # An output's level is left out only if it could not pull the output back within the whole log.
-    drifted = 3 * np.sqrt(folds.search.noise(folds.lags) * len(series.values))
-    sure = drifted < series.values[:, : series.n_y].std(axis=0)
-    free = tuple(map(bool, np.array(folds.lags.free) & (sure | (folds.turns > 0))))
+    random_walk = 3 * np.sqrt(folds.search.noise(folds.lags) * len(series.values))
+    surely_free = random_walk < series.values[:, : series.n_y].std(axis=0)
+    free = tuple(map(bool, np.array(folds.lags.free) & (surely_free | (folds.turns > 0))))
     bases = [Lags(dense, order, d, free).basis(order)[0] for d in folds.structure.delay_options]
     axes, values, _ = np.linalg.svd(np.hstack(bases), full_matrices=False)
     return np.asarray(axes[:, values > 1e-9])

@@ -56,6 +56,8 @@ class ModelSet(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
+    """The plausible models of a log, with the residuals that disturb them."""
+
     units: Units
     order: int
     feedthrough: bool
@@ -75,16 +77,17 @@ class Replay:
         order: int,
         feedthrough: bool,
     ) -> Replay:
-        """From the kept model's one-step `errors` at rows that it was not fitted to."""
+        """Build a replay from the kept model's one-step `errors` at rows that it has not seen."""
         residuals = errors - models.explained(series, rows, order)
-        lengths = stretch_lengths(series, rows, order)
+        lengths = _stretch_lengths(series, rows, order)
         # A load on the inputs' timetable would pass for noise that depends on their level.
         noise_scale = None if models.periods else NoiseScale.fit(residuals, series.values[rows - 1])
         return cls(series.units, order, feedthrough, models, residuals, lengths, noise_scale)
 
     def on(self, stretches: Sequence[Runs]) -> Replay:
-        """For the plant as newer rows show it. The factors stay where they widen."""
-        series, order = Series.of(stretches, self.units), self.order
+        """Renew the residuals and the models from newer rows. Only factors that widen stay."""
+        order = self.order
+        series = Series.of(stretches, self.units)
         rows = series.starts(order, 1)[-MOST_ROWS:]
         errors = residuals_of(self.dynamics, series, rows, order)
         models = self.models.on(series, rows, order)
@@ -106,28 +109,32 @@ class Replay:
         return int(min(possible.max(), MOST_STEPS))
 
     def rows(self, steps: int) -> int:
-        """How many residuals lie in stretches of at least `steps` rows."""
+        """Count the residuals that lie in stretches of at least `steps` rows."""
         return int(self.lengths[self.lengths >= steps].sum())
 
     def disturbances(self, steps: int, each: int) -> Array:
-        """Stretches that start at evenly spaced rows, dealt to the models in turn.
+        """Return `each` runs of residuals for every model, (steps, n_y, models, each).
 
-        They are (steps, n_y, models, each). One that reaches the end of the rows around it goes
-        on from their start, so that every row counts alike at every step.
+        They start at evenly spaced rows, and are dealt to the models in turn. One that reaches the
+        end of its stretch wraps around, so that every row counts alike at every step (a circular
+        block bootstrap).
         """
-        usable, count = self.lengths >= steps, each * self.models.count
-        firsts, lengths = (np.cumsum(self.lengths) - self.lengths)[usable], self.lengths[usable]
+        usable = self.lengths >= steps
+        lengths = self.lengths[usable]
+        firsts = (np.cumsum(self.lengths) - self.lengths)[usable]
+        # `ends` and `starts` count the usable rows alone.
         ends = np.cumsum(lengths)
-        places = (np.arange(count) * ends[-1] // count).reshape(each, -1).T
-        own = np.searchsorted(ends, places, side="right")
-        first, end = firsts[own], (firsts + lengths)[own]
-        index = end - (ends[own] - places) + np.arange(steps)[:, None, None]
-        np.subtract(index, end - first, out=index, where=index >= end)
-        return np.asarray(self._columns.take(index, axis=1).swapaxes(0, 1))
+        count = each * self.models.count
+        starts = (np.arange(count) * ends[-1] // count).reshape(each, -1).T
+        stretch = np.searchsorted(ends, starts, side="right")
+        end = (firsts + lengths)[stretch]
+        index = end - (ends[stretch] - starts) + np.arange(steps)[:, None, None]
+        np.subtract(index, lengths[stretch], out=index, where=index >= end)
+        return np.asarray(self._unscaled_residuals.take(index, axis=1).swapaxes(0, 1))
 
     @np.errstate(over="ignore", invalid="ignore")  # an unstable loop shows in its rows
     def run(self, history: Array, policy: Policy, disturbances: Array, first: int = 0) -> Array:
-        """The rows (steps, channels, models, each) after `history`, in the data's units.
+        """Simulate the rows (steps, channels, models, each) after `history`, in the data's units.
 
         The history is (order, channels), or one of those for each copy. The models are counted from
         `first`. The policy reads the outputs of a row before it gives that row's inputs, or with
@@ -135,54 +142,61 @@ class Replay:
         """
         steps, n_y, models, each = disturbances.shape
         order, channels = history.shape[-2:]
-        copies, n_u = models * each, channels - n_y
-        rows, noise = np.empty((steps, channels, copies)), disturbances.reshape(steps, n_y, copies)
-        # As large as a row, which NumPy does fastest.
-        mean, spread = (np.tile(v[:, None], copies) for v in (self.units.mean, self.units.spread))
-        (y_mean, u_mean), (y_spread, u_spread) = np.split(mean, [n_y]), np.split(spread, [n_y])
+        n_u = channels - n_y
+        copies = models * each
+        rows = np.empty((steps, channels, copies))
+        noise = disturbances.reshape(steps, n_y, copies)
+        # These are tiled, since NumPy is fastest where it need not broadcast.
+        y_mean, u_mean = np.split(np.tile(self.units.mean[:, None], copies), [n_y])
+        y_spread, u_spread = np.split(np.tile(self.units.spread[:, None], copies), [n_y])
 
-        # Standardised rows. With a new row's inputs written first, its regressors are a view.
+        # A buffer of standardised rows. A new row's inputs are first written where its outputs will
+        # stand, so that its regressor is a contiguous view of the buffer.
         recent = np.empty((order + _SLACK, channels, copies))
         history = (history.reshape(-1, order, channels) - self.units.mean) / self.units.spread
         recent[:order] = np.moveaxis(history, 0, -1)
-        table, size = recent.reshape(-1, copies), order * channels + n_u
+        flat = recent.reshape(-1, copies)
+        size = order * channels + n_u
         numbers = first + np.arange(models).repeat(each)
         change_of = self.models.stepper(history, numbers)
         actuate = _actuators(self.models.plays(numbers), recent[:order, n_y:])
         outputs = recent[order - 1, :n_y] * y_spread + y_mean
 
-        def chosen(step: int, outputs: Array) -> Array:
-            rows[step, n_y:] = inputs = policy(step, outputs.T).T
-            return actuate((inputs - u_mean) / u_spread)
+        def act(step: int, outputs: Array) -> Array:
+            """Record the policy's commands, and return the actuators' standardised positions."""
+            commands = policy(step, outputs.T).T
+            rows[step, n_y:] = commands
+            return actuate((commands - u_mean) / u_spread)
 
         for step in range(steps):
             oldest = step % _SLACK
             if step and not oldest:
                 recent[:order] = recent[_SLACK:]
             last, new = recent[oldest + order - 1], recent[oldest + order]
-            new[:n_u] = inputs = chosen(step, outputs) if self.feedthrough else last[n_y:]
-            change = change_of(table[oldest * channels : oldest * channels + size])
-            pushed = (
-                noise[step] if self.noise_scale is None else noise[step] * self.noise_scale(last)
-            )
-            np.add(last[:n_y] + pushed, change, out=new[:n_y])
-            rows[step, :n_y] = outputs = new[:n_y] * y_spread + y_mean
-            new[n_y:] = inputs if self.feedthrough else chosen(step, outputs)
+            inputs = act(step, outputs) if self.feedthrough else last[n_y:]
+            new[:n_u] = inputs
+            change = change_of(flat[oldest * channels : oldest * channels + size])
+            disturbance = noise[step]
+            if self.noise_scale is not None:
+                disturbance = disturbance * self.noise_scale(last)
+            np.add(last[:n_y] + disturbance, change, out=new[:n_y])
+            outputs = new[:n_y] * y_spread + y_mean
+            rows[step, :n_y] = outputs
+            new[n_y:] = inputs if self.feedthrough else act(step, outputs)
         return rows.reshape(steps, channels, models, each)
 
     @cached_property
-    def _columns(self) -> Array:
-        """The residuals without their noise scale, which a run gives them anew."""
-        plain = (
-            self.residuals if self.noise_scale is None else self.residuals / self.noise_scale.logged
-        )
-        return np.ascontiguousarray(plain.T)
+    def _unscaled_residuals(self) -> Array:
+        """The residuals (n_y, rows) without their noise scale, which a run gives them anew."""
+        if self.noise_scale is None:
+            return np.ascontiguousarray(self.residuals.T)
+        return np.ascontiguousarray((self.residuals / self.noise_scale.logged).T)
 
 
 def _actuators(play: Play, history: Array) -> Callable[[Array], Array]:
-    """From one row of commands (n_u, copies) after another to the actuators' positions.
+    """Return a function from each next row of commands (n_u, copies) to the actuators' positions.
 
-    The commands of the `history`, (order, n_u, copies), are replaced by those too.
+    The commands in `history`, (order, n_u, copies), are overwritten with their positions.
     """
     if not play:
         return np.asarray
@@ -200,13 +214,13 @@ def _actuators(play: Play, history: Array) -> Callable[[Array], Array]:
 
 
 def residuals_of(dynamics: Dynamics, series: Series, rows: Indices, order: int) -> Array:
-    """The one-step errors at these rows."""
+    """Return the one-step errors at these rows."""
     chunks = np.split(rows, range(_CHUNK, len(rows), _CHUNK))
     windows = (series.windows(chunk, order, 1) for chunk in chunks)
     return np.concatenate([rolled_errors(dynamics, w, order, series.n_y)[:, 0] for w in windows])
 
 
-def stretch_lengths(series: Series, rows: Indices, order: int) -> Indices:
-    """Of the unbroken stretches that these rising rows form."""
+def _stretch_lengths(series: Series, rows: Indices, order: int) -> Indices:
+    """Return the lengths of the unbroken stretches that these rising rows form."""
     starts = np.flatnonzero((np.diff(rows, prepend=-1) > 1) | (series.before[rows] == order))
     return np.diff(starts, append=len(rows))

@@ -13,20 +13,20 @@ import numpy as np
 from zonoreach.arrays import Array, Indices
 from zonoreach.models.onestep.departures import TIME_CONSTANTS, running_means
 from zonoreach.models.onestep.series import Series
-from zonoreach.models.ridge import Moments
+from zonoreach.models.ridge import Moments, gram_matrix
 
 _LEAST_PERIODS = 5  # in one stretch. Fewer would find more timetables, and some that are chance
 # The autocorrelation one period on, which is about the timetable's share of an input's variance.
-# Under the first it may be chance. Over the second no move is left, as in a repeated experiment.
-_WEAKEST, _EXACT = 0.3, 0.995
+_WEAKEST = 0.3  # under this it may be chance
+_EXACT = 0.995  # over this no move is left beside the timetable, as in a repeated experiment
 _REACTION = 4  # rows that a controller reads. More would also predict a timetable of short period
 _MOST_ROWS = 200_000  # of that stretch. More find a longer period, and take longer
 _ROWS_A_PHASE = 10  # at least. Fewer follow a sharp load better, and take more noise for it
-_SIGNIFICANT = 20.0  # over twice its degrees of freedom, a likelihood ratio that is no chance
+_SIGNIFICANT = 20.0  # over its degrees of freedom, a likelihood ratio that is no chance
 
 
 def shared_periods(series: Series, rows: Indices, order: int) -> tuple[float, ...]:
-    """The inputs' periods, in rows, that the errors of a linear model share at these rows.
+    """Return the inputs' periods, in rows, that the errors of a linear model share.
 
     They do if the timetable explains them beside the inputs themselves (Mundlak's test). Then the
     timetable seems to act otherwise than the moves beside it.
@@ -39,9 +39,10 @@ def shared_periods(series: Series, rows: Indices, order: int) -> tuple[float, ..
         ages = np.unique([1, (order + 1) // 2, order])
         inputs = np.hstack([series.values[rows - age, series.n_y :] for age in ages])
         timetable = inputs - without_schedule(inputs, series, rows, period)
-        table = np.column_stack([np.ones(len(rows)), regressors, timetable, series.changes(rows)])
-        moments, known = Moments.of(table.T @ table), np.eye(table.shape[1] - 1 - series.n_y)
-        without = moments.of_features(known[:, : regressors.shape[1]]).residual_variance(series.n_y)
+        moments = Moments.of(gram_matrix(regressors, timetable, series.changes(rows)))
+        size = regressors.shape[1]
+        only_regressors = np.eye(size + timetable.shape[1])[:, :size]
+        without = moments.of_features(only_regressors).residual_variance(series.n_y)
         gain = np.log(without / moments.residual_variance(series.n_y)).max()
         if len(rows) * gain > _SIGNIFICANT + inputs.shape[1]:
             shared.append(period)
@@ -49,8 +50,9 @@ def shared_periods(series: Series, rows: Indices, order: int) -> tuple[float, ..
 
 
 def without_schedule(table: Array, series: Series, rows: Indices, period: float) -> Array:
-    """The `table` of these rows, less what repeats with the `period`. Means are kept."""
-    count, before = min(round(period), len(rows) // _ROWS_A_PHASE + 1), series.before[rows]
+    """Subtract from the `table` of these rows its mean at each phase. The overall means stay."""
+    count = min(round(period), len(rows) // _ROWS_A_PHASE + 1)  # of phases
+    before = series.before[rows]
     phases = np.round(before % period / period * count).astype(int) % count
     # Each stretch has a clock of its own, and one that is too short has none.
     timed = before + series.after[rows] >= _LEAST_PERIODS * period
@@ -62,24 +64,28 @@ def without_schedule(table: Array, series: Series, rows: Indices, period: float)
 
 
 def load_periods(series: Series) -> tuple[float, ...]:
-    """The periods of the inputs, and of what they leave of the outputs, such as a daily load."""
+    """Return the periods of the inputs, and of what they leave of the outputs, such as a day."""
     outputs, inputs = np.hsplit(_longest_stretch(series), [series.n_y])
     if any(strength >= _EXACT for strength, _ in _repeats(inputs)):
         return ()  # then everything repeats
     means = [running_means(inputs, constant) for constant in TIME_CONSTANTS]
-    known = np.column_stack([np.ones(len(inputs)), inputs, *means])
-    left = outputs - known @ np.linalg.lstsq(known.T @ known, known.T @ outputs)[0]
-    repeats = _repeats(np.hstack([left, inputs]))
+    features = np.column_stack([np.ones(len(inputs)), inputs, *means])
+    repeats = _repeats(np.hstack([_residuals(features, outputs), inputs]))
     return _distinct(period for strength, period in repeats if strength > _WEAKEST)
 
 
 def _follows_the_clock(series: Series, rows: Indices, order: int, period: float) -> bool:
-    """Whether an input's own moves repeat. Those of a controller that answers a load do not."""
+    """Return whether an input's innovations repeat. A controller's answers to a load do not."""
     recent = series.windows(rows, min(order, _REACTION), 1).reshape(len(rows), -1)
-    known, inputs = np.hsplit(recent, [recent.shape[1] - series.channels + series.n_y])
-    moves = inputs - known @ np.linalg.lstsq(known.T @ known, known.T @ inputs)[0]
-    beside = without_schedule(moves, series, rows, period).var(axis=0)
-    return bool((beside < (1 - _WEAKEST) * moves.var(axis=0)).any())
+    earlier, inputs = np.hsplit(recent, [recent.shape[1] - series.n_u])
+    innovations = _residuals(earlier, inputs)
+    aperiodic = without_schedule(innovations, series, rows, period)
+    return bool((aperiodic.var(axis=0) < (1 - _WEAKEST) * innovations.var(axis=0)).any())
+
+
+def _residuals(features: Array, targets: Array) -> Array:
+    weights = np.linalg.lstsq(features.T @ features, features.T @ targets)[0]
+    return np.asarray(targets - features @ weights)
 
 
 def _input_periods(series: Series) -> tuple[float, ...]:
@@ -97,7 +103,7 @@ def _longest_stretch(series: Series) -> Array:
 
 
 def _repeats(signals: Array) -> list[tuple[float, float]]:
-    """`_repeat` for each column."""
+    """Return `_repeat` of each column's autocorrelation."""
     rows = len(signals)
     power = np.square(np.abs(np.fft.rfft(signals - signals.mean(axis=0), 2 * rows, axis=0)))
     covariances = np.fft.irfft(power, axis=0)[:rows].T / np.arange(rows, 0, -1)
@@ -105,7 +111,7 @@ def _repeats(signals: Array) -> list[tuple[float, float]]:
 
 
 def _repeat(correlation: Array) -> tuple[float, float]:
-    """How clearly a signal with this autocorrelation repeats, and after how many rows."""
+    """Return how clearly a signal with this autocorrelation repeats, and after how many rows."""
     lags = np.arange(len(correlation) // _LEAST_PERIODS + 1)
     fallen = np.minimum.accumulate(correlation[lags]) < 0  # a slow signal resembles its near past
     if not fallen.any():
@@ -115,10 +121,12 @@ def _repeat(correlation: Array) -> tuple[float, float]:
     near = int(np.argmax(peaks >= peaks.max() - _WEAKEST / 2))
     period = float(near + peaks[near : near + near // 2 + 1].argmax())
     # Peaks ever further on give the fraction of a row, and show that the first was no chance.
-    multiple, heights = 1, []
+    multiple = 1
+    heights = []
     while period and (multiple + 0.25) * period < len(correlation) * 2 / 3:
         start = round((multiple - 0.25) * period)
         peak = start + int(correlation[start : round((multiple + 0.25) * period) + 1].argmax())
-        period, multiple = peak / multiple, 2 * multiple
+        period = peak / multiple
+        multiple *= 2
         heights.append(correlation[peak])
     return float(min(heights, default=0.0)), period

@@ -21,7 +21,9 @@ from zonoreach.models.onestep.unrolled import unrolled
 _SHARES = (0.5, 1.0)  # of the network's correction. Each more costs a pass, and may win by chance
 _STRETCHES = 10  # horizons of validation rows, at least. Fewer let a lucky network through
 # More windows make steadier figures, and cost time and memory.
-_MOST_VALIDATED, _MOST_SCORED, _MOST_WITH_NETWORK = 1000, 10_000, 5000
+_MOST_VALIDATED = 1000
+_MOST_SCORED = 10_000
+_MOST_WITH_NETWORK = 5000
 _MOST_NUMBERS = 10_000_000  # in those windows, for the same reason
 _FIRST_LOOK = 150  # windows on which most networks are dropped. Fewer are quicker, and less fair
 
@@ -38,11 +40,11 @@ class Validation:
         return replace(self, starts=self.starts[evenly(len(self.starts), most)])
 
     def suffices(self, horizon: int) -> bool:
-        """Whether a gain on these windows could be believed."""
+        """Return whether there are enough windows to believe a gain on them."""
         return len(self.starts) >= _STRETCHES * horizon
 
     def later(self, folds: Folds) -> Indices:
-        """The windows after these, whose errors owe nothing to the network's training."""
+        """Return the windows after these, whose errors owe nothing to the network's training."""
         windows = np.concatenate(folds.blocks.starts)
         return np.asarray(windows[windows >= self.starts[-1] + folds.shape.horizon])
 
@@ -68,26 +70,28 @@ class Selection:
 def select(
     trained: Corrected, folds: Folds, validation: Validation, delta: float, needed: int
 ) -> Selection:
-    """`trained` holds the network and the base that it learnt to correct.
+    """Choose the layers of the kept model, and collect its held-out errors for calibration.
 
-    Calibration will take at least `needed` windows.
+    `trained` holds the network and the base that it learnt to correct. Calibration will take at
+    least `needed` windows.
     """
-    shape, series, unit = folds.shape, folds.series, folds.series.units.output_spread
+    shape, series = folds.shape, folds.series
+    unit = series.units.output_spread
     windows = np.concatenate(folds.blocks.starts)
     numbers = (shape.order + shape.horizon) * series.channels
     most = max(min(_MOST_SCORED, _MOST_NUMBERS // numbers), 2000, 2 * needed)
     starts = windows[evenly(len(windows), most)]
     history = series.windows(starts, shape.order, 0)
     errors = folds.held_out_errors(folds.linear, starts, shape.horizon)
-    constant, sizes = fit_spread(history, errors, None, delta)
-    linear = unrolled(folds.linear[-1], series.units, shape, constant.typical)
+    constant_spread, sizes = fit_spread(history, errors, None, delta)
+    linear = unrolled(folds.linear[-1], series.units, shape, constant_spread.typical)
     linear_held_out = HeldOut(errors * unit, sizes * unit, len(windows))
 
-    share, verdict = network_share(trained, folds, validation, needed)
+    share, on_the_network = _network_share(trained, folds, validation, needed)
     if share and not validation.in_last_block:  # these errors only shape the sets
-        judged = validation.thinned(_MOST_VALIDATED)
-        history = judged.series.windows(judged.starts, shape.order, 0)
-        errors = _validation_errors(trained, share, folds, judged)
+        sample = validation.thinned(_MOST_VALIDATED)
+        history = sample.series.windows(sample.starts, shape.order, 0)
+        errors = _validation_errors(trained, share, folds, sample)
     elif share or folds.curved:
         if share:
             windows = validation.later(folds)
@@ -102,18 +106,18 @@ def select(
         dynamics,
         HeldOut(errors * unit, sizes * unit, len(windows)),
         linear_held_out,
-        (_layers(dynamics, spread), _evidence(folds, verdict)),
+        (_layers(dynamics, spread), _evidence(folds, on_the_network)),
     )
 
 
-def network_share(
+def _network_share(
     trained: Corrected, folds: Folds, validation: Validation, needed: int
 ) -> tuple[float, str]:
-    """The network's share that is clearly best on the validation rows, or 0, and the evidence."""
+    """Return the network's share that clearly helps in validation, or 0, and the evidence."""
     if trained.network is None:
         return 0.0, "No network was trained."
-    few = not validation.suffices(folds.shape.horizon)
-    if few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
+    too_few = not validation.suffices(folds.shape.horizon)
+    if too_few or (validation.in_last_block and len(validation.later(folds)) < 2 * needed):
         return 0.0, "The log is too short to show that the network helps."
     gains = _gains(trained, folds, validation.thinned(_FIRST_LOOK))
     if gains.mean(axis=(1, 2)).max() > CLEAR:
@@ -129,24 +133,22 @@ def network_share(
 
 
 def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
-    """The same form of model, from the fold that has not seen the validation rows."""
-    model, units = chosen.model, chosen.model.units
-    radius = np.sqrt(model.linear.variance) / units.output_spread
-    linear = unrolled(folds.linear[-2], units, folds.shape, radius)
+    """Return the same form of model, from the fold that has not seen the validation rows."""
+    model = chosen.model
+    radius = np.sqrt(model.linear.variance) / model.units.output_spread
+    linear = unrolled(folds.linear[-2], model.units, folds.shape, radius)
     return replace(model, linear=linear, dynamics=replace(chosen.dynamics, base=folds.base[-2]))
 
 
 def _volatility(folds: Folds, history: Array) -> Volatility | None:
     if folds.shape.order == 1:
         return None
-    short = folds.search.least_squares(
-        Lags(2, 0, folds.structure.least_delays, folds.structure.free)
-    )
-    return Volatility.fit(history, short, folds.shape.n_y)
+    two_lags = Lags(2, 0, folds.structure.least_delays, folds.structure.free)
+    return Volatility.fit(history, folds.search.least_squares(two_lags), folds.shape.n_y)
 
 
 def _gains(trained: Corrected, folds: Folds, validation: Validation) -> Array:
-    """What each share of the network takes off the log error, (shares, BLOCKS, steps)."""
+    """Return what each share of the network takes off the log error, (shares, BLOCKS, steps)."""
     losses = []
     for share in (0.0, *_SHARES):
         errors = _validation_errors(trained, share, folds, validation)
@@ -157,13 +159,13 @@ def _gains(trained: Corrected, folds: Folds, validation: Validation) -> Array:
 def _validation_errors(
     trained: Corrected, share: float, folds: Folds, validation: Validation
 ) -> Array:
-    """Each by a base that has not seen it, or the base would be flattered beside the network."""
-    shape, base = folds.shape, folds.base[-1]
+    """Return the errors, each with a base that has not seen it. One that had would be flattered."""
+    shape = folds.shape
     if validation.in_last_block:
-        models = [trained.beside(own, share) for own in folds.base]
+        models = [trained.beside(base, share) for base in folds.base]
         return folds.held_out_errors(models, validation.starts, shape.horizon)
     windows = validation.series.windows(validation.starts, shape.order, shape.horizon)
-    return rolled_errors(trained.beside(base, share), windows, shape.order, shape.n_y)
+    return rolled_errors(trained.beside(folds.base[-1], share), windows, shape.order, shape.n_y)
 
 
 def _layers(dynamics: Corrected, spread: Spread) -> str:

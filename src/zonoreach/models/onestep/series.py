@@ -11,7 +11,7 @@ import numpy as np
 from zonoreach.arrays import Array, Indices, as_array, evenly
 from zonoreach.data import Runs
 from zonoreach.data.parts import BLOCKS, Part
-from zonoreach.models.ridge import Moments
+from zonoreach.models.ridge import Moments, gram_matrix
 
 _CHUNK = 2000  # rows whose features are computed at once. More save calls, and take memory
 
@@ -26,35 +26,42 @@ class Units:
 
     @classmethod
     def fit(cls, segments: Sequence[Runs]) -> Units:
+        """Measure each channel. A constant one takes its magnitude as its spread, or 1 at zero."""
         values = np.concatenate([np.hstack([part.outputs, part.inputs]) for part in segments])
         mean = values[0] + (values - values[0]).mean(axis=0)  # exact for a constant channel
         spread = np.sqrt(np.square(values - mean).mean(axis=0))
-        still = spread <= 1e-13 * np.abs(mean)
-        rest = np.where(mean == 0, 1.0, np.abs(mean))
-        return cls(mean, np.where(still, rest, spread), segments[0].outputs.shape[-1])
+        constant = spread <= 1e-13 * np.abs(mean)
+        magnitude = np.where(mean == 0, 1.0, np.abs(mean))
+        return cls(mean, np.where(constant, magnitude, spread), segments[0].outputs.shape[-1])
 
     @property
     def output_spread(self) -> Array:
         return self.spread[: self.n_y]
 
     def standard(self, outputs: Array, inputs: Array) -> Array:
+        """Return standardised rows, (..., channels)."""
         return as_array((np.concatenate([outputs, inputs], axis=-1) - self.mean) / self.spread)
 
     def plan(self, inputs: Array) -> Array:
+        """Return standardised inputs, (..., n_u)."""
         return as_array((inputs - self.mean[self.n_y :]) / self.spread[self.n_y :])
 
     def inputs(self, standard: Array) -> Array:
-        """Standardised inputs, back in the data's units."""
+        """Convert standardised inputs back to the data's units."""
         return standard * self.spread[self.n_y :] + self.mean[self.n_y :]
 
     def outputs(self, standard: Array) -> Array:
-        """Standardised outputs, back in the data's units."""
+        """Convert standardised outputs back to the data's units."""
         return as_array(standard * self.output_spread + self.mean[: self.n_y])
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The rows of all segments, oldest first. A window is known by the row of its first step."""
+    """The standardised rows of all segments, oldest first.
+
+    A window is `order` rows of history and `horizon` predicted rows. Its *start* is the index of
+    its first predicted row.
+    """
 
     units: Units
     values: Array  # (rows, channels)
@@ -79,31 +86,42 @@ class Series:
         return self.units.n_y
 
     @property
+    def n_u(self) -> int:
+        return self.channels - self.n_y
+
+    @property
     def channels(self) -> int:
         return int(self.values.shape[1])
 
     def starts(self, order: int, horizon: int) -> Indices:
+        """Return the starts of all windows that lie within one segment."""
         return np.flatnonzero((self.before >= order) & (self.after >= horizon))
 
+    def sample_rows(self, order: int, most: int) -> Indices:
+        """Return at most `most` evenly spaced rows that have `order` rows of history."""
+        rows = self.starts(order, 1)
+        return rows[evenly(len(rows), most)]
+
     def windows(self, starts: Indices, order: int, horizon: int) -> Array:
-        """(count, order + horizon, channels)"""
+        """Return the windows at `starts`, (count, order + horizon, channels)."""
         return self.values.take(starts[:, None] + np.arange(-order, horizon), axis=0)
 
     def regressors(self, starts: Indices, order: int) -> Array:
-        """The last `order` rows, oldest first, then the inputs of the row itself."""
+        """Return each start's last `order` rows, oldest first, and then its own inputs."""
         past = self.windows(starts, order, 0).reshape(len(starts), order * self.channels)
         return np.hstack([past, self.values[starts, self.n_y :]])
 
     def changes(self, starts: Indices) -> Array:
-        """What a one-step model predicts: how far each output moves into the row."""
+        """Return the one-step targets y[k] - y[k-1], (count, n_y)."""
         return self.values[starts, : self.n_y] - self.values[starts - 1, : self.n_y]
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Contiguous blocks of windows. Fold k is fitted to no row that block k's windows predict.
+    """Contiguous blocks of windows, for cross-validation.
 
-    After the folds comes one more fit, to all rows.
+    Fit k is fold k, which sees no row that block k's windows predict. One more fit, numbered
+    `len(blocks)`, sees all rows.
     """
 
     series: Series
@@ -124,30 +142,29 @@ class Blocks:
         return self.series.windows(starts[evenly(len(starts), most)], self.order, self.horizon)
 
     def rows_of(self, fit: int) -> Indices:
-        """The rows that one fit learns to predict."""
+        """Return the rows that one fit learns to predict."""
         rows = self.series.starts(self.order, 1)
         if fit == len(self):
             return rows
-        held = self.starts[fit]
-        return np.asarray(rows[(rows < held[0]) | (rows >= held[-1] + self.horizon)])
+        held_out = self.starts[fit]
+        return np.asarray(rows[(rows < held_out[0]) | (rows >= held_out[-1] + self.horizon)])
 
     def moments(self, features: Callable[[Array], Array], most: int) -> list[Moments]:
-        """For each fit, those of the regressors' features and the changes.
-
-        They sum over `most` rows at most, evenly spread.
-        """
+        """Return each fit's moments of [features(regressor), change], from `most` rows at most."""
         series = self.series
-        rows = series.starts(self.order, 1)
-        rows = rows[evenly(len(rows), most)]
-        held = np.searchsorted(rows, [(own[0], own[-1] + self.horizon) for own in self.starts])
-        edges = np.unique([*held.ravel(), *range(0, len(rows), _CHUNK), len(rows)])
+        rows = series.sample_rows(self.order, most)
+        spans = [(starts[0], starts[-1] + self.horizon) for starts in self.starts]
+        held_out = np.searchsorted(rows, spans)  # (blocks, 2): positions in `rows`
+        # No chunk crosses the edge of a block, so each fit takes all of a chunk or none of it.
+        edges = np.unique([*held_out.ravel(), *range(0, len(rows), _CHUNK), len(rows)])
         size = 1 + features(series.regressors(rows[:1], self.order)).shape[1] + series.n_y
         grams = np.zeros((len(self) + 1, size, size))
         for first, end in pairwise(edges):
-            own = rows[first:end]
-            found = features(series.regressors(own, self.order))
-            table = np.column_stack([np.ones(len(own)), found, series.changes(own)])
-            gram = table.T @ table
-            for fit in np.flatnonzero([*((end <= held[:, 0]) | (first >= held[:, 1])), True]):
+            chunk = rows[first:end]
+            gram = gram_matrix(
+                features(series.regressors(chunk, self.order)), series.changes(chunk)
+            )
+            outside = (end <= held_out[:, 0]) | (first >= held_out[:, 1])
+            for fit in [*np.flatnonzero(outside), len(self)]:
                 grams[fit] += gram
         return [Moments.of(gram) for gram in grams]

@@ -14,11 +14,12 @@ from zonoreach.arrays import Array, as_array
 from zonoreach.data.parts import BLOCKS
 from zonoreach.models.comparison import CLEAR, simplest
 from zonoreach.models.onestep.dynamics import Narx
-from zonoreach.models.ridge import penalised
+from zonoreach.models.ridge import solve_ridge
 from zonoreach.sets import Zonotope
 
-# The rows over which volatility is measured. Stored predictors rely on the first.
-_RECENT, _SHORT = 20, 3  # more are steadier, and notice a burst later
+# The rows over which volatility is measured. More are steadier, and notice a burst later.
+_RECENT = 20  # stored predictors rely on this
+_SHORT = 3
 _LOG_RANGE = (-0.5, 2.0)  # a calm history narrows a set little: the plan may end the calm
 _RIDGE = 0.1  # more keeps chance out of the widths, and makes them follow the history less
 _LEAST = 1e-9  # standard deviations: it keeps an exact fit from dividing by zero, and widens no set
@@ -35,40 +36,49 @@ class Volatility:
 
     @classmethod
     def fit(cls, history: Array, short: Narx, n_y: int) -> Volatility:
-        """`short` is a linear model of two lags, whose errors within a history count."""
-        rows, channels = min(history.shape[1], _RECENT), history.shape[2]
+        """Build the features for histories (count, order, channels).
+
+        They are the mean absolute changes over a few rows and over all, and the mean absolute and
+        absolute mean one-step error of `short`, a linear model of two lags.
+        """
+        from scipy.linalg import block_diag
+
+        rows = min(history.shape[1], _RECENT)
+        channels = history.shape[2]
         size = rows * channels
-        unit = np.eye(size).reshape(rows, channels, size)
-        changes = unit[1:] - unit[:-1]
+        entries = np.eye(size).reshape(rows, channels, size)
+        changes = entries[1:] - entries[:-1]
+        # Each group has forms (rows, signals, size) and offsets (signals,). Its rows are pooled.
         groups: list[tuple[Array, Array]]
         groups = [(changes[-_SHORT:], np.zeros(channels)), (changes, np.zeros(channels))]
         if rows > _SHORT:
-            read = np.concatenate([unit[:-2], unit[1:-1], unit[2:, n_y:]], axis=1)
-            errors = changes[1:, :n_y] - short.weights[-read.shape[1] :].T @ read
-            groups += [(part, -short.bias) for part in (errors, errors.mean(axis=0)[None])]
-        from scipy.linalg import block_diag
-
-        found = cls(
-            np.concatenate([part.reshape(-1, size) for part, _ in groups]).T,
-            np.concatenate([np.tile(offset, len(part)) for part, offset in groups]),
-            block_diag(*(np.tile(np.eye(len(o)), (len(p), 1)) / max(len(p), 1) for p, o in groups)),
-            np.zeros(1),
+            regressors = np.concatenate([entries[:-2], entries[1:-1], entries[2:, n_y:]], axis=1)
+            errors = changes[1:, :n_y] - short.weights[-regressors.shape[1] :].T @ regressors
+            groups += [(errors, -short.bias), (errors.mean(axis=0)[None], -short.bias)]
+        means = [
+            np.tile(np.eye(len(offsets)), (len(forms), 1)) / max(len(forms), 1)
+            for forms, offsets in groups
+        ]
+        volatility = cls(
+            forms=np.concatenate([forms.reshape(-1, size) for forms, _ in groups]).T,
+            offsets=np.concatenate([np.tile(offsets, len(forms)) for forms, offsets in groups]),
+            pooling=block_diag(*means),
+            floor=np.zeros(1),
         )
-        return replace(found, floor=0.2 * found._sizes(history).mean(axis=0) + _LEAST)
+        return replace(volatility, floor=0.2 * volatility._sizes(history).mean(axis=0) + _LEAST)
 
     def __call__(self, history: Array) -> Array:
         return as_array(np.log(self._sizes(history) + self.floor))
 
     def bounds(self, history: Zonotope) -> tuple[Array, Array]:
-        """The least and the largest features over rows that share their generators."""
+        """Return the least and the largest features over rows that share their generators."""
         recent = history[-_RECENT:]
         middle = np.abs(recent.center.ravel() @ self.forms + self.offsets)
         moves = recent.generators.reshape(len(self.forms), recent.count)
         reach = np.abs(self.forms.T @ moves).sum(axis=1)
-        least, largest = np.maximum(middle - reach, 0), middle + reach
-        return np.log(least @ self.pooling + self.floor), np.log(
-            largest @ self.pooling + self.floor
-        )
+        least = np.maximum(middle - reach, 0) @ self.pooling
+        largest = (middle + reach) @ self.pooling
+        return np.log(least + self.floor), np.log(largest + self.floor)
 
     def _sizes(self, history: Array) -> Array:
         rows = history[..., -_RECENT:, :].reshape(*history.shape[:-2], len(self.forms))
@@ -77,7 +87,7 @@ class Volatility:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The standardised size of the errors, (..., horizon, n_y)."""
+    """The standardised size of the errors: typical · exp((features - middle) @ slopes), clipped."""
 
     typical: Array  # (horizon, n_y)
     volatility: Volatility | None = None  # None: the same after every history
@@ -94,13 +104,13 @@ class Spread:
         return self.at(self.volatility(history))
 
     def at(self, features: Array) -> Array:
-        """For each of the histories that have these features of `volatility`."""
+        """Return the sizes (..., horizon, n_y) after histories with these volatility features."""
         if self.volatility is None:
             return np.broadcast_to(self.typical, (*features.shape[:-1], *self.typical.shape))
         return self._sized((features - self.middle) @ self.slopes)
 
     def largest(self, history: Zonotope) -> Array:
-        """A bound over one history with ranges, whose rows share their generators."""
+        """Bound the sizes over one history with ranges, whose rows share their generators."""
         if self.volatility is None:
             return self.typical
         least, largest = self.volatility.bounds(history)
@@ -115,7 +125,7 @@ class Spread:
 def fit_spread(
     history: Array, errors: Array, volatility: Volatility | None, delta: float
 ) -> tuple[Spread, Array]:
-    """The spread of held-out `errors`, and each error's size by a fit to the other blocks.
+    """Fit a spread to held-out `errors`, and size each error by a fit to the other blocks.
 
     Both are scaled so that about 1 - δ of the errors lie within their size at each step. They
     vary with the `volatility` only if that pays on the held-out blocks.
@@ -130,12 +140,13 @@ def fit_spread(
 def _scaled_spread(
     history: Array, errors: Array, volatility: Volatility | None, delta: float
 ) -> tuple[Spread, Array]:
-    """As `fit_spread`, but it follows a given `volatility` whether or not that pays."""
+    """Do as `fit_spread`, but follow a given `volatility` whether or not that pays."""
     features = np.zeros((len(errors), 0)) if volatility is None else volatility(history)
     blocks = np.arange(len(errors)) * BLOCKS // len(errors)
     sizes = np.empty_like(errors)
-    for held in blocks == np.unique(blocks)[:, None]:
-        sizes[held] = _regressed(features[~held], errors[~held], volatility).at(features[held])
+    for held_out in blocks == np.unique(blocks)[:, None]:
+        fold = _regressed(features[~held_out], errors[~held_out], volatility)
+        sizes[held_out] = fold.at(features[held_out])
     scale = np.quantile(np.abs(errors / sizes).max(axis=-1), 1 - delta, axis=0)
     scale = np.maximum(scale, 1e-3)[:, None]
     spread = _regressed(features, errors, volatility)
@@ -143,14 +154,14 @@ def _scaled_spread(
 
 
 def _regressed(features: Array, errors: Array, volatility: Volatility | None) -> Spread:
-    """A ridge regression of the errors' log sizes on the features, scaled to their RMS."""
+    """Fit the errors' log sizes to the features by ridge regression, and scale to their RMS."""
     spread = Spread(np.ones(errors.shape[1:]))
     if volatility is not None:
         middle, unit = features.mean(axis=0), features.std(axis=0) + 1e-3
         rows = (features - middle) / unit
         logs = np.log(np.abs(errors) / (np.abs(errors).mean(axis=0) + _LEAST) + 0.5)
-        across = rows.T @ logs.reshape(len(rows), -1)
-        slopes = penalised(rows.T @ rows, across, np.full((1, 1), _RIDGE * len(rows)))[0]
+        cross = rows.T @ logs.reshape(len(rows), -1)
+        slopes = solve_ridge(rows.T @ rows, cross, np.full((1, 1), _RIDGE * len(rows)))[0]
         spread = Spread(spread.typical, volatility, middle, slopes / unit[:, None])
     typical = np.sqrt(np.square(errors / spread.at(features)).mean(axis=0))
     return replace(spread, typical=typical + _LEAST)

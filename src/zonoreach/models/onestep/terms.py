@@ -32,6 +32,7 @@ class Terms:
         return as_array(self.values(regressors) @ self.weights)
 
     def values(self, regressors: Array) -> Array:
+        """Return each product's value, (..., terms)."""
         factors = regressors[..., self._unread :] @ self.forms[self._unread :]
         if waves := len(self.phases):
             sines = np.sin(factors[..., -waves:] + self.phases)
@@ -41,45 +42,49 @@ class Terms:
         return as_array(factors[..., first] * factors[..., second] * factors[..., third])
 
     def weighted(self, weights: Array) -> Terms:
-        """With these weights, and without the terms and factors that they leave unused."""
+        """Return a copy with these weights, less the terms and factors that they leave unused."""
         used = weights.any(axis=(*range(weights.ndim - 2), -1))
         waves = np.arange(len(self.lower) - len(self.phases), len(self.lower))
         kept = np.union1d(self.products[:, used], waves)
         products = np.searchsorted(kept, self.products[:, used])
-        ends = self.lower[kept], self.upper[kept]
-        return Terms(self.forms[:, kept], self.phases, *ends, products, weights[..., used, :])
+        lower, upper = self.lower[kept], self.upper[kept]
+        weights = weights[..., used, :]
+        return Terms(self.forms[:, kept], self.phases, lower, upper, products, weights)
 
     def enclose(self, regressors: Zonotope) -> tuple[Zonotope, Array]:
-        """The weighted sum over one set: a part in the set's own generators, and a radius beyond.
+        """Enclose the weighted sum over one set: a part in its generators, and a radius beyond.
 
-        It is Taylor's expansion about the factors' centres, which ends at the third order. Terms
+        This is Taylor's expansion about the factors' centres, which ends at the third order. Terms
         are summed before anything is bounded, since large ones often cancel.
         """
-        middle, moves, slack = self._factors(regressors)
+        center, moves, slack = self._factors(regressors)
         count = regressors.count
-        # Each factor is middle + spread @ b, with every entry of b between -1 and 1.
-        spread = np.hstack([moves, np.diag(slack)[:, slack > 0]])
-        second = self._second(middle)
-        first = second @ middle
-        value = first @ middle / 3
+        # Each factor is center + generators @ b, with every entry of b between -1 and 1.
+        generators = np.hstack([moves, np.diag(slack)[:, slack > 0]])
+        half_hessian = self._half_hessian(center)
+        # The sum is homogeneous of degree three, so Euler's theorem gives the lower orders.
+        gradient = half_hessian @ center
+        value = gradient @ center / 3
 
-        slopes = first @ spread
-        few = Zonotope(middle, spread).reduce(len(middle) + _MOST_PAIRED).generators
-        curvature = few.T @ second @ few
+        slopes = gradient @ generators
+        reduced = Zonotope(center, generators).reduce(len(center) + _MOST_PAIRED).generators
+        curvature = reduced.T @ half_hessian @ reduced
         squares = np.einsum("yii->yi", curvature)  # these multiply a square, from 0 to 1
         radius = np.abs(curvature).sum(axis=(1, 2)) - np.abs(squares).sum(axis=1) / 2
-        reach = np.abs(spread).sum(axis=1)
-        radius += reach[self.products].prod(axis=0) @ np.abs(self.weights)
+        factor_radius = np.abs(generators).sum(axis=1)
+        radius += factor_radius[self.products].prod(axis=0) @ np.abs(self.weights)  # third order
         radius += np.abs(slopes[:, count:]).sum(axis=1)
         return Zonotope(value + squares.sum(axis=1) / 2, slopes[:, :count]), radius
 
     def _factors(self, regressors: Zonotope) -> tuple[Array, Array, Array]:
-        """Each factor as a centre, its moves with the set's generators, and a radius beyond."""
-        middle, moves = regressors.center @ self.forms, self.forms.T @ regressors.generators
+        """Enclose each factor: a centre, slopes on the set's generators, and a radius beyond."""
+        middle = regressors.center @ self.forms
+        moves = self.forms.T @ regressors.generators
         slack = np.zeros_like(middle)
         if waves := len(self.phases):  # a sine leaves its tangent by at most half a square
-            angle, swing = middle[-waves:] + self.phases, np.abs(moves[-waves:]).sum(axis=1)
-            middle[-waves:], slack[-waves:] = np.sin(angle), swing**2 / 2
+            angle = middle[-waves:] + self.phases
+            middle[-waves:] = np.sin(angle)
+            slack[-waves:] = np.abs(moves[-waves:]).sum(axis=1) ** 2 / 2
             moves[-waves:] *= np.cos(angle)[:, None]
 
         # Clipping is its chord over the range, give or take what it leaves at its two kinks.
@@ -93,12 +98,17 @@ class Terms:
         center = (low + high + above + below) / 2
         return center, slope[:, None] * moves, slope * slack + (above - below) / 2
 
-    def _second(self, middle: Array) -> Array:
-        """Half of the sum's second derivatives by its factors, (n_y, factors, factors)."""
-        size, (first, second, third) = len(middle), self._orderings
-        pairs, parts = first * size + second, middle[third].reshape(6, -1) / 2
-        sums = [np.bincount(pairs, (parts * own).ravel(), size * size) for own in self.weights.T]
-        return np.reshape(sums, (-1, size, size))
+    def _half_hessian(self, factors: Array) -> Array:
+        """Return half of the sum's second derivatives by its factors, (n_y, factors, factors)."""
+        size = len(factors)
+        first, second, third = self._orderings
+        entries = first * size + second
+        halves = factors[third].reshape(6, -1) / 2
+        hessians = [
+            np.bincount(entries, (halves * weights).ravel(), size * size)
+            for weights in self.weights.T
+        ]
+        return np.reshape(hessians, (-1, size, size))
 
     @cached_property
     def _unread(self) -> int:

@@ -9,7 +9,9 @@ STORED_NAMES = {
     # models
     "GaussianProcess": "Process",
     "NoiseScale": "Loudness",
+    "Plausible.state_offsets": "surprises",
     "Replay.noise_scale": "loudness",
+    "Tokens.prompt_shape": "prompt",
     # predictor
     "Evidence.calibration": "transformer",
     "Evidence.separate_runs": "apart",
