@@ -160,7 +160,9 @@ def test_a_network_corrects_a_logs_model_and_exports(simulate, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("warnings.warn", lambda *_, **__: None)
         # Nonlinear terms would leave the network too little to correct.
-        patch.setattr("zonoreach.models.onestep.folds.curved", lambda *given: (given[2], 1.0))
+        patch.setattr(
+            "zonoreach.models.onestep.folds._with_nonlinear_terms", lambda *given: (given[2], 1.0)
+        )
         predictor = zonoreach.fit(outputs, inputs, horizon=2, order=2, overrides=overrides)
     assert predictor.model.dynamics.share > 0
     assert zonoreach.export_onnx(predictor, tmp_path / "log.onnx").error < 1e-3
