@@ -9,7 +9,7 @@ from zonoreach.models.rollout import RolloutModel
 
 
 def answered_by(model: Model) -> str:
-    """The network's class. Without one: "linear", "terms", or for a fleet "shrunk"."""
+    """Return the network's class name. Without one: "linear", "terms", or for a fleet "shrunk"."""
     if model.affine:
         return "linear"
     match model:
@@ -17,8 +17,8 @@ def answered_by(model: Model) -> str:
             return "shrunk"
         case DirectModel() | FleetModel() | RolloutModel():
             network = model.network
-        case OneStepModel(dynamics=Corrected(network=network, share=share)) if share:
-            pass
+        case OneStepModel(dynamics=Corrected() as dynamics) if dynamics.share:
+            network = dynamics.network
         case _:
             return "terms"
     return getattr(network, "name", "Transformer")  # the built-in one's weights carry no name

@@ -1,4 +1,4 @@
-"""How far to depart from a closed-form model: as far as the validation data support."""
+"""Choose how much of a network's correction to use, on validation data."""
 
 from dataclasses import replace
 from itertools import product
@@ -12,7 +12,7 @@ from zonoreach.data.parts import BLOCKS
 from zonoreach.models.comparison import clearly_better
 from zonoreach.models.direct import CorrectedBoxes, DirectModel
 from zonoreach.models.fleet.model import FleetModel
-from zonoreach.models.linear import box_reach
+from zonoreach.models.linear import box_reach, z_scores
 
 _SHARES = (0.0, 0.5, 1.0)  # of each correction. With more of them, one may win by chance
 Blend = TypeVar("Blend", DirectModel, FleetModel)
@@ -21,7 +21,7 @@ Blend = TypeVar("Blend", DirectModel, FleetModel)
 def choose_blend(
     model: Blend, fitting: Examples, validation: Examples, delta: float
 ) -> tuple[Blend, str, str]:
-    """The model to use, what was chosen, and the evidence.
+    """Return the model with the best shares of correction, what was chosen, and the evidence.
 
     A blend must be narrower than the uncorrected boxes at equal validation coverage, and its loss
     must be clearly lower throughout the validation data, not in one lucky stretch.
@@ -30,16 +30,18 @@ def choose_blend(
     answer = f"the {model.baseline} answer"
     if model.network is None:
         return plain, answer, "No network was trained."
-    seen, unseen = (_Corrected(model, examples) for examples in (fitting, validation))
-    plain_width, plain_loss = unseen.judge(plain, delta)
-    best, best_ratio, least_ratio = plain, 1.0, np.inf
+    on_fitting = _Corrections(model, fitting)
+    on_validation = _Corrections(model, validation)
+    plain_width, plain_loss = on_validation.width_and_loss(plain, delta)
+    best, best_ratio = plain, 1.0
+    least_ratio = np.inf  # also among the blends whose loss is not clearly lower
     for center_share, size_share in list(product(_SHARES, _SHARES))[1:]:
         blend = replace(model, center_share=center_share, size_share=size_share)
-        blend = replace(blend, reach=box_reach(seen.standardised(blend)[0], delta))
-        width, loss = unseen.judge(blend, delta)
+        blend = replace(blend, reach=box_reach(on_fitting.standardised(blend)[0], delta))
+        width, loss = on_validation.width_and_loss(blend, delta)
         ratio = float((width / plain_width).mean())
         least_ratio = min(least_ratio, ratio)
-        if ratio < best_ratio and _loses_less(loss, plain_loss, model.price):
+        if ratio < best_ratio and _clearly_lower(loss, plain_loss, model.price):
             best, best_ratio = blend, ratio
     if best is plain:
         evidence = (
@@ -55,38 +57,39 @@ def choose_blend(
     return best, chosen, evidence
 
 
-class _Corrected:
+class _Corrections:
     """Outcomes and the network's corrections, in the uncorrected deviations."""
 
     def __init__(self, model: CorrectedBoxes, examples: Examples) -> None:
         parts = []
-        for some in examples.chunks():
-            answer = model.uncorrected(some.query)
-            errors = answer.errors(some.outcomes)
+        for chunk in examples.chunks():
+            answer = model.uncorrected(chunk.query)
+            errors = z_scores(chunk.outcomes, answer.center, answer.deviation)
             parts.append((answer.deviation, errors, *model.corrections(answer)))
-        self._deviation, self._errors, shift, log_size = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
-        self._shift, self._log_size = shift[:, None], log_size[:, None]
+        deviation, errors, shift, log_size = map(np.concatenate, zip(*parts, strict=True))
+        self._deviation = deviation
+        self._errors = errors
+        self._shift = shift[:, None]
+        self._log_size = log_size[:, None]
 
     def standardised(self, blend: CorrectedBoxes) -> tuple[Array, Array]:
-        """The errors over the blend's sizes, and those sizes."""
+        """Return the errors over the blend's sizes, and those sizes."""
         size = np.exp(blend.size_share * self._log_size)
         return (self._errors - blend.center_share * self._shift) / size, size
 
-    def judge(self, blend: CorrectedBoxes, delta: float) -> tuple[Array, Array]:
-        """Mean radii (horizon, n_y) at a coverage of 1 - δ here, and each example's loss."""
+    def width_and_loss(self, blend: CorrectedBoxes, delta: float) -> tuple[Array, Array]:
+        """Return mean radii (horizon, n_y) at a coverage of 1 - δ, and each example's loss."""
         errors, size = self.standardised(blend)
         scale = np.quantile(np.abs(errors / blend.reach).max(axis=-1), 1 - delta, axis=(0, 1))
         radius = scale[:, None] * blend.reach * (size[:, 0] * self._deviation).mean(axis=0)
         # Calibration will rescale the sets, so the loss is taken at its best scale.
         penalty = size * np.square(errors)
-        best = np.sqrt((penalty.mean(axis=(0, 1)) + 1e-300) / size.mean(axis=(0, 1)))
-        return radius + 1e-300, (size * best + penalty / best).mean(axis=(1, 2, 3))
+        best_scale = np.sqrt((penalty.mean(axis=(0, 1)) + 1e-300) / size.mean(axis=(0, 1)))
+        return radius + 1e-300, (size * best_scale + penalty / best_scale).mean(axis=(1, 2, 3))
 
 
-def _loses_less(loss: Array, plain_loss: Array, price: float) -> bool:
-    """Judged by blocks of examples, since neighbouring windows of a log share their samples."""
+def _clearly_lower(loss: Array, plain_loss: Array, price: float) -> bool:
+    """Compare losses by blocks of examples, since neighbouring windows share their samples."""
     if len(loss) < BLOCKS:
         return False
     blocks = np.array_split(np.arange(len(loss)), BLOCKS)

@@ -15,10 +15,10 @@ COSTLY = 0.06  # of a log's network, which leaves only the newest rows to calibr
 
 
 def clearly_better(gains: ArrayLike, price: float) -> Mask:
-    """Whether the mean gain over held-out blocks, less its standard error, exceeds the price.
+    """Return whether the mean gain over blocks, less its standard error, exceeds the price.
 
-    `gains` has one row for each block, and is judged column by column. A single number is taken
-    as it is.
+    `gains` has one row for each held-out block, and is judged column by column. A single number is
+    taken as it is.
     """
     by_block = np.atleast_1d(gains)
     blocks = len(by_block)
@@ -27,14 +27,14 @@ def clearly_better(gains: ArrayLike, price: float) -> Mask:
 
 
 def rolls_out_better(gains: Array, price: float, *, by_first_step: bool) -> bool:
-    """The same for rollouts over the blocks of a log, from gains (blocks, steps).
+    """Apply `clearly_better` to rollouts over the blocks of a log, from gains (blocks, steps).
 
     The newest block must gain too. Only it is predicted from the past alone, as later rows will
     be, so a model that merely follows a drift loses there.
 
-    `by_first_step`, that step must gain too. Under feedback the later inputs have reacted to the
-    very errors that are scored, so a model can win the rollouts by learning the controller. And a
-    short log holds so few independent rollouts that a model can win them all by chance.
+    With `by_first_step`, so must the first step. Under feedback the later inputs have reacted to
+    the very errors that are scored, so a model can win the rollouts by learning the controller.
+    And a short log holds so few independent rollouts that a model can win them all by chance.
     """
     by_block = gains.mean(axis=1)
     if by_first_step and not clearly_better(gains[:, 0].mean(), CLEAR):
@@ -43,6 +43,6 @@ def rolls_out_better(gains: Array, price: float, *, by_first_step: bool) -> bool
 
 
 def simplest(log_errors: ArrayLike, price: float) -> int:
-    """The first of ever larger models that no other one is clearly better than."""
+    """Return the index of the first of ever larger models that is within `price` of the best."""
     errors = np.asarray(log_errors)
     return int(np.argmin(clearly_better([errors - errors.min()], price)))

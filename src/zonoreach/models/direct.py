@@ -18,7 +18,7 @@ from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
 from zonoreach.models.comparison import CLEAR
 from zonoreach.models.extremes import searched
-from zonoreach.models.linear import LinearModel
+from zonoreach.models.linear import LinearModel, z_scores
 from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Samples, Scaler
 from zonoreach.models.trained import Network
@@ -40,10 +40,6 @@ class Uncorrected:
     deviation: Array
     tokens: Callable[[], tuple[Array, Array]]  # the network's prompt and query tokens
 
-    def errors(self, outcomes: Array) -> Array:
-        """Outcomes (..., runs, horizon, n_y), in standard deviations from the mean."""
-        return (outcomes - self.center[..., None, :, :]) / self.deviation[..., None, :, :]
-
 
 class CorrectedBoxes(ABC):
     """The boxes of a closed-form model, which a network shifts and scales."""
@@ -55,22 +51,24 @@ class CorrectedBoxes(ABC):
     size_share: float
     network: Network | None  # None until it is trained
 
+    gives_boxes = True
+
     @abstractmethod
     def uncorrected(self, query: Query) -> Uncorrected: ...
 
     def samples(self, examples: Examples) -> Samples:
-        """The targets are the outcomes' mean and variance, in the uncorrected deviations."""
+        """Return samples whose targets are the mean and variance of the outcomes' z-scores."""
         parts = []
-        for some in examples.chunks():
-            answer = self.uncorrected(some.query)
-            errors = answer.errors(some.outcomes)
+        for chunk in examples.chunks():
+            answer = self.uncorrected(chunk.query)
+            errors = z_scores(chunk.outcomes, answer.center, answer.deviation)
             moments = np.concatenate([errors.mean(axis=1), errors.var(axis=1)], axis=-1)
             parts.append(Samples(*answer.tokens(), moments.clip(-1e6, 1e6)))
         return Samples.concatenate(parts)
 
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
-        """Size plus a miss penalty, (s + error² / s) / 2.
+        """Return the mean of (s + error² / s) / 2, for the predicted size s.
 
         It is least where s is the root mean square error, and then equals it. So it lowers the
         mean width, where a likelihood would lower the mean of its logarithm.
@@ -88,14 +86,11 @@ class CorrectedBoxes(ABC):
     def causal(self) -> bool:
         return not self.corrects or self.network is None or self.network.causal
 
-    @property
-    def gives_boxes(self) -> bool:
-        return True
-
     def corrections(self, uncorrected: Uncorrected) -> tuple[Array, Array]:
-        """The shift of the centre and the logarithm of the size, in uncorrected deviations."""
+        """Return the centre's shift and the size's logarithm, in uncorrected deviations."""
         assert self.network is not None
-        answer, n_y = self.network(*uncorrected.tokens()), uncorrected.center.shape[-1]
+        n_y = uncorrected.center.shape[-1]
+        answer = self.network(*uncorrected.tokens())
         return answer[..., :n_y], answer[..., n_y:].clip(-_LOG_RANGE, _LOG_RANGE)
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
@@ -158,7 +153,7 @@ def _history(query: Query) -> Array:
 
 
 def _future(query: Query, center: Array, feedthrough: bool) -> Array:
-    """For each step: the linear centre, and the latest inputs that can act on it."""
+    """Return for each step the linear centre, and the latest inputs that can act on it."""
     past, plan = (np.concatenate([z.center, z.radius], axis=-1) for z in (query.inputs, query.plan))
     before = np.concatenate([past[..., -1:, :], plan[..., :-1, :]], axis=-2)
     return np.concatenate([center, before, plan] if feedthrough else [center, before], axis=-1)

@@ -19,32 +19,42 @@ _ALLOWANCE = 0.01  # of the width that was found
 
 
 def searched(sets_of: Callable[[Query], Zonotope], query: Query) -> Enclosure:
-    """Each range is tried by itself, and then all together at whatever moved each answer most."""
-    count = query.ranges().count
-    alone = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
-    first = sets_of(query.at(alone))
-    middle, moves, growth = first[0], _effects(first.center), _effects(first.radius)
-    aims = [moves + growth, growth - moves] + [growth] * bool(growth.any())
-    together = _aimed(np.concatenate(aims))
-    second = sets_of(query.at(together))
+    """Search one query's ranges for the extreme sets. The result is not proven.
 
-    lower, upper = _extremes(first.center, second.center, moves, together)
+    Each range is first moved to its two ends by itself. Then all move together, to whatever
+    raised or lowered each answer most, and to random corners.
+    """
+    count = query.ranges().count
+    alone = sets_of(query.at(np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])))
+    middle = alone[0]
+    moves = _effects(alone.center)
+    growth = _effects(alone.radius)
+    aims: list[Array] = [moves + growth, growth - moves]  # at the upper and the lower bounds
+    if growth.any():
+        aims.append(growth)
+    factors = _aimed(np.concatenate(aims))
+    together = sets_of(query.at(factors))
+
+    lower, upper = _extremes(alone.center, together.center, moves, factors)
     center = (lower + upper) / 2
     sweep = Zonotope.box(np.zeros_like(center), (upper - lower) / 2)
-    sets, varies = Zonotope(center, middle.generators), bool((second.radius != middle.radius).any())
-    if varies:
-        sets = Zonotope.box(center, _extremes(first.radius, second.radius, growth, together)[1])
-    return Enclosure(sets, sweep, (moves[..., 2] - moves[..., 0]) / 2, varies, proven=False)
+    sizes_vary = bool((together.radius != middle.radius).any())
+    if sizes_vary:
+        sets = Zonotope.box(center, _extremes(alone.radius, together.radius, growth, factors)[1])
+    else:
+        sets = Zonotope(center, middle.generators)
+    slopes = (moves[..., 2] - moves[..., 0]) / 2
+    return Enclosure(sets, sweep, slopes, sizes_vary, proven=False)
 
 
 def _effects(values: Array) -> Array:
-    """What each range does at its lower end, middle and upper end, (horizon, n_y, ranges, 3)."""
+    """Return each range's effect at its lower end, middle and upper end: (horizon, n_y, ·, 3)."""
     upper, lower = np.split(np.moveaxis(values[1:] - values[0], 0, -1), 2, axis=-1)
     return np.stack([lower, np.zeros_like(lower), upper], axis=-1)
 
 
 def _aimed(effects: Array) -> Array:
-    """For each answer the factors and the corner that raise it most; then held and random ones."""
+    """Return factors on the ranges: those that raise each answer most, all ±1, and random ones."""
     count = effects.shape[-2]
     best = effects.argmax(axis=-1).reshape(-1, count) - 1.0
     ends = np.where(effects[..., 2] < effects[..., 0], -1.0, 1.0).reshape(-1, count)
@@ -54,15 +64,15 @@ def _aimed(effects: Array) -> Array:
     return np.vstack([aimed[evenly(len(aimed), _MOST_AIMED)], held, mixed])
 
 
-def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tuple[Array, Array]:
-    """The least and the largest answer to expect, (horizon, n_y)."""
+def _extremes(alone: Array, together: Array, effects: Array, factors: Array) -> tuple[Array, Array]:
+    """Return the least and the largest answer to expect, (horizon, n_y), with an allowance."""
     picked = np.eye(3)[factors.astype(int) + 1]
-    interplay = second - first[0] - np.einsum("hyrf,qrf->qhy", effects, picked)
-    found = np.concatenate([first, second])
-    lower, upper = found.min(axis=0), found.max(axis=0)
+    interplay = together - alone[0] - np.einsum("hyrf,qrf->qhy", effects, picked)
+    answers = np.concatenate([alone, together])
+    lower, upper = answers.min(axis=0), answers.max(axis=0)
     if len(factors) > _MOST_AIMED + _MIXED:  # so some answers had no query aimed at them
-        lower = np.minimum(lower, first[0] + effects.min(axis=-1).sum(axis=-1))
-        upper = np.maximum(upper, first[0] + effects.max(axis=-1).sum(axis=-1))
+        lower = np.minimum(lower, alone[0] + effects.min(axis=-1).sum(axis=-1))
+        upper = np.maximum(upper, alone[0] + effects.max(axis=-1).sum(axis=-1))
     bend = np.abs(effects[..., 0] + effects[..., 2]).max(axis=-1, initial=0)
     allowance = _INTERPLAY * _with_neighbours(interplay[-_MIXED:].std(axis=0)) + _BEND * bend
     allowance += _ALLOWANCE * (upper - lower)
@@ -70,6 +80,6 @@ def _extremes(first: Array, second: Array, effects: Array, factors: Array) -> tu
 
 
 def _with_neighbours(sizes: Array) -> Array:
-    """The largest of each step and those beside it: few queries may hide a step's roughness."""
+    """Take the largest of each step and its neighbours: few queries may hide its roughness."""
     padded = np.pad(sizes, ((1, 1), (0, 0)))
     return np.asarray(np.max([padded[:-2], sizes, padded[2:]], axis=0))

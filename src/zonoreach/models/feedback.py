@@ -20,19 +20,19 @@ _FOLLOWS = np.log(100)  # the outputs explain all but 1% of that. More would tru
 
 
 def loop_shown(stated: str, rows: Part, feedthrough: bool) -> str:
-    """What the user has said as data.loop; or else closed, if the inputs react to the outputs."""
+    """Return data.loop as `stated`, but "closed" for "auto" if the inputs react to the outputs."""
     return "closed" if stated == "auto" and reacts(rows.recordings(), feedthrough) else stated
 
 
 def reacts(stretches: Sequence[Runs], feedthrough: bool) -> bool:
-    """Granger's test: do the outputs tell more of some input than the earlier inputs do?
+    """Return whether the outputs tell more of some input than earlier inputs do (Granger's test).
 
     It is made for all stretches together, and for each with a controller of its own: opposite
     reactions, as of heating and cooling, would cancel. Inputs that repeat a long pattern can pass
     for a reaction. That costs a proof, and no safety.
     """
-    for together, apart in _tests(stretches, feedthrough):
-        for tests in filter(None, (together, apart)):
+    for pooled, by_stretch in _tests(stretches, feedthrough):
+        for tests in filter(None, (pooled, by_stretch)):
             gains, rows, freedom = np.array(tests).T
             if gains @ rows > _SIGNIFICANT + 2 * freedom.sum() and gains.mean() > _LEAST_SHARE:
                 return True
@@ -40,14 +40,14 @@ def reacts(stretches: Sequence[Runs], feedthrough: bool) -> bool:
 
 
 def unexcited(stretches: Sequence[Runs], feedthrough: bool) -> tuple[bool, bool]:
-    """Whether some input only follows the outputs: by one law for all, and by one a stretch."""
+    """Return whether some input only follows the outputs: by one law, and by one a stretch."""
 
     def follows(tests: list[_Test]) -> bool:
         return bool(tests) and bool(np.quantile([test.gain for test in tests], 0.25) > _FOLLOWS)
 
     each_input = list(_tests(stretches, feedthrough))
-    by_one_law = any(follows(together) for together, _ in each_input)
-    return by_one_law, by_one_law or any(follows(apart) for _, apart in each_input)
+    by_one_law = any(follows(pooled) for pooled, _ in each_input)
+    return by_one_law, by_one_law or any(follows(by_stretch) for _, by_stretch in each_input)
 
 
 class _Test(NamedTuple):
@@ -59,54 +59,62 @@ class _Test(NamedTuple):
 def _tests(
     stretches: Sequence[Runs], feedthrough: bool
 ) -> Iterator[tuple[list[_Test], list[_Test]]]:
-    """For each input: the test of all rows, and those of single stretches, if they are enough."""
+    """Yield for each input the test of all rows, and those of single stretches.
+
+    A test with too few rows is left out.
+    """
     series = Series.of(stretches, Units.fit(stretches))
     lags = max(min(_LAGS, int(np.median(series.before))), 1)
     starts = series.starts(lags, 1)
     for channel in range(series.n_y, series.channels):
         hazard = _hazard(series, channel)
         rows = starts[~np.isnan(hazard[starts])]
-        each = np.split(rows, 1 + np.flatnonzero(np.diff(rows - series.before[rows])))
-        some = [each[index] for index in evenly(len(each), _MOST_STRETCHES) if len(each) > 1]
+        by_stretch = np.split(rows, 1 + np.flatnonzero(np.diff(rows - series.before[rows])))
+        picked = evenly(len(by_stretch), _MOST_STRETCHES if len(by_stretch) > 1 else 0)
         test = partial(_test, series, channel, lags, hazard, feedthrough)
-        yield list(filter(None, [test(rows)])), list(filter(None, map(test, some)))
+        pooled = test(rows)
+        singles = [test(by_stretch[index]) for index in picked]
+        yield [pooled] if pooled else [], [single for single in singles if single]
 
 
 def _test(
     series: Series, channel: int, lags: int, hazard: Array, feedthrough: bool, rows: Indices
 ) -> _Test | None:
-    """None if the rows are too few."""
-    rows, n_y = rows[evenly(len(rows), _MOST_ROWS)], series.n_y
+    """Test one input on these rows. Return None if they are too few."""
+    n_y = series.n_y
+    rows = rows[evenly(len(rows), _MOST_ROWS)]
     count = len(rows)
     if count <= 2 * (lags + 2) * series.channels:
         return None
     windows = series.windows(rows, lags, 1)
-    value, due = windows[:, -1, channel], hazard[rows]
+    value = windows[:, -1, channel]
+    due = hazard[rows]
     inputs = windows[:, :-1, n_y:].reshape(count, -1)
     earlier = np.column_stack([np.ones(count), inputs, due, due * windows[:, -2, channel]])
     # With feedthrough, the outputs of an input's own row are its effect.
     outputs = windows[:, : -1 if feedthrough else None, :n_y].reshape(count, -1)
-    both = np.hstack([earlier, outputs])
-    gain = np.log(_unexplained(value, earlier) / _unexplained(value, both))
-    return _Test(float(gain), count - both.shape[1], outputs.shape[1])
+    with_outputs = np.hstack([earlier, outputs])
+    gain = np.log(_residual_variance(value, earlier) / _residual_variance(value, with_outputs))
+    return _Test(float(gain), count - with_outputs.shape[1], outputs.shape[1])
 
 
 def _hazard(series: Series, channel: int) -> Array:
-    """For each row, how often the input changes once it has been held as long as it has now.
+    """Return for each row how often the input changes, once held for as long as it now has been.
 
     An input that steps by a timetable is due when the outputs have settled, which is no reaction.
     The hazard is NaN up to the first change in each stretch.
     """
-    values, rows = series.values[:, channel], np.arange(len(series.values))
+    values = series.values[:, channel]
+    rows = np.arange(len(values))
     changed = np.append(False, np.diff(values) != 0) & (series.before > 0)
     latest = np.maximum.accumulate(np.where(changed, rows, -1))
     age = rows - np.append(-1, latest[:-1])
-    known = age <= series.before
-    counts = np.bincount(age[known], minlength=age.max() + 1)
-    shares = np.bincount(age[known], changed[known], len(counts)) / np.maximum(counts, 1)
-    return np.asarray(np.where(known, shares[age], np.nan))
+    dated = age <= series.before  # the last change lies within the stretch
+    counts = np.bincount(age[dated], minlength=age.max() + 1)
+    shares = np.bincount(age[dated], changed[dated], len(counts)) / np.maximum(counts, 1)
+    return np.asarray(np.where(dated, shares[age], np.nan))
 
 
-def _unexplained(values: Array, known: Array) -> float:
-    left = values - known @ np.linalg.lstsq(known, values)[0]
-    return float(np.square(left).mean() + 1e-14)
+def _residual_variance(values: Array, features: Array) -> float:
+    residuals = values - features @ np.linalg.lstsq(features, values)[0]
+    return float(np.square(residuals).mean() + 1e-14)

@@ -25,14 +25,19 @@ class LinearModel:
     variance_weights: Array  # (horizon, n_y, size)
     reach: Array  # (horizon, n_y): a box's radius, in standard deviations
 
+    affine = True
+    causal = True
+    gives_boxes = True
+
     @classmethod
     def fit(cls, fitting: Examples, feedthrough: bool, delta: float) -> LinearModel:
-        """Ridge regression, with each penalty chosen by generalised cross-validation."""
+        """Fit each step by ridge regression, with boxes that hold 1 - δ of the outcomes."""
         shape = fitting.query.dimensions
         rows = fitting.query.regressor_center(shape.order)
         squares = np.square(fitting.query.regressor_radius(shape.order))
         targets = fitting.outcomes.mean(axis=1)
-        mean, offset = rows.mean(axis=0), targets.mean(axis=0)
+        mean = rows.mean(axis=0)
+        offset = targets.mean(axis=0)
         weights, variance_weights = np.zeros((2, shape.horizon, shape.n_y, rows.shape[1]))
         variance = np.square(rounding_floor(targets))
         for step in range(shape.horizon):
@@ -45,19 +50,8 @@ class LinearModel:
                 variance[step, output] += fit[0]
                 variance_weights[step, output, :size] = fit[1:]
         model = cls(mean, weights, offset, variance, variance_weights, np.ones_like(offset))
-        return replace(model, reach=box_reach(model.errors(fitting), delta))
-
-    @property
-    def affine(self) -> bool:
-        return True
-
-    @property
-    def causal(self) -> bool:
-        return True
-
-    @property
-    def gives_boxes(self) -> bool:
-        return True
+        errors = z_scores(fitting.outcomes, *model.moments(fitting.query))
+        return replace(model, reach=box_reach(errors, delta))
 
     @property
     def floor(self) -> Array:
@@ -65,7 +59,7 @@ class LinearModel:
         return np.asarray(1e-6 * np.sqrt(self.variance.min(axis=0)))
 
     def unlearnt(self, shape: Dimensions) -> Array:
-        """The value of each input that never moved in the fitting data; NaN for the others."""
+        """Return the value of each input that never moved in the fitting data, and else NaN."""
         channels = np.array(shape.regressor_channels(shape.order))
         learnt = channels[self.weights.any(axis=(0, 1))]
         values = np.full(shape.n_u, np.nan)
@@ -76,11 +70,11 @@ class LinearModel:
 
     @property
     def first_radius(self) -> Array:
-        """Of a typical set one step ahead, (n_y,)."""
+        """The radius of a typical set one step ahead, (n_y,)."""
         return np.asarray(self.reach[0] * np.sqrt(self.variance[0]))
 
     def moments(self, query: Query) -> tuple[Array, Array]:
-        """The predicted mean and standard deviation, each (..., horizon, n_y)."""
+        """Return the predicted mean and standard deviation, each (..., horizon, n_y)."""
         order = query.dimensions.order
         center = self.offset + _apply(self.weights, query.regressor_center(order) - self.mean)
         variance = np.broadcast_to(self.variance, center.shape)
@@ -88,38 +82,38 @@ class LinearModel:
             variance = variance + _apply(self.variance_weights, query.regressor_radius(order) ** 2)
         return center, np.sqrt(variance)
 
-    def errors(self, examples: Examples) -> Array:
-        """The outcomes, in standard deviations from the predicted mean."""
-        center, deviation = self.moments(examples.query)
-        return (examples.outcomes - center[..., None, :, :]) / deviation[..., None, :, :]
-
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         center, deviation = self.moments(query)
         return Zonotope.box(center, self.reach * deviation)
 
     def enclose(self, query: Query) -> Enclosure:
-        """Exact: the centres are linear in the query, and the sizes are those of any point."""
+        """Enclose exactly: the centres are linear in the query, and the sizes are any point's."""
         return Enclosure.of(self.sets(query.centers()), self.slopes(query))
 
     def slopes(self, query: Query) -> Array:
-        """How the centres move with each generator of one query's ranges."""
+        """Return how the centres move with each generator of one query's ranges."""
         return self.weights @ query.ranges().generators
 
 
+def z_scores(outcomes: Array, center: Array, deviation: Array) -> Array:
+    """Return (outcomes - center) / deviation, for outcomes (..., runs, horizon, n_y)."""
+    return (outcomes - center[..., None, :, :]) / deviation[..., None, :, :]
+
+
 def box_reach(errors: Array, delta: float) -> Array:
-    """Radii (horizon, n_y) of boxes that hold 1 - δ of `errors`, each output missing alike.
+    """Return radii (horizon, n_y) of boxes that hold 1 - δ of `errors`; each output misses alike.
 
     The shares are equal, not weighted by size, so that the outputs' units do not matter.
     """
     size = np.abs(errors).reshape(-1, *errors.shape[-2:])
     share = min((1 - delta) ** (1 / size.shape[-1]), max(1 - 10 / len(size), 0.5))
-    shape = np.maximum(np.quantile(size, share, axis=0), 1e-3)
-    scale = np.quantile((size / shape).max(axis=-1), 1 - delta, axis=0)
-    return np.asarray(np.maximum(shape * scale[:, None], 1e-3))
+    quantiles = np.maximum(np.quantile(size, share, axis=0), 1e-3)
+    scale = np.quantile((size / quantiles).max(axis=-1), 1 - delta, axis=0)
+    return np.asarray(np.maximum(quantiles * scale[:, None], 1e-3))
 
 
 def _variance_fit(squares: Array, errors: Array) -> Array:
-    """Non-negative coefficients of a constant and of each squared radius."""
+    """Fit squared errors to a constant and the squared radii, by non-negative least squares."""
     if not squares.any() or not errors.any():
         return np.append(errors.mean(), np.zeros(squares.shape[1]))
     from scipy.optimize import nnls

@@ -28,11 +28,12 @@ class FittedDynamics:
     units: Units
     narx: Narx  # linear, if no nonlinear term clearly helps
     error: Array  # (horizon, n_y): the largest of its rollouts on held-out runs
-    seen: Zonotope  # (n_y,): the range of the outputs in the runs
+    output_range: Zonotope  # (n_y,): of the runs
 
     @classmethod
     def fit(cls, split: Split, structure: Structure) -> FittedDynamics:
-        shape, runs = split.dimensions, split.recordings.certifying
+        shape = split.dimensions
+        runs = split.recordings.certifying
         if split.log is None:
             segments = [runs[index] for index in range(len(runs))]
         else:  # its windows overlap, so no block of them would be held out
@@ -42,15 +43,15 @@ class FittedDynamics:
         starts = np.concatenate(folds.blocks.starts)
         errors = folds.held_out_errors(folds.base, starts, shape.horizon)
         error = np.abs(errors).max(axis=0) * units.output_spread
-        seen = Zonotope.interval(runs.outputs.min(axis=(0, 1)), runs.outputs.max(axis=(0, 1)))
-        return cls(units, folds.base[-1], error, seen)
+        lower, upper = runs.outputs.min(axis=(0, 1)), runs.outputs.max(axis=(0, 1))
+        return cls(units, folds.base[-1], error, Zonotope.interval(lower, upper))
 
     def centers(self, query: Query) -> Array:
-        """The rollout from the centres of the query's sets, (..., horizon, n_y)."""
+        """Roll out the centres of the query's sets, (..., horizon, n_y)."""
         return predicted(self.narx, self.units, query)
 
     def reachable(self, query: Query) -> Zonotope:
-        """Boxes about those centres that hold the rollouts from all of the sets, and the error.
+        """Return boxes about `centers` that hold the rollouts from all of the sets, and the error.
 
         Wide sets grow fast under a model that knows no limit, so no box is larger than it takes
         to hold everything that the outputs ever did.
@@ -61,7 +62,7 @@ class FittedDynamics:
             for index in np.ndindex(query.shape):
                 path = swept(self.narx, self.units, query[index]).path
                 radius[index] += path.radius + np.abs(path.center - center[index])
-        farthest = np.abs(center - self.seen.center) + self.seen.radius
+        farthest = np.abs(center - self.output_range.center) + self.output_range.radius
         return Zonotope.box(center, np.minimum(radius, farthest))
 
 
@@ -72,24 +73,20 @@ class TermsModel:
     dynamics: FittedDynamics
     rest: LinearModel
 
+    causal = True
+    gives_boxes = True
+
     @classmethod
     def fit(
         cls, dynamics: FittedDynamics, fitting: Examples, feedthrough: bool, delta: float
     ) -> TermsModel:
-        left = fitting.outcomes - dynamics.centers(fitting.query)[:, None]
-        return cls(dynamics, LinearModel.fit(Examples(fitting.query, left), feedthrough, delta))
+        residuals = fitting.outcomes - dynamics.centers(fitting.query)[:, None]
+        rest = LinearModel.fit(Examples(fitting.query, residuals), feedthrough, delta)
+        return cls(dynamics, rest)
 
     @property
     def affine(self) -> bool:
         return self.dynamics.narx.linear
-
-    @property
-    def gives_boxes(self) -> bool:
-        return True
-
-    @property
-    def causal(self) -> bool:
-        return True
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
         return self.rest.sets(query) + Zonotope.point(self.dynamics.centers(query))

@@ -30,7 +30,7 @@ class Enclosure:
 
     @classmethod
     def of(cls, sets: Zonotope, slopes: Array | None = None) -> Enclosure:
-        """For centres that are linear in the ranges, if there are any."""
+        """Enclose sets whose centres are linear in the ranges. Without `slopes` there are none."""
         shape = sets.center.shape
         slopes = np.zeros((*shape, 0)) if slopes is None else slopes
         return cls(sets, Zonotope(np.zeros(shape), slopes), slopes)
@@ -64,11 +64,14 @@ class Model(Protocol):
         ...
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
-        """(..., horizon, n_y). A model that reads its own earlier sets gets them via `feedback`."""
+        """Return the sets, (..., horizon, n_y).
+
+        A model that reads its own earlier sets passes each of them through `feedback` first.
+        """
         ...
 
     def enclose(self, query: Query) -> Enclosure:
-        """Around `sets` of every measured query within the ranges of one query."""
+        """Enclose the `sets` of every measured query within the ranges of one query."""
         ...
 
 
@@ -86,5 +89,5 @@ class Dynamics(Protocol):
     def __call__(self, regressors: Array, /) -> Array: ...
 
     def enclose(self, regressors: Zonotope, /) -> Zonotope:
-        """The changes for one set of regressors. It keeps their generators, and may add some."""
+        """Enclose the changes over one set of regressors, whose generators stay first."""
         ...

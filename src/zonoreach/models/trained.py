@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, singledispatch
 from typing import Any, Protocol
@@ -27,13 +28,13 @@ class Network(Protocol):
         ...
 
     def __call__(self, prompt: Array, queries: Array) -> Array:
-        """(..., tokens, features) each, to (..., query tokens, outputs)."""
+        """Map (..., tokens, features) each to (..., query tokens, outputs)."""
         ...
 
 
 @dataclass(frozen=True, eq=False)
 class OnnxNetwork:
-    """It answers in single precision, on one thread of the CPU."""
+    """A `Network` that onnxruntime runs in single precision, on one thread of the CPU."""
 
     graph: NDArray[np.uint8]  # the bytes of an ONNX model, as an array so that it is stored as one
     outputs: int  # numbers a query token
@@ -44,19 +45,19 @@ class OnnxNetwork:
         return answer_of(queries, prompt, self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A session cannot be pickled, so a copy opens its own."""
+        """Leave out the session, which cannot be pickled. A copy opens its own."""
         return {key: value for key, value in vars(self).items() if key != "_session"}
 
     def run(self, prompt: Array, queries: Array) -> Array:
-        """One pass over a batch of float32."""
-        session, read = self._session
-        given = dict(zip(INPUTS, (prompt, queries), strict=True))
-        answer: Array = session.run([OUTPUT], {name: given[name] for name in read})[0]
+        """Run the graph once, on a batch of float32."""
+        session, input_names = self._session
+        arrays = dict(zip(INPUTS, (prompt, queries), strict=True))
+        answer: Array = session.run([OUTPUT], {name: arrays[name] for name in input_names})[0]
         return answer
 
     @cached_property
     def _session(self) -> tuple[Any, list[str]]:
-        """With the names of the inputs: a graph lacks one that its network never reads."""
+        """The session, and the names of its inputs: a graph lacks one that is never read."""
         try:
             session = session_of(self.graph.tobytes())
         except Exception as error:  # onnxruntime's errors have no other base in common
@@ -66,20 +67,32 @@ class OnnxNetwork:
 
 @singledispatch
 def answer_of(queries: Array, prompt: Array, network: OnnxNetwork) -> Array:
-    """Export registers its own, which copies the network's graph into the predictor's."""
-    first, second = (x.astype(np.float32).reshape(-1, *x.shape[-2:]) for x in (prompt, queries))
-    answer = np.empty((*second.shape[:-1], network.outputs))
-    size = max(_CHUNK // (first.shape[1] + second.shape[1]), 1)
+    """Run the network. For symbolic arrays, export registers a version that copies its graph."""
+    return in_batches(network.run, prompt, queries, network.outputs, _CHUNK)
+
+
+def in_batches(
+    forward: Callable[[Array, Array], Array],
+    prompt: Array,
+    queries: Array,
+    outputs: int,
+    most_tokens: int,
+) -> Array:
+    """Apply `forward` to float32 batches (count, tokens, features) of about `most_tokens`."""
+    shape = (*queries.shape[:-1], outputs)
+    prompt, queries = (x.astype(np.float32).reshape(-1, *x.shape[-2:]) for x in (prompt, queries))
+    answer = np.empty((*queries.shape[:-1], outputs))
+    size = max(most_tokens // (prompt.shape[1] + queries.shape[1]), 1)
     for start in range(0, len(answer), size):
         rows = slice(start, start + size)
-        answer[rows] = network.run(first[rows], second[rows])
-    return answer.reshape(*queries.shape[:-1], network.outputs)
+        answer[rows] = forward(prompt[rows], queries[rows])
+    return answer.reshape(shape)
 
 
 def session_of(model: bytes) -> Any:
-    """onnxruntime is slow to load, and would report on its use to its makers unasked."""
+    """Open an onnxruntime session on one thread, with its telemetry off by default."""
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    import onnxruntime
+    import onnxruntime  # slow to load
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1

@@ -15,19 +15,19 @@ _MOST_DIRECTIONS = 32  # more show more of a long history, and take more weights
 
 
 def principal_axes(rows: Array) -> tuple[Array, Array]:
-    """The rising variances of centred rows along their principal axes, and those as columns."""
+    """Return the rising variances of centred rows along their principal axes, and those axes."""
     variances, axes = np.linalg.eigh(rows.T @ rows / len(rows))
     return variances.clip(0), axes
 
 
 def whitener(rows: Array, faint: float) -> Array:
-    """The axes, scaled to a variance of one. Those with less than `faint` are not scaled fully."""
+    """Return the principal axes as columns, each divided by √(its variance + faint)."""
     variances, axes = principal_axes(rows)
     return np.asarray(axes / np.sqrt(variances + faint))
 
 
 def token_whitener(rows: Array) -> Array:
-    """The same for a network, which reads only the strongest directions of standardised rows."""
+    """Return a `whitener` of standardised rows for a network, with the strongest axes alone."""
     variances, axes = principal_axes(rows)
     kept = np.flatnonzero(variances > _STILL)[-_MOST_DIRECTIONS:]
     return np.asarray(axes[:, kept] / np.sqrt(variances[kept] + _FAINT))

@@ -31,10 +31,11 @@ class FleetFeatures:
 
     @classmethod
     def fit(cls, windows: Runs, order: int, feedthrough: bool) -> FleetFeatures:
-        """With as many lags as the history and the number of signals allow."""
+        """Choose as many lags as the history and the number of signals allow."""
         units = Units.fit([windows.windows(1)[:, 0]])
         for lags in range(order // _ROWS_A_LAG, 0, -1):
-            if (features := cls(units, lags, feedthrough)).count <= _MOST_FEATURES:
+            features = cls(units, lags, feedthrough)
+            if features.count <= _MOST_FEATURES:
                 return features
         raise InputError(
             f"A fleet's regression may have {_MOST_FEATURES} features, and these signals need "
@@ -48,24 +49,28 @@ class FleetFeatures:
         return 1 + self.lags * n_y + 2 * (self.lags + self.feedthrough) * n_u
 
     def rows(self, outputs: Array, inputs: Array) -> tuple[Array, Array]:
-        """A history as standardised rows (..., order, channels), and the level taken off them."""
-        rows, n_y = self.units.standard(outputs, inputs), self.units.n_y
+        """Return a history as standardised rows (..., order, channels), and the level taken off."""
+        n_y = self.units.n_y
+        rows = self.units.standard(outputs, inputs)
         level = rows[..., :n_y].sum(axis=-2, keepdims=True) / rows.shape[-2]
         return np.concatenate([rows[..., :n_y] - level, rows[..., n_y:]], axis=-1), level
 
     def __call__(self, regressors: Array) -> Array:
-        """From `lags` whole rows and the inputs of the next one, as `roll_out` gives them."""
+        """Return the features of regressors: `lags` whole rows, and the next row's inputs."""
         n_y, channels = self.units.n_y, len(self.units.mean)
         places = np.arange(self.lags * channels)
-        of_outputs, of_inputs = places[places % channels < n_y], places[places % channels >= n_y]
+        of_outputs = places[places % channels < n_y]
+        of_inputs = places[places % channels >= n_y]
         if self.feedthrough:
             of_inputs = np.append(of_inputs, len(places) + np.arange(channels - n_y))
-        one, inputs = np.ones((*regressors.shape[:-1], 1)), regressors[..., of_inputs]
+        one = np.ones((*regressors.shape[:-1], 1))
+        inputs = regressors[..., of_inputs]
         return np.concatenate([one, regressors[..., of_outputs], inputs, inputs * inputs], axis=-1)
 
     def table(self, rows: Array) -> tuple[Array, Array]:
-        """The features and the outputs' changes, for each row that has `lags` rows before it."""
-        n_y, (count, channels) = self.units.n_y, rows.shape[-2:]
+        """Return the features and the outputs' changes, for each row with `lags` rows before it."""
+        n_y = self.units.n_y
+        count, channels = rows.shape[-2:]
         past = self.lags * channels
         within = np.append(np.arange(past), past + np.arange(n_y, channels))
         starts = channels * np.arange(count - self.lags)

@@ -29,34 +29,36 @@ class FleetFit:
     delta: float
 
     def shrunk(self) -> ShrunkModel:
+        """Fit the fleet's prior, towards which each plant's regression is shrunk."""
         return self._sized(FleetPrior.fit(*self._tables(), self.plants))
 
     def each_alone(self, noise: Array) -> ShrunkModel:
-        """Each plant's own regression under the vague prior, given a typical plant's `noise`."""
+        """Fit each plant by itself under the vague prior, given a typical plant's `noise`."""
         return self._sized(replace(FleetPrior.vague(*self._tables()), noise=noise))
 
     def pooled(self) -> ShrunkModel:
-        """One regression for all plants."""
+        """Fit one regression to all plants."""
         vague = FleetPrior.vague(*self._tables())
         return self._sized(replace(vague, axes=np.zeros_like(vague.axes[..., :1])))
 
-    def _some_windows(self) -> Runs:
-        each = self.windows.rows * self.features.count * self.features.units.n_y
-        most = max(_MOST_NUMBERS // each, _LEAST_WINDOWS)
+    def _sampled_windows(self) -> Runs:
+        numbers = self.windows.rows * self.features.count * self.features.units.n_y
+        most = max(_MOST_NUMBERS // numbers, _LEAST_WINDOWS)
         return self.windows[evenly(len(self.windows), most)]
 
     def _tables(self) -> tuple[Array, Array]:
-        """Of whole windows, with their outputs about the mean of their history."""
-        some, features, order = self._some_windows(), self.features, self.order
-        history, level = features.rows(some.outputs[:, :order], some.inputs[:, :order])
-        later = features.units.standard(some.outputs[:, order:], some.inputs[:, order:])
+        """Return the features and changes of whole windows, about their history's mean output."""
+        features, order = self.features, self.order
+        windows = self._sampled_windows()
+        history, level = features.rows(windows.outputs[:, :order], windows.inputs[:, :order])
+        later = features.units.standard(windows.outputs[:, order:], windows.inputs[:, order:])
         later[..., : features.units.n_y] -= level
         return features.table(np.concatenate([history, later], axis=1))
 
     def _sized(self, prior: FleetPrior) -> ShrunkModel:
-        """With boxes that hold about 1 - δ of the fitting windows."""
-        some = self._some_windows()
-        outcomes = some.outputs[:, self.order :]
+        """Return this prior's model, with boxes that hold about 1 - δ of the fitting windows."""
+        windows = self._sampled_windows()
+        outcomes = windows.outputs[:, self.order :]
         model = ShrunkModel(self.features, prior, np.ones(outcomes.shape[1:]))
-        sets = model.sets(Query.measured(some, self.order))
+        sets = model.sets(Query.measured(windows, self.order))
         return replace(model, reach=box_reach((outcomes - sets.center) / sets.radius, self.delta))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from zonoreach.data.query import Query
 from zonoreach.models.comparison import SLIGHT
 from zonoreach.models.direct import CorrectedBoxes, Uncorrected
 from zonoreach.models.extremes import searched
-from zonoreach.models.fleet.shrunk import AT_ONCE, Prediction, ShrunkModel, portions
+from zonoreach.models.fleet.shrunk import Prediction, ShrunkModel, in_portions
 from zonoreach.models.protocols import Enclosure, Feedback
 from zonoreach.models.samples import Scaler
 from zonoreach.models.trained import Network
@@ -32,6 +33,7 @@ class FleetModel(CorrectedBoxes):
     size_share: float = 1.0
     network: Network | None = None
 
+    affine = False
     baseline = "shrunk"
     price = SLIGHT  # the shrunk model is not affine either, so a network only takes time
 
@@ -40,10 +42,6 @@ class FleetModel(CorrectedBoxes):
         prediction = shrunk.predict(query)
         history = Scaler.fit(_patches(prediction), axis=(0, 1))
         return cls(shrunk, history, Scaler.fit(_steps(shrunk, prediction)), shrunk.reach)
-
-    @property
-    def affine(self) -> bool:
-        return False
 
     def uncorrected(self, query: Query) -> Uncorrected:
         prediction = self.shrunk.predict(query)
@@ -54,21 +52,20 @@ class FleetModel(CorrectedBoxes):
         return Uncorrected(*self.shrunk.moments(prediction), tokens)
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
-        if query.shape and query.shape[0] > AT_ONCE:
-            return Zonotope.concatenate([self.sets(part) for part in portions(query)])
-        return super().sets(query)
+        return in_portions(super().sets, query)
 
     def enclose(self, query: Query) -> Enclosure:
         return searched(self.sets, query)
 
 
 def _patches(prediction: Prediction) -> Array:
-    """Each row's signals, their changes, and the regression's residuals in units of its noise."""
+    """Return the prompt: each row's signals, their changes and its standardised residuals."""
     rows, posterior = prediction.rows, prediction.posterior
     residuals = (posterior.residuals / np.sqrt(posterior.noise)[..., None]).mT
     order = rows.shape[-2]
-    size = -(-order // _PATCHES)
-    places = np.arange(-(-order % size), order).clip(0)  # the first row fills the oldest patch
+    size = math.ceil(order / _PATCHES)  # rows a patch
+    padding = -order % size
+    places = np.arange(-padding, order).clip(0)  # the first row fills the oldest patch
     changes = rows[..., places, :] - rows[..., (places - 1).clip(0), :]
     fitted = places - (order - residuals.shape[-2])  # the oldest rows have no residual
     residuals = residuals[..., fitted.clip(0), :] * (fitted >= 0)[:, None]
@@ -77,8 +74,9 @@ def _patches(prediction: Prediction) -> Array:
 
 
 def _steps(shrunk: ShrunkModel, prediction: Prediction) -> Array:
-    """For each step: what acts on it, the prediction, its variances, and what the plant is like."""
-    path, posterior, n_y = prediction.path, prediction.posterior, shrunk.features.units.n_y
+    """Return each step's query token: its inputs, the prediction, its variances and the plant."""
+    path, posterior = prediction.path, prediction.posterior
+    n_y = shrunk.features.units.n_y
     deviation = np.sqrt(prediction.from_noise + prediction.from_model)
     planned = np.concatenate([path, prediction.plan], axis=-1)
     before = np.concatenate([prediction.rows[..., -1:, :], planned[..., :-1, :]], axis=-2)

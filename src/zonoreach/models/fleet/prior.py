@@ -23,7 +23,7 @@ _QUIET = 1e-14  # the least variance of a noise. Less would leave an exact plant
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of a batch of plants. A plant's weights are the prior's mean, plus its `axes` times z."""
+    """The posterior of z for a batch of plants, whose weights are prior.mean + prior.axes @ z."""
 
     mean: Array  # (..., n_y, directions): of z
     covariance: Array  # (..., n_y, directions, directions)
@@ -33,7 +33,7 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class FleetPrior:
-    """Over the plants, z is standard normal."""
+    """A normal prior on a plant's weights: mean + axes @ z, where z is standard normal."""
 
     mean: Array  # (n_y, features)
     axes: Array  # (n_y, features, directions)
@@ -41,7 +41,7 @@ class FleetPrior:
 
     @classmethod
     def vague(cls, features: Array, changes: Array) -> FleetPrior:
-        """About the pooled fit to tables (count, rows, ·), and as wide as that fit's error."""
+        """Return a prior about the pooled fit to tables (count, rows, ·), as wide as its error."""
         rows = features.reshape(-1, features.shape[-1])
         targets = changes.reshape(len(rows), -1)
         variances, axes = principal_axes(rows)
@@ -52,7 +52,7 @@ class FleetPrior:
 
     @classmethod
     def fit(cls, features: Array, changes: Array, plants: int) -> FleetPrior:
-        """By expectation-maximisation, from tables that come from so many `plants`.
+        """Fit the prior by expectation-maximisation, to tables that come from so many `plants`.
 
         The vague prior is mixed in, since a few plants do not show every difference.
         """
@@ -60,36 +60,37 @@ class FleetPrior:
         size = vague.axes.shape[-1]
         to_vague = np.broadcast_to(np.eye(size), (len(vague.noise), size, size))
         for _ in range(_ROUNDS):
-            found = prior.posterior(features, changes)
-            middle = found.mean.mean(axis=0)
-            offsets = (found.mean - middle).swapaxes(0, 1)
-            scatter = offsets.mT @ offsets / len(features) + found.covariance.mean(axis=0)
+            posterior = prior.posterior(features, changes)
+            middle = posterior.mean.mean(axis=0)
+            offsets = (posterior.mean - middle).swapaxes(0, 1)
+            scatter = offsets.mT @ offsets / len(features) + posterior.covariance.mean(axis=0)
             scatter = to_vague @ scatter @ to_vague.mT
             variances, axes = np.linalg.eigh((plants * scatter + np.eye(size) * _VAGUE) / plants)
             to_vague = axes * np.sqrt(variances)[:, None]
-            typical = np.exp(np.log(found.noise).mean(axis=0))
+            typical = np.exp(np.log(posterior.noise).mean(axis=0))
             prior = cls(prior.weights(middle), vague.axes @ to_vague, typical)
         return replace(prior, axes=prior.axes[..., -_DIRECTIONS:])
 
     def weights(self, z: Array) -> Array:
-        """(..., n_y, features)."""
+        """Return the weights (..., n_y, features) of the plants at `z`."""
         return self.mean + _times(self.axes, z)
 
     def posterior(self, features: Array, changes: Array) -> Posterior:
-        """From a plant's table, (..., rows, ·). Its weights and its noise are fitted in turn."""
-        effects = features[..., None, :, :] @ self.axes  # (..., n_y, rows, directions)
+        """Update the prior by a plant's table, (..., rows, ·). Fit weights and noise in turn."""
+        design = features[..., None, :, :] @ self.axes  # (..., n_y, rows, directions)
         unexplained = (changes - features @ self.mean.T).mT
-        gram, pull = effects.mT @ effects, _times(effects.mT, unexplained)
-        rows, directions = effects.shape[-2:]
+        gram = design.mT @ design
+        cross = _times(design.mT, unexplained)
+        rows, directions = design.shape[-2:]
         noise = self.noise
         for _ in range(_PASSES):
             inverse = np.linalg.inv(gram + noise[..., None, None] * np.eye(directions))
-            mean = _times(inverse, pull)
-            residuals = unexplained - _times(effects, mean)
-            fitted = (inverse * gram).sum(axis=(-2, -1))  # the degrees of freedom
+            mean = _times(inverse, cross)
+            residuals = unexplained - _times(design, mean)
+            freedom = (inverse * gram).sum(axis=(-2, -1))  # that the fit uses up
             squares = np.square(residuals).sum(axis=-1) + _NOISE_ROWS * self.noise
             covariance = noise[..., None, None] * inverse
-            noise = squares / (rows - fitted + _NOISE_ROWS) + _QUIET
+            noise = squares / (rows - freedom + _NOISE_ROWS) + _QUIET
         return Posterior(mean, covariance, noise, residuals)
 
 

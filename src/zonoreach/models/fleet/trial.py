@@ -31,13 +31,13 @@ class FleetTrial:
         self._adapted = self._errors(self._fit.shrunk())
 
     def against_pooled(self) -> tuple[bool, Notes]:
-        """The same regression for all plants, which is quick to fit."""
+        """Compare with the same regression for all plants, which is quick to fit."""
         return self._against(self._errors(self._fit.pooled()))
 
     def against(self, folds: Folds) -> tuple[bool, Notes]:
-        """A log's own model of one plant, whose nonlinear terms may explain what differs."""
-        windows, units, order = self._windows, folds.series.units, folds.shape.order
-        rows = units.standard(windows.outputs, windows.inputs)
+        """Compare with a log's model of one plant, whose nonlinear terms may explain the gain."""
+        units, order = folds.series.units, folds.shape.order
+        rows = units.standard(self._windows.outputs, self._windows.inputs)
         missing = max(order - self._fit.order, 0)
         rows = np.pad(rows, ((0, 0), (missing, 0), (0, 0)), mode="edge")
         rows = rows[:, -order - folds.shape.horizon :]
@@ -49,7 +49,7 @@ class FleetTrial:
         return self._windows.outputs[:, self._fit.order :] - model.sets(query).center
 
     def _against(self, errors: Array) -> tuple[bool, Notes]:
-        """It is enough that one output differs from plant to plant."""
+        """Return whether adapting clearly beats these `errors` on some output, and a note on it."""
         gains = self._log_size(errors) - self._log_size(self._adapted)
         differ = bool(clearly_better(gains, _PRICE).any())
         evidence = (
@@ -60,6 +60,6 @@ class FleetTrial:
         return differ, Notes.choice("fleet", "yes" if differ else "no", evidence)
 
     def _log_size(self, errors: Array) -> Array:
-        """The logarithm of each window's RMS error, (windows, n_y)."""
+        """Return the logarithm of each window's RMS error, (windows, n_y)."""
         standard = errors / self._fit.features.units.output_spread
         return np.asarray(np.log(np.square(standard).mean(axis=1) + _NEGLIGIBLE**2) / 2)
