@@ -18,8 +18,7 @@ def free_run(predictor: Calibrated, query: Query) -> Array:
     if (replay := predictor.replay) is not None:
         return predicted(replay.dynamics, replay.units, query)
     if isinstance(predictor.model, FleetModel):  # later rows would say nothing new of its plant
-        shrunk = predictor.model.shrunk
-        return shrunk.moments(shrunk.predict(query))[0]
+        return predictor.model.shrunk.simulate(query)
     order, horizon = predictor.order, predictor.horizon
     inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
     outputs = np.zeros((*inputs.shape[:-1], predictor.dimensions.n_y))
