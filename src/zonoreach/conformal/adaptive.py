@@ -9,9 +9,9 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.errors import InputError
 
 RATE = 0.1
-_LEAST = math.log(0.85)  # a quiet stretch says nothing of what follows it
 PATIENCE = 10
-_MOST = math.log(1e100)
+_LEAST_LOG = math.log(0.85)  # of a factor: a quiet stretch says nothing of what follows it
+_LARGEST_LOG = math.log(1e100)  # beyond this a factor is infinite
 
 
 class AdaptiveScale:
@@ -25,6 +25,31 @@ class AdaptiveScale:
     Two rules only ever raise the factor, so they keep that bound. It stays near the calibrated
     size or above, which makes work after a rest safe. And after `patience` misses in a row it
     becomes large enough for the least of them, so that sets of next to no size recover at once.
+
+    Parameters
+    ----------
+    steps : int
+        The horizon. Each step's factor starts at 1.
+    delta : float
+        The miss rate δ to aim at, strictly between 0 and 1.
+    rate : float, default 0.1
+        How far one outcome moves the logarithm of a factor, in (0, 1].
+    patience : int, default 10
+        How many misses in a row make a factor jump.
+
+    Raises
+    ------
+    InputError
+        If `delta` or `rate` is out of range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.conformal import AdaptiveScale
+    >>> scale = AdaptiveScale(steps=2, delta=0.05)
+    >>> scale.update(missed=np.array([True, False]), known=np.array([True, True]))
+    >>> scale.factors.round(3)
+    array([1.1  , 0.995])
     """
 
     def __init__(
@@ -39,10 +64,21 @@ class AdaptiveScale:
 
     @property
     def factors(self) -> Array:
+        """The present factor on each step's calibrated set, (steps,)."""
         return np.array([step.value for step in self._steps])
 
     def update(self, missed: Mask, known: Mask, scores: Array | None = None) -> None:
-        """Take in the outcomes of the steps marked `known`, and the factors that they needed."""
+        """Take in one outcome for each step that has one.
+
+        Parameters
+        ----------
+        missed : (steps,) of bool
+            Whether the outcome lay outside its scaled set.
+        known : (steps,) of bool
+            Whether the step has an outcome. The others are left as they are.
+        scores : (steps,), optional
+            The factor that each outcome needed. Without them no factor jumps.
+        """
         needed = [math.inf] * len(self._steps) if scores is None else scores.tolist()
         columns = (missed.tolist(), known.tolist(), needed)
         for step, miss, due, score in zip(self._steps, *columns, strict=True):
@@ -50,34 +86,48 @@ class AdaptiveScale:
                 step.update(miss, score)
 
     def replay(self, scores: Array) -> Array:
-        """The factor in force for each of one segment's consecutive windows, (windows, steps).
+        """Take in the consecutive windows of one segment, as they would arrive live.
 
-        Step h of a window, from 0, is scored only h + 1 windows later, as it would be live.
+        Step h of a window, from 0, is scored only h + 1 windows later.
+
+        Parameters
+        ----------
+        scores : (windows, steps)
+            The factor that each outcome needed. NaN counts as infinity.
+
+        Returns
+        -------
+        (windows, steps)
+            The factor in force for each window.
         """
-        count, found = len(scores), np.empty(scores.shape)
+        count = len(scores)
+        factors = np.empty(scores.shape)
         scores = np.where(np.isnan(scores), np.inf, scores)  # only the whole space holds these
         for ahead, step in enumerate(self._steps):
             used = [step.value] * (ahead + 1)
             for issued, score in enumerate(scores[:, ahead].tolist()):
                 step.update(score > used[issued], score)
                 used.append(step.value)
-            found[:, ahead] = used[:count]
-        return found
+            factors[:, ahead] = used[:count]
+        return factors
 
 
 class _Factor:
     """One step's factor. Each update needs the last, which plain floats do faster than arrays."""
 
     def __init__(self, delta: float, rate: float, patience: int) -> None:
-        self.value, self._log, self._delta, self._rate = 1.0, 0.0, delta, rate
+        self._delta, self._rate = delta, rate
+        self._log = 0.0
+        self.value = 1.0
         self._misses = deque[float](maxlen=patience)  # the scores of the latest misses in a row
 
     def update(self, missed: bool, score: float) -> None:
-        log = max(self._log + self._rate * (missed - self._delta), _LEAST)
+        log = max(self._log + self._rate * (missed - self._delta), _LEAST_LOG)
         if missed and 0 < score < math.inf:
             self._misses.append(score)
             if len(self._misses) == self._misses.maxlen:
                 log = max(log, math.log(min(self._misses)))
         else:
             self._misses.clear()
-        self._log, self.value = log, math.inf if log > _MOST else math.exp(log)
+        self._log = log
+        self.value = math.inf if log > _LARGEST_LOG else math.exp(log)

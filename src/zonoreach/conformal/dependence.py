@@ -14,7 +14,7 @@ _STRETCHES = 5
 
 
 def independent_cases(scores: Array) -> int:
-    """How many independent cases the scores of consecutive windows, (count, steps), are worth.
+    """Return the effective sample size of the scores of consecutive windows, (count, steps).
 
     One upset spoils the windows that predict across it and about as many that start from it. Slow
     changes tie even more of them together, which their autocorrelation shows.
@@ -28,7 +28,7 @@ def independent_cases(scores: Array) -> int:
 
 
 def correlation_time(series: np.ndarray) -> float:
-    """How many consecutive values are worth one independent one, for the variance of a mean."""
+    """Return the integrated autocorrelation time: how many values count as one independent."""
     centred = series - series.mean()
     if not centred.any():
         return 1.0
@@ -49,7 +49,7 @@ class Trend:
 
     @classmethod
     def find(cls, runs: Indices, sizes: Array) -> Trend | None:
-        """By Spearman's rank test, which assumes nothing but exchangeable runs."""
+        """Return the trend, if Spearman's rank test shows one. It assumes only exchangeability."""
         from scipy.stats import spearmanr
 
         if np.ptp(sizes) > 0 and spearmanr(runs, sizes).pvalue < _SIGNIFICANCE:
@@ -62,7 +62,7 @@ class Trend:
         return float(np.exp(self._slope * np.ptp(self.runs)))
 
     def factors(self, runs: Indices) -> Array:
-        """What makes the errors of these runs as large as the newest run's, and never smaller.
+        """Return factors, of at least 1, that make these runs' errors as large as the newest's.
 
         A steady change shows best in the slope, and a late one in the newest fifth.
         """

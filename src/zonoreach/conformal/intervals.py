@@ -7,7 +7,7 @@ from zonoreach.arrays import Array
 
 
 def clopper_pearson(share: ArrayLike, count: float, tail: float = 0.025) -> Array:
-    """The exact binomial interval, (..., 2), with probability `tail` beyond each end."""
+    """Return the exact binomial interval, (..., 2), with probability `tail` beyond each end."""
     from scipy.special import betaincinv
 
     hits = np.asarray(share, dtype=np.float64) * count

@@ -23,17 +23,18 @@ _ROUNDING = 1e-6  # of a set's size
 
 @dataclass(frozen=True)
 class OwnScore:
-    """Calling it imports the class. Storing and loading it does not."""
+    """The import path of a user's score. Calling this imports it; storing and loading do not."""
 
     target: str
     arguments: str = "{}"  # as JSON
 
     def __call__(self, floor: Array | None) -> Score:
-        """The score, built with `floor` too if it has such an argument."""
+        """Build the score, with `floor` too if it has such an argument."""
         if str(Path.cwd()) not in sys.path:  # where a user's own classes are expected
             sys.path.append(str(Path.cwd()))
         try:
-            make, arguments = pkgutil.resolve_name(self.target), json.loads(self.arguments)
+            make = pkgutil.resolve_name(self.target)
+            arguments = json.loads(self.arguments)
             if "floor" in inspect.signature(make).parameters:
                 arguments.setdefault("floor", floor)
             score = make(**arguments)
@@ -49,7 +50,7 @@ class OwnScore:
 
 @dataclass(frozen=True, eq=False)
 class _Checked:
-    """Whenever outcomes are scored, some of them try what the guarantee rests on."""
+    """A user's score. Whenever it scores outcomes, a sample of them tests its contract."""
 
     score: Score
     name: str
@@ -60,10 +61,10 @@ class _Checked:
         if scores.shape != shape:
             raise self._refusal(f"it gives scores of the shape {scores.shape}, not {shape}")
         finite = np.flatnonzero(np.isfinite(scores))
-        some = np.unravel_index(finite[evenly(len(finite), _CHECKED)], shape)
+        sample = np.unravel_index(finite[evenly(len(finite), _CHECKED)], shape)
         if finite.size:
             outcomes = np.broadcast_to(outcomes, (*shape, sets.dim))
-            self._check(sets.broadcast_to(shape)[some], outcomes[some], scores[some])
+            self._check(sets.broadcast_to(shape)[sample], outcomes[sample], scores[sample])
         return scores
 
     def resize(self, sets: Zonotope, threshold: Array) -> Zonotope:
@@ -77,7 +78,8 @@ class _Checked:
             resized = self.resize(sets, threshold)
             slack = _ROUNDING * resized.radius + 1e-12 * np.abs(resized.center)
             held = (resized + Zonotope.box(np.zeros(sets.dim), slack)).contains(outcomes)
-            if (missed := ~held & (scores <= threshold)).any():
+            missed = ~held & (scores <= threshold)
+            if missed.any():
                 raise self._refusal(
                     f"an outcome with the score {scores[missed].min():.4g} lies outside its set "
                     f"resized for {threshold:.4g}"
@@ -86,10 +88,11 @@ class _Checked:
             shift = 10 * resized.radius + np.abs(sets.center) + 1
             moved = self.resize(Zonotope(sets.center + shift, sets.generators), threshold)
             slack = slack + 1e-12 * shift
-            if (np.abs([moved.lower, moved.upper] - shift - _ends(resized)) > slack).any():
+            if (np.abs(_ends(moved) - shift - _ends(resized)) > slack).any():
                 raise self._refusal("a resized set must move with its set, and keep its size")
             smaller = self.resize(sets.scaled(0.5), threshold)
-            if ((_ends(smaller) - _ends(resized)) * [[[-1]], [[1]]] > slack).any():
+            overhang = np.stack([resized.lower - smaller.lower, smaller.upper - resized.upper])
+            if (overhang > slack).any():
                 raise self._refusal("a smaller set must not give a larger resized one")
 
     def _refusal(self, cause: str) -> InputError:

@@ -17,33 +17,64 @@ MODES = ("per_step", "joint", "pac")
 
 @dataclass(frozen=True)
 class Rule:
-    """What to calibrate for: a miss rate δ at each step, over all steps, or with confidence."""
+    """What to calibrate for: a miss rate δ at each step, over all steps, or with confidence.
+
+    Attributes
+    ----------
+    delta : float, default 0.05
+        The miss rate δ, strictly between 0 and 1.
+    mode : {"per_step", "joint", "pac"}, default "per_step"
+        "per_step" bounds each step's miss rate, and "joint" that of whole runs, both on average
+        over calibration data. "pac" bounds each step's for the data at hand, with `confidence`.
+    confidence : float, default 0.95
+        Strictly between 0 and 1. Only "pac" uses it.
+    score : {"scale", "inflation"} or OwnScore, default "scale"
+        Whether a set is scaled about its centre, or has a cube added, or a score of your own.
+
+    Raises
+    ------
+    InputError
+        If any of these is out of range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.conformal import Rule
+    >>> rule = Rule(delta=0.1)
+    >>> rule.needed, rule.rank(99)
+    (9, 90)
+    >>> rule.thresholds(np.arange(1.0, 100.0)[:, None])
+    array([90.])
+    """
 
     delta: float = 0.05
     mode: str = "per_step"
-    confidence: float = 0.95  # used by `pac` alone
+    confidence: float = 0.95
     score: str | OwnScore = "scale"
 
     def __post_init__(self) -> None:
         for name, value in (("delta", self.delta), ("confidence", self.confidence)):
             if not 0 < value < 1:
                 raise InputError(f"{name} must lie strictly between 0 and 1; got {value}.")
-        for name, word, known in (("calibration", self.mode, MODES), ("score", self.score, SCORES)):
-            if word not in known and not isinstance(word, OwnScore):
-                raise InputError(f'{name} must be one of {", ".join(known)}; got "{word}".')
+        choices = (("calibration", self.mode, MODES), ("score", self.score, SCORES))
+        for name, word, options in choices:
+            if word not in options and not isinstance(word, OwnScore):
+                raise InputError(f'{name} must be one of {", ".join(options)}; got "{word}".')
 
     def make_score(self, floor: Array | None) -> Score:
-        """`floor` is the least thickness of a set, (n_y,), or None for sets that are solid."""
-        return (SCORES[self.score] if isinstance(self.score, str) else self.score)(floor)
+        """Build the score, for sets at least `floor` thick, (n_y,). None suits solid sets."""
+        make = SCORES[self.score] if isinstance(self.score, str) else self.score
+        return make(floor)
 
     @cached_property
     def needed(self) -> int:
-        """The fewest scores whose largest is still good enough."""
+        """The fewest calibration scores that give a finite threshold."""
         if self.mode == "pac":
             return max(math.ceil(math.log1p(-self.confidence) / math.log1p(-self.delta)), 1)
         return math.ceil(1 / self._exact_delta) - 1
 
     def require(self, count: int, unit: str = "runs", remedy: str = "Give more data") -> None:
+        """Raise an `InputError` that names the `unit` and `remedy`, if `count` is too few."""
         if count < self.needed:
             raise InputError(
                 f"calibration={self.mode} at delta={self.delta} needs at least {self.needed} "
@@ -51,9 +82,28 @@ class Rule:
             )
 
     def rank(self, count: int, cases: int | None = None) -> int:
-        """The rank, from 1, of the score that serves as the threshold.
+        """Return the rank of the score that serves as the threshold.
 
-        Dependent scores are worth only `cases` independent ones, which lowers any confidence.
+        It is ⌈(count + 1)(1 - δ)⌉. For "pac" it is the least k for which
+        P(Binomial(count, 1 - δ) < k) reaches `confidence`.
+
+        Parameters
+        ----------
+        count : int
+            The number of calibration scores.
+        cases : int, optional
+            How many independent ones they are worth, if fewer. "pac" then finds k among so many,
+            and scales it to `count`. With fewer cases than `needed` it takes the largest score.
+
+        Returns
+        -------
+        int
+            The rank, from 1.
+
+        Raises
+        ------
+        InputError
+            If `count` is under `needed`.
         """
         self.require(count)
         if self.mode != "pac":
@@ -67,7 +117,7 @@ class Rule:
         return math.ceil(Fraction(among_cases * count, cases))
 
     def miss_rate(self, rank: int, count: int, cases: int | None = None) -> Fraction | float:
-        """The least δ for which the score of this rank, from 1, is threshold enough."""
+        """Return the miss rate that the score of this `rank` earns; the inverse of `rank`."""
         cases = cases or count
         among_cases = Fraction(rank * cases, count)
         if self.mode != "pac" or not rank:
@@ -79,7 +129,7 @@ class Rule:
         )
 
     def describe(self, *, whole: bool = False, cases: int | None = None) -> str:
-        """What the thresholds claim, or with `whole`, those for whole runs."""
+        """State in words what the thresholds claim, or with `whole`, those for whole runs."""
         whole = whole or self.mode == "joint"
         scope = "over all steps at once" if whole else "at each step"
         text = f"coverage of {100 * (1 - self.delta):.10g}% {scope}"
@@ -95,7 +145,25 @@ class Rule:
         )
 
     def thresholds(self, scores: Array, cases: int | None = None) -> Array:
-        """One threshold a step from scores (count, steps)."""
+        """Return the score at `rank` for each step. "joint" ranks each run's largest score.
+
+        Parameters
+        ----------
+        scores : (count, steps)
+            The calibration scores. NaN counts as infinity.
+        cases : int, optional
+            As for `rank`.
+
+        Returns
+        -------
+        (steps,)
+            The thresholds.
+
+        Raises
+        ------
+        InputError
+            If there are fewer scores than `needed`.
+        """
         steps = scores.shape[1]
         scores = np.where(np.isnan(scores), np.inf, scores)
         if self.mode == "joint":

@@ -47,7 +47,7 @@ class InflationScore:
     """
 
     def __init__(self, floor: Array | None) -> None:
-        """A cube thickens a flat set by itself, so `floor` plays no part."""
+        """Ignore `floor`, since a cube thickens a flat set by itself."""
 
     def __call__(self, sets: Zonotope, outcomes: Array) -> Array:
         return sets.distance(outcomes)

@@ -17,9 +17,10 @@ class Slant:
     """A box of radii r becomes the set with the generators diag(r) @ edges, at each step."""
 
     edges: Array  # (steps, n_y, n_y)
-    tied: Mask  # (steps, 1): r gives way to its geometric mean, so a thin set cannot turn
+    tied: Mask  # (steps, 1): use the geometric mean of r instead, so that a thin set cannot turn
 
     def radii(self, radius: Array) -> Array:
+        """Return the r that scale the edges, from the radii of boxes (..., steps, n_y)."""
         mean = np.exp(np.log(radius).sum(axis=-1, keepdims=True) / radius.shape[-1])
         return as_array(np.where(self.tied, mean, radius))
 
@@ -28,7 +29,7 @@ class Slant:
         return np.linalg.inv(self.edges)
 
     def holding(self, least: Array, radii: Array) -> Array:
-        """The factor for each generator, (..., steps, n_y), at which a set holds the box ±least."""
+        """Return each generator's factor, (..., steps, n_y), for a set to hold the box ±least."""
         return as_array((np.abs(self.normals) @ (least / radii)[..., None])[..., 0])
 
 
@@ -51,8 +52,9 @@ class SlantedScore:
             return resized
         needed = slanted.generators * self.slant.holding(self.least, radii)[..., None, :]
         # Both have the same directions, so the longer generator has all the larger entries.
-        own, rest = resized.generators[..., : sets.dim], resized.generators[..., sets.dim :]
-        longer = np.where(np.abs(needed) > np.abs(own), needed, own)
+        edges = resized.generators[..., : sets.dim]
+        rest = resized.generators[..., sets.dim :]
+        longer = np.where(np.abs(needed) > np.abs(edges), needed, edges)
         return Zonotope(sets.center, np.concatenate([longer, rest], axis=-1))
 
     def _slanted(self, sets: Zonotope) -> tuple[Zonotope, Array]:
