@@ -40,17 +40,9 @@ class Jackknife:
     leftover: Leftover
     widening: float  # on every band, for what a controller has hidden
 
-    @property
-    def count(self) -> int:
-        return _VARIANTS
-
-    @property
-    def probed(self) -> int:
-        return _VARIANTS
-
-    @property
-    def periods(self) -> tuple[float, ...]:
-        return ()
+    count = _VARIANTS
+    probed = _VARIANTS
+    periods = ()
 
     def plays(self, models: Indices) -> Play:
         return Play(*np.zeros((3, 0)))
@@ -82,25 +74,30 @@ class JackknifeReplayer(Replayer):
     @np.errstate(over="ignore", invalid="ignore")
     def band(self, errors: Array, channels: slice | Indices) -> Band:
         steps, signals, variants, each = errors.shape
-        rule, floor = self.rule, 1e-9 * self.replay.units.spread[channels]
-        copies, means = variants * each, errors @ np.full(each, 1 / each)
+        rule = self.rule
+        floor = 1e-9 * self.replay.units.spread[channels]
+        copies = variants * each
+        means = errors @ np.full(each, 1 / each)
         errors = errors.reshape(steps, signals, copies)
-        square, shift = mean_product(errors, errors), mean_product(means, means)
+        # An analysis of variance: within each variant's copies, and between the variants.
+        square = mean_product(errors, errors)
+        shift = mean_product(means, means)
         within = np.maximum(square - shift, 1e-12 * shift) + np.square(floor)
         between = np.maximum(means.var(axis=-1) - within / (each - 1), 0)
         disagreement = between / (between + within)
-        neighbours = mean_product(errors[..., each:], errors[..., :-each])
-        neighbours -= mean_product(means[..., 1:], means[..., :-1])
-        alike = np.fmin(np.square(neighbours / within), 0.9999)
-        cases = copies * (1 - alike) / (1 + alike)
+        # Neighbouring copies have overlapping residuals, so they are worth fewer cases.
+        autocovariance = mean_product(errors[..., each:], errors[..., :-each])
+        autocovariance -= mean_product(means[..., 1:], means[..., :-1])
+        correlation = np.fmin(np.square(autocovariance / within), 0.9999)  # of their squares
+        cases = copies * (1 - correlation) / (1 + correlation)
 
         size = np.sqrt(within + shift)
         scaled = (np.abs(errors) / size[..., None]).max(axis=1)
         per_step = replace(rule, mode="pac" if rule.mode == "pac" else "per_step")
         scale = np.maximum(per_step.thresholds(scaled.T, max(int(cases.min()), 1)), 1e-3)[:, None]
         radius = size * scale * (1 + _FEW / cases) * np.sqrt(1 + _UNSURE * disagreement)
-        unseen = max(math.log(steps / rule.delta) / math.log(max(self.rows / 2, 2)), 1.0)
-        scores = unseen * (scaled / scale).max(axis=0)
+        tail_factor = max(math.log(steps / rule.delta) / math.log(max(self.rows / 2, 2)), 1.0)
+        scores = tail_factor * (scaled / scale).max(axis=0)
         radius = radius * self._jackknife.widening
         return Band(radius, radius, scores, disagreement, cases)
 
@@ -114,15 +111,16 @@ class JackknifeReplayer(Replayer):
         last = max(self.steps - horizon, 0)
         return (
             self.objection_at(course, np.append(np.arange(0, last, horizon), last))
-            or self._variants_apart(band)
+            or self._variants_disagree(band)
             or self.too_few_cases(band)
             or (self._dead_time() if course.controlled else "")
             or self.input_objection(course, band, np.arange(self.predictor.dimensions.n_y))
         )
 
     def input_objection(self, course: Course, band: Band, channels: Indices) -> str:
-        """An objection, if slow modes that the model lacks would use up much of the radius."""
-        replay, n_y = self.replay, self.predictor.dimensions.n_y
+        """Object if slow modes that the model lacks would use up much of the radius."""
+        replay = self.replay
+        n_y = self.predictor.dimensions.n_y
         pushes = self._jackknife.leftover.pushes(replay.units.plan(course.rows[:, n_y:]))
         if not pushes.size:
             return ""
@@ -130,7 +128,8 @@ class JackknifeReplayer(Replayer):
         pushes = np.repeat(pushes[:, :, None], _VARIANTS, axis=2)
         rows = replace(replay, noise_scale=None).run(self.history, course.policy(), pushes)[:, :, 0]
         left_out = np.abs(rows - rows[..., :1]).max(axis=-1)[:, channels]
-        if not (missed := left_out > _MOST_LEFT_OUT * band.radius).any():
+        missed = left_out > _MOST_LEFT_OUT * band.radius
+        if not missed.any():
             return ""
         step, place = np.argwhere(missed)[0]
         return (
@@ -139,7 +138,7 @@ class JackknifeReplayer(Replayer):
             f"from step {step + 1} on; ask for fewer steps, or train again"
         )
 
-    def _variants_apart(self, band: Band) -> str:
+    def _variants_disagree(self, band: Band) -> str:
         shares = band.disagreement.mean(axis=0)
         if shares.max() <= _MOST_DISAGREEMENT:
             return ""

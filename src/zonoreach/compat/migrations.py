@@ -1,4 +1,7 @@
-"""From each format to the next, on the stored tree. A field that it lacks will take its default."""
+"""Migrations from each format to the next. They edit the stored tree, so they use stored names.
+
+A field that the tree lacks will take its default.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,9 @@ from zonoreach.predictor.domain import RANGE_MARGIN
 from zonoreach.predictor.sensors import Sensors
 from zonoreach.predictor.stored.archive import Node
 
-_LEEWAY, _MOST_HIDDEN = 1.5, 3.0  # as formats 2 and 3 had them
+# Formats 2 and 3 stored as "hidden" the variance that disturbances add without a controller.
+_DEFAULT_FACTOR = 1.5  # a query's uncertainty may add so many times that. Stored as "leeway"
+_MOST_EXTRA_VARIANCE = 3.0  # with more, the log did not identify the plant
 _CLIPPED_MARGIN = 0.01  # of an input's range. More would trust clipped terms further
 
 
@@ -30,7 +35,8 @@ def _from_format1(predictor: Node) -> None:
 
 def _from_format2(predictor: Node) -> None:
     """Format 2 kept the network beside its model, and knew nothing of sensors or of replay."""
-    surrogate, evidence = predictor.pop("surrogate"), predictor["evidence"]
+    surrogate = predictor.pop("surrogate")
+    evidence = predictor["evidence"]
     predictor["feedthrough"] = surrogate["coder"]["feedthrough"]
     predictor["model"] = _model(surrogate["coder"], surrogate["weights"])
     evidence["apart"] = surrogate["inflated_feedback"]
@@ -39,7 +45,8 @@ def _from_format2(predictor: Node) -> None:
     if predictor["layout"].get("landmark_rows"):  # from a log, whose loop was not recorded
         evidence["loop"] = "auto"
 
-    domain, shape = evidence["domain"], Dimensions(**predictor["dimensions"])
+    domain = evidence["domain"]
+    shape = Dimensions(**predictor["dimensions"])
     if domain.kind == "LogDomain":
         domain.rename("noise_doubt", "hidden")
         domain.rename("most_doubt", "tolerated")
@@ -59,7 +66,8 @@ def _model(coder: Node, network: Any) -> Node:
     if coder.kind == "RolloutCoder":
         coder["nominal"].kind = "NominalModel"
         return Node("RolloutModel", **coder, network=network)
-    base, spread = Node("Narx", **coder["stepper"]), coder["spread"]
+    base = Node("Narx", **coder["stepper"])
+    spread = coder["spread"]
     spread.rename("unrest", "volatility")
     if spread["volatility"] is not None:
         spread["volatility"].kind = "Volatility"
@@ -77,7 +85,8 @@ def _model(coder: Node, network: Any) -> Node:
 
 def _from_format3(predictor: Node) -> None:
     """Format 3 had no plausible models. It goes on with its leverage and its jackknife."""
-    domain, widening = predictor["evidence"]["domain"], 1.0
+    domain = predictor["evidence"]["domain"]
+    widening = 1.0
     if domain.kind == "LogDomain":
         widening = _with_leverage(domain, Dimensions(**predictor["dimensions"]))
     if (replay := predictor.get("replay")) is not None:
@@ -87,16 +96,16 @@ def _from_format3(predictor: Node) -> None:
 
 def _with_leverage(domain: Node, shape: Dimensions) -> float:
     """Rewrite a log's domain. Return its factor on a replay's band."""
-    hidden, understated = domain.pop("hidden"), domain.pop("understated", None)
-    allowed = domain.pop("tolerated") + domain.pop("leeway", _LEEWAY) * hidden
-    identified = hidden.max() <= _MOST_HIDDEN
+    extra_variance = domain.pop("hidden")
+    least_factors = domain.pop("understated", None)
+    allowed = domain.pop("tolerated") + domain.pop("leeway", _DEFAULT_FACTOR) * extra_variance
+    identified = extra_variance.max() <= _MOST_EXTRA_VARIANCE
     domain["allowed_uncertainty"] = allowed if identified else np.full_like(allowed, -1)
 
-    worst = hidden.reshape(-1, shape.n_y).max(axis=1).clip(0, _MOST_HIDDEN)
+    worst = extra_variance.reshape(-1, shape.n_y).max(axis=1).clip(0, _MOST_EXTRA_VARIANCE)
     by_step = np.interp(range(shape.horizon), evenly(shape.horizon, len(worst)), worst)
     factors = np.sqrt(1 + 2 * by_step)
-    domain["widening"] = factors if understated is None else np.maximum(factors, understated)
-
+    domain["widening"] = factors if least_factors is None else np.maximum(factors, least_factors)
     parts = {name: domain.pop(name) for name in ("middle", "whitener", "forms")}
     domain["uncertainty"] = Node("Leverage", shape=shape, **parts)
     domain["still"] = parts["middle"][shape.n_y : shape.n_y + shape.n_u] == 0
@@ -108,9 +117,10 @@ def _with_leverage(domain: Node, shape: Dimensions) -> float:
 
 
 def _samples_from_format1(prepared: Node) -> None:
-    """The samples of an unfinished run, as predictor formats 1 and 2 kept them."""
+    """Migrate the samples of an unfinished run, as predictor formats 1 and 2 kept them."""
     model = _model(prepared.pop("coder"), None)
-    prepared.kind, prepared["untrained"] = "Prepared", model.get("dynamics", model)
+    prepared.kind = "Prepared"
+    prepared["untrained"] = model.get("dynamics", model)
 
 
 MIGRATIONS = {1: _from_format1, 2: _from_format2, 3: _from_format3}

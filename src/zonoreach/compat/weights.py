@@ -11,6 +11,7 @@ from functools import cache, cached_property, singledispatch
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.models.trained import in_batches
 
 EPSILON = 1e-5  # added to the variance in a layer norm
 _CHUNK = 512  # tokens a forward pass: larger ones fall out of the cache
@@ -38,22 +39,14 @@ class Weights:
     shape: Architecture
     state: dict[str, Array]
 
-    @property
-    def causal(self) -> bool:
-        return True
+    causal = True
 
     def __call__(self, prompt: Array, queries: Array) -> Array:
-        """(..., tokens, features) each, to (..., query tokens, outputs)."""
-        parts = [part.astype(np.float32) for part in (prompt, queries)]
+        """Map (..., tokens, features) each to (..., query tokens, outputs)."""
         if queries.ndim == 2:
-            return self._forward(*parts).astype(np.float64)
-        first, second = (part.reshape(-1, *part.shape[-2:]) for part in parts)
-        answer = np.empty((*second.shape[:-1], self.shape.outputs))
-        size = max(_CHUNK // len(self._mask), 1)
-        for start in range(0, len(answer), size):
-            rows = slice(start, start + size)
-            answer[rows] = self._forward(first[rows], second[rows])
-        return answer.reshape(*queries.shape[:-1], self.shape.outputs)
+            answer = self._forward(prompt.astype(np.float32), queries.astype(np.float32))
+            return answer.astype(np.float64)
+        return in_batches(self._forward, prompt, queries, self.shape.outputs, _CHUNK)
 
     def _forward(self, prompt: Array, queries: Array) -> Array:
         layers, shape = self._layers, self.shape
@@ -69,8 +62,9 @@ class Weights:
         return answer
 
     def _attended(self, projected: Array, kept: int) -> Array:
-        """What the last `kept` tokens read from those up to themselves."""
-        batch, heads = projected.shape[:-2], self.shape.heads
+        """Return the causal attention of the last `kept` tokens."""
+        batch = projected.shape[:-2]
+        heads = self.shape.heads
         parts = projected.reshape(*projected.shape[:-1], 3 * heads, -1).swapaxes(-3, -2)
         query, key = parts[..., :heads, -kept:, :], parts[..., heads:-heads, :, :]
         scores = query @ key.mT
@@ -85,7 +79,7 @@ class Weights:
 
     @cached_property
     def _positions(self) -> Array:
-        """With the bias of the layer that reads each token."""
+        """The position embeddings, plus the bias of the layer that reads each token."""
         biases = [self.state["read_prompt.bias"], self.state["read_queries.bias"]]
         counts = [self.shape.prompt[0], self.shape.queries[0]]
         return np.asarray(self.state["positions"] + np.repeat(biases, counts, axis=0))
@@ -97,11 +91,13 @@ class Weights:
     @cached_property
     def _layers(self) -> dict[str, _Dense]:
         """Each linear layer, with the scale and shift of the norm before it folded in."""
-        layers, width = {}, self.shape.width
+        width = self.shape.width
+        layers = {}
         norms = {"project": "attention_norm", "expand": "feed_norm"}
         names = [key.removesuffix(".bias") for key in self.state if key.endswith(".bias")]
         for name in (name for name in names if not name.endswith("_norm")):
-            weight, bias = self.state[f"{name}.weight"].T.copy(), self.state[f"{name}.bias"].copy()
+            weight = self.state[f"{name}.weight"].T.copy()
+            bias = self.state[f"{name}.bias"].copy()
             block, _, role = name.rpartition(".")
             if role in norms:
                 bias += self.state[f"{block}.{norms[role]}.bias"] @ weight
@@ -159,5 +155,5 @@ def gelu(x: Array) -> Array:
 
 @cache
 def _averaging(size: int) -> Array:
-    """A product with this column is a mean, at a fraction of the cost of `mean`."""
+    """Return a column whose product is a mean, at a fraction of the cost of `mean`."""
     return np.full((size, 1), 1 / size, np.float32)
