@@ -27,20 +27,23 @@ class Connectable(Protocol):
     """A controller that can name its signals."""
 
     def connected(self, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
-        """Ready for a plant whose inputs are at `last`, and the inputs that it names, if any."""
+        """Return it ready for a plant whose inputs are at `last`, and the inputs that it names."""
         ...
 
     def unbounded(self) -> Connectable:
-        """Without the bounds, behind which an unstable loop can look calm."""
+        """Return it without its bounds, behind which an unstable loop can look calm."""
         ...
 
     def input_range(self) -> tuple[float, float]:
-        """The least and the largest input that it can give."""
+        """Return the least and the largest input that it can give."""
         ...
 
 
 def schedule(setpoint: Setpoint) -> Callable[[int], float]:
-    """From a number, one number a step, or {first step: value}. The last value is held."""
+    """Return a setpoint as a function of the step, from 0. The last value is held.
+
+    The setpoint is a number, one number a step, or {first step: value}.
+    """
     if isinstance(setpoint, Mapping):
         if 0 not in setpoint or not all(isinstance(k, Integral) and k >= 0 for k in setpoint):
             raise InputError(
@@ -59,12 +62,11 @@ def schedule(setpoint: Setpoint) -> Callable[[int], float]:
 
 
 def ends_of(bounds: Bounds | None) -> tuple[float, float]:
+    """Check `bounds`, and return them as numbers, with infinity for an open end."""
     try:
         low, high = (None, None) if bounds is None else bounds
-        low, high = (
-            -math.inf if low is None else float(low),
-            math.inf if high is None else float(high),
-        )
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         low = high = math.nan
     if not low <= high:
@@ -79,18 +81,18 @@ def require_numbers(**settings: Any) -> None:
 
 
 def place_of(signal: Signal, names: Sequence[str], key: str) -> int:
-    """Where the signal stands among `names`. It may be left out if there is only one."""
+    """Return where the signal stands among `names`. It may be None if there is only one."""
     if signal is None and len(names) == 1:
         return 0
-    if isinstance(signal, str) and len(found := matching(signal, names)) == 1:
-        return found[0]
+    if isinstance(signal, str) and len(matches := matching(signal, names)) == 1:
+        return matches[0]
     if isinstance(signal, Integral) and 0 <= signal < len(names):
         return int(signal)
     raise InputError(f"The controller's {key} must be one of {listed(names)}; got {signal!r}.")
 
 
 def column(outputs: Array, signal: Signal) -> Array:
-    """One output of a batch, for a controller that is called without a predictor."""
+    """Pick one output from a batch. Only a predictor turns names into places."""
     if isinstance(signal, str) or (signal is None and np.shape(outputs)[-1] != 1):
         raise InputError("Called by itself, a controller needs the place of its output: output=0.")
     return np.asarray(outputs, dtype=np.float64)[..., signal or 0]

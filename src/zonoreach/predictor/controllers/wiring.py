@@ -22,6 +22,8 @@ from zonoreach.sets import Zonotope
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
+    """The controllers of a loop, and the forecast of the inputs that they leave."""
+
     controllers: list[tuple[Controller, list[int]]]  # each with the inputs that it drives
     forecast: Array  # (steps, n_u), of which the driven inputs are not read
     names: tuple[str, ...]
@@ -40,23 +42,27 @@ class Wiring:
         last: Array,
         steps: int,
     ) -> Wiring:
-        """One controller may name no inputs. It then drives all that are left."""
+        """Give each input a controller, a forecast, or the `constant` value that it had in the log.
+
+        One controller may name no inputs. It then drives all that have no forecast.
+        """
         names = layout.inputs
         if not names:
             raise InputError("The predictor has no inputs, so there is nothing to control.")
         given = controller if isinstance(controller, list | tuple) else [controller]
-        connected = [_connected(own, layout, last) for own in given]
+        connected = [_connect(entry, layout, last) for entry in given]
         driven = [place for _, places in connected for place in places or []]
         unnamed = sum(places is None for _, places in connected)
         if not connected or unnamed > 1 or len(set(driven)) < len(driven):
             raise InputError(
                 "Each input needs one controller. Give each controller its own input=."
             )
+
         others = [place for place in range(len(names)) if place not in driven]
-        known = _forecasts(forecast, names, None if unnamed else others)
-        if both := [names[place] for place in driven if place in known]:
+        forecasts = _forecasts(forecast, names, None if unnamed else others)
+        if both := [names[place] for place in driven if place in forecasts]:
             raise InputError(f"{listed(both)} has a controller and a forecast. Give one of them.")
-        left = [place for place in others if place not in known]
+        left = [place for place in others if place not in forecasts]
         if unnamed and not left:
             raise InputError("Every input has a forecast, so the controller has none to choose.")
         if not unnamed:
@@ -65,49 +71,57 @@ class Wiring:
                     f"No controller drives {listed(lacking)}. Give it a forecast: one value to "
                     "hold, or one for each step."
                 )
-            known |= {place: constant[names[place]] for place in left}
-        table, ranges, load = np.zeros((3, steps, len(names)))
-        for place, values in known.items():
-            table[:, place], ranges[:, place] = forecast_column(values, names[place], steps)
-        controllers = [(own, left if places is None else places) for own, places in connected]
-        return cls(controllers, table, names, ranges, np.zeros(len(names)), load)
+            forecasts |= {place: constant[names[place]] for place in left}
+
+        centers, ranges, load = np.zeros((3, steps, len(names)))
+        for place, values in forecasts.items():
+            centers[:, place], ranges[:, place] = forecast_column(values, names[place], steps)
+        controllers = [(entry, left if places is None else places) for entry, places in connected]
+        return cls(controllers, centers, names, ranges, np.zeros(len(names)), load)
 
     def with_offset(self, radii: Array) -> Wiring:
-        if wrong := [self.names[place] for place in self.driven if radii[place]]:
+        if controlled := [self.names[place] for place in self.driven if radii[place]]:
             raise InputError(
-                f"An offset is for a forecast, and {listed(wrong)} has a controller. For an error "
-                "in what it applies, give a scenario a load."
+                f"An offset is for a forecast, and {listed(controlled)} has a controller. For an "
+                "error in what it applies, give a scenario a load."
             )
         return replace(self, offset=radii)
 
     @property
     def driven(self) -> list[int]:
+        """The places of the inputs that have a controller."""
         return [place for _, places in self.controllers for place in places]
 
     @property
     def bounds(self) -> Array:
-        """Those of each driven input, (2, driven). A function's are not known, and are infinite."""
+        """The range of each driven input, (2, driven). A function's is not known, so infinite."""
         ends = []
         for controller, places in self.controllers:
-            known = isinstance(controller, Connectable) and controller.input_range()
-            ends += [known or (-np.inf, np.inf)] * len(places)
+            if isinstance(controller, Connectable):
+                ends += [controller.input_range()] * len(places)
+            else:
+                ends += [(-np.inf, np.inf)] * len(places)
         return np.array(ends, dtype=float).T
 
     @property
     def rate_limited(self) -> dict[int, PID]:
         """The PIDs that have a `max_change`, by their input."""
-        pids = {places[0]: own for own, places in self.controllers if isinstance(own, PID)}
-        return {place: pid for place, pid in pids.items() if pid.max_change is not None}
+        return {
+            places[0]: controller
+            for controller, places in self.controllers
+            if isinstance(controller, PID) and controller.max_change is not None
+        }
 
     def unloaded(self, rows: Array) -> Array:
-        """Rows (steps, channels, models, each) with the inputs as they were before the load."""
+        """Take the load off the inputs of rows (steps, channels, models, copies)."""
         if not self.load.any():
             return rows
+        n_y = rows.shape[1] - len(self.names)
         load = self.load.take(range(len(rows)), axis=0, mode="clip")
-        return rows - np.pad(load, ((0, 0), (rows.shape[1] - len(self.names), 0)))[..., None, None]
+        return rows - np.pad(load, ((0, 0), (n_y, 0)))[..., None, None]
 
     def unbounded(self) -> Wiring:
-        """With no bounds on the controllers whose bounds are known."""
+        """Drop the bounds that the controllers declare. If none changes, return this object."""
         freed: list[tuple[Any, list[int]]] = []
         for controller, places in self.controllers:
             free = controller.unbounded() if isinstance(controller, Connectable) else controller
@@ -116,7 +130,7 @@ class Wiring:
         return self if same else replace(self, controllers=freed)
 
     def start(self) -> Policy:
-        """From the controllers' initial states. Past the last step, forecast and load are held."""
+        """Return the loop's policy in its initial state. It holds the last forecast and load."""
         loaded = self.load.any()
         states: list[Any] = [None] * len(self.controllers)
 
@@ -155,7 +169,7 @@ class Wiring:
         return chosen, answer[1]
 
 
-def _connected(controller: Any, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
+def _connect(controller: Any, layout: Layout, last: Array) -> tuple[Controller, list[int] | None]:
     if is_system(controller):
         controller = LinearController(controller)
     if isinstance(controller, Connectable):
@@ -169,7 +183,7 @@ def _connected(controller: Any, layout: Layout, last: Array) -> tuple[Controller
 
 
 def _forecasts(forecast: Any, names: tuple[str, ...], places: list[int] | None) -> dict[int, Any]:
-    """The values of each input that has some. A plain array is for `places`, if those are known."""
+    """Return each input's forecast by its place. A plain array is for `places`, if known."""
     if forecast is None:
         return {}
     if isinstance(forecast, Zonotope):
@@ -190,12 +204,12 @@ def _forecasts(forecast: Any, names: tuple[str, ...], places: list[int] | None) 
 
 
 def forecast_column(values: Any, name: str, steps: int) -> tuple[Array, Array]:
-    """The middle and the radius of one input's forecast, from values or from a zonotope."""
+    """Return the middle and the radius of one input's forecast, from values or a zonotope."""
     radius = np.zeros(1)
     if isinstance(values, Zonotope):
         values, radius = values.center.squeeze(), values.radius.ravel()
     column = np.atleast_1d(finite(values, f'The forecast of "{name}"'))
-    if column.ndim != 1 or 1 != len(column) < steps:
+    if column.ndim != 1 or (len(column) != 1 and len(column) < steps):
         raise InputError(
             f'The forecast of "{name}" has the shape {column.shape}. Give one value to hold, or '
             f"one for each of the {steps:,} steps."
