@@ -1,6 +1,8 @@
 """Output reachability of unknown systems from noisy input-output data.
 
-Each name loads on first use, so that importing the package costs nothing.
+Start with `fit` or `load`, which give a `Predictor`. It answers a plan or a controller with a
+`Tube`, which is checked against `Limits`. Each name loads on first use, so that importing the
+package costs nothing.
 """
 
 import sys

@@ -38,21 +38,57 @@ def fit(
     overrides: Sequence[str] = (),
     **settings: Any,
 ) -> Predictor:
-    """Train and calibrate on outputs (rows, n_y) and inputs (rows, n_u), oldest row first.
+    """Train and calibrate a predictor on a log, as `zonoreach train data=log` does.
 
-    Each is an array, a DataFrame or a Series, or a list of them with one for each run. `settings`
-    and `overrides` are the command's: `delta=0.01`, or `overrides=["trainer.max_epochs=20"]`. A
-    `folder` keeps the run with its report, and resumes it. The report's warnings are issued.
-    `disturbances` names the inputs that nobody chooses. `model="none"` is quicker: it trains no
-    network, and loads neither torch nor Lightning.
+    The warnings of the run's report are issued as Python warnings.
+
+    Parameters
+    ----------
+    outputs, inputs : (rows, n_y) and (rows, n_u)
+        Each is an array, a DataFrame or a Series with the oldest row first, or a list of them with
+        one for each run. NaN is a gap, and an index of times is the clock. A plant without inputs
+        needs no `inputs`.
+    horizon : int, optional
+        The steps to calibrate for. By default that of the command.
+    disturbances : names or places, optional
+        The inputs that nobody chooses.
+    folder : str or Path, optional
+        Keeps the run with its report, and resumes one that was interrupted.
+    verbose : bool
+        Print the progress and the outcome.
+    overrides : list of str
+        Arguments as the command takes them, for dotted keys: `["trainer.max_epochs=20"]`.
+    **settings
+        The command's other keys, such as `delta=0.01`. `model="none"` is quicker: it trains no
+        network, and loads neither torch nor Lightning.
+
+    Returns
+    -------
+    Predictor
+
+    Raises
+    ------
+    InputError
+        If a setting is unknown or out of range, or the data are unfit or too few.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import zonoreach
+    >>> log = pd.read_csv("examples/heater/rig.csv")
+    >>> predictor = zonoreach.fit(log[["T1"]], log[["Q1", "Q2"]], horizon=3, model="none")
+    >>> predictor.layout.outputs, predictor.horizon
+    (('T1',), 3)
     """
     if isinstance(overrides, str):
         raise InputError(f'overrides must be a list, as in overrides=["{overrides}"].')
-    settings |= {} if horizon is None else {"horizon": horizon}
-    typed = [*overrides, *(f"{k}={'null' if v is None else v}" for k, v in settings.items())]
+    if horizon is not None:
+        settings["horizon"] = horizon
+    typed = ["data=log", "data.path=arrays", "data.inputs=[]", "data.outputs=[]", *overrides]
+    typed += [f"{key}={'null' if value is None else value}" for key, value in settings.items()]
     if disturbances is not None:
         typed += shlex.split(override("data.disturbances", as_list(disturbances)))
-    typed = opened(["data=log", "data.path=arrays", "data.inputs=[]", "data.outputs=[]", *typed])
+    typed = opened(typed)
     config, choices = composed(typed)
     data = resolve(config, typed)["data"]
     if data["unit"] is not None:
@@ -61,13 +97,15 @@ def fit(
             "between its runs."
         )
     log = log_of(outputs, inputs, **{key: data[key] for key in _TREATMENT})
+
     with tempfile.TemporaryDirectory() as temporary:
         home = Path(temporary)
         path = home / "run" if folder is None else Path(folder).expanduser().resolve()
         path.mkdir(parents=True, exist_ok=True)
         run = RunFolder(path, {}, tuple(typed))
         metrics = complete(config, run, choices, home, say if verbose else silence, log)
-        predictor = load(path, trust=not isinstance(config.calibration.score, str))
+        has_custom_score = not isinstance(config.calibration.score, str)  # the caller has named it
+        predictor = load(path, trust=has_custom_score)
     if verbose:
         print_outcome(metrics)
     for text in metrics["warnings"]:
@@ -76,9 +114,30 @@ def fit(
 
 
 def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
-    """The LightningDataModule of `zonoreach train` with these overrides.
+    """Return the LightningDataModule of `zonoreach train`, for a Trainer of your own.
 
-    The folder `cache` keeps the samples, apart for each choice of settings and data.
+    Parameters
+    ----------
+    *overrides : str
+        Arguments as the command takes them, such as "plant=duffing".
+    cache : str or Path, optional
+        A folder that keeps the samples, separately for each choice of settings and data.
+
+    Returns
+    -------
+    ReachData
+        A batch is (prompt, queries, targets).
+
+    Raises
+    ------
+    InputError
+        If a setting is unknown or out of range, or the data are unfit or too few.
+
+    Examples
+    --------
+    >>> import zonoreach
+    >>> zonoreach.datamodule("experiment=smoke", "horizon=2").settings.horizon
+    2
     """
     from zonoreach.training import ReachData
 
@@ -87,5 +146,5 @@ def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
     run = configured(config, RunFolder(Path(), {}, tuple(typed)), choices, former=False)
     settings = settings_of(run.config)
     task = gather(settings, simulation_of(run.config, source_name(run.names)))
-    place = None if cache is None else Path(cache) / run.digest(task.split.fingerprint)
-    return ReachData(task, settings, place)
+    folder = None if cache is None else Path(cache) / run.digest(task.split.fingerprint)
+    return ReachData(task, settings, folder)

@@ -17,7 +17,7 @@ BANNER = "/* Written by zonoreach export"
 
 
 def c_paths(source: Path) -> tuple[Path, Path, Path]:
-    """The source, its header and its example. Refuses to replace a user's own file beside it."""
+    """Return the paths of the source, header and example. Refuse to replace a user's file."""
     if source.suffix != ".c" or not re.fullmatch(r"[A-Za-z][\w-]*", source.stem, re.ASCII):
         raise InputError(
             f'"{source.name}" names the C function, so it must be a letter, then letters, digits, '
@@ -31,7 +31,7 @@ def c_paths(source: Path) -> tuple[Path, Path, Path]:
 
 
 def c_texts(model: onnx.ModelProto, stem: str, trial: Trial) -> list[str]:
-    """What the `c_paths` hold. The example asks one of the trial's queries."""
+    """Return the text of each of the `c_paths`. The example asks one of the trial's queries."""
     name = stem.replace("-", "_")
     graph = _one_query(model, name)
     values = {
@@ -58,7 +58,7 @@ def c_texts(model: onnx.ModelProto, stem: str, trial: Trial) -> list[str]:
 
 
 def _one_query(model: onnx.ModelProto, name: str) -> onnx.ModelProto:
-    """A copy with a batch of one, and weights whose names no other export has."""
+    """Return a copy with a batch of one, and weights whose names no other export has."""
     model = onnx.compose.add_prefix(model, f"{name}_", rename_inputs=False, rename_outputs=False)
     make_dim_param_fixed(model.graph, "batch", 1)
     del model.metadata_props[:]  # the library would copy users' text into a comment as it is
@@ -81,7 +81,7 @@ def _compiled(model: onnx.ModelProto, name: str) -> str:
 
 
 def _working_bytes(model: onnx.ModelProto) -> int:
-    """The size of all intermediate tensors, each of which the C keeps on the stack."""
+    """Return the size of all intermediate tensors, each of which the C keeps on the stack."""
     total = 0
     for value in onnx.shape_inference.infer_shapes(model, data_prop=True).graph.value_info:
         tensor = value.type.tensor_type
@@ -95,10 +95,10 @@ def _shape(value: onnx.ValueInfoProto) -> list[int]:
 
 
 def _comment(text: str) -> str:
-    """On one line, and unable to open or close a comment."""
+    """Put text on one line, and make it unable to open or close a C comment."""
     return " ".join(text.split()).replace("*/", "* /").replace("/*", "/ *").replace("??", "? ?")
 
 
 def _braces(numbers: list[list[float]] | float) -> str:
-    """As a C initialiser."""
+    """Format numbers as a C initialiser."""
     return json.dumps(numbers).replace("[", "{").replace("]", "}").replace("Infinity", "INFINITY")

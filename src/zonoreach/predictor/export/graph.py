@@ -48,10 +48,11 @@ class Graph:
         return str(self._nodes[key].output[0])
 
     def call(self, model: bytes, inputs: Mapping[str, str]) -> str:
-        """The one output of another ONNX model. All its calls share its weights."""
+        """Call another ONNX model, and return its one output. All its calls share its weights."""
         if model not in self._functions:
             inner = onnx.load_from_string(model)
-            arrays = {own.name: numpy_helper.to_array(own) for own in inner.graph.initializer}
+            stored = inner.graph.initializer
+            arrays = {tensor.name: numpy_helper.to_array(tensor) for tensor in stored}
             weights = {name: self.constant(array, array.dtype) for name, array in arrays.items()}
             function = helper.make_function(
                 _LOCAL,
@@ -72,14 +73,15 @@ class Graph:
         return tensor if old == new else self.node("Reshape", tensor, self.constant([0, *new]))
 
     def repeated(self, value: np.ndarray) -> str:
-        """A constant, once for each query of the batch."""
+        """Repeat a constant for each query of the batch."""
         batch = self.node("Shape", self._inputs[0].name, end=1)
         shape = self.node("Concat", batch, self.constant(value.shape), axis=0)
         return self.node("Expand", self.constant(value, value.dtype), shape)
 
     def model(self, metadata: Mapping[str, str], **properties: str) -> onnx.ModelProto:
-        """The finished model, without what no output needs."""
-        needed, nodes = {output.name for output in self._outputs}, []
+        """Return the finished model, without what no output needs."""
+        needed = {output.name for output in self._outputs}
+        nodes = []
         for node in reversed(self._nodes.values()):
             if node.output[0] in needed:
                 needed.update(node.input)

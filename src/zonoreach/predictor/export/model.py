@@ -34,6 +34,7 @@ LEFT_OUT = (
 
 
 def model_of(predictor: Predictor) -> onnx.ModelProto:
+    """Trace the predictor's answer to one measured query, and return that as an ONNX model."""
     if not predictor.measured:
         raise InputError(
             "This predictor answers ensemble queries, which are sets, and an exported file takes "
@@ -44,7 +45,8 @@ def model_of(predictor: Predictor) -> onnx.ModelProto:
             "With objective=labels a predictor sorts and reduces sets at every step, which export "
             "cannot express. Train with objective=outcomes."
         )
-    shape, graph = predictor.dimensions, Graph()
+    graph = Graph()
+    shape = predictor.dimensions
     sizes = ((shape.order, shape.n_y), (shape.order, shape.n_u), (shape.horizon, shape.n_u))
     given = [traced_input(graph, name, size) for name, size in zip(INPUTS, sizes, strict=True)]
     try:
@@ -63,31 +65,39 @@ def model_of(predictor: Predictor) -> onnx.ModelProto:
 
 
 def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, Any]]:
-    """What `Predictor.__call__` does for a measured query, with masks in place of its notes."""
-    query = predictor.unwrapped(Query(*(Zonotope.point(part) for part in given)))
-    answer, status = predictor.answer(query), predictor.envelope.status
+    """Do what `Predictor.within_horizon` does for a measured query, with masks for its notes.
+
+    Return the calibrated tube, and the graph's outputs by name.
+    """
+    query = predictor.unwrapped(Query(*map(Zonotope.point, given)))
+    answer = predictor.answer(query)
     tube = predictor.evidence.tube(answer, predictor.evidence.calibration)
+
     forecast = Forecast(predictor.names, Zonotope.point(answer.sets.center), predictor.horizon)
-    basic = [Check(np.abs(part) < np.inf, str) for part in given]
+    basic = [Check(np.abs(part) < np.inf, str) for part in given]  # in Python, an InputError
     basic += predictor.basic_checks(query, forecast)
     guaranteed = _passed([*basic, *predictor.evidence.domain.checks(query, forecast)])
-    bounded = _passed(basic) if status.given else guaranteed
+    status = predictor.envelope.status
+    envelope_guaranteed = _passed(basic) if status.given else guaranteed
     if status.objection:
-        bounded = np.array(False)
-    found = (tube.sets, tube.joint.sets, predictor.envelope.closed_form(query, answer))
+        envelope_guaranteed = np.array(False)
+
+    all_sets = (tube.sets, tube.joint.sets, predictor.envelope.closed_form(query, answer))
     readings = predictor.readings(query)
     tubes = {
         prefix: Tube(sets, tube.guarantee, "").opened(readings)
-        for prefix, sets in zip(PREFIXES, found, strict=True)
+        for prefix, sets in zip(PREFIXES, all_sets, strict=True)
     }
 
     def parts(prefixes: Iterable[str], *names: str) -> dict[str, Any]:
-        return {p + name: getattr(tubes[p], name) for p in prefixes for name in names}
+        return {
+            prefix + name: getattr(tubes[prefix], name) for prefix in prefixes for name in names
+        }
 
     return tube, {
         **parts(("", "envelope_"), "lower", "upper"),
         "guaranteed": guaranteed,
-        "envelope_guaranteed": bounded,
+        "envelope_guaranteed": envelope_guaranteed,
         **parts(("joint_",), "lower", "upper"),
         **parts(PREFIXES, "center", "generators"),
     }
@@ -98,13 +108,15 @@ def _passed(checks: Iterable[Check]) -> Mask:
 
 
 def _metadata(predictor: Predictor, tube: Tube) -> dict[str, str]:
-    """Words as they are, and everything else as JSON."""
-    layout, claim = predictor.layout, predictor.envelope.status.claim()
+    """Describe the predictor: text as it is, and everything else as JSON."""
+    layout = predictor.layout
+    claim = predictor.envelope.status.claim()
     rule = predictor.evidence.calibration.rule
-    names, n_u = (*layout.inputs, *layout.outputs), len(layout.inputs)
+    n_u = len(layout.inputs)
+    # A unit stands in the signal's name, or the log gave it separately, perhaps in brackets.
     units = [
-        unit_of(name) or unit_of(f"x {apart}") or apart or None
-        for name, apart in zip_longest(names, layout.units, fillvalue="")
+        unit_of(name) or unit_of(f"x {unit}") or unit or None
+        for name, unit in zip_longest((*layout.inputs, *layout.outputs), layout.units, fillvalue="")
     ]
     entries = {
         "format": FORMAT,

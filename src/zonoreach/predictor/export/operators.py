@@ -46,13 +46,13 @@ _NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1, "And": True, "Or": False}
 
 
 def traced_input(graph: Graph, name: str, shape: tuple[int, ...]) -> Any:
-    """A new input of the graph, in double precision."""
+    """Add an input in double precision to the graph, and return it as a traced array."""
     graph.input(name, shape, np.float64)
     return Traced.of(graph, name, shape, np.float64)[...]
 
 
 def batched(graph: Graph, value: Any) -> str:
-    """The tensor of a traced array or of a constant, with the batch axis."""
+    """Return the tensor of a traced array or of a constant, with the batch axis."""
     return value.tensor() if isinstance(value, Traced) else graph.repeated(np.asarray(value))
 
 
@@ -75,8 +75,10 @@ def _result(graph: Graph, tensor: str, like: Any) -> Traced:
 
 
 def _elementwise(function: Callable[..., Any], operator: str, *values: Any) -> Any:
-    stand_ins, graph = [_stand_in(value) for value in values], _graph(values)
-    like, dtype = function(*stand_ins), np.result_type(*stand_ins)
+    graph = _graph(values)
+    stand_ins = [_stand_in(value) for value in values]
+    like = function(*stand_ins)
+    dtype = np.result_type(*stand_ins)
     if not like.size:
         return like
     last = values[-1]
@@ -87,7 +89,8 @@ def _elementwise(function: Callable[..., Any], operator: str, *values: Any) -> A
 
 
 def _where(condition: Any, *options: Any) -> Any:
-    graph, like = _graph([condition, *options]), np.where(*map(_stand_in, (condition, *options)))
+    graph = _graph([condition, *options])
+    like = np.where(*map(_stand_in, (condition, *options)))
     if not like.size:
         return like
     if not isinstance(condition, Traced) and np.all(condition):
@@ -98,7 +101,8 @@ def _where(condition: Any, *options: Any) -> Any:
 
 
 def _matmul(left: Any, right: Any) -> Any:
-    graph, like = _graph([left, right]), _stand_in(left) @ _stand_in(right)
+    graph = _graph([left, right])
+    like = _stand_in(left) @ _stand_in(right)
     if not left.size or not right.size:
         return np.zeros_like(like)
     if isinstance(right, Traced) or right.ndim > 2:  # a vector would pair with the batch axis
@@ -110,7 +114,8 @@ def _matmul(left: Any, right: Any) -> Any:
 
 
 def _concatenate(parts: Sequence[Any], axis: int = 0) -> Any:
-    graph, like = _graph(parts), np.concatenate([_stand_in(part) for part in parts], axis)
+    graph = _graph(parts)
+    like = np.concatenate([_stand_in(part) for part in parts], axis)
     parts = [part.astype(like.dtype) for part in parts if part.size]
     if len(parts) == 1:
         return parts[0]
@@ -123,10 +128,12 @@ def _stack(parts: Sequence[Any], axis: int = 0) -> Any:
 
 
 def _reduced(operator: str, x: Traced, axis: Any = None, keepdims: bool = False) -> Any:
-    graph, like = x.graph, np.max(_stand_in(x), axis, keepdims=keepdims)
+    graph = x.graph
+    like = np.max(_stand_in(x), axis, keepdims=keepdims)
     if like.size == x.size:
         return x.reshape(like.shape)
-    axes = [a + 1 for a in (range(x.ndim) if axis is None else normalize_axis_tuple(axis, x.ndim))]
+    reduced = range(x.ndim) if axis is None else normalize_axis_tuple(axis, x.ndim)
+    axes = [index + 1 for index in reduced]  # after the batch axis
     if operator == "ReduceSum":
         tensor = graph.node(operator, x.tensor(), graph.constant(axes), keepdims=int(keepdims))
     else:
@@ -144,13 +151,13 @@ def _cumsum(x: Traced, axis: int) -> Traced:
 
 
 def _inverse(matrices: Any) -> Any:
-    """By Gauss-Jordan elimination, which ONNX lacks. Positive definite ones need no pivoting."""
+    """Invert by Gauss-Jordan elimination, for ONNX cannot. Positive definite needs no pivoting."""
     identity = np.eye(matrices.shape[-1])
-    both = np.concatenate([matrices, np.broadcast_to(identity, matrices.shape)], axis=-1)
-    for index, own in enumerate(identity):
-        pivot_row = both[..., index, None, :] / both[..., index, None, index, None]
-        both = both - (both[..., :, index, None] - own[:, None]) * pivot_row
-    return both[..., len(identity) :]
+    augmented = np.concatenate([matrices, np.broadcast_to(identity, matrices.shape)], axis=-1)
+    for index, unit_vector in enumerate(identity):
+        pivot_row = augmented[..., index, None, :] / augmented[..., index, None, index, None]
+        augmented = augmented - (augmented[..., :, index, None] - unit_vector[:, None]) * pivot_row
+    return augmented[..., len(identity) :]
 
 
 def _einsum(subscripts: str, *values: Any) -> Any:
@@ -175,7 +182,8 @@ def _unary(operator: str, x: Traced, *inputs: str, **attributes: Any) -> Any:
 
 
 def _network(queries: Any, prompt: Any, network: trained.OnnxNetwork) -> Any:
-    graph, given = queries.graph, {}
+    graph = queries.graph
+    given = {}
     for name, tokens in zip(trained.INPUTS, (prompt, queries), strict=True):
         flat = graph.constant([-1, *tokens.shape[-2:]])
         given[name] = graph.node("Reshape", batched(graph, tokens.astype(np.float32)), flat)

@@ -60,7 +60,7 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
         return len(self.places)
 
     def moved(self, move: Callable[[Indices], Any]) -> Any:
-        """After a NumPy operation that picks or rearranges entries."""
+        """Apply a NumPy operation that only picks or rearranges entries."""
         places = np.asarray(move(self.places))
         return replace(self, places=places) if places.size else np.zeros(places.shape, self.dtype)
 
@@ -79,13 +79,20 @@ class Traced(NDArrayOperatorsMixin, Symbolic):
             return self
         return Traced.of(self.graph, self.graph.cast(self.tensor(), dtype), self.shape, dtype)
 
-    swapaxes, repeat, clip = _method(np.swapaxes), _method(np.repeat), _method(np.clip)
-    sum, max, any, all = _method(np.sum), _method(np.max), _method(np.any), _method(np.all)
+    swapaxes = _method(np.swapaxes)
+    repeat = _method(np.repeat)
+    clip = _method(np.clip)
+    sum = _method(np.sum)
+    max = _method(np.max)
+    any = _method(np.any)
+    all = _method(np.all)
 
     def tensor(self, rank: int = 0) -> str:
-        """A tensor of just these entries, with axes of length one in front up to `rank`."""
-        graph, wanted = self.graph, (1,) * (rank - self.ndim) + self.shape
-        places, total = self.places.ravel(), math.prod(self.layout)
+        """Return a tensor of just these entries, with axes of length one in front up to `rank`."""
+        graph = self.graph
+        wanted = (1,) * (rank - self.ndim) + self.shape
+        places = self.places.ravel()
+        total = math.prod(self.layout)
         if np.array_equal(places, np.arange(total)):
             return graph.reshaped(self.source, self.layout, wanted)
         row = math.gcd(total, *self.shape[-1:])
@@ -118,7 +125,7 @@ def _numbered(shape: Shape) -> Indices:
 
 
 def _picks(places: Indices, layout: Shape, axis: int) -> Indices | None:
-    """The indices along one axis of `layout` that give `places`, if any do."""
+    """Return the indices along one axis of `layout` that give `places`, if any do."""
     before, after = math.prod(layout[:axis]), math.prod(layout[axis + 1 :])
     if len(places) % (before * after):
         return None
@@ -129,7 +136,7 @@ def _picks(places: Indices, layout: Shape, axis: int) -> Indices | None:
 def _taken(
     graph: Graph, tensor: str, layout: Shape, picks: Indices, axis: int, wanted: Shape
 ) -> str:
-    """The `picks` along one axis, in the shape `wanted`. A query's time is mostly that of nodes."""
+    """Take `picks` along one axis into the shape `wanted`, in few nodes, for each costs time."""
     before, after = layout[:axis], layout[axis + 1 :]
     between = wanted[axis : len(wanted) - len(after)]
     if (*before, *between, *after) != wanted:  # or else the indices can give the shape at once

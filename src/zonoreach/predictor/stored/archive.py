@@ -38,9 +38,11 @@ class Node(dict[str, Any]):
 
 
 def save(folder: Path, name: str, version: int, value: Any) -> None:
+    """Write `value` to NAME.json and its arrays' file, and delete the arrays of earlier saves."""
     arrays: _Arrays = {}
     content = _pack(value, name, arrays)
-    data = safetensors.numpy.save({key: np.array(own, order="C") for key, own in arrays.values()})
+    contiguous = {key: np.array(array, order="C") for key, array in arrays.values()}
+    data = safetensors.numpy.save(contiguous)
     body = {"arrays": hashlib.sha256(data).hexdigest(), "content": content}
     path = _arrays_path(folder, name, body["arrays"])
     write_atomically(path, data)
@@ -59,9 +61,10 @@ def load(
     migrations: Mapping[int, Callable[[Node], None]] | None = None,
     refusals: Mapping[str, Callable[..., NoReturn]] | None = None,
 ) -> Any:
-    """The stored value. `migrations` change its tree from the format of their key to the next.
+    """Read the stored value, which may hold only these `classes`.
 
-    `refusals` are called in place of the classes that they are listed under.
+    `migrations` change its tree from the format of their key to the next. `refusals` are called in
+    place of the classes that they are listed under.
     """
     document, arrays = _read(folder, name, version)
     try:
@@ -69,7 +72,8 @@ def load(
         for older, migrate in sorted((migrations or {}).items()):
             if older >= document["format"]:
                 migrate(tree)
-        return _build(tree, {stored_class(kind): kind for kind in classes} | dict(refusals or {}))
+        builders = {stored_class(kind): kind for kind in classes} | dict(refusals or {})
+        return _build(tree, builders)
     except Refused:
         raise
     except (ValueError, KeyError, TypeError):
@@ -80,7 +84,7 @@ def load(
 
 
 def _read(folder: Path, name: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The checked JSON and its arrays. A save that overtakes the reading starts it again."""
+    """Return the checked JSON and its arrays. A save that overtakes the reading restarts it."""
     index = path = folder / f"{name}.json"
     try:
         with index.open("rb") as file:
@@ -125,9 +129,8 @@ def _checksum(body: dict[str, Any]) -> str:
 
 def _pack(value: Any, path: str, arrays: _Arrays) -> Any:
     if isinstance(value, np.ndarray):
-        return {
-            "array": arrays.setdefault(id(value), (path, value))[0]
-        }  # a shared one is kept once
+        key, _ = arrays.setdefault(id(value), (path, value))  # a shared array is kept once
+        return {"array": key}
     if is_dataclass(value):
         kind = type(value)
         items = {stored_field(kind, f.name): getattr(value, f.name) for f in fields(value)}
@@ -150,15 +153,15 @@ def _unpack(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     return Node(node["class"], **items) if "class" in node else items
 
 
-def _build(tree: Any, known: Mapping[str, Callable[..., Any]]) -> Any:
+def _build(tree: Any, builders: Mapping[str, Callable[..., Any]]) -> Any:
     if isinstance(tree, tuple):
-        return tuple(_build(item, known) for item in tree)
+        return tuple(_build(item, builders) for item in tree)
     if not isinstance(tree, dict):
         return tree
-    items = {key: _build(item, known) for key, item in tree.items()}
+    items = {key: _build(item, builders) for key, item in tree.items()}
     if not isinstance(tree, Node):
         return items
-    kind = known[tree.kind]
+    kind = builders[tree.kind]
     if isinstance(kind, type):
         names = {stored_field(kind, field.name): field.name for field in fields(kind)}
         items = {names[key]: item for key, item in items.items()}

@@ -82,20 +82,21 @@ def write(folder: str | Path, predictor: object) -> None:
 
 
 def read(folder: str | Path, root: type[Root], *, trust: bool = False) -> Root:
-    """The predictor in `folder` or in its predictor/, migrated to the present format.
+    """Read the predictor in `folder` or in its predictor/, and migrate it to the present format.
 
     Only with `trust` may it name code of the user's, which its answers would import and run.
     """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"A predictor is loaded from the path of a folder; got {folder!r}.")
     place = description_in(Path(os.path.expanduser(folder))).parent  # noqa: PTH111 (on ~nobody)
-    classes, refusals = (root, OwnScore, *PARTS), {} if trust else {"OwnScore": _untrusted}
-    found: Root = archive.load(place, "predictor", FORMAT, classes, MIGRATIONS, refusals)
-    return found
+    classes = (root, OwnScore, *PARTS)
+    refusals = {} if trust else {"OwnScore": _untrusted}
+    predictor: Root = archive.load(place, "predictor", FORMAT, classes, MIGRATIONS, refusals)
+    return predictor
 
 
 def description_in(folder: Path) -> Path:
-    """The predictor.json in `folder` or in its predictor/."""
+    """Find the predictor.json in `folder` or in its predictor/."""
     if folder.name == "predictor.json":
         folder = folder.parent
     for place in (folder, folder / "predictor"):
