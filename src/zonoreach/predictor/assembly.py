@@ -35,18 +35,20 @@ class Fitted:
     replay: Replay | None
     before_validation: tuple[Model, LinearModel]  # the two models, fitted to no validation row
     notes: Notes
-    doubt: str = ""  # why the model's own errors earn no estimated envelope
+    envelope_objection: str = ""  # why the model's own errors earn no estimated envelope
     held_out: Array | None = None  # (count, horizon, n_y): the errors of its folds, if it has any
 
 
 def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple[Predictor, Notes]:
-    """The predictor that is tested. No set of it owes anything to test data."""
-    split, log = envelopes.split, envelopes.split.log
-    envelope, notes = envelopes.for_test(fitted.model, fitted.doubt, fitted.held_out)
-    turns = np.zeros(split.dimensions.n_y) if log is None else log.turns
-    sensors = Sensors.unknown(turns)
-    if log is not None:
-        sensors = Sensors.fit(log.recorded, turns, fitted.linear.first_radius)
+    """Build the predictor that is tested. No set of it owes anything to test data."""
+    split = envelopes.split
+    envelope, notes = envelopes.for_test(fitted.model, fitted.envelope_objection, fitted.held_out)
+    if split.log is None:
+        turns: Array = np.zeros(split.dimensions.n_y)
+        sensors = Sensors.unknown(turns)
+    else:
+        turns = split.log.turns
+        sensors = Sensors.fit(split.log.recorded, turns, fitted.linear.first_radius)
     predictor = Predictor(
         dimensions=split.dimensions,
         layout=split.layout,
@@ -66,7 +68,7 @@ def assemble(fitted: Fitted, envelopes: EnvelopeFitter, measured: bool) -> tuple
 
 
 def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> Predictor:
-    """`tested` made again from every row. None is left to test it, so it quotes that coverage."""
+    """Build `tested` again from every row. With none left to test, it quotes the old coverage."""
 
     def quoting(new: Calibration, old: Calibration) -> Calibration:
         return replace(new, tested=old.tested and replace(old.tested, refitted=True))
@@ -83,25 +85,27 @@ def reassemble(tested: Predictor, fitted: Fitted, envelopes: EnvelopeFitter) -> 
         linear=fitted.linear,
         evidence=evidence,
         envelope=envelopes.for_all_rows(
-            tested.envelope, fitted.model, fitted.doubt, fitted.held_out
+            tested.envelope, fitted.model, fitted.envelope_objection, fitted.held_out
         ),
         replay=fitted.replay,
     )
 
 
 def _with_test_coverage(predictor: Predictor, split: Split) -> Predictor:
-    """The same sets, whose notes quote their coverage where the label alone would mislead."""
+    """Make the notes quote the test coverage, where the guarantee alone would mislead."""
     if split.exchangeable and not split.unequal_runs:
         return predictor
-    costly = not predictor.model.gives_boxes and predictor.dimensions.n_y > 3
-    most = LINEAR_PROGRAMS if costly else _MOST_WINDOWS
-    samples = [split.test.thinned(most)]
+    needs_programs = not predictor.model.gives_boxes and predictor.dimensions.n_y > 3
+    most = LINEAR_PROGRAMS if needs_programs else _MOST_WINDOWS
+    test_cases = split.test.thinned(most)
+    spread_in_time = None  # long runs count for more in these
     if split.unequal_runs and (stream := split.stream) is not None:
-        samples.append(Examples.measured(stream.spread(most), predictor.order))
+        spread_in_time = Examples.measured(stream.spread(most), predictor.order)
 
     def tested(calibration: Calibration, method: Method) -> Calibration:
-        cases, *time = (_coverage(method, examples) for examples in samples)
-        figures = Tested(calibration.rule, cases, time[0] if time else None, refitted=False)
+        of_cases = _coverage(method, test_cases)
+        of_time = None if spread_in_time is None else _coverage(method, spread_in_time)
+        figures = Tested(calibration.rule, of_cases, of_time, refitted=False)
         return replace(calibration, tested=figures)
 
     evidence = replace(
@@ -113,10 +117,12 @@ def _with_test_coverage(predictor: Predictor, split: Split) -> Predictor:
 
 
 def _coverage(method: Method, examples: Examples) -> tuple[float, float]:
-    """That of the tube at its worst step, and that of the joint tube over whole windows."""
-    held = []
-    for part in examples.chunks():
-        tube = method(part.query)
-        held.append([against_outcomes(t.sets).contains(part.outcomes) for t in (tube, tube.joint)])
-    steps, whole = np.concatenate(held, axis=1)
-    return float(steps.mean(axis=(0, 1)).min()), float(whole.all(axis=-1).mean())
+    """Return the tube's coverage at its worst step, and the joint tube's over whole windows."""
+    in_tube, in_joint = [], []
+    for chunk in examples.chunks():
+        tube = method(chunk.query)
+        in_tube.append(against_outcomes(tube.sets).contains(chunk.outcomes))
+        in_joint.append(against_outcomes(tube.joint.sets).contains(chunk.outcomes))
+    worst_step = np.concatenate(in_tube).mean(axis=(0, 1)).min()
+    whole_windows = np.concatenate(in_joint).all(axis=-1).mean()
+    return float(worst_step), float(whole_windows)

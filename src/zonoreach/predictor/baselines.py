@@ -30,7 +30,7 @@ class Algorithm1Options:
 
 
 def fit_algorithm1(split: Split, options: Algorithm1Options) -> tuple[Algorithm1 | None, Notes]:
-    """None if the data do not allow it, and the notes say why."""
+    """Fit the paper's Algorithm 1. If the data do not allow it, return None, and notes on why."""
     try:
         model = _fit(split, options)
     except (InputError, SolverError) as error:
@@ -41,7 +41,7 @@ def fit_algorithm1(split: Split, options: Algorithm1Options) -> tuple[Algorithm1
 
 
 def _fit(split: Split, options: Algorithm1Options) -> Algorithm1:
-    """An estimated bound covers all of a log but its test rows. Any row can refute a bound."""
+    """Estimate any missing bound without the test rows, and then try the bound on all rows."""
     recordings, order = split.recordings, split.dimensions.order
     needed = ROWS_PER_PARAMETER * split.dimensions.regressor_size(order, 0, True)
     only_compared = split.log is not None and options.bound is None and not options.teaches
@@ -63,10 +63,11 @@ def _fit(split: Split, options: Algorithm1Options) -> Algorithm1:
         )
 
     held_out = one_step_windows(recordings.validation, order, _MOST_WINDOWS)
-    if options.bound is not None or split.log is None or options.teaches:
-        model = fit(held_out)
-    else:
+    if only_compared:  # then the bound may cover the calibration rows too
+        assert split.log is not None
         model, _ = covering(fit, held_out, split.log.before_test.windows(order + 1), options.margin)
+    else:
+        model = fit(held_out)
     if split.nonlinear and options.bound is None:
         return model.refuted(NONLINEAR)
     return tried_on(model, split.every_window(order + 1), samples)

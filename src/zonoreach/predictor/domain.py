@@ -26,7 +26,7 @@ class Check(NamedTuple):
 
 
 def first_cause(checks: Iterable[Check]) -> str:
-    """Why the first failed check fails, or "". Later ones are not made."""
+    """Return why the first failed check fails, or "". Later checks are not made."""
     return next((check.cause() for check in checks if not check.passed.all()), "")
 
 
@@ -44,8 +44,10 @@ class Forecast:
 
 
 class Domain(Protocol):
+    """Passing its tests does not make a query like the data. Failing shows that it is not."""
+
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
-        """Passing does not make a query like the data. Failing shows that it is not."""
+        """Yield the tests of a batch of queries."""
         ...
 
 
@@ -83,16 +85,16 @@ class Region(Domain, Protocol):
         ...
 
     def room(self, query: Query, path: Array) -> Array:
-        """Smooth measures, (..., count), that turn negative where a plan is too unusual."""
+        """Return smooth measures, (..., count), that turn negative where a plan is too unusual."""
         ...
 
     def over(self, examples: Examples) -> Self:
-        """For a predictor that is calibrated on these examples."""
+        """Return the domain of a predictor that is calibrated on these examples."""
         ...
 
 
 def range_checks(allowed: Array, query: Query, forecast: Forecast) -> Iterator[Check]:
-    """Whether the inputs and the predicted outputs keep to `allowed`, (2, channels)."""
+    """Test that the inputs and the predicted outputs keep to `allowed`, (2, channels)."""
     n_y, names = query.outputs.dim, forecast.names
     for inputs in (query.inputs, query.plan):
         yield within_ends(allowed[:, n_y:], inputs, "", names[n_y:])
@@ -102,7 +104,8 @@ def range_checks(allowed: Array, query: Query, forecast: Forecast) -> Iterator[C
     yield within_ends(allowed[:, :n_y], path, "the prediction of ", names)
 
 
-def within_ends(allowed: Array, sets: Zonotope, what: str, names: Sequence[str]) -> Check:
+def within_ends(allowed: Array, sets: Zonotope, prefix: str, names: Sequence[str]) -> Check:
+    """Test that the sets keep to `allowed`, (2, signals). A message has `prefix` before a name."""
     lower, upper = (sets.lower, sets.upper) if sets.count else (sets.center, sets.center)
     inside = (lower >= allowed[0]) & (upper <= allowed[1])
 
@@ -111,7 +114,7 @@ def within_ends(allowed: Array, sets: Zonotope, what: str, names: Sequence[str])
         least, most = allowed[:, where[-1]]
         value = lower[where] if lower[where] < least else upper[where]
         return (
-            f'{what}"{names[where[-1]]}" reaches {value:.6g}, outside {least:.6g} to {most:.6g} '
+            f'{prefix}"{names[where[-1]]}" reaches {value:.6g}, outside {least:.6g} to {most:.6g} '
             "(the calibrated range, and a margin on each side)"
         )
 
@@ -119,17 +122,15 @@ def within_ends(allowed: Array, sets: Zonotope, what: str, names: Sequence[str])
 
 
 def glitches(rows: Array) -> Mask:
-    """The values far from all the others. One failed reading must not stretch a range."""
+    """Mark the values far from all the others. One failed reading must not stretch a range."""
     low, high = np.quantile(rows, (0.01, 0.99), axis=0, method="nearest")
-    wild: Mask = (np.maximum(low - rows, rows - high) > _GLITCH * (high - low)) & (high > low)
-    return wild
+    distance = np.maximum(low - rows, rows - high)
+    return np.asarray((distance > _GLITCH * (high - low)) & (high > low))
 
 
 def ranged_names(query: Query, names: tuple[str, ...]) -> str:
-    """The signals that have a range, quoted."""
+    """Return the quoted names of the signals that have a range in the query."""
     shape = query.dimensions
     channels = np.array(shape.regressor_channels(shape.order))
-    ranged = np.unique(
-        channels[query.regressor_radius(shape.order).reshape(-1, len(channels)).any(0)]
-    )
-    return " and ".join(f'"{names[channel]}"' for channel in ranged)
+    has_range = query.regressor_radius(shape.order).reshape(-1, len(channels)).any(axis=0)
+    return " and ".join(f'"{names[channel]}"' for channel in np.unique(channels[has_range]))

@@ -33,7 +33,8 @@ from zonoreach.sets.frame import Frame
 
 _SAMPLE = 8000  # windows that shape the ellipsoids; any choice of them is valid
 # Least squares is not the model with the least bound, so it may pass a true one a little.
-_EXCESS, _RARELY = 1.1, 0.01
+_EXCESS = 1.1  # times the bound
+_RARELY = 0.01  # the share of its errors that may pass even that
 _FLEET = "the errors of a fleet's other plants are no bound on those of a new one"
 
 
@@ -47,27 +48,31 @@ class EnvelopeOptions:
 
 @dataclass(frozen=True, eq=False)
 class EnvelopeFitter:
+    """Fits the envelopes of one run's data."""
+
     split: Split
     structure: Structure
     options: EnvelopeOptions
     fleet: bool = False
 
     def for_test(
-        self, model: Model, doubt: str = "", held_out: Array | None = None
+        self, model: Model, objection: str = "", held_out: Array | None = None
     ) -> tuple[Bounding, Notes]:
-        """An estimated bound covers all of a log but its test rows. Any row can refute a bound.
+        """Fit the envelope that is tested.
 
-        A `doubt` about the model's errors refutes an estimated one. `held_out` are those of its
+        An estimated bound covers all of a log but its test rows. Any row can refute a bound, and an
+        `objection` to the model's errors refutes an estimated one. `held_out` are the errors of its
         folds, as `ModelEnvelope.fit` takes them.
         """
-        split, options, notes = self.split, self.options, Notes()
+        split, options = self.split, self.options
         if self.fleet and options.bound is None:
             return NoEnvelope(_FLEET), Notes(skipped={"envelope": f"{_FLEET.capitalize()}."})
         untried = split.every_window(split.window_rows)
         try:
             if split.log is not None and options.bound is None:
                 envelope = self._estimated(model, split.log.before_test, held_out)
-                envelope = envelope.refuted(doubt) if doubt else envelope
+                if objection:
+                    envelope = envelope.refuted(objection)
                 if options.lag is None:  # its fit has covered every other window
                     untried = split.log.reaching_past(split.window_rows)
             else:
@@ -75,26 +80,28 @@ class EnvelopeFitter:
             envelope = envelope.tried(untried, model)
         except (InputError, SolverError) as error:
             return NoEnvelope(str(error)), Notes(skipped={"envelope": str(error)})
+
+        notes = Notes()
         if split.log is None and options.lag is None and options.bound is None:
             notes += Notes.choice(
                 "envelope lag", envelope.lag, "The narrowest without the test data."
             )
-        if objection := envelope.status.objection:
-            notes += Notes.warning(f"envelope has no guarantee: {objection}.")
+        if envelope.status.objection:
+            notes += Notes.warning(f"envelope has no guarantee: {envelope.status.objection}.")
         return envelope, notes
 
     def for_all_rows(
-        self, tested: Bounding, model: Model, doubt: str = "", held_out: Array | None = None
+        self, tested: Bounding, model: Model, objection: str = "", held_out: Array | None = None
     ) -> Bounding:
-        """An estimate is made again to cover the test rows too. If they refuted it, that stands."""
+        """Estimate the bound again, to cover the test rows too. If they refuted it, that stands."""
         if self.split.log is None or tested.status.given or tested.absence:
             return tested
         envelope = self._estimated(model, self.split.log.division.whole, held_out)
-        objection = tested.status.objection or doubt
+        objection = tested.status.objection or objection
         return envelope.refuted(objection) if objection else envelope
 
     def certificate(self) -> Envelope:
-        """For certificate=envelope: from runs like those of the training queries."""
+        """Fit the envelope of certificate=envelope, to runs like those of the training queries."""
         options = replace(self.options, slanted=False)
         return self._fit(self.split.recordings.certifying, options)
 
@@ -106,7 +113,9 @@ class EnvelopeFitter:
         )
 
     def _linear(self) -> Envelope:
-        split, query, typical = self.split, self.split.calibration.query, None
+        split = self.split
+        query = split.calibration.query
+        typical = None
         if not query.is_measured:  # the shared query is context, not calibration data
             typical = split.fitting.examples.query[:50] if query.shape else query
         envelope = self._fit(split.recordings.fitting, self.options, typical=typical)
@@ -119,7 +128,11 @@ class EnvelopeFitter:
         return self._under_feedback(envelope, split.log.division.whole)
 
     def _under_feedback(self, envelope: Envelope, rows: Part) -> Envelope:
-        """A parameter may meet a false bound by reading the disturbances off later inputs."""
+        """Test a given bound against the errors of a one-step model.
+
+        Under feedback, a regression may meet a false bound by reading the disturbances off later
+        inputs. A one-step model cannot.
+        """
         windows = rows.windows(self.split.window_rows).spread(_SAMPLE)
         errors = self._rolled_errors(rows, envelope.lag)(windows)
         needed = np.quantile(np.abs(errors) / envelope.bound, 1 - _RARELY, axis=0).max()
@@ -132,32 +145,38 @@ class EnvelopeFitter:
         )
 
     def _estimated(self, model: Model, rows: Part, held_out: Array | None) -> Bounding:
-        options, stream = self.options, rows.windows(self.split.window_rows)
+        """Estimate a bound around the kept model, or for linear models if a lag is given."""
+        options, shape = self.options, self.split.dimensions
+        stream = rows.windows(self.split.window_rows)
         if options.lag is None:
             return ModelEnvelope.fit(
                 model, stream, self.structure.order, options.margin, options.slanted, held_out
             )
-        shape, errors_of = self.split.dimensions, self._rolled_errors(rows, options.lag)
+
+        errors_of = self._rolled_errors(rows, options.lag)
         size = shape.regressor_size(options.lag, shape.horizon - 1, self.structure.feedthrough)
-        if len(stream) < (needed := ROWS_PER_PARAMETER * (size + 1)):
+        needed = ROWS_PER_PARAMETER * (size + 1)
+        if len(stream) < needed:
             raise InputError(
                 f"Estimating a residual bound needs at least {needed} windows here, but there are "
                 f"{len(stream)}. Give more data, a shorter lag or horizon, or envelope.bound."
             )
         sample = stream.spread(_SAMPLE)
-        clouds = errors_of(sample).swapaxes(0, 1)
-        frames = [Frame.fit(cloud) if options.slanted else None for cloud in clouds]
-        normals = np.stack([np.eye(shape.n_y) if f is None else f.normals for f in frames])
+        errors_by_step = errors_of(sample).swapaxes(0, 1)
+        frames = [Frame.fit(errors) if options.slanted else None for errors in errors_by_step]
+        axes = np.eye(shape.n_y)
+        normals = np.stack([axes if frame is None else frame.normals for frame in frames])
 
-        def along(windows: Runs) -> Array:
+        def along_normals(windows: Runs) -> Array:
             return np.asarray((normals @ errors_of(windows)[..., None])[..., 0])
 
-        pool = Runs.concatenate([sample, worst_windows(along, stream, above=0)])
-        bound = options.margin * np.abs(along(pool)).max(axis=0)
+        pool = Runs.concatenate([sample, worst_windows(along_normals, stream, above=0)])
+        bound = options.margin * np.abs(along_normals(pool)).max(axis=0)
         envelope = self._fit(pool, replace(options, bound=bound), frames=frames)
         return replace(envelope, status=BoundStatus(given=False)).thinned()
 
     def _rolled_errors(self, rows: Part, lag: int) -> Callable[[Runs], Array]:
+        """Fit a one-step model by least squares, and return the errors of its rollouts."""
         order = self.structure.order
         model = least_squares(rows, self.structure, self.split.dimensions.horizon, lag)
 

@@ -31,17 +31,18 @@ class FleetDomain(WindowDomain):
 
     @classmethod
     def of(cls, query: Query, unlearnt: Array, shrunk: ShrunkModel) -> FleetDomain:
-        values = WindowDomain.fit(query, unlearnt)
-        traits = [_traits(shrunk, part) for part in portions(query)]
-        responses, noise = map(np.concatenate, zip(*traits, strict=True))
+        """Fit the domain to a batch of queries from the fleet's plants."""
+        window_domain = WindowDomain.fit(query, unlearnt)
+        by_portion = [_responses_and_noise(shrunk, portion) for portion in portions(query)]
+        responses, noise = map(np.concatenate, zip(*by_portion, strict=True))
         least, most = np.quantile(responses, (_RARE, 1 - _RARE), axis=0)
         margin = RANGE_MARGIN * (most - least).max(axis=0)
         return cls(
-            **{field.name: getattr(values, field.name) for field in fields(values)},
+            **{field.name: getattr(window_domain, field.name) for field in fields(window_domain)},
             shrunk=shrunk,
             responses=np.stack([least - margin, most + margin]),
             most_noise=(1 + RANGE_MARGIN) * np.quantile(noise, 1 - _RARE, axis=0),
-            factors=values.widening,
+            factors=window_domain.widening,
         )
 
     @property
@@ -53,7 +54,7 @@ class FleetDomain(WindowDomain):
         return self.excited
 
     def under_feedback(self, examples: Examples, delta: float, *, excited: bool) -> FleetDomain:
-        """Widened as if no set had read its plan.
+        """Widen the sets as if none had read its plan.
 
         A controller moves its input when an error is large, so the logged plans have wide sets just
         when they need them. A plan that is fixed beforehand has no such luck.
@@ -75,34 +76,38 @@ class FleetDomain(WindowDomain):
         return replace(renewed, factors=self.factors, excited=self.excited)
 
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
-        responses, noise = _traits(self.shrunk, query)
+        responses, noise = _responses_and_noise(self.shrunk, query)
         quiet = noise <= self.most_noise
         alike = (responses >= self.responses[0]) & (responses <= self.responses[1])
         names, n_y = forecast.names, self.shape.n_y
 
-        def noisy() -> str:
+        def why_noisy() -> str:
             name = names[np.argwhere(~quiet)[0, -1]]
             return f'"{name}" is noisier or less predictable here than on the fleet\'s plants'
 
-        def strange() -> str:
+        def why_unlike() -> str:
             output, index = np.argwhere(~alike)[0, -2:]
             return (
                 f'"{names[output]}" responds to "{names[n_y + index]}" unlike the fleet\'s plants'
             )
 
         yield Check(np.array([self.excited]), lambda: UNIDENTIFIED)
-        yield Check(alike, strange)
-        yield Check(quiet, noisy)
+        yield Check(alike, why_unlike)
+        yield Check(quiet, why_noisy)
         yield from super().checks(query, forecast)
 
 
-def _traits(shrunk: ShrunkModel, query: Query) -> tuple[Array, Array]:
-    """What each input does over the horizon, across its mean; and what noise does."""
-    prediction, shape = shrunk.predict(query), query.dimensions
+def _responses_and_noise(shrunk: ShrunkModel, query: Query) -> tuple[Array, Array]:
+    """Return the step responses that each history shows, and how far noise moves its outputs.
+
+    A response is the difference between holding an input half a standard deviation above its mean
+    and as far below, (..., horizon, n_y, n_u). The noise is (..., horizon, n_y).
+    """
+    prediction = shrunk.predict(query)
     weights = shrunk.prior.weights(prediction.posterior.mean)
     recent = prediction.rows[..., -shrunk.features.lags :, :]
-    responses = [np.zeros((*prediction.path.shape, 0))]
-    for move in np.eye(shape.n_u) / 2:
+    responses = [np.zeros((*prediction.path.shape, 0))]  # for a plant without inputs
+    for move in np.eye(query.dimensions.n_u) / 2:
         plan = np.broadcast_to(move, prediction.plan.shape)
         higher, lower = (shrunk.rolled_out(weights, recent, sign * plan) for sign in (1, -1))
         responses.append((higher - lower)[..., None])

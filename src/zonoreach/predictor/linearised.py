@@ -23,7 +23,10 @@ _NO_STATE = 1e-7  # of the largest Hankel singular value: the rounding of the Gr
 
 
 def slopes_at(function: Callable[[Array], Array], rows: Array, n_y: int) -> Array:
-    """The Jacobian of a function of regressors, at standardised rows with their inputs held."""
+    """Return a function's Jacobian by central differences, (regressor size, values).
+
+    It is taken at the regressor of the standardised `rows`, with their last inputs held.
+    """
     regressor = np.append(rows, rows[-1, n_y:])
     nudges = _NUDGE * np.eye(len(regressor))
     return (function(regressor + nudges) - function(regressor - nudges)) / (2 * _NUDGE)
@@ -32,20 +35,24 @@ def slopes_at(function: Callable[[Array], Array], rows: Array, n_y: int) -> Arra
 def state_space(
     replay: Replay, history: Array, period: float, states: int | None = None
 ) -> StateSpace:
-    """About the rows `history`, (order, channels), with their last inputs held.
+    """Linearise the kept model about `history`, (order, channels), with its last inputs held.
 
     Unless it is reduced, the state is those rows, oldest first, each with its outputs first.
     """
     from scipy.signal import StateSpace  # slow to import
 
-    units, (order, channels) = replay.units, history.shape
-    n_y, size = units.n_y, history.size
+    units, n_y = replay.units, replay.units.n_y
+    order, channels = history.shape
+    size = order * channels
     slopes = slopes_at(replay.dynamics, (history - units.mean) / units.spread, n_y).T
 
+    # The next outputs are the newest ones plus the model's change. The state shifts by a row.
     newest = size - channels
-    c, d = slopes[:, :size] + np.eye(n_y, size, newest), slopes[:, size:]
-    a, b = np.eye(size, k=channels), np.zeros((size, channels - n_y))
+    c = slopes[:, :size] + np.eye(n_y, size, newest)
+    d = slopes[:, size:]
+    a = np.eye(size, k=channels)
     a[newest : newest + n_y] = c
+    b = np.zeros((size, channels - n_y))
     b[newest:] = np.vstack([d, np.eye(channels - n_y)])
 
     to_state: Array
@@ -55,18 +62,18 @@ def state_space(
         to_state, from_state = np.diag(spreads), np.diag(1 / spreads)
     else:
         to_state, from_state = _balanced(a, b, c, states)
-    of_outputs, of_inputs = units.output_spread[:, None], units.spread[n_y:]
+    output_scale, input_scale = units.output_spread[:, None], units.spread[n_y:]
     return StateSpace(
         to_state @ a @ from_state,
-        to_state @ b / of_inputs,
-        of_outputs * c @ from_state,
-        of_outputs * d / of_inputs,
+        to_state @ b / input_scale,
+        output_scale * c @ from_state,
+        output_scale * d / input_scale,
         dt=period,
     )
 
 
 def _balanced(a: Array, b: Array, c: Array, states: int) -> tuple[Array, Array]:
-    """The projections of square-root balanced truncation, onto the kept states and back.
+    """Return the projections of square-root balanced truncation, onto the kept states and back.
 
     An integrating or unstable system has no Gramians, so its poles are first scaled inwards.
     """
@@ -77,20 +84,23 @@ def _balanced(a: Array, b: Array, c: Array, states: int) -> tuple[Array, Array]:
         return np.asarray(axes * np.sqrt(values.clip(0)))
 
     a = a / max(np.abs(np.linalg.eigvals(a)).max() / _SLOWEST, 1)
-    reached, observed = gramian_root(a, b), gramian_root(a.T, c.T)
-    left, hankel, right = np.linalg.svd(observed.T @ reached)
+    reachable = gramian_root(a, b)
+    observable = gramian_root(a.T, c.T)
+    left, hankel, right = np.linalg.svd(observable.T @ reachable)
     kept = min(states, np.count_nonzero(hankel > _NO_STATE * hankel[0]))
     scale = np.sqrt(hankel[:kept])
-    return (observed @ left[:, :kept] / scale).T, reached @ right[:kept].T / scale
+    return (observable @ left[:, :kept] / scale).T, reachable @ right[:kept].T / scale
 
 
 def frequency_responses(replay: Replay, rows: Array, frequencies: Array) -> Complex:
-    """Of the kept model and then of any plausible ones, (models, frequencies, n_y, n_u).
+    """Return the responses of the kept model and then of any plausible ones.
 
-    They are taken about standardised `rows`, with `frequencies` in cycles a row.
+    They are (models, frequencies, n_y, n_u), about standardised `rows`, with `frequencies` in
+    cycles a row. If the outputs change by A(z) y + B(z) u, they are ((1 - 1/z) I - A)⁻¹ B.
     """
-    units, models, (order, channels) = replay.units, replay.models, rows.shape
-    n_y, delay = units.n_y, np.exp(-2j * np.pi * frequencies)[:, None, None]
+    units, models, n_y = replay.units, replay.models, replay.units.n_y
+    order, channels = rows.shape
+    delay = np.exp(-2j * np.pi * frequencies)[:, None, None]  # 1/z
 
     # Each value of the regressor as a filter on the channels, (frequencies, values, channels).
     past = [delay**age * np.eye(channels) for age in range(order, 0, -1)]

@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +19,6 @@ from zonoreach.models.onestep.folds import Folds
 from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.series import Units
 from zonoreach.models.protocols import Dynamics
-from zonoreach.predictor.corners import Corners
 from zonoreach.predictor.domain import (
     RANGE_MARGIN,
     Check,
@@ -29,7 +29,7 @@ from zonoreach.predictor.domain import (
     within_ends,
 )
 from zonoreach.predictor.uncertainty import CHECKED_STEPS, Uncertainty
-from zonoreach.predictor.widening import FreeResponse, out_of_step
+from zonoreach.predictor.widening import FreeResponse, timetable_variance
 from zonoreach.reach.tube import Sources
 
 # Of an output's range, on each side, where the log shows no curvature. More follows a drifting
@@ -37,7 +37,8 @@ from zonoreach.reach.tube import Sources
 _STRAIGHT_MARGIN = 0.4
 # The variance that the models' spread may add, as a share of the noise's; or else so many times
 # what it adds to nearly all of the log's own windows. More answers more, and covers those less.
-_TOLERATED, _USUAL = 1.0, 2.0
+_MOST_VARIANCE = 1.0
+_TIMES_USUAL = 2.0
 _MOST_SHIFT = 1.5**2  # in variances. More leaves the plant outside, and less refuses mere misfit
 _WINDOWS = 500  # which show what is usual. More are surer, and slower
 _EXPERIMENT = "move the setpoint, or add steps or dither to {}, and log that"
@@ -75,6 +76,7 @@ class LogDomain:
 
     @classmethod
     def fit(cls, folds: Folds, plausible: Plausible) -> LogDomain:
+        """Take the ranges from the log, and the limit on uncertainty from its own windows."""
         shape, series = folds.shape, folds.series
         margins = np.full(series.channels, RANGE_MARGIN)
         margins[: shape.n_y] = RANGE_MARGIN if folds.curved else _STRAIGHT_MARGIN
@@ -82,25 +84,28 @@ class LogDomain:
         ends[:, np.flatnonzero(folds.lags.free)] = [[-np.inf], [np.inf]]
         still = np.count_nonzero(series.values[:, shape.n_y :], axis=0) == 0
 
-        noise = _noise(folds, plausible.dynamics)
+        noise = _noise_root(folds, plausible.dynamics)
         uncertainty = Uncertainty.of(plausible, folds.linear[-1], shape, noise)
         starts = np.concatenate(folds.blocks.starts)
         windows = series.windows(starts[evenly(len(starts), _WINDOWS)], shape.order, shape.horizon)
-        features, pushes = uncertainty.departed(windows)
+        features, pushes = uncertainty.features_and_pushes(windows)
         spread = uncertainty.spread(features)
-        tolerated = max(_TOLERATED, _USUAL * float(np.quantile(spread.max(axis=-1), 0.95)))
+        usual_spread = float(np.quantile(spread.max(axis=-1), 0.95))
+        most_spread = max(_MOST_VARIANCE, _TIMES_USUAL * usual_spread)
 
         # Sets that are widened have room for more: as much as their variance has grown.
-        free = FreeResponse.of(folds, plausible, noise)
-        grown = np.square(free.factors[evenly(shape.horizon, CHECKED_STEPS)]).repeat(shape.n_y)
-        allowed = tolerated + grown - 1
-        uncertainty = replace(uncertainty, shift_weight=allowed / grown / _MOST_SHIFT)
-        if not free.identified:
+        free_response = FreeResponse.of(folds, plausible, noise)
+        checked = evenly(shape.horizon, CHECKED_STEPS)
+        growth = np.square(free_response.factors[checked]).repeat(shape.n_y)
+        allowed = most_spread + growth - 1
+        uncertainty = replace(uncertainty, shift_weight=allowed / growth / _MOST_SHIFT)
+        if not free_response.identified:
             allowed = np.full_like(allowed, -1)
 
-        widening = np.sqrt(np.square(free.factors) + out_of_step(uncertainty, pushes))
-        of_noise = float(np.mean(1 / widening) / np.sqrt(1 + spread.mean()))
-        sources = Sources(noise=of_noise, model=1 - of_noise, few_runs=0.0)
+        variance = np.square(free_response.factors) + timetable_variance(uncertainty, pushes)
+        widening = np.sqrt(variance)
+        noise_share = float(np.mean(1 / widening) / np.sqrt(1 + spread.mean()))
+        sources = Sources(noise=noise_share, model=1 - noise_share, few_runs=0.0)
         return cls(series.units, ends, margins, still, uncertainty, allowed, widening, sources)
 
     @property
@@ -121,12 +126,11 @@ class LogDomain:
 
     def room(self, query: Query, path: Array) -> Array:
         allowed = self.allowed_uncertainty
-        return np.asarray(
-            (allowed - self.uncertainty(self._windows(query, path))) / np.abs(allowed)
-        )
+        uncertainty = self.uncertainty(self._windows(query, path))
+        return np.asarray((allowed - uncertainty) / np.abs(allowed))
 
     def over(self, examples: Examples) -> LogDomain:
-        """With the ranges of the measured examples that a predictor is calibrated on."""
+        """Take the ranges from the measured examples that a predictor is calibrated on."""
         query = examples.query
         outputs = np.concatenate([query.outputs.center, examples.outcomes[:, 0]], axis=-2)
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
@@ -134,50 +138,55 @@ class LogDomain:
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
     def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
-        n_y, history = self.units.n_y, query.outputs
-        yield within_ends(self.allowed[:, :n_y], history, "", forecast.names)
+        """Test the ranges, and then that the plausible models agree on the response."""
+        yield within_ends(self.allowed[:, : self.units.n_y], query.outputs, "", forecast.names)
         yield from range_checks(self.allowed, query, forecast)
         windows = self._windows(query, forecast.path.center)
         windows = windows.reshape(-1, *windows.shape[-2:])
         asked = self._asked(forecast.steps)
-        known = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
-        yield Check(known, partial(self._undetermined, query, forecast, windows))
+        determined = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
+        yield Check(determined, partial(self._why_undetermined, query, forecast, windows))
         if forecast.radius is not None and forecast.slopes is not None:
             yield self._at_corners(query, forecast, forecast.radius, forecast.slopes)
 
     def _at_corners(self, query: Query, forecast: Forecast, radius: Array, slopes: Array) -> Check:
-        """Whether the tube of a query with ranges has room for what the model is unsure of.
+        """Test that the tube of a query with ranges has room for what the model is unsure of.
 
         A plan whose own sets lie well inside that tube can afford more uncertainty than one at
         its edge. So a swing that the log has never shown passes if it hardly moves the outputs.
         """
-        path, asked = forecast.path, self._asked(forecast.steps)
+        path = forecast.path
         checked = evenly(path.shape[0], CHECKED_STEPS)
         corners = Corners.of(query, slopes[checked])
-        moves = np.moveaxis(slopes @ corners.factors.T, -1, 0)
-        found = self.uncertainty(self._windows(query.at(corners.factors), path.center + moves))
+        moves = np.moveaxis(slopes @ corners.factors.T, -1, 0)  # of the centres, by each corner
+        windows = self._windows(query.at(corners.factors), path.center + moves)
+        uncertainty = self.uncertainty(windows)
+
+        # How far each corner's sets lie inside the tube, in radii. They grow with the root of the
+        # variance.
         steps = np.minimum(checked, forecast.steps - 1)
-        spare = ((path.radius - np.abs(moves)).clip(0)[:, steps] / radius[steps]).reshape(
-            len(moves), -1
-        )
-        # Sets grow with the root of the variance.
-        passed = (1 + found <= (1 + self.allowed_uncertainty) * (1 + spare) ** 2)[:, asked]
+        slack = (path.radius - np.abs(moves)).clip(0)[:, steps] / radius[steps]
+        slack = slack.reshape(len(moves), -1)
+        passed = 1 + uncertainty <= (1 + self.allowed_uncertainty) * (1 + slack) ** 2
+        passed = passed[:, self._asked(forecast.steps)]
 
         def cause() -> str:
-            first = int(np.argmin(passed.all(axis=1)))
-            channel, swings = corners.channels[first], corners.swings[first]
-            named = ranged_names(query, forecast.names)
-            if channel is not None:
+            failed = int(np.argmin(passed.all(axis=1)))
+            channel = corners.channels[failed]
+            if channel is None:
+                named = ranged_names(query, forecast.names)
+            else:
                 named = f'"{forecast.names[channel]}"'
-            advice = "narrow it, or log such moves"
-            if swings:
+            if corners.swings[failed]:
                 advice = "narrow it, or give an error that stays the same as an offset"
+            else:
+                advice = "narrow it, or log such moves"
             return f"the log does not show the response to all of the range of {named}; {advice}"
 
         return Check(passed, cause)
 
     def _asked(self, steps: int) -> slice:
-        """The checks up to the first that speaks for all of `steps` steps."""
+        """Select the checks up to the first that speaks for all of `steps` steps."""
         return slice((bisect_left(self._checked, steps - 1) + 1) * self.units.n_y)
 
     @cached_property
@@ -189,14 +198,14 @@ class LogDomain:
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         return self.units.standard(outputs, inputs)
 
-    def _undetermined(self, query: Query, forecast: Forecast, windows: Array) -> str:
-        names, advice = forecast.names, "log for longer"
-        if chosen := [n for n in names[self.units.n_y :] if n not in forecast.disturbances]:
-            advice = _EXPERIMENT.format(" or ".join(map(quoted, chosen)))
+    def _why_undetermined(self, query: Query, forecast: Forecast, windows: Array) -> str:
+        names, n_y = forecast.names, self.units.n_y
+        movable = [quoted(name) for name in names[n_y:] if name not in forecast.disturbances]
+        advice = _EXPERIMENT.format(" or ".join(movable)) if movable else "log for longer"
         if not self.identified:
             return f"{_FOLLOWING}; {advice}"
-        for channel in range(self.units.n_y, len(names)):
-            if self.still[channel - self.units.n_y] and windows[..., channel].any():
+        for channel in range(n_y, len(names)):
+            if self.still[channel - n_y] and windows[..., channel].any():
                 return (
                     f'"{names[channel]}" stayed at {self.units.mean[channel]:.6g} in the fitting '
                     "data, so its effect is unknown"
@@ -206,7 +215,8 @@ class LogDomain:
         worst = int(excess.max(axis=1).argmax())
         if cause := self.uncertainty.cause(windows[worst]):
             return cause
-        if not query.dimensions.n_u or not (excess[worst, : self.units.n_y] <= 0).all():
+        fails_at_first_step = not (excess[worst, :n_y] <= 0).all()
+        if fails_at_first_step or not query.dimensions.n_u:
             return "the rows of the history combine their values unlike any in the log"
         return (
             "the log does not determine the response to this plan, since its inputs never moved "
@@ -214,8 +224,52 @@ class LogDomain:
         )
 
 
-def _noise(folds: Folds, dynamics: Dynamics) -> Array:
-    """A square root of the covariance of the one-step errors."""
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """The queries within one query's ranges that are most likely to be unlike the data.
+
+    Signals are held at an end of their range, or swing between the ends at every step.
+    """
+
+    factors: Array  # (corners, generators), for `Query.at`
+    channels: list[int | None]  # the one signal that each moves, or None for several
+    swings: list[bool]
+
+    @classmethod
+    def of(cls, query: Query, slopes: Array) -> Corners:
+        """Move each signal alone, all together, each against the rest, and along the `slopes`."""
+        shape = query.dimensions
+        generators = query.ranges().generators
+        # The channel and the row of each value of the query.
+        channels = np.array(shape.regressor_channels(shape.order))
+        output_rows = np.arange(shape.order).repeat(shape.n_y)
+        input_rows = np.arange(shape.order + shape.horizon).repeat(shape.n_u)
+        rows = np.append(output_rows, input_rows)
+
+        ranged = np.unique(channels[generators.any(axis=1)]).tolist()
+        alone = [1.0 * (channels == channel) for channel in ranged]
+        patterns: list[tuple[int | None, Array]] = list(zip(ranged, alone, strict=True))
+        if len(ranged) > 1:
+            patterns.append((None, np.ones(len(rows))))
+            patterns += [(None, 1 - 2 * pattern) for pattern in alone]
+
+        factors, moved_channels, swings = [], [], []
+        for swing, (channel, pattern), sign in product((False, True), patterns, (1, -1)):
+            direction = sign * pattern * (-1) ** rows if swing else sign * pattern
+            factors.append(np.sign(direction @ np.sign(generators)))
+            moved_channels.append(channel)
+            swings.append(swing)
+        slopes = slopes.reshape(-1, generators.shape[1])
+        extremes = np.sign(np.vstack([slopes, -slopes]))
+        return cls(
+            np.vstack([factors, extremes]),
+            moved_channels + [None] * len(extremes),
+            swings + [False] * len(extremes),
+        )
+
+
+def _noise_root(folds: Folds, dynamics: Dynamics) -> Array:
+    """Return a square root of the covariance of the one-step errors."""
     series, order = folds.series, folds.blocks.order
     rows = series.starts(order, 1)
     rows = rows[evenly(len(rows), 5000)]
@@ -225,6 +279,6 @@ def _noise(folds: Folds, dynamics: Dynamics) -> Array:
 
 
 def _ends(rows: Array) -> Array:
-    """Each channel's range, without its glitches."""
+    """Return each channel's range without its glitches, (2, channels)."""
     kept = np.where(glitches(rows), np.median(rows, axis=0), rows)
     return np.stack([kept.min(axis=0), kept.max(axis=0)])

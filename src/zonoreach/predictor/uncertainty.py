@@ -14,7 +14,7 @@ from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.unrolled import responses
 
 CHECKED_STEPS = 4  # spread over the horizon; each costs time in every query
-_NUMBERS = 2_000_000  # in the regressors of one chunk. More are no quicker, and take memory
+_CHUNK_SIZE = 2_000_000  # numbers in a chunk's regressors. More are no quicker, and take memory
 # What to tell a user, by the kind of departure that matters most.
 _CAUSES = {
     "weights": "the log does not determine this response; log more runs like this one",
@@ -50,21 +50,24 @@ _CAUSES = {
 
 
 def cause_of(kind: str, plausible: Plausible) -> str:
-    """What to tell a user about a kind of departure. The weights also make up for some others."""
+    """Explain a kind of departure to a user. The weights also make up for some other kinds."""
     if kind == "weights" and plausible.changed:
         return _CAUSES["gain"]
     if kind in ("weights", "curve") and plausible.periods:
         return _CAUSES["timetable"]
-    return _CAUSES["play" if kind == "weights" and plausible.play else kind]
+    if kind == "weights" and plausible.play:
+        return _CAUSES["play"]
+    return _CAUSES[kind]
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """How far the models are from the kept one, in variances of the noise.
 
-    It is taken at a few checks: each output at `CHECKED_STEPS` steps. A departure at one step acts
-    on later ones as a disturbance would (the delta method). There are two parts. The spread is the
-    models' variance. The shift is the square of their mean, over the variance of noise and spread.
+    It is taken at a few checks: each output at `CHECKED_STEPS` steps. What a departure adds to the
+    outputs at one step, its *push*, acts on later steps as a disturbance would (the delta method).
+    There are two parts. The spread is the models' variance. The shift is the square of their mean,
+    over the variance of noise and spread.
     """
 
     shape: Dimensions
@@ -74,31 +77,37 @@ class Uncertainty:
 
     @classmethod
     def of(cls, plausible: Plausible, linear: Narx, shape: Dimensions, noise: Array) -> Uncertainty:
-        """From the kept model's `linear` part, and a square root of the `noise`'s covariance."""
-        pushed, effects = responses(linear, shape), []
+        """Build it from the kept model's `linear` part, and a root of the `noise`'s covariance."""
+        impulse_response = responses(linear, shape)
+        effects = []
         for step in evenly(shape.horizon, CHECKED_STEPS):
-            deviation = np.sqrt(np.square(pushed[: step + 1] @ noise).sum(axis=(0, 2)))
-            acting = np.zeros((shape.n_y, shape.n_y, shape.horizon))
-            acting[..., : step + 1] = np.moveaxis(pushed[step::-1], 0, -1)
-            effects.append(acting / deviation[:, None, None])
+            deviation = np.sqrt(np.square(impulse_response[: step + 1] @ noise).sum(axis=(0, 2)))
+            effect = np.zeros((shape.n_y, shape.n_y, shape.horizon))
+            effect[..., : step + 1] = np.moveaxis(impulse_response[step::-1], 0, -1)
+            effects.append(effect / deviation[:, None, None])
         return cls(shape, plausible, np.vstack(effects), np.ones(1))
 
     def __call__(self, windows: Array) -> Array:
-        """From standardised windows (..., rows, channels) with predictions, to the larger part."""
-        if windows.ndim == 3 and len(windows) > 1 and len(windows) * self._places.size > _NUMBERS:
-            return np.concatenate([self(part) for part in np.array_split(windows, 2)])
-        features, pushes = self.departed(windows)
+        """Return the larger of the spread and the weighted shift, (..., checks).
+
+        `windows` is (..., rows, channels), standardised, with predictions after the history.
+        """
+        is_batch = windows.ndim == 3 and len(windows) > 1
+        if is_batch and len(windows) * self._places.size > _CHUNK_SIZE:
+            return np.concatenate([self(half) for half in np.array_split(windows, 2)])
+        features, pushes = self.features_and_pushes(windows)
         spread = self.spread(features)
         # What the history already shows is in the calibration, so the mean counts from there.
         shift = np.square(self.effect(pushes - pushes[..., :1, :])) / (1 + spread)
         return as_array(np.maximum(spread, self.shift_weight * shift))
 
-    def departed(self, windows: Array) -> tuple[Array, Array]:
-        """At each step, the features without a state, and what the models' mean adds.
+    def features_and_pushes(self, windows: Array) -> tuple[Array, Array]:
+        """Return for each step the features without a state, and the push of the models' mean.
 
         A short run hardly moves the features that have a state.
         """
-        plausible, regressors = self.plausible, self._regressors(windows)
+        plausible = self.plausible
+        regressors = self._regressors(windows)
         predicted = commanded = plausible.dynamics(regressors)
         if plausible.play:
             regressors = self._regressors(self._with_play(windows))
@@ -107,33 +116,37 @@ class Uncertainty:
         return features, features @ self._mean_weights + (predicted - commanded)
 
     def spread(self, features: Array) -> Array:
-        """The part that is due to the models' variance."""
+        """Return the models' variance at each check."""
         pushes = self.effects.reshape(-1, self.shape.horizon) @ features
         pushes = pushes.reshape(*features.shape[:-2], len(self.effects), len(self._draw_weights))
         return as_array(np.square(pushes @ self._draw_weights).sum(axis=-1))
 
     def cause(self, window: Array) -> str:
-        """What matters most for one window, or "" if that is the spread of the linear weights."""
-        plausible, shown = self.plausible, self._shown
-        features, pushes = self.departed(window)
-        white, spread = features @ plausible.whitener[shown, shown], self.spread(features)
+        """Explain what matters most for one window, or return "" if the linear weights do."""
+        plausible, stateless = self.plausible, self._stateless
+        columns = plausible.departures.columns
+        features, pushes = self.features_and_pushes(window)
+        whitened = features @ plausible.whitener[stateless, stateless]
+        spread = self.spread(features)
 
-        def size(pushes: Array) -> Array:
+        def mean_square(pushes: Array) -> Array:
             return np.asarray(np.square(self.effect(pushes)).mean(axis=0))
 
         def shift(pushes: Array) -> Array:
-            return self.shift_weight * size(pushes[None] - pushes[0]) / (1 + spread)
+            return self.shift_weight * mean_square(pushes[None] - pushes[0]) / (1 + spread)
 
-        own = {kind: plausible.departures.columns[kind] for kind in ("weights", "curve", "ends")}
-        sizes = {kind: size(white[:, own[kind]] @ plausible.draws[:, own[kind]]) for kind in own}
-        by_curve = white[:, own["curve"]] @ plausible.mean[own["curve"]]
+        sizes = {
+            kind: mean_square(whitened[:, columns[kind]] @ plausible.draws[:, columns[kind]])
+            for kind in ("weights", "curve", "ends")
+        }
+        by_curve = whitened[:, columns["curve"]] @ plausible.mean[columns["curve"]]
         sizes["curve"] = np.maximum(sizes["curve"], shift(by_curve))
         sizes["timetable" if plausible.periods else "play"] = shift(pushes - by_curve)
         kind = max(sizes, key=lambda kind: sizes[kind].max())
         return "" if kind == "weights" else cause_of(kind, plausible)
 
     def _with_play(self, windows: Array) -> Array:
-        """With the actuators' positions, if they stood at the oldest row's commands."""
+        """Replace the commands by the actuators' positions, which start at the oldest command."""
         outputs, commands = windows[..., : self.shape.n_y], windows[..., self.shape.n_y :]
         positions = [commands[..., 0, :]]
         for row in range(1, windows.shape[-2]):
@@ -141,7 +154,7 @@ class Uncertainty:
         return as_array(np.concatenate([outputs, np.stack(positions, axis=-2)], axis=-1))
 
     def effect(self, pushes: Array) -> Array:
-        """From pushes (..., horizon, n_y) to what they add at each check."""
+        """Return what pushes (..., horizon, n_y) add at each check, (..., checks)."""
         flat = pushes.mT.reshape(*pushes.shape[:-2], self.effects[0].size)
         return as_array(flat @ self.effects.reshape(len(self.effects), -1).T)
 
@@ -150,23 +163,25 @@ class Uncertainty:
         return flat[..., self._places]
 
     @property
-    def _shown(self) -> slice:
+    def _stateless(self) -> slice:
+        """The columns of the features without a state."""
         return slice(self.plausible.departures.columns["ends"].stop)
 
     @cached_property
     def _mean_weights(self) -> Array:
-        """The kept linear weights are best on held-out rows, unless they mimic a load or play."""
-        plausible, shown = self.plausible, self._shown
-        mean = plausible.mean[shown].copy()
+        """The models' mean weights on those features."""
+        plausible, stateless = self.plausible, self._stateless
+        mean = plausible.mean[stateless].copy()
+        # The kept linear weights are best on held-out rows, unless they mimic a load or play.
         if not (plausible.periods or plausible.play):
             mean[plausible.departures.columns["weights"]] = 0
-        return np.asarray(plausible.whitener[shown, shown] @ mean)
+        return np.asarray(plausible.whitener[stateless, stateless] @ mean)
 
     @cached_property
     def _draw_weights(self) -> Array:
-        """(n_y * features, models), scaled so that squares sum to a mean."""
-        plausible, shown = self.plausible, self._shown
-        weights = plausible.whitener[shown, shown] @ plausible.draws[:, shown]
+        """Each model's weights, (n_y * features, models), scaled so that squares sum to a mean."""
+        plausible, stateless = self.plausible, self._stateless
+        weights = plausible.whitener[stateless, stateless] @ plausible.draws[:, stateless]
         return np.asarray(weights.T.reshape(-1, plausible.count) / np.sqrt(plausible.count))
 
     @cached_property
@@ -175,7 +190,7 @@ class Uncertainty:
 
 
 def regressor_places(shape: Dimensions) -> Indices:
-    """Where each step's regressor stands in a flattened window, (horizon, regressor size)."""
+    """Locate each step's regressor in a flattened window, (horizon, regressor size)."""
     channels = shape.n_y + shape.n_u
     past = shape.order * channels
     first = np.append(np.arange(past), past + np.arange(shape.n_y, channels))

@@ -27,33 +27,36 @@ _LARGEST = 1e12  # past this a factor says no more, and sets would overflow
 class FreeResponse:
     """How far disturbances may move the plant without a controller to answer them."""
 
-    factors: Array  # (horizon,): its root mean square over the models, over the kept model's
+    factors: Array  # (horizon,): its root mean square in the models, divided by the kept model's
     identified: bool  # the models agree on it enough to answer any plan
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")
     def of(cls, folds: Folds, plausible: Plausible, noise: Array) -> FreeResponse:
-        """`noise` is a square root of the residuals' covariance."""
-        shape, kept = folds.shape, folds.linear[-1].weights
+        """Compare the linear parts' responses to `noise`, a root of the residuals' covariance."""
+        shape = folds.shape
+        kept = folds.linear[-1].weights
         mean, draws = plausible.linear_departures()
 
-        def moves(weights: Array) -> Array:
+        def noise_response(weights: Array) -> Array:
             return responses(Narx(np.zeros(shape.n_y), weights), shape) @ noise
 
-        def variance(effects: Array) -> Array:
-            return np.asarray(np.square(effects).sum(axis=-1).cumsum(axis=-2))
+        def variance(response: Array) -> Array:
+            return np.asarray(np.square(response).sum(axis=-1).cumsum(axis=-2))
 
-        central, each = moves(kept + mean), moves(kept + mean + np.sqrt(_CAUTION) * draws)
-        spread = np.median(variance(each - central), axis=0) / variance(central)
+        of_mean = noise_response(kept + mean)
+        of_models = noise_response(kept + mean + np.sqrt(_CAUTION) * draws)
+        spread = np.median(variance(of_models - of_mean), axis=0) / variance(of_mean)
         identified = bool(spread.max() <= _UNIDENTIFIED)
-        if folds.structure.feedback == "none":  # then the windows do show it
+        if folds.structure.feedback == "none":  # then the windows do show the free response
             return cls(np.ones(shape.horizon), identified)
-        ratios = np.sqrt(variance(each).mean(axis=0) / variance(moves(kept))).max(axis=1)
+        variance_ratios = variance(of_models).mean(axis=0) / variance(noise_response(kept))
+        ratios = np.sqrt(variance_ratios).max(axis=1)
         return cls(np.nan_to_num(ratios, nan=_LARGEST).clip(1, _LARGEST), identified)
 
 
-def out_of_step(uncertainty: Uncertainty, pushes: Array) -> Array:
-    """The variance that a load on the inputs' timetable adds, over the noise's: (horizon,).
+def timetable_variance(uncertainty: Uncertainty, pushes: Array) -> Array:
+    """Return the variance that a load on the inputs' timetable adds, over the noise's: (horizon,).
 
     The kept model expects the load with the inputs, and the plausible models do not. So their mean
     `pushes` on the log's windows are that load. A plan may meet it at any phase, and two random
