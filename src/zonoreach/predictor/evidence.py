@@ -14,6 +14,7 @@ from zonoreach.reach.claim import Claim, Guarantee
 from zonoreach.reach.tube import JointSets, Tube
 from zonoreach.sets import Zonotope
 
+ROUNDING = 1 + 1e-9  # on the sets around ranges, so that they hold a corner's own to the last digit
 _RANGES = "for the one plan within the ranges that is applied"
 _SEARCHED = "a search found the extreme plans within them, and may have missed one"
 _AGEING = "the runs change in the order of their recording, so the sets are sized for the newest"
@@ -25,8 +26,8 @@ _FEEDBACK = (
 
 
 @dataclass(frozen=True, eq=False)
-class Resized:
-    """A model's answer at any thresholds."""
+class Resizer:
+    """The function from thresholds to a model's answer, resized by a score."""
 
     answer: Enclosure
     score: Score
@@ -36,6 +37,7 @@ class Resized:
         return sets + self.answer.sweep if self.answer.sweep.count else sets
 
     def unswept(self, thresholds: Array) -> Zonotope:
+        """Return the sets of one plan, before they are swept over the query's ranges."""
         sets = self.score.resize(self.answer.sets, thresholds)
         # A slanted set that is stretched along one output loses part of itself. Its hull does not.
         return sets.interval_hull() if self.answer.sizes_vary else sets
@@ -64,23 +66,31 @@ class Evidence:
 
     @property
     def claim(self) -> Claim:
-        """That of calibrated sets, on data like the calibration's."""
+        """The claim of calibrated sets, on data like the calibration's."""
         return self._claim(self.calibration, self.calibration.describe(), whole=False)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What keeps even independent runs from a proof."""
-        return (_AGEING,) * self.ageing + (_FEEDBACK,) * (self.loop == "closed")
+        assumptions = []
+        if self.ageing:
+            assumptions.append(_AGEING)
+        if self.loop == "closed":
+            assumptions.append(_FEEDBACK)
+        return tuple(assumptions)
 
     def tube(
         self, answer: Enclosure, calibration: Calibration, *, separate_runs: bool = False
     ) -> Tube:
-        """The calibrated tube around an answer; `separate_runs` if each step had its own runs."""
+        """Resize a model's answer to the calibrated tube, which also holds the joint tube.
+
+        If each step was calibrated on `separate_runs`, the joint tube rests on a union bound.
+        """
         levels = calibration.union if separate_runs else calibration.joint
-        resized = Resized(answer, calibration.score)
+        sets_at = Resizer(answer, calibration.score)
         claim = self._claim(calibration, calibration.describe(), whole=False)
-        whole = JointSets(resized, levels.thresholds, self._joint_note(calibration, levels), levels)
-        tube = Tube.of(resized(calibration.thresholds), claim, whole)
+        joint = JointSets(sets_at, levels.thresholds, self._joint_note(calibration, levels), levels)
+        tube = Tube.of(sets_at(calibration.thresholds), claim, joint)
         return for_ranges(tube, proven=answer.proven) if answer.sweep.count else tube
 
     def _joint_note(self, calibration: Calibration, levels: JointLevels) -> str:
@@ -93,8 +103,8 @@ class Evidence:
             condition = " that start inside the query's sets" if self.retained else ""
             aim = "aims at " if self.assumptions else ""
             basis = f"{aim}{level}, over runs like the calibration runs{condition}"
-            proven = Guarantee.PAC if calibration.rule.mode == "pac" else Guarantee.CONFORMAL
-            claim = Claim.of(proven, basis, self.remark)
+            guarantee = Guarantee.PAC if calibration.rule.mode == "pac" else Guarantee.CONFORMAL
+            claim = Claim.of(guarantee, basis, self.remark)
         else:
             basis = f"aims at {level}, if the plant goes on as it did in the log"
             claim = Claim.of(Guarantee.APPROXIMATE, basis, self.remark)
@@ -104,12 +114,13 @@ class Evidence:
             claim = claim.unproven(assumption)
         if not self.remark and self.query is not None and self.query.plan.generators.any():
             claim = claim.also("a held input is covered only if they held theirs")
-        if (tested := calibration.tested) is not None and tested.rule == calibration.rule:
+        tested = calibration.tested
+        if tested is not None and tested.rule == calibration.rule:
             claim = claim.also(tested.describe(whole=whole or tested.rule.mode == "joint"))
         return claim
 
 
 def for_ranges(tube: Tube, *, proven: bool) -> Tube:
-    """What the claim of a tube around ranges is about."""
+    """Restate a claim as one about ranges. Unless the extremes are `proven`, it is approximate."""
     tube = tube.restated(lambda claim: claim.also(_RANGES))
     return tube if proven else tube.restated(lambda claim: claim.unproven(_SEARCHED))

@@ -1,17 +1,19 @@
 """A model run on its own predictions, for any number of steps."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.query import Query
 from zonoreach.models.fleet.model import FleetModel
 from zonoreach.models.onestep.model import predicted
-from zonoreach.predictor.calibrated import Calibrated
+from zonoreach.predictor.protocol import PredictorLike
 from zonoreach.sets import Zonotope
 
 
-def free_run(predictor: Calibrated, query: Query) -> Array:
-    """The outputs (..., steps, n_y) for measured queries.
+def free_run(predictor: PredictorLike, query: Query) -> Array:
+    """Return the outputs (..., steps, n_y) for measured queries.
 
     A model that knows only its horizon goes on from its own centres, one horizon after another.
     """
@@ -20,12 +22,14 @@ def free_run(predictor: Calibrated, query: Query) -> Array:
     if isinstance(predictor.model, FleetModel):  # later rows would say nothing new of its plant
         shrunk = predictor.model.shrunk
         return shrunk.moments(shrunk.predict(query))[0]
+
     order, horizon = predictor.order, predictor.horizon
     inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
     outputs = np.zeros((*inputs.shape[:-1], predictor.dimensions.n_y))
     outputs[..., :order, :] = query.outputs.center
     for row in range(order, inputs.shape[-2], horizon):
-        past, ahead = np.s_[..., row - order : row, :], np.s_[..., row : row + horizon, :]
+        past = np.s_[..., row - order : row, :]
+        ahead = np.s_[..., row : row + horizon, :]
         stage = Query(*map(Zonotope.point, (outputs[past], inputs[past], inputs[ahead])))
         centers = predictor.answer(predictor.padded(stage)).sets.center
         outputs[ahead] = centers[..., : stage.dimensions.horizon, :]

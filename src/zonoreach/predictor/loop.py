@@ -1,4 +1,9 @@
-"""A controller in place of a plan: the tubes of the closed loop, and whether it settles."""
+"""How a controller is judged: the tubes of the closed loop, and whether it settles.
+
+Noisy copies of the plausible models run under the controller, and their band is the tube. Probes
+without noise run beside them, from which `stability.py` reads the loop's behaviour. If the forecast
+has ranges, `loop_ranges.py` adds how far those can move the loop.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from zonoreach.data.query import Query
 from zonoreach.predictor import stability
 from zonoreach.predictor.band import Band
 from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.loop_ranges import swept
+from zonoreach.predictor.loop_ranges import ForecastReach, forecast_reach
 from zonoreach.predictor.replayer import Course, Replayer, Scaled
 from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.readings import Readings
@@ -21,24 +26,27 @@ from zonoreach.reach.tube import JointSets, Tube
 from zonoreach.sets import Zonotope
 
 _RANGES = "the forecast's ranges are covered by superposition, and by replaying some extremes"
+_NO_ENVELOPE = "unbounded: an envelope is for a plan, not for a loop"
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """The loop under one exact forecast. Rows are (steps, channels, models, each)."""
+class Simulation:
+    """The loop under one exact forecast. Runs are (steps, channels, models, copies)."""
 
     wiring: Wiring
     course: Course  # with the load, as the plant gets it
-    probes: Array  # for stability. These and the noisy copies have the inputs without the load
-    copies: Array
+    probes: Array  # runs without noise, for stability. Their inputs are without the load
+    copies: Array  # runs with noise. Their inputs are without the load too
 
     @classmethod
-    def of(cls, replayer: Replayer, wiring: Wiring) -> Trial:
-        """The probes and the copies are run as one batch."""
-        noise, models = replayer.disturbances(), replayer.replay.models
-        calm = np.zeros((*noise.shape[:2], models.probed, replayer.each))
-        disturbances = np.concatenate([noise, calm], axis=2)
-        policy = stability.kicked(replayer, wiring, disturbances, stability.late(replayer.steps))
+    def run(cls, replayer: Replayer, wiring: Wiring) -> Simulation:
+        """Run the copies and the probes as one batch, in which the probes are the last models."""
+        models = replayer.replay.models
+        noise = replayer.disturbances()
+        no_noise = np.zeros((*noise.shape[:2], models.probed, replayer.copies_per_model))
+        disturbances = np.concatenate([noise, no_noise], axis=2)
+        late_kick = stability.late_kick_step(replayer.steps)
+        policy = stability.kicked_policy(replayer, wiring, disturbances, late_kick)
         rows = replayer.replay.run(replayer.history, policy, disturbances)
         course = Course(rows[:, :, models.count, 0], wiring.start, controlled=True)
         copies, probes = np.split(wiring.unloaded(rows), [models.count], axis=2)
@@ -53,149 +61,168 @@ class Loop:
     wiring: Wiring
     query: Query  # holds the history, and its plan is not read
     readings: Readings
-    frozen: str  # the objection to a frozen sensor, or ""
-    probed: bool = True  # a search may skip the test of stability, and must then show no verdict
+    sensor_objection: str  # why a sensor seems frozen in the history, or ""
+    tests_stability: bool = True  # a search may skip that, and must then show no verdict
+
+    @property
+    def n_y(self) -> int:
+        return len(self.readings.names)
 
     @cached_property
-    def trials(self) -> list[Trial]:
-        """At the middle of the forecast, and then at its extremes if it is uncertain."""
-        return [Trial.of(self.replayer, wiring) for wiring in (self.wiring, *self._swept[1])]
+    def simulations(self) -> list[Simulation]:
+        """The loop at the middle of the forecast, and then at its extremes if it has ranges."""
+        wirings = (self.wiring, *self._reach.extremes)
+        return [Simulation.run(self.replayer, wiring) for wiring in wirings]
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # as an unstable loop does
     def tube(self) -> Tube:
-        """That of the outputs, with that of the inputs in it."""
-        replayer, trials, n_y = self.replayer, self.trials, len(self.readings.names)
-        centers = [_middle(trial.copies[:, :n_y], replayer.predictor.delta) for trial in trials]
-        bands = [
-            replayer.output_band(trial.copies, center, trial.course)
-            for trial, center in zip(trials, centers, strict=True)
-        ]
-        center, band = centers[0], Band.around(bands)
-        sweep = _sweep(self._swept[0][0, :, :n_y], centers)
-        whole = Scaled(Zonotope.box(center, band.outline), _about_zero(sweep), band.least)
-        tube = replayer.tube(whole, Zonotope.box(center, band.radius + sweep), band)
-        if trials[1:]:
-            tube = tube.restated(lambda claim: claim.also(_RANGES))
-        inputs = self._inputs(tube)
+        """The tube of the outputs, which also holds that of the inputs and the behaviour."""
+        replayer, n_y = self.replayer, self.n_y
 
-        behaviour = self._behaviour(bands) if self.probed else "unsettled"
+        # The sets hold the noisy copies, wherever the forecast's ranges move them.
+        centers, bands = [], []
+        for simulation in self.simulations:
+            center = _middle(simulation.copies[:, :n_y], replayer.rule.delta)
+            centers.append(center)
+            bands.append(replayer.output_band(simulation.copies, center, simulation.course))
+        center = centers[0]
+        band = Band.around(bands)
+        sweep = _sweep(self._reach.levels[:, :n_y], centers)
+        joint = Scaled(Zonotope.box(center, band.outline), _about_zero(sweep), band.least_factors)
+        tube = replayer.tube(joint, Zonotope.box(center, band.radius + sweep), band)
+        if self._reach.extremes:
+            tube = tube.restated(lambda claim: claim.also(_RANGES))
+        inputs = self._input_tube(tube)
+
+        # The first objection takes the guarantee from both tubes.
+        behaviour = self._behaviour(bands) if self.tests_stability else "unsettled"
         remark = stability.REMARKS[behaviour]
         applied = replace(self.query, plan=inputs.sets + Zonotope.point(self.wiring.load))
         objection = (
-            self.frozen
+            self.sensor_objection
             or (remark if behaviour == "unstable" else "")
-            or self._objection(bands)
+            or self._replay_objection(bands)
             or replayer.predictor.range_objection(applied, Zonotope.box(center, sweep), gaps=False)
         )
         if objection:
-            tube, inputs = tube.unearned(objection), inputs.unearned(objection)
+            tube = tube.unearned(objection)
+            inputs = inputs.unearned(objection)
         elif inputs.guarantee == Guarantee.NONE:
-            lacking = f"its inputs have no claim: {inputs.note}"
-            tube = tube.restated(lambda claim: claim.also(lacking))
-        if behaviour != "unstable" and not self.frozen:
+            caveat = f"its inputs have no claim: {inputs.note}"
+            tube = tube.restated(lambda claim: claim.also(caveat))
+        if behaviour != "unstable" and not self.sensor_objection:
             tube = tube.restated(lambda claim: claim.also(remark))
+
         tube = replace(tube, inputs=inputs, behaviour=behaviour)
-        no_envelope = "unbounded: an envelope is for a plan, not for a loop"
-        return replayer.without_envelope(tube, None, no_envelope).read_as(self.readings)
+        return replayer.with_unbounded_envelope(tube, None, _NO_ENVELOPE).read_as(self.readings)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def changes(self, weights: Array) -> Tube:
-        """The tube of the change a step of one input, or of a weighted sum of the outputs.
+        """Return the joint tube of the change a step of one input, or of a sum of the outputs.
 
         `weights` has an entry for each output, and then one for each input.
         """
-        replayer, n_y = self.replayer, len(self.readings.names)
-        last, channel = replayer.history[-1] @ weights, int(np.abs(weights).argmax())
-        values = [np.einsum("c,scme->sme", weights, trial.copies) for trial in self.trials]
-        steps = [np.diff(own, axis=0, prepend=last)[:, None] for own in values]
-        reach = self._swept[0][1] @ np.abs(weights)[:, None]
-        center, band, sweep = self._spread(steps, np.array([channel]), reach)
-        radius = self._whole_radius(band) + sweep
+        n_y = self.n_y
+        channel = int(np.abs(weights).argmax())
+        last = self.replayer.history[-1] @ weights
+        changes = []
+        for simulation in self.simulations:
+            signal = np.einsum("c,scme->sme", weights, simulation.copies)
+            changes.append(np.diff(signal, axis=0, prepend=last)[:, None])
+        reach = self._reach.changes @ np.abs(weights)[:, None]
+        center, band, sweep = self._enclose(changes, np.array([channel]), reach)
+        radius = self._joint_radius(band) + sweep
 
-        most = np.full_like(radius, np.inf)
+        rate_limit = np.full_like(radius, np.inf)
         if pid := self.wiring.rate_limited.get(channel - n_y):
-            most[:, 0] = pid.largest_changes(last, replayer.steps)
-        sets = _between(np.fmax(center - radius, -most), np.fmin(center + radius, most))
-        source = self.tube.inputs if channel >= n_y else self.tube
-        assert source is not None
-        tube = Tube.of(sets, source.joint.claim, JointSets.given(sets, source.joint.note))
+            rate_limit[:, 0] = pid.largest_changes(last, self.replayer.steps)
+        sets = _between(np.fmax(center - radius, -rate_limit), np.fmin(center + radius, rate_limit))
+        levels = self.tube.inputs if channel >= n_y else self.tube
+        assert levels is not None
+        tube = Tube.of(sets, levels.joint.claim, JointSets.given(sets, levels.joint.note))
         if np.isinf(self.tube.joint.sets.radius[:, weights[:n_y] != 0]).any():
             return tube.unearned(f"the output is unbounded: {self.tube.joint.note}")
         return tube
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore")
-    def _swept(self) -> tuple[Array, list[Wiring]]:
-        return swept(self.replayer, self.wiring)
+    def _reach(self) -> ForecastReach:
+        return forecast_reach(self.replayer, self.wiring)
 
     def _behaviour(self, bands: Sequence[Band]) -> str:
-        """That at the middle of the forecast, unless the loop is unstable at an extreme."""
-        n_y = len(self.readings.names)
-        each = [
-            stability.behaviour(self.replayer, t.wiring, t.probes, t.copies[:, n_y:], band.radius)
-            for t, band in zip(self.trials, bands, strict=True)
+        """Return the behaviour at the middle of the forecast, unless an extreme is unstable."""
+        behaviours = [
+            stability.behaviour(
+                self.replayer, run.wiring, run.probes, run.copies[:, self.n_y :], band.radius
+            )
+            for run, band in zip(self.simulations, bands, strict=True)
         ]
-        return "unstable" if "unstable" in each else each[0]
+        return "unstable" if "unstable" in behaviours else behaviours[0]
 
-    def _objection(self, bands: Sequence[Band]) -> str:
-        for trial, band in zip(self.trials, bands, strict=True):
-            if cause := self.replayer.objection(trial.course, band):
-                return cause if trial is self.trials[0] else f"within its ranges, {cause}"
+    def _replay_objection(self, bands: Sequence[Band]) -> str:
+        for index, (simulation, band) in enumerate(zip(self.simulations, bands, strict=True)):
+            if cause := self.replayer.objection(simulation.course, band):
+                return f"within its ranges, {cause}" if index else cause
         return ""
 
-    def _inputs(self, outputs: Tube) -> Tube:
-        """Cut at the controller's bounds. A function's show as extremes that it keeps reaching."""
+    def _input_tube(self, outputs: Tube) -> Tube:
+        """Return the tube of all inputs: their band within the bounds, or else their forecast."""
         replayer, wiring = self.replayer, self.wiring
-        channels = np.add(wiring.driven, outputs.sets.dim)
-        inputs = [trial.copies[:, channels] for trial in self.trials]
-        center, band, sweep = self._spread(inputs, channels, self._swept[0][0][:, channels])
-        lowest = np.min([own.min(axis=(2, 3)) for own in inputs], axis=0)
-        highest = np.max([own.max(axis=(2, 3)) for own in inputs], axis=0)
-        low, high = wiring.bounds
-        low = np.where((lowest == lowest.min(axis=0)).sum(axis=0) > 1, lowest.min(axis=0), low)
-        high = np.where((highest == highest.max(0)).sum(axis=0) > 1, highest.max(axis=0), high)
+        channels = np.add(wiring.driven, self.n_y)
+        inputs = [simulation.copies[:, channels] for simulation in self.simulations]
+        center, band, sweep = self._enclose(inputs, channels, self._reach.levels[:, channels])
 
-        def within(radius: Array) -> Zonotope:
-            reach, unsure = radius * (highest > lowest) + sweep, wiring.ranges + wiring.offset
-            lower, upper = wiring.forecast - unsure, wiring.forecast + unsure
+        # A function does not declare its bounds. They show as extremes that it reaches repeatedly.
+        lowest = np.min([copies.min(axis=(2, 3)) for copies in inputs], axis=0)  # (steps, driven)
+        highest = np.max([copies.max(axis=(2, 3)) for copies in inputs], axis=0)
+        floor, ceiling = lowest.min(axis=0), highest.max(axis=0)
+        low, high = wiring.bounds
+        low = np.where((lowest == floor).sum(axis=0) > 1, floor, low)
+        high = np.where((highest == ceiling).sum(axis=0) > 1, ceiling, high)
+        copies_differ = highest > lowest
+        forecast_radius = wiring.ranges + wiring.offset
+
+        def sets_at(radius: Array) -> Zonotope:
+            reach = radius * copies_differ + sweep
+            lower, upper = wiring.forecast - forecast_radius, wiring.forecast + forecast_radius
             lower[:, wiring.driven] = np.fmax(center - reach, low)
             upper[:, wiring.driven] = np.fmin(center + reach, high)
             return _between(lower, upper)
 
-        joint = within(self._whole_radius(band))
-        sets = joint if replayer.rule.mode == "joint" else within(band.radius)
+        joint = sets_at(self._joint_radius(band))
+        sets = joint if replayer.rule.mode == "joint" else sets_at(band.radius)
         assert outputs.whole is not None
         tube = Tube.of(sets, outputs.claim, JointSets.given(joint, outputs.whole.note))
-        cause = replayer.input_objection(self.trials[0].course, band, channels)
+        cause = replayer.input_objection(self.simulations[0].course, band, channels)
         return tube.unearned(cause) if cause else tube
 
-    def _spread(
-        self, copies: Sequence[Array], channels: Indices, reach: Array
+    def _enclose(
+        self, signals: Sequence[Array], channels: Indices, reach: Array
     ) -> tuple[Array, Band, Array]:
-        """The centre, the band and the sweep of some signals, from their copies in each trial."""
-        centers = [_middle(own, self.replayer.predictor.delta) for own in copies]
+        """Return the centre, the band and the sweep of signals, given for each simulation."""
+        centers = [_middle(copies, self.replayer.rule.delta) for copies in signals]
         bands = [
-            self.replayer.band(own - center[..., None, None], channels)
-            for own, center in zip(copies, centers, strict=True)
+            self.replayer.band(copies - center[..., None, None], channels)
+            for copies, center in zip(signals, centers, strict=True)
         ]
         return centers[0], Band.around(bands), _sweep(reach, centers)
 
-    def _whole_radius(self, band: Band) -> Array:
+    def _joint_radius(self, band: Band) -> Array:
         thresholds = self.replayer.levels(band).thresholds
-        return np.asarray(band.outline * np.maximum(thresholds, band.least)[:, None])
+        return np.asarray(band.outline * np.maximum(thresholds, band.least_factors)[:, None])
 
 
 def _middle(copies: Array, delta: float) -> Array:
-    """Halfway between the copies' quantiles. A loop that saturates or cycles is not symmetric."""
+    """Return the midpoint of the δ/2 and 1 - δ/2 quantiles. A saturating loop is not symmetric."""
     ordered = copies.copy().reshape(*copies.shape[:2], -1)
     ordered.sort(axis=-1)
-    outside = int(delta / 2 * ordered.shape[-1])
-    return (ordered[..., outside] + ordered[..., -1 - outside]) / 2
+    rank = int(delta / 2 * ordered.shape[-1])
+    return (ordered[..., rank] + ordered[..., -1 - rank]) / 2
 
 
 def _sweep(reach: Array, centers: Sequence[Array]) -> Array:
-    """The reach by superposition, and at every step the most by which an extreme has passed it."""
+    """Return the `reach` by superposition, plus the most by which any extreme has passed it."""
     if len(centers) == 1:
         return reach
     excess = np.abs(np.array(centers) - centers[0]) - reach
@@ -208,5 +235,5 @@ def _about_zero(radius: Array) -> Zonotope:
 
 
 def _between(lower: Array, upper: Array) -> Zonotope:
-    """Unlike `Zonotope.interval`, this takes ends that have overflowed."""
+    """Return the box between two ends. Unlike in `Zonotope.interval`, they may have overflowed."""
     return Zonotope.box((lower + upper) / 2, (upper - lower) / 2)

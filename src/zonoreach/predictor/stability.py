@@ -11,20 +11,22 @@ import numpy as np
 from zonoreach.arrays import Array, Mask
 from zonoreach.models.onestep.replay import Policy
 from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.replayed import settled
 from zonoreach.predictor.replayer import Replayer
 
 PROBES = 3  # runs of each model: without a kick, with one at the start, and with a late one
 _KICK = 0.05  # standard deviations of an input. A larger one would test another level too
-_GONE = 0.05  # of a kick's effect is left in a settled loop. More calls a slow loop settled sooner
+# Of the radius: how far a settled output may move in the last fifth of the steps. More calls a slow
+# drift settled, and less makes long plans say that they have not.
+_SETTLED = 0.25
+_DIED_AWAY = 0.05  # of a kick's effect is left in a settled loop. More calls slow loops settled
 # From one third of a run to the next. Wider apart, fewer loops count as too near instability.
 _DECAY, _GROWTH = 0.7, 1.2
-_RINGING = 8  # late swings. More accepts a loop that a small error in the model would upset
-_NEGLIGIBLE = 0.01  # of that effect. Less finds slower growth, and takes more misfit for it
+_RINGING_SWINGS = 8  # late in a run. More accepts a loop that a small model error would upset
+_NEGLIGIBLE = 0.01  # of a kick's effect. Less finds slower growth, and takes more misfit for it
 _RUNAWAY = 1e6  # standard deviations from the log. Further out, rounding would swallow a kick
 _PROBE_STEPS = 300  # at least, to tell slow from unstable. More tell better, and take longer
 _PLAIN_STEPS = 30  # to call a loop settled unprobed. Fewer may hide a slow mode behind a fast one
-_SWITCHING = 4  # settings of a controller that cycles by design. More would excuse a coarse PID
+_MOST_SETTINGS = 4  # of a controller that cycles by design. More would excuse a coarse PID
 REMARKS = {
     "settled": "",
     "unsettled": "the loop has not settled by the last step, and nothing is claimed after it",
@@ -43,115 +45,159 @@ REMARKS = {
 }
 
 
-def late(steps: int) -> int:
-    """The step of the second kick. A setpoint may have led the loop to where it is unstable."""
+def behaviour(
+    replayer: Replayer, wiring: Wiring, probes: Array, noisy_inputs: Array, radius: Array
+) -> str:
+    """Classify a loop as one of the keys of `REMARKS`.
+
+    `probes` is (steps, channels, models, PROBES), and `noisy_inputs` is (steps, n_u, models,
+    copies). `radius` is that of the outputs' band. A loop that has not plainly settled is followed
+    further, without noise.
+    """
+    steps, n_y = radius.shape
+    models = replayer.replay.models
+
+    driven = noisy_inputs[:, wiring.driven]
+    moving = (np.ptp(_last_fifth(driven), axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
+    reacts_to_noise = np.ptp(driven, axis=(2, 3)).any(axis=0)
+    stuck = (reacts_to_noise & ~moving).any()
+
+    early, late = _kick_effects(replayer, probes, late_kick_step(steps))
+    _, early_remainder = _peaks(early)
+    at_rest = has_settled(probes[:, :n_y, 0, 0], radius) and (early_remainder <= _DIED_AWAY).all()
+    fading = not (_lasting(early).any() or _lasting(late, _DIED_AWAY).any())
+    has_play = bool(models.plays(np.array([0])))  # the probes have none
+    if at_rest and fading and moving.all() and steps >= _PLAIN_STEPS and not has_play:
+        return "settled"
+
+    # Bounds can hide an unstable loop, so it is first run without them, if it has any.
+    for variant in dict.fromkeys([wiring.unbounded(), wiring]):
+        longer, late_kick = _run_longer(replayer, variant, probes, first_model=models.count)
+        if _has_run_away(replayer, longer):
+            return "unstable"
+        applied = longer[:, n_y:][:, wiring.driven]
+        unstable = any(map(_grows_or_rings, _kick_effects(replayer, longer, late_kick)))
+        if unstable and not _switches(applied[..., 0]):
+            return "unstable"
+        low, high = wiring.bounds[..., None, None]
+        if ((low <= applied) & (applied <= high)).all() and not wiring.rate_limited:
+            break  # the bounds would change nothing
+
+    if has_play:
+        longer, _ = _run_longer(replayer, wiring, probes, first_model=0)
+    unkicked = longer[:, :n_y, :1, 0]
+    if _swings(unkicked).any() and not has_settled(unkicked[..., 0], radius):
+        return "oscillating"
+    if stuck and steps >= _PLAIN_STEPS:
+        return "saturated"
+    return "settled" if at_rest else "unsettled"
+
+
+def has_settled(path: Array, radius: Array) -> bool:
+    """Return whether outputs (steps, n_y) have all but stopped moving, against a band's radius."""
+    tail = _last_fifth(path)
+    return len(tail) > 1 and bool((np.ptp(tail, axis=0) <= _SETTLED * radius[-1]).all())
+
+
+def late_kick_step(steps: int) -> int:
+    """Return when to kick again. A setpoint may have led the loop to where it is unstable."""
     return 2 * steps // 3
 
 
-def kicked(replayer: Replayer, wiring: Wiring, disturbances: Array, second: int) -> Policy:
-    """The loop, with kicks on the last models of a replay: at the start, and at step `second`."""
-    units, policy = replayer.replay.units, wiring.start()
-    kicks = np.zeros((2, *disturbances.shape[2:], len(wiring.names)))
+def kicked_policy(
+    replayer: Replayer, wiring: Wiring, disturbances: Array, late_kick: int
+) -> Policy:
+    """Return the loop's policy, with probe 1 kicked at the start and probe 2 at step `late_kick`.
+
+    The probes are the copies of the last models in `disturbances`, (steps, n_y, models, copies).
+    """
+    units, probed = replayer.replay.units, replayer.replay.models.probed
+    n_u, driven = len(wiring.names), wiring.driven
+    policy = wiring.start()
     # Inputs get unlike kicks, so that a mode in their difference is stirred too.
-    sizes = _KICK * units.spread[units.n_y :][wiring.driven] / np.arange(1, len(wiring.driven) + 1)
-    for kick, probe in zip(kicks, (1, 2), strict=True):
-        kick[-replayer.replay.models.probed :, probe, wiring.driven] = sizes
-    loads = dict(zip((0, second), kicks.reshape(2, -1, len(wiring.names)), strict=True))
+    sizes = _KICK * units.spread[units.n_y :][driven] / np.arange(1, len(driven) + 1)
+    kicks = {}
+    for probe, step in ((1, 0), (2, late_kick)):
+        kick = np.zeros((*disturbances.shape[2:], n_u))
+        kick[-probed:, probe, driven] = sizes
+        kicks[step] = kick.reshape(-1, n_u)
 
-    def loaded(step: int, outputs: Array) -> Array:
+    def kicked(step: int, outputs: Array) -> Array:
         inputs = policy(step, outputs)
-        return inputs + loads[step] if step in loads else inputs
+        return inputs + kicks[step] if step in kicks else inputs
 
-    return loaded
+    return kicked
 
 
-def behaviour(replayer: Replayer, wiring: Wiring, rows: Array, inputs: Array, radius: Array) -> str:
-    """One of `REMARKS`, from the `rows` of the probes and the `inputs` of the noisy copies.
+def _run_longer(
+    replayer: Replayer, wiring: Wiring, probes: Array, first_model: int
+) -> tuple[Array, int]:
+    """Return longer probes, and the step of their late kick, which is where the question ends.
 
-    A loop that has not plainly settled is followed further, without noise.
+    A user's controller may know only the steps that were asked for. `probes` then have to do.
     """
-    n_y, driven = radius.shape[1], wiring.driven
-    ending = inputs[-max(len(inputs) // 5, 2) :, driven]
-    moving = (np.ptp(ending, axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
-    stuck = (~moving & np.ptp(inputs[:, driven], axis=(2, 3)).any(axis=0)).any()
-    first, second = _effects(replayer, rows, late(len(rows)))
-    calm = settled(rows[:, :n_y, 0, 0], radius) and (_peaks(first)[1] <= _GONE).all()
-    fading = not (_lasting(first).any() or _lasting(second, _GONE).any())
-    with_play = bool(replayer.replay.models.plays(np.zeros(1, int)))  # the probes have none
-    if calm and fading and moving.all() and len(rows) >= _PLAIN_STEPS and not with_play:
-        return "settled"
-
-    for own in dict.fromkeys([wiring.unbounded(), wiring]):
-        further, second_kick = _further(replayer, own, rows, replayer.replay.models.count)
-        units = replayer.replay.units
-        if not np.abs((further.T - units.mean[:, None]) / units.spread[:, None]).max() < _RUNAWAY:
-            return "unstable"
-        unstable = any(map(_unstable, _effects(replayer, further, second_kick)))
-        if unstable and not _switches(further[:, n_y:, :, 0][:, driven]):
-            return "unstable"
-        low, high = wiring.bounds[..., None, None]
-        applied = further[:, n_y:][:, driven]
-        if ((low <= applied) & (applied <= high)).all() and not wiring.rate_limited:
-            break  # the bounds would change nothing
-    if with_play:
-        further = _further(replayer, wiring, rows, first=0)[0]
-    undisturbed = further[:, :n_y, :1, 0]
-    if _swings(undisturbed).any() and not settled(undisturbed[..., 0], radius):
-        return "oscillating"
-    if stuck and len(inputs) >= _PLAIN_STEPS:
-        return "saturated"
-    return "settled" if calm else "unsettled"
-
-
-def _further(replayer: Replayer, wiring: Wiring, rows: Array, first: int) -> tuple[Array, int]:
-    """Longer runs from model `first` on, kicked again where the question ends, and that step.
-
-    A user's controller may know only the steps that were asked for. Those then have to do.
-    """
-    steps, replay = len(rows), replayer.replay
-    calm = np.zeros((steps + max(steps, _PROBE_STEPS), replay.units.n_y, *rows.shape[2:]))
-    policy = kicked(replayer, wiring, calm, steps)
+    steps, replay = len(probes), replayer.replay
+    no_noise = np.zeros((steps + max(steps, _PROBE_STEPS), replay.units.n_y, *probes.shape[2:]))
+    policy = kicked_policy(replayer, wiring, no_noise, steps)
     try:
-        return wiring.unloaded(replay.run(replayer.history, policy, calm, first)), steps
+        return wiring.unloaded(replay.run(replayer.history, policy, no_noise, first_model)), steps
     except (LookupError, StopIteration):  # as from a table of setpoints that has run out
-        return rows, late(steps)
+        return probes, late_kick_step(steps)
 
 
-def _effects(replayer: Replayer, rows: Array, second: int) -> tuple[Array, Array]:
-    """Of each kick from its step on, over its peak in the first third: (steps, n_y, models)."""
+def _has_run_away(replayer: Replayer, probes: Array) -> bool:
+    units = replayer.replay.units
+    distance = np.abs((probes.T - units.mean[:, None]) / units.spread[:, None]).max()
+    return not distance < _RUNAWAY  # also if it is NaN
+
+
+def _kick_effects(replayer: Replayer, probes: Array, late_kick: int) -> tuple[Array, Array]:
+    """Return what the early and the late kick add from their step on, each (steps, n_y, models).
+
+    The unit of both is the early effect's peak in the first third of the run.
+    """
     spread = replayer.replay.units.output_spread[:, None, None]
-    outputs = rows[:, : len(spread)] / spread
-    effects = outputs[..., 1] - outputs[..., 0], outputs[second:, ..., 2] - outputs[second:, ..., 0]
-    peak = np.abs(effects[0][: len(rows) // 3 + 1]).max(axis=(0, 1)) + 1e-300
-    return effects[0] / peak, effects[1] / peak
+    outputs = probes[:, : len(spread)] / spread
+    early = outputs[..., 1] - outputs[..., 0]
+    late = outputs[late_kick:, ..., 2] - outputs[late_kick:, ..., 0]
+    peak = np.abs(early[: len(probes) // 3 + 1]).max(axis=(0, 1)) + 1e-300
+    return early / peak, late / peak
 
 
 def _peaks(effect: Array) -> tuple[Array, Array]:
-    """In the middle and in the last third of the steps, each (models,)."""
-    size, third = np.abs(effect).max(axis=1), max(len(effect) // 3, 1)
+    """Return the effect's peak in the middle and in the last third of the steps, each (models,)."""
+    size = np.abs(effect).max(axis=1)
+    third = max(len(effect) // 3, 1)
     return size[-2 * third : -third].max(axis=0, initial=0), size[-third:].max(axis=0)
 
 
 def _lasting(effect: Array, negligible: float = _NEGLIGIBLE) -> Mask:
+    """Mark the models in which the effect neither decays nor is negligible."""
     middle, last = _peaks(effect)
     return np.asarray(~(last <= np.maximum(_DECAY * middle, negligible)))
 
 
-def _unstable(effect: Array) -> bool:
+def _grows_or_rings(effect: Array) -> bool:
     middle, last = _peaks(effect)
-    ringing = _swings(effect, _RINGING) | (_lasting(effect) & _swings(effect))
+    ringing = _swings(effect, _RINGING_SWINGS) | (_lasting(effect) & _swings(effect))
     growing = last > np.maximum(_GROWTH * middle, _NEGLIGIBLE)
-    return bool(((ringing & (last > _GONE)) | growing).any())
+    return bool(((ringing & (last > _DIED_AWAY)) | growing).any())
 
 
 def _swings(paths: Array, times: int = 2) -> Mask:
-    """Which of the paths (steps, n_y, count) go up and down in their second half, (count,)."""
-    late = paths[len(paths) // 2 :]
-    travel, extent = np.abs(np.diff(late, axis=0)).sum(axis=0), np.ptp(late, axis=0)
-    visible = extent > 1e-9 * np.abs(paths).max(axis=0)
-    return np.asarray(((travel > times * extent) & visible).any(axis=0))
+    """Mark the paths (steps, n_y, count) whose second half crosses its range over `times` times."""
+    second_half = paths[len(paths) // 2 :]
+    travel = np.abs(np.diff(second_half, axis=0)).sum(axis=0)
+    extent = np.ptp(second_half, axis=0)
+    above_rounding = extent > 1e-9 * np.abs(paths).max(axis=0)
+    return np.asarray(((travel > times * extent) & above_rounding).any(axis=0))
 
 
 def _switches(inputs: Array) -> bool:
-    """Whether the inputs (steps, inputs, ...) move between a few settings only."""
-    return 1 < max(len(np.unique(own)) for own in inputs.swapaxes(0, 1)) <= _SWITCHING
+    """Return whether the inputs (steps, inputs, ...) move between a few settings only."""
+    settings = max(len(np.unique(values)) for values in inputs.swapaxes(0, 1))
+    return 1 < settings <= _MOST_SETTINGS
+
+
+def _last_fifth(rows: Array) -> Array:
+    return rows[-max(len(rows) // 5, 2) :]

@@ -34,7 +34,7 @@ def test_the_search_runs_other_copies_of_the_same_spread(room):
         predictor.loop(*room.history, pid, 60, {"u_2": 0}, None)
         for predictor in (room.predictor, redrawn(room.predictor))
     )
-    first, second = (loop.trials[0].copies[:, 0].reshape(60, -1).T for loop in (own, other))
+    first, second = (loop.simulations[0].copies[:, 0].reshape(60, -1).T for loop in (own, other))
     assert np.abs(first[:, None] - second).max(axis=-1).min() > 1e-4
     assert other.tube.sets.radius.mean() == pytest.approx(own.tube.sets.radius.mean(), rel=0.05)
 

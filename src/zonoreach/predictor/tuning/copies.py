@@ -17,34 +17,39 @@ _LONGER = 47  # times the log. A prime, so that the copies still start at differ
 
 
 def redrawn(predictor: Predictor) -> Predictor:
-    """Other plausible models with the same covariance, on stretches that start at other rows."""
-    replay, models = _parts(predictor)
+    """Return the predictor with other copies.
+
+    A random orthogonal matrix mixes the plausible models, which keeps their covariance, and the
+    stretches of residuals start at other rows.
+    """
+    replay, models = _replay_and_models(predictor)
     mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(models.count, models.count)))[0]
     draws = np.tensordot(mixing, models.draws, 1)
     stretches = np.split(np.arange(len(replay.residuals)), np.cumsum(replay.lengths)[:-1])
-    rows = np.concatenate([np.roll(own, int(_SHIFT * len(own))) for own in stretches])
+    rows = np.concatenate([np.roll(stretch, int(_SHIFT * len(stretch))) for stretch in stretches])
     models = replace(models, draws=draws - draws.mean(axis=0))
     return replace(predictor, replay=_rearranged(replay, models, rows, replay.lengths))
 
 
 def well_logged(predictor: Predictor) -> Predictor:
-    """As if a far longer log had shown the same plant and the same noise. It earns no verdict."""
-    replay, models = _parts(predictor)
+    """Pretend that a far longer log has shown the same plant and noise. That earns no verdict."""
+    replay, models = _replay_and_models(predictor)
     rows = np.tile(np.arange(len(replay.residuals)), _LONGER)
     models = models.narrowed().narrowed().narrowed()  # about the square root of _LONGER
     lengths = np.tile(replay.lengths, _LONGER)
     return replace(predictor, replay=_rearranged(replay, models, rows, lengths))
 
 
-def _parts(predictor: Predictor) -> tuple[Replay, Plausible]:
+def _replay_and_models(predictor: Predictor) -> tuple[Replay, Plausible]:
     replay = predictor.require_replay("a controller")
     return replay, plausible_models(replay, "a tuning")
 
 
 def _rearranged(replay: Replay, models: Plausible, rows: Indices, lengths: Indices) -> Replay:
-    noise_scale = replay.noise_scale and replace(
-        replay.noise_scale, logged=replay.noise_scale.logged[rows]
-    )
+    """Return the replay with these models, and with the residuals of these rows."""
+    noise_scale = replay.noise_scale
+    if noise_scale is not None:
+        noise_scale = replace(noise_scale, logged=noise_scale.logged[rows])
     residuals = replay.residuals[rows]
     return replace(
         replay, models=models, residuals=residuals, lengths=lengths, noise_scale=noise_scale

@@ -18,7 +18,18 @@ _SETTLED = 0.05  # of the setpoint's step
 
 @dataclass(frozen=True)
 class Figure:
-    """An estimate without a guarantee. It is infinite where a model never gets there."""
+    """One figure of a loop over the plausible models. It is an estimate without a guarantee.
+
+    Attributes
+    ----------
+    name : str
+        Such as "overshoot" or "phase margin".
+    signal : str
+        The output or input that it is about.
+    unit : str
+    median, least, most : float
+        Over the models. A value is infinite where a model never gets there.
+    """
 
     name: str
     signal: str
@@ -29,49 +40,54 @@ class Figure:
 
     @classmethod
     def of(cls, name: str, signal: str, unit: str, values: Array) -> Figure:
+        """Summarise the models' values. NaN counts as infinite."""
         ordered = np.sort(np.where(np.isnan(values), np.inf, values), axis=None).tolist()
         return cls(name, signal, unit, ordered[len(ordered) // 2], ordered[0], ordered[-1])
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def figures(loop: Loop) -> list[Figure]:
-    """An unstable loop has none, and neither has a predictor without plausible models."""
+    """Return the loop's figures: none if it is unstable, or there are no plausible models."""
     if loop.tube.behaviour == "unstable" or not isinstance(loop.replayer.replay.models, Plausible):
         return []
     return [*_of_outputs(loop), *_of_inputs(loop)]
 
 
 def _of_outputs(loop: Loop) -> Iterator[Figure]:
-    """The step response is without noise. The integrated error is with the log's own."""
+    """Yield the response to the largest setpoint step without noise, and the error with noise."""
     replayer, wiring = loop.replayer, loop.wiring
-    calm = np.zeros((replayer.steps, len(loop.readings.names), replayer.replay.models.count, 1))
-    rows = replayer.replay.run(replayer.history, wiring.start(), calm)[..., 0]
+    no_noise = np.zeros((replayer.steps, loop.n_y, replayer.replay.models.count, 1))
+    rows = replayer.replay.run(replayer.history, wiring.start(), no_noise)[..., 0]
     ends = hold_ends(wiring, forecast=False)
     for controller, _ in wiring.controllers:
         if not isinstance(controller, PID | OnOff):
             continue
-        output, target = int(controller.output or 0), setpoints(controller, replayer.steps)
-        name = loop.readings.names[output]
+        output = int(controller.output or 0)
         if loop.readings.turns[output]:
             continue  # the replay goes on counting turns, and a setpoint does not
-        jumps = np.diff(target, prepend=replayer.history[-1, output])
+        name = loop.readings.names[output]
+        setpoint = setpoints(controller, replayer.steps)
+        jumps = np.diff(setpoint, prepend=replayer.history[-1, output])
         first = int(np.abs(jumps).argmax())
         if abs(jumps[first]) > 2 * loop.tube.sets.radius[0, output]:  # a step, and not just noise
             hold = slice(first, ends[ends >= first][0] + 1)
-            errors = (rows[hold, output] - target[first]) / jumps[first]
+            errors = (rows[hold, output] - setpoint[first]) / jumps[first]
             outside = ~(np.abs(errors) <= _SETTLED)
-            settling = (outside * np.arange(1, len(errors) + 1)[:, None]).max(axis=0)
+            last_outside = (outside * np.arange(1, len(errors) + 1)[:, None]).max(axis=0)
+            settling_time = np.where(outside[-1], np.inf, last_outside)
             yield Figure.of("overshoot", name, "%", 100 * errors.max(axis=0, initial=0))
-            yield Figure.of("settling time", name, "steps", np.where(outside[-1], np.inf, settling))
-        misses = np.abs(loop.trials[0].copies[:, output] - target[:, None, None])
+            yield Figure.of("settling time", name, "steps", settling_time)
+        misses = np.abs(loop.simulations[0].copies[:, output] - setpoint[:, None, None])
         yield Figure.of("integrated error", name, "× steps", misses.sum(axis=0).mean(axis=-1))
 
 
 def _of_inputs(loop: Loop) -> Iterator[Figure]:
-    n_y, margins = len(loop.readings.names), Margins.of(loop)
+    margins = Margins.of(loop)
     for index, place in enumerate(loop.wiring.driven):
-        name, last = loop.wiring.names[place], loop.replayer.history[-1, n_y + place]
-        moves = np.diff(loop.trials[0].copies[:, n_y + place], axis=0, prepend=last)
+        name = loop.wiring.names[place]
+        channel = loop.n_y + place
+        last = loop.replayer.history[-1, channel]
+        moves = np.diff(loop.simulations[0].copies[:, channel], axis=0, prepend=last)
         yield Figure.of("travel", name, "", np.abs(moves).sum(axis=0).mean(axis=-1))
         if margins is not None:
             yield Figure.of("gain margin", name, "", margins.gain_margin[:, index])

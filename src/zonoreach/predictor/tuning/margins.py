@@ -23,15 +23,19 @@ _MOST_LEVELS = 4  # at which a run is linearised. More see more of a ramp, and t
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """Each loop is broken at its input, with the others closed. Arrays are (cases, driven)."""
+    """The margins of each driven input's loop, broken at that input with the others closed.
+
+    A case is one plausible model at one level. The properties are (cases, driven).
+    """
 
     sensitivity: Array  # (cases, driven, frequencies), complex: 1 / (1 + the loop's gain)
 
     @classmethod
     @np.errstate(over="ignore", invalid="ignore")  # an unstable loop runs far
     def of(cls, loop: Loop) -> Margins | None:
-        """Over the models and the levels where the run rests. None for a nonlinear controller."""
-        replay, responses = loop.replayer.replay, []
+        """Return the diagonal of (I + C P)⁻¹ where the run rests. None if C is not linear."""
+        replay = loop.replayer.replay
+        responses = []
         for controller, _ in loop.wiring.controllers:
             if not isinstance(controller, PID | LinearController):
                 return None
@@ -42,13 +46,14 @@ class Margins:
 
         ends = hold_ends(loop.wiring)
         ends = ends[::-1][evenly(len(ends), _MOST_LEVELS)]
-        levels = np.vstack([trial.course.rows[ends] for trial in loop.trials])
+        levels = np.vstack([simulation.course.rows[ends] for simulation in loop.simulations])
         levels = levels[np.isfinite(levels).all(axis=1)]
         if not len(levels):
             levels = loop.replayer.history[-1:]
         plant = np.concatenate([plant_response(replay, row, loop.wiring.driven) for row in levels])
-        closed = np.eye(control.shape[1]) + np.einsum("fuy,cfyv->cfuv", control, plant)
-        return cls(np.linalg.inv(closed).diagonal(axis1=2, axis2=3).swapaxes(1, 2))
+        loop_gain = np.einsum("fuy,cfyv->cfuv", control, plant)
+        sensitivity = np.linalg.inv(np.eye(control.shape[1]) + loop_gain)
+        return cls(sensitivity.diagonal(axis1=2, axis2=3).swapaxes(1, 2))
 
     @property
     def peak_sensitivity(self) -> Array:
@@ -60,16 +65,17 @@ class Margins:
         """The factor on the gain, nearest to 1, that takes the loop to instability."""
         gain = self._loop_gain
         gain[..., -1] = gain[..., -1].real  # as it is at the Nyquist frequency, but for rounding
-        crossing, at = _crossings(gain.imag, gain)
-        factors = np.where(crossing & (at.real < 0), -1 / at.real, np.inf)
+        crosses, gain_there = _crossings(gain.imag, gain)
+        factors = np.where(crosses & (gain_there.real < 0), -1 / gain_there.real, np.inf)
         return _nearest(factors, np.abs(np.log(factors)))
 
     @property
     @np.errstate(divide="ignore", invalid="ignore")
     def phase_margin(self) -> Array:
-        """In degrees, at the gain crossover where it is least."""
-        crossing, at = _crossings(np.log(np.abs(self._loop_gain)), self._loop_gain)
-        angles = np.where(crossing, np.angle(-at, deg=True), np.inf)
+        """The phase margin in degrees, at the gain crossover where it is least."""
+        gain = self._loop_gain
+        crosses, gain_there = _crossings(np.log(np.abs(gain)), gain)
+        angles = np.where(crosses, np.angle(-gain_there, deg=True), np.inf)
         return _nearest(angles, np.abs(angles))
 
     @property
@@ -78,12 +84,18 @@ class Margins:
 
 
 def plant_response(replay: Replay, row: Array, places: list[int]) -> Array:
-    """From some inputs to the outputs, about a steady `row`: (models, frequencies, n_y, inputs).
+    """Return each plausible model's frequency response from the inputs `places`, about `row`.
 
-    It is in the data's units, and leaves out any play of the actuators.
+    It is (models, frequencies, n_y, inputs), in the data's units, and leaves out any play of the
+    actuators. It takes its slopes over a wider step than `linearised.frequency_responses` does, so
+    the two differ for a nonlinear model.
     """
-    models, units, order = plausible_models(replay, "a loop's margins"), replay.units, replay.order
-    n_y, channels, level = units.n_y, len(row), (row - units.mean) / units.spread
+    models = plausible_models(replay, "a loop's margins")
+    units, order = replay.units, replay.order
+    n_y, channels = units.n_y, len(row)
+
+    # The slopes of the outputs' next change on the regressor, by central differences.
+    level = (row - units.mean) / units.spread
     regressor = np.append(np.tile(level, order), level[n_y:])
     nudges = _NUDGE * np.eye(len(regressor))
     nudged = np.stack([regressor + nudges, regressor - nudges])
@@ -102,30 +114,35 @@ def plant_response(replay: Replay, row: Array, places: list[int]) -> Array:
     on_means = on_means.reshape(models.count, len(TIME_CONSTANTS), -1)
     pushes[:, :, n_y:] += (means @ on_means).reshape(models.count, len(_Z), -1, n_y)
 
-    own = (1 - 1 / _Z)[:, None, None] * np.eye(n_y) - pushes[:, :, :n_y].mT
+    # If the outputs change by A(z) y + B(z) u, the response is ((1 - 1/z) I - A)⁻¹ B.
+    on_outputs = (1 - 1 / _Z)[:, None, None] * np.eye(n_y) - pushes[:, :, :n_y].mT
     driven = np.add(places, n_y)
-    response = np.linalg.solve(own, pushes[:, :, driven].mT)
+    response = np.linalg.solve(on_outputs, pushes[:, :, driven].mT)
     return np.asarray(response * units.output_spread[:, None] / units.spread[driven])
 
 
 def setpoints(controller: PID | OnOff, steps: int) -> Array:
-    return np.array(list(map(schedule(controller.setpoint), range(steps))))
+    """Return the controller's setpoint at each step."""
+    setpoint_at = schedule(controller.setpoint)
+    return np.array([setpoint_at(step) for step in range(steps)])
 
 
 def hold_ends(wiring: Wiring, *, forecast: bool = True) -> Indices:
-    """The rows before each change of a setpoint, a load or the forecast, and the last row."""
+    """Return the rows before each change of a setpoint, a load or the forecast, and the last."""
     steps = len(wiring.load)
-    aimed = [own for own, _ in wiring.controllers if isinstance(own, PID | OnOff)]
-    given = [wiring.load, wiring.forecast * forecast, *(setpoints(own, steps) for own in aimed)]
-    changing = np.diff(np.column_stack(given), axis=0).any(axis=1)
+    signals = [wiring.load, wiring.forecast] if forecast else [wiring.load]
+    for controller, _ in wiring.controllers:
+        if isinstance(controller, PID | OnOff):
+            signals.append(setpoints(controller, steps))
+    changing = np.diff(np.column_stack(signals), axis=0).any(axis=1)
     return np.append(np.flatnonzero(changing), steps - 1)
 
 
 def _crossings(level: Array, values: Array) -> tuple[Mask, Array]:
-    """Between which frequencies `level` reaches zero, and the `values` there by interpolation."""
+    """Mark between which frequencies `level` reaches zero, and interpolate `values` there."""
     before, after = level[..., :-1], level[..., 1:]
-    at = values[..., :-1] + before / (before - after) * np.diff(values)
-    return (before * after <= 0) & (before != after), at
+    interpolated = values[..., :-1] + before / (before - after) * np.diff(values)
+    return (before * after <= 0) & (before != after), interpolated
 
 
 def _nearest(values: Array, distances: Array) -> Array:

@@ -15,22 +15,46 @@ from zonoreach.data.query import Query
 from zonoreach.errors import InputError
 from zonoreach.models.onestep.replay import MOST_STEPS
 from zonoreach.predictor.predictor import Predictor
-from zonoreach.predictor.tuning.review import Outcome, Review, of_loop, of_plan
-from zonoreach.predictor.tuning.scenario import Limit, Part, Scenario
+from zonoreach.predictor.tuning.review import Outcome, Review, judge_loop, judge_plan
+from zonoreach.predictor.tuning.scenario import Limit, Scenario, Section
 from zonoreach.sets import Zonotope
 
 
-class Requirements(Part):
+class Requirements(Section):
     """Limits that must hold over `steps` samples, in each of some scenarios.
 
-    The arguments are the keys of a requirements file. A scenario's `forecast` and `offset` replace
-    the common ones name by name, and its `limits` hold beside the common ones.
+    The arguments are the keys of a requirements file, which `read` reads. Steps count from 1.
+
+    Parameters
+    ----------
+    steps : int
+        How far to look ahead.
+    forecast : dict by name, optional
+        The inputs that no controller drives. Each is a number, one number a step, {first step:
+        value}, or a range {"min": ..., "max": ...} of those. It replaces a plan's column.
+    offset : dict by name, optional
+        How far each forecast may be off, by one unknown amount that stays the same.
+    limits : list of dict
+        Each has a "signal": an output, a combination such as "T1-T2", or an input. It needs "min",
+        "max" or "max_change" a step, and may hold only "from" one step "until" another.
+    max_sensitivity : float, optional
+        The largest peak sensitivity of a linear controller's loop, in any plausible model.
+    scenarios : list of dict, optional
+        Each may have a "name", a "setpoint" by output, and a "load" by input, which the controller
+        does not see. Its "forecast" and "offset" replace the common ones name by name, and its
+        "limits" hold beside the common ones. By default there is one, "as planned".
+
+    Raises
+    ------
+    InputError
+        If a key is unknown, a value is out of range, or a scenario has no limits.
 
     Examples
     --------
-    >>> wanted = Requirements(steps=100, forecast={"Q2": 40}, limits=[{"signal": "T1", "max": 50}])
-    >>> bool(wanted.check(predictor, history, history, controller=pid))
-    True
+    >>> from zonoreach import Requirements
+    >>> required = Requirements(steps=100, limits=[{"signal": "T1", "max": 50}])
+    >>> [case.name for case in required.cases()]
+    ['as planned']
     """
 
     steps: int = Field(ge=1, le=MOST_STEPS)
@@ -46,16 +70,18 @@ class Requirements(Part):
         except ValidationError as error:
             raise InputError(_fault(error)) from None
         cases = self.cases()
+        names = [case.name for case in cases]
         for case in cases:
             if not case.limits:
                 raise InputError(
                     f"Nothing is required of {quoted(case.name)}. Give it limits, as in "
                     "`limits: [{signal: NAME, max: 50}]`."
                 )
-            if [other.name for other in cases].count(case.name) > 1:
+            if names.count(case.name) > 1:
                 raise InputError(f"Two scenarios are called {quoted(case.name)}. Rename one.")
             for limit in case.limits:
-                if (last := limit.until or limit.first) > self.steps:
+                last = limit.until or limit.first
+                if last > self.steps:
                     raise InputError(
                         f"A limit on {quoted(limit.signal)} names step {last:,}, and steps is "
                         f"{self.steps:,}. Raise steps."
@@ -63,7 +89,28 @@ class Requirements(Part):
 
     @classmethod
     def read(cls, path: str | Path) -> Requirements:
-        """From a YAML file."""
+        """Read requirements from a YAML file.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, whose keys are the arguments of `Requirements`.
+
+        Returns
+        -------
+        Requirements
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or its content is not valid.
+
+        Examples
+        --------
+        >>> from zonoreach import Requirements
+        >>> Requirements.read("examples/heater/requirements.yaml").steps
+        200
+        """
         content = read_yaml(Path(path).expanduser())
         if not isinstance(content, dict):
             raise InputError(f"{path} must be lines of `key: value`, such as `steps: 300`.")
@@ -73,17 +120,17 @@ class Requirements(Part):
             raise InputError(f"{path}: {error}") from None
 
     def cases(self) -> list[Scenario]:
-        """The scenarios, each with a name and with the common settings."""
+        """Return the scenarios, each with a name and with the common settings filled in."""
         return [
-            own.model_copy(
+            scenario.model_copy(
                 update={
-                    "name": own.name or f"scenario {number}",
-                    "forecast": _merged(self.forecast, own.forecast),
-                    "offset": _merged(self.offset, own.offset),
-                    "limits": self.limits + own.limits,
+                    "name": scenario.name or f"scenario {number}",
+                    "forecast": _merged(self.forecast, scenario.forecast),
+                    "offset": _merged(self.offset, scenario.offset),
+                    "limits": self.limits + scenario.limits,
                 }
             )
-            for number, own in enumerate(self.scenarios, 1)
+            for number, scenario in enumerate(self.scenarios, 1)
         ]
 
     def check(
@@ -96,9 +143,44 @@ class Requirements(Part):
         plan: Any = None,
         doubt: str = "",
     ) -> Review:
-        """The verdict on each requirement after this history, for a controller or for a plan.
+        """Judge a controller or a plan against each requirement, in each scenario.
 
-        A `doubt` says why the plan is unlike the calibration runs, as when a search chose it.
+        Parameters
+        ----------
+        predictor : Predictor
+        outputs, inputs : (rows, n_y) and (rows, n_u)
+            One history without ranges, oldest first.
+        controller : optional
+            As for `Predictor.closed_loop`. Give either this or `plan`.
+        plan : (steps, n_u), optional
+            As for `Predictor.predict`, with a row for each of `steps`.
+        doubt : str
+            Why the plan is unlike the calibration runs, as when a search chose it. Its tube's
+            guarantee is then approximate at most.
+
+        Returns
+        -------
+        Review
+            True if every requirement is shown to hold in every scenario.
+
+        Raises
+        ------
+        InputError
+            If the arguments or the requirements' signals do not fit the predictor, or limits
+            contradict each other.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import zonoreach
+        >>> predictor = zonoreach.load("outputs/heater")
+        >>> history = pd.read_csv("examples/heater/history.csv")
+        >>> pid = zonoreach.PID(5, 0.3, setpoint=45, bounds=(0, 100), output="T1", input="Q1")
+        >>> limits = [{"signal": "T1", "max": 50}]
+        >>> required = zonoreach.Requirements(steps=100, forecast={"Q2": 40}, limits=limits)
+        >>> review = required.check(predictor, history, history, controller=pid)
+        >>> bool(review), review.findings[0].requirement
+        (True, 'T1 ≤ 50')
         """
         if (controller is None) == (plan is None):
             raise InputError("Give either controller= or plan=.")
@@ -107,21 +189,27 @@ class Requirements(Part):
         for case in self.cases():
             if plan is None:
                 loop = case.loop(predictor, outputs, inputs, controller, self.steps)
-                outcomes.append(of_loop(case.name, loop, case.limits, self.max_sensitivity))
+                outcomes.append(judge_loop(case.name, loop, case.limits, self.max_sensitivity))
             else:
-                outcomes.append(self._of_plan(case, predictor, outputs, inputs, plan, doubt))
+                outcomes.append(self._check_plan(case, predictor, outputs, inputs, plan, doubt))
         return Review(outcomes)
 
     def require_rows(self, rows: int) -> None:
-        """A longer plan would have rows that no limit holds."""
+        """Refuse a plan without one row for each step. No limit would hold any further rows."""
         if rows != self.steps:
             raise InputError(
                 f"The plan has {rows:,} rows, and the requirements have steps: {self.steps:,}. "
                 "Give a row for each step."
             )
 
-    def _of_plan(
-        self, case: Scenario, predictor: Predictor, outputs: Any, inputs: Any, plan: Any, doubt: str
+    def _check_plan(
+        self,
+        case: Scenario,
+        predictor: Predictor,
+        outputs: Any,
+        inputs: Any,
+        plan: Any,
+        caveat: str,
     ) -> Outcome:
         if self.max_sensitivity is not None:
             raise InputError("max_sensitivity is for a controller, and not a plan. Leave it out.")
@@ -130,28 +218,34 @@ class Requirements(Part):
         if query.shape or query.outputs.radius.any() or query.inputs.radius.any():
             raise InputError("Requirements take one history without ranges, and one plan.")
         self.require_rows(query.dimensions.horizon)
+
         plan = case.plan(predictor, query.plan)
         loaded = plan + Zonotope.point(case.loads(predictor.layout.inputs, self.steps))
         tube = predictor.predict(outputs, inputs, loaded, offset=case.offset or None)
-        tube = tube.unproven(doubt) if doubt else tube
+        if caveat:
+            tube = tube.unproven(caveat)
         offset = predictor.offset_radii(case.offset) if case.offset else 0 * plan.center[0]
         query = replace(predictor.unwrapped(query), plan=plan)
-        return of_plan(case.name, predictor, query, offset, tube, case.limits)
+        return judge_plan(case.name, predictor, query, offset, tube, case.limits)
 
 
-def _merged(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in common.items() if not matching(name, list(own))} | own
+def _merged(common: dict[str, Any], specific: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in common.items() if not matching(name, list(specific))}
+    return kept | specific
 
 
 def _fault(error: ValidationError) -> str:
-    """The first one, with list entries counted from 1."""
+    """Word one of pydantic's errors, an unknown key first. List entries count from 1."""
     faults = error.errors()
-    fault = next((own for own in faults if own["type"] == "extra_forbidden"), faults[0])
+    unknown_keys = [fault for fault in faults if fault["type"] == "extra_forbidden"]
+    fault = (unknown_keys or faults)[0]
     place = ", ".join(f"entry {key + 1}" if isinstance(key, int) else key for key in fault["loc"])
-    if fault["type"] == "extra_forbidden":
-        above = [key for key in fault["loc"][:-1] if isinstance(key, str)]
-        part = Requirements if not above else Limit if above[-1] == "limits" else Scenario
-        keys = (field.alias or key for key, field in part.model_fields.items())
+    if unknown_keys:
+        parents = [key for key in fault["loc"][:-1] if isinstance(key, str)]
+        section: type[Section] = Requirements
+        if parents:
+            section = Limit if parents[-1] == "limits" else Scenario
+        keys = (field.alias or key for key, field in section.model_fields.items())
         return f"{place} is no key. There are {', '.join(keys)}."
     if fault["type"] == "missing":
         return f"{place} is missing. Give it a value."

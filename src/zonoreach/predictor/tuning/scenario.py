@@ -22,14 +22,16 @@ from zonoreach.predictor.tuning.margins import setpoints
 from zonoreach.sets import Zonotope
 
 
-class Part(BaseModel):
+class Section(BaseModel):
+    """A mapping in a requirements file. An unknown key is an error."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
 
-class Limit(Part):
-    """On an output, a combination of outputs or an input. Steps count from 1."""
+class Limit(Section):
+    """A limit on an output, a combination of outputs or an input. Steps count from 1."""
 
     signal: str
     min: float | None = None
@@ -49,26 +51,26 @@ class Limit(Part):
         return self
 
     def ends(self, low: float | None, high: float | None, steps: int) -> tuple[Array, Array]:
-        """These ends at each of its own steps, and open ones at all others."""
+        """Return `low` and `high` at each step that the limit holds at, and open ends elsewhere."""
         lower, upper = np.full(steps, -np.inf), np.full(steps, np.inf)
         lower[self.first - 1 : self.until] = -np.inf if low is None else low
         upper[self.first - 1 : self.until] = np.inf if high is None else high
         return lower, upper
 
     def on_level(self, name: str) -> str:
-        """Such as: 47 ≤ T1 ≤ 49."""
+        """Word the limit on the level, such as 47 ≤ T1 ≤ 49."""
         if self.max is None:
             return f"{name} ≥ {self.min:.10g}"
         low = "" if self.min is None else f"{self.min:.10g} ≤ "
         return f"{low}{name} ≤ {self.max:.10g}"
 
     def span(self, steps: int) -> str:
-        """Its steps in words, unless it holds at all of them."""
+        """Word the limit's steps, or return "" if it holds at all of them."""
         last = self.until or steps
         return "" if (self.first, last) == (1, steps) else f" at steps {self.first} to {last}"
 
 
-class Scenario(Part):
+class Scenario(Section):
     """What one run faces. Each mapping goes by the name of a signal."""
 
     name: str = ""
@@ -81,53 +83,61 @@ class Scenario(Part):
     def loop(
         self, predictor: Predictor, outputs: Any, inputs: Any, controller: Any, steps: int
     ) -> Loop:
-        forecast, offset = self._forecasts(steps) or None, self.offset or None
-        loop = predictor.loop(outputs, inputs, controller, steps, forecast, offset)
-        wiring = self._aimed(loop.wiring, predictor.layout.outputs, steps)
+        """Return the controller's loop under this scenario's forecast, setpoints and load."""
+        forecast = self._forecasts(steps) or None
+        loop = predictor.loop(outputs, inputs, controller, steps, forecast, self.offset or None)
+        wiring = self._with_setpoints(loop.wiring, predictor.layout.outputs, steps)
         return replace(loop, wiring=replace(wiring, load=self.loads(wiring.names, steps)))
 
     def plan(self, predictor: Predictor, plan: Zonotope) -> Zonotope:
-        """`plan` with this scenario's forecast in place of those columns."""
+        """Return `plan` with this scenario's forecast in place of those columns."""
         if self.setpoint:
             raise InputError("A setpoint is for a controller, and a plan has none. Leave it out.")
         if not self.forecast:
             return plan
-        center, radius, names = plan.center.copy(), plan.radius.copy(), predictor.layout.inputs
+        names = predictor.layout.inputs
+        center, radius = plan.center.copy(), plan.radius.copy()
         given = labelled.from_words(self._forecasts(len(center)), predictor.layout, "the forecast")
         for place, values in _by_place(given, names, "the forecast").items():
             center[:, place], radius[:, place] = forecast_column(values, names[place], len(center))
         return Zonotope.box(center, radius)
 
     def loads(self, names: Sequence[str], steps: int) -> Array:
+        """Return the load on each input at each step, (steps, n_u)."""
         table = np.zeros((steps, len(names)))
         for place, values in _by_place(self.load, names, "the load").items():
-            table[:, place] = _course(values, table[:, place], f'The load on "{names[place]}"')
+            table[:, place] = _over_steps(values, table[:, place], f'The load on "{names[place]}"')
         return table
 
     def _forecasts(self, steps: int) -> dict[str, Any]:
-        forecasts, unknown = dict(self.forecast), np.full(steps, np.nan)
+        """Return the forecast as `closed_loop` takes it: schedules as arrays, ranges as sets."""
+        forecasts = dict(self.forecast)
+        unknown = np.full(steps, np.nan)
         for name, values in self.forecast.items():
             what = f"The forecast of {quoted(name)}"
             if isinstance(values, Mapping) and set(values) == {"min", "max"}:
-                low, high = (_course(values[end], unknown, what) for end in ("min", "max"))
+                low, high = (_over_steps(values[end], unknown, what) for end in ("min", "max"))
                 if (low > high).any():
                     raise InputError(f"{what} has its min above its max. Swap them.")
                 forecasts[name] = Zonotope.interval(low[:, None], high[:, None])
             elif isinstance(values, Mapping):
-                forecasts[name] = _course(values, unknown, what)
+                forecasts[name] = _over_steps(values, unknown, what)
         return forecasts
 
-    def _aimed(self, wiring: Wiring, names: Sequence[str], steps: int) -> Wiring:
-        """With this scenario's setpoints in place of the controllers' own."""
-        given, controllers = _by_place(self.setpoint, names, "the setpoint"), []
+    def _with_setpoints(self, wiring: Wiring, names: Sequence[str], steps: int) -> Wiring:
+        """Put this scenario's setpoints in place of the controllers' own."""
+        given = _by_place(self.setpoint, names, "the setpoint")
         unread = set(given)
-        for own, places in wiring.controllers:
-            if isinstance(own, PID | OnOff) and (output := int(own.output or 0)) in given:
-                what = f'The setpoint of "{names[output]}"'
-                target = _course(given[output], setpoints(own, steps), what)
-                own = replace(own, setpoint=target.tolist())
-                unread.discard(output)
-            controllers.append((own, places))
+        controllers = []
+        for controller, places in wiring.controllers:
+            if isinstance(controller, PID | OnOff):
+                output = int(controller.output or 0)
+                if output in given:
+                    what = f'The setpoint of "{names[output]}"'
+                    setpoint = _over_steps(given[output], setpoints(controller, steps), what)
+                    controller = replace(controller, setpoint=setpoint.tolist())
+                    unread.discard(output)
+            controllers.append((controller, places))
         if unread:
             lacking = listed([names[output] for output in unread])
             raise InputError(f"{lacking} has a setpoint, and no pid or on_off controller reads it.")
@@ -135,19 +145,21 @@ class Scenario(Part):
 
 
 def _by_place(given: Mapping[str, Any], names: Sequence[str], what: str) -> dict[int, Any]:
-    places: dict[int, Any] = {}
+    by_place: dict[int, Any] = {}
     for key, values in given.items():
-        if len(found := matching(key, names)) != 1 or found[0] in places:
+        matches = matching(key, names)
+        if len(matches) != 1 or matches[0] in by_place:
             raise InputError(f"{quoted(key)} in {what} must be one of {listed(names)}, given once.")
-        places[found[0]] = values
-    return places
+        by_place[matches[0]] = values
+    return by_place
 
 
-def _course(values: Any, before: Array, what: str) -> Array:
-    """From a number, one number a step, or {first step: value}, which starts as `before`."""
-    course, steps = before.astype(float), len(before)
+def _over_steps(values: Any, default: Array, what: str) -> Array:
+    """Expand a number, one number a step, or {first step: value}, before which `default` holds."""
+    steps = len(default)
     if not isinstance(values, Mapping):
-        if (given := finite(values, what)).shape not in ((), (steps,)):
+        given = finite(values, what)
+        if given.shape not in ((), (steps,)):
             raise InputError(f"{what} needs one number, or one for each of the {steps:,} steps.")
         return np.broadcast_to(given, steps)
     for step, value in values.items():
@@ -156,6 +168,7 @@ def _course(values: Any, before: Array, what: str) -> Array:
                 f"{what} must map steps up to {steps:,} to numbers, as in {{1: 40, 60: 45}}; got "
                 f"{quoted(step)}: {quoted(value)}."
             )
+    course = default.astype(float)
     for step in sorted(values):
         course[max(step - 1, 0) :] = finite(values[step], what)
     if np.isnan(course[0]):

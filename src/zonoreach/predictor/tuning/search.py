@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -19,26 +19,36 @@ from zonoreach.predictor.predictor import Predictor
 from zonoreach.predictor.tuning.copies import redrawn, well_logged
 from zonoreach.predictor.tuning.margins import FREQUENCIES, plant_response
 from zonoreach.predictor.tuning.requirements import Requirements
-from zonoreach.predictor.tuning.review import Review, of_loop
+from zonoreach.predictor.tuning.review import Review, judge_loop
 from zonoreach.reach.claim import Guarantee
 
 Progress = Callable[[str, int, int], None]  # from a search's name, its trials so far and at most
 _CROSSOVERS = 6  # that are scanned. More start the descent closer, and take longer
-_SHAPES = (0.3, 1.5, 6.0)  # ti times the crossover frequency: from mostly integral to mostly not
+_INTEGRAL_TIMES = (0.3, 1.5, 6.0)  # times the crossover frequency: from mostly I to mostly P
 _MOST_LAG = np.radians(140)  # of the plant at a crossover. With more, no PI is calm
 _TRIALS = 22  # of the descent, for each gain. More gain little margin, and take longer
-_STRIDE = 0.4  # of the first simplex, in logarithms
-_NERVOUS = 10  # times a sensitivity past its limit counts, so that a failed search ends calm
-_NEXT = 0.02  # what each margin counts for beside the next smaller one
+_SIMPLEX_SIZE = 0.4  # at the start, in logarithms
+_SENSITIVITY_WEIGHT = 10  # on a sensitivity past its limit, so that a failed search ends calm
+_TIE_WEIGHT = 0.02  # what each margin counts for beside the next smaller one
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """The best tuning found. It is true if it passed its check."""
+    """The result of `tune`. It is true if the tuning meets the requirements.
 
-    controller: Any  # as it was given: one controller, or a list
-    review: Review  # on copies that the search did not use: those of `Requirements.check`
-    advice: str  # if it fails, whether more data would help
+    Attributes
+    ----------
+    controller : controller or list
+        What was given, with the best gains that were found.
+    review : Review
+        Its check by `Requirements.check`, which replays other copies than the search did.
+    advice : str
+        If it fails, whether more data would help.
+    """
+
+    controller: Any
+    review: Review
+    advice: str
 
     def __bool__(self) -> bool:
         return bool(self.review)
@@ -53,32 +63,68 @@ def tune(
     *,
     progress: Progress | None = None,
 ) -> Tuning:
-    """The gains with which a PID, or each PID of a list, meets `requirements` most widely.
+    """Find the gains with which a PID, or each PID of a list, meets requirements most widely.
 
-    It maximises the least margin: of a level against half of the signal's narrowest band or else
-    of its logged range, and of a change or a sensitivity against its limit. It sets kp and the
-    integral, and the derivative too if the PID has one. Gains that are given are a first guess.
+    The search maximises the least relative margin. That of a level is set against half of the
+    signal's narrowest band, or else of its logged range, and that of a change or a sensitivity
+    against its limit. It scans loop shapes and then descends by Nelder-Mead, so it is local.
+
+    Parameters
+    ----------
+    predictor : Predictor
+        Trained on one plant's log.
+    outputs, inputs : (rows, n_y) and (rows, n_u)
+        The history from which each scenario starts, oldest first.
+    controller : PID, or a list of controllers with at least one PID
+        Each PID gets kp and its integral, and its derivative too if it has `kd` or `td`. Gains that
+        are given are a first guess. All else stays.
+    requirements : Requirements
+    progress : function, optional
+        Called after each trial with the search's name, its trials so far, and its most trials.
+
+    Returns
+    -------
+    Tuning
+        The best tuning, also if it fails. It is true if it meets the requirements.
+
+    Raises
+    ------
+    InputError
+        If there is no PID, or the history, the controller or the requirements do not fit the
+        predictor.
 
     Examples
     --------
-    >>> pid = PID(setpoint=48, bounds=(0, 100), output="T1", input="Q1")
-    >>> tune(predictor, history, history, pid, Requirements.read("requirements.yaml")).controller
+    >>> import pandas as pd
+    >>> import zonoreach
+    >>> predictor = zonoreach.load("outputs/heater")
+    >>> history = pd.read_csv("examples/heater/history.csv")
+    >>> pid = zonoreach.PID(setpoint=45, bounds=(0, 100), output="T1", input="Q1")
+    >>> limits = [{"signal": "T1", "max": 48}, {"signal": "T1", "min": 43, "from": 30}]
+    >>> required = zonoreach.Requirements(steps=50, forecast={"Q2": 40}, limits=limits)
+    >>> tuning = zonoreach.tune(predictor, history, history, pid, required)
+    >>> bool(tuning), tuning.controller.kp > 0
+    (True, True)
     """
     if not isinstance(requirements, Requirements):
         raise InputError("requirements must be a zonoreach.Requirements, as from its read(path).")
     outputs, inputs = labelled.history(outputs, inputs, predictor.layout, predictor.order)
-    listed = isinstance(controller, list | tuple)
-    given = list(controller) if listed else [controller]
+    is_list = isinstance(controller, list | tuple)
+    given = list(controller) if is_list else [controller]
     search = _Search(outputs, inputs, given, requirements, progress or (lambda *_: None))
-    best = search.best(redrawn(predictor), "Tuning", vouched=True)
+    # The winner is judged on other copies than it was chosen on, which would flatter it.
+    best, _ = search.best(redrawn(predictor), "Tuning", needs_guarantee=True)
     review = search.review(predictor, best)
     advice = "" if review else _advice(search, predictor)
-    return Tuning(best if listed else best[0], review, advice)
+    return Tuning(best if is_list else best[0], review, advice)
 
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """A point holds the logarithms of |kp|, ti and perhaps td of each PID, in rows."""
+    """A search over points, which hold log |kp|, log ti and perhaps log td of each PID in turn.
+
+    The times are in samples.
+    """
 
     outputs: Any
     inputs: Any
@@ -89,118 +135,141 @@ class _Search:
     def review(self, predictor: Predictor, controllers: list[Any]) -> Review:
         return self.requirements.check(predictor, self.outputs, self.inputs, controller=controllers)
 
-    def best(self, predictor: Predictor, name: str, *, vouched: bool) -> list[Any]:
-        """The stable tuning with the best score. Only the leaders are tested for stability."""
+    def best(
+        self, predictor: Predictor, name: str, *, needs_guarantee: bool
+    ) -> tuple[list[Any], Review]:
+        """Return the best stable tuning, or else the best of all, with its review."""
         from scipy.optimize import minimize
 
         signs, starts = self._scan(predictor)
-        size, trials = starts.shape[1], _TRIALS * starts.shape[1]
+        size = starts.shape[1]
+        trials = _TRIALS * size
         tried: dict[tuple[float, ...], tuple[bool, float]] = {}  # whether it fails, and its cost
 
         def cost(point: Array) -> float:
-            if tuple(point) not in tried:
-                review = self._unprobed(predictor, self._controllers(signs, point))
-                tried[tuple(point)] = (not review, -_score(review, vouched))
+            key = tuple(point)
+            if key not in tried:
+                review = self._quick_review(predictor, self._controllers(signs, point))
+                tried[key] = (not review, -_score(review, needs_guarantee))
                 self.progress(name, len(tried), len(starts) + trials)
-            return tried[tuple(point)][1]
+            return tried[key][1]
 
         start = min(starts, key=cost)
-        simplex = start + _STRIDE * np.eye(size + 1, size, -1)
+        simplex = start + _SIMPLEX_SIZE * np.eye(size + 1, size, -1)
         options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-3}
         minimize(cost, start, method="Nelder-Mead", options=options)
 
-        ranked = [
-            self._controllers(signs, np.array(own)) for own in sorted(tried, key=tried.__getitem__)
-        ]
-        for controllers in ranked:
-            scenarios = self.review(predictor, controllers).scenarios
-            if all(own.tube.behaviour != "unstable" for own in scenarios):
-                return controllers
-        return ranked[0]
+        # The test of stability is slow, so only the leaders get it.
+        fallback = None
+        for point in sorted(tried, key=tried.__getitem__):
+            controllers = self._controllers(signs, np.array(point))
+            review = self.review(predictor, controllers)
+            if all(outcome.tube.behaviour != "unstable" for outcome in review.scenarios):
+                return controllers, review
+            fallback = fallback or (controllers, review)
+        assert fallback is not None
+        return fallback
 
-    def _unprobed(self, predictor: Predictor, controllers: list[Any]) -> Review:
-        wanted, outcomes = self.requirements, []
-        for case in wanted.cases():
-            loop = case.loop(predictor, self.outputs, self.inputs, controllers, wanted.steps)
-            quick = replace(loop, probed=False)
-            outcomes.append(of_loop(case.name, quick, case.limits, wanted.max_sensitivity))
+    def _quick_review(self, predictor: Predictor, controllers: list[Any]) -> Review:
+        """Review the controllers without the test of stability."""
+        required = self.requirements
+        outcomes = []
+        for case in required.cases():
+            loop = case.loop(predictor, self.outputs, self.inputs, controllers, required.steps)
+            loop = replace(loop, tests_stability=False)
+            outcomes.append(judge_loop(case.name, loop, case.limits, required.max_sensitivity))
         return Review(outcomes)
 
     def _scan(self, predictor: Predictor) -> tuple[list[float], Array]:
-        """The sign of each kp, and points whose loops cross over at a ladder of frequencies."""
-        steps, case = self.requirements.steps, self.requirements.cases()[0]
+        """Return the sign of each kp, and the starting points: loop shapes, and the given gains."""
+        steps = self.requirements.steps
+        case = self.requirements.cases()[0]
         loop = case.loop(predictor, self.outputs, self.inputs, self.given, steps)
-        signs, points, guess = [], [], []
+        signs, scanned, guesses = [], [], []
         for pid, places in loop.wiring.controllers:
             if not isinstance(pid, PID):
                 continue
-            plant = plant_response(loop.replayer.replay, loop.replayer.history[-1], places)
-            plant = plant[:, :, int(pid.output or 0), 0].mean(axis=0)
-            sign, shapes = _shapes(plant, steps, pid.kp)
-            kp, ki, kd = pid.gains() if pid.kp else (0.0, 0.0, 0.0)
-            own = np.abs([kp, kp / ki if ki else 10 * steps, kd / kp]) if kp else shapes[0]
-            gains = 3 if pid.kd or pid.td else 2
+            responses = plant_response(loop.replayer.replay, loop.replayer.history[-1], places)
+            plant = responses[:, :, int(pid.output or 0), 0].mean(axis=0)
+            sign, shapes = _loop_shapes(plant, steps, pid.kp)
+            guess = shapes[0]
+            if pid.kp:
+                kp, ki, kd = pid.gains()
+                guess = np.abs([kp, kp / ki if ki else 10 * steps, kd / kp])
+            terms = 3 if pid.kd or pid.td else 2
             signs.append(sign)
-            points.append(shapes[:, :gains])
-            guess.append(own[:gains])
-        if not points:
+            scanned.append(shapes[:, :terms])
+            guesses.append(guess[:terms])
+        if not scanned:
             raise InputError("There is no PID to tune. Give one, with or without its gains.")
-        starts = np.vstack([np.hstack(points), np.hstack(guess)])
+        starts = np.vstack([np.hstack(scanned), np.hstack(guesses)])
         return signs, np.unique(np.log(starts), axis=0)
 
     def _controllers(self, signs: list[float], point: Array) -> list[Any]:
-        """With each gain in the form that it was given in, and to three figures."""
-        values, each_sign, controllers = iter(np.exp(point).tolist()), iter(signs), []
-        for own in self.given:
-            if isinstance(own, PID):
-                kp, ti = next(each_sign) * next(values), next(values) * own.period
-                gains = {"kp": kp} | ({"ki": kp / ti} if own.ki else {"ti": ti})
-                if own.kd or own.td:
-                    td = next(values) * own.period
-                    gains |= {"kd": kp * td} if own.kd else {"td": td}
-                rounded: dict[str, Any] = {key: float(f"{v:.3g}") for key, v in gains.items()}
-                own = replace(own, **rounded)
-            controllers.append(own)
-        return controllers
+        """Return the given controllers with the gains of a point."""
+        each_sign = iter(signs)
+        values = iter(np.exp(point).tolist())
+        return [
+            _with_gains(entry, next(each_sign), values) if isinstance(entry, PID) else entry
+            for entry in self.given
+        ]
 
 
-def _shapes(plant: Array, steps: int, guess: float | None) -> tuple[float, Array]:
-    """The sign of kp, and rows of |kp|, ti and td, from the plant's frequency response."""
+def _with_gains(pid: PID, sign: float, values: Iterator[float]) -> PID:
+    """Take the next |kp|, ti and perhaps td, to three figures and in the form that `pid` uses."""
+    kp = sign * next(values)
+    ti = next(values) * pid.period
+    gains = {"kp": kp, "ki": kp / ti} if pid.ki else {"kp": kp, "ti": ti}
+    if pid.kd or pid.td:
+        td = next(values) * pid.period
+        gains |= {"kd": kp * td} if pid.kd else {"td": td}
+    rounded: dict[str, Any] = {key: float(f"{gain:.3g}") for key, gain in gains.items()}
+    return replace(pid, **rounded)
+
+
+def _loop_shapes(plant: Array, steps: int, given_kp: float | None) -> tuple[float, Array]:
+    """Return the sign of kp, and rows of |kp|, ti and td, from the plant's frequency response.
+
+    Each row makes a PI's loop gain 1 at one of a ladder of crossover frequencies. The ladder runs
+    from the slowest that `steps` can show to where the plant lags too much.
+    """
     slowest = int(np.searchsorted(FREQUENCIES, min(2 / steps, 0.1)))
     # At a low frequency a plant lags by 0 to 90°, from a steady one to an integrator.
     low = plant[np.searchsorted(FREQUENCIES, FREQUENCIES[slowest] / 4)]
-    sign = float(np.copysign(1, guess or low.real - low.imag))
+    sign = float(np.copysign(1, given_kp or low.real - low.imag))
     lag = -np.unwrap(np.angle(sign * plant[slowest:]))
     fastest = slowest + int(np.argmax(np.append(lag[:-1] > _MOST_LAG, True)))
+    crossovers = np.linspace(slowest, fastest, _CROSSOVERS).astype(int)
     rows = []
-    for index, shape in product(np.linspace(slowest, fastest, _CROSSOVERS).astype(int), _SHAPES):
-        kp = 1 / (abs(plant[index] * (1 + 1 / (1j * shape))) + 1e-12)
-        rows.append([kp, shape / FREQUENCIES[index], 0.25 / FREQUENCIES[fastest]])
+    for index, integral_time in product(crossovers, _INTEGRAL_TIMES):
+        kp = 1 / (abs(plant[index] * (1 + 1 / (1j * integral_time))) + 1e-12)
+        rows.append([kp, integral_time / FREQUENCIES[index], 0.25 / FREQUENCIES[fastest]])
     return sign, np.array(rows)
 
 
-def _score(review: Review, vouched: bool) -> float:
-    """The least margin, with ties broken by the next ones.
+def _score(review: Review, needs_guarantee: bool) -> float:
+    """Return the arctangent of the least relative margin, with ties broken by the next ones.
 
-    If the loop is to be `vouched` for, the log's range is a limit too, and a refused loop is below
+    If the loop `needs_guarantee`, the log's range is a limit too, and a refused loop scores below
     all others.
     """
-    shares = []
-    for own in review.findings:
-        share = own.verdict.margin / own.scale
-        shares.append(share if own.timed or share > 0 else _NERVOUS * share)
-    if vouched:
-        shares += [_room_in_log(own.loop) for own in review.scenarios if own.loop]
-    barred = vouched and bool(_refusal(review))
-    score = np.arctan(np.sort(shares)) @ _NEXT ** np.arange(len(shares))
-    return float(np.nan_to_num(score, nan=-np.pi)) - 2 * np.pi * barred
+    margins = []
+    for finding in review.findings:
+        margin = finding.verdict.margin / finding.scale
+        is_sensitivity = not finding.timed
+        margins.append(_SENSITIVITY_WEIGHT * margin if is_sensitivity and margin <= 0 else margin)
+    if needs_guarantee:
+        margins += [_room_in_log(outcome.loop) for outcome in review.scenarios if outcome.loop]
+    weighted = np.arctan(np.sort(margins)) @ _TIE_WEIGHT ** np.arange(len(margins))
+    score = float(np.nan_to_num(weighted, nan=-np.pi))
+    return score - 2 * np.pi if needs_guarantee and _refusal(review) else score
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _room_in_log(loop: Loop) -> float:
-    """What the driven inputs leave of the margin by which a query may pass the logged range."""
+    """Return what the driven inputs leave of the margin by which a query may pass the log."""
     assert loop.tube.inputs is not None
-    low, high = loop.replayer.predictor.evidence.domain.allowed[:, len(loop.readings.names) :]
+    low, high = loop.replayer.predictor.evidence.domain.allowed[:, loop.n_y :]
     applied = loop.tube.inputs.center + loop.wiring.load
     room = np.minimum(applied - low, high - applied) - loop.tube.inputs.sets.radius
     shares = room / (RANGE_MARGIN * (high - low))
@@ -208,21 +277,23 @@ def _room_in_log(loop: Loop) -> float:
 
 
 def _refusal(review: Review) -> str:
-    refused = (own.note for own in review.findings if own.verdict.guarantee == Guarantee.NONE)
-    return next(refused, "")
+    """Return why the first finding without a guarantee has none, or ""."""
+    for finding in review.findings:
+        if finding.verdict.guarantee == Guarantee.NONE:
+            return finding.note
+    return ""
 
 
 def _advice(search: _Search, predictor: Predictor) -> str:
-    """From a second search, as if the log left no doubt about the plant."""
-    ideal = well_logged(predictor)
-    best = search.best(ideal, "Trying whether more data would help", vouched=False)
-    review = search.review(ideal, best)
+    """Say whether more data would help, from a second search that assumes a far longer log."""
+    name = "Trying whether more data would help"
+    _, review = search.best(well_logged(predictor), name, needs_guarantee=False)
     if review:
         return (
             "More data would probably help: a tuning passes if a far longer log shows the same "
             "plant and the same noise. Log more runs like these."
         )
-    if all(own.verdict.first_step is None for own in review.findings):
+    if all(finding.verdict.first_step is None for finding in review.findings):
         return f"Another tuning might pass, but the log cannot vouch for it: {_refusal(review)}."
     return (
         "More data would probably not help: no tuning was found even for a far longer log of the "
