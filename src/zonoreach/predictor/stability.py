@@ -60,7 +60,8 @@ def behaviour(
     driven = noisy_inputs[:, wiring.driven]
     moving = (np.ptp(_last_fifth(driven), axis=0) > 0).mean(axis=(1, 2)) > 0.5  # in most copies
     reacts_to_noise = np.ptp(driven, axis=(2, 3)).any(axis=0)
-    stuck = (reacts_to_noise & ~moving).any()
+    at_bound = (driven[-1] == wiring.bounds[..., None, None]).any(axis=(0, 2, 3))
+    stuck = ((reacts_to_noise | at_bound) & ~moving).any()  # and not constant by design
 
     early, late = _kick_effects(replayer, probes, late_kick_step(steps))
     _, early_remainder = _peaks(early)

@@ -78,6 +78,12 @@ def test_a_function_that_hides_instability_behind_bounds_is_suspected(straight, 
     assert tube.behaviour in (behaviour, "unstable") and "unstable" in tube.note
 
 
+def test_a_setpoint_out_of_reach_saturates_even_from_the_first_step(straight):
+    pid = PID(2, 0.1, setpoint=5, bounds=(0, 1))
+    tube = straight.predictor.closed_loop(*straight.history, pid, 100)
+    assert (tube.inputs.lower == 1).all() and tube.behaviour == "saturated"
+
+
 def test_a_slow_loop_says_that_it_has_not_settled(straight):
     tube = straight.predictor.closed_loop(*straight.history, PID(0.1, 0.01, setpoint=0.9), 40)
     assert tube.behaviour == "unsettled" and "not settled" in tube.joint.note
