@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from zonoreach.data.logs import ReadOptions, read_log, records
+from zonoreach.data.logs import ReadOptions, read_history, read_log, records
 from zonoreach.errors import InputError
 
 CLEAN = "Q1,T1\n1.5,20.25\n-2,1200.5\n3,22\n"
@@ -71,9 +71,36 @@ def test_a_file_without_names_gets_plain_ones(write):
     assert table(log) == [[row[::-1] for row in VALUES]]
 
 
-def test_the_names_asked_for_settle_the_code_page(write):
-    log = read_log(write(("Нагрев,Температура\n" + BODY).encode("cp1251")), ["нагрев"], [2])
-    assert log.layout.outputs == ("Температура",)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", None])
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("cp1252", ("Ventilöffnung", "T1 [°C]", "T2 [°C]")),
+        ("cp1252", ("débit (m³/h)", "a (m/s²)", "t (µs)")),
+        ("cp1251", ("Нагрев", "Температура", "Ток")),
+        ("cp932", ("ヒーター", "温度", "電圧")),
+        ("gbk", ("电压", "温度", "流量")),
+    ],
+)
+def test_names_are_decoded_however_many_numbers_follow(write, page, names, encoding):
+    text = "Rig\r\n\r\n" + ",".join(names) + "\r\n" + "1.5,20.25,3\r\n" * 9000
+    assert read_log(write(text.encode(encoding or page)), [], [1, 2, 3]).layout.outputs == names
+
+
+def test_a_predictor_remembers_its_code_page_and_still_reads_unicode(write):
+    text = "przepływ,ciśnienie\n" + BODY
+    path = write(text.encode("cp1250"))
+    with pytest.raises(InputError, match=r'no column "przepływ".*set data\.encoding'):
+        read_log(path, "przepływ", "ciśnienie")
+    layout = read_log(path, "przepływ", "ciśnienie", options=ReadOptions(encoding="cp1250")).layout
+    for encoding in ("cp1250", "utf-8", "utf-16"):
+        assert read_history(write(text.encode(encoding)), layout, 1)[0] == 22
+
+
+@pytest.mark.parametrize("tail", [b"\0" * 500, b"\x1a", b"# \xff\x00\n"])
+def test_padding_and_stray_bytes_do_no_harm(write, tail):
+    content = (CLEAN + 20 * BODY).encode() + tail
+    assert table(read_log(write(content), "Q1", "T1")) == [21 * VALUES]
 
 
 def test_one_named_column_with_decimal_commas(write):

@@ -95,6 +95,7 @@ def choose(
         timeless=time is not None and clock is None,
         one_series=run is not None and run_column is None,
         units=tuple(table.units.get(column, "") for column in (*u, *y)) if table.units else (),
+        encoding=table.encoding,
         time_unit=column_unit(table, clock),
         counter=None if counter is None else table.names[counter],
         words={n: own for n, c in zip(names(u, "u"), u, strict=True) if (own := _switch(table, c))},

@@ -2,98 +2,75 @@
 
 import codecs
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
 
-from zonoreach.data.logs.names import folded, without_unit
+import chardet
+
 from zonoreach.data.logs.records import ReadOptions
 from zonoreach.errors import InputError
 
-_LONGEST_LINE = 4_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257"),
-    *("cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman"),
-)
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_LONGEST_LINE = 4_000_000  # except in JSON, which may be all on one line
+_WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+_UNICODE = ("utf-8", "utf-8-sig", *_WIDE)
+# With cp1250, cp949 or cp950 among them, Western names with ° or ³ are often taken for those.
+_WINDOWS = ("cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a byte-order mark or the zero bytes of ASCII characters show it."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0:2000:2], start[1:2000:2]
-    if odd.count(0) > len(odd) / 2 and even.count(0) < len(even) / 10:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 10:
-        return "utf-16-be"
-    return None
+def encoding_of(start: bytes, options: ReadOptions) -> str:
+    """The encoding of a file that begins with `start`. Training's code page overrules a guess."""
+    if options.encoding:
+        return options.encoding
+    # Rows of numbers are alike in all code pages, and would outweigh the few words that are not.
+    # UTF-16, whose lines do not end with a byte, is judged whole.
+    words = b"\n".join(line for line in start.splitlines() if not line.isascii())
+    sample = start if b"\0" in start.rstrip(b"\0") else words
+    detected = chardet.detect(sample, include_encodings=_UNICODE + _WINDOWS)["encoding"]
+    encoding = codecs.lookup(detected or "utf-8").name
+    if encoding in _UNICODE or options.trained_encoding in (None, *_UNICODE):
+        return encoding
+    return str(options.trained_encoding)
 
 
-def _code_page(raw: bytes, wanted: Sequence[str]) -> str:
-    """The code page in which most wanted names appear. Digits are the same in all of them."""
-
-    def found(page: str) -> int:
-        text = unicodedata.normalize("NFKC", raw.decode(page, "replace")).casefold()
-        text = re.sub(r"[\s_]", "", text)
-        return sum(folded(n) in text for name in wanted for n in (name, without_unit(name)))
-
-    return max(_CODE_PAGES, key=found)
-
-
-def line_batches(
-    chunks: Iterator[bytes], source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Iterator[list[str]]:
-    """The lines that each chunk completes, without their line ends."""
-    start = b""
-    while len(start) < 4 and not start.endswith(b"\n") and (chunk := next(chunks, b"")):
-        start += chunk
-    encoding = options.encoding or _wide_encoding(start)
-    errors = "strict" if encoding else "surrogateescape"
-    decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors)
-    page, pending, after_return, count = None, "", False, 0
-    for chunk in chain([start], chunks, [b""]):
-        try:
-            text = decoder.decode(chunk, final=not chunk)
-        except UnicodeError:
-            raise InputError(
-                f"{source} is not valid {encoding} text. Set {options.prefix}encoding to the "
-                "encoding it was saved in, or save it as UTF-8."
-            ) from None
-        if not count and len(_CONTROL.findall(text[:2000].rstrip("\0"))) > 2:
+def decoded(chunks: Iterator[bytes], encoding: str, source: str, prefix: str) -> Iterator[str]:
+    """The text of each chunk. A stray byte, as a noisy cable leaves it, is spelt like \\xff."""
+    pieces = codecs.iterdecode(
+        chunks, encoding, "strict" if encoding in _WIDE else "backslashreplace"
+    )
+    try:
+        first = next(pieces, "")
+        if len(_CONTROL.findall(first[:2000].rstrip("\0"))) > 2:
             raise InputError(
                 f"{source} is not text, or is damaged. Save it as CSV, xlsx, MAT or npz, "
-                f"or set {options.prefix}encoding."
+                f"or set {prefix}encoding."
             )
-        if text:
-            text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
-        text = pending + text.replace("\ufeff", "").replace("\x1a", "")
+        yield from chain([first], pieces)
+    except UnicodeError:
+        raise InputError(
+            f"{source} is not valid {encoding} text. Set {prefix}encoding to the encoding it was "
+            "saved in, or save it as UTF-8."
+        ) from None
+
+
+def line_batches(pieces: Iterator[str], source: str) -> Iterator[list[str]]:
+    """The lines that each piece of text completes, without their line ends."""
+    pending = ""
+    after_return = False
+    for piece in pieces:
+        text = piece.removeprefix("\n" * after_return).replace("\ufeff", "").replace("\x1a", "")
+        after_return = piece.endswith("\r")
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        *lines, pending = text.split("\n")
-        if not chunk and pending.strip("\0"):
-            lines.append(pending.rstrip("\0"))
+        *lines, unfinished = text.split("\n")
+        if lines:
+            yield [pending + lines[0], *lines[1:]]
             pending = ""
-        if not text.isascii() and any(map(_UNDECODED.search, lines)):
-            raw = [line.encode("utf-8", "surrogateescape") for line in lines]
-            page = page or _code_page(b"\n".join(raw), wanted)
-            lines = [
-                data.decode(page, "replace") if _UNDECODED.search(line) else line
-                for line, data in zip(lines, raw, strict=True)
-            ]
-        count += len(lines)
-        if len(pending) > _LONGEST_LINE:
+        pending += unfinished
+        if len(pending) > _LONGEST_LINE and pending[0] not in "[{":
             raise InputError(
-                f"{source}, line {count + 1} is longer than {_LONGEST_LINE:,} characters. "
+                f"{source} has a line of over {_LONGEST_LINE:,} characters. "
                 "Save the file with one line a sample."
             )
-        if lines:
-            yield lines
+    if last := pending.rstrip("\0"):
+        yield [last]

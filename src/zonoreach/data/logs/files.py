@@ -232,7 +232,7 @@ def open_table(
 ) -> Iterator[Table]:
     """The table in a file, whose format is told by its content.
 
-    The `wanted` names help to find the header, the sheet and the code page. With `ready`, text is
+    The `wanted` names help to find the header and the sheet. With `ready`, text is
     treated as a live stream of any length.
     """
     path = Path(os.path.expanduser(origin)) if isinstance(origin, str | Path) else None  # noqa: PTH111

@@ -63,6 +63,7 @@ class ReadOptions:
     numbered: bool = False  # the columns are chosen by number
     words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)  # as in Layout
     learning: tuple[str | int, ...] = ()  # the columns that may turn out to have more words
+    trained_encoding: str | None = None  # that of a predictor's training log
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -148,6 +149,7 @@ class Layout:
     interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
     plant: str | None = None  # name of the column that says whose a run is
     plant_position: int | None = None
+    encoding: str | None = None  # of a log that is text
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")

@@ -147,10 +147,14 @@ def by_name(
 
 def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
     """`options` with those of training added."""
-    tag, value = options.tag or layout.tag, options.value or layout.value
-    missing, numbered = (*layout.missing, *options.missing), layout.outputs[:1] == ("y1",)
     return replace(
-        options, missing=missing, tag=tag, value=value, numbered=numbered, words=layout.words
+        options,
+        missing=(*layout.missing, *options.missing),
+        tag=options.tag or layout.tag,
+        value=options.value or layout.value,
+        numbered=layout.outputs[:1] == ("y1",),
+        words=layout.words,
+        trained_encoding=layout.encoding,
     )
 
 

@@ -97,6 +97,7 @@ class Table(ABC):
         self.units: dict[int, str] = {}  # by column, where the file gives them apart from names
         self.clock: int | None = None  # the time column, where the format says which it is
         self.series: str | None = None  # the column that it says tells several series apart
+        self.encoding: str | None = None  # of a text file
         self.warnings: list[str] = []
         self.runs: dict[tuple[str, ...], int] = {}  # the labels read so far, a plant's first
         self.skipped_text: int | None = None  # a line under the names that may have been data
@@ -161,8 +162,7 @@ class Table(ABC):
                 f"{self.source} has no column names, so {quoted(name)} cannot be found. Give "
                 f"numbers from 1 to {self.width}, or set {prefix}header to the line of the names."
             )
-        plain = (name + "".join(self.names)).isascii()
-        hint = "" if plain else f" If these look garbled, set {prefix}encoding."
+        hint = f" If {self.encoding} garbles these, set {prefix}encoding." if self.encoding else ""
         return InputError(
             f"{self.source} has no column {quoted(name)}. It has {listed(self.names)}.{hint}"
         )

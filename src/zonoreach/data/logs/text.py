@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from zonoreach.data.logs.cells import Lines, csv_cells, records_of, words_of
-from zonoreach.data.logs.decoding import line_batches
+from zonoreach.data.logs.decoding import decoded, encoding_of, line_batches
 from zonoreach.data.logs.formats import energyplus, influx, serial, toa5
 from zonoreach.data.logs.formats.plain import Plain
 from zonoreach.data.logs.grid import Grid
@@ -230,7 +230,11 @@ def open_text(
 
     A live stream cannot wait for a full sample, so detection stops once `ready` accepts the table.
     """
-    batches = line_batches(chunks, source, options, wanted)
+    first = next(chunks, b"")
+    encoding = encoding_of(first, options)
+    batches = line_batches(
+        decoded(chain([first], chunks), encoding, source, options.prefix), source
+    )
     head: list[str] = []
     later: list[str] = []
     size, least = 0, (options.header or 0) + 20
@@ -251,4 +255,6 @@ def open_text(
                 recent = [re.split(r"[\s,;|]+", line.strip()) for line in head[-10:]]
                 if sum(len(columns_of(c, "value")) > len(c) / 2 for c in recent) == 10:
                     raise  # the data have begun, so more lines will not help
-    return _grid(head, chain(later, chain.from_iterable(batches)), source, options, wanted)
+    grid = _grid(head, chain(later, chain.from_iterable(batches)), source, options, wanted)
+    grid.encoding = encoding
+    return grid
