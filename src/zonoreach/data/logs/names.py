@@ -6,7 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-_UNIT = re.compile(r"(?<=\S)(\s?\([^()]*\)|\s?\[[^\[\]]*\]|\s/\s?\S+|/°\w|\s°\w|\s%)$")
+# A whole number in brackets that no space sets off, as in rate[0], is an index and no unit.
+_UNIT = re.compile(
+    r"(?<=\S)(?![(\[][\d,]+[)\]])(\s?\([^()]*\)|\s?\[[^\[\]]*\]|\s/\s?\S+|/°\w|\s°\w|\s%)$"
+)
 _DEFUSED = re.compile(r"^'(?=\s*[=+@-])")  # keeps a spreadsheet from taking a name for a formula
 _BRACKETS = str.maketrans("（）［］", "()[]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
