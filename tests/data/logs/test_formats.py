@@ -58,6 +58,7 @@ WRITERS = {
     "hdf5": lambda frame, path: hdf5(frame, path, compound=True),
     "mat": mat73,
     "7.mat": lambda frame, path: savemat(path, frame.to_dict("list"), do_compression=True),
+    "4.mat": lambda frame, path: savemat(path, frame.to_dict("list"), format="4"),
     "npz": lambda frame, path: np.savez_compressed(path, **frame),
     "tdms": tdms,
 }
@@ -87,6 +88,12 @@ def test_a_file_cut_short_is_refused(saved):
         read_log(saved, "u", "y")
 
 
+@pytest.mark.parametrize("saved", ["4.mat", "7.mat", "parquet"], indirect=True)
+def test_a_format_is_told_by_its_content(saved, base, tables):
+    assert tables(read_log(saved.rename(saved.with_name("rig.dat")), "u", "y")) == [base.tolist()]
+
+
+@pytest.mark.parametrize("saved", sorted(set(WRITERS) - {"4.mat"}), indirect=True)  # not packed
 @pytest.mark.parametrize(("limit", "message"), [("MAX_ROWS", "100 rows"), ("MAX_BYTES", "unpacks")])
 def test_the_limits_hold_for_what_is_unpacked(saved, monkeypatch, limit, message):
     monkeypatch.setattr(records, limit, 100)
@@ -183,7 +190,8 @@ def test_the_headers_of_instruments(write, base, tables, form):
     header, row = HEADERS[form]
     path = write("\n".join([header, *(row.format(k=k, u=u, y=y) for k, (u, y) in enumerate(base))]))
     log = read_log(path, "u", "y", time="%time" if form == "ros" else None)
-    assert (tables(log), log.warnings) == ([base.tolist()], ())
+    assert tables(log) == [base.tolist()]
+    assert len(log.warnings) == (form == "tektronix")  # whose settings are lines with numbers
     by_number = read_log(path, *([place + 1] for place in log.layout.positions[:2]))
     assert by_number.layout == log.layout and log.layout.period
 

@@ -2,6 +2,7 @@
 
 import io
 from datetime import datetime, timedelta
+from itertools import zip_longest
 
 import h5py
 import nptdms
@@ -12,7 +13,7 @@ import pytest
 from pyarrow import parquet
 from scipy.io import savemat
 
-from zonoreach.data.logs import follow_rows, read_history, read_log, text
+from zonoreach.data.logs import ReadOptions, follow_rows, read_history, read_log, text
 from zonoreach.data.logs.records import Undecided
 from zonoreach.errors import InputError
 
@@ -40,13 +41,17 @@ def energyplus(days, base):
         ("07/21 07/21 07/01 07/02", [24, 24, 48]),
         ("12/01 01/03 01/04", [24, 48]),
         ("12/31 01/01 01/02", [24, 48]),
+        ("01/21 07/21 07/22 07/23", [24, 24, 48]),
+        ("07/20 07/21 07/22", [72]),
         ("12/30 12/31 01/01", [72]),
         ("02/28 02/29 03/01 03/02", [96]),
         ("02/27 02/28 03/01", [72]),
     ],
 )
-def test_energyplus_design_days_are_apart_from_its_year(write, base, days, expected):
-    log = read_log(write(energyplus(days, base)), "ZONE:Heating Rate", AIR)
+@pytest.mark.parametrize("lead", ["", "office,"], ids=["time first", "time second"])
+def test_energyplus_design_days_are_apart_from_its_year(write, base, days, expected, lead):
+    lines = [lead + line for line in energyplus(days, base).splitlines(keepends=True)]
+    log = read_log(write("".join(lines)), "ZONE:Heating Rate", AIR)
     assert (lengths(log), log.layout.period, log.layout.units) == (expected, 3600, ("W", "C"))
     assert log.segments[0].outputs[:24, 0].tolist() == base[:24, 1].tolist()
 
@@ -83,14 +88,14 @@ def test_toa5_whose_program_changed_is_refused(write, base):
         read_log(write(toa5(base[:100]) + toa5(base[100:], 100, '"y","u"')), "u", "y")
 
 
-def influx(*series, annotated=True):
+def influx(*series, annotated=True, result="_result"):
     """A block for each field, its values, its tags, and the second of its stamps."""
     lines = []
     for table, (field, values, tags, second) in enumerate(series):
         if annotated:
             lines += ["#datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,double,string"]
             lines += ["#group,false,false,true,false,false,true" + ",true" * len(tags)]
-            lines += ["#default,_result,,,,," + "," * len(tags)]
+            lines += [f"#default,{result},,,,," + "," * len(tags)]
         lines.append(",".join([",result,table,_start,_time,_value,_field", *tags]))
         for i, value in enumerate(values):
             time = f"2025-03-01T{i // 60:02}:{i % 60:02}:{second:02}.000000001Z"
@@ -123,6 +128,51 @@ def test_influx_series_are_never_shuffled_together(write, base, tags, run):
         read_log(path, [], "y")
     log = read_log(path, [], "y", run=run)
     assert [s.outputs[0, 0] for s in log.segments] == [base[0, 1] + i for i in range(len(tags))]
+
+
+def test_influx_results_for_the_same_times_need_a_choice(write, base, tables):
+    def result(name, *fields):
+        return influx(*((field, values, {}, 0) for field, values in fields), result=name) + "\r\n"
+
+    u, y = base.T
+    path = write(result("mean", ("u", u), ("y", y)) + result("max", ("u", u + 1), ("y", y + 1)))
+    with pytest.raises(InputError, match=r'data\.sheet to one of "mean", "max"'):
+        read_log(path, "u", "y")
+    chosen = read_log(path, "u", "y", options=ReadOptions(sheet="max"))
+    assert tables(chosen) == [(base + 1).tolist()]
+    path = write(result("valve", ("u", u)) + result("level", ("y", y)))
+    assert tables(read_log(path, "u", "y")) == [base.tolist()]
+
+
+def scope(channels, delimiter="\t", decimal="."):
+    """A TwinCAT export of channels that each have a period in ms, and values."""
+    lines = [["Name", "Bench 2", ""], ["File", "C:\\run 7.csv", ""]]
+    lines += [["Starttime of export", "133500000000000000", "Mittwoch, 17. Januar 2024"], [], []]
+    settings = {"Name": [*channels], "SymbolComment": ["axis\r\n2 of 3"] * len(channels)}
+    settings["SampleTime[ms]"] = [period for period, _ in channels.values()]
+    for key, value in (("NetID", "192.0.2.7.1.1"), ("Port", 851), ("Unit", "V")):
+        settings[key] = [value] * len(channels)
+    lines += [[cell for value in row for cell in (key, value)] for key, row in settings.items()]
+    lines.append([])
+    columns = [[(k * step, v) for k, v in enumerate(values)] for step, values in channels.values()]
+    for pairs in zip_longest(*columns, fillvalue=("", "")):
+        lines.append([str(cell).replace(".", decimal) for pair in pairs for cell in pair] + [""])
+    return "".join(delimiter.join(map(str, line)) + "\r\n" for line in [*lines, [], ["EOF"]])
+
+
+@pytest.mark.parametrize("marks", [",.", "\t.", "\t,", ";,"])
+def test_twincat_channels_share_one_clock(write, base, tables, marks):
+    path = write(scope({"drive[1]": (0.5, base[:, 0]), "speed": (0.5, base[:, 1])}, *marks))
+    log = read_log(path, "drive[1]", "speed")
+    assert (tables(log), log.warnings) == ([base.tolist()], ())
+    assert (log.layout.period, log.layout.time_unit, log.layout.units) == (0.5, 1e-3, ("V", "V"))
+
+
+def test_twincat_channels_at_two_rates_are_joined_by_time(write, base, tables):
+    path = write(scope({"speed": (4, base[::2, 1]), "drive": (2, base[:, 0])}))
+    with pytest.raises(Undecided, match=r"data\.period=4"):
+        read_log(path, "drive", "speed")
+    assert tables(read_log(path, "drive", "speed", period=4)) == [base[::2].tolist()]
 
 
 SERIAL = [
@@ -176,6 +226,32 @@ def test_serial_values_between_spaces_keep_their_numbers(write, base, tables):
     log = read_log(path, [2], [4])
     assert tables(log) == [base.tolist()]
     assert read_history(path, log.layout, 1)[0] == base[-1, 1]
+
+
+def status(base, start=50.0):
+    """A printer's host. Its share of the processor adds up faster and faster."""
+    return [
+        f"Stats {start + k:.1f}: queue=0  mcu: load=0.003 state=up bed: goal=60 temp={y} pwm={u} "
+        f"nozzle: goal=200 temp={y + 100} pwm=0.5 cputime={k * k / 5000:.3f} free=7{k % 9}\n"
+        for k, (u, y) in enumerate(base)
+    ]
+
+
+def settings(count):
+    return [f"[motor_{k}]\npin = PA{k}\ncurrent = 1.{k}\ntemp = {k}\n\n" for k in range(count)]
+
+
+@pytest.mark.parametrize("sections", [0, 150, 2000])
+def test_status_lines_with_groups_between_dumps_of_settings(write, base, tables, sections):
+    first, second = status(base[:200]), status(base[200:], start=900)
+    first.insert(70, "Received 12.5: b'probe at 30.0,20.0'\n")
+    path = write("".join(["Start\n", *settings(sections), *first, *settings(sections), *second]))
+    log = read_log(path, "bed pwm", ["bed temp", "nozzle temp"])
+    rows = np.column_stack([base, base[:, 1] + 100])
+    assert tables(log) == [rows[:200].tolist(), rows[200:].tolist()]
+    assert (log.layout.time, log.layout.period) == ("time", 1)
+    assert f"skipped {4 * sections + 1:,} line" in log.warnings[0]
+    assert read_log(path, [], [2]).layout.outputs == ("queue",)
 
 
 def modelica(path, rows, *, turned=True, kind="Atrajectory", clocked=None):

@@ -69,6 +69,21 @@ def test_other_signals_are_no_clocks(csv, base, name):
     assert read_log(csv(f"u,y,{name}", *base.T, other), "u", "y").layout.time is None
 
 
+def test_a_duration_that_adds_up_unevenly_is_no_clock(csv, base):
+    noise = np.random.default_rng(0).uniform(0.9, 1.1, 300)
+    busy = np.cumsum(noise * np.linspace(0.03, 0.15, 300))
+    assert read_log(csv("u,y,busytime", *base.T, busy), "u", "y").layout.time is None
+    for times in (np.cumsum(noise), np.cumsum(np.where(STEPS < 250, 1, 30))):
+        assert read_log(csv("u,y,run_time", *base.T, times), "u", "y").layout.time == "run_time"
+
+
+def test_times_that_fall_as_often_as_they_rise_are_refused(csv, base, tables):
+    path = csv("time,u,y", np.random.default_rng(0).uniform(9, 11, 300), *base.T)
+    with pytest.raises(InputError, match=r'"time" falls about as often.*data\.time'):
+        read_log(path, "u", "y")
+    assert tables(read_log(path, "u", "y", time="none")) == [base.tolist()]
+
+
 @pytest.mark.parametrize("trained", [None, "Date", "time"])
 def test_later_files_are_turned_round_whatever_training_had(csv, base, trained):
     layout = Layout(("u",), ("y",), time=trained, period=trained and 900.0, timeless=False)

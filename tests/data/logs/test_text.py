@@ -1,12 +1,22 @@
 """Text as people save it gives the same numbers as a clean file, or a clear refusal."""
 
+import io
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from zonoreach.data.logs import ReadOptions, read_history, read_log, records
+from zonoreach.data.logs import (
+    Layout,
+    ReadOptions,
+    follow_rows,
+    read_history,
+    read_log,
+    read_plan,
+    records,
+)
 from zonoreach.errors import InputError
 
 CLEAN = "Q1,T1\n1.5,20.25\n-2,1200.5\n3,22\n"
@@ -63,6 +73,31 @@ def test_every_form_gives_the_same_numbers(write, form):
 @pytest.mark.parametrize("form", sorted(set(FORMS) - {"long preamble"}))
 def test_columns_by_number_need_no_names_as_hints(write, form):
     assert table(read_log(write(FORMS[form]), [1], [2])) == [VALUES]
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("duty: 42.5 1\nduty: 190 0\n" + BODY.replace(",", " "), '2 lines.*line 1: "duty: 42.5 1"'),
+        (CLEAN + "# 4,23\nTotal,1242.75\nEnd\n", '2 lines.*line 5: "# 4,23"'),
+        (CLEAN + "restart at 12:00\n" + BODY, '1 line .*line 5: "restart at 12:00"'),
+        ("Q1=1 T1=2\nQ1=1 T1=3\nerror 7 in step\nQ1=1 T1=4\nQ1=1 T1=5\n", "1 line .*line 3"),
+    ],
+)
+def test_skipped_lines_with_numbers_are_counted_and_one_is_shown(write, content, said):
+    keys = ([1], [2]) if "Q1" not in content else ("Q1", "T1")
+    log = read_log(write(content), *keys)
+    assert re.search(f"skipped {said}", log.warnings[0])
+    with pytest.warns(UserWarning, match=said):
+        read_history(write(content), log.layout, 1)
+    with pytest.warns(UserWarning, match=said):
+        list(follow_rows(io.BytesIO(content.encode()), log.layout))
+
+
+def test_a_plan_warns_of_a_row_that_is_commented_out(write):
+    with pytest.warns(UserWarning, match='line 3: "#2"'):
+        lower, _ = read_plan(write("Q1\n1\n#2\n3\n"), Layout(("Q1",), ("T1",)))
+    assert lower.tolist() == [[1], [3]]
 
 
 def test_a_file_without_names_gets_plain_ones(write):

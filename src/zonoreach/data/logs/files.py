@@ -7,7 +7,7 @@ import os
 import re
 import time
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path, PurePath
@@ -17,45 +17,32 @@ from zonoreach.data.logs import fields, records
 from zonoreach.data.logs.formats import hdf5, modelica, tdms
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.matrices import Matrices
-from zonoreach.data.logs.records import ReadOptions, check_size, refusing_damage
+from zonoreach.data.logs.records import ReadOptions, check_size, chosen_sheet, refusing_damage
 from zonoreach.data.logs.table import Table
 from zonoreach.data.logs.text import open_text
-from zonoreach.data.logs.workbook import chosen_sheet, open_workbook
+from zonoreach.data.logs.workbook import open_workbook
 from zonoreach.errors import InputError
 
-PACKED = (
-    ".gz",
-    ".zip",
-    ".xlsx",
-    ".xlsm",
-    ".mat",
-    ".npz",
-    ".npy",
-    ".parquet",
-    ".h5",
-    ".hdf5",
-    ".tdms",
-)
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", *PACKED)
+_ARRAY_SUFFIXES = (".mat", ".npz", ".npy", ".h5", ".hdf5", ".tdms")
+PACKED = (".gz", ".zip", ".xlsx", ".xlsm", ".parquet", *_ARRAY_SUFFIXES)
+_JSON = (".json", ".jsonl", ".ndjson")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", *_JSON, *PACKED)
 _CHUNK = 1 << 16
 _POLL_SECONDS = 0.1
 _ZIP, _GZIP, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b", b"PAR1\x15"
+# Version 4 has five numbers, in either byte order: type, rows, columns, 0 or 1, length of the name.
+_MAT4 = rb"[\0-4]\0{3}.{8}[\0\1]\0{3}[^\0]\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[^\0]"
 _ARRAYS = {
     rb"\x93NUMPY": fields.npy_fields,
     rb"\x89HDF|MATLAB 7\.3": hdf5.hdf5_fields,
-    rb"MATLAB \d\.\d MAT-file": fields.mat_fields,
+    rb"MATLAB \d\.\d MAT-file|" + _MAT4: fields.mat_fields,
     rb"TDSm.\0": tdms.tdms_fields,
 }
-_FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
-    (
-        b"BZh91AY",
-        b"\xfd7zXZ",
-        b"7z\xbc\xaf",
-        b"(\xb5/\xfd",
-    ): "packed by another tool than gzip or zip. Unpack it first",
-    b"%PDF": "a PDF document. Export the data as CSV",
-    b"# Created by Octave": "in Octave's text format. Save it again with save -v7",
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
+    rb"BZh91AY|\xfd7zXZ|7z\xbc\xaf|\(\xb5/\xfd": "packed, but not by gzip or zip. Unpack it first",
+    rb"%PDF": "a PDF document. Export the data as CSV",
+    rb"# Created by Octave": "in Octave's text format. Save it again with save -v7",
 }
 
 
@@ -68,9 +55,20 @@ def _natural(path: Path) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
-def _is_data(file: PurePath) -> bool:
-    known = file.suffix.lower() in _SUFFIXES and file.stem.lower() not in ("readme", "license")
-    return known and not file.name.startswith((".", "~$"))
+def _logs_among(names: Iterable[str]) -> list[str]:
+    """Those of a folder or an archive. Beside other logs, a zip file is mostly a copy of them, and
+    JSON describes them.
+    """
+    files = {PurePath(name): name for name in names}
+    logs = [file for file in files if file.suffix.lower() in _SUFFIXES and not _is_hidden(file)]
+    logs = [file for file in logs if file.stem.lower() not in ("readme", "license")]
+    logs = [file for file in logs if file.suffix.lower() not in (".zip", *_JSON)] or logs
+    return [files[file] for file in logs if file.with_suffix("") not in logs]
+
+
+def _is_hidden(file: PurePath) -> bool:
+    """Such files, and Excel's lock files, lie beside the real ones."""
+    return file.name.startswith((".", "~$"))
 
 
 def _expand(entry: str | Path) -> list[Path]:
@@ -78,21 +76,17 @@ def _expand(entry: str | Path) -> list[Path]:
         raise InputError(f"{entry!r} is not a path. Give a file, a folder or a pattern.")
     path = Path(os.path.expanduser(entry))  # noqa: PTH111 (Path raises on an unknown user)
     if path.is_dir():
-        found = [file for file in path.iterdir() if _is_data(file)]
-        # An archive beside loose files is mostly a copy of them.
-        found = [file for file in found if file.suffix.lower() != ".zip"] or found
-        found = [file for file in found if file.with_suffix("") not in found]
+        files = [path / name for name in _logs_among(file.name for file in path.iterdir())]
         problem = f"The folder {path} holds no {', '.join(_SUFFIXES)} file. Name the files."
     elif not path.exists() and re.search(r"[*?\[]", str(path)):
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+        files = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
         problem = f"No file matches {path}. Check the pattern; the folder is {Path.cwd()}."
     else:
         return [path]
-    # Hidden files and Excel's lock files lie beside the real ones.
-    found = [file for file in found if file.is_file() and not file.name.startswith((".", "~$"))]
-    if not found:
+    files = [file for file in files if file.is_file() and not _is_hidden(file)]
+    if not files:
         raise InputError(problem)
-    return sorted(sorted(found), key=_natural)
+    return sorted(sorted(files), key=_natural)
 
 
 def list_files(path: str | Path | Sequence[str | Path]) -> list[Path]:
@@ -172,7 +166,7 @@ def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -
             return fields.npz_fields
         if "[Content_Types].xml" in archive.namelist():
             return None
-        names = [name for name in archive.namelist() if _is_data(PurePath(name))]
+        names = _logs_among(archive.namelist())
         if not names or any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{source} has a password, or holds no log. Save the data as CSV.")
         inner = archive.open(names[chosen_sheet(names, source, options) if names[1:] else 0])
@@ -194,11 +188,9 @@ def _open(
     while len(start) < 20 and b"\n" not in start and (chunk := next(chunks, b"")):
         start += chunk
     for magic, advice in _FOREIGN.items():
-        if start.startswith(magic):
+        if re.match(magic, start):
             raise InputError(f"{source} is {advice}.")
     load = next((load for mark, load in _ARRAYS.items() if re.match(mark, start, re.S)), None)
-    if source.lower().endswith(".mat") and b"\0" in start[:4]:  # version 4
-        load = fields.mat_fields
     if load is None and not start.startswith((*_ZIP, _GZIP, _PARQUET)):
         return open_text(chain([start], chunks), source, options, wanted, ready)
     if nested or not file.seekable():

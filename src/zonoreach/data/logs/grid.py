@@ -52,9 +52,16 @@ class Grid(Table):
         self.skipped_text = frame.skipped_text
         if frame.skipped_text:
             self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
+        for line, cells in head:
+            understood = cells[: len(frame.units)] == [*frame.units] != []
+            if line < frame.start and not understood and line != (frame.header or [0])[0]:
+                self._skip(line, cells)
         self._interruptions: set[int] = set()
         between = range(frame.header[0] + 1, frame.start) if frame.header else range(0)
         self.blank_under_names = next((n for n, c in head if n in between and not filled(c)), None)
+
+    def _skip(self, line: int, cells: list[str]) -> None:
+        self.skipped.add(line, (self._delimiter or " ").join(cells))
 
     def lookup(self, name: str) -> list[int]:
         found = matching(name, self._labels) if self.named and name.strip() else []
@@ -99,7 +106,8 @@ class Grid(Table):
         """Rows of data, each with a cell for every column."""
         width, numeric = self.width, self._frame.numeric
         probe, last = min(numeric), max(numeric)
-        blanks, skipped, summary, interrupted = 0, 0, 0, False
+        blanks = blanks_between = 0
+        interrupted = False
         if width == 1 and self.blank_under_names:
             yield self.blank_under_names, [""]
         for record in records:
@@ -112,25 +120,22 @@ class Grid(Table):
                 role = self._role(cells)
                 blanks += role == "blank"
                 interrupted |= role == "note"
-                if role == "summary":
-                    summary, interrupted = summary or line, True
                 if role != "data":
+                    self._skip(line, cells)
                     continue
             if blanks and width == 1:  # here a blank row is an empty cell
                 yield line - 1, [""]
             elif blanks:
-                skipped += blanks
+                blanks_between += blanks
             if interrupted:
                 self._interruptions.add(line)
             blanks, interrupted = 0, False
             if len(cells) != width:
                 record = line, self._fitted(line, cells, last)
             yield record
-        if summary:
-            self.warnings.append(f"{self.where(summary)}: summary rows are skipped.")
-        if skipped and not timed:
+        if blanks_between and not timed:
             self.warnings.append(
-                f"{self.source}: skipped {counted(skipped, 'blank row')} between samples. "
+                f"{self.source}: skipped {counted(blanks_between, 'blank row')} between samples. "
                 "If samples are missing there, write NaN in their cells."
             )
 
@@ -144,7 +149,7 @@ class Grid(Table):
             return "data" if labelled and count == self._frame.width else "comment"
         if kind(cells[0]) == "text" and _SUMMARY.fullmatch(cells[0]) and self.width > 1:
             usual = sum(bool(_SUMMARY.fullmatch(cell)) for cell in self.head(0)[:3])
-            return "data" if usual or self.options.is_setting(cells[0]) else "summary"
+            return "data" if usual or self.options.is_setting(cells[0]) else "note"
         if columns_of(cells, "value") & numeric or not columns_of(cells, "text"):
             return "data"
         alone = count == 1 or (self._delimiter == " " and count != self.width)

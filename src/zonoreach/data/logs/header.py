@@ -95,16 +95,8 @@ def find_frame(
         rows = [record for record in below if record[1][0].lstrip("# ").isdecimal()] or rows
     shapes = Counter(columns_of(cells, "value") for _, cells in reversed(rows))
     numeric = max(shapes, key=lambda shape: shapes[shape] * len(shape), default=frozenset())
-    if not numeric and options.header:
-        raise InputError(
-            f"{source} has no rows of numbers below line {options.header}. "
-            f"Set {options.prefix}header to the line of the names, or leave it out."
-        )
     if not numeric:
-        raise InputError(
-            f"{source} has no rows of numbers; it starts with {quoted(' '.join(records[0][1]))}. "
-            f"Check that it is complete, or set {options.prefix}delimiter."
-        )
+        raise _no_rows(below or records, source, options)
     solid = [
         not numeric & columns_of(cells, "text")
         and 2 * len(numeric & columns_of(cells, "value")) >= len(numeric)
@@ -147,6 +139,21 @@ def find_frame(
         else:
             skipped = skipped or line
     return Frame(header, line, numeric, width, skipped, units)
+
+
+def _no_rows(records: Sequence[Record], source: str, options: ReadOptions) -> InputError:
+    """The refusal, which shows the first of the lines that have most numbers."""
+    if options.header:
+        return InputError(
+            f"{source} has no rows of numbers below line {options.header}. "
+            f"Set {options.prefix}header to the line of the names, or leave it out."
+        )
+    line, cells = max(records, key=lambda record: len(re.findall(r"\b\d+", " ".join(record[1]))))
+    return InputError(
+        f"{source} has no rows of numbers. Line {line}, {quoted(' '.join(cells))}, is neither "
+        "numbers between delimiters nor just pairs such as u=1 y=2. Check that the file is "
+        f"complete, export it as CSV, or set {options.prefix}delimiter."
+    )
 
 
 def _as_numbers(cells: list[str], options: ReadOptions, wanted: Sequence[str]) -> list[str]:

@@ -12,7 +12,7 @@ from zonoreach.arrays import Array
 from zonoreach.data.logs.files import open_table
 from zonoreach.data.logs.names import listed, quoted, without_unit
 from zonoreach.data.logs.numbers import is_switch
-from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows
+from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows, pass_on_warnings
 from zonoreach.data.logs.records import MAX_VALUE, Layout, ReadOptions
 from zonoreach.data.logs.series import in_order, sampled
 from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, remembered
@@ -94,6 +94,7 @@ def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[
     bounds = [own for name in signals for side in _SIDES for own in bound_names(name, side)]
     with open_table(path, remembered(options, layout), (*layout.inputs, *bounds)) as opened:
         yield widened(opened, (*layout.inputs, *bounds))
+        pass_on_warnings(opened)
 
 
 def _read(

@@ -18,19 +18,22 @@ from zonoreach.data.logs.pace import StreamPace
 from zonoreach.data.logs.records import Layout, Now, Past, ReadOptions, Row
 from zonoreach.data.logs.roles import refuse_interleaved
 from zonoreach.data.logs.series import Sampler, complete, in_order, merged, sampled
-from zonoreach.data.logs.signals import (
-    Signals,
-    find_samples,
-    remembered,
-)
+from zonoreach.data.logs.signals import Signals, find_samples, remembered
 from zonoreach.data.logs.sources import tables, widened
 from zonoreach.data.logs.stamps import are_stamps
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.words import as_logged, indicated
 from zonoreach.errors import InputError
+from zonoreach.warning import warn
 
 NO_CONSTANTS: Mapping[str, float] = MappingProxyType({})
 DETECT = ReadOptions(prefix="")
+
+
+def pass_on_warnings(table: Table) -> None:
+    """A history, a plan or a stream has no report to hold them."""
+    for warning in table.warnings:
+        warn(warning)
 
 
 def last_rows(
@@ -101,6 +104,7 @@ def read_past(
     for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
         found.append(in_order(table, signals, layout, gather=False))
+        pass_on_warnings(table)
     if found[1:]:
         raise InputError(f"{path} stands for {len(found)} histories. Give one.")
     block = sampled(found[0], signals, layout, from_end=True)
@@ -176,6 +180,7 @@ def follow_rows(
             for table in tables(source, options, wanted, layout.time, spare=constant):
                 signals = find_samples(table, layout, constant)
                 samples = sampled(in_order(table, signals, layout), signals, layout)
+                pass_on_warnings(table)
                 files.append((samples, signals, f"{table.source}, {table.row_word}"))
         except InputError:  # as a stream, the rows before the fault are still checked
             if not Path(source).is_file():
@@ -197,6 +202,7 @@ def follow_rows(
             pace = StreamPace(signals.pace(layout))
             for block in _arriving(table, signals, layout):
                 yield from rows(sampler(signals.completed(block)), signals, pace)
+            pass_on_warnings(table)
             return
         fresh = True
 

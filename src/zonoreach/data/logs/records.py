@@ -2,12 +2,12 @@
 
 import codecs
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs.names import folded, listed
+from zonoreach.data.logs.names import folded, listed, matching, quoted
 from zonoreach.errors import InputError
 
 MAX_ROWS = 20_000_000
@@ -212,6 +212,18 @@ class Past:
     outputs: Array  # (rows, n_y)
     inputs: Array  # (rows, n_u)
     now: Now | None = None  # None without a clock
+
+
+def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> int:
+    """The place of the `sheet` option among the tables of a file, such as a workbook's sheets."""
+    places = matching(str(options.sheet), titles)
+    places = places or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
+    if len(places) != 1:
+        has = "several tables" if options.sheet is None else f"no sheet {quoted(options.sheet)}"
+        raise InputError(
+            f"{source} has {has}. Set {options.prefix}sheet to one of {listed(titles)}."
+        )
+    return places[0]
 
 
 @contextmanager

@@ -21,7 +21,8 @@ _CLOCK = re.compile(
     r"|.*(time|timestamp|zeit|zeitstempel)|time(since|from|boot|elapsed).*)"
     r"(in)?([mμun]?s|[mun]?sec|seconds?|min|minutes|h|hr|hours?|d|days?|utc)?"
 )
-_NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:remain|left|until|^rest)")
+_NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:cpu|remain|left|until|^rest)")
+_COMPOUND = re.compile(r"\w(time|zeit)(?!stamp|stempel)")
 _DATE_PART = re.compile(r"(year|month|day|hour|min|minute|sec|second)s?")
 _LABEL = re.compile(r"(unit|machine|device|node|sensor|asset|station|rig|robot|run)(id|no|nr)?|id")
 
@@ -56,14 +57,15 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         if not (named or dated or (guess and column == 0 and table.width)):
             continue
         times = table.glance(column)
-        steps = np.diff(times[np.isfinite(times)])
-        if not (moves := steps[steps != 0]).size or len(steps) + 1 < 0.9 * len(times):
+        runs = np.split(times, table.run_starts)
+        steps = np.concatenate([np.diff(run[np.isfinite(run)]) for run in runs])
+        if not (moves := steps[steps != 0]).size or np.isfinite(times).mean() < 0.9:
             continue
         usual = np.quantile(moves, 0.5, method="lower")
         onward, even = np.mean(moves / usual > 0), np.mean(np.abs(steps / usual - 1) <= OFF)
         if dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6:
             found[column] = len(moves)
-        elif named and (onward > 0.97 or even >= 0.6):
+        elif named and (onward > 0.97 or even >= 0.6) and not _drifts(names[column], moves):
             found[column] = len(moves) - 1
         elif onward == 1 and even > 0.9 and len(moves) == len(steps) >= 20:
             found[column] = 0 if usual > 0 else -1
@@ -76,6 +78,18 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
             f"otherwise set {option}=none."
         )
     return best
+
+
+def _drifts(name: str, steps: Array) -> bool:
+    """Whether a column such as `run_time` adds up a duration at a rate that keeps changing.
+
+    A clock has one usual step throughout, or else repeats each step until its rate is set anew.
+    """
+    if not _COMPOUND.search(folded(name)) or len(steps) < 80:
+        return False
+    usual = np.abs([np.median(part) for part in np.array_split(steps, 8)])
+    repeated = np.isclose(steps[1:], steps[:-1], rtol=0.01, atol=0)
+    return bool(usual.max() > 1.5 * usual.min() and repeated.mean() < 0.5)
 
 
 def _finest(table: Table, clock: int, others: Sequence[int]) -> int:

@@ -67,7 +67,7 @@ class Tagged(Table):
         self._inner, self._tag, self._value = inner, tag, value
         self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
         self.series = inner.series
-        self.encoding = inner.encoding
+        self.encoding, self.skipped = inner.encoding, inner.skipped
         self.clock = self._own.index(inner.clock) if inner.clock in self._own else None
         self.tags = range(len(self._own), len(self.names))
 

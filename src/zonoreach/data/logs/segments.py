@@ -74,6 +74,11 @@ def _with_period(
     layout: Layout, files: Sequence[_File], rows: Block, warnings: list[str]
 ) -> Layout:
     layout, name = with_clock(layout, rows.times, steps := rows.steps()), quoted(layout.time)
+    if np.count_nonzero(steps < 0) > max(10, 0.6 * np.count_nonzero(steps > 0)):
+        raise InputError(
+            f"Column {name} falls about as often as it rises, so it is no clock. Sort the rows by "
+            "it, or set data.time to another column or to none."
+        )
     if layout.period is None:
         if np.isfinite(steps).any():
             warnings.append(f"The time in {name} never advances.")

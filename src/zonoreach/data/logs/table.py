@@ -33,6 +33,7 @@ from zonoreach.data.logs.numbers import (
     is_word,
 )
 from zonoreach.data.logs.records import MAX_VALUE, MoreWords, ReadOptions, Undecided, check_size
+from zonoreach.data.logs.skipped import Skipped
 from zonoreach.data.logs.stamps import StampReader, are_stamps, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
@@ -98,7 +99,9 @@ class Table(ABC):
         self.clock: int | None = None  # the time column, where the format says which it is
         self.series: str | None = None  # the column that it says tells several series apart
         self.encoding: str | None = None  # of a text file
+        self.run_starts: Sequence[int] = ()  # rows from 0, where the format itself parts runs
         self.warnings: list[str] = []
+        self.skipped = Skipped()
         self.runs: dict[tuple[str, ...], int] = {}  # the labels read so far, a plant's first
         self.skipped_text: int | None = None  # a line under the names that may have been data
         self.unbounded: set[int] = set()  # columns in which infinity is read as MAX_VALUE
@@ -240,7 +243,7 @@ class Table(ABC):
                     stamps = [t if is_missing(t) else f"{d} {t.strip()}" for d, t in pairs]
                 times = self._convert(clock, stamps, lines, time)
                 times[np.isinf(times)] = np.nan
-            runs = np.zeros(len(lines), dtype=np.int64)
+            runs = np.searchsorted(self.run_starts, lines)
             if labelling:
                 labels = list(zip(*(texts(cells[c]) for c in labelling), strict=True))
                 codes = {label: self._run_number(label) for label in dict.fromkeys(labels)}
@@ -250,6 +253,8 @@ class Table(ABC):
                 first = counts[0] - 1 if np.isnan(count) else count
                 interrupted, count = skips(counts, first), counts[-1]
             yield Block(lines, values, times, runs, interrupted)
+        if self.skipped.count:
+            self.warnings.append(self.skipped.warning(self.source, self.row_word))
 
     def _run_number(self, label: tuple[str, ...]) -> int:
         if any(map(is_missing, label)):

@@ -1,7 +1,7 @@
 """Delimited text: which character separates the cells, and where the table is."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from zonoreach.data.logs.cells import Lines, csv_cells, records_of, words_of
 from zonoreach.data.logs.decoding import decoded, encoding_of, line_batches
-from zonoreach.data.logs.formats import energyplus, influx, serial, toa5
-from zonoreach.data.logs.formats.plain import Plain
+from zonoreach.data.logs.formats import energyplus, influx, json_text, serial, toa5, twincat
+from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.header import (
     Frame,
@@ -29,8 +29,9 @@ from zonoreach.data.logs.stamps import is_date, is_time_of_day
 from zonoreach.data.logs.table import HEAD_LINES, Batch
 from zonoreach.errors import InputError
 
-_LOGGERS = (toa5, energyplus, influx, serial)
-_HEAD_CHARACTERS = 500_000
+_LOGGERS = (json_text, toa5, energyplus, influx, twincat, serial)
+_HEAD_CHARACTERS = 500_000  # from which the format is told, unless they are under _LEAST_LINES
+_LEAST_LINES = 20
 _BULK_CELLS = 250_000  # for fewer, importing pyarrow takes longer than it saves
 _DELIMITERS = ("\t", ";", "|", ",")
 _COMMA_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*")
@@ -135,20 +136,20 @@ class _Text(Grid):
         yield from self._batched(rest, columns, size, timed=timed)
 
 
-def _grid(
-    head: list[str], rest: Iterator[str], source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Grid:
+def _grid(text: Text, *, live: bool) -> Grid:
+    """The next line of a `live` stream may not have been written yet."""
+    for logger in _LOGGERS:
+        if plain := logger.table(text):
+            return _plain_grid(plain, text, live=live)
+    source, options, wanted = text.source, text.options, text.wanted
+    head = text.head[: (options.header or 0) + _LEAST_LINES + HEAD_LINES]
     if head:
         check_size(source, columns=max(map(head[-1].count, _DELIMITERS)) + 1)
-    numbered = enumerate(chain(head, rest), start=1)
-    for logger in _LOGGERS:
-        if plain := logger.table(head, numbered, source, options, wanted):
-            return _plain_grid(plain, len(head), source, options)
     delimiter = options.delimiter or _delimiter(_with_digits(head, options), wanted)
     if delimiter == options.decimal == ",":
         single = all(map(_COMMA_NUMBER.fullmatch, [line for line in head if line.strip()][-3:]))
         delimiter = ";" if single and not options.delimiter else delimiter
-    records = records_of(numbered, delimiter, source)
+    records = records_of(text.lines, delimiter, source)
     first = _up_to(len(head), records)
     hints = [*wanted, *(w for name in wanted for w in name.split())] if delimiter == " " else wanted
     frame = find_frame(first, source, options, hints)
@@ -178,7 +179,7 @@ def _grid(
         raise _misaligned(source, options, frame.header[0], len(frame.header[1]), frame)
 
     grid = _Text(source, options, frame, first, records, delimiter)
-    grid.lines = numbered
+    grid.lines = text.lines
     grid.may_be_one_column = (
         delimiter == ","
         and not (options.delimiter or options.decimal)
@@ -187,17 +188,22 @@ def _grid(
     return grid
 
 
-def _plain_grid(plain: Plain, sampled: int, source: str, options: ReadOptions) -> Grid:
-    """The table of a logger's format, of which the first `sampled` lines have come."""
-    records = records_of(plain.lines, plain.delimiter, source)
-    first, width = _up_to(sampled, records), len(plain.names)
-    numeric = {c for _, cells in first[:50] for c in columns_of(cells[:width], "value")}
+def _plain_grid(plain: Plain, text: Text, *, live: bool) -> Grid:
+    """The table of a logger's format."""
+    records = records_of(plain.lines, plain.delimiter, text.source)
+    first = _up_to(len(text.head), records) if live else [*islice(records, HEAD_LINES)]
+    width = len(plain.names) or max((len(cells) for _, cells in first), default=0)
+    numeric = frozenset().union(*(columns_of(cells[:width], "value") for _, cells in first[:50]))
     if not numeric:
-        raise InputError(f"{source} has no rows of numbers. Check that it is complete.")
-    start, units = first[0][0], tuple(plain.units)
-    frame = Frame((start - 1, plain.names), start, frozenset(numeric), width, units=units)
-    grid = _Text(source, options, frame, first, records, plain.delimiter)
-    grid.lines, grid.clock, grid.series = plain.lines, plain.clock, plain.series
+        raise InputError(f"{text.source} has no rows of numbers. Check that it is complete.")
+    start = first[0][0]
+    header = (start - 1, plain.names) if plain.names else None
+    frame = Frame(header, start, numeric, width, units=tuple(plain.units))
+    grid = _Text(text.source, text.options, frame, first, records, plain.delimiter)
+    grid.lines, grid.skipped = plain.lines, text.skipped
+    grid.clock, grid.series, grid.scattered = plain.clock, plain.series, plain.scattered
+    grid.run_starts, grid.row_word = plain.run_starts, plain.row_word
+    grid.warnings += plain.warnings
     return grid
 
 
@@ -236,25 +242,26 @@ def open_text(
         decoded(chain([first], chunks), encoding, source, options.prefix), source
     )
     head: list[str] = []
-    later: list[str] = []
-    size, least = 0, (options.header or 0) + 20
+    size = 0
+
+    def opened(rest: Iterable[str]) -> Grid:
+        lines = enumerate(chain(head, rest), start=1)
+        grid = _grid(Text(source, options, wanted, head, lines), live=ready is not None)
+        grid.encoding = encoding
+        return grid
+
     for batch in batches:
-        for line in batch:
-            full = len(head) >= least + HEAD_LINES or (
-                size > _HEAD_CHARACTERS and len(head) > least
-            )
-            (later if full else head).append(line)
-            size += len(line)
-        if later:
+        head += batch
+        size += sum(map(len, batch))
+        below_names = len(head) - (options.header or 0)
+        if below_names > _LEAST_LINES and size > _HEAD_CHARACTERS:
             break
-        if ready is not None:
-            try:
-                if ready(_grid(head, iter(()), source, options, wanted)):
-                    break
-            except InputError:
-                recent = [re.split(r"[\s,;|]+", line.strip()) for line in head[-10:]]
-                if sum(len(columns_of(c, "value")) > len(c) / 2 for c in recent) == 10:
-                    raise  # the data have begun, so more lines will not help
-    grid = _grid(head, chain(later, chain.from_iterable(batches)), source, options, wanted)
-    grid.encoding = encoding
-    return grid
+        try:
+            if ready is not None and (ready(opened(())) or below_names > HEAD_LINES):
+                break
+        except InputError:
+            recent = [re.split(r"[\s,;|]+", line.strip()) for line in head[-10:]]
+            begun = sum(len(columns_of(c, "value")) > len(c) / 2 for c in recent) == 10
+            if begun or below_names > HEAD_LINES:  # more lines will not help
+                raise
+    return opened(chain.from_iterable(batches))

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 from zonoreach.data.logs.grid import Grid
 from zonoreach.data.logs.header import Record, find_frame, name_count
-from zonoreach.data.logs.names import listed, matching, quoted
-from zonoreach.data.logs.records import ReadOptions, refusing_damage
+from zonoreach.data.logs.names import listed, quoted
+from zonoreach.data.logs.records import ReadOptions, chosen_sheet, refusing_damage
 from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
@@ -36,18 +36,6 @@ def _records(sheet: Any, source: str) -> Iterator[Record]:
             if not batch:
                 return
             yield from ((number, [_text(value) for value in row]) for number, row in batch)
-
-
-def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> int:
-    """The place of the `sheet` option among the sheets of a workbook or the files of an archive."""
-    found = matching(str(options.sheet), titles)
-    found = found or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
-    if len(found) != 1:
-        has = "several tables" if options.sheet is None else f"no sheet {quoted(options.sheet)}"
-        raise InputError(
-            f"{source} has {has}. Set {options.prefix}sheet to one of {listed(titles)}."
-        )
-    return found[0]
 
 
 def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Sequence[str]) -> Grid:

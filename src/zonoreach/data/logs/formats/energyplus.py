@@ -6,59 +6,60 @@ design days, each a simulation of its own, stand before the weather's year.
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import accumulate, islice
+from itertools import accumulate
 
 from zonoreach.data.logs.cells import Lines, csv_cells
-from zonoreach.data.logs.formats.plain import Plain, signature
-from zonoreach.data.logs.names import unit_of
-from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.formats.plain import Plain, Text
+from zonoreach.data.logs.names import folded, unit_of
 
-_NAMES = re.compile(r'\s*"?Date/Time"?\s*([,;\t|])', re.IGNORECASE)
+_NAMES = re.compile(r'(?=.*Date/Time).*?"?\s*([,;\t|])', re.IGNORECASE)
 _FREQUENCY = re.compile(r"(?<=\])\s*\([\w :]+\)\s*$")
 _STAMP = re.compile(r'[\s"]*(0?[1-9]|1[012])/(\d\d?)(?:\s+(\d\d?):(\d\d)(?::(\d\d))?)?[\s"]*')
 _DAYS_BEFORE = (0, *accumulate((31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30)))  # each month
 
 
-def table(
-    head: Sequence[str], lines: Lines, source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Plain | None:
-    if not (found := signature(head, _NAMES)):
+def table(text: Text) -> Plain | None:
+    if not (signature := text.signature(_NAMES)):
         return None
-    first, delimiter = found
-    full = csv_cells(head[first - 1], delimiter)
-    stamps = [cell for row in head[first:] if _STAMP.fullmatch(cell := row.split(delimiter)[0])]
-    if not (full and stamps and (any(map(_FREQUENCY.search, full)) or "  " in stamps[0])):
+    first, delimiter = signature
+    full = csv_cells(text.head[first - 1], delimiter) or []
+    clock = next((i for i, name in enumerate(full) if folded(name) == "date/time"), len(full))
+    cells = (cell for row in text.head[first:] for cell in row.split(delimiter)[clock : clock + 1])
+    stamp = next(filter(_STAMP.fullmatch, cells), None)
+    if not stamp or not (any(map(_FREQUENCY.search, full)) or "  " in stamp):
         return None
     short = [_FREQUENCY.sub("", name) for name in full]
-    units = ["s", *(unit_of(name) or "" for name in short[1:])]
+    units = ["s" if i == clock else unit_of(name) or "" for i, name in enumerate(short)]
     repeats = Counter(short)  # a variable may be reported at several frequencies
-    names = [own if repeats[own] == 1 else name for own, name in zip(short, full, strict=True)]
-    rows = _rows(islice(lines, first, None), delimiter, len(names))
-    return Plain(names, rows, delimiter, units, clock=0)
+    names = [name if repeats[name] == 1 else long for name, long in zip(short, full, strict=True)]
+    return Plain(names, _rows(text, first, delimiter, len(names), clock), delimiter, units, clock)
 
 
-def _rows(lines: Lines, delimiter: str, width: int) -> Lines:
-    """With times in seconds from the start of the year, so that design days are apart."""
-    date, day, days = (0, 0), 0, 0
-    for number, line in lines:
-        cell, _, values = line.partition(delimiter)
-        if not (stamp := _STAMP.fullmatch(cell)):
-            if not cell.strip(' "').isalpha():  # a month's totals are no sample
-                yield number, line
-            continue
-        if (new := (int(stamp[1]), int(stamp[2]))) != date:
-            new_year = (date, new) == ((12, 31), (1, 1)) and days > 1  # not after a design day
-            leap = (date, new) == ((2, 29), (3, 1))
-            if days and (new_year or leap or _day_of_year(*new) == _day_of_year(*date) + 1):
-                day, days = day + 1, days + 1
-            else:
-                day, days = _day_of_year(*new), 1
-            date = new
-        hours, minutes, seconds = map(int, stamp.groups("0")[2:]) if stamp[3] else (24, 0, 0)
-        time = ((24 * day + hours) * 60 + minutes) * 60 + seconds
-        # A row ends at its last value, and those of a lower frequency are mostly absent.
-        yield number, f"{time}{delimiter}{values}" + delimiter * (width - 1 - line.count(delimiter))
+def _rows(text: Text, first: int, delimiter: str, width: int, clock: int) -> Lines:
+    """With times in seconds, which jump by a year wherever another simulation starts."""
+    date, day, days = (0, 0), -366, 0
+    for number, line in text.below(first, 1):
+        cells = line.split(delimiter)
+        cells += [""] * (width - len(cells))  # a row ends at its last value
+        if stamp := _STAMP.fullmatch(cells[clock]):
+            if (today := (int(stamp[1]), int(stamp[2]))) != date:
+                days = days + 1 if _continues(date, today, days) else 1
+                day = day + 1 if days > 1 else 366 * (day // 366 + 1) + _day_of_year(*today)
+                date = today
+            hours, minutes, seconds = map(int, stamp.groups("0")[2:]) if stamp[3] else (24, 0, 0)
+            cells[clock] = str(((24 * day + hours) * 60 + minutes) * 60 + seconds)
+        if cells[clock].strip(' "').isalpha():  # a month's totals are no sample
+            text.skipped.add(number, line)
+        else:
+            yield number, delimiter.join(cells)
+
+
+def _continues(date: tuple[int, int], today: tuple[int, int], days: int) -> bool:
+    """Whether `today` goes on with a simulation that has had so many `days`, up to `date`."""
+    if days == 1 and (date[1] == 21 or date == (12, 31)):  # the dates that design days have
+        return False
+    turns = (date, today) in (((12, 31), (1, 1)), ((2, 29), (3, 1)))
+    return days > 0 and (turns or _day_of_year(*today) == _day_of_year(*date) + 1)
 
 
 def _day_of_year(month: int, day: int) -> int:

@@ -1,31 +1,60 @@
-"""What the format of a text file hands on.
+"""What the format of a text file takes, and what it hands on.
 
-Each such format has a function `table(head, lines, source, options, wanted)`. It returns None,
-and leaves the `lines` alone, unless it recognises the first of them, the `head`.
+Each such format has a function `table(text)`. It returns None, and leaves `text.lines` alone,
+unless it recognises `text.head`.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 
 from zonoreach.data.logs.cells import Lines
+from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.skipped import Skipped
 
-_TITLE_LINES = 20
+_TITLE_LINES = 50
+
+
+@dataclass(frozen=True)
+class Text:
+    source: str
+    options: ReadOptions
+    wanted: Sequence[str]  # the names that are asked for
+    head: list[str]  # the first lines
+    lines: Lines  # all of them
+    skipped: Skipped = field(default_factory=Skipped)
+
+    def signature(self, pattern: re.Pattern[str]) -> tuple[int, str] | None:
+        """The number of the first line that starts with `pattern`, and the delimiter in it."""
+        for number, line in enumerate(self.head[:_TITLE_LINES], start=1):
+            if match := pattern.match(line):
+                return number, match[1]
+        return None
+
+    def below(self, first: int, count: int) -> Lines:
+        """The lines below a header of `count` lines, which starts at line `first`."""
+        for number, title in islice(self.lines, first - 1):
+            self.skipped.add(number, title)
+        return islice(self.lines, count, None)
 
 
 @dataclass(frozen=True)
 class Plain:
-    names: list[str]
+    """A table without titles or remarks. The fields with defaults are those of `Table`."""
+
+    names: list[str]  # empty if the file gives none
     lines: Lines  # of data alone, with the numbers that they have in the file
     delimiter: str
     units: Sequence[str] = ()
-    clock: int | None = None  # the time column
-    series: str | None = None  # the column that tells several series apart, if there are several
+    clock: int | None = None
+    series: str | None = None
+    scattered: bool = False
+    run_starts: Sequence[int] = ()
+    warnings: Sequence[str] = ()
+    row_word: str = "line"
 
 
-def signature(head: Sequence[str], pattern: re.Pattern[str]) -> tuple[int, str] | None:
-    """The number of the first line that starts with `pattern`, and the delimiter in its group."""
-    for number, line in enumerate(head[:_TITLE_LINES], start=1):
-        if found := pattern.match(line):
-            return number, found[1]
-    return None
+def tabbed(cells: Sequence[str]) -> str:
+    """Cells as a line whose delimiter is the tab."""
+    return "\t".join(cell.replace("\t", " ") for cell in cells).replace('"', "'")

@@ -1,7 +1,7 @@
 """What a microcontroller prints to a serial port: `Drive: 1.2V, Speed: 3 rpm` or `u=1 y=2`.
 
 A sample is one line, or a few lines with a blank or a rule after them. Messages may stand between
-samples, and any line may be cut.
+samples or above them, and any line may be cut.
 """
 
 import re
@@ -10,92 +10,143 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 from zonoreach.data.logs.cells import Lines
-from zonoreach.data.logs.formats.plain import Plain
+from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.header import is_units
 from zonoreach.data.logs.names import listed, matching
-from zonoreach.data.logs.records import ReadOptions
+from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TIME = r"(?:\d[\d/.-]{5,9}[ T])?\d+:\d\d:\d\d(?:[.,]\d+)?Z?"
 _LEAD = re.compile(rf"\s*[\[(]?\s*({_TIME}|{_NUMBER})(?:\s*(?:[\])]:?|->|[>,;|]|:\s)\s*|\s+)")
+_LABEL = re.compile(r"\s*([^\W\d]+) (\d+\.\d+|\d\d+):\s+(?=[^\W\d])")  # but not "Motor 2:"
+_SECTION = re.compile(r"\s*\[[^\W\d].*\]\s*")  # of a file of settings
 _NAME = re.compile(r"[\s>]*([^\W\d][^:=,;|\t\"]*?)\s*[:=]\s*")
 _VALUE = re.compile(rf"({_TIME}|{_NUMBER})([^\s:=,;|]*)|([^\s:=,;|]+)(?=[\s,;|]|$)")
 _WORD = re.compile(r" ([^\s:=,;|]+)(?:\s*(?:[,;|\t]|$)|(\s+)(?=[^\s:=(\[]))")
 _BETWEEN = re.compile(r"[\s,;|]*")
 
+_LEADS = ("time", "column_1")
+
 _Sample = dict[str, tuple[str, str]]  # the value and the unit under each name
+_Line = tuple[int, str, _Sample]  # its number, its text and its pairs
 
 
-def table(
-    head: Sequence[str], lines: Lines, source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Plain | None:
-    recent = [line for line in head if re.search(r"\d", line)][-30:]
-    paired = [line for line in recent if _pairs(line)]
-    if options.header is not None or 2 * len(paired) <= len(recent):
+def table(text: Text) -> Plain | None:
+    if text.options.header is not None or not _mostly_pairs(text.head):
         return None
-    pairs = [_pairs(line) for line in head]
-    counts = Counter(name for own in pairs for name in own)
-    most, asked = max(counts.values()), [i for name in wanted for i in matching(name, [*counts])]
-    if not asked and (most < 2 or (options.numbered and _spaced(paired[-1]))):
+    lines = [*_parsed(enumerate(text.head, start=1))]
+    # The name that stands in the fullest lines, and most often, marks the samples.
+    weights = Counter[str]()
+    for _, _, pairs in lines:
+        weights.update({name: len(pairs) for name in pairs if name not in _LEADS})
+    if not weights:
         return None
-    names = [n for i, n in enumerate(counts) if i in asked or counts[n] > max(1, 0.02 * most)]
-    in_blocks = most < 0.6 * sum(not set(own).isdisjoint(names) for own in pairs)
-    samples = [sample for _, sample in _samples(enumerate(head), names, in_blocks) if sample]
-    if in_blocks and (all(pairs) or len(samples) < most / 2):
+    asked = [[*weights][i] for name in text.wanted for i in matching(name, [*weights])]
+    mark = max(asked or weights, key=weights.__getitem__)
+    marked = [line for line in lines if mark in line[2]]
+    if not asked and (len(marked) < 2 or (text.options.numbered and _spaced(marked[-1]))):
+        return None
+    beside = Counter(name for _, _, pairs in marked for name in pairs)
+    names = [name for name in beside if name in asked or beside[name] > max(1, 0.02 * len(marked))]
+    between = _between(lines, mark)
+    usual = [name for name in between if name in asked or 2 * between[name] >= len(marked) > 1]
+    in_blocks = not beside.keys() >= {*usual}
+    names += usual
+    blocks = _samples(lines[marked[0][0] - 1 :][:HEAD_LINES], names, in_blocks)
+    samples = [sample for _, sample in blocks if sample]
+    if in_blocks and 2 * len(samples) < sum(n < marked[0][0] + HEAD_LINES for n, _, _ in marked):
         raise InputError(
-            f"{source} has {listed(names)} on different lines, and nothing shows where a sample "
-            "ends. Print each sample on one line, or a blank line after it."
+            f"{text.source} has {listed(names)} on different lines, and nothing shows where a "
+            "sample ends. Print each sample on one line, or a blank line after it."
         )
     fullest = max(samples, key=len, default={})
     names = [name for name in dict.fromkeys([*fullest, *names]) if name in names]
     units = [_usual_unit(samples, name) for name in names]
-    return Plain(names, _rows(_samples(lines, names, in_blocks), names, units), "\t", units)
+    return Plain(names, _rows(text, names, units, in_blocks), "\t", units)
 
 
-def _spaced(line: str) -> bool:
+def _mostly_pairs(head: Sequence[str]) -> bool:
+    """Judged by some lines from all over the later half, since anything may stand above a log."""
+    later = [line for line in head[len(head) // 2 :] if re.search(r"\d", line)]
+    digits = {line: sum(map(str.isdigit, line)) for line in later[:: 1 + len(later) // 100]}
+    return 2 * sum(count for line, count in digits.items() if _pairs(line)) > sum(digits.values())
+
+
+def _between(lines: Sequence[_Line], mark: str) -> Counter[str]:
+    """For each name, how often it stands between one line with the `mark` and the next."""
+    stretches = groupby((pairs for _, _, pairs in lines), lambda pairs: mark in pairs)
+    names = (dict.fromkeys(n for pairs in part for n in pairs) for on, part in stretches if not on)
+    return Counter(name for stretch in names for name in stretch)
+
+
+def _spaced(line: _Line) -> bool:
     """Whether each value stands between spaces, so that it has a number as any cell has."""
-    return all(value in line.split() for value, _ in _pairs(line).values())
+    return all(value in line[1].split() for value, _ in line[2].values())
+
+
+def _parsed(lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
+    """The settings under a heading such as `[motor]` have no pairs."""
+    in_section = False
+    for number, line in lines:
+        pairs = _pairs(line)
+        in_section = bool(_SECTION.fullmatch(line)) or (in_section and len(pairs) < 2)
+        yield number, line, {} if in_section and " = " in line else pairs
+
+
+def _lead(line: str) -> tuple[_Sample, int]:
+    """The time or the number before a line's pairs, and where those start."""
+    if lead := _LEAD.match(line):
+        return {"time" if ":" in lead[1] else "column_1": (lead[1], "")}, lead.end()
+    if label := _LABEL.match(line):  # "Stats 12.0:" gives seconds, and "Sample 12:" a count
+        return {"time" if "." in label[2] else label[1]: (label[2], "")}, label.end()
+    return {}, 0
 
 
 def _pairs(line: str) -> _Sample:
-    """What a line holds; nothing unless all of it is pairs, after a time or a number."""
-    found, place, prefix = _Sample(), 0, ""
-    if lead := _LEAD.match(line):
-        found["time" if ":" in lead[1] else "column_1"], place = (lead[1], ""), lead.end()
+    """What a line holds; nothing unless all of it is pairs.
+
+    The name of a group, as in `bed: temp=60`, goes before its first name and any that is repeated.
+    """
+    pairs, place = _lead(line)
+    fields: list[tuple[str, str, str, str]] = []  # group, name, value and unit
+    group = heading = ""
     while name := _NAME.match(line, place):
-        if not (value := _VALUE.match(line, name.end())):  # as in "Gyro: X: 1"
-            prefix, place = f"{prefix}{name[1]} ", name.end()
+        if not (value := _VALUE.match(line, name.end())):
+            group = heading = f"{heading}{name[1]} "
+            place = name.end()
             continue
         unit, place = value[2] or "", value.end()
         word = _WORD.match(line, place) if value[1] and not unit else None
         if word and (not word[2] or is_units([word[1]])):  # or it starts the next name
             unit, place = word[1], word.end()
-        key, prefix = prefix + name[1], ""
-        while key in found:
-            key += "'"
-        found[key] = value[1] or value[3], unit
+        fields.append((group, name[1], value[1] or value[3], unit))
+        heading = ""
         place = between.end() if (between := _BETWEEN.match(line, place)) else place
-    numbers = any(re.fullmatch(_NUMBER, value) for value, _ in [*found.values()][bool(lead) :])
-    return found if numbers and not re.search(r"\d", line[place:]) else {}
+    if re.search(r"\d", line[place:]) or not any(re.fullmatch(_NUMBER, f[2]) for f in fields):
+        return {}
+    names = [field[1] for field in fields]
+    for i, (group, key, *reading) in enumerate(fields):
+        if names.count(key) > 1 or not i or group != fields[i - 1][0]:
+            key = group + key
+        while key in pairs:
+            key += "'"
+        pairs[key] = reading[0], reading[1]
+    return pairs
 
 
 def _samples(
-    lines: Iterable[tuple[int, str]], names: Sequence[str], in_blocks: bool
-) -> Iterator[tuple[int, _Sample]]:
-    """An empty one stands for a message, or for lines that ran into each other."""
-    parsed = ((number, line, _pairs(line)) for number, line in lines)
-    if not in_blocks:
-        for number, line, own in parsed:
-            if re.search(r"\w", _LEAD.sub("", line, count=1)):
-                yield number, {} if any(n[-1] == "'" and n not in names for n in own) else own
-        return
-    for holds_pairs, block in groupby(parsed, lambda entry: bool(entry[2])):
-        if holds_pairs:
-            numbers, _, parts = zip(*block, strict=True)
-            keys = [name for own in parts for name in own if name != "time"]
-            whole = {name: pair for own in reversed(parts) for name, pair in own.items()}
-            yield numbers[-1], whole if len(set(keys)) == len(keys) else {}
+    lines: Iterable[_Line], names: Sequence[str], in_blocks: bool
+) -> Iterator[tuple[list[_Line], _Sample]]:
+    """Each with its lines. An empty one is a message, or lines that ran into each other."""
+    blocks: Iterable[list[_Line]] = ([line] for line in lines)
+    if in_blocks:
+        blocks = ([*block] for _, block in groupby(lines, lambda line: bool(line[2])))
+    for block in blocks:
+        keys = [name for _, _, pairs in block for name in pairs if name != "time"]
+        tangled = len({*keys}) < len(keys) or any(n[-1] == "'" and n not in names for n in keys)
+        sample = {name: pair for _, _, pairs in block[::-1] for name, pair in pairs.items()}
+        yield block, {} if tangled else sample
 
 
 def _usual_unit(samples: Sequence[_Sample], name: str) -> str:
@@ -103,17 +154,20 @@ def _usual_unit(samples: Sequence[_Sample], name: str) -> str:
     return max(units, key=units.__getitem__, default="")
 
 
-def _rows(samples: Iterator[tuple[int, _Sample]], names: list[str], units: list[str]) -> Lines:
+def _rows(text: Text, names: list[str], units: list[str], in_blocks: bool) -> Lines:
+    """A message parts the rows around it, unless their times show no gap."""
     started = False
-    for number, sample in samples:
-        cells = [
-            _cell(*sample.get(n, ("", "")), unit) for n, unit in zip(names, units, strict=True)
-        ]
+    for block, sample in _samples(_parsed(text.lines), names, in_blocks):
+        last, line, pairs = block[-1]
+        cells = [_cell(*sample.get(n, ("", "")), u) for n, u in zip(names, units, strict=True)]
         if any(cell for name, cell in zip(names, cells, strict=True) if name != "time"):
             started = True
-            yield number, "\t".join(cells).replace('"', "'")
-        elif started:  # which parts the rows around it, unless their times show no gap
-            yield number, "message" if names[1:] else "nan"
+            yield last, tabbed(cells)
+            continue
+        for number, skipped, _ in block:
+            text.skipped.add(number, skipped)
+        if started and (pairs if in_blocks else re.search(r"\w", _LEAD.sub("", line, count=1))):
+            yield last, "message" if names[1:] else "nan"
 
 
 def _cell(value: str, unit: str, usual: str) -> str:

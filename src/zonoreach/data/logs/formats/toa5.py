@@ -1,32 +1,28 @@
 """Campbell Scientific's TOA5: four lines of station, names, units and processing, then rows."""
 
 import re
-from collections.abc import Sequence
 from itertools import islice
 
 from zonoreach.data.logs.cells import Lines, csv_cells
-from zonoreach.data.logs.formats.plain import Plain, signature
+from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.header import columns_of
-from zonoreach.data.logs.records import ReadOptions
 from zonoreach.errors import InputError
 
 _STATION = re.compile(r'\s*"?TOA5"?\s*([,;\t|])')
 _NO_UNITS = ("TS", "RN")  # a timestamp, and a record's number
 
 
-def table(
-    head: Sequence[str], lines: Lines, source: str, options: ReadOptions, wanted: Sequence[str]
-) -> Plain | None:
-    if not (found := signature(head, _STATION)):
+def table(text: Text) -> Plain | None:
+    if not (signature := text.signature(_STATION)):
         return None
-    first, delimiter = found
-    below = [csv_cells(line, delimiter) or [] for line in head[first : first + 3]]
+    first, delimiter = signature
+    below = [csv_cells(line, delimiter) or [] for line in text.head[first : first + 3]]
     if len(below) < 3 or not below[0] or any(columns_of(cells, "value") for cells in below[::2]):
         return None  # somebody has taken lines out
-    names, units = below[0], [unit.strip() for unit in below[1]]
-    rows = _rows(islice(lines, first + 3, None), head[first], source)
+    units = [unit.strip() for unit in below[1]]
+    rows = _rows(text.below(first, 4), text.head[first], text.source)
     clock = units.index("TS") if "TS" in units else None
-    return Plain(names, rows, delimiter, ["" if u in _NO_UNITS else u for u in units], clock)
+    return Plain(below[0], rows, delimiter, ["" if u in _NO_UNITS else u for u in units], clock)
 
 
 def _rows(lines: Lines, names: str, source: str) -> Lines:
