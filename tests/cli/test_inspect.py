@@ -66,8 +66,44 @@ def test_nothing_in_the_printed_command_is_expanded(command, save, rows, tmp_pat
 )
 def test_no_command_is_offered_for_a_table_that_is_no_log(command, save, table, cause, tmp_path):
     result = command("inspect", str(save(table, "a,b,c,d")), plot="none")
-    assert cause in result.out and "zonoreach train" not in result.out
+    assert result.status == 2 and cause in result.err
+    assert '"a", "b", "c", "d"' in result.out and "zonoreach train" not in result.out
     assert not list(tmp_path.glob("*.png"))
+
+
+NUMBERS = [round(20 + k % 17 * 0.31, 2) for k in range(400)]
+NO_LOGS = {
+    "a dict of Python's": (repr({"app": "1.0", "temps": NUMBERS}), "no valid JSON"),
+    "one long line": ("roast;" + ";".join(map(str, NUMBERS)), "does not look like a log"),
+    "settings": ("".join(f"[m{k}]\ngain = {v}\nlag = {k}\n" for k, v in enumerate(NUMBERS)), ""),
+    "markup": ("".join(f'<p t="{k}" v="{v}"/>\n' for k, v in enumerate(NUMBERS)), '<p t="0"'),
+    "a printer": ("".join(f"Recv: T:{v} /200.0 @:118\n" for v in NUMBERS), "T:20.0 /200.0 @:118"),
+    "a printer with times": (
+        "".join(f"2025-03-01 12:00:{k % 60:02} - Recv: T:{k}.5 /200.0\n" for k in range(400)),
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", NO_LOGS)
+def test_a_programs_own_format_is_refused_in_a_few_lines(command, tmp_path, kind):
+    content, shown = NO_LOGS[kind]
+    (tmp_path / "own.txt").write_text(content)
+    result = command("inspect", "own.txt")
+    assert result.status == 2 and shown in result.err and "as CSV" in result.err
+    assert len(result.out.splitlines()) < 10 and "zonoreach train" not in result.out
+
+
+def test_an_index_is_no_unit_and_a_counter_or_a_constant_no_output(command, save, rows):
+    log = rows("rig")[:300]
+    loops = 4 * (np.arange(300) + 77 * (np.arange(300) > 200))
+    table = np.column_stack([loops, log[:, [0, 1, 3, 4]], np.full(300, 12)])
+    path = save(table, "loop, time (us), cmd[0], rate[0] (deg/s), rate[1], volts")
+    result = command("inspect", str(path), inputs="3", plot="none")
+    words = " ".join(result.out.split())
+    for part in ("cmd[0] input", "(deg/s) deg/s output", "rate[1] output", "loop unused (counter)"):
+        assert part in words
+    assert words.endswith("""data.outputs=["rate[0] (deg/s)","rate[1]"]'""")
 
 
 def test_the_command_resamples_a_log_that_is_in_shreds(command, save, rows):

@@ -14,7 +14,7 @@ from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import MAX_SIGNALS, Layout, Log, ReadOptions, matching, read_log
 from zonoreach.data.logs.bursts import COUNTER
 from zonoreach.data.logs.files import list_files, open_table
-from zonoreach.data.logs.names import counted, folded, quoted, typed, unit_of, without_unit
+from zonoreach.data.logs.names import counted, folded, listed, quoted, typed, unit_of, without_unit
 from zonoreach.data.logs.numbers import MAX_WORDS, is_number
 from zonoreach.data.logs.records import Undecided
 from zonoreach.data.logs.roles import time_column
@@ -34,7 +34,7 @@ zonoreach inspect FILE... [inputs=[A,B]] [outputs=[C]] [plot=FILE]
 Show what training would read: the columns with their units and ranges, the
 sampling period, the segments and any suspicious values. The last line is the
 command that trains on it. Every option may also be written as in that command,
-with "data." in front.
+with "data." in front. If the file is no log, the exit status is 2.
 
 It also writes a picture of the signals, NAME-inspect.png, into the current
 folder. plot=none turns that off.
@@ -55,6 +55,7 @@ _LABEL = re.compile(r"run|batch|trial|episode|experiment|(run|batch|trial)[ _]?(
 _MOST_FILES = 20  # whose columns are listed
 _MARKS = (0, 0.5, 1)  # the least, the median and the greatest
 _MOST_PROBLEMS = 3
+_MOST_SHOWN = 8  # columns of a file that is refused
 _LEAST_WINDOW = 7  # rows: a short history, and the default horizon
 _LEAST_ROWS = 30  # fewer train under no settings
 
@@ -65,8 +66,10 @@ class _Column:
     unit: str
     kind: str  # numbers, time, counter, text and so on
     steady: bool  # it mostly keeps its value, as a commanded input does
+    constant: bool  # in the first rows
     sparse: bool  # it is mostly empty
     problem: str  # why it cannot be read, or ""
+    first: str  # its first cell
 
 
 def run(arguments: list[str]) -> int:
@@ -75,8 +78,8 @@ def run(arguments: list[str]) -> int:
     options = Options(named, ("path", "inputs", "outputs", "plot", *_TREATMENT, *READING))
     if not (paths := paths + options.items("path")):
         raise InputError("Give a file, a folder or a pattern: zonoreach inspect FILE.")
-    files, plot = list_files(paths), options.output("plot", ())
-    plot = plot or Path(f"{files[0].name.partition('.')[0]}-inspect.png")
+    files = list_files(paths)
+    plot = options.output("plot", ()) or Path(f"{files[0].name.partition('.')[0]}-inspect.png")
     if str(plot) != "none" and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"plot={plot} must end in one of .png, .svg, .pdf.")
     reading = replace(options.reading(), prefix="data.")
@@ -84,12 +87,16 @@ def run(arguments: list[str]) -> int:
     if reading.missing:
         given["missing"] = [*reading.missing]
     chosen = {role: [*map(_plain, options.items(role))] for role in ("inputs", "outputs")}
-    columns = _columns(files, reading, [k for keys in chosen.values() for k in keys])
+    columns = _columns(files, reading, [key for keys in chosen.values() for key in keys])
     notes = _guess(columns, chosen, given, options)
     problems = [*dict.fromkeys(column.problem for column in columns if column.problem)]
     if problems and not (options.get("outputs") or chosen["inputs"]):  # too little is left to guess
         raise InputError(f"{files[0]}: {problems[0]}")
+    if not chosen["outputs"]:
+        raise _refusal(files, "no column holds a signal", columns, ())
     log = _read(paths, chosen, given, replace(reading, missing=()), notes)
+    if reason := _why_no_log(log):
+        raise _refusal(files, reason, columns, log.warnings)
 
     console = Console()
     roles = _roles(log.layout)
@@ -98,8 +105,8 @@ def run(arguments: list[str]) -> int:
     _print_columns(console, columns, chosen, log, values, detected="time" not in given)
     terminal.print_items(console, "Samples", _samples(log, len(files)))
     wraps = wrap_warnings(log, np.zeros(len(log.layout.outputs)))
-    found = [*log.warnings, *wraps, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
-    terminal.print_items(console, "Warnings", [("-", text) for text in found], "yellow")
+    warnings = [*log.warnings, *wraps, *_stuck(roles, values), *problems[:_MOST_PROBLEMS]]
+    terminal.print_items(console, "Warnings", [("-", text) for text in warnings], "yellow")
     terminal.print_items(console, "Assumed", [("-", text) for text in notes], "yellow")
     if str(plot) != "none":
         from zonoreach.evaluation.report.canvas import render
@@ -107,9 +114,6 @@ def run(arguments: list[str]) -> int:
 
         write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
         print(f"\nPlot: {plot}")
-    if doubt := _no_log(log):
-        print(f"\nThere is no command to train on this: {doubt}")
-        return 0
     settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
     print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
     return 0
@@ -128,7 +132,8 @@ def _plain(text: str) -> Any:
 
 def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -> list[_Column]:
     """What the heads of the files hold."""
-    wanted, columns = [key for key in keys if isinstance(key, str)], dict[Any, _Column]()
+    wanted = [key for key in keys if isinstance(key, str)]
+    columns: dict[str | int, _Column] = {}
     for file in files[:_MOST_FILES]:
         with open_table(file, reading, wanted) as opened:
             table = widened(opened, wanted, file)
@@ -141,11 +146,13 @@ def _described(table: Table) -> Iterator[_Column]:
     numeric = [column for column, head in enumerate(heads) if np.isfinite(head).any()]
     if not numeric:
         problem = next(filter(None, map(table.problem, range(len(heads)))), "")
-        raise InputError(f"{table.source}: {problem or 'no column holds numbers.'}")
+        problem = problem or f"none of the columns {listed(table.names, _MOST_SHOWN)} has numbers."
+        raise InputError(f"{table.source}: {problem}")
     longest = max(reversed(numeric), key=lambda column: table.length(column) or 0)
     time = time_column(table, [longest], guess=True)
     for column, head in enumerate(heads):
-        known, cells = np.isfinite(head), table.head(column)
+        known = np.isfinite(head)
+        cells = table.head(column)
         steps = np.diff(head[known])
         if column == time or any(map(is_stamp, cells[:5])):
             kind = "time" if column == time else "dates"
@@ -162,13 +169,28 @@ def _described(table: Table) -> Iterator[_Column]:
         elif table.length(column) != table.length(longest):
             kind = "of another length"
         else:
-            even = steps.size > 9 and steps[0] and np.allclose(steps, steps[0], 0.45, 0)
-            counts = COUNTER.fullmatch(folded(table.short_name(column))) and np.median(steps) == 1
-            kind = "counter" if even or counts else "numbers"
+            kind = "counter" if _counts(table.short_name(column), steps) else "numbers"
         unit = table.units.get(column) or unit_of(table.names[column]) or ""
-        steady = bool(2 * np.sum(steps == 0) > steps.size)
-        sparse = not table.scattered and 2 * int(known.sum()) < len(known)
-        yield _Column(table.key(column), unit, kind, steady, sparse, table.problem(column))
+        yield _Column(
+            table.key(column),
+            unit,
+            kind,
+            steady=bool(2 * np.sum(steps == 0) > steps.size),
+            constant=bool(steps.size and not steps.any()),
+            sparse=not table.scattered and 2 * int(known.sum()) < len(known),
+            problem=table.problem(column),
+            first="".join(cells[:1]).strip(),
+        )
+
+
+def _counts(name: str, steps: Array) -> bool:
+    """Whether a column counts: it moves evenly, or by one whole step but where rows are lost."""
+    if COUNTER.fullmatch(folded(name)) and np.median(steps) == 1:
+        return True
+    if steps.size < 10 or not (usual := np.median(steps)):
+        return False
+    whole = float(usual).is_integer() and np.mean(steps == usual) > 0.9 and (steps > 0).all()
+    return bool(whole or np.allclose(steps, steps[0], rtol=0.45, atol=0))
 
 
 def _guess(
@@ -178,7 +200,8 @@ def _guess(
     options: Options,
 ) -> list[str]:
     """Fill in the roles that were left out, and say so."""
-    notes, keys = [], [column.key for column in columns]
+    notes = []
+    keys = [column.key for column in columns]
     if not given.keys() & {"run", "unit"} and (
         labels := [key for key in keys if _LABEL.fullmatch(str(key))]
     ):
@@ -197,9 +220,11 @@ def _guess(
         inputs += [c for c in worded if _SETTING.search(str(c.key)) or not inputs]
         chosen["inputs"] = [column.key for column in inputs[:MAX_SIGNALS]]
     if not options.get("outputs"):
-        rest = [column.key for column in filled if column.key not in chosen["inputs"]]
-        rest = rest or [column.key for column in free if column.key not in chosen["inputs"]]
-        chosen["outputs"] = ([k for k in rest if _OUTPUT.fullmatch(str(k))] or rest)[:MAX_SIGNALS]
+        rest = [column for column in filled if column.key not in chosen["inputs"]]
+        rest = rest or [column for column in free if column.key not in chosen["inputs"]]
+        named = [column for column in rest if _OUTPUT.fullmatch(str(column.key))]
+        outputs = named or [column for column in rest if not column.constant] or rest
+        chosen["outputs"] = [column.key for column in outputs[:MAX_SIGNALS]]
     if guessed := [role for role in chosen if not options.get(role)]:
         notes.append(
             f"The {' and '.join(guessed)} are a guess. Inputs are what you set, and outputs what "
@@ -227,12 +252,12 @@ def _read(
             if log.likely.keys() - given.keys() and (_in_shreds(log) or log.layout.interpolated):
                 raise Undecided(log.warnings[-1], **log.likely)
             return log
-        except Undecided as doubt:
-            if len(notes) > 10 or all(given.get(k) == v for k, v in doubt.likely.items()):
+        except Undecided as choice:
+            if len(notes) > 10 or all(given.get(k) == v for k, v in choice.likely.items()):
                 raise
-            given |= doubt.likely
-            taken = [typed(f"data.{key}", value) for key, value in doubt.likely.items()]
-            notes.append(f"{doubt} Taken: {' '.join(taken)}.")
+            given |= choice.likely
+            taken = [typed(f"data.{key}", value) for key, value in choice.likely.items()]
+            notes.append(f"{choice} Taken: {' '.join(taken)}.")
 
 
 def _in_shreds(log: Log) -> bool:
@@ -240,16 +265,32 @@ def _in_shreds(log: Log) -> bool:
     return bool(2 * lengths[lengths >= _LEAST_WINDOW].sum() <= lengths.sum())
 
 
-def _no_log(log: Log) -> str:
+def _why_no_log(log: Log) -> str:
     """Why the table shows no system in motion, or ""."""
     outputs = np.concatenate([segment.outputs for segment in log.segments])
     if len(outputs) < _LEAST_ROWS:
-        return f"it has only {counted(len(outputs), 'usable row')}."
+        return f"it has only {counted(len(outputs), 'usable row')}"
     if max(len(segment.outputs) for segment in log.segments) < 3:
-        return "it has no three complete rows in a row."
+        return "it has no three complete rows in a row"
     if not np.ptp(outputs, axis=0).any():
-        return "no output ever changes. Choose others with outputs=[...]."
+        return "no output ever changes. Choose others with outputs=[...]"
     return ""
+
+
+def _refusal(
+    files: Sequence[Path], reason: str, columns: Sequence[_Column], warnings: Sequence[str]
+) -> InputError:
+    """Print a few lines on what was read from files that are no log, and return the error."""
+    seen = [
+        ("Columns:", listed([column.key for column in columns], _MOST_SHOWN)),
+        ("First row:", listed([column.first for column in columns], _MOST_SHOWN)),
+        *(("Warning:", text) for text in warnings[:_MOST_PROBLEMS]),
+    ]
+    terminal.print_items(Console(), "What was read", seen)
+    return InputError(
+        f"{files[0]} does not look like a log: {reason}. If this is a program's own format, "
+        "export it as CSV with one row a sample."
+    )
 
 
 def _print_columns(
@@ -272,12 +313,11 @@ def _print_columns(
         places = [
             by_name or _places(key, columns) for by_name, key in zip(places, keys, strict=True)
         ]
-    for (name, role), found, column in zip(roles.items(), places, values.T, strict=True):
-        unit = columns[found[0]].unit if found else ""
+    for (name, role), place, column in zip(roles.items(), places, values.T, strict=True):
+        unit = columns[place[0]].unit if place else ""
         figures = ["" if name in layout.words else f"{v:.6g}" for v in np.quantile(column, _MARKS)]
-        name += (
-            f" (column {found[0] + 1})" if found and isinstance(columns[found[0]].key, int) else ""
-        )
+        if place and isinstance(columns[place[0]].key, int):
+            name += f" (column {place[0] + 1})"
         rows.append([name, unit, role, *figures])
     uses = {log.layout.time: "time", log.layout.run: "run", log.layout.plant: "plant"}
     others = [c for i, c in enumerate(columns) if [i] not in places]
@@ -295,7 +335,8 @@ def _print_columns(
 
 
 def _samples(log: Log, files: int) -> list[tuple[str, str]]:
-    layout, lengths = log.layout, [len(segment.outputs) for segment in log.segments]
+    layout = log.layout
+    lengths = [len(segment.outputs) for segment in log.segments]
     period = "unknown without times; the rows are taken as evenly spaced"
     if layout.period:
         period = f"{layout.period:g} in the time column's unit (seconds for dates)"
@@ -321,15 +362,16 @@ def _settings(log: Log) -> Iterator[tuple[str, str]]:
 
 def _stuck(roles: dict[str, str], values: Array) -> list[str]:
     """Signals that never move, and outputs that freeze although they usually move."""
-    found = []
+    warnings = []
     for (name, role), column in zip(roles.items(), values.T, strict=True):
         changes = np.flatnonzero(np.diff(column, prepend=np.nan, append=np.nan) != 0)
-        start, length = changes[np.diff(changes).argmax()], np.diff(changes).max()
+        start = changes[np.diff(changes).argmax()]
+        length = np.diff(changes).max()
         if length == len(column):
-            found.append(f"{quoted(name)} is constant at {column[0]:g}.")
+            warnings.append(f"{quoted(name)} is constant at {column[0]:g}.")
         elif role == "output" and length >= 30 * np.quantile(np.diff(changes), 0.9):
-            found.append(
+            warnings.append(
                 f"{quoted(name)} stays at {column[start]:g} for {length:,} rows from usable row "
                 f"{start + 1:,}. A sensor may be stuck or saturated."
             )
-    return found
+    return warnings
