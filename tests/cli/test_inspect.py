@@ -75,7 +75,10 @@ NUMBERS = [round(20 + k % 17 * 0.31, 2) for k in range(400)]
 NO_LOGS = {
     "a dict of Python's": (repr({"app": "1.0", "temps": NUMBERS}), "no valid JSON"),
     "one long line": ("roast;" + ";".join(map(str, NUMBERS)), "does not look like a log"),
-    "settings": ("".join(f"[m{k}]\ngain = {v}\nlag = {k}\n" for k, v in enumerate(NUMBERS)), ""),
+    "settings": (
+        "".join(f"[m{k}]\ngain = {v}\nlag = {k}\n" for k, v in enumerate(NUMBERS)),
+        "[m0]",
+    ),
     "markup": ("".join(f'<p t="{k}" v="{v}"/>\n' for k, v in enumerate(NUMBERS)), '<p t="0"'),
     "a printer": ("".join(f"Recv: T:{v} /200.0 @:118\n" for v in NUMBERS), "T:20.0 /200.0 @:118"),
     "a printer with times": (

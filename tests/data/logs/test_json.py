@@ -76,6 +76,11 @@ def test_lists_of_rows_with_the_same_columns_are_runs(write, frame, base, tables
         assert tables(chosen) == [parts[1].tolist()]
 
 
+def test_matrices_without_times_are_signals_and_no_runs(write, base, tables):
+    path = write(json.dumps({"u": base[:, :1].tolist(), "y": base[:, 1:].tolist()}))
+    assert tables(read_log(path, "u[0]", "y[0]")) == [base.tolist()]
+
+
 def test_a_stream_with_messages_and_a_cut_record(write, frame, base, tables):
     rows = lines(frame[["u", "y"]].to_dict("records")).splitlines(keepends=True)
     rows[100] = rows[100][:12] + "\n"

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import accumulate, chain
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 from zonoreach.data.logs.cells import Lines
@@ -148,11 +148,18 @@ def _tables(value: Any, title: str) -> Iterator[tuple[str, list[_Record]]]:
     lists = dict(_lists(value))
     length = max(map(len, lists.values()), default=0)
     columns = {path: cells for path, cells in lists.items() if len(cells) == length}
-    if any(path in value and not _is_nested(cells) for path, cells in columns.items()):
+    alone = len(columns) == 1 or any(_is_nested(lists[path]) for path in lists.keys() - columns)
+    flat = [cells for path, cells in columns.items() if path in value and not _is_nested(cells)]
+    if flat or not (alone or all(map(_could_be_run, columns.values()))):
         yield title, _records([[*columns], *map(list, zip(*columns.values(), strict=True))])
         value = {path: cells for path, cells in lists.items() if path not in columns}
     for key, item in value.items():
         yield from _tables(item, f"{title}.{key}" if title else key)
+
+
+def _could_be_run(rows: list[Any]) -> bool:
+    """Rows of numbers must start with a time, or else they are a matrix of signals."""
+    return not isinstance(rows[0], list) or all(a[:1] < b[:1] for a, b in pairwise(rows[1:]))
 
 
 def _records(rows: list[Any]) -> list[_Record]:

@@ -12,7 +12,7 @@ from itertools import groupby
 from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.header import is_units
-from zonoreach.data.logs.names import listed, matching
+from zonoreach.data.logs.names import listed, matching, quoted
 from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
@@ -20,7 +20,7 @@ _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TIME = r"(?:\d[\d/.-]{5,9}[ T])?\d+:\d\d:\d\d(?:[.,]\d+)?Z?"
 _LEAD = re.compile(rf"\s*[\[(]?\s*({_TIME}|{_NUMBER})(?:\s*(?:[\])]:?|->|[>,;|]|:\s)\s*|\s+)")
 _LABEL = re.compile(r"\s*([^\W\d]+) (\d+\.\d+|\d\d+):\s+(?=[^\W\d])")  # but not "Motor 2:"
-_SECTION = re.compile(r"\s*\[[^\W\d].*\]\s*")  # of a file of settings
+_HEADING = re.compile(r"\[[^\W\d].*\]|[^\W\d]\S*:")  # of some settings
 _NAME = re.compile(r"[\s>]*([^\W\d][^:=,;|\t\"]*?)\s*[:=]\s*")
 _VALUE = re.compile(rf"({_TIME}|{_NUMBER})([^\s:=,;|]*)|([^\s:=,;|]+)(?=[\s,;|]|$)")
 _WORD = re.compile(r" ([^\s:=,;|]+)(?:\s*(?:[,;|\t]|$)|(\s+)(?=[^\s:=(\[]))")
@@ -39,7 +39,7 @@ def table(text: Text) -> Plain | None:
     # The name that stands in the fullest lines, and most often, marks the samples.
     weights = Counter[str]()
     for _, _, pairs in lines:
-        weights.update({name: len(pairs) for name in pairs if name not in _LEADS})
+        weights.update({name: len(pairs) ** 2 for name in pairs if name not in _LEADS})
     if not weights:
         return None
     asked = [[*weights][i] for name in text.wanted for i in matching(name, [*weights])]
@@ -52,6 +52,12 @@ def table(text: Text) -> Plain | None:
     between = _between(lines, mark)
     usual = [name for name in between if name in asked or 2 * between[name] >= len(marked) > 1]
     in_blocks = not beside.keys() >= {*usual}
+    headings = {line for line in text.head if _HEADING.fullmatch(line.strip())}
+    if in_blocks and 2 * len(headings) > len(marked):
+        raise InputError(
+            f"{text.source} is no log, but lists {listed(names + usual, 5)} under headings such as "
+            f"{quoted(min(headings))}. Export the measurements as CSV."
+        )
     names += usual
     blocks = _samples(lines[marked[0][0] - 1 :][:HEAD_LINES], names, in_blocks)
     samples = [sample for _, sample in blocks if sample]
@@ -86,12 +92,7 @@ def _spaced(line: _Line) -> bool:
 
 
 def _parsed(lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
-    """The settings under a heading such as `[motor]` have no pairs."""
-    in_section = False
-    for number, line in lines:
-        pairs = _pairs(line)
-        in_section = bool(_SECTION.fullmatch(line)) or (in_section and len(pairs) < 2)
-        yield number, line, {} if in_section and " = " in line else pairs
+    return ((number, line, _pairs(line)) for number, line in lines)
 
 
 def _lead(line: str) -> tuple[_Sample, int]:
