@@ -43,9 +43,11 @@ def controllers_in(content: Any, path: Path) -> list[Any]:
 def with_gains(content: Any, tuned: Sequence[Any]) -> Any:
     """The content of a controller file, with the gains that its PIDs have in `tuned`."""
     entries = []
-    for entry, own in zip(content if isinstance(content, list) else [content], tuned, strict=True):
-        if isinstance(own, PID):
-            gains = {key: getattr(own, key) for key in _GAINS if getattr(own, key)}
+    for entry, controller in zip(
+        content if isinstance(content, list) else [content], tuned, strict=True
+    ):
+        if isinstance(controller, PID):
+            gains = {key: getattr(controller, key) for key in _GAINS if getattr(controller, key)}
             entry = {key: value for key, value in entry.items() if key not in _GAINS} | gains
         entries.append(entry)
     return entries if isinstance(content, list) else entries[0]
@@ -122,12 +124,12 @@ def _imported(dotted: str, folder: Path) -> Any:
     sys.path[:0] = [str(folder.resolve()), str(Path.cwd())]
     try:
         with _users_code(f"importing {dotted}"):
-            found = getattr(import_module(module), name)
+            imported = getattr(import_module(module), name)
     finally:
         sys.path[:] = before
-    if is_system(found) or isinstance(found, Connectable) or not callable(found):
-        return found
-    return _guarded(found, dotted)
+    if is_system(imported) or isinstance(imported, Connectable) or not callable(imported):
+        return imported
+    return _guarded(imported, dotted)
 
 
 def _guarded(function: Callable[..., Any], dotted: str) -> Callable[[Array, Any], Any]:

@@ -32,7 +32,7 @@ class Proposal:
         past: Past,
         wanted: Zonotope,
         offset: Mapping[str, float | None],
-        found: SafePlan,
+        proposed: SafePlan,
         limits: NamedLimits,
         scope: str,
         staying: str,
@@ -41,13 +41,13 @@ class Proposal:
         self._layout, self._past, self._stays = predictor.layout, past, staying
         self._columns = as_logged(predictor.layout).inputs
         self._looks_further = predictor.replay is not None
-        self._found, self._limits = found, limits
-        self._label = "safe" if found.feasible else "closest"
-        self._plans = {"wanted": wanted.center, self._label: found.plan}
+        self._proposed, self._limits = proposed, limits
+        self._label = "safe" if proposed.feasible else "closest"
+        self._plans = {"wanted": wanted.center, self._label: proposed.plan}
         self._reach = wanted.radius + predictor.offset_radii(offset)
-        own = predictor.predict(past.outputs, past.inputs, wanted, offset=offset or None)
-        tubes = {"wanted": own, self._label: found.tube}
-        if not found.changed:
+        wanted_tube = predictor.predict(past.outputs, past.inputs, wanted, offset=offset or None)
+        tubes = {"wanted": wanted_tube, self._label: proposed.tube}
+        if not proposed.changed:
             del self._plans[self._label], tubes[self._label]
         estimated = not predictor.envelope.status.given
         self._answers = {
@@ -70,25 +70,25 @@ class Proposal:
 
     def text(self, scenarios: str = "") -> str:
         """The verdicts on some `scenarios` stand in place of those on the limits."""
-        console, found = Console(), self._found
+        console, proposed = Console(), self._proposed
         with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
-            if not found.feasible:
-                print_line(console, f"No safe plan was found: {found.cause}.")
-            elif found.changed:
-                count, size = len([*self._changes()]), len(found.plan) * len(self._columns)
+            if not proposed.feasible:
+                print_line(console, f"No safe plan was found: {proposed.cause}.")
+            elif proposed.changed:
+                count, size = len([*self._changes()]), len(proposed.plan) * len(self._columns)
                 print_line(console, f"The nearest safe plan changes {count} of {size} values.")
             else:
                 print_line(console, "The wanted plan is already inside, so it is unchanged.")
-            if found.changed:
+            if proposed.changed:
                 console.print()
                 heads = ["input", "steps ahead", "wanted", self._label, "change"]
                 for line in aligned([heads, *self._changes()], range(1, 5), 2):
                     print_line(console, line)
-            if found.changed or not found.feasible:
-                title = "Binding limits" if found.feasible else "Least violation"
+            if proposed.changed or not proposed.feasible:
+                title = "Binding limits" if proposed.feasible else "Least violation"
                 print_items(console, title, list(self._binding()) or self._other_reason())
-            if not (found.feasible or found.violation or scenarios):
-                print_line(console, f"No limit is broken, but {found.cause}.")
+            if not (proposed.feasible or proposed.violation or scenarios):
+                print_line(console, f"No limit is broken, but {proposed.cause}.")
             if scenarios:
                 console.out(scenarios, end="", highlight=False)
             else:
@@ -97,26 +97,26 @@ class Proposal:
         return text.get()
 
     def _print_verdicts(self, console: Console) -> None:
-        found = self._found
+        proposed = self._proposed
         verdicts = [
             (f"{label} plan, {name}:", answer.sentence(name))
             for label, answer in self._answers.items()
-            for name in found.verdicts
+            for name in proposed.verdicts
         ]
         print_items(console, "Verdict", verdicts)
-        if found.changed and found.feasible and "calibrated" in found.verdicts:
-            print_items(console, "Guarantee", [(f"{found.tube.guarantee}:", SEARCHED)])
+        if proposed.changed and proposed.feasible and "calibrated" in proposed.verdicts:
+            print_items(console, "Guarantee", [(f"{proposed.tube.guarantee}:", SEARCHED)])
 
     def plot(self, path: Path) -> None:
         from zonoreach.evaluation.report.answer import Inputs, plot_answer
 
         tubes: dict[str, Ends] = {}
         for label, answer in self._answers.items():
-            for name in self._found.verdicts:
+            for name in self._proposed.verdicts:
                 band = answer.tubes[name].band(answer.scope)
                 kind = name + " (no guarantee)" * (band.guarantee == Guarantee.NONE)
                 tubes[f"{label}, {kind}"] = answer.ends(band)
-        plans = {label: own.plan for label, own in self._answers.items() if own.plan is not None}
+        plans = {label: each.plan for label, each in self._answers.items() if each.plan is not None}
         inputs, history = (
             Inputs(self._layout.inputs, self._past.inputs, plans),
             answer.past(self._past.outputs),
@@ -125,27 +125,27 @@ class Proposal:
 
     def _remarks(self, scenarios: bool) -> Iterator[tuple[str, str]]:
         """What a plan that is called safe may still get wrong."""
-        found, layout = self._found, self._layout
-        if not found.feasible:
+        proposed, layout = self._proposed, self._layout
+        if not proposed.feasible:
             return
         names = [*dict.fromkeys(name for name, *_ in self._changes())]
         if self._columns[1:] and names and not layout.disturbances:
             advice = "If nobody can choose an input, name it in disturbances=[NAME]."
             yield "moved:", f"{listed(names)}. {advice}"
-        if found.switching:
-            yield "switching:", f"{found.switching}. To prevent that, give min_hold.NAME=ROWS."
+        if proposed.switching:
+            yield "switching:", f"{proposed.switching}. To prevent that, give min_hold.NAME=ROWS."
         lead = "afterwards, without the scenarios' changes:" if scenarios else "afterwards:"
-        if found.afterwards:
+        if proposed.afterwards:
             advice = " Plan again in time, or ask for stay=true." * self._looks_further
-            yield lead, f"{found.afterwards}.{advice}"
+            yield lead, f"{proposed.afterwards}.{advice}"
         else:
             stays = "the tube stays inside as far as it was followed (approximate)"
             yield lead, f"{self._stays or HELD}, {stays}."
 
     def _changes(self) -> Iterator[list[str]]:
         """Both plans are spelt together, so that a column is in words for both or for neither."""
-        steps = len(self._found.plan)
-        both = spelt(np.vstack([self._plans["wanted"], self._found.plan]), self._layout)
+        steps = len(self._proposed.plan)
+        both = spelt(np.vstack([self._plans["wanted"], self._proposed.plan]), self._layout)
         for name, cells in both.items():
             for step, (old, new) in enumerate(zip(cells, cells[steps:], strict=False), start=1):
                 if old != new and isinstance(old, str):
@@ -158,7 +158,7 @@ class Proposal:
         answer = self.answer
         spaces, limited = half_spaces(self._limits, self._layout.outputs)
         lengths = np.linalg.norm(spaces.normals, axis=1)  # margins in the units of each limit
-        for tube in self._found.verdicts:
+        for tube in self._proposed.verdicts:
             band = answer.tubes[tube].band(answer.scope)
             sets = closed_sets(band)
             through_zero = spaces.moved(np.zeros(len(limited)))  # a limit may be infinite
@@ -180,7 +180,7 @@ class Proposal:
 
     def _other_reason(self) -> list[tuple[str, str]]:
         """Why a plan was changed, if no limit on an output binds."""
-        if not self._found.feasible:
+        if not self._proposed.feasible:
             return []
         wanted, reason = (
             self._answers["wanted"],
@@ -188,7 +188,7 @@ class Proposal:
         )
         if self._stays:
             reason = "The bounds, the levels, the limits on change or the steps afterwards decide."
-        for name in self._found.verdicts:
+        for name in self._proposed.verdicts:
             band = wanted.tubes[name].band(wanted.scope)
             if band.guarantee == Guarantee.NONE:
                 reason = f"The wanted plan has no guarantee: {band.note}"

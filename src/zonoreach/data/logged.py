@@ -41,8 +41,8 @@ class Dataset:
     ) -> tuple[Dataset, Notes]:
         turns, notes = signals.angle_turns(recorded, angles)
         log = signals.without_wraps(recorded, turns)
-        found = cls(source, recorded, log, turns, loop, assume_linear)
-        return found, Notes(list(recorded.warnings)) + notes
+        dataset = cls(source, recorded, log, turns, loop, assume_linear)
+        return dataset, Notes(list(recorded.warnings)) + notes
 
     def split(
         self, division: Division, order: int, rng: np.random.Generator

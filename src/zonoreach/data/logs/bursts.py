@@ -55,7 +55,7 @@ def skips(counts: Array, before: float) -> Mask:
 def pauses(steps: Array, period: float) -> Mask:
     """The steps that go back, or that are so long that the next burst does not make up for them."""
     excess = np.nan_to_num(steps / period - 1)
-    found = steps < 0
+    paused = steps < 0
     for row in np.flatnonzero(excess > _PAUSE):
-        found[row] = np.cumsum(excess[row : row + 2 * _SPAN]).min() > _PAUSE
-    return np.asarray(found)
+        paused[row] = np.cumsum(excess[row : row + 2 * _SPAN]).min() > _PAUSE
+    return np.asarray(paused)

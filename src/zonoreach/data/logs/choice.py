@@ -36,10 +36,10 @@ def _check_count(count: int, option: str) -> None:
 def _single(table: Table, key: Key | None, option: str) -> int | None:
     if key is None or (str(key).lower() == "none" and not table.lookup(str(key))):
         return None
-    found = table.find(*keys_of(key, option)[:1])
-    if len(found) != 1:
-        raise InputError(f"{option}={key} stands for {len(found)} columns. Name one.")
-    return found[0]
+    columns = table.find(*keys_of(key, option)[:1])
+    if len(columns) != 1:
+        raise InputError(f"{option}={key} stands for {len(columns)} columns. Name one.")
+    return columns[0]
 
 
 def _switch(table: Table, column: int) -> tuple[str, ...]:
@@ -98,7 +98,9 @@ def choose(
         encoding=table.encoding,
         time_unit=column_unit(table, clock),
         counter=None if counter is None else table.names[counter],
-        words={n: own for n, c in zip(names(u, "u"), u, strict=True) if (own := _switch(table, c))},
+        words={
+            n: pair for n, c in zip(names(u, "u"), u, strict=True) if (pair := _switch(table, c))
+        },
     )
     signals = (*layout.inputs, *layout.outputs)
     return Signals(signals, (*u, *y), clock, {}, run_column, counter=counter, plant=plant), layout

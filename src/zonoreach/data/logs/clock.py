@@ -139,10 +139,10 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
 def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
     """The steps after which the stamps stay later, or earlier, than those before them."""
     delay = np.cumsum(np.where(cuts, 0, excess))
-    sums, found = np.append(0, np.cumsum(delay)), np.zeros(len(delay), dtype=bool)
+    sums, gaps = np.append(0, np.cumsum(delay)), np.zeros(len(delay), dtype=bool)
     rows = np.flatnonzero(~cuts[1:]) + 1
     for reach in (*[NEIGHBOURS] * 8, 0):  # clearest first, since a gap also shifts its neighbours
-        edges = np.concatenate([[0], np.flatnonzero(cuts | found), [len(delay)]])
+        edges = np.concatenate([[0], np.flatnonzero(cuts | gaps), [len(delay)]])
         piece = np.searchsorted(edges, rows, "right")
         first = np.maximum(edges[piece - 1], rows - NEIGHBOURS)
         end = np.minimum(edges[piece], rows + NEIGHBOURS)
@@ -166,6 +166,6 @@ def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
         edge = np.where(after > latest, NEIGHBOURS + after - latest, edge)  # a clean break
         at, edge = at[shifted], edge[shifted]
         score[at + reach] = edge
-        found[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
-        rows = rows[~found[rows]]
-    return found
+        gaps[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
+        rows = rows[~gaps[rows]]
+    return gaps

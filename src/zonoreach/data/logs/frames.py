@@ -124,7 +124,7 @@ def _frame(values: Any, name: str, letter: str) -> pd.DataFrame:
         frame = pd.DataFrame(values)
         if any(kind.kind in "cmM" for kind in frame.dtypes):
             raise TypeError("a column is complex, or holds times, which belong in the index")
-        columns = [_numbers(own, or_words=name == "inputs") for _, own in frame.items()]
+        columns = [_numbers(column, or_words=name == "inputs") for _, column in frame.items()]
         frame = pd.concat(columns, axis=1) if columns else frame
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be numbers of shape (rows, columns): {error}.") from None

@@ -64,10 +64,10 @@ class Grid(Table):
         self.skipped.add(line, (self._delimiter or " ").join(cells))
 
     def lookup(self, name: str) -> list[int]:
-        found = matching(name, self._labels) if self.named and name.strip() else []
-        if not found and self.named and name[:1] in "%#":  # the sign that starts a ROS header
-            found = matching(name[1:], self._labels[:1])
-        return self._only(name, found) or super().lookup(name)
+        columns = matching(name, self._labels) if self.named and name.strip() else []
+        if not columns and self.named and name[:1] in "%#":  # the sign that starts a ROS header
+            columns = matching(name[1:], self._labels[:1])
+        return self._only(name, columns) or super().lookup(name)
 
     def head(self, column: int) -> list[str]:
         return [cells[column] if column < len(cells) else "" for cells in self._sample]

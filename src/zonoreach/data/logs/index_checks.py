@@ -41,10 +41,10 @@ def check_clock(clock: Clock, layout: Layout, rows: int, what: str) -> None:
     if layout.timeless:
         return
     jumped = (steps != 1) if clock.counts else _jumps(times, steps, used, pace)
-    if (found := np.flatnonzero(jumped & used)).size:
+    if (gaps := np.flatnonzero(jumped & used)).size:
         period = f", but the sampling period is {layout.period:g}" if layout.period else ""
         raise InputError(
-            f"The index of {what} jumps by {steps[found[-1]]:g} within its last {rows} rows"
+            f"The index of {what} jumps by {steps[gaps[-1]]:g} within its last {rows} rows"
             f"{'' if clock.counts else period}. Give consecutive rows, one a sample. "
             + _RENUMBER
             * clock.counts
@@ -81,9 +81,9 @@ def check_aligned(clocks: Sequence[tuple[str, Clock]]) -> bool:
             continue
         steps = np.diff(first.times[-100:])
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0
-        if abs(apart := clock.times[-1] - first.times[-1]) > OFF * usual:
+        if abs(lead := clock.times[-1] - first.times[-1]) > OFF * usual:
             raise InputError(
-                f"The index of {what} ends {abs(apart):g} {'after' if apart > 0 else 'before'} "
+                f"The index of {what} ends {abs(lead):g} {'after' if lead > 0 else 'before'} "
                 f"that of {first_what}. Cut both to end at the same sample."
             )
     return comparable

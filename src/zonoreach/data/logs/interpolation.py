@@ -145,16 +145,18 @@ def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | 
         lines = [np.column_stack([rows[:-1], rows[1:]]) for rows in readings]
     elif not (lines := straight_lines.uneven_lines(parts, step)):
         return None
-    ends = np.concatenate([rows.start + own for rows, own in zip(stretches, lines, strict=True)])
+    ends = np.concatenate(
+        [rows.start + pairs for rows, pairs in zip(stretches, lines, strict=True)]
+    )
     firsts, lasts = ends.T
     slopes = (values[lasts] - values[firsts]) / (lasts - firsts)
     held = _held(inputs[: lasts.max() + 1])
-    plants_own = (
+    caused_by_plant = (
         _two_rates(slopes, step / (lasts - firsts))
         or _turned_by_steps(slopes, ends, held)
         or _follows_an_input(values, firsts, held, step)
     )
-    return None if plants_own else spacing
+    return None if caused_by_plant else spacing
 
 
 def _held(inputs: Array) -> Array:

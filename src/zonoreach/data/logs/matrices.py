@@ -64,8 +64,8 @@ class Matrices(Table):
         self.named = not self.width or (len(names) == 1 and names != ["column"])
 
     def lookup(self, name: str) -> list[int]:
-        found = matching(name, [alias for alias, _ in self._aliases])
-        spans = sorted({tuple(self._aliases[i][1]) for i in found})
+        places = matching(name, [alias for alias, _ in self._aliases])
+        spans = sorted({tuple(self._aliases[i][1]) for i in places})
         if len(spans) > 1:
             paths = [self._columns[span[0]][0] for span in spans]
             raise InputError(
@@ -77,9 +77,9 @@ class Matrices(Table):
         objects = {p: f.problem for p, f in self._fields.items() if "MATLAB" in f.problem}
         arrays = [path for path in self._fields if path not in objects]
         longest = sorted(arrays, key=lambda path: -self._shapes[path][0])
-        found = [f"It has {listed(longest)}."] * bool(longest)
-        found += [f"{quoted(path)} {problem}" for path, problem in objects.items()][:1]
-        return InputError(f"{self.source} has no field {quoted(name)}. {' '.join(found)}")
+        sentences = [f"It has {listed(longest)}."] * bool(longest)
+        sentences += [f"{quoted(path)} {problem}" for path, problem in objects.items()][:1]
+        return InputError(f"{self.source} has no field {quoted(name)}. {' '.join(sentences)}")
 
     def short_name(self, column: int) -> str:
         path = self._columns[column][0]

@@ -63,11 +63,11 @@ class Pace:
         """
         if not (self.foreign and self.period and step > 0):
             return 1.0
-        own, trained = self.unit, self.layout.time_unit or stated_unit(self.layout.time or "")
-        if own and trained:
-            return own / trained
-        if own or trained:
-            factors = [(own or unit) / (trained or unit) for unit in SECONDS]
+        later, trained = self.unit, self.layout.time_unit or stated_unit(self.layout.time or "")
+        if later and trained:
+            return later / trained
+        if later or trained:
+            factors = [(later or unit) / (trained or unit) for unit in SECONDS]
         else:  # one of the two is taken to count seconds
             factors = [*SECONDS, *(1 / unit for unit in SECONDS)]
         wanted = self.period / step
@@ -123,7 +123,7 @@ class Pace:
         if not self.period:
             return []
         starts = np.flatnonzero(block.interrupted | ~(block.steps() >= 0))
-        found, same_unit = [], self.factor(self.period) == 1
+        suspects, same_unit = [], self.factor(self.period) == 1
         for start, end in pairwise([*starts, len(block.times)]):
             parts = max(1, (end - start) // self.steps)
             edges = np.linspace(start, end - 1, parts + 1).astype(int)
@@ -131,8 +131,8 @@ class Pace:
             spans = np.diff(block.times[edges])
             expected = np.diff(edges) * self.period
             plain = same_unit & (np.abs(spans - expected) <= TOLERANCE * expected)
-            found += [slice(edges[i], edges[i + 1] + 1) for i in np.flatnonzero(~plain)]
-        return [rows for rows in found if self.is_off(block.times[rows])]
+            suspects += [slice(edges[i], edges[i + 1] + 1) for i in np.flatnonzero(~plain)]
+        return [rows for rows in suspects if self.is_off(block.times[rows])]
 
     def kept(self, block: Block, place: str) -> Block:
         """`block`, broken up where it leaves the period. It is refused if most of it does.

@@ -43,8 +43,8 @@ def read_plan(
     options: ReadOptions = DETECT,
 ) -> tuple[Array, Array]:
     """Lower and upper bounds (rows, n_u) on the planned inputs; equal where a plan has points."""
-    found = read_ahead(path, layout, constant=constant, options=options)
-    return found.lower, found.upper
+    ahead = read_ahead(path, layout, constant=constant, options=options)
+    return ahead.lower, ahead.upper
 
 
 def read_ahead(
@@ -82,16 +82,16 @@ def read_forecast(
             )
         # With the constant inputs among them, a misspelt one is refused as it is in a plan.
         inputs = [name for name in layout.inputs if name in given or name in constant]
-        found = _read(table, layout, inputs, constant)
+        ahead = _read(table, layout, inputs, constant)
     names = tuple(name for column in given for name in inputs_of(column, layout))
-    places = [found.inputs.index(name) for name in names]
-    return Ahead(names, found.lower[:, places], found.upper[:, places], found.limits)
+    places = [ahead.inputs.index(name) for name in names]
+    return Ahead(names, ahead.lower[:, places], ahead.upper[:, places], ahead.limits)
 
 
 @contextmanager
 def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[Table]:
     signals = (*layout.inputs, *layout.outputs)
-    bounds = [own for name in signals for side in _SIDES for own in bound_names(name, side)]
+    bounds = [bound for name in signals for side in _SIDES for bound in bound_names(name, side)]
     with open_table(path, remembered(options, layout), (*layout.inputs, *bounds)) as opened:
         yield widened(opened, (*layout.inputs, *bounds))
         pass_on_warnings(opened)
@@ -144,8 +144,10 @@ def _read(
                 f"{low[row]:g}, is above its maximum, {high[row]:g}. Swap them."
             )
     limits = {name: both for name, both in limits.items() if np.isfinite(both).any()}
-    own = tuple(name for column in inputs for name in inputs_of(column, layout))
-    return Ahead(own, indicated(lower, inputs, layout), indicated(upper, inputs, layout), limits)
+    indicators = tuple(name for column in inputs for name in inputs_of(column, layout))
+    return Ahead(
+        indicators, indicated(lower, inputs, layout), indicated(upper, inputs, layout), limits
+    )
 
 
 def _with_open_ends(table: Table, block: Block, sides: Sequence[str], *, held: bool) -> Block:
@@ -178,17 +180,21 @@ def bound_names(name: str, side: str) -> list[str]:
 
 def _bound_column(table: Table, layout: Layout, name: str, side: str) -> int | None:
     """Unless that column is a signal in its own right, or the clock."""
-    taken = {column_of(table, own) for own in (*layout.inputs, *layout.outputs, layout.time) if own}
-    found = (column_of(table, spelling) for spelling in bound_names(name, side))
-    return next((column for column in found if column is not None and column not in taken), None)
+    taken = {
+        column_of(table, signal)
+        for signal in (*layout.inputs, *layout.outputs, layout.time)
+        if signal
+    }
+    columns = (column_of(table, spelling) for spelling in bound_names(name, side))
+    return next((column for column in columns if column is not None and column not in taken), None)
 
 
 def _limit_columns(table: Table, layout: Layout) -> dict[tuple[str, str], int]:
     """By output and side."""
-    found = {
+    columns = {
         (n, side): _bound_column(table, layout, n, side) for n in layout.outputs for side in _SIDES
     }
-    return {key: column for key, column in found.items() if column is not None}
+    return {key: column for key, column in columns.items() if column is not None}
 
 
 def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None, int | None]:

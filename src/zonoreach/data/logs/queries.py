@@ -81,8 +81,8 @@ def read_history(
     options: ReadOptions = DETECT,
 ) -> tuple[Array, Array]:
     """The last `rows` outputs (rows, n_y) and inputs (rows, n_u), oldest first."""
-    found = read_past(path, layout, rows, most=most, constant=constant, options=options)
-    return found.outputs, found.inputs
+    past = read_past(path, layout, rows, most=most, constant=constant, options=options)
+    return past.outputs, past.inputs
 
 
 def read_past(
@@ -100,14 +100,14 @@ def read_past(
     An input that the file lacks takes its value from `constant`.
     """
     layout = as_logged(layout)
-    names, found = (*layout.inputs, *layout.outputs), []
+    names, histories = (*layout.inputs, *layout.outputs), []
     for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
-        found.append(in_order(table, signals, layout, gather=False))
+        histories.append(in_order(table, signals, layout, gather=False))
         pass_on_warnings(table)
-    if found[1:]:
-        raise InputError(f"{path} stands for {len(found)} histories. Give one.")
-    block = sampled(found[0], signals, layout, from_end=True)
+    if histories[1:]:
+        raise InputError(f"{path} stands for {len(histories)} histories. Give one.")
+    block = sampled(histories[0], signals, layout, from_end=True)
     if len(block.lines) < rows:
         rate = f" at one every {layout.period:g}" if layout.resampled else ""
         raise InputError(

@@ -56,23 +56,23 @@ def of_plants(pieces: list[Piece], layout: Layout) -> tuple[Segment, ...]:
         plants.setdefault(piece.plant, []).append(piece)
     return tuple(
         Segment(segment.inputs, segment.outputs, number)
-        for number, own in enumerate(plants.values())
-        for segment in recordings(own, layout, [])
+        for number, plant_pieces in enumerate(plants.values())
+        for segment in recordings(plant_pieces, layout, [])
     )
 
 
 def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> bool:
     """Whether the runs that a column labels are pieces of one recording."""
-    own = np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)
-    if not own.size or (outputs := _end_outputs(pieces)) is None:
+    seams = np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)
+    if not seams.size or (outputs := _end_outputs(pieces)) is None:
         return False
     heads, tails = outputs
-    if found := bool(_taken_up(tails[own], heads[own + 1]).any()):
+    if dependent := bool(_taken_up(tails[seams], heads[seams + 1]).any()):
         warnings.append(
             f"The runs in {quoted(layout.run)} start where the one before ends, like pieces of "
             "one recording. They are not independent, so the guarantee is approximate."
         )
-    return found
+    return dependent
 
 
 def _end_outputs(pieces: Sequence[Piece]) -> tuple[Array, Array] | None:
@@ -125,8 +125,8 @@ def _taken_up(tails: Array, heads: Array) -> Mask:
     Among independent runs, the next file's start is no nearer than that of any other file, so its
     rank is uniform. Runs that all start and end at rest tie, and show nothing.
     """
-    own = np.abs(heads - tails).max(axis=1)
-    shifts = np.unique(np.linspace(1, len(own) - 1, 200).astype(int))
+    leaps = np.abs(heads - tails).max(axis=1)
+    shifts = np.unique(np.linspace(1, len(leaps) - 1, 200).astype(int))
     others = np.array([np.abs(np.roll(heads, k, axis=0) - tails).max(axis=1) for k in shifts])
-    ranks = ((others < own).mean(axis=0) + (others <= own).mean(axis=0)) / 2
-    return np.asarray((own <= 3) & ((0.5 - ranks.mean()) * np.sqrt(12 * len(own)) > 3.5))
+    ranks = ((others < leaps).mean(axis=0) + (others <= leaps).mean(axis=0)) / 2
+    return np.asarray((leaps <= 3) & ((0.5 - ranks.mean()) * np.sqrt(12 * len(leaps)) > 3.5))

@@ -155,7 +155,7 @@ class Layout:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
         for name in (*lists, "disturbances", "interpolated"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
-        object.__setattr__(self, "words", {key: tuple(own) for key, own in self.words.items()})
+        object.__setattr__(self, "words", {key: tuple(words) for key, words in self.words.items()})
 
     @property
     def chosen(self) -> tuple[str, ...]:

@@ -48,7 +48,7 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         )
     # The seconds beside a column of minutes go round and round.
     parts = [column for column, name in names.items() if _DATE_PART.fullmatch(folded(name))]
-    found: dict[int, int] = {}  # how often each moves; for a mere guess, which way
+    scores: dict[int, int] = {}  # how often each moves; for a mere guess, which way
     for column in [c for c in names if c not in taken and not (parts[1:] and c in parts)][
         :_MOST_COLUMNS
     ]:
@@ -64,13 +64,13 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         usual = np.quantile(moves, 0.5, method="lower")
         onward, even = np.mean(moves / usual > 0), np.mean(np.abs(steps / usual - 1) <= OFF)
         if dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6:
-            found[column] = len(moves)
+            scores[column] = len(moves)
         elif named and (onward > 0.97 or even >= 0.6) and not _drifts(names[column], moves):
-            found[column] = len(moves) - 1
+            scores[column] = len(moves) - 1
         elif onward == 1 and even > 0.9 and len(moves) == len(steps) >= 20:
-            found[column] = 0 if usual > 0 else -1
-    best = max(found, key=found.__getitem__, default=None)
-    if best is not None and found[best] < 0:
+            scores[column] = 0 if usual > 0 else -1
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best is not None and scores[best] < 0:
         option = f"{table.options.prefix}time"
         raise InputError(
             f"{table.source}: column {table.label(best)} falls evenly. If it is the time and the "
@@ -146,7 +146,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         if (
             (worded and paired)
             or (named and cyclic)
-            or ((worded or paired or cyclic) and _apart(signals, labels))
+            or ((worded or paired or cyclic) and _differ_by_label(signals, labels))
         ):
             option = typed(f"{prefix}run", table.key(column))
             advice = f"Set {option}, or {prefix}run=none if they are one series."
@@ -158,12 +158,12 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
             )
     count = round(1 / max(1 - shared.mean(), 0.01))
     rows = np.arange(len(signals))
-    if prefix and count == 1 and len(rows) > 30 and _apart(signals, rows % 2, 0.1):
+    if prefix and count == 1 and len(rows) > 30 and _differ_by_label(signals, rows % 2, 0.1):
         table.warnings.append(
             f"{table.source}: column {table.label(output)} swings from each row to the next. If "
             f"these are two machines, add a column for {prefix}run."
         )
-    if count > 1 and len(rows) > 10 * count and _apart(signals, rows % count):
+    if count > 1 and len(rows) > 10 * count and _differ_by_label(signals, rows % count):
         advice = f"Add a column for {prefix}run, or set {prefix}run=none if they are one series."
         raise InputError(
             f"{table.source} has {count} rows for each time, which look like {count} machines. "
@@ -171,7 +171,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         )
 
 
-def _apart(signals: Array, labels: Indices, share: float = 0.5) -> bool:
+def _differ_by_label(signals: Array, labels: Indices, share: float = 0.5) -> bool:
     """Whether the last signal moves much less within a label than from one label to the next."""
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(signals[order, -1]))[np.diff(labels[order]) == 0]

@@ -60,39 +60,41 @@ class Tagged(Table):
     scattered = True
 
     def __init__(self, inner: Table, tag: int, value: int, tags: Sequence[str]) -> None:
-        self._own = [c for c in range(len(inner.names)) if c not in (tag, value)]
+        self._shared = [c for c in range(len(inner.names)) if c not in (tag, value)]
         spellings = {_key(tag): run_label(tag) for tag in sorted(tags, key=len, reverse=True)}
         tags = [spellings[key] for key in dict.fromkeys(map(_key, tags)) if not is_missing(key)]
-        super().__init__(inner.source, inner.options, [inner.names[c] for c in self._own] + tags)
+        super().__init__(inner.source, inner.options, [inner.names[c] for c in self._shared] + tags)
         self._inner, self._tag, self._value = inner, tag, value
         self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
         self.series = inner.series
         self.encoding, self.skipped = inner.encoding, inner.skipped
-        self.clock = self._own.index(inner.clock) if inner.clock in self._own else None
-        self.tags = range(len(self._own), len(self.names))
+        self.clock = self._shared.index(inner.clock) if inner.clock in self._shared else None
+        self.tags = range(len(self._shared), len(self.names))
 
     def head(self, column: int) -> list[str]:
         if column not in self.tags:
-            return self._inner.head(self._own[column])
+            return self._inner.head(self._shared[column])
         pairs = zip(self._inner.head(self._tag), self._inner.head(self._value), strict=True)
         return [value if _key(tag) == _key(self.names[column]) else "" for tag, value in pairs]
 
     def number_reader(self, column: int) -> NumberReader:
-        return self._inner.number_reader(self._value if column in self.tags else self._own[column])
+        return self._inner.number_reader(
+            self._value if column in self.tags else self._shared[column]
+        )
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
         if not timed:
             raise InputError(f"{self.source} has a row for each tag, so it needs a time column.")
-        own = {c: self._own[c] for c in columns if c not in self.tags}
-        needed = [self._value, self._tag, *own.values()]
+        shared = {c: self._shared[c] for c in columns if c not in self.tags}
+        needed = [self._value, self._tag, *shared.values()]
         for lines, cells, interrupted in self._inner.batches(needed, size, timed=True):
             tags = np.array([_key(cell) for cell in texts(cells[self._tag])])
             rows = np.isin(tags, [_key(self.names[c]) for c in columns])
-            kept = {c: np.asarray(cells[c])[rows] for c in (self._value, *own.values())}
+            kept = {c: np.asarray(cells[c])[rows] for c in (self._value, *shared.values())}
             values = kept[self._value]
             empty = np.nan if values.dtype.kind in "biuf" else ""
-            wide: dict[int, Cells] = {c: kept[own[c]] for c in own}
-            for column in set(columns) - set(own):
+            wide: dict[int, Cells] = {c: kept[shared[c]] for c in shared}
+            for column in set(columns) - set(shared):
                 wide[column] = np.where(tags[rows] == _key(self.names[column]), values, empty)
             if rows.any():
                 yield lines[rows], wide, interrupted[rows]

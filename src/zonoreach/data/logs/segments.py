@@ -94,10 +94,10 @@ def _with_period(
         warnings.append(f"The times in {name} repeat, so gaps under {least} go unnoticed.")
     elif len(files) > 1:
         periods = [
-            (own, file.source)
+            (period, file.source)
             for file in files
             if len(file.block.lines) > (50 if layout.jitter else 10)
-            and (own := with_clock(layout, file.block.times, file.block.steps()).period)
+            and (period := with_clock(layout, file.block.times, file.block.steps()).period)
         ]
         if periods and max(periods)[0] > (1 + _PERIOD_TOLERANCE) * min(periods)[0]:
             (fast, one), (slow, other) = min(periods), max(periods)
@@ -178,13 +178,13 @@ def _cut(
     else:
         dependent = chained([*pieces.values()], layout, warnings)
         segments = recordings([*pieces.values()], layout, warnings)
-    found = [
+    faults = [
         f"{count:,} {cause.format(s='s' * (count > 1))} (first at {places[0]})"
         for cause, (count, places) in causes.items()
         if count
     ]
-    if found:
-        warnings.append(f"The log has {' and '.join(found)}: {counted(len(segments), 'segment')}.")
+    if faults:
+        warnings.append(f"The log has {' and '.join(faults)}: {counted(len(segments), 'segment')}.")
     runs = len({segment.run for segment in segments})
     by_run = runs > 1 or any(file.signals.label is not None for file in files)
     return Log(segments, layout, tuple(warnings), by_run, dependent)
@@ -349,6 +349,6 @@ def read_later_log(
     elif drawn:
         warnings.append(f"{drawn} They say nothing of how well the tubes hold readings.")
     if layout.period is None:  # the files' own clock can still show that they are one recording
-        own = with_clock(layout, rows.times, rows.steps())
-        return with_indicators(replace(_cut(files, own, warnings), layout=layout))
+        clocked = with_clock(layout, rows.times, rows.steps())
+        return with_indicators(replace(_cut(files, clocked, warnings), layout=layout))
     return with_indicators(_cut(files, layout, warnings, later=True))

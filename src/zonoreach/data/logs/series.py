@@ -45,8 +45,8 @@ def merged(table: Table, block: Block) -> Block:
     """One row for each run and time. Two values for one cell are a failed reading."""
     block = block[np.lexsort((block.times, block.runs))]
     steps = block.steps()
-    apart = 1e-6 * np.nan_to_num(steps).mean() + 2 * np.spacing(np.abs(block.times))
-    starts = np.flatnonzero(~(steps <= apart))
+    slack = 1e-6 * np.nan_to_num(steps).mean() + 2 * np.spacing(np.abs(block.times))
+    starts = np.flatnonzero(~(steps <= slack))
     high, low = (extreme.reduceat(block.values, starts) for extreme in (np.fmax, np.fmin))
     if (clash := (high > low).any(axis=1)).sum() > max(1, 0.1 * len(starts)):
         raise InputError(
@@ -193,5 +193,5 @@ def sampled(block: Block, signals: Signals, layout: Layout, *, from_end: bool = 
 def all_rows(blocks: Sequence[Block]) -> Block:
     """The rows of several files, whose runs stay apart."""
     shifts = np.cumsum([0, *(block.runs.max() + 2 for block in blocks)])
-    apart = [replace(b, runs=b.runs + shift) for b, shift in zip(blocks, shifts, strict=False)]
-    return Block.join(apart) if apart[1:] else apart[0]
+    shifted = [replace(b, runs=b.runs + shift) for b, shift in zip(blocks, shifts, strict=False)]
+    return Block.join(shifted) if shifted[1:] else shifted[0]

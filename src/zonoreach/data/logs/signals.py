@@ -57,10 +57,10 @@ class Signals:
 
 
 def column_of(table: Table, name: str) -> int | None:
-    found = table.lookup(name)
-    if len(found) > 1:
-        raise InputError(f"{table.source}: {quoted(name)} has {len(found)} columns. Give it one.")
-    return found[0] if found else None
+    columns = table.lookup(name)
+    if len(columns) > 1:
+        raise InputError(f"{table.source}: {quoted(name)} has {len(columns)} columns. Give it one.")
+    return columns[0] if columns else None
 
 
 def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | None, bool]:
@@ -73,20 +73,20 @@ def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | N
         and (same := column_of(table, layout.time)) is not None
     ):
         return same, False
-    found = time_column(table, taken)
+    clock = time_column(table, taken)
     if layout.time is not None and not table.width:  # several fields may be called the same
-        if found is not None and matching(
-            layout.time, [table.names[found], table.short_name(found)]
+        if clock is not None and matching(
+            layout.time, [table.names[clock], table.short_name(clock)]
         ):
-            return found, False
+            return clock, False
         if (same := column_of(table, layout.time)) is not None:
             return same, False
-    if found is not None and layout.resampled:
+    if clock is not None and layout.resampled:
         raise InputError(
-            f"{table.source} has its times in {table.label(found)}, but the predictor resamples by "
+            f"{table.source} has its times in {table.label(clock)}, but the predictor resamples by "
             f"{quoted(layout.time)}. Use that name and unit."
         )
-    return found, found is not None
+    return clock, clock is not None
 
 
 def by_position(
@@ -167,9 +167,9 @@ def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) ->
             column_of(table, name) if name else None
             for name in (layout.run, layout.counter, layout.plant)
         )
-        found = by_name(table, layout, names, columns, constant)
-        return replace(found, run=run, counter=counter, plant=plant)
-    found = by_position(table, layout, names, constant)
+        signals = by_name(table, layout, names, columns, constant)
+        return replace(signals, run=run, counter=counter, plant=plant)
+    signals = by_position(table, layout, names, constant)
     if table.width != layout.width:
-        return found
-    return replace(found, run=layout.run_position, plant=layout.plant_position)
+        return signals
+    return replace(signals, run=layout.run_position, plant=layout.plant_position)

@@ -49,29 +49,33 @@ def tables(
     for file in files:
         with open_table(file, options, wanted) as opened:
             table = widened(opened, wanted, file)
-            held = {name: found for name in names if (found := table.lookup(name))}
+            held = {name: columns for name in names if (columns := table.lookup(name))}
             lacking = [name for name in names if name not in held and name not in spare]
             clocks: dict[int | None, list[str]] = {}
             if (lacking and files[1:]) or len({table.length(c[0]) for c in held.values()}) > 1:
                 for name, columns in held.items():
-                    own = time_column(table, columns, guess=True)
+                    time_at = time_column(table, columns, guess=True)
                     with suppress(InputError):  # each file may call its time something else
-                        own = own if time is None else table.find(time)[0]
-                    clocks.setdefault(own, []).append(name)
+                        time_at = time_at if time is None else table.find(time)[0]
+                    clocks.setdefault(time_at, []).append(name)
             if not clocks or None in clocks or (not lacking and len(clocks) < 2):
                 whole = True
                 yield table
                 continue
             refusal = refusal or (table.unknown(lacking[0]) if lacking else None)
-            for own, group in clocks.items():
+            for time_at, group in clocks.items():
                 columns = [column for name in group for column in held[name]]
                 # Words are listed under the names of the log, which a later file may spell anew.
                 keys = (n if n in options.words else table.names[c] for n in group for c in held[n])
-                block = table.read(Selection(tuple(columns), own, names=tuple(keys)))
+                block = table.read(Selection(tuple(columns), time_at, names=tuple(keys)))
                 groups.setdefault(tuple(group), []).append((table, columns, block))
                 clock = str(
                     time
-                    or (table.short_name(own or 0) if len(clocks) > 1 else table.names[own or 0])
+                    or (
+                        table.short_name(time_at or 0)
+                        if len(clocks) > 1
+                        else table.names[time_at or 0]
+                    )
                 )
     shared = [name for group in groups for name in group]
     if refusal and (whole or len(set(shared)) < len(shared) or set(names) - {*shared, *spare}):

@@ -28,11 +28,11 @@ def _days(text: str) -> dict[str, int]:
     """Days since 1970 under each order of day, month and year that `text` fits."""
     if elapsed := re.fullmatch(r"(\d{1,6}) days?", text):
         return dict.fromkeys(("dmy", "mdy", "ymd"), int(elapsed[1]))
-    if not (found := _DATE.fullmatch(text)):
+    if not (parts := _DATE.fullmatch(text)):
         return {}
     days = {}
     for order in ("dmy", "mdy", "ymd"):
-        part = dict(zip(order, found.groups(), strict=True))
+        part = dict(zip(order, parts.groups(), strict=True))
         with suppress(ValueError):
             month = _MONTHS.index(part["m"][:3]) + 1 if part["m"].isalpha() else int(part["m"])
             year = int(part["y"]) + (2000 if len(part["y"]) == 2 else 0)
@@ -48,8 +48,8 @@ def is_date(cell: str) -> bool:
 
 def is_time_of_day(cell: str) -> bool:
     """Whether a cell is a time without a date."""
-    found = _STAMP.fullmatch(cell.strip().lower()) if len(cell) < 64 else None
-    return found is not None and not found["date"]
+    stamp = _STAMP.fullmatch(cell.strip().lower()) if len(cell) < 64 else None
+    return stamp is not None and not stamp["date"]
 
 
 def is_stamp(cell: str) -> bool:
@@ -58,8 +58,8 @@ def is_stamp(cell: str) -> bool:
         return False
     if re.fullmatch(r"\s*\d{8}T\d{6}\S*\s*", cell):
         return True
-    found = _STAMP.fullmatch(cell.strip().lower()) if ":" in cell else None
-    return is_date(cell) if found is None else not found["date"] or is_date(found["date"])
+    stamp = _STAMP.fullmatch(cell.strip().lower()) if ":" in cell else None
+    return is_date(cell) if stamp is None else not stamp["date"] or is_date(stamp["date"])
 
 
 def are_stamps(head: Sequence[str]) -> bool:
@@ -96,9 +96,9 @@ class StampReader:
                 return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
             except ValueError:
                 pass
-        if len(text) >= 64 or (found := _STAMP.fullmatch(text.lower())) is None:
+        if len(text) >= 64 or (stamp := _STAMP.fullmatch(text.lower())) is None:
             return math.nan if is_missing(text) else self._day_of(text.lower()) * _DAY
-        day, first, second, third, fraction, half, sign, hours, minutes = found.groups()
+        day, first, second, third, fraction, half, sign, hours, minutes = stamp.groups()
         lead = int(first) % 12 + 12 * (half == "p") if half else int(first)
         seconds: float = lead * 60 + int(second)
         if third or not fraction:  # otherwise 12:34.5, which is minutes and seconds

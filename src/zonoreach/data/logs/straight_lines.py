@@ -113,7 +113,7 @@ def _corners(values: Array, step: float) -> Mask:
         windows = sliding_window_view(values, arm + 1)
         chords = np.linspace(windows[:, 0], windows[:, -1], arm + 1, axis=1)
         straight = np.abs(windows - chords).max(axis=1) <= step
-        rises, apart = windows[:, -1] - windows[:, 0], arm + 2
-        sharp = np.abs(rises[apart:] - rises[:-apart]) > _SHARP * step
-        marked[arm + 1 : -arm - 1] |= straight[:-apart] & straight[apart:] & sharp
+        rises, distance = windows[:, -1] - windows[:, 0], arm + 2
+        sharp = np.abs(rises[distance:] - rises[:-distance]) > _SHARP * step
+        marked[arm + 1 : -arm - 1] |= straight[:-distance] & straight[distance:] & sharp
     return marked

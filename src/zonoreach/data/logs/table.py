@@ -135,18 +135,18 @@ class Table(ABC):
         """The columns that `name` stands for; none if it is unknown."""
         return self._only(name, matching(name, self.names)) if self.named else []
 
-    def _only(self, name: str, found: list[int]) -> list[int]:
-        if len(found) > 1:
+    def _only(self, name: str, columns: list[int]) -> list[int]:
+        if len(columns) > 1:
             raise InputError(
-                f"{self.source}: {quoted(name)} fits {len(found)} columns. "
-                f"Name one of {listed([self.names[i] for i in found])}."
+                f"{self.source}: {quoted(name)} fits {len(columns)} columns. "
+                f"Name one of {listed([self.names[i] for i in columns])}."
             )
-        return found
+        return columns
 
     def find(self, key: str | int) -> list[int]:
         """The columns that a name or a number from 1 stands for."""
-        if isinstance(key, str) and (found := self.lookup(key)):
-            return found
+        if isinstance(key, str) and (columns := self.lookup(key)):
+            return columns
         if not (isinstance(key, int) or key.strip().isdecimal()) or not self.width:
             raise self.unknown(str(key))
         if not 1 <= int(key) <= self.width:
@@ -311,7 +311,7 @@ class Table(ABC):
     def _learn_word(self, cell: str, cells: Sequence[str], column: int, name: str) -> None:
         """Have the file read again if `cell` is a further setting of an input in words."""
         known = self.options.words.get(name, ())
-        if not any(column in self._found(key) for key in self.options.learning):
+        if not any(column in self._columns_if_any(key) for key in self.options.learning):
             return
         if not (name and (words := self.words(column, cells))):
             return
@@ -326,7 +326,7 @@ class Table(ABC):
             )
         raise MoreWords(name, tuple(words)) from None
 
-    def _found(self, key: str | int) -> list[int]:
+    def _columns_if_any(self, key: str | int) -> list[int]:
         try:
             return self.find(key)
         except InputError:  # it is in another file

@@ -79,7 +79,7 @@ def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
 def _with_digits(lines: list[str], options: ReadOptions) -> list[str]:
     """With a digit for each word of an input, since a plan may hold nothing else."""
-    if not (words := [re.escape(word) for own in options.words.values() for word in own]):
+    if not (words := [re.escape(word) for settings in options.words.values() for word in settings]):
         return lines
     pattern = re.compile(rf"\b({'|'.join(sorted(words, key=len, reverse=True))})(?!\w)", re.I)
     return [pattern.sub("0", line) for line in lines]

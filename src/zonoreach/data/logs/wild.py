@@ -30,12 +30,12 @@ def wild_warning(table: Table, block: Block, index: int, column: int, n_u: int) 
         return None
     first, lines = int(wild.argmax()), block.lines[known[wild]]
     around = values[~wild][max(first - _LONGEST, 0) : first + _LONGEST]
-    found = (
+    finding = (
         f"{table.where(lines[0])}: column {table.label(column)} holds {values[first]:g}, far from "
         f"the {np.median(around):g} around it ({counted(len(lines), 'such value')}). A few "
         "failed readings make every tube much wider."
     )
-    return f"{found} {_advice(table, block, values[wild], lines)}"
+    return f"{finding} {_advice(table, block, values[wild], lines)}"
 
 
 def _advice(table: Table, block: Block, wild: Array, lines: Indices) -> str:
@@ -75,8 +75,8 @@ def _spikes(values: Array, runs: Indices) -> Mask:
         rows = (before[:, None] + np.arange(length + 2)).clip(max=len(values) - 1)
         away = np.abs(values[rows] - level)
         abrupt = away[:, 1:-1].min(axis=1) > _ABRUPT * away[:, [0, -1]].max(axis=1)
-        found = abrupt & (runs[rows[:, 0]] == runs[rows[:, -1]])
-        depths[rows[found, 1:-1]] = away[found, 1:-1]
+        spiked = abrupt & (runs[rows[:, 0]] == runs[rows[:, -1]])
+        depths[rows[spiked, 1:-1]] = away[spiked, 1:-1]
     others = moves[(depths[:-1] == 0) & (depths[1:] == 0) & (np.diff(runs) == 0)]
     return depths > (_UNMATCHED * np.quantile(others, 0.999) if others.size else np.inf)
 

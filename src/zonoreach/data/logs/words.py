@@ -55,8 +55,8 @@ def indicated(codes: Array, columns: Sequence[str], layout: Layout) -> Array:
         return codes
     parts = [codes[..., :0]]
     for index, column in enumerate(columns):
-        own, count = codes[..., [index]], len(layout.words.get(column, ()))
-        parts.append(own == np.arange(1, count) if count > 2 else own)
+        cells, count = codes[..., [index]], len(layout.words.get(column, ()))
+        parts.append(cells == np.arange(1, count) if count > 2 else cells)
     return np.concatenate(parts, axis=-1)
 
 
@@ -64,12 +64,12 @@ def spelt(values: Array, layout: Layout) -> dict[str, list[Any]]:
     """Inputs (rows, n_u) by column, in words where the log has them."""
     columns = {}
     for column in as_logged(layout).inputs:
-        own, words = values[:, places_of(column, layout)], layout.words.get(column, ())
-        fits = (own[:, None] == patterns(words)).all(axis=-1)
+        inputs, words = values[:, places_of(column, layout)], layout.words.get(column, ())
+        fits = (inputs[:, None] == patterns(words)).all(axis=-1)
         if fits.any(axis=1).all():
             columns[column] = [words[code] for code in fits.argmax(axis=1)]
         else:
-            columns |= dict(zip(inputs_of(column, layout), own.T.tolist(), strict=True))
+            columns |= dict(zip(inputs_of(column, layout), inputs.T.tolist(), strict=True))
     return columns
 
 
@@ -92,7 +92,7 @@ def settled(log: Log) -> Log:
     warnings, words = list(log.warnings), dict[str, tuple[str, ...]]()
     for column, known in layout.words.items():
         index = layout.inputs.index(column)
-        codes = np.concatenate([own[:, index] for own in inputs])
+        codes = np.concatenate([segment_inputs[:, index] for segment_inputs in inputs])
         if is_switch(known):
             words |= {column: known} if np.isin(codes, (0, 1)).all() else {}
             continue
@@ -105,8 +105,8 @@ def settled(log: Log) -> Log:
         seen = sorted(np.flatnonzero(rows), key=lambda code: folded(known[code]))
         baseline = max(seen, key=lambda code: (folded(known[code]) in _RESTING, rows[code]))
         order = [baseline, *(code for code in seen if code != baseline)]
-        for own in inputs:
-            own[:, index] = (own[:, [index]] == order).argmax(axis=1)
+        for segment_inputs in inputs:
+            segment_inputs[:, index] = (segment_inputs[:, [index]] == order).argmax(axis=1)
         words[column] = tuple(known[code] for code in order)
         warnings += [
             f"{quoted(column)} is {quoted(known[code])} in only {counted(rows[code], 'row')}, so "
@@ -114,7 +114,10 @@ def settled(log: Log) -> Log:
             for code in order
             if rows[code] < _FEW_ROWS
         ]
-    segments = tuple(replace(s, inputs=own) for s, own in zip(log.segments, inputs, strict=True))
+    segments = tuple(
+        replace(s, inputs=segment_inputs)
+        for s, segment_inputs in zip(log.segments, inputs, strict=True)
+    )
     layout = replace(layout, words=words)
     return replace(log, segments=segments, layout=layout, warnings=tuple(warnings))
 

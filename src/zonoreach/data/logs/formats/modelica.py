@@ -107,7 +107,7 @@ def _samples(stored: Array) -> Indices:
     slack = 1e-4 * step + 2 * float(np.spacing(np.abs(stored).max()))
     for end in times[rows[:-4:-1]]:  # the simulation may stop between two points
         grid = np.linspace(times[0], end, round((end - times[0]) / step) + 1)
-        found = np.searchsorted(times, grid + slack, "right") - 1
-        if len(grid) > 2 and (np.abs(times[found] - grid) <= slack).all():
-            return np.asarray(found)
+        on_grid = np.searchsorted(times, grid + slack, "right") - 1
+        if len(grid) > 2 and (np.abs(times[on_grid] - grid) <= slack).all():
+            return np.asarray(on_grid)
     return rows

@@ -39,14 +39,20 @@ def tdms_fields(file: BinaryIO, source: str) -> Fields:
             if not channel.properties.get("wf_increment") or "time" in map(str.lower, group):
                 yield f"{group.name}.{channel.name}", _field(channel, 0, len(channel))
                 continue
-            for suffix, own in _by_rate(recorded[channel.path]).items():
+            for suffix, recordings in _by_rate(recorded[channel.path]).items():
                 path = f"{group.name}{suffix}.{channel.name}"
-                yield path, _field(channel, own[0].first, sum(part.rows for part in own))
-                clocks[group.name + suffix][path] = own
+                yield (
+                    path,
+                    _field(channel, recordings[0].first, sum(part.rows for part in recordings)),
+                )
+                clocks[group.name + suffix][path] = recordings
         for name, each in clocks.items():
             shared = set(each.values())
-            for path, own in ({name: shared.pop()} if len(shared) == 1 else each).items():
-                yield f"{path}.time", Field((sum(part.rows for part in own),), partial(_times, own))
+            for path, recordings in ({name: shared.pop()} if len(shared) == 1 else each).items():
+                yield (
+                    f"{path}.time",
+                    Field((sum(part.rows for part in recordings),), partial(_times, recordings)),
+                )
 
 
 def _field(channel: Any, first: int, rows: int) -> Field:
@@ -61,26 +67,31 @@ def _times(recordings: tuple[_Recording, ...], index: Any) -> Array:
 def _by_rate(recordings: list[_Recording]) -> dict[str, tuple[_Recording, ...]]:
     """The stretches at one rate, each under what it adds to the name of its group."""
     stretches: dict[str, tuple[_Recording, ...]] = {}
-    for name, own in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
-        stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(own)
+    for name, stretch in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
+        stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(stretch)
     return stretches if len(stretches) > 1 else {"": tuple(recordings)}
 
 
 def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
     """By channel. npTDMS keeps only the last value of a property, so this looks on as it reads."""
-    found: dict[str, list[_Recording]] = {}
+    by_channel: dict[str, list[_Recording]] = {}
 
     class Reader(nptdms.reader.TdmsReader):  # type: ignore[misc]
         def _update_object_properties(self, *segment: Any) -> None:
             super()._update_object_properties(*segment)
             for path, channel in self.object_metadata.items():
                 if step := channel.properties.get("wf_increment"):
-                    own = found.setdefault(path, [])
+                    recordings = by_channel.setdefault(path, [])
                     unit = stated_unit(str(channel.properties.get("wf_xunit_string", ""))) or 1.0
-                    _extend(own, channel.num_values, _start(channel.properties, unit), step * unit)
+                    _extend(
+                        recordings,
+                        channel.num_values,
+                        _start(channel.properties, unit),
+                        step * unit,
+                    )
 
     Reader(file).read_metadata()
-    return found
+    return by_channel
 
 
 def _extend(recordings: list[_Recording], rows: int, start: float, step: float) -> None:
