@@ -24,7 +24,7 @@ _TOUCHING = 0.01  # of the set's radius. More also names limits that are only ne
 
 
 class Proposal:
-    """Steps count rows ahead, from 1."""
+    """The wanted plan and the proposed one, each with its tubes. Steps count from 1."""
 
     def __init__(
         self,
@@ -38,10 +38,13 @@ class Proposal:
         staying: str,
     ) -> None:
         """`staying` says how the plant was to stay inside afterwards, if that was asked for."""
-        self._layout, self._past, self._stays = predictor.layout, past, staying
+        self._layout = predictor.layout
+        self._past = past
+        self._stays = staying
         self._columns = as_logged(predictor.layout).inputs
         self._looks_further = predictor.replay is not None
-        self._proposed, self._limits = proposed, limits
+        self._proposed = proposed
+        self._limits = limits
         self._label = "safe" if proposed.feasible else "closest"
         self._plans = {"wanted": wanted.center, self._label: proposed.plan}
         self._reach = wanted.radius + predictor.offset_radii(offset)
@@ -65,17 +68,19 @@ class Proposal:
 
     @property
     def answer(self) -> Answer:
-        """That of the plan found."""
+        """The answer for the proposed plan, or for the wanted one if that is unchanged."""
         return [*self._answers.values()][-1]
 
     def text(self, scenarios: str = "") -> str:
-        """The verdicts on some `scenarios` stand in place of those on the limits."""
-        console, proposed = Console(), self._proposed
+        """The printed answer. Any text of `scenarios` replaces the verdicts on the limits."""
+        console = Console()
+        proposed = self._proposed
         with console.capture() as text:  # on a closed pipe rich would exit with 1, a verdict
             if not proposed.feasible:
                 print_line(console, f"No safe plan was found: {proposed.cause}.")
             elif proposed.changed:
-                count, size = len([*self._changes()]), len(proposed.plan) * len(self._columns)
+                count = len([*self._changes()])
+                size = len(proposed.plan) * len(self._columns)
                 print_line(console, f"The nearest safe plan changes {count} of {size} values.")
             else:
                 print_line(console, "The wanted plan is already inside, so it is unchanged.")
@@ -117,19 +122,17 @@ class Proposal:
                 kind = name + " (no guarantee)" * (band.guarantee == Guarantee.NONE)
                 tubes[f"{label}, {kind}"] = answer.ends(band)
         plans = {label: each.plan for label, each in self._answers.items() if each.plan is not None}
-        inputs, history = (
-            Inputs(self._layout.inputs, self._past.inputs, plans),
-            answer.past(self._past.outputs),
-        )
+        inputs = Inputs(self._layout.inputs, self._past.inputs, plans)
+        history = answer.past(self._past.outputs)
         plot_answer(path, answer.signals, history, tubes, self._limits, inputs, self._past.now)
 
     def _remarks(self, scenarios: bool) -> Iterator[tuple[str, str]]:
         """What a plan that is called safe may still get wrong."""
-        proposed, layout = self._proposed, self._layout
+        proposed = self._proposed
         if not proposed.feasible:
             return
         names = [*dict.fromkeys(name for name, *_ in self._changes())]
-        if self._columns[1:] and names and not layout.disturbances:
+        if self._columns[1:] and names and not self._layout.disturbances:
             advice = "If nobody can choose an input, name it in disturbances=[NAME]."
             yield "moved:", f"{listed(names)}. {advice}"
         if proposed.switching:
@@ -143,7 +146,7 @@ class Proposal:
             yield lead, f"{self._stays or HELD}, {stays}."
 
     def _changes(self) -> Iterator[list[str]]:
-        """Both plans are spelt together, so that a column is in words for both or for neither."""
+        """A row for each changed value. A column is in words for both plans or for neither."""
         steps = len(self._proposed.plan)
         both = spelt(np.vstack([self._plans["wanted"], self._proposed.plan]), self._layout)
         for name, cells in both.items():
@@ -182,10 +185,8 @@ class Proposal:
         """Why a plan was changed, if no limit on an output binds."""
         if not self._proposed.feasible:
             return []
-        wanted, reason = (
-            self._answers["wanted"],
-            "The bounds, the levels or the limits on change decide.",
-        )
+        wanted = self._answers["wanted"]
+        reason = "The bounds, the levels or the limits on change decide."
         if self._stays:
             reason = "The bounds, the levels, the limits on change or the steps afterwards decide."
         for name in self._proposed.verdicts:

@@ -48,7 +48,8 @@ class Dataset:
         self, division: Division, order: int, rng: np.random.Generator
     ) -> tuple[Split, Notes]:
         """The examples of each stage, with histories of `order` rows."""
-        parts, length = division.parts(order), order + division.needs.horizon
+        parts = division.parts(order)
+        length = order + division.needs.horizon
         windows = {stage: thinned_windows(parts[stage], stage, length) for stage in STAGES}
         scored = windows | _scored(division, parts, length, rng)
         examples = {stage: Examples.measured(scored[stage], order) for stage in STAGES}
@@ -60,7 +61,8 @@ class Dataset:
         ticks, on_ticks = signals.coarse_ticks(
             trained if division.by_run else before_test, self.log.layout.outputs
         )
-        fitted, known = division.fitted, before_test
+        fitted = division.fitted
+        known = before_test
         if division.by_blocks:  # the saved predictor is made from every row
             fitted = trained = known = division.whole
         constant, on_inputs = signals.constant_inputs(self.log, fitted)
@@ -108,6 +110,7 @@ class Dataset:
 
 
 def thinned_windows(part: Part, stage: str, length: int, most: int | None = None) -> Runs:
+    """Windows of `length` rows, spread evenly over `part`: as many as the stage can afford."""
     stream = part.windows(length)
     affordable = max(min(_MOST_WINDOWS[stage], _MOST_NUMBERS // (length * stream.channels)), 2000)
     return stream.spread(min(affordable, most or affordable))
@@ -119,14 +122,18 @@ def _scored(
     """The windows that are scored, where those are not the thinned ones."""
     if division.by_run and not division.pooled:
         return {stage: parts[stage].one_window_a_run(length, rng) for stage in STAGES[2:]}
-    calibration, needed = parts["calibration"], division.needs.calibration
+    calibration = parts["calibration"]
+    needed = division.needs.calibration
     if needed > len(thinned_windows(calibration, "calibration", length)):
         return {"calibration": calibration.windows(length).spread(needed)}
     return {}
 
 
 def _use(division: Division, parts: dict[str, Part], scored: dict[str, Runs]) -> Notes:
-    notes, length, whole = Notes(), scored["test"].rows, division.whole
+    """Note how many windows each stage has, and warn of runs too short for one."""
+    notes = Notes()
+    length = scored["test"].rows
+    whole = division.whole
     for stage, part in parts.items():
         unit = f"windows, from {part.rows:,} rows"
         if division.by_run:
