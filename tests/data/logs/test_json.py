@@ -120,9 +120,10 @@ def test_a_folder_of_logs_leaves_out_the_json_that_describes_them(write, frame, 
         ('{"u": [1, 2], "y": [3,', "no valid JSON .*line 1 column 23"),
         ('{"u": 1, "y": {"gain": 2}}', "holds no list of numbers"),
         ('{"u": [1, 2, 3], "y": [3, "err", 4]}', 'row 2: column "y" holds "err"'),
+        ('// rig 4\n{"u": [1, 2],\n"y": [3, 4]}', "no valid JSON .*line 1"),
         ("[" * 100_000, "no valid JSON"),
     ],
-    ids=["cut", "settings", "a word", "endless"],
+    ids=["cut", "settings", "a word", "a comment", "endless"],
 )
 def test_refusals_name_the_cause(write, text, message):
     with pytest.raises(InputError, match=message):

@@ -52,12 +52,12 @@ class Grid(Table):
         self.skipped_text = frame.skipped_text
         if frame.skipped_text:
             self.warnings.append(f"{self.where(frame.skipped_text)} has no numbers: skipped.")
-        for line, cells in head:
-            understood = cells[: len(frame.units)] == [*frame.units] != []
-            if line < frame.start and not understood and line != (frame.header or [0])[0]:
+        names_line = frame.header[0] if frame.header else 0
+        for line, cells in head[: len(head) - len(self._body)]:
+            if line != names_line and tuple(cells[: frame.width]) != frame.units:
                 self._skip(line, cells)
         self._interruptions: set[int] = set()
-        between = range(frame.header[0] + 1, frame.start) if frame.header else range(0)
+        between = range(names_line + 1, frame.start) if names_line else range(0)
         self.blank_under_names = next((n for n, c in head if n in between and not filled(c)), None)
 
     def _skip(self, line: int, cells: list[str]) -> None:

@@ -67,7 +67,8 @@ class Tagged(Table):
         self._inner, self._tag, self._value = inner, tag, value
         self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
         self.series = inner.series
-        self.encoding, self.skipped = inner.encoding, inner.skipped
+        self.encoding = inner.encoding
+        self.skipped = inner.skipped
         self.clock = self._shared.index(inner.clock) if inner.clock in self._shared else None
         self.tags = range(len(self._shared), len(self.names))
 

@@ -200,7 +200,8 @@ def _plain_grid(plain: Plain, text: Text, *, live: bool) -> Grid:
     header = (start - 1, plain.names) if plain.names else None
     frame = Frame(header, start, numeric, width, units=tuple(plain.units))
     grid = _Text(text.source, text.options, frame, first, records, plain.delimiter)
-    grid.lines, grid.skipped = plain.lines, text.skipped
+    grid.lines = plain.lines
+    grid.skipped = text.skipped
     grid.clock, grid.series, grid.scattered = plain.clock, plain.series, plain.scattered
     grid.run_starts, grid.row_word = plain.run_starts, plain.row_word
     grid.warnings += plain.warnings

@@ -28,7 +28,8 @@ def table(text: Text) -> Plain | None:
         if 2 * len(records) > len(lines):
             names = _names(records, text)
             return Plain(_unless_bare(names), _rows(text, names), "\t")
-    return _document(text) if _DOCUMENT.match("".join(line[:200] for line in lines[:3])) else None
+    start = [line[:200] for line in lines if not line.startswith(("//", "#", "```"))][:3]
+    return _document(text) if _DOCUMENT.match("".join(start)) else None
 
 
 def _cells(value: Any, name: str = "") -> _Record:

@@ -13,7 +13,6 @@ from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.header import is_units
 from zonoreach.data.logs.names import listed, matching, quoted
-from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -36,40 +35,42 @@ def table(text: Text) -> Plain | None:
     if text.options.header is not None or not _mostly_pairs(text.head):
         return None
     lines = [*_parsed(enumerate(text.head, start=1))]
-    # The name that stands in the fullest lines, and most often, marks the samples.
     weights = Counter[str]()
     for _, _, pairs in lines:
         weights.update({name: len(pairs) ** 2 for name in pairs if name not in _LEADS})
-    if not weights:
-        return None
     asked = [[*weights][i] for name in text.wanted for i in matching(name, [*weights])]
-    mark = max(asked or weights, key=weights.__getitem__)
+    # The name that stands in the fullest lines, and most often, marks the samples.
+    mark = max(asked or weights, key=weights.__getitem__, default="")
     marked = [line for line in lines if mark in line[2]]
     if not asked and (len(marked) < 2 or (text.options.numbered and _spaced(marked[-1]))):
         return None
     beside = Counter(name for _, _, pairs in marked for name in pairs)
     names = [name for name in beside if name in asked or beside[name] > max(1, 0.02 * len(marked))]
     between = _between(lines, mark)
-    usual = [name for name in between if name in asked or 2 * between[name] >= len(marked) > 1]
-    in_blocks = not beside.keys() >= {*usual}
-    headings = {line for line in text.head if _HEADING.fullmatch(line.strip())}
-    if in_blocks and 2 * len(headings) > len(marked):
-        raise InputError(
-            f"{text.source} is no log, but lists {listed(names + usual, 5)} under headings such as "
-            f"{quoted(min(headings))}. Export the measurements as CSV."
-        )
-    names += usual
-    blocks = _samples(lines[marked[0][0] - 1 :][:HEAD_LINES], names, in_blocks)
-    samples = [sample for _, sample in blocks if sample]
-    if in_blocks and 2 * len(samples) < sum(n < marked[0][0] + HEAD_LINES for n, _, _ in marked):
-        raise InputError(
-            f"{text.source} has {listed(names)} on different lines, and nothing shows where a "
-            "sample ends. Print each sample on one line, or a blank line after it."
-        )
+    names += [name for name in between if name in asked or 2 * between[name] >= len(marked) > 1]
+    in_blocks = not beside.keys() >= {*names}
+    samples = [sample for _, sample in _samples(lines, names, in_blocks) if mark in sample]
+    if in_blocks:
+        _check_blocks(text, names, len(samples), len(marked))
     fullest = max(samples, key=len, default={})
     names = [name for name in dict.fromkeys([*fullest, *names]) if name in names]
     units = [_usual_unit(samples, name) for name in names]
     return Plain(names, _rows(text, names, units, in_blocks), "\t", units)
+
+
+def _check_blocks(text: Text, names: Sequence[str], whole: int, begun: int) -> None:
+    """Refuse samples of several lines if few are `whole`, or if they are settings."""
+    headings = {line for line in text.head if _HEADING.fullmatch(line.strip())}
+    if 2 * len(headings) > begun:
+        raise InputError(
+            f"{text.source} is no log, but lists {listed(names, 5)} under headings such as "
+            f"{quoted(min(headings))}. Export the measurements as CSV."
+        )
+    if 2 * whole <= begun:
+        raise InputError(
+            f"{text.source} has {listed(names)} on different lines, and nothing shows where a "
+            "sample ends. Print each sample on one line, or a blank line after it."
+        )
 
 
 def _mostly_pairs(head: Sequence[str]) -> bool:
@@ -110,7 +111,7 @@ def _pairs(line: str) -> _Sample:
     The name of a group, as in `bed: temp=60`, goes before its first name and any that is repeated.
     """
     pairs, place = _lead(line)
-    fields: list[tuple[str, str, str, str]] = []  # group, name, value and unit
+    fields: list[tuple[str, str, tuple[str, str]]] = []  # the group, the name and the reading
     group = heading = ""
     while name := _NAME.match(line, place):
         if not (value := _VALUE.match(line, name.end())):
@@ -121,18 +122,19 @@ def _pairs(line: str) -> _Sample:
         word = _WORD.match(line, place) if value[1] and not unit else None
         if word and (not word[2] or is_units([word[1]])):  # or it starts the next name
             unit, place = word[1], word.end()
-        fields.append((group, name[1], value[1] or value[3], unit))
+        fields.append((group, name[1], (value[1] or value[3], unit)))
         heading = ""
         place = between.end() if (between := _BETWEEN.match(line, place)) else place
-    if re.search(r"\d", line[place:]) or not any(re.fullmatch(_NUMBER, f[2]) for f in fields):
+    values = (value for _, _, (value, _) in fields)
+    if re.search(r"\d", line[place:]) or not any(re.fullmatch(_NUMBER, v) for v in values):
         return {}
-    names = [field[1] for field in fields]
-    for i, (group, key, *reading) in enumerate(fields):
+    names = [name for _, name, _ in fields]
+    for i, (group, key, reading) in enumerate(fields):
         if names.count(key) > 1 or not i or group != fields[i - 1][0]:
             key = group + key
         while key in pairs:
             key += "'"
-        pairs[key] = reading[0], reading[1]
+        pairs[key] = reading
     return pairs
 
 
