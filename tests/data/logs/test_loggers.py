@@ -183,6 +183,7 @@ SERIAL = [
     "12:{minute:02}:{second:02}.250 -> Drive Level: {u}, Speed: {y},",
     "[{millis}] Drive Level={u} Speed={y}",
     "Time: {millis} ms, Drive Level: {u} volts, Speed: {y} 1/min",
+    "Drive Level: {u} V\nSpeed: {y} rpm\nEnd of sample {millis}",
     "Drive Level : {u} V\nSpeed       : {y} rpm\n---------",
 ]
 
@@ -219,6 +220,14 @@ def test_a_serial_number_that_is_cut_or_in_another_unit_is_not_believed(write, b
 def test_serial_values_on_lines_of_their_own_need_an_end(write, base):
     with pytest.raises(InputError, match="nothing shows where a sample ends"):
         read_log(write("".join(serial("u: {u}\ny: {y}", base))), "u", "y")
+
+
+def test_a_serial_value_that_is_printed_on_change_can_be_held(write, base, tables):
+    lines = [f"[{k}] y={y}\n" for k, y in enumerate(base[:, 1])]
+    for k in (200, 100, 0):
+        lines[k] = f"[{k}] u={k}\n{lines[k]}"
+    log = read_log(write("".join(lines)), "u", "y", time=1, fill="hold", period=1)
+    assert tables(log) == [np.column_stack([np.repeat([0, 100, 200], 100), base[:, 1]]).tolist()]
 
 
 def test_serial_values_between_spaces_keep_their_numbers(write, base, tables):

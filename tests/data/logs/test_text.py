@@ -52,6 +52,7 @@ FORMS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "title and units": "Rig 4, second try\n\nQ1,T1\nW,°C\n" + BODY,
     "long preamble": "".join(f"setting {i},{i}\n" for i in range(30)) + CLEAN,
+    "settings in JSON": '{"rig": "A",\n "heaters": ["Q1"]}\n' + CLEAN,
     "comments": "# rig 4\nQ1,T1\n1.5,20.25\n# a remark\n-2,1200.5\n3,22\n",
     "commented names": "# " + CLEAN,
     "commented names and spaces": "% " + CLEAN.replace(",", " "),

@@ -14,7 +14,9 @@ from zonoreach.data.logs.records import check_size, chosen_sheet
 from zonoreach.data.logs.table import HEAD_LINES
 from zonoreach.errors import InputError
 
-_DOCUMENT = re.compile(r"\s*(\{\s*[\"']|\[\s*[\[{]|\[[\s\d.,eE+-]*(\]\s*)?$)")
+_DOCUMENT = re.compile(
+    r"\s*(\{\s*[\"']|\[[\s\[]*\{\s*\"|\[\s*\[\s*[-\d\"\[n]|\[[\s\d.,eE+-]*(\]\s*)?$)"
+)
 _FLAT_OBJECT = re.compile(r'\s*\{\s*"[^{\[]*\}\s*')
 _LONGEST_VECTOR = 16  # in a record. What holds a longer list is no row
 
@@ -29,7 +31,20 @@ def table(text: Text) -> Plain | None:
             names = _names(records, text)
             return Plain(_unless_bare(names), _rows(text, names), "\t")
     start = [line[:200] for line in lines if not line.startswith(("//", "#", "```"))][:3]
-    return _document(text) if _DOCUMENT.match("".join(start)) else None
+    return (
+        _document(text)
+        if _DOCUMENT.match("".join(start)) and not (lines[1:] and _is_title(lines))
+        else None
+    )
+
+
+def _is_title(lines: list[str]) -> bool:
+    """Whether the JSON that the lines start with is complete, and a table stands below it."""
+    try:
+        _, end = json.JSONDecoder().raw_decode(text := "".join(lines).strip())
+    except (ValueError, RecursionError):
+        return False
+    return end <= len(text) - len(lines[-1].strip())
 
 
 def _cells(value: Any, name: str = "") -> _Record:

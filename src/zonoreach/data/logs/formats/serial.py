@@ -45,14 +45,13 @@ def table(text: Text) -> Plain | None:
     if not asked and (len(marked) < 2 or (text.options.numbered and _spaced(marked[-1]))):
         return None
     beside = Counter(name for _, _, pairs in marked for name in pairs)
-    names = [name for name in beside if name in asked or beside[name] > max(1, 0.02 * len(marked))]
-    between = _between(lines, mark)
-    names += [name for name in between if name in asked or 2 * between[name] >= len(marked) > 1]
-    in_blocks = not beside.keys() >= {*names}
-    samples = [sample for _, sample in _samples(lines, names, in_blocks) if mark in sample]
+    counts = {**_between(lines, mark), **beside}
+    names = [name for name in counts if name in asked or counts[name] > max(1, 0.02 * len(marked))]
+    in_blocks = any(counts[name] > 2 / 3 * (len(marked) - 1) for name in {*names} - {*beside})
+    samples = [sample for _, sample in _samples(lines, names, in_blocks) if sample]
     if in_blocks:
-        _check_blocks(text, names, len(samples), len(marked))
-    fullest = max(samples, key=len, default={})
+        _check_blocks(text, names, sum(mark in sample for sample in samples), len(marked))
+    fullest = max((sample for sample in samples if mark in sample), key=len, default={})
     names = [name for name in dict.fromkeys([*fullest, *names]) if name in names]
     units = [_usual_unit(samples, name) for name in names]
     return Plain(names, _rows(text, names, units, in_blocks), "\t", units)
@@ -61,7 +60,7 @@ def table(text: Text) -> Plain | None:
 def _check_blocks(text: Text, names: Sequence[str], whole: int, begun: int) -> None:
     """Refuse samples of several lines if few are `whole`, or if they are settings."""
     headings = {line for line in text.head if _HEADING.fullmatch(line.strip())}
-    if 2 * len(headings) > begun:
+    if len(headings) > max(1, begun / 2):
         raise InputError(
             f"{text.source} is no log, but lists {listed(names, 5)} under headings such as "
             f"{quoted(min(headings))}. Export the measurements as CSV."
@@ -74,10 +73,11 @@ def _check_blocks(text: Text, names: Sequence[str], whole: int, begun: int) -> N
 
 
 def _mostly_pairs(head: Sequence[str]) -> bool:
-    """Judged by some lines from all over the later half, since anything may stand above a log."""
-    later = [line for line in head[len(head) // 2 :] if re.search(r"\d", line)]
-    digits = {line: sum(map(str.isdigit, line)) for line in later[:: 1 + len(later) // 100]}
-    return 2 * sum(count for line, count in digits.items() if _pairs(line)) > sum(digits.values())
+    """Whether pairs outnumber other lines in the later half. Anything may stand above a log."""
+    lines = [line for line in head if re.search(r"\d", line)]
+    later = lines[-max(30, len(lines) // 2) :]
+    counts = [len(_pairs(line)) for line in later[:: 1 + len(later) // 100]]
+    return sum(counts) > counts.count(0)
 
 
 def _between(lines: Sequence[_Line], mark: str) -> Counter[str]:
@@ -146,7 +146,7 @@ def _samples(
     if in_blocks:
         blocks = ([*block] for _, block in groupby(lines, lambda line: bool(line[2])))
     for block in blocks:
-        keys = [name for _, _, pairs in block for name in pairs if name != "time"]
+        keys = [name for _, _, pairs in block for name in pairs if name not in _LEADS]
         tangled = len({*keys}) < len(keys) or any(n[-1] == "'" and n not in names for n in keys)
         sample = {name: pair for _, _, pairs in block[::-1] for name, pair in pairs.items()}
         yield block, {} if tangled else sample

@@ -11,6 +11,7 @@ from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text
 
 _SAMPLE_TIME = re.compile(r"SampleTime ?\[ms\]([,;\t| ])")
+_KEYS = ("Starttime of export", "SymbolName", "Data-Type", "NetID")  # of which some are written
 
 
 def table(text: Text) -> Plain | None:
@@ -23,7 +24,7 @@ def table(text: Text) -> Plain | None:
     names = settings.get("Name", [])
     keys = [i for i, name in enumerate(names) if name == "Name"]
     clocks = {i: max(k for k in keys if k < i) for i, n in enumerate(names) if n and i not in keys}
-    if not clocks:
+    if not clocks or settings.keys().isdisjoint(_KEYS):
         return None
     units = dict(enumerate(settings.get("Unit", [])))
     periods = text.head[signature[0] - 1].split(delimiter)
