@@ -94,7 +94,6 @@ def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[
     bounds = [bound for name in signals for side in _SIDES for bound in bound_names(name, side)]
     with open_table(path, remembered(options, layout), (*layout.inputs, *bounds)) as opened:
         yield widened(opened, (*layout.inputs, *bounds))
-        pass_on_warnings(opened)
 
 
 def _read(
@@ -118,6 +117,7 @@ def _read(
         signals = Signals(twice, columns, points.time, constant)
     table.unbounded = {*limited.values()}
     block = in_order(table, signals, replace(layout, one_series=True), gather=False)
+    pass_on_warnings(table)
     block = _with_open_ends(table, block, [side for _, side in limited], held=bool(layout.fill))
     advice = "Give one row a sample, each with every input, and no blank rows."
     last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
