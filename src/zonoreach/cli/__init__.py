@@ -5,6 +5,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -58,6 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if arguments is None:  # this is the whole program, and no call from another
         gc.set_threshold(100_000, 100)  # with torch loaded, one of older objects takes 0.3 s
+        warnings.formatwarning = lambda message, *_, **__: f"zonoreach: warning: {message}\n"
     try:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack δ, or a column's letters
             sys.stdout.reconfigure(errors="backslashreplace")
