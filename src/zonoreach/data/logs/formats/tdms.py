@@ -39,19 +39,16 @@ def tdms_fields(file: BinaryIO, source: str) -> Fields:
             if not channel.properties.get("wf_increment") or "time" in map(str.lower, group):
                 yield f"{group.name}.{channel.name}", _field(channel, 0, len(channel))
                 continue
-            for suffix, recordings in _by_rate(recorded[channel.path]).items():
+            for suffix, parts in _by_rate(recorded[channel.path]).items():
                 path = f"{group.name}{suffix}.{channel.name}"
-                yield (
-                    path,
-                    _field(channel, recordings[0].first, sum(part.rows for part in recordings)),
-                )
-                clocks[group.name + suffix][path] = recordings
+                yield path, _field(channel, parts[0].first, sum(part.rows for part in parts))
+                clocks[group.name + suffix][path] = parts
         for name, each in clocks.items():
             shared = set(each.values())
-            for path, recordings in ({name: shared.pop()} if len(shared) == 1 else each).items():
+            for path, parts in ({name: shared.pop()} if len(shared) == 1 else each).items():
                 yield (
                     f"{path}.time",
-                    Field((sum(part.rows for part in recordings),), partial(_times, recordings)),
+                    Field((sum(part.rows for part in parts),), partial(_times, parts)),
                 )
 
 
@@ -67,31 +64,28 @@ def _times(recordings: tuple[_Recording, ...], index: Any) -> Array:
 def _by_rate(recordings: list[_Recording]) -> dict[str, tuple[_Recording, ...]]:
     """The stretches at one rate, each under what it adds to the name of its group."""
     stretches: dict[str, tuple[_Recording, ...]] = {}
-    for name, stretch in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
-        stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(stretch)
+    for name, parts in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
+        stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(parts)
     return stretches if len(stretches) > 1 else {"": tuple(recordings)}
 
 
 def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
     """By channel. npTDMS keeps only the last value of a property, so this looks on as it reads."""
-    by_channel: dict[str, list[_Recording]] = {}
+    recorded: dict[str, list[_Recording]] = {}
 
     class Reader(nptdms.reader.TdmsReader):  # type: ignore[misc]
         def _update_object_properties(self, *segment: Any) -> None:
             super()._update_object_properties(*segment)
             for path, channel in self.object_metadata.items():
                 if step := channel.properties.get("wf_increment"):
-                    recordings = by_channel.setdefault(path, [])
+                    parts = recorded.setdefault(path, [])
                     unit = stated_unit(str(channel.properties.get("wf_xunit_string", ""))) or 1.0
                     _extend(
-                        recordings,
-                        channel.num_values,
-                        _start(channel.properties, unit),
-                        step * unit,
+                        parts, channel.num_values, _start(channel.properties, unit), step * unit
                     )
 
     Reader(file).read_metadata()
-    return by_channel
+    return recorded
 
 
 def _extend(recordings: list[_Recording], rows: int, start: float, step: float) -> None:
