@@ -1,12 +1,22 @@
 """Text as people save it gives the same numbers as a clean file, or a clear refusal."""
 
+import io
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from zonoreach.data.logs import ReadOptions, read_log, records
+from zonoreach.data.logs import (
+    Layout,
+    ReadOptions,
+    follow_rows,
+    read_history,
+    read_log,
+    read_plan,
+    records,
+)
 from zonoreach.errors import InputError
 
 CLEAN = "Q1,T1\n1.5,20.25\n-2,1200.5\n3,22\n"
@@ -42,6 +52,7 @@ FORMS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "title and units": "Rig 4, second try\n\nQ1,T1\nW,°C\n" + BODY,
     "long preamble": "".join(f"setting {i},{i}\n" for i in range(30)) + CLEAN,
+    "settings in JSON": '{"rig": "A",\n "heaters": ["Q1"]}\n' + CLEAN,
     "comments": "# rig 4\nQ1,T1\n1.5,20.25\n# a remark\n-2,1200.5\n3,22\n",
     "commented names": "# " + CLEAN,
     "commented names and spaces": "% " + CLEAN.replace(",", " "),
@@ -65,15 +76,67 @@ def test_columns_by_number_need_no_names_as_hints(write, form):
     assert table(read_log(write(FORMS[form]), [1], [2])) == [VALUES]
 
 
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("duty: 42.5 1\nduty: 190 0\n" + BODY.replace(",", " "), '2 lines.*line 1: "duty: 42.5 1"'),
+        (CLEAN + "# 4,23\nTotal,1242.75\nEnd\n", '2 lines.*line 5: "# 4,23"'),
+        (CLEAN + "restart at 12:00\n" + BODY, '1 line .*line 5: "restart at 12:00"'),
+        ("Q1=1 T1=2\nQ1=1 T1=3\nerror 7 in step\nQ1=1 T1=4\nQ1=1 T1=5\n", "1 line .*line 3"),
+    ],
+)
+def test_skipped_lines_with_numbers_are_counted_and_one_is_shown(write, content, said):
+    keys = ([1], [2]) if "Q1" not in content else ("Q1", "T1")
+    log = read_log(write(content), *keys)
+    assert re.search(f"skipped {said}", log.warnings[0])
+    with pytest.warns(UserWarning, match=said):
+        read_history(write(content), log.layout, 1)
+    with pytest.warns(UserWarning, match=said):
+        list(follow_rows(io.BytesIO(content.encode()), log.layout))
+
+
+def test_a_plan_warns_of_a_row_that_is_commented_out(write):
+    with pytest.warns(UserWarning, match='line 3: "#2"'):
+        lower, _ = read_plan(write("Q1\n1\n#2\n3\n"), Layout(("Q1",), ("T1",)))
+    assert lower.tolist() == [[1], [3]]
+
+
 def test_a_file_without_names_gets_plain_ones(write):
     log = read_log(write("Rig 4\n" + BODY), [2], ["1"])
     assert (log.layout.inputs, log.layout.outputs) == (("u1",), ("y1",))
     assert table(log) == [[row[::-1] for row in VALUES]]
 
 
-def test_the_names_asked_for_settle_the_code_page(write):
-    log = read_log(write(("Нагрев,Температура\n" + BODY).encode("cp1251")), ["нагрев"], [2])
-    assert log.layout.outputs == ("Температура",)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", None])
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("cp1252", ("Ventilöffnung", "T1 [°C]", "T2 [°C]")),
+        ("cp1252", ("débit (m³/h)", "a (m/s²)", "t (µs)")),
+        ("cp1251", ("Нагрев", "Температура", "Ток")),
+        ("cp932", ("ヒーター", "温度", "電圧")),
+        ("gbk", ("电压", "温度", "流量")),
+    ],
+)
+def test_names_are_decoded_however_many_numbers_follow(write, page, names, encoding):
+    text = "Rig\r\n\r\n" + ",".join(names) + "\r\n" + "1.5,20.25,3\r\n" * 9000
+    assert read_log(write(text.encode(encoding or page)), [], [1, 2, 3]).layout.outputs == names
+
+
+def test_a_predictor_remembers_its_code_page_and_still_reads_unicode(write):
+    text = "przepływ,ciśnienie\n" + BODY
+    path = write(text.encode("cp1250"))
+    with pytest.raises(InputError, match=r'no column "przepływ".*set data\.encoding'):
+        read_log(path, "przepływ", "ciśnienie")
+    layout = read_log(path, "przepływ", "ciśnienie", options=ReadOptions(encoding="cp1250")).layout
+    for encoding in ("cp1250", "utf-8", "utf-16"):
+        assert read_history(write(text.encode(encoding)), layout, 1)[0] == 22
+
+
+@pytest.mark.parametrize("tail", [b"\0" * 500, b"\x1a", b"# \xff\x00\n"])
+def test_padding_and_stray_bytes_do_no_harm(write, tail):
+    content = (CLEAN + 20 * BODY).encode() + tail
+    assert table(read_log(write(content), "Q1", "T1")) == [21 * VALUES]
 
 
 def test_one_named_column_with_decimal_commas(write):

@@ -2,12 +2,12 @@
 
 import codecs
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs.names import folded, listed
+from zonoreach.data.logs.names import folded, listed, matching, quoted
 from zonoreach.errors import InputError
 
 MAX_ROWS = 20_000_000
@@ -63,6 +63,7 @@ class ReadOptions:
     numbered: bool = False  # the columns are chosen by number
     words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)  # as in Layout
     learning: tuple[str | int, ...] = ()  # the columns that may turn out to have more words
+    trained_encoding: str | None = None  # that of a predictor's training log
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal"):
@@ -148,12 +149,13 @@ class Layout:
     interpolated: tuple[str, ...] = ()  # the outputs that hold values drawn between readings
     plant: str | None = None  # name of the column that says whose a run is
     plant_position: int | None = None
+    encoding: str | None = None  # of a log that is text
 
     def __post_init__(self) -> None:
         lists = ("inputs", "outputs", "positions", "landmarks", "missing", "lifetimes", "units")
         for name in (*lists, "disturbances", "interpolated"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives back lists
-        object.__setattr__(self, "words", {key: tuple(own) for key, own in self.words.items()})
+        object.__setattr__(self, "words", {key: tuple(words) for key, words in self.words.items()})
 
     @property
     def chosen(self) -> tuple[str, ...]:
@@ -210,6 +212,18 @@ class Past:
     outputs: Array  # (rows, n_y)
     inputs: Array  # (rows, n_u)
     now: Now | None = None  # None without a clock
+
+
+def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> int:
+    """The place of the `sheet` option among the tables of a file, such as a workbook's sheets."""
+    places = matching(str(options.sheet), titles)
+    places = places or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
+    if len(places) != 1:
+        has = "several tables" if options.sheet is None else f"no sheet {quoted(options.sheet)}"
+        raise InputError(
+            f"{source} has {has}. Set {options.prefix}sheet to one of {listed(titles)}."
+        )
+    return places[0]
 
 
 @contextmanager

@@ -21,7 +21,8 @@ _CLOCK = re.compile(
     r"|.*(time|timestamp|zeit|zeitstempel)|time(since|from|boot|elapsed).*)"
     r"(in)?([mμun]?s|[mun]?sec|seconds?|min|minutes|h|hr|hours?|d|days?|utc)?"
 )
-_NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:remain|left|until|^rest)")
+_NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:cpu|remain|left|until|^rest)")
+_COMPOUND = re.compile(r"\w(time|zeit)(?!stamp|stempel)")
 _DATE_PART = re.compile(r"(year|month|day|hour|min|minute|sec|second)s?")
 _LABEL = re.compile(r"(unit|machine|device|node|sensor|asset|station|rig|robot|run)(id|no|nr)?|id")
 
@@ -47,7 +48,7 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         )
     # The seconds beside a column of minutes go round and round.
     parts = [column for column, name in names.items() if _DATE_PART.fullmatch(folded(name))]
-    found: dict[int, int] = {}  # how often each moves; for a mere guess, which way
+    scores: dict[int, int] = {}  # how often each moves; for a mere guess, which way
     for column in [c for c in names if c not in taken and not (parts[1:] and c in parts)][
         :_MOST_COLUMNS
     ]:
@@ -56,19 +57,20 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         if not (named or dated or (guess and column == 0 and table.width)):
             continue
         times = table.glance(column)
-        steps = np.diff(times[np.isfinite(times)])
-        if not (moves := steps[steps != 0]).size or len(steps) + 1 < 0.9 * len(times):
+        runs = np.split(times, table.run_starts)
+        steps = np.concatenate([np.diff(run[np.isfinite(run)]) for run in runs])
+        if not (moves := steps[steps != 0]).size or np.isfinite(times).mean() < 0.9:
             continue
         usual = np.quantile(moves, 0.5, method="lower")
         onward, even = np.mean(moves / usual > 0), np.mean(np.abs(steps / usual - 1) <= OFF)
         if dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6:
-            found[column] = len(moves)
-        elif named and (onward > 0.97 or even >= 0.6):
-            found[column] = len(moves) - 1
+            scores[column] = len(moves)
+        elif named and (onward > 0.97 or even >= 0.6) and not _drifts(names[column], moves):
+            scores[column] = len(moves) - 1
         elif onward == 1 and even > 0.9 and len(moves) == len(steps) >= 20:
-            found[column] = 0 if usual > 0 else -1
-    best = max(found, key=found.__getitem__, default=None)
-    if best is not None and found[best] < 0:
+            scores[column] = 0 if usual > 0 else -1
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best is not None and scores[best] < 0:
         option = f"{table.options.prefix}time"
         raise InputError(
             f"{table.source}: column {table.label(best)} falls evenly. If it is the time and the "
@@ -76,6 +78,18 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
             f"otherwise set {option}=none."
         )
     return best
+
+
+def _drifts(name: str, steps: Array) -> bool:
+    """Whether a column such as `run_time` adds up a duration at a rate that keeps changing.
+
+    A clock has one usual step throughout, or else repeats each step until its rate is set anew.
+    """
+    if not _COMPOUND.search(folded(name)) or len(steps) < 80:
+        return False
+    usual = np.abs([np.median(part) for part in np.array_split(steps, 8)])
+    repeated = np.isclose(steps[1:], steps[:-1], rtol=0.01, atol=0)
+    return bool(usual.max() > 1.5 * usual.min() and repeated.mean() < 0.5)
 
 
 def _finest(table: Table, clock: int, others: Sequence[int]) -> int:
@@ -132,7 +146,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         if (
             (worded and paired)
             or (named and cyclic)
-            or ((worded or paired or cyclic) and _apart(signals, labels))
+            or ((worded or paired or cyclic) and _differ_by_label(signals, labels))
         ):
             option = typed(f"{prefix}run", table.key(column))
             advice = f"Set {option}, or {prefix}run=none if they are one series."
@@ -144,12 +158,12 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
             )
     count = round(1 / max(1 - shared.mean(), 0.01))
     rows = np.arange(len(signals))
-    if prefix and count == 1 and len(rows) > 30 and _apart(signals, rows % 2, 0.1):
+    if prefix and count == 1 and len(rows) > 30 and _differ_by_label(signals, rows % 2, 0.1):
         table.warnings.append(
             f"{table.source}: column {table.label(output)} swings from each row to the next. If "
             f"these are two machines, add a column for {prefix}run."
         )
-    if count > 1 and len(rows) > 10 * count and _apart(signals, rows % count):
+    if count > 1 and len(rows) > 10 * count and _differ_by_label(signals, rows % count):
         advice = f"Add a column for {prefix}run, or set {prefix}run=none if they are one series."
         raise InputError(
             f"{table.source} has {count} rows for each time, which look like {count} machines. "
@@ -157,7 +171,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
         )
 
 
-def _apart(signals: Array, labels: Indices, share: float = 0.5) -> bool:
+def _differ_by_label(signals: Array, labels: Indices, share: float = 0.5) -> bool:
     """Whether the last signal moves much less within a label than from one label to the next."""
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(signals[order, -1]))[np.diff(labels[order]) == 0]

@@ -33,6 +33,7 @@ from zonoreach.data.logs.numbers import (
     is_word,
 )
 from zonoreach.data.logs.records import MAX_VALUE, MoreWords, ReadOptions, Undecided, check_size
+from zonoreach.data.logs.skipped import Skipped
 from zonoreach.data.logs.stamps import StampReader, are_stamps, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
@@ -97,7 +98,10 @@ class Table(ABC):
         self.units: dict[int, str] = {}  # by column, where the file gives them apart from names
         self.clock: int | None = None  # the time column, where the format says which it is
         self.series: str | None = None  # the column that it says tells several series apart
+        self.encoding: str | None = None  # of a text file
+        self.run_starts: Sequence[int] = ()  # rows from 0, where the format itself parts runs
         self.warnings: list[str] = []
+        self.skipped = Skipped()
         self.runs: dict[tuple[str, ...], int] = {}  # the labels read so far, a plant's first
         self.skipped_text: int | None = None  # a line under the names that may have been data
         self.unbounded: set[int] = set()  # columns in which infinity is read as MAX_VALUE
@@ -131,18 +135,18 @@ class Table(ABC):
         """The columns that `name` stands for; none if it is unknown."""
         return self._only(name, matching(name, self.names)) if self.named else []
 
-    def _only(self, name: str, found: list[int]) -> list[int]:
-        if len(found) > 1:
+    def _only(self, name: str, columns: list[int]) -> list[int]:
+        if len(columns) > 1:
             raise InputError(
-                f"{self.source}: {quoted(name)} fits {len(found)} columns. "
-                f"Name one of {listed([self.names[i] for i in found])}."
+                f"{self.source}: {quoted(name)} fits {len(columns)} columns. "
+                f"Name one of {listed([self.names[i] for i in columns])}."
             )
-        return found
+        return columns
 
     def find(self, key: str | int) -> list[int]:
         """The columns that a name or a number from 1 stands for."""
-        if isinstance(key, str) and (found := self.lookup(key)):
-            return found
+        if isinstance(key, str) and (columns := self.lookup(key)):
+            return columns
         if not (isinstance(key, int) or key.strip().isdecimal()) or not self.width:
             raise self.unknown(str(key))
         if not 1 <= int(key) <= self.width:
@@ -161,8 +165,7 @@ class Table(ABC):
                 f"{self.source} has no column names, so {quoted(name)} cannot be found. Give "
                 f"numbers from 1 to {self.width}, or set {prefix}header to the line of the names."
             )
-        plain = (name + "".join(self.names)).isascii()
-        hint = "" if plain else f" If these look garbled, set {prefix}encoding."
+        hint = f" If {self.encoding} garbles these, set {prefix}encoding." if self.encoding else ""
         return InputError(
             f"{self.source} has no column {quoted(name)}. It has {listed(self.names)}.{hint}"
         )
@@ -240,7 +243,7 @@ class Table(ABC):
                     stamps = [t if is_missing(t) else f"{d} {t.strip()}" for d, t in pairs]
                 times = self._convert(clock, stamps, lines, time)
                 times[np.isinf(times)] = np.nan
-            runs = np.zeros(len(lines), dtype=np.int64)
+            runs = np.searchsorted(self.run_starts, lines)
             if labelling:
                 labels = list(zip(*(texts(cells[c]) for c in labelling), strict=True))
                 codes = {label: self._run_number(label) for label in dict.fromkeys(labels)}
@@ -250,6 +253,8 @@ class Table(ABC):
                 first = counts[0] - 1 if np.isnan(count) else count
                 interrupted, count = skips(counts, first), counts[-1]
             yield Block(lines, values, times, runs, interrupted)
+        if self.skipped.count:
+            self.warnings.append(self.skipped.warning(self.source, self.row_word))
 
     def _run_number(self, label: tuple[str, ...]) -> int:
         if any(map(is_missing, label)):
@@ -306,7 +311,7 @@ class Table(ABC):
     def _learn_word(self, cell: str, cells: Sequence[str], column: int, name: str) -> None:
         """Have the file read again if `cell` is a further setting of an input in words."""
         known = self.options.words.get(name, ())
-        if not any(column in self._found(key) for key in self.options.learning):
+        if not any(column in self._columns_if_any(key) for key in self.options.learning):
             return
         if not (name and (words := self.words(column, cells))):
             return
@@ -321,7 +326,7 @@ class Table(ABC):
             )
         raise MoreWords(name, tuple(words)) from None
 
-    def _found(self, key: str | int) -> list[int]:
+    def _columns_if_any(self, key: str | int) -> list[int]:
         try:
             return self.find(key)
         except InputError:  # it is in another file
