@@ -263,6 +263,13 @@ def test_status_lines_with_groups_between_dumps_of_settings(write, base, tables,
     assert read_log(path, [], [2]).layout.outputs == ("queue",)
 
 
+def test_a_repeated_name_is_also_found_without_its_group(write, base, tables):
+    lines = [f"bed: pwm={u} temp={y} nozzle: target=200 temp={y + 100}\n" for u, y in base]
+    log = read_log(write("".join(lines)), "bed pwm", ["temp", "temp'"])
+    assert tables(log) == [np.column_stack([base, base[:, 1] + 100]).tolist()]
+    assert log.layout.outputs == ("temp", "temp'")
+
+
 def modelica(path, rows, *, turned=True, kind="Atrajectory", clocked=None):
     def letters(lines):
         width = max(map(len, lines))

@@ -123,13 +123,29 @@ def test_names_are_decoded_however_many_numbers_follow(write, page, names, encod
     assert read_log(write(text.encode(encoding or page)), [], [1, 2, 3]).layout.outputs == names
 
 
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("cp1250", ("Moc grzałki", "ciśnienie")),
+        ("cp1250", ("Příkon", "Teplota výstupu")),
+        ("cp1252", ("Flow (m³/h)", "Temp (°C)")),
+        ("cp1257", ("Šildymas", "Temperatūra")),
+        ("cp949", ("히터 출력", "온도")),
+        ("cp950", ("加熱功率", "出口溫度")),
+    ],
+)
+def test_columns_are_found_by_name_in_any_windows_code_page(write, page, names):
+    log = read_log(write((",".join(names) + "\n" + BODY).encode(page)), *names)
+    assert (*log.layout.inputs, *log.layout.outputs) == names
+
+
 def test_a_predictor_remembers_its_code_page_and_still_reads_unicode(write):
     text = "przepływ,ciśnienie\n" + BODY
-    path = write(text.encode("cp1250"))
+    path = write(text.encode("cp852"))  # of DOS, which is not detected
     with pytest.raises(InputError, match=r'no column "przepływ".*set data\.encoding'):
         read_log(path, "przepływ", "ciśnienie")
-    layout = read_log(path, "przepływ", "ciśnienie", options=ReadOptions(encoding="cp1250")).layout
-    for encoding in ("cp1250", "utf-8", "utf-16"):
+    layout = read_log(path, "przepływ", "ciśnienie", options=ReadOptions(encoding="cp852")).layout
+    for encoding in ("cp852", "utf-8", "utf-16"):
         assert read_history(write(text.encode(encoding)), layout, 1)[0] == 22
 
 

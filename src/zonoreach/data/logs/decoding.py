@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import chardet
@@ -13,12 +13,13 @@ from zonoreach.errors import InputError
 _LONGEST_LINE = 4_000_000  # except in JSON, which may be all on one line
 _WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 _UNICODE = ("utf-8", "utf-8-sig", *_WIDE)
-# With cp1250, cp949 or cp950 among them, Western names with ° or ³ are often taken for those.
 _WINDOWS = ("cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030")
+# Western units such as m³/h are often taken for these, so they count only for other alphabets.
+_LOOKALIKES = ("cp1250", "cp1257", "cp949", "cp950")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-def encoding_of(start: bytes, options: ReadOptions) -> str:
+def encoding_of(start: bytes, options: ReadOptions, wanted: Sequence[str]) -> str:
     """The encoding of a file that begins with `start`. Training's code page overrules a guess."""
     if options.encoding:
         return options.encoding
@@ -26,7 +27,9 @@ def encoding_of(start: bytes, options: ReadOptions) -> str:
     # UTF-16, whose lines do not end with a byte, is judged whole.
     words = b"\n".join(line for line in start.splitlines() if not line.isascii())
     sample = start if b"\0" in start.rstrip(b"\0") else words
-    detected = chardet.detect(sample, include_encodings=_UNICODE + _WINDOWS)["encoding"]
+    western = all(name.encode("latin-1", "replace").decode("latin-1") == name for name in wanted)
+    candidates = _UNICODE + _WINDOWS + (() if western else _LOOKALIKES)
+    detected = chardet.detect(sample, include_encodings=candidates)["encoding"]
     encoding = codecs.lookup(detected or "utf-8").name
     if encoding in _UNICODE or options.trained_encoding in (None, *_UNICODE):
         return encoding

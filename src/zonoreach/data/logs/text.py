@@ -238,7 +238,7 @@ def open_text(
     A live stream cannot wait for a full sample, so detection stops once `ready` accepts the table.
     """
     first = next(chunks, b"")
-    encoding = encoding_of(first, options)
+    encoding = encoding_of(first, options, wanted)
     batches = line_batches(
         decoded(chain([first], chunks), encoding, source, options.prefix), source
     )

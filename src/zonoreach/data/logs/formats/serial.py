@@ -38,7 +38,9 @@ def table(text: Text) -> Plain | None:
     weights = Counter[str]()
     for _, _, pairs in lines:
         weights.update({name: len(pairs) ** 2 for name in pairs if name not in _LEADS})
+    short_names = _short_names(lines, text.wanted, [*weights])
     asked = [[*weights][i] for name in text.wanted for i in matching(name, [*weights])]
+    asked += short_names
     # The name that stands in the fullest lines, and most often, marks the samples.
     mark = max(asked or weights, key=weights.__getitem__, default="")
     marked = [line for line in lines if mark in line[2]]
@@ -54,7 +56,24 @@ def table(text: Text) -> Plain | None:
     fullest = max((sample for sample in samples if mark in sample), key=len, default={})
     names = [name for name in dict.fromkeys([*fullest, *names]) if name in names]
     units = [_usual_unit(samples, name) for name in names]
-    return Plain(names, _rows(text, names, units, in_blocks), "\t", units)
+    columns = [short_names.get(name, name) for name in names]
+    return Plain(columns, _rows(text, names, units, in_blocks), "\t", units)
+
+
+def _short_names(lines: list[_Line], wanted: Sequence[str], names: list[str]) -> dict[str, str]:
+    """Map the columns that are asked for without their group, as `temp` and `temp'`, to that name.
+
+    Predictors of format 3 and earlier know them by those.
+    """
+    missing = [name for name in wanted if not matching(name, names)]
+    if not missing:
+        return {}
+    return {
+        name: short
+        for _, line, pairs in lines
+        for name, short in zip(pairs, _pairs(line, by_group=False), strict=True)
+        if matching(short, missing)
+    }
 
 
 def _check_blocks(text: Text, names: Sequence[str], whole: int, begun: int) -> None:
@@ -105,10 +124,11 @@ def _lead(line: str) -> tuple[_Sample, int]:
     return {}, 0
 
 
-def _pairs(line: str) -> _Sample:
+def _pairs(line: str, by_group: bool = True) -> _Sample:
     """What a line holds; nothing unless all of it is pairs.
 
-    The name of a group, as in `bed: temp=60`, goes before its first name and any that is repeated.
+    The name of a group, as in `bed: temp=60`, goes before its first name, and with `by_group`
+    before any that is repeated.
     """
     pairs, place = _lead(line)
     fields: list[tuple[str, str, tuple[str, str]]] = []  # the group, the name and the reading
@@ -130,7 +150,8 @@ def _pairs(line: str) -> _Sample:
         return {}
     names = [name for _, name, _ in fields]
     for i, (group, key, reading) in enumerate(fields):
-        if names.count(key) > 1 or not i or group != fields[i - 1][0]:
+        first_of_group = not i or group != fields[i - 1][0]
+        if first_of_group or (by_group and names.count(key) > 1):
             key = group + key
         while key in pairs:
             key += "'"
