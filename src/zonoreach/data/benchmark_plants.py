@@ -14,7 +14,24 @@ Slope = Callable[[Array, Array], Array]  # from states (2, runs) and one input a
 
 @dataclass(frozen=True)
 class VanDerPolPlant:
-    """x'' - mu (1 - x²) x' + x = u + w, measured as y = x + v."""
+    """The oscillator x'' - mu (1 - x²) x' + x = u + w, measured as y = x + v.
+
+    Attributes
+    ----------
+    mu : float
+    dt : float
+        The positive time between rows.
+    process_noise, measurement_noise : float
+        The radii of w and v.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import VanDerPolPlant
+    >>> plant = VanDerPolPlant(mu=1.0, dt=0.2, process_noise=0.02, measurement_noise=0.005)
+    >>> plant.simulate(np.ones((3, 2)), np.zeros((3, 10, 1)), np.random.default_rng(0)).shape
+    (3, 10, 1)
+    """
 
     mu: float
     dt: float
@@ -44,6 +61,24 @@ class ReactorPlant:
 
         c' = dilution (feed_concentration - c) - r
         T' = dilution (feed_temperature - T) + heating r + cooling (u + w - T)
+
+    Attributes
+    ----------
+    dilution, feed_concentration, feed_temperature, rate_factor, activation, heating, cooling
+        The constants above. `plant=cstr` has the textbook's.
+    dt : float
+        The positive time between rows.
+    process_noise, concentration_noise, temperature_noise : float
+        The radii of w, and of the noise on the two measured states.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import ReactorPlant
+    >>> plant = ReactorPlant(1, 1, 350, 7.2e10, 8750, 209.2, 2.092, 0.1, 0.2, 0.001, 0.05)
+    >>> initial, coolant = np.array([[0.877, 324.5]]), np.full((1, 10, 1), 298.0)
+    >>> plant.simulate(initial, coolant, np.random.default_rng(0)).shape
+    (1, 10, 2)
     """
 
     dilution: float

@@ -25,23 +25,54 @@ _STEP_CHANCE = 1 / 6  # of an input in steps, at each row
 
 @dataclass(frozen=True)
 class Variation:
-    """A range of experiments around a nominal one."""
+    """A range of experiments around a nominal one.
 
-    shift: float  # a set's centre moves by up to this many of its own generators
-    scale: tuple[float, float]  # and its size changes by a factor in this range
+    Attributes
+    ----------
+    shift : float
+        A set's centre moves by up to this many of each of its generators.
+    scale : (float, float)
+        Its size changes by a factor in this range.
+
+    Examples
+    --------
+    >>> from zonoreach.data import Variation
+    >>> Variation(shift=1.0, scale=(0.5, 1.5)).scale
+    (0.5, 1.5)
+    """
+
+    shift: float
+    scale: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     """An initial set and the input sets, or a batch of those.
 
-    The first rows may each have an input set of their own. `input_set` holds for all later ones.
+    Attributes
+    ----------
+    initial_set : Zonotope, (..., n_x)
+    input_set : Zonotope, (..., n_u)
+    draw : "fresh", "held", "corner", "mixed" or "steps"
+        How a run's inputs are drawn from their set. Any other raises an InputError.
+    first_input_sets : Zonotope, (..., rows, n_u), optional
+        The sets of the first rows, each with as many generators as `input_set`, which follows them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach import Zonotope
+    >>> from zonoreach.data import Experiment, LinearPlant
+    >>> experiment = Experiment(Zonotope.box([0.0], 0.1), Zonotope.box([1.0], 0.5))
+    >>> plant = LinearPlant([[0.9]], [[1.0]], [[1.0]])
+    >>> experiment.run(plant, count=100, rows=10, rng=np.random.default_rng(0)).outputs.shape
+    (100, 10, 1)
     """
 
-    initial_set: Zonotope  # (..., n_x)
-    input_set: Zonotope  # (..., n_u)
-    draw: str = "fresh"  # how a run's inputs are drawn from that set: one of DRAWS
-    first_input_sets: Zonotope | None = None  # (..., rows, n_u), with as many generators
+    initial_set: Zonotope
+    input_set: Zonotope
+    draw: str = "fresh"
+    first_input_sets: Zonotope | None = None
 
     def __post_init__(self) -> None:
         if self.draw not in DRAWS:
@@ -59,10 +90,10 @@ class Experiment:
         return Zonotope.concatenate([self.first_input_sets, sets], axis=-1)[..., :rows]
 
     def varied(self, variation: Variation, count: int, rng: np.random.Generator) -> Experiment:
-        """A batch of `count` experiments drawn from the range around this one."""
+        """Draw a batch of `count` experiments from the range around this one."""
 
         def vary(sets: Zonotope) -> Zonotope:
-            """From (rows, dim) to (count, rows, dim). All rows of an experiment vary alike."""
+            """Vary sets (rows, dim) into (count, rows, dim), alike in all rows."""
             factors = rng.uniform(-1, 1, (count, sets.count))
             shifts = factors @ sets.scaled(variation.shift).generators.mT
             moved = Zonotope(sets.center + shifts.swapaxes(0, 1), sets.generators)
@@ -74,7 +105,18 @@ class Experiment:
         return Experiment(initial, inputs[:, -1], self.draw, inputs[:, :-1] if first_rows else None)
 
     def run(self, plant: Plant, count: int, rows: int, rng: np.random.Generator) -> Runs:
-        """`count` independent runs of each experiment, (..., count, rows, ...)."""
+        """Simulate `count` independent runs of each experiment, of `rows` rows each.
+
+        Returns
+        -------
+        Runs
+            Inputs (..., count, rows, n_u) and outputs (..., count, rows, n_y).
+
+        Raises
+        ------
+        InputError
+            If the plant's outputs have another shape, overflow or are NaN.
+        """
         batch = self.initial_set.shape
         total = int(np.prod(batch)) * count
         initial = _sample(self.initial_set, count, rng).reshape(total, -1)
@@ -96,21 +138,21 @@ class Experiment:
         factors = rng.uniform(-1, 1, (*sets.shape, count, rows, sets.count))
         if self.draw == "steps":
             steps = rng.random(factors.shape) < _STEP_CHANCE
-            latest = np.maximum.accumulate(steps * np.arange(rows)[:, None], axis=-2)
-            factors = np.take_along_axis(factors, latest, axis=-2)
+            last_step = np.maximum.accumulate(steps * np.arange(rows)[:, None], axis=-2)
+            factors = np.take_along_axis(factors, last_step, axis=-2)
         elif self.draw != "fresh":
             kind = np.asarray(list(DRAWS).index(self.draw))
             if self.draw == "mixed":
                 kind = rng.integers(3, size=(*sets.shape, count, 1, 1))
             first = factors[..., :1, :]
-            factors = np.choose(kind, [factors, first, np.sign(first)])
+            factors = np.choose(kind, [factors, first, np.sign(first)])  # fresh, held, corner
         by_row = self.input_sets(rows)
         points = by_row.center[..., None, :] + factors.swapaxes(-3, -2) @ by_row.generators.mT
         return np.ascontiguousarray(points.swapaxes(-3, -2))
 
 
 def paper_experiment() -> Experiment:
-    """The initial set and input set that go with `paper_plant`."""
+    """Return the initial set and the input set that go with `paper_plant`."""
     return Experiment(Zonotope.box(np.ones(5), 0.1), Zonotope.box([10.0], 0.25))
 
 

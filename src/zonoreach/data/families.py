@@ -13,18 +13,51 @@ _LOAD_MEMORY = 0.95  # of a process's load, from one row to the next
 
 
 class Family(ABC):
-    """A plant whose `simulate` draws its parameters anew for each run."""
+    """The base class of a plant whose `simulate` draws its parameters anew for each run.
+
+    Training takes such runs as a fleet, unless a setting rules that out.
+
+    Examples
+    --------
+    >>> from zonoreach.data import Family
+    >>> class UnknownGain(Family):
+    ...     def simulate(self, initial, inputs, rng):
+    ...         return rng.uniform(1, 2, (len(inputs), 1, 1)) * inputs
+    """
 
     @abstractmethod
-    def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array: ...
+    def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
+        """Draw a plant for each run, and simulate it as `Plant.simulate` does."""
 
 
 class ProcessFamily(Family):
-    """y = gain · lags(u^exponent, delayed, plus a load) + offset + noise.
+    """Processes y = lags(gain · delayed(u^exponent) + load) + offset + noise.
 
-    Each argument is the range [least, most] of a parameter. The dead time is a whole number of
-    rows. It, the offset and the second lag, as a share of the first, are uniform, and the others
-    uniform in their logarithm. The noises are normal, and the load is its noise through a slow lag.
+    Each argument is the range (least, most) of a parameter. The second lag, the dead time and the
+    offset are drawn uniformly, and the others uniformly in their logarithm.
+
+    Parameters
+    ----------
+    gain, exponent, offset
+    lag, second_lag
+        The first time constant in rows, and the second as a share of it.
+    dead_time
+        In whole rows.
+    load_noise, sensor_noise
+        Standard deviations of normal noise. The load is its noise through a slow lag.
+
+    Raises
+    ------
+    InputError
+        If a range is not ordered, or reaches below what its parameter allows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import ProcessFamily
+    >>> family = ProcessFamily(dead_time=(0, 2))
+    >>> family.simulate(np.zeros((3, 1)), np.ones((3, 50, 1)), np.random.default_rng(0)).shape
+    (3, 50, 1)
     """
 
     def __init__(
@@ -46,7 +79,7 @@ class ProcessFamily(Family):
         self._offset = _range(offset, "offset", -np.inf)
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """The parameters of so many plants, by the names of the arguments."""
+        """Draw the parameters of `count` plants, by the names of the arguments."""
         plants = {
             name: np.exp(rng.uniform(np.log(least), np.log(most), count))
             for name, (least, most) in self._positive.items()
@@ -58,7 +91,7 @@ class ProcessFamily(Family):
         return plants
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
-        """Each plant starts at rest, with its input at `initial`."""
+        """Simulate a new plant for each run, from rest with its input at `initial`."""
         if initial.shape[-1] != 1 or inputs.shape[-1] != 1:
             raise InputError("A process needs a 1-D plant.initial_set and a 1-D input_set.")
         return self.respond(self.draw(len(inputs), rng), initial, inputs, rng)
@@ -66,7 +99,7 @@ class ProcessFamily(Family):
     def respond(
         self, plants: dict[str, Array], initial: Array, inputs: Array, rng: np.random.Generator
     ) -> Array:
-        """The same for plants that were drawn before."""
+        """Simulate the `plants` that `draw` has given, as `simulate` does."""
         count, rows = inputs.shape[:2]
         applied = np.hstack([initial, inputs[..., 0]])
         delayed = (1 + np.arange(rows) - plants["dead_time"][:, None]).clip(0)
@@ -95,16 +128,22 @@ class LinearFamily(Family):
     """
 
     def __init__(self, nominal: LinearPlant, sensor: bool, dynamics: float) -> None:
-        self.nominal, self.sensor, self.dynamics = nominal, sensor, dynamics
+        self.nominal = nominal
+        self.sensor = sensor
+        self.dynamics = dynamics
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
-        nominal, count = self.nominal, len(inputs)
+        """Simulate a new plant for each run, and return the outputs, (runs, rows, n_y)."""
+        nominal = self.nominal
+        count = len(inputs)
         identity = np.eye(len(nominal.A))
 
         def perturbed(matrix: Array) -> Array:
             return matrix * (1 + self.dynamics * rng.uniform(-1, 1, (count, *matrix.shape)))
 
-        A, B, C = identity + perturbed(nominal.A - identity), perturbed(nominal.B), nominal.C
+        A = identity + perturbed(nominal.A - identity)
+        B = perturbed(nominal.B)
+        C = nominal.C
         if self.sensor:
             drawn = rng.normal(size=(count, *C.shape))
             C = drawn * (np.linalg.norm(C, axis=-1) / np.linalg.norm(drawn, axis=-1))[..., None]
@@ -120,8 +159,8 @@ class LinearFamily(Family):
 
 
 def _range(ends: Sequence[float], name: str, least: float) -> tuple[float, float]:
-    found = finite(ends, f"plant.{name}")
-    if found.shape != (2,) or not least <= found[0] <= found[1]:
+    pair = finite(ends, f"plant.{name}")
+    if pair.shape != (2,) or not least <= pair[0] <= pair[1]:
         bound = "" if least < 0 else ", above 0" if least else ", from 0"
         raise InputError(f"plant.{name} must be a range [least, most]{bound}; got {ends}.")
-    return float(found[0]), float(found[1])
+    return float(pair[0]), float(pair[1])

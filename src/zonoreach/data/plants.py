@@ -20,21 +20,62 @@ PAPER_SENSORS = {
 
 @runtime_checkable
 class Plant(Protocol):
-    """What a simulator has to offer. Name your own with `plant._target_`."""
+    """What a simulator has to offer. Name your own with `plant._target_`.
+
+    Examples
+    --------
+    >>> from zonoreach.data import Plant
+    >>> class Integrator:
+    ...     def simulate(self, initial, inputs, rng):
+    ...         return initial[:, None] + inputs.cumsum(axis=1) - inputs
+    >>> isinstance(Integrator(), Plant)
+    True
+    """
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
-        """Outputs (runs, rows, n_y) for states (runs, n_x) and inputs (runs, rows, n_u).
+        """Simulate a batch of runs.
 
-        Row 0 is measured at the initial state. Draw all noise from `rng`.
+        Parameters
+        ----------
+        initial : (runs, n_x)
+        inputs : (runs, rows, n_u)
+        rng : numpy.random.Generator
+            The source of all noise.
+
+        Returns
+        -------
+        (runs, rows, n_y)
+            The outputs. Row 0 is measured at the initial state.
         """
         ...
 
 
 class LinearPlant:
-    """x[k+1] = A x[k] + B u[k] + w[k] and y[k] = C x[k] + D u[k] + v[k].
+    """The plant x[k+1] = A x[k] + B u[k] + w[k], measured as y[k] = C x[k] + D u[k] + v[k].
 
-    With `dt`, A and B are in continuous time and are sampled with a zero-order hold.
-    `process_noise` holds the generators of w, and `measurement_noise` the radii of v.
+    Parameters
+    ----------
+    A, B, C, D : (n_x, n_x), (n_x, n_u), (n_y, n_x) and (n_y, n_u)
+        B is None without inputs, and D is zero by default.
+    dt : float, optional
+        With it, A and B are in continuous time, and are sampled with a zero-order hold.
+    process_noise : (n_x, count), optional
+        The generators of w.
+    measurement_noise : float or (n_y,)
+        The radii of v.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, a value is not finite, a radius is negative or `dt` is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import LinearPlant
+    >>> plant = LinearPlant([[0.5]], [[1.0]], [[1.0]])
+    >>> plant.simulate(np.zeros((1, 1)), np.ones((1, 3, 1)), np.random.default_rng(0)).ravel()
+    array([0. , 1. , 1.5])
     """
 
     def __init__(
@@ -54,10 +95,10 @@ class LinearPlant:
             raise InputError(f"plant.A must be square; its shape is {self.A.shape}.")
         self.B = _matrix(np.zeros((states, 0)) if B is None else B, "plant.B", states, None)
         self.C = _matrix(C, "sensor.matrix", None, states)
-        outputs, inputs = len(self.C), self.B.shape[1]
-        self.D = _matrix(
-            np.zeros((outputs, inputs)) if D is None else D, "plant.D", outputs, inputs
-        )
+        outputs = len(self.C)
+        inputs = self.B.shape[1]
+        feedthrough = np.zeros((outputs, inputs)) if D is None else D
+        self.D = _matrix(feedthrough, "plant.D", outputs, inputs)
         noise = np.zeros((states, 0)) if process_noise is None else process_noise
         self.process_noise = _matrix(noise, "plant.process_noise", states, None)
         radii = finite(measurement_noise, "sensor.noise")
@@ -65,16 +106,17 @@ class LinearPlant:
             raise InputError(f"sensor.noise must be one radius >= 0, or {outputs} of them.")
         self.measurement_noise = np.broadcast_to(radii, (outputs,))
         if dt is not None:
-            self._sample(dt)
+            self._discretise(dt)
 
-    def _sample(self, dt: float) -> None:
+    def _discretise(self, dt: float) -> None:
         from scipy.linalg import expm
 
         if not dt > 0:
             raise InputError(f"plant.dt must be positive, or null for a discrete plant; got {dt}.")
         states, inputs = self.B.shape
         held = expm(dt * np.block([[self.A, self.B], [np.zeros((inputs, states + inputs))]]))
-        self.A, self.B = held[:states, :states], held[:states, states:]
+        self.A = held[:states, :states]
+        self.B = held[:states, states:]
 
     @property
     def noise_factors(self) -> int:
@@ -82,10 +124,12 @@ class LinearPlant:
         return int(self.process_noise.shape[1] + len(self.C))
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
+        """Return the outputs under random noise, (runs, rows, n_y)."""
         noise = rng.uniform(-1, 1, (*inputs.shape[:2], self.noise_factors))
         return self.respond(initial, inputs, noise)
 
     def require_sizes(self, initial: Array, inputs: Array) -> None:
+        """Refuse states or inputs of another size than the plant's."""
         if initial.shape[-1] != len(self.A) or inputs.shape[-1] != self.B.shape[1]:
             raise InputError(
                 f"The plant has {len(self.A)} states and {self.B.shape[1]} inputs, but "
@@ -93,7 +137,7 @@ class LinearPlant:
             )
 
     def respond(self, initial: Array, inputs: Array, noise: Array) -> Array:
-        """The outputs under given noise factors, (runs, rows, noise_factors)."""
+        """Return the outputs under given noise factors, which are (runs, rows, noise_factors)."""
         self.require_sizes(initial, inputs)
         split = self.process_noise.shape[1]
         drive = np.concatenate([self.B, self.process_noise], axis=1).T
@@ -107,24 +151,58 @@ class LinearPlant:
 
 
 class SaturatingPlant:
-    """A linear plant whose sensor clips at ±`limit`, before the measurement noise."""
+    """A linear plant whose sensor clips, before the measurement noise.
+
+    Parameters
+    ----------
+    linear : LinearPlant
+    limit : float
+        The sensor clips at ±`limit`. One that is not positive raises an InputError.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import LinearPlant, SaturatingPlant
+    >>> plant = SaturatingPlant(LinearPlant([[0.5]], [[1.0]], [[1.0]]), limit=1.2)
+    >>> plant.simulate(np.zeros((1, 1)), np.ones((1, 3, 1)), np.random.default_rng(0)).ravel()
+    array([0. , 1. , 1.2])
+    """
 
     def __init__(self, linear: LinearPlant, limit: float) -> None:
         if not limit > 0:
             raise InputError(f"plant.limit must be positive; got {limit}.")
-        self.linear, self.limit = linear, limit
+        self.linear = linear
+        self.limit = limit
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
+        """Return the clipped and noisy outputs, (runs, rows, n_y)."""
         noise = rng.uniform(-1, 1, (*inputs.shape[:2], self.linear.noise_factors))
-        sensed = noise[..., -len(self.linear.C) :]
-        measurement = sensed * self.linear.measurement_noise
-        sensed[:] = 0
+        n_y = len(self.linear.C)
+        measurement = noise[..., -n_y:] * self.linear.measurement_noise
+        noise[..., -n_y:] = 0  # it is added after clipping
         signal = self.linear.respond(initial, inputs, noise)
         return np.asarray(np.clip(signal, -self.limit, self.limit) + measurement)
 
 
 class DuffingPlant:
-    """x'' + damping x' + stiffness x + cubic x³ = u + w, measured as y = x + v."""
+    """The oscillator x'' + damping x' + stiffness x + cubic x³ = u + w, measured as y = x + v.
+
+    Parameters
+    ----------
+    damping, stiffness, cubic : float
+    dt : float
+        The positive time between rows.
+    process_noise, measurement_noise : float
+        The radii of w and v.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.data import DuffingPlant
+    >>> plant = DuffingPlant(0.3, 1.0, 1.0, dt=0.2, process_noise=0.02, measurement_noise=0.005)
+    >>> plant.simulate(np.zeros((3, 2)), np.ones((3, 10, 1)), np.random.default_rng(0)).shape
+    (3, 10, 1)
+    """
 
     def __init__(
         self,
@@ -144,6 +222,7 @@ class DuffingPlant:
         require_numbers(vars(self))
 
     def simulate(self, initial: Array, inputs: Array, rng: np.random.Generator) -> Array:
+        """Return the measured position, (runs, rows, 1). The state is (position, speed)."""
         if initial.shape[-1] != 2 or inputs.shape[-1] != 1:
             raise InputError("A Duffing plant needs a 2-D plant.initial_set and a 1-D input_set.")
         forces = inputs[..., 0] + self.process_noise * rng.uniform(-1, 1, inputs.shape[:2])
@@ -168,7 +247,7 @@ class DuffingPlant:
 
 
 def paper_plant(sensor: str | ArrayLike = "cross_block", noise: float = 1.0) -> LinearPlant:
-    """The paper's five-state plant behind a named sensor or any matrix, its noise times `noise`."""
+    """Build the paper's five-state plant, with its noise times `noise`, behind this sensor."""
     if isinstance(sensor, str) and sensor not in PAPER_SENSORS:
         raise InputError(f'sensor must be one of {", ".join(PAPER_SENSORS)}; got "{sensor}".')
     A = np.diag([-1.0, -1.0, -3.0, -3.0, -2.0])
@@ -184,7 +263,19 @@ def paper_plant(sensor: str | ArrayLike = "cross_block", noise: float = 1.0) -> 
 
 
 def random_sensor(outputs: int, states: int, seed: int) -> Array:
-    """A sensor matrix with independent random rows of length one."""
+    """Draw a sensor matrix, (outputs, states), with independent rows of length one.
+
+    Raises
+    ------
+    InputError
+        If `outputs` is below 1, or `seed` is negative.
+
+    Examples
+    --------
+    >>> from zonoreach.data import random_sensor
+    >>> random_sensor(outputs=2, states=5, seed=0).shape
+    (2, 5)
+    """
     if outputs < 1 or seed < 0:
         raise InputError("sensor.outputs must be at least 1, and sensor.seed at least 0.")
     matrix = np.random.default_rng(seed).normal(size=(outputs, states))

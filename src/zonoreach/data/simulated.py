@@ -24,7 +24,7 @@ _STAGES = (
     *("structure", "fitting", "validation", "recordings", "held_out", "single_run", "context"),
     *("calibration", "test", "monte_carlo", "certifying", "unseen"),
 )
-_OUTCOMES = 64  # of an ensemble's runs, those kept as outcomes to learn from
+_KEPT_OUTCOMES = 64  # of an ensemble's runs, those kept as outcomes to learn from
 UNSEEN_RUNS = 200  # of each new experiment
 _ROWS_AT_ONCE = 250_000
 
@@ -64,11 +64,14 @@ class Simulator:
     """Runs the experiments, and keeps count of the runs in `notes`."""
 
     def __init__(self, simulation: Simulation, sampling: Sampling) -> None:
-        self._simulation, self._sampling, self._plant = simulation, sampling, simulation.plant
+        self._simulation = simulation
+        self._sampling = sampling
+        self._plant = simulation.plant
         self._nominal = replace(simulation.experiment, draw=sampling.input_draw)
         streams = np.random.default_rng(sampling.seed).spawn(len(_STAGES))
         self._rng = dict(zip(_STAGES, streams, strict=True))
-        self._family, self._measured = sampling.calibrate_on == "family", sampling.measured
+        self._family = sampling.calibrate_on == "family"  # of experiments, and not of plants
+        self._measured = sampling.measured
         self._nonlinear = not isinstance(self._plant, LinearPlant)
         self._order = self._rows = 0  # until `split` is given the order
         self.notes = Notes()
@@ -76,23 +79,25 @@ class Simulator:
             raise InputError("certificate=oracle needs a linear plant, whose exact sets are known.")
 
     def structure_runs(self, longest: int) -> tuple[Runs, Runs]:
-        """Fitting and validation runs on which to choose an order of at most `longest`."""
+        """Simulate fitting and validation runs, on which to choose an order up to `longest`."""
         count = self._sampling.fit_runs
-        runs = self._exciting("structure", 2 * count, longest + self._sampling.horizon)
+        runs = self._exciting_runs("structure", 2 * count, longest + self._sampling.horizon)
         self.notes += Notes.use("order and feedthrough", 2 * count)
         return runs[:count], runs[count:]
 
     def split(self, order: int) -> Split:
-        sampling, nonlinear = self._sampling, self._nonlinear
-        self._order, self._rows = order, order + sampling.horizon
+        """Simulate the runs of every stage, for a model of this order."""
+        sampling = self._sampling
+        self._order = order
+        self._rows = order + sampling.horizon
         fitting, validation, linear_fitting = self._training_sets()
-        calibration, test, runs = self._trials()
+        calibration, test, runs = self._calibration_and_test()
         recordings = self._recordings(runs)
         monte_carlo, exact = self._references()
         shape = test.query.dimensions
         names = channel_names(shape, None)
         driven = self._nominal.input_sets(self._rows).generators.any()
-        corners_only = sampling.input_draw == "corner" and sampling.measured and nonlinear
+        corners_only = sampling.input_draw == "corner" and sampling.measured and self._nonlinear
         return Split(
             source=self._simulation.name,
             layout=Layout(inputs=names[shape.n_y :], outputs=names[: shape.n_y]),
@@ -108,7 +113,7 @@ class Simulator:
             remark=f"they had {DRAWS[sampling.input_draw]}" if driven else "",
             levels=np.concatenate(runs["calibration"].inputs) if corners_only else None,
             retained=sampling.retain,
-            nonlinear=nonlinear,
+            nonlinear=self._nonlinear,
             monte_carlo=monte_carlo,
             exact=exact,
             unseen=self._unseen(),
@@ -116,52 +121,56 @@ class Simulator:
         )
 
     def _fresh(self, epoch: int, count: int) -> Examples:
-        """Like the fitting examples, from a stream that the seed and the epoch alone determine."""
-        own = copy(self)
-        own._rng = {"fitting": np.random.default_rng([self._sampling.seed, 1 + epoch])}
-        return own._training_set("fitting", count).examples
+        """Simulate new fitting examples, from a stream that the seed and the epoch determine."""
+        simulator = copy(self)
+        simulator._rng = {"fitting": np.random.default_rng([self._sampling.seed, 1 + epoch])}
+        return simulator._training_set("fitting", count).examples
 
     def _training_sets(self) -> tuple[TrainingSet, TrainingSet, Examples]:
-        """Fitting and validation examples over the family, and those for the linear baseline."""
-        count = self._sampling.training_queries or (20_000 if self._measured else 1000)
-        sizes = {"fitting": count, "validation": max(count // 5, 20)}
-        fitting, validation = (self._training_set(stage, size) for stage, size in sizes.items())
-        for stage, size in sizes.items():
-            self.notes += Notes.use(
-                stage, size * (1 if self._measured else self._sampling.context_runs)
-            )
-        nominal = self._measured and not self._family
-        return fitting, validation, fitting.examples[::2] if nominal else fitting.examples
+        """Simulate the fitting and validation sets, and pick the linear baseline's examples."""
+        fitting_count = self._sampling.training_queries or (20_000 if self._measured else 1000)
+        validation_count = max(fitting_count // 5, 20)
+        fitting = self._training_set("fitting", fitting_count)
+        validation = self._training_set("validation", validation_count)
+        runs_per_query = 1 if self._measured else self._sampling.context_runs
+        self.notes += Notes.use("fitting", fitting_count * runs_per_query)
+        self.notes += Notes.use("validation", validation_count * runs_per_query)
+        linear_fitting = fitting.examples
+        if self._measured and not self._family:
+            linear_fitting = fitting.examples[::2]  # the nominal runs
+        return fitting, validation, linear_fitting
 
-    def _trials(self) -> tuple[Examples, Examples, dict[str, Runs]]:
-        """Calibration and test examples, drawn alike, and the runs of each."""
+    def _calibration_and_test(self) -> tuple[Examples, Examples, dict[str, Runs]]:
+        """Draw calibration and test examples alike, and return them with the runs of each."""
         sizes = {
             "calibration": self._sampling.calibration_runs,
             "test": self._sampling.test_runs,
         }
         query = None
         if not self._measured and not self._family:
-            query = self._query(self._nominal, self._context(self._nominal, "context"), joint=True)
+            context = self._context_runs(self._nominal, "context")
+            query = self._query(self._nominal, context, joint=True)
             self.notes += Notes.use("context", self._sampling.context_runs)
-        found, recorded = {}, {}
+        examples = {}
+        recorded = {}
         for stage, count in sizes.items():
-            experiments, runs = self._deployed(stage, count, self._rows)
+            experiments, runs = self._runs_as_in_use(stage, count, self._rows)
             self.notes += Notes.use(stage, count)
             recorded[stage] = runs
             if self._measured:
-                found[stage] = Examples.measured(runs, self._order)
+                examples[stage] = Examples.measured(runs, self._order)
             elif query is None:
                 outcomes = runs.outputs[:, None, self._order :]
-                found[stage] = Examples(self._queries(experiments, stage), outcomes)
+                examples[stage] = Examples(self._queries(experiments, stage), outcomes)
                 self.notes += Notes.use(f"{stage} context", count * self._sampling.context_runs)
             else:
-                found[stage] = Examples.shared(query, self._retained(stage, query, runs))
-        return found["calibration"], found["test"], recorded
+                examples[stage] = Examples.shared(query, self._retained(stage, query, runs))
+        return examples["calibration"], examples["test"], recorded
 
     def _recordings(self, trials: dict[str, Runs]) -> Recordings:
         count = self._sampling.fit_runs
-        fitting = certifying = self._exciting("recordings", count, self._rows)
-        held_out = self._exciting("held_out", count, self._rows)
+        fitting = certifying = self._exciting_runs("recordings", count, self._rows)
+        held_out = self._exciting_runs("held_out", count, self._rows)
         self.notes += Notes.use("set-based methods, fitting", count)
         self.notes += Notes.use("set-based methods, validation", count)
         single_run = None
@@ -172,13 +181,14 @@ class Simulator:
             self.notes += Notes.use("Algorithm 1", samples, "samples of one run")
         if self._nonlinear or self._sampling.certificate in ("envelope", "dynamics", "custom"):
             varied = replace(self._varied("certifying", count), draw="fresh")
-            certifying = self._once(varied, "certifying", self._rows)
+            certifying = self._one_run_each(varied, "certifying", self._rows)
             self.notes += Notes.use("certificate and nonlinear terms", count)
-        test, calibration = trials["test"], trials["calibration"]
-        return Recordings(fitting, held_out, test, certifying, calibration, single_run)
+        return Recordings(
+            fitting, held_out, trials["test"], certifying, trials["calibration"], single_run
+        )
 
     def _references(self) -> tuple[Zonotope | None, Zonotope | None]:
-        """What only the true plant can give: the hull of many runs, and the exact sets."""
+        """Return what only the true plant can give: the hull of many runs, and the exact sets."""
         if self._family:
             reason = "It describes one experiment, and the test runs come from many."
             self.notes += Notes(skipped={"monte_carlo": reason, "exact": reason})
@@ -192,7 +202,7 @@ class Simulator:
         return self._hull(runs), exact_sets(self._plant, self._nominal, self._rows)[self._order :]
 
     def _unseen(self) -> Examples | None:
-        """New experiments: an ensemble query each, or measured queries experiment by experiment."""
+        """Run new experiments, with one ensemble query each or one measured query a run."""
         count = self._sampling.unseen_experiments
         if not count:
             return None
@@ -209,34 +219,36 @@ class Simulator:
         if self._measured:
             if not self._family:  # every other run is nominal, like those it will be asked about
                 experiments = _alternating(self._nominal, experiments)
-            runs = self._once(experiments, stage, self._rows)
-            found = TrainingSet(Examples.measured(runs, self._order))
+            runs = self._one_run_each(experiments, stage, self._rows)
+            training = TrainingSet(Examples.measured(runs, self._order))
         else:
-            examples, ranges = [], []
+            examples = []
+            ranges = []
             # Dynamics read a speed from successive outputs, which separate sets would lose.
             joint = self._sampling.certificate == "dynamics"
-            for part in self._portions(experiments):
-                runs = self._context(part, stage)
-                outcomes = runs.outputs[:, :_OUTCOMES, self._order :].copy()
+            for part in self._chunks(experiments):
+                runs = self._context_runs(part, stage)
+                outcomes = runs.outputs[:, :_KEPT_OUTCOMES, self._order :].copy()
                 examples.append(Examples(self._query(part, runs, joint=joint), outcomes))
                 ranges.append(self._hull(runs))
-            found = TrainingSet(Examples.concatenate(examples), Zonotope.concatenate(ranges))
+            training = TrainingSet(Examples.concatenate(examples), Zonotope.concatenate(ranges))
         if self._sampling.certificate == "oracle" and isinstance(self._plant, LinearPlant):
             exact = exact_sets(self._plant, experiments, self._rows)[:, self._order :]
-            return replace(found, exact=exact)
-        return found
+            return replace(training, exact=exact)
+        return training
 
-    def _deployed(self, stage: str, count: int, rows: int) -> tuple[Experiment, Runs]:
-        """Runs of the kind that the predictor is calibrated for, and their experiments."""
+    def _runs_as_in_use(self, stage: str, count: int, rows: int) -> tuple[Experiment, Runs]:
+        """Return experiments and runs of the kind that the predictor is calibrated for."""
         if not self._family:
             return self._nominal, self._nominal.run(self._plant, count, rows, self._rng[stage])
         experiments = self._varied(stage, count)
-        return experiments, self._once(experiments, stage, rows)
+        return experiments, self._one_run_each(experiments, stage, rows)
 
-    def _exciting(self, stage: str, count: int, rows: int) -> Runs:
-        """The same runs with inputs drawn anew at each step, which identifying a model takes."""
+    def _exciting_runs(self, stage: str, count: int, rows: int) -> Runs:
+        """Return such runs with inputs drawn anew at each step, as identifying a model needs."""
         if self._family:
-            return self._once(replace(self._varied(stage, count), draw="fresh"), stage, rows)
+            experiments = replace(self._varied(stage, count), draw="fresh")
+            return self._one_run_each(experiments, stage, rows)
         return replace(self._nominal, draw="fresh").run(self._plant, count, rows, self._rng[stage])
 
     def _retained(self, stage: str, query: Query, runs: Runs) -> Runs:
@@ -254,10 +266,10 @@ class Simulator:
     def _varied(self, stage: str, count: int) -> Experiment:
         return self._nominal.varied(self._simulation.variation, count, self._rng[stage])
 
-    def _once(self, experiments: Experiment, stage: str, rows: int) -> Runs:
+    def _one_run_each(self, experiments: Experiment, stage: str, rows: int) -> Runs:
         return experiments.run(self._plant, 1, rows, self._rng[stage])[:, 0]
 
-    def _context(self, experiments: Experiment, stage: str) -> Runs:
+    def _context_runs(self, experiments: Experiment, stage: str) -> Runs:
         return experiments.run(
             self._plant, self._sampling.context_runs, self._rows, self._rng[stage]
         )
@@ -270,10 +282,10 @@ class Simulator:
         return replace(query, inputs=inputs[..., :order], plan=inputs[..., order:])
 
     def _queries(self, experiments: Experiment, stage: str) -> Query:
-        parts = self._portions(experiments)
-        return Query.concatenate([self._query(p, self._context(p, stage)) for p in parts])
+        parts = self._chunks(experiments)
+        return Query.concatenate([self._query(p, self._context_runs(p, stage)) for p in parts])
 
-    def _portions(self, experiments: Experiment) -> list[Experiment]:
+    def _chunks(self, experiments: Experiment) -> list[Experiment]:
         size = max(_ROWS_AT_ONCE // (self._sampling.context_runs * self._rows), 1)
         return [experiments[i : i + size] for i in range(0, experiments.initial_set.shape[0], size)]
 
@@ -283,11 +295,13 @@ class Simulator:
 
 
 def _alternating(nominal: Experiment, varied: Experiment) -> Experiment:
-    """`varied`, with `nominal` at the even places."""
+    """Return the batch `varied`, with `nominal` at the even places."""
 
     def mix(first: Zonotope, others: Zonotope) -> Zonotope:
-        center, generators = others.center.copy(), others.generators.copy()
-        center[::2], generators[::2] = first.center, first.generators
+        center = others.center.copy()
+        generators = others.generators.copy()
+        center[::2] = first.center
+        generators[::2] = first.generators
         return Zonotope(center, generators)
 
     first_input_sets = None

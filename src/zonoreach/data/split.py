@@ -48,7 +48,7 @@ class LogRows:
     loop: str  # open, closed, or auto if that is not known
 
     def reaching_past(self, length: int) -> Windows:
-        """Every window of `length` rows that does not lie within `before_test`."""
+        """Return every window of `length` rows that does not lie within `before_test`."""
         whole = self.division.whole
         if self.division.by_run:
             known = {segment.run for segment in self.before_test.segments}
@@ -58,6 +58,8 @@ class LogRows:
 
 @dataclass(frozen=True, eq=False)
 class Split:
+    """The examples of each stage, with what else the report needs to know of the data."""
+
     source: str
     layout: Layout
     fitting: TrainingSet
@@ -110,9 +112,9 @@ class Split:
         return self.dimensions.order + self.dimensions.horizon
 
     def every_window(self, length: int) -> Windows:
-        """All the windows of `length` rows, any of which can refute a residual bound."""
+        """Return all windows of `length` rows, any of which can refute a residual bound."""
         if self.log is not None:
             return self.log.division.whole.windows(length)
-        own = self.recordings
-        parts = (own.fitting, own.validation, own.calibration, own.test)
+        stages = self.recordings
+        parts = (stages.fitting, stages.validation, stages.calibration, stages.test)
         return Windows.of(Runs.concatenate([part for part in parts if part is not None]), length)

@@ -23,13 +23,15 @@ class NominalModel:
         return NominalModel(np.zeros_like(self.weights), output)
 
     def __call__(self, query: Query) -> Array:
-        """The next output at the centres of a query, (..., n_y)."""
+        """Predict the next output from the centres of a query, (..., n_y)."""
         regressors = query.regressor_center(query.dimensions.order)
         return np.asarray(regressors[..., : self.weights.shape[1]] @ self.weights.T + self.offset)
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
+    """Tightened sets for a batch of queries, and which of them have failed."""
+
     query: Query  # (count,)
     sets: Zonotope  # (count, horizon)
     collapsed: Mask  # (count, horizon): the centre is certified outside, so only a point is left
@@ -37,11 +39,11 @@ class Labels:
 
     @property
     def usable(self) -> Mask:
-        """The labels that are sets, and whose context of earlier labels is too."""
-        spoilt = np.cumsum(self.collapsed | self.unbounded, axis=1, dtype=int)
+        """The labels that have not failed, and have no failure in the `order` steps before them."""
+        failures = np.cumsum(self.collapsed | self.unbounded, axis=1, dtype=int)
         window = self.query.dimensions.order + 1
-        spoilt[:, window:] -= spoilt[:, :-window].copy()
-        return np.asarray(spoilt == 0)
+        failures[:, window:] -= failures[:, :-window].copy()
+        return np.asarray(failures == 0)
 
     def sequences(self, length: int) -> Indices:
         """Cut each query's labels into stretches of `length` steps, and keep the usable ones.

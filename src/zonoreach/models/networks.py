@@ -14,7 +14,7 @@ Tokens = tuple[int, int]
 
 
 class Transformer(nn.Module):
-    """Each query token sees the prompt and the query tokens up to itself."""
+    """A causal pre-norm Transformer. A query token sees the prompt, and queries up to itself."""
 
     def __init__(
         self,
@@ -27,22 +27,24 @@ class Transformer(nn.Module):
         hidden: int = 128,
     ) -> None:
         super().__init__()
-        self.width, self.asked, self.tokens = width, queries[0], prompt[0] + queries[0]
+        self.width = width
+        self.query_tokens = queries[0]
+        self.tokens = prompt[0] + queries[0]
         self.read_prompt = nn.Linear(prompt[1], width)
         self.read_queries = nn.Linear(queries[1], width)
         self.positions = nn.Parameter(0.5 * torch.randn(self.tokens, width))
         self.blocks = nn.ModuleList(
             _Block(self.tokens, width, heads, hidden) for _ in range(layers)
         )
-        self.head = nn.Parameter(torch.zeros(self.asked, width, outputs))
-        self.bias = nn.Parameter(torch.zeros(self.asked, outputs))
+        self.head = nn.Parameter(torch.zeros(self.query_tokens, width, outputs))
+        self.bias = nn.Parameter(torch.zeros(self.query_tokens, outputs))
 
     def forward(self, prompt: Tensor, queries: Tensor) -> Tensor:
-        """(batch, tokens, features) each, to (batch, query tokens, outputs)."""
+        """Map tokens, (batch, tokens, features) each, to (batch, query tokens, outputs)."""
         x = torch.cat([self.read_prompt(prompt), self.read_queries(queries)], 1) + self.positions
         for depth, block in enumerate(self.blocks, 1):
             # Nothing reads the prompt tokens after the last block, so it need not update them.
-            x = block(x, self.asked if depth == len(self.blocks) else self.tokens)
+            x = block(x, self.query_tokens if depth == len(self.blocks) else self.tokens)
         answer: Tensor = _by_token(x, self.head) / self.width**0.5 + self.bias
         return answer
 
@@ -50,7 +52,9 @@ class Transformer(nn.Module):
 class _Block(nn.Module):
     def __init__(self, tokens: int, width: int, heads: int, hidden: int) -> None:
         super().__init__()
-        self.tokens, self.width, self.heads = tokens, width, heads
+        self.tokens = tokens
+        self.width = width
+        self.heads = heads
         self.attention_norm = nn.LayerNorm(width)
         self.project = nn.Linear(width, 3 * width)
         self.merge = nn.Linear(width, width)
@@ -59,13 +63,14 @@ class _Block(nn.Module):
         self.contract = nn.Linear(hidden, width)
 
     def forward(self, x: Tensor, kept: int) -> Tensor:
-        """The last `kept` tokens, updated."""
+        """Update and return the last `kept` tokens."""
         tokens, width, heads = self.tokens, self.width, self.heads
         projected = self.project(self.attention_norm(x)).view(-1, tokens, 3 * heads, width // heads)
         query, key, value = projected.transpose(1, 2).split(heads, dim=1)
         visible = torch.ones(kept, tokens, dtype=torch.bool, device=x.device).tril(tokens - kept)
         if kept < tokens:
-            x, query = x[:, -kept:], query[:, :, -kept:]
+            x = x[:, -kept:]
+            query = query[:, :, -kept:]
         mixed = functional.scaled_dot_product_attention(
             query, key, value, visible, scale=(width // heads) ** -0.5
         )
@@ -81,13 +86,14 @@ class MLP(nn.Module):
         self, prompt: Tokens, queries: Tokens, outputs: int, width: int = 64, layers: int = 2
     ) -> None:
         super().__init__()
-        self.width, (asked, features) = width, queries
+        self.width = width
+        query_tokens, features = queries
         self.read_prompt = nn.Linear(prompt[0] * prompt[1], width)
         self.read_own = nn.Linear(features, width)
         self.read_so_far = nn.Parameter(
-            torch.randn(asked, features, width) / (3 * asked * features) ** 0.5
+            torch.randn(query_tokens, features, width) / (3 * query_tokens * features) ** 0.5
         )
-        self.positions = nn.Parameter(0.5 * torch.randn(asked, width))
+        self.positions = nn.Parameter(0.5 * torch.randn(query_tokens, width))
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.LayerNorm(width),
@@ -97,8 +103,8 @@ class MLP(nn.Module):
             )
             for _ in range(layers)
         )
-        self.head = nn.Parameter(torch.zeros(asked, width, outputs))
-        self.bias = nn.Parameter(torch.zeros(asked, outputs))
+        self.head = nn.Parameter(torch.zeros(query_tokens, width, outputs))
+        self.bias = nn.Parameter(torch.zeros(query_tokens, outputs))
 
     def forward(self, prompt: Tensor, queries: Tensor) -> Tensor:
         x = self.read_prompt(prompt.flatten(1))[:, None] + self.read_own(queries) + self.positions
@@ -110,5 +116,5 @@ class MLP(nn.Module):
 
 
 def _by_token(x: Tensor, weights: Tensor) -> Tensor:
-    """(batch, tokens, features) times a matrix for each token, (tokens, features, outputs)."""
+    """Multiply (batch, tokens, features) by a matrix a token, (tokens, features, outputs)."""
     return (x.transpose(0, 1) @ weights).transpose(0, 1)

@@ -35,6 +35,10 @@ class RolloutModel:
     feedthrough: bool
     network: Network | None = None  # None until it is trained
 
+    affine = False
+    causal = True
+    gives_boxes = False
+
     @classmethod
     def fit(
         cls,
@@ -68,7 +72,7 @@ class RolloutModel:
             window = _window(query, sequence, step)
             label = sequence[:, query.dimensions.order + step]
             shift = (label.center - self.nominal(window)) / self.size
-            targets = np.concatenate([shift[:, None], self._rows(label)], axis=1)
+            targets = np.concatenate([shift[:, None], self._generator_tokens(label)], axis=1)
             tokens = self._tokens(window, step, query.dimensions.horizon)
             parts.append([part[labels.usable[:, step]] for part in (*tokens, targets)])
         prompt, queries, targets = (np.concatenate(column) for column in zip(*parts, strict=True))
@@ -76,20 +80,8 @@ class RolloutModel:
 
     @staticmethod
     def loss(answer: Tensor, targets: Tensor) -> Tensor:
-        """The paper's: the squared error of a token, centre and generators alike."""
+        """Return the paper's loss: the mean squared error of a centre's or generator's token."""
         return (answer - targets).square().sum(dim=-1).mean()
-
-    @property
-    def affine(self) -> bool:
-        return False
-
-    @property
-    def causal(self) -> bool:
-        return True
-
-    @property
-    def gives_boxes(self) -> bool:
-        return False
 
     @property
     def free_entries(self) -> Array:
@@ -101,7 +93,7 @@ class RolloutModel:
         return searched(self.sets, query)
 
     def sets(self, query: Query, feedback: Feedback | None = None) -> Zonotope:
-        """The predicted sets. Each is fed back as it is, or as `feedback` changes it."""
+        """Predict the sets step by step. Each is fed back as it is, or through `feedback`."""
         assert self.network is not None
         horizon = query.dimensions.horizon
         sequence = self._canonical(query.outputs)
@@ -117,7 +109,7 @@ class RolloutModel:
         return Zonotope.concatenate(predicted, axis=-1)
 
     def _canonical(self, sets: Zonotope) -> Zonotope:
-        """An enclosing set whose K_g generators each have a fixed role, whatever their order was.
+        """Enclose the sets by K_g generators with fixed roles, whatever their order was.
 
         The slanted ones come first, most slanted first, each with its largest entry positive.
         The last n_y are a box. Sorting those by length too would swap sides of similar length
@@ -130,7 +122,7 @@ class RolloutModel:
         largest = np.take_along_axis(ranked, np.abs(ranked).argmax(axis=-2, keepdims=True), axis=-2)
         return Zonotope(sets.center, ranked * np.where(largest < 0, -unit, unit))
 
-    def _rows(self, sets: Zonotope) -> Array:
+    def _generator_tokens(self, sets: Zonotope) -> Array:
         return np.asarray((sets.generators.mT / self.size).clip(-1e9, 1e9))
 
     def _tokens(self, window: Query, step: int, horizon: int) -> tuple[Array, Array]:
@@ -138,7 +130,7 @@ class RolloutModel:
         order = window.dimensions.order
         per_set = 1 + self.generators
         centers = self.centers(window.outputs.center)[..., None, :]
-        values = np.concatenate([centers, self._rows(window.outputs)], axis=-2)
+        values = np.concatenate([centers, self._generator_tokens(window.outputs)], axis=-2)
         times = (step + np.arange(order + 1.0)[:, None]) / (order + horizon)
         extras = np.broadcast_to(times, (*window.shape, order + 1, 1))
         if self.inputs is not None:
@@ -153,7 +145,7 @@ class RolloutModel:
 
 
 def _window(query: Query, sequence: Zonotope, step: int) -> Query:
-    """The one-step query behind `step`, with output sets taken from `sequence`."""
+    """Return the one-step query behind `step`, with output sets taken from `sequence`."""
     end = step + query.dimensions.order
     inputs = Zonotope.concatenate([query.inputs, query.plan], axis=-1)
     return Query(sequence[..., step:end], inputs[..., step:end], inputs[..., end : end + 1])

@@ -14,6 +14,8 @@ _FARTHEST = 1e3  # standard deviations. More tells wilder queries apart, and can
 
 @dataclass(frozen=True, eq=False)
 class Samples:
+    """The network's input tokens and its targets, in float32."""
+
     prompt: Array  # (count, tokens, features)
     queries: Array  # (count, query tokens, features)
     targets: Array  # (count, query tokens, ·)
@@ -44,7 +46,8 @@ class Scaler:
 
     @classmethod
     def fit(cls, values: Array, axis: int | tuple[int, ...] = 0) -> Scaler:
-        mean, spread = values.mean(axis=axis), values.std(axis=axis)
+        mean = values.mean(axis=axis)
+        spread = values.std(axis=axis)
         return cls(mean, np.where(spread > 1e-11 * np.abs(mean), spread, np.inf))
 
     def __call__(self, values: Array) -> Array:

@@ -44,13 +44,15 @@ class WindowDomain:
 
     @classmethod
     def fit(cls, query: Query, unlearnt: Array) -> WindowDomain:
+        """Fit the domain to a batch of calibration queries."""
         order = query.dimensions.order
+        measured = query.is_measured
         values = np.stack([query.regressor_center(order), query.regressor_radius(order)], axis=-2)
         values = values.reshape(-1, *values.shape[-2:])
-        if query.is_measured:
-            values = values[_ordinary(values[:, 0])]
+        if measured:
+            values = values[_glitch_free(values[:, 0])]
         ends = np.stack([values.min(axis=0), values.max(axis=0)])
-        if query.is_measured:  # a signal has one range, wherever in the window it stands
+        if measured:  # a signal has one range, wherever in the window it stands
             channels = np.array(query.dimensions.regressor_channels(order))
             lowest, highest = ends[:, 0]
             for entries in channels == np.unique(channels)[:, None]:
@@ -58,18 +60,8 @@ class WindowDomain:
                 highest[entries] = highest[entries].max()
         lower, upper = _range(ends)
         shapes = _shapes(query)
-        span, distance = None, 0.0
-        rows = values[:, 0]
-        count = len(values)
-        if count >= _LEAST_QUERIES:
-            enough = count >= 5 * rows.shape[1]
-            span = Span.fit(rows) if enough else _regularised_span(rows)
-            leverage = np.square(span.coordinates(rows)).sum(axis=1).max()
-            # As if it had not been in the fit. Among few rows a leverage near one is ordinary.
-            left_out = leverage / max(1 - leverage / count, 0.1 if enough else 0.02)
-            distance = float(_DISTANCE_MARGIN * np.sqrt(left_out))
         shapes = _range(shapes.reshape(-1, *shapes.shape[-3:]))
-        measured = query.is_measured
+        span, distance = _fit_ellipsoid(values[:, 0])
         return cls(query.dimensions, measured, unlearnt, lower, upper, shapes, span, distance)
 
     @property
@@ -92,7 +84,7 @@ class WindowDomain:
 
     @property
     def allowed(self) -> Array:
-        """Predictions are not tested here."""
+        """The accepted range of each input. Predicted outputs are not limited."""
         allowed = self._accepted.copy()
         allowed[:, : self.shape.n_y] = [[-np.inf], [np.inf]]
         return allowed
@@ -123,22 +115,24 @@ class WindowDomain:
                 "this predictor answers ensemble queries; train with query=measured for histories"
             )
             yield Check(np.array(False), partial(str, cause))
-        for check in self._likeness(query, forecast.names):
+        for check in self._likeness_checks(query, forecast.names):
             yield Check(check.passed, lambda: _ONE_QUERY) if self._of_one_query else check
         if self.measured:
-            yield from self._learnt(query, forecast.names)
+            yield from self._unmoved_input_checks(query, forecast.names)
 
     @property
     def _of_one_query(self) -> bool:
         """Whether all calibration runs shared one ensemble query, so that no value has a range."""
         return not self.measured and np.allclose(self.lower, self.upper, rtol=1e-9, atol=0)
 
-    def _learnt(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
-        """Whether the query holds each input that moved in calibration but not in fitting."""
+    def _unmoved_input_checks(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
+        """Check that the query holds still each input that moved in calibration, not in fitting."""
         for index in np.flatnonzero(~np.isnan(self.unlearnt)).tolist():
-            channel, rest = self.shape.n_y + index, self.unlearnt[index]
+            channel = self.shape.n_y + index
+            rest = self.unlearnt[index]
             lower, upper = self._accepted[:, channel]
-            if upper - lower > (rounding := 1e-11 * max(abs(lower), abs(upper))):
+            rounding = 1e-11 * max(abs(lower), abs(upper))
+            if upper - lower > rounding:
                 cause = (
                     f'"{names[channel]}" stayed at {rest:.6g} in the fitting data, so its effect '
                     "is unknown"
@@ -147,12 +141,15 @@ class WindowDomain:
                     moves = (abs(sets.center - rest) + sets.radius)[..., index]
                     yield Check(moves <= rounding, partial(str, cause))
 
-    def _likeness(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
-        ranges = self.measured and not query.is_measured
-        shape, order = query.dimensions, query.dimensions.order
-        center, radius = query.regressor_center(order), query.regressor_radius(order)
+    def _likeness_checks(self, query: Query, names: tuple[str, ...]) -> Iterator[Check]:
+        """Check each value's range, the shapes of the sets, and the values' combination."""
+        has_ranges = self.measured and not query.is_measured
+        shape = query.dimensions
+        order = shape.order
+        center = query.regressor_center(order)
+        radius = query.regressor_radius(order)
         parts: list[tuple[str, int, Array]] = [("", 0, center), ("the radius of ", 1, radius)]
-        if ranges:
+        if has_ranges:
             parts = [("", 0, center - radius), ("", 0, center + radius)]
 
         def outside(what: str, row: int, values: Array, inside: Mask) -> str:
@@ -167,26 +164,29 @@ class WindowDomain:
         for what, row, values in parts:
             inside = (values >= self.lower[row]) & (values <= self.upper[row])
             yield Check(inside, partial(outside, what, row, values, inside))
-        if not ranges and query.outputs.count:
+        if not has_ranges and query.outputs.count:
             shapes = _shapes(query)
             alike = (shapes >= self.shapes[0]) & (shapes <= self.shapes[1])
             yield Check(alike, lambda: "the output sets are shaped unlike the calibrated ones")
         if (span := self.span) is not None:
-            sets = query.regressor(order) if ranges else Zonotope.point(center)
-            each = "each value lies in the calibrated range, but "
+            sets = query.regressor(order) if has_ranges else Zonotope.point(center)
+            preface = "each value lies in the calibrated range, but "
             yield Check(
-                self._near(span, sets), lambda: each + self._unusual_part(span, query, names)
+                self._within_distance(span, sets),
+                lambda: preface + self._unusual_part(span, query, names),
             )
 
-    def _near(self, span: Span, sets: Zonotope) -> Mask:
-        middle, spread = span.coordinates(sets.center)[..., 1:], span.whitener.T @ sets.generators
-        square = 1 + largest_square(middle, spread)
+    def _within_distance(self, span: Span, sets: Zonotope) -> Mask:
+        center = span.coordinates(sets.center)[..., 1:]
+        generators = span.whitener.T @ sets.generators
+        square = 1 + largest_square(center, generators)
         return (square <= self.distance**2) & span.holds(sets)
 
     def _unusual_part(self, span: Span, query: Query, names: tuple[str, ...]) -> str:
+        """Say whether the ranges, the history or the plan make the combination unusual."""
         shape = query.dimensions
         center = query.regressor_center(shape.order)
-        if self._near(span, Zonotope.point(center)).all():
+        if self._within_distance(span, Zonotope.point(center)).all():
             ranged = ranged_names(query, names)
             return f"the ranges of {ranged} admit swings that no calibrated query had"
         plan = slice(shape.regressor_size(shape.order, 0, False), None)
@@ -198,20 +198,35 @@ class WindowDomain:
         return "the history and plan combine them unlike any calibrated query"
 
 
-def _ordinary(rows: Array) -> Mask:
-    """Which rows have no glitch."""
+def _fit_ellipsoid(rows: Array) -> tuple[Span | None, float]:
+    """Return whitened coordinates for the rows, and the Mahalanobis distance that is accepted."""
+    count, size = rows.shape
+    if count < _LEAST_QUERIES:
+        return None, 0.0
+    enough = count >= 5 * size
+    span = Span.fit(rows) if enough else _regularised_span(rows)
+    leverage = np.square(span.coordinates(rows)).sum(axis=1).max()
+    # As if it had not been in the fit. Among few rows a leverage near one is ordinary.
+    left_out = leverage / max(1 - leverage / count, 0.1 if enough else 0.02)
+    return span, float(_DISTANCE_MARGIN * np.sqrt(left_out))
+
+
+def _glitch_free(rows: Array) -> Mask:
+    """Mark the rows without a glitch, or all rows if that would leave under half."""
     kept = np.asarray(~glitches(rows).any(axis=1))
     return kept if kept.mean() >= 0.5 else np.ones_like(kept)
 
 
 def _regularised_span(rows: Array) -> Span:
-    """Coordinates from too few rows to whiten: a ridge leaves four directions for five rows."""
+    """Whiten too few rows with a ridge, which leaves four degrees of freedom for five rows."""
     count, size = rows.shape
-    mean, spread = rows.mean(axis=0), rows.std(axis=0)
+    mean = rows.mean(axis=0)
+    spread = rows.std(axis=0)
     unit = np.where(spread > 1e-13 * np.abs(mean), spread, np.inf)  # the range guards a constant
     variances, axes = principal_axes((rows - mean) / unit)
     ridges = np.logspace(-10, 4, 57)[:, None]
-    ridge = ridges[np.argmax((variances / (variances + ridges)).sum(axis=1) <= 0.8 * count)]
+    freedom = (variances / (variances + ridges)).sum(axis=1)
+    ridge = ridges[np.argmax(freedom <= 0.8 * count)]
     return Span(mean, axes / np.sqrt(variances + ridge) / unit[:, None], np.zeros((size, 0)))
 
 
@@ -220,6 +235,7 @@ def _shapes(query: Query) -> Array:
 
 
 def _range(values: Array) -> Array:
+    """Return the least and the largest of the values, each moved outwards by the margin."""
     lower, upper = values.min(axis=0), values.max(axis=0)
     room = RANGE_MARGIN * (upper - lower) + 1e-12 * np.maximum(np.abs(lower), np.abs(upper))
     return np.stack([lower - room, upper + room])

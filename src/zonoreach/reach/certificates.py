@@ -25,7 +25,7 @@ class Certificate(Protocol):
         ...
 
     def outside(self, query: Query, points: Array) -> Mask:
-        """Which `points`, (count, horizon, tried, n_y), no run under the query can reach.
+        """Say which `points`, (count, horizon, tried, n_y), no run under the query can reach.
 
         The query is a batch of `count`, and the answer is (count, horizon, tried). The points
         that are not outside must form a convex set.
@@ -37,9 +37,9 @@ class Rays(Protocol):
     """A certificate for some queries, in the form that contraction asks it."""
 
     def ray_lengths(self, start: Array, directions: Array, longest: Array) -> Array:
-        """How far each ray runs before it is certified outside, at most `longest`, (..., rays).
+        """Return how far each ray runs until it is certified outside, at most `longest`.
 
-        `start` is (..., dim) and `directions` is (..., rays, dim).
+        `start` is (..., dim), `directions` is (..., rays, dim), and the result is (..., rays).
         """
         ...
 
@@ -52,7 +52,8 @@ class Strips:
     upper: Array
 
     def ray_lengths(self, start: Array, directions: Array, longest: Array) -> Array:
-        above, below = (self.upper - start)[..., None, :], (start - self.lower)[..., None, :]
+        above = (self.upper - start)[..., None, :]
+        below = (start - self.lower)[..., None, :]
         room = np.where(directions > 0, above, below)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             lengths = np.where(directions != 0, room / np.abs(directions), np.inf).min(axis=-1)
@@ -67,26 +68,32 @@ class Membership:
     holds: Callable[[Array], Mask]
 
     def ray_lengths(self, start: Array, directions: Array, longest: Array) -> Array:
+        """Bisect each ray, and return the outer end of the last interval."""
         origin = start[..., None, :]
-        inner, outer = np.zeros_like(longest), np.where(self.holds(origin), longest, 0.0)
+        inner = np.zeros_like(longest)
+        outer = np.where(self.holds(origin), longest, 0.0)
         for _ in range(_MOST_HALVINGS):
             if (outer - inner <= _PRECISION * outer).all():
                 break
             middle = (inner + outer) / 2
             inside = self.holds(origin + middle[..., None] * directions)
-            inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+            inner = np.where(inside, middle, inner)
+            outer = np.where(inside, outer, middle)
         return outer
 
 
 def outside_of(sets: Zonotope) -> Rays:
-    """The certificate of known sets. Past three outputs it uses their hulls, to avoid LPs."""
+    """Return the certificate of known sets; past three outputs of their hulls, to avoid LPs."""
     if sets.dim > 3:
         return Strips(sets.lower, sets.upper)
     return Membership(sets[..., None].contains)
 
 
 def contract(sets: Zonotope, certificate: Rays) -> Zonotope:
-    """Shorten each generator by the share of the set's reach along it that is not certified out."""
+    """Scale each generator g by ρ / h, with h the set's reach from its centre along g.
+
+    ρ ≤ h is the shorter of the two rays along ±g, up to where they are certified outside.
+    """
     generators = sets.generators.mT
     length = np.linalg.norm(generators, axis=-1, keepdims=True)
     directions = generators / np.where(length > 0, length, 1.0)
@@ -97,7 +104,7 @@ def contract(sets: Zonotope, certificate: Rays) -> Zonotope:
 
 
 def tighten(query: Query, loose: Zonotope, certificate: Rays) -> Labels:
-    """Labels from the `loose` sets of a batch of queries."""
+    """Contract the `loose` sets of a batch of queries into labels."""
     unbounded = np.asarray(~np.isfinite(loose.radius).all(axis=-1))
     loose = Zonotope(loose.center, np.where(unbounded[..., None, None], 0.0, loose.generators))
     tight = contract(loose, certificate)

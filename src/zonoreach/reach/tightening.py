@@ -1,5 +1,6 @@
 """Algorithm 1's sets, contracted by a certificate: as labels, and as a method to compare."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,7 +20,8 @@ from zonoreach.reach.claim import Guarantee
 from zonoreach.reach.tube import Method, Tube
 from zonoreach.sets import Zonotope
 
-_CHUNK = 200
+_CHUNK = 200  # queries
+_MOST_RESIDUALS = 5000  # examples whose residuals make the strips of measured queries
 MOST_LABELS = 50_000
 
 # From queries, their loose sets, and what is known of their experiments.
@@ -32,21 +34,25 @@ class Sources:
 
     envelope: Callable[[], Method]
     dynamics: Callable[[], FittedDynamics]
-    own: object = None  # the user's, which should be a Certificate
+    custom: object = None  # the user's, which should be a Certificate
 
 
 class Tightening:
+    """Contracts Algorithm 1's sets by the certificate that `kind` names."""
+
     def __init__(self, split: Split, algorithm1: Algorithm1, kind: str, sources: Sources) -> None:
-        """`kind` names the certificate."""
-        self._split, self._algorithm1, self._kind = split, algorithm1, kind
+        self._split = split
+        self._algorithm1 = algorithm1
+        self._kind = kind
         self.nominal = algorithm1.nominal
         self._tightener = self._choose(sources)
 
     def labels(self, training: TrainingSet, most: int = MOST_LABELS) -> Labels:
-        """From evenly spread queries, so that there are about `most` labels at most."""
-        query, parts = training.examples.query, []
+        """Label evenly spread queries, so that there are about `most` labels at most."""
+        query = training.examples.query
         known = training.exact if self._kind == "oracle" else training.ranges
-        stride = -(-len(training.examples) * query.dimensions.horizon // most)
+        stride = math.ceil(len(training.examples) * query.dimensions.horizon / most)
+        parts = []
         for first in range(0, len(training.examples), _CHUNK * stride):
             chosen = slice(first, first + _CHUNK * stride, stride)
             parts.append(self._tighten(query[chosen], None if known is None else known[chosen]))
@@ -58,8 +64,9 @@ class Tightening:
         )
 
     def method(self, context_runs: int) -> Method | None:
-        """The same sets for the test queries, unless the certificate knows nothing about those."""
-        split, known = self._split, None
+        """Return the same sets as a method, or None if the certificate cannot serve the test."""
+        split = self._split
+        known = None
         reads_runs = self._kind in ("history", "dynamics") and split.fitting.ranges is not None
         if self._kind == "oracle" or reads_runs:
             if split.monte_carlo is None:  # the test runs come from many experiments
@@ -72,11 +79,11 @@ class Tightening:
 
         def tightened(query: Query) -> Tube:
             labels = self._tighten(query, known)
-            rest = Zonotope.box(np.zeros(labels.sets.dim), np.inf)
-            endless = np.where(labels.unbounded[..., None, None], rest.generators, 0.0)
             sets = labels.sets
             if labels.unbounded.any():
-                sets = sets + Zonotope(np.zeros_like(sets.center), endless)
+                whole_space = Zonotope.box(np.zeros(sets.dim), np.inf)
+                infinite = np.where(labels.unbounded[..., None, None], whole_space.generators, 0.0)
+                sets = sets + Zonotope(np.zeros_like(sets.center), infinite)
             return Tube(sets, Guarantee.NONE, note)
 
         return tightened
@@ -85,9 +92,10 @@ class Tightening:
         return self._tightener(query, self._algorithm1(query).sets, known)
 
     def _choose(self, sources: Sources) -> Tightener:
-        kind, fitting = self._kind, self._split.fitting
+        kind = self._kind
+        fitting = self._split.fitting
         if kind == "custom":
-            return _by_own(sources.own, self._split.recordings.certifying)
+            return _by_custom(sources.custom, self._split.recordings.certifying)
         if kind == "dynamics":
             return _by_dynamics(sources.dynamics())
         if kind == "envelope":
@@ -106,8 +114,8 @@ class Tightening:
         return by_known
 
     def _by_residuals(self, examples: Examples) -> Tightener:
-        """A measured query has one run, so the strips are the range of the residuals."""
-        seen = examples[:: -(-len(examples) // 5000)]
+        """Take the range of the residuals as the strips, since a measured query has one run."""
+        seen = examples[:: math.ceil(len(examples) / _MOST_RESIDUALS)]
         residuals = seen.outcomes[:, 0] - self._algorithm1(seen.query).center
         lower, upper = residuals.min(axis=0), residuals.max(axis=0)
 
@@ -118,7 +126,7 @@ class Tightening:
 
 
 def _by_dynamics(dynamics: FittedDynamics) -> Tightener:
-    """Contraction keeps a set's centre, so each set is first moved to that of the dynamics."""
+    """Move each set to the centre of the dynamics' set, and contract it to that set's hull."""
 
     def tightener(query: Query, loose: Zonotope, _: Zonotope | None) -> Labels:
         reachable = dynamics.reachable(query)
@@ -127,7 +135,7 @@ def _by_dynamics(dynamics: FittedDynamics) -> Tightener:
     return tightener
 
 
-def _by_own(certificate: object, runs: Runs) -> Tightener:
+def _by_custom(certificate: object, runs: Runs) -> Tightener:
     if not isinstance(certificate, Certificate):
         raise InputError(
             "certificate._target_ must make an object with fit(runs) and outside(query, points)."
