@@ -19,20 +19,22 @@ from zonoreach.reach import Guarantee, Method
 
 FORMAT = 1
 MOST_REFUSED = 0.05  # the share of queries that may lose their guarantee without a warning
-_CHECKED, _GROUP = 200, 20  # queries whose guarantee is checked, and how many are tried at once
+_CHECKED = 200  # queries whose guarantee is checked
+_GROUP = 20  # of them are tried at once
 _TRACE_ROWS = 300
 _ALGORITHM1_WORK = 1_500_000  # about a quarter of a second
 
 
 def own_methods(predictor: Predictor) -> dict[str, Method]:
-    methods: dict[str, Method] = (
-        {} if predictor.envelope.absence else {"envelope": predictor.envelope_tube}
-    )
+    """Return the methods that a predictor itself offers, by name."""
+    methods: dict[str, Method] = {}
+    if not predictor.envelope.absence:
+        methods["envelope"] = predictor.envelope_tube
     return methods | {"linear": predictor.linear_tube, "transformer": predictor.transformer_tube}
 
 
 def tally_of(name: str, method: Method, predictor: Predictor, test: Examples) -> Tally:
-    """The method `name` on the test examples, or on a part of them where it is costly."""
+    """Measure the method `name` on the test examples, or on a part where it is costly."""
     from_algorithm1 = name in ("matrix_zonotope", "tightened")
     learnt = name.startswith("transformer") and not predictor.model.gives_boxes
     slanted = name in ("exact", "ho_kalman") or from_algorithm1 or learnt
@@ -44,13 +46,13 @@ def tally_of(name: str, method: Method, predictor: Predictor, test: Examples) ->
 
 
 def _queries_for_algorithm1(shape: Dimensions) -> int:
-    """At every step, each generator of a query's sets passes over all of its samples."""
+    """Return how many queries Algorithm 1 can answer within a fixed amount of work."""
     work = shape.horizon**2 * shape.n_y * shape.order * (shape.n_y + shape.n_u)
     return int(np.clip(_ALGORITHM1_WORK // work, 2, 2000))
 
 
 def headline(predictor: Predictor, source: str) -> dict[str, Any]:
-    """What was run."""
+    """Return the entries of metrics.json that say what was run."""
     rule = predictor.rule()
     return {
         "format": FORMAT,
@@ -66,29 +68,31 @@ def headline(predictor: Predictor, source: str) -> dict[str, Any]:
 
 
 def with_answering(entries: dict[str, dict[str, Any]], predictor: Predictor) -> dict[str, Any]:
-    """The methods' entries, of which the `transformer` ones say what answered."""
-    said = {"answered_by": answered_by(predictor.model)}
+    """Add `answered_by`, the kind of model that answered, to the `transformer` entries."""
+    answering = {"answered_by": answered_by(predictor.model)}
     return {
-        name: entry | said if name.startswith("transformer") else entry
+        name: entry | answering if name.startswith("transformer") else entry
         for name, entry in entries.items()
     }
 
 
 def lowest_coverage(predictor: Predictor, entry: Mapping[str, Any]) -> float:
-    """The figure that the predictor's rule aims at."""
+    """Return the coverage that the predictor's rule aims at: joint, or of the worst step."""
     joint = predictor.rule().mode == "joint"
     return float(entry["joint_coverage"] if joint else entry["coverage"].min())
 
 
 def without_guarantee(entries: dict[str, dict[str, Any]], cause: str) -> None:
+    """Withdraw every entry's guarantee, in place, with `cause` as its note."""
     for entry in entries.values():
         if entry["guarantee"] != Guarantee.NONE:
             entry |= {"guarantee": str(Guarantee.NONE), "note": cause}
 
 
 def refusals(predictor: Predictor, query: Query) -> list[str]:
-    """For some queries of the batch, why `predict` gives no guarantee, or ""."""
-    checked, causes = evenly(query.shape[0], _CHECKED), []
+    """Return for a sample of the queries why `predict` gives no guarantee, or ""."""
+    checked = evenly(query.shape[0], _CHECKED)
+    causes = []
     for group in np.array_split(checked, range(_GROUP, len(checked), _GROUP)):
         passes = query.is_measured and not predictor.objection(query[group])
         causes += ["" if passes else predictor.objection(query[index]) for index in group]
@@ -96,5 +100,5 @@ def refusals(predictor: Predictor, query: Query) -> list[str]:
 
 
 def first_stretch(stream: Windows) -> Runs:
-    """The windows that a figure follows in time."""
+    """Return the first windows of the first unbroken stretch, for a figure over time."""
     return stream.take(np.flatnonzero(stream.segment == stream.segment[0])[:_TRACE_ROWS])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -46,7 +47,7 @@ class Results:
     pictures: Pictures  # what the figures need beside it
 
     def validated(self, validation: Validation) -> Results:
-        """With a log's free run."""
+        """Return these results with a log's free run added."""
         metrics = self.metrics | {"simulation": validation.entry()}
         return Results(metrics, replace(self.pictures, validation=validation))
 
@@ -60,7 +61,10 @@ def evaluate_run(
     notes: Notes,
     tallied: Mapping[str, Tally],
 ) -> Results:
-    """`rivals` are the methods that training has made, and `tallied` those measured already."""
+    """Measure every method on the test data, and check the assumptions.
+
+    `rivals` are the methods that training has made, and `tallied` those measured already.
+    """
     methods = _methods(predictor, split, rivals)
     entries = {}
     for name, method in methods.items():
@@ -71,16 +75,16 @@ def evaluate_run(
         tested = calibration.tested
         if tested is not None and tested.time is not None:
             entries[name]["coverage_of_time"] = tested.time[0]
-    notes += _on_coverage(predictor, split, entries["transformer"])
+    notes += _coverage_warning(predictor, split, entries["transformer"])
     if objection := predictor.layout.objection:
         without_guarantee(entries, objection)
     elif predictor.evidence.domain.identified:
-        notes += _on_refusals(predictor, split)
+        notes += _refusal_warning(predictor, split)
     else:
         without_guarantee(
             entries, "the log cannot identify the plant, so this says nothing of a plan"
         )
-    levels, on_levels = by_input_level(predictor, split.test, split.test_cases)
+    levels, level_notes = by_input_level(predictor, split.test, split.test_cases)
     adaptive, trace = _adaptive(predictor, split)
     checks, ratios = diagnostics(predictor, split, structure)
     metrics = headline(predictor, split.source) | {
@@ -90,7 +94,7 @@ def evaluate_run(
         "validation": validation_widths(predictor, fitted, split),
         "generalisation": generalisation(predictor, split),
         "diagnostics": checks,
-        **vars(notes + on_levels),
+        **vars(notes + level_notes),
     }
     query, samples = _example(predictor, split)
     tubes = {name: method(query).sets for name, method in methods.items()}
@@ -101,6 +105,7 @@ def evaluate_run(
 
 
 def _methods(predictor: Predictor, split: Split, rivals: Mapping[str, Method]) -> dict[str, Method]:
+    """Return the methods of a run's table, by name."""
     methods: dict[str, Method] = {}
     if split.monte_carlo is not None:
         count = len(split.recordings.test)
@@ -111,7 +116,7 @@ def _methods(predictor: Predictor, split: Split, rivals: Mapping[str, Method]) -
         methods["exact"] = fixed(Tube(split.exact, Guarantee.DETERMINISTIC, note))
     methods |= rivals
     windows = split.recordings.fitting
-    stride = -(-len(windows) // _MOST_WINDOWS)
+    stride = math.ceil(len(windows) / _MOST_WINDOWS)
     methods["ho_kalman"] = HoKalman.fit(windows[::stride], predictor.order, predictor.feedthrough)
     for name, method in own_methods(predictor).items():
         if name == "transformer":
@@ -121,13 +126,14 @@ def _methods(predictor: Predictor, split: Split, rivals: Mapping[str, Method]) -
 
 
 def _adaptive(predictor: Predictor, split: Split) -> tuple[dict[str, Any], Trace | None]:
-    """As a monitor would fare on a log's test rows."""
+    """Measure adaptive calibration on a log's test rows in time order, as a monitor does."""
     if (stream := split.stream) is None:
         return {}, None
     shown = first_stretch(stream)
     query = Query.measured(shown, predictor.order)
     methods = own_methods(predictor)
-    entries, tubes = {}, {}
+    entries = {}
+    tubes = {}
     for name in _CALIBRATED:
         tally, factors = evaluate_adaptive(methods[name], stream, predictor.order, predictor.delta)
         entries[f"{name}_adaptive"] = tally.entry(max(len(stream) / stream.length, 1.0))
@@ -135,8 +141,8 @@ def _adaptive(predictor: Predictor, split: Split) -> tuple[dict[str, Any], Trace
     return entries, Trace(shown.outputs[:, -1], tubes)
 
 
-def _on_coverage(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -> Notes:
-    """A warning for a shortfall that the chance in calibration and test does not explain."""
+def _coverage_warning(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -> Notes:
+    """Warn of a shortfall in coverage that chance in calibration and test does not explain."""
     delta = predictor.delta
     lowest = lowest_coverage(predictor, entry)
     cases = min(split.test_cases, entry["tested"])
@@ -157,7 +163,7 @@ def _on_coverage(predictor: Predictor, split: Split, entry: Mapping[str, Any]) -
     return Notes.warning(f"The tube covers as little as {lowest:.1%} of the test {cause}")
 
 
-def _on_refusals(predictor: Predictor, split: Split) -> Notes:
+def _refusal_warning(predictor: Predictor, split: Split) -> Notes:
     if not split.test.query.shape:
         return Notes()
     share = np.mean([bool(cause) for cause in refusals(predictor, split.test.query)])
@@ -175,15 +181,14 @@ def _on_refusals(predictor: Predictor, split: Split) -> Notes:
 
 
 def _example(predictor: Predictor, split: Split) -> tuple[Query, Array]:
-    """One test query, and the runs under it."""
+    """Return one test query for the figures, and the outputs of the runs under it."""
     query = split.test.query
     outputs = split.recordings.test.outputs
     if not query.shape:
         return query, outputs[:1000]
     middle = query.shape[0] // 2
-    past = (
-        query.outputs.center[middle] if predictor.measured else outputs[middle, : predictor.order]
-    )
+    order = predictor.order
+    past = query.outputs.center[middle] if predictor.measured else outputs[middle, :order]
     return query[middle], np.concatenate([past, split.test.outcomes[middle, 0]])[None]
 
 

@@ -24,7 +24,7 @@ _COSTLY_VOLUMES = 4  # queries of a chunk
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """One method on some examples."""
+    """One method's widths, volumes and errors on some examples, and the outcomes that it held."""
 
     widths: Array  # (horizon, n_y), the mean over the queries
     held: Mask  # (runs, horizon)
@@ -34,7 +34,7 @@ class Tally:
     squared_errors: Array | None = None  # (horizon, n_y): of the centres, the mean over the runs
 
     def entry(self, cases: float) -> dict[str, Any]:
-        """The entry in metrics.json, if the examples are worth `cases` independent ones."""
+        """Return the entry in metrics.json. The examples are worth `cases` independent ones."""
         cases = min(cases, len(self.held))
         coverage = self.held.mean(axis=0)
         joint = self.held.all(axis=1).mean()
@@ -58,7 +58,30 @@ class Tally:
 
 
 def evaluate(method: Method, examples: Examples) -> Tally:
-    """Measure a method. Coverage is exact membership, and the guarantee the weakest of any."""
+    """Measure a method's width and coverage. Coverage is by exact membership.
+
+    Parameters
+    ----------
+    method : callable
+        From a batch of queries to their `Tube`.
+    examples : Examples
+
+    Returns
+    -------
+    Tally
+        `widths` (horizon, n_y), `held` (runs, horizon), and the weakest `guarantee` of any query.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach import Guarantee, Runs, Tube, Zonotope
+    >>> from zonoreach.data.examples import Examples
+    >>> from zonoreach.evaluation.tally import evaluate
+    >>> tube = Tube(Zonotope.box(np.zeros((2, 1)), 1.0), Guarantee.NONE, "within ±1")
+    >>> windows = Runs(np.zeros((20, 1)), np.zeros((20, 1))).windows(5)
+    >>> evaluate(lambda query: tube, Examples.measured(windows, order=3)).held.mean(axis=0)
+    array([1., 1.])
+    """
     widths = np.zeros(examples.outcomes.shape[-2:])
     squared_errors = np.zeros_like(widths)
     volumes = np.zeros(len(widths))
@@ -81,7 +104,7 @@ def evaluate(method: Method, examples: Examples) -> Tally:
 def evaluate_adaptive(
     method: Method, stream: Windows, order: int, delta: float
 ) -> tuple[Tally, Array]:
-    """As a monitor would fare on the windows in time order. Also the factor in force for each."""
+    """Measure a method as a monitor rescales it over time, and return each window's factors."""
     scale = AdaptiveScale(stream.length - order, delta)
     scores, radii, volumes, squares = [], [], [], []
     for windows in stream.chunks(_CHUNK):
@@ -106,16 +129,13 @@ def evaluate_adaptive(
     return tally, factors
 
 
-def thinned(examples: Examples, most: int) -> Examples:
-    return examples.thinned(most)
-
-
 def uncalibrated(model: Model) -> Method:
+    """Return the method that gives the model's raw sets, without a guarantee."""
     return lambda query: Tube(model.sets(query), Guarantee.NONE, "raw output, not calibrated")
 
 
 def fixed(tube: Tube) -> Method:
-    """The method that gives one answer to every query."""
+    """Return the method that gives one answer to every query."""
     return lambda query: tube
 
 
@@ -125,7 +145,7 @@ def _squares(errors: Array) -> Array:
 
 
 def _volumes(sets: Zonotope) -> Array:
-    """The volume of each query's sets, (queries, horizon).
+    """Return the volume of each query's sets, (queries, horizon).
 
     Where that is costly, the share of its hull that a set fills is taken from a nearby query.
     """
@@ -135,8 +155,8 @@ def _volumes(sets: Zonotope) -> Array:
     count = sets.shape[0]
     sampled = sets[evenly(count, _COSTLY_VOLUMES if sets.count > sets.dim > 2 else 100)]
     unit = np.where(np.isfinite(sampled.radius) & (sampled.radius > 0), 2 * sampled.radius, 1.0)
-    shares = Zonotope(sampled.center, sampled.generators / unit[..., None]).volume()
-    nearby = np.arange(count) * len(shares) // count
+    filled = Zonotope(sampled.center, sampled.generators / unit[..., None]).volume()
+    nearby = np.arange(count) * len(filled) // count
     with np.errstate(over="ignore", invalid="ignore"):
         hulls = (2 * sets.radius).prod(axis=-1)
-        return np.where(np.isfinite(hulls), hulls * np.minimum(shares[nearby], 1), np.inf)
+        return np.where(np.isfinite(hulls), hulls * np.minimum(filled[nearby], 1), np.inf)

@@ -57,12 +57,12 @@ class Job:
         return {
             key: value
             for key, value in self.overrides.items()
-            if sets_apart(key) and not key.startswith(("hydra.", "hydra/"))
+            if defines_configuration(key) and not key.startswith(("hydra.", "hydra/"))
         }
 
 
 def find_jobs(roots: Iterable[Path]) -> list[Job]:
-    """Every run folder at or below the roots, once each."""
+    """Read every run folder at or below the roots, once each."""
     folders: dict[Path, Path] = {}
     for root in roots:
         if not root.is_dir():
@@ -79,7 +79,7 @@ def find_jobs(roots: Iterable[Path]) -> list[Job]:
 
 
 def read_job(folder: Path) -> Job:
-    """The job in `folder`. A damaged file gives an unreadable job, never an error."""
+    """Read the job in `folder`. A damaged file gives an unreadable job, never an error."""
     job = Job(folder, "unreadable")
     try:
         status, job_overrides, error, cost = _read(folder / "run.json", _parse_run)
@@ -99,7 +99,7 @@ def read_job(folder: Path) -> Job:
 
 
 def read_json(path: Path, parse: Callable[[Any], _Parsed]) -> _Parsed:
-    """What `parse` makes of the file's content. Any fault is an InputError that names the file."""
+    """Parse a JSON file's content. Any fault is an InputError that names the file."""
     return _read(path, lambda text: parse(json.loads(text)))
 
 
@@ -156,10 +156,10 @@ def _parse_metrics(text: str) -> tuple[float, dict[str, Score], dict[str, tuple[
 
 
 def _free_run(metrics: Metrics) -> dict[str, tuple[float, float]]:
-    """Only a log's run has one. A figure that is unbounded is infinite."""
-    if not (free := metrics.get("simulation")):
+    """Return each output's fit and RMSE in a log's free run; infinity if unbounded."""
+    if not (simulation := metrics.get("simulation")):
         return {}
-    figures = zip(metrics["outputs"], free["fit"], free["rmse"], strict=True)
+    figures = zip(metrics["outputs"], simulation["fit"], simulation["rmse"], strict=True)
     return {name: (mean_width([fit]), mean_width([rmse])) for name, fit, rmse in figures}
 
 
@@ -172,7 +172,7 @@ def _by_step(steps: list[int], entry: Metrics) -> dict[int, tuple[float, float]]
     }
 
 
-def sets_apart(key: str) -> bool:
+def defines_configuration(key: str) -> bool:
     """Whether runs that differ in this setting belong to different configurations."""
     return key != "seed" and key.split(".")[0] != "logger"
 

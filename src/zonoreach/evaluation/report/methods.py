@@ -67,31 +67,30 @@ GUARANTEES = {  # weakest first
 
 
 def method(name: str) -> Method:
-    """The entry for `name`, or a neutral one for a method that a user has added."""
+    """Return the entry for `name`, or a neutral one for a method that a user has added."""
     return METHODS.get(name, Method("", "#5b6675"))
 
 
 def in_order(names: Iterable[str]) -> list[str]:
-    """The distinct `names` in the order of every table, unknown ones last."""
+    """Return the distinct `names` in the order of every table, unknown ones last."""
     present = dict.fromkeys(names)
-    return [name for name in METHODS if name in present] + [
-        name for name in present if name not in METHODS
-    ]
+    known = [name for name in METHODS if name in present]
+    return known + [name for name in present if name not in METHODS]
 
 
 def model_name(metrics: Metrics) -> str:
-    """What the model that answers is made of."""
+    """Say what the model that answers is made of."""
     answered_by = metrics["methods"]["transformer"].get("answered_by", "")
     return MODELS.get(answered_by, f"a model with the network {answered_by}")
 
 
 def aside(answered_by: str) -> str:
-    """What a table adds to a `transformer` row that holds anything but the Transformer."""
+    """Return what a table adds to a `transformer` row that holds anything but the Transformer."""
     return "" if answered_by in ("", "Transformer") else f" ({answered_by})"
 
 
 def who_answers(metrics: Metrics) -> str:
-    """The same as a sentence, or ""."""
+    """Say in a sentence what the `transformer` rows hold, or "" if it is the Transformer."""
     answered_by = metrics["methods"].get("transformer", {}).get("answered_by", "")
     if not aside(answered_by):
         return ""
@@ -104,13 +103,13 @@ def who_answers(metrics: Metrics) -> str:
 
 
 def weakest(guarantees: Iterable[str]) -> str:
-    """The guarantee that promises least. An unknown one ranks below all."""
+    """Return the guarantee that promises least. An unknown one ranks below all."""
     ranks = {name: rank for rank, name in enumerate(GUARANTEES)}
     return min(guarantees, key=lambda name: ranks.get(name, -1))
 
 
 def mean_width(widths: Iterable[float | None]) -> float:
-    """The mean, infinite if any width is unbounded. Exact sums cannot overflow."""
+    """Return the mean, or infinity if any width is None. Its exact sum cannot overflow."""
     return float(statistics.mean(math.inf if width is None else width for width in widths))
 
 
@@ -123,7 +122,7 @@ class Brief:
 
     @property
     def answered_by(self) -> str:
-        """Empty but for the `transformer` rows, and for runs of earlier releases."""
+        """The kind of model in a `transformer` row. Empty in other rows and earlier releases."""
         return str(self.entry.get("answered_by", ""))
 
     @property
@@ -132,12 +131,12 @@ class Brief:
 
     @property
     def volume(self) -> float | None:
-        """None for a run whose metrics hold no volumes."""
+        """The mean volume, or None for a run whose metrics hold none."""
         return mean_width(self.entry["volume"]) if "volume" in self.entry else None
 
     @property
     def rmse(self) -> float | None:
-        """That of the centres, as a mean over the steps. None for a run of an earlier release."""
+        """The centres' RMSE, as a mean over the steps. None for a run of an earlier release."""
         return mean_width(self.entry["rmse"]) if "rmse" in self.entry else None
 
     @property
@@ -156,5 +155,5 @@ class Brief:
 
 
 def briefs(metrics: Metrics) -> list[Brief]:
-    """The run's methods, in the order of every table."""
+    """Return the run's methods, in the order of every table."""
     return [Brief(name, metrics["methods"][name]) for name in in_order(metrics["methods"])]

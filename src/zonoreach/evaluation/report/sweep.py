@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
-from zonoreach.evaluation.report.jobs import Job, Score, sets_apart
+from zonoreach.evaluation.report.jobs import Job, Score, defines_configuration
 from zonoreach.evaluation.report.methods import aside, in_order, weakest
 from zonoreach.evaluation.report.text import number, percent
 
@@ -105,7 +105,7 @@ class Group:
 
     @property
     def cost_cells(self) -> list[str]:
-        """The same as text, under COST_HEADS."""
+        """The cost as text, under COST_HEADS."""
         if not self.cost:
             return ["n/a"] * len(COST_HEADS)
         parameters, training, query = (spread.mean for spread in self.cost)
@@ -144,7 +144,7 @@ class Sweep:
             for group in self.groups
             for name, (fit, rmse) in group.free_run.items()
         ]
-        return rows and [[*self.columns, "output", "free-run fit (%)", "RMSE"], *rows]
+        return [[*self.columns, "output", "free-run fit (%)", "RMSE"], *rows] if rows else []
 
     @property
     def costs(self) -> list[list[str]]:
@@ -160,7 +160,7 @@ class Sweep:
             for entry in group.methods
             if entry.method == "transformer" and group.cost
         ]
-        return rows and [[*self.columns, "width", "coverage", *COST_HEADS], *rows]
+        return [[*self.columns, "width", "coverage", *COST_HEADS], *rows] if rows else []
 
 
 def pool(jobs: Sequence[Job]) -> Sweep:
@@ -178,12 +178,12 @@ def pool(jobs: Sequence[Job]) -> Sweep:
             left_out.append(replace(earlier, status="repeated", cause=cause))
         by_config[identity][seed] = job
     members = [list(seeds.values()) for seeds in by_config.values()]
-    swept = _differing([job.settings for job in jobs if job.overrides or job.scores])
+    swept = _differing_keys([job.settings for job in jobs if job.overrides or job.scores])
     labels = _labels([group[0] for group in members], swept)
     groups = [
         Group(label, group, _pooled(group)) for label, group in zip(labels, members, strict=True)
     ]
-    groups.sort(key=lambda group: [_natural(value) for value in group.settings.values()])
+    groups.sort(key=lambda group: [_natural_order(value) for value in group.settings.values()])
     return Sweep(list(labels[0]) if labels else swept, groups, left_out)
 
 
@@ -195,13 +195,15 @@ def _pooled(jobs: Sequence[Job]) -> list[Pooled]:
 
 
 def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
-    """Each group's swept settings, and whatever else it takes to tell two groups apart."""
+    """Label each group by its swept settings, and whatever else tells two groups apart."""
     labels = [{key: job.settings.get(key, _UNSET) for key in swept} for job in jobs]
     for first, second in combinations(range(len(jobs)), 2):
         if labels[first] != labels[second]:
             continue
         pair = (jobs[first], jobs[second])
-        keys = _differing([_config(job) for job in pair]) if all(j.config for j in pair) else []
+        keys = []
+        if all(job.config for job in pair):
+            keys = _differing_keys([_config(job) for job in pair])
         for label, job in zip(labels, jobs, strict=True):
             label |= {key: _config(job).get(key, "unset").strip('"') for key in keys}
         if labels[first] == labels[second]:
@@ -211,15 +213,15 @@ def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
 
 
 def _config(job: Job) -> dict[str, str]:
-    return {key: value for key, value in (job.config or {}).items() if sets_apart(key)}
+    return {key: value for key, value in (job.config or {}).items() if defines_configuration(key)}
 
 
-def _differing(settings: Sequence[Mapping[str, str]]) -> list[str]:
+def _differing_keys(settings: Sequence[Mapping[str, str]]) -> list[str]:
     keys = dict.fromkeys(key for entry in settings for key in entry)
     return [key for key in keys if len({entry.get(key) for entry in settings}) > 1]
 
 
-def _natural(value: str) -> tuple[float, str]:
-    """Sorts numbers by size, and ahead of words."""
+def _natural_order(value: str) -> tuple[float, str]:
+    """Sort numbers by size, and ahead of words."""
     numeric = re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", value)
     return (float(value) if numeric else math.inf, value)

@@ -38,7 +38,7 @@ class Panel:
 
     @classmethod
     def of(cls, group: Group) -> "Panel":
-        """From the group's first run."""
+        """Read the panel from the group's first run."""
         folder = group.jobs[0].folder
         if not (folder / "tubes.json").exists():
             raise InputError("its test runs share no query, so it has no sets of its own.")
@@ -49,15 +49,17 @@ class Panel:
         runs: Array = np.zeros((0, len(steps), 2))
         if (sample := folder / "test_runs.json").exists():  # earlier releases kept none
             runs = read_json(sample, lambda stored: _points(stored, len(steps)))
-        kept, names = group.jobs[0].scores.get("transformer"), (str(outputs[0]), str(outputs[1]))
-        return cls(group.title, names, steps, tubes, runs, aside(kept.answered_by) if kept else "")
+        names = (str(outputs[0]), str(outputs[1]))
+        score = group.jobs[0].scores.get("transformer")
+        remark = aside(score.answered_by) if score else ""
+        return cls(group.title, names, steps, tubes, runs, remark)
 
-    def having(self, names: Sequence[str]) -> dict[str, Zonotope]:
+    def tubes_named(self, names: Sequence[str]) -> dict[str, Zonotope]:
         return {name: self.tubes[name] for name in names if name in self.tubes}
 
 
 def sweep_figures(sweep: Sweep) -> tuple[dict[str, Figure], list[str]]:
-    """The figures by name, and why any configuration is not in them."""
+    """Return the figures by name, and why any configuration is not in them."""
     panels: list[Panel] = []
     causes = []
     for group in sweep.groups:
@@ -74,7 +76,7 @@ def sweep_figures(sweep: Sweep) -> tuple[dict[str, Figure], list[str]]:
 
 
 def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
-    """Its sets at the paper's two steps, and below them a close-up of what they are to hold."""
+    """Draw Algorithm 1's sets at the paper's two steps, and below them the tight sets."""
     figure, grid = _grid(panels, ("matrix_zonotope", *_CLOSE_UP))
     for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
         shown = [1, 2] if len(panel.steps) > 2 else list(range(len(panel.steps)))
@@ -84,14 +86,14 @@ def algorithm1_figure(panels: Sequence[Panel]) -> Figure:
         else:
             canvas.remark(above, ["matrix_zonotope: unbounded or skipped"])
         _label(above, panel, panel.title)
-        close = {name: tube[shown[0]] for name, tube in panel.having(_CLOSE_UP).items()}
+        close = {name: tube[shown[0]] for name, tube in panel.tubes_named(_CLOSE_UP).items()}
         draw_sets(below, close, panel.runs[:, shown[0]], whole=True)
         canvas.label(below, *panel.outputs, title=f"Step {panel.steps[shown[0]]}, close up")
     return figure
 
 
 def transformer_figure(panels: Sequence[Panel]) -> Figure:
-    """The raw and the calibrated sets at every step, and below them the last step by itself."""
+    """Draw the raw and the calibrated sets at every step, and below them the last step."""
     figure, grid = _grid(panels, _LEARNT)
     for panel, above, below in zip(panels, grid, grid[len(panels) :], strict=False):
         shown = list(range(len(panel.steps)))
@@ -99,7 +101,7 @@ def transformer_figure(panels: Sequence[Panel]) -> Figure:
         if "transformer" in panel.tubes:
             _name_steps(above, panel, "transformer", sorted({0, shown[-1]}))
         _label(above, panel, panel.title + panel.aside)
-        last = {name: tube[-1] for name, tube in panel.having(_LEARNT).items()}
+        last = {name: tube[-1] for name, tube in panel.tubes_named(_LEARNT).items()}
         draw_sets(below, last, panel.runs[:, -1], whole=True)
         canvas.label(below, *panel.outputs, title=f"Step {panel.steps[-1]}, close up")
     return figure
@@ -125,7 +127,7 @@ def _title_lines(title: str) -> list[str]:
 
 
 def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[int]) -> None:
-    for name, tube in panel.having(names).items():
+    for name, tube in panel.tubes_named(names).items():
         for index in shown:
             axes.add_patch(outline(name, tube[index]))
     draw_points(axes, *panel.runs[:, shown].reshape(-1, 2).T)
@@ -134,7 +136,7 @@ def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[
 
 
 def _name_steps(axes: Axes, panel: Panel, name: str, shown: Sequence[int]) -> None:
-    """Each set's step, above its highest corner."""
+    """Write each set's step above its highest corner."""
     for index in shown:
         corners = panel.tubes[name][index].vertices()
         top = tuple(corners[corners[:, 1].argmax()])

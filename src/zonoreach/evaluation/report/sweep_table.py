@@ -22,13 +22,13 @@ def print_sweep(sweep: Sweep, console: Console) -> None:
     _print_table(console, sweep.free_runs)
     if sweep.groups:
         heads, *lines = _lines(sweep, sweep.columns)
-        headings = max(cell_len(line) for line in lines) > console.width
-        if headings:
+        too_wide = max(cell_len(line) for line in lines) > console.width
+        if too_wide:
             heads, *lines = (f"  {line}" for line in _lines(sweep, []))
         print_heads(console, heads)
         remaining = iter(lines)
         for group in sweep.groups:
-            if headings and group.title:
+            if too_wide and group.title:
                 print_line(console, group.title, "bold")
             for _ in group.methods:
                 print_line(console, next(remaining))
@@ -53,7 +53,7 @@ def _print_table(console: Console, table: list[list[str]]) -> None:
 
 
 def sweep_csv(sweep: Sweep) -> str:
-    """One row a group and method, at full precision; then one for each job left out."""
+    """Write one row a group and method, at full precision; then one for each job left out."""
     heads = ["method", "seeds"]
     heads += [f"{measure}_{part}" for measure in _MEASURES for part in ("mean", "std")]
     last = ["status", "cause", "volume_mean", "volume_std", "answered_by"]
@@ -72,9 +72,9 @@ def sweep_csv(sweep: Sweep) -> str:
     for job in sweep.left_out:
         settings = [job.settings.get(column, "") for column in sweep.columns]
         cause = f"{job.folder}: {job.cause}"
-        rows.append(
-            [*settings, *[""] * (len(heads) + 1), job.status, cause, *[""] * (len(last) - 2)]
-        )
+        before_status = [""] * (len(heads) + 1)
+        after_cause = [""] * (len(last) - 2)
+        rows.append([*settings, *before_status, job.status, cause, *after_cause])
     return csv_text(rows)
 
 
@@ -99,6 +99,7 @@ def sweep_latex(sweep: Sweep) -> str:
 
 
 def _rows(group: Group, columns: Sequence[str]) -> list[list[str]]:
+    """Return one row a method. Only the first shows the group's settings."""
     return [
         [*("" if place else group.settings[key] for key in columns), *_cells(entry)]
         for place, entry in enumerate(group.methods)

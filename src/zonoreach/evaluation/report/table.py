@@ -43,18 +43,17 @@ def print_summary(metrics: Metrics, console: Console | None = None) -> None:
     if remark := who_answers(metrics):
         print_line(console, remark)
     print_items(console, "Notes", _notes(metrics))
-    print_items(
-        console,
-        "Choices",
-        ((f"{c['what']}:", f"{c['chosen']}. {c['evidence']}") for c in metrics.get("choices", [])),
-    )
-    print_items(
-        console, "Warnings", (("!", text) for text in metrics.get("warnings", [])), "bold yellow"
-    )
+    choices = [
+        (f"{choice['what']}:", f"{choice['chosen']}. {choice['evidence']}")
+        for choice in metrics.get("choices", [])
+    ]
+    print_items(console, "Choices", choices)
+    warnings = [("!", text) for text in metrics.get("warnings", [])]
+    print_items(console, "Warnings", warnings, "bold yellow")
 
 
 def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | None]]]:
-    """Column names, and one row per method and step. An unbounded width is None."""
+    """Return column names, and one row per method and step. An unbounded width is None."""
     columns = ["method", "step", "width", "coverage", "coverage_low", "coverage_high"]
     columns += ["joint_coverage", "guarantee", "volume", "answered_by"]
     rows = [
@@ -76,9 +75,9 @@ def summary_rows(metrics: Metrics) -> tuple[list[str], list[list[str | float | N
 
 
 def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
-    """Two head lines and one line a method, in the fullest layout that fits."""
+    """Return two head lines and one line a method, in the fullest layout that fits."""
     layouts = [(most, 2) for most in range(_MOST_STEPS, 1, -1)] + [(2, 1)]
-    volume = ["volume"] * all(brief.volume is not None for brief in methods)
+    volume = ["volume"] if all(brief.volume is not None for brief in methods) else []
     for most, gap in layouts:
         shown = evenly(len(steps), most).tolist()
         rows = [["method", *(str(i + 1) for i in shown), *volume, *_COVERAGE_HEADS, "guarantee"]]
@@ -99,13 +98,14 @@ def _lines(steps: list[int], methods: list[Brief], room: int) -> list[str]:
             break
     split = 1 + len(shown)
     groups = " " * sizes[0] + "width, by steps ahead".center(sum(sizes[1:split]))
-    groups += "".join("mean".rjust(sizes[split] - gap) + " " * gap for _ in volume)
+    if volume:
+        groups += "mean".rjust(sizes[split] - gap) + " " * gap
     groups += "coverage".center(sum(sizes[split + len(volume) : -1]) - gap)
     return [groups, *aligned(rows, range(1, len(sizes) - 1), gap)]
 
 
 def _notes(metrics: Metrics) -> list[tuple[str, str]]:
-    """Each distinct note once, under the methods that share it."""
+    """Return each distinct note once, under the methods that share it."""
     owners: dict[str, list[str]] = {}
     for brief in briefs(metrics):
         if note := brief.entry.get("note"):
