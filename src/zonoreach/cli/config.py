@@ -21,7 +21,7 @@ from zonoreach.training.settings import Settings, SimulatedData
 from zonoreach.training.settings.training import NO_NETWORK
 
 _LINEAR = ("zonoreach.data.LinearPlant", "zonoreach.data.plants.LinearPlant")
-_RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a shipped file's keys are its own
+_RETARGETED = ("model", "optimizer", "scheduler", "logger")  # a new `_target_` drops the old keys
 # These take a `_target_`, like each entry of `methods`.
 _PARTS = (*_RETARGETED, "module", "objective", "certificate", "calibration.score")
 _LAYERED = ("callbacks", "experiment")  # groups whose options add to each other
@@ -34,15 +34,16 @@ _LABEL_KEYS = {
 
 
 def config_folder() -> Path:
-    """The copy that a wheel carries inside the package, or else conf/ of the checkout."""
+    """Return the copy of conf/ that a wheel carries, or else that of the checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
 def composed(overrides: Sequence[str]) -> tuple[DictConfig, dict[str, str]]:
-    """The config and the choice in each group, also inside a program that uses Hydra itself."""
+    """Compose the config, and return it with each group's choice, even inside a Hydra program."""
     shared = GlobalHydra.instance()
-    theirs, shared.hydra = shared.hydra, None
+    callers_hydra = shared.hydra
+    shared.hydra = None
     try:
         with initialize_config_dir(str(config_folder()), version_base="1.3"):
             config = compose("config", list(overrides), return_hydra_config=True)
@@ -51,13 +52,13 @@ def composed(overrides: Sequence[str]) -> tuple[DictConfig, dict[str, str]]:
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(one_line(str(error))) from None
     finally:
-        GlobalHydra.instance().hydra = theirs
+        GlobalHydra.instance().hydra = callers_hydra
     with open_dict(config):
         return config, dict(config.pop("hydra").runtime.choices)
 
 
 def opened(overrides: Sequence[str]) -> list[str]:
-    """The overrides, such that Lightning's arguments and a part's keys may come with a +."""
+    """Respell overrides so that Lightning's arguments and a part's keys work with or without +."""
     listed = OmegaConf.load(config_folder() / "trainer" / "cpu.yaml")
 
     def spelt(override: str) -> str:
@@ -74,7 +75,7 @@ def opened(overrides: Sequence[str]) -> list[str]:
 
 
 def _refuse_alternatives(override: str) -> None:
-    """Hydra merges a list of a group's options, and a shipped one replaces those before it."""
+    """Refuse a list of a group's options. Hydra would merge them, and the last would win."""
     group, _, value = override.lstrip("+").partition("=")
     if group in _LAYERED:
         return
@@ -91,14 +92,16 @@ def _refuse_alternatives(override: str) -> None:
 
 
 def retargeted(config: DictConfig, choices: dict[str, str], overrides: Sequence[str]) -> DictConfig:
-    """The config without the keys that a shipped file gave for a `_target_` since replaced.
+    """Drop the keys that a shipped file gave for a `_target_` that has since been replaced.
 
     Those that pass on a trainer's setting stay if the new target takes them, and so do those that
     another config file may have set.
     """
-    config, named = config.copy(), _named(overrides)
+    config = config.copy()
+    overridden = _overridden_keys(overrides)
     for group in _RETARGETED:
-        path, node = config_folder() / group / f"{choices.get(group)}.yaml", config.get(group)
+        path = config_folder() / group / f"{choices.get(group)}.yaml"
+        node = config.get(group)
         if not path.exists() or not isinstance(node, DictConfig):
             continue
         shipped = OmegaConf.load(path)
@@ -106,14 +109,14 @@ def retargeted(config: DictConfig, choices: dict[str, str], overrides: Sequence[
         if node.get("_target_") in (None, shipped.get("_target_")):
             continue
         maker = build({"_target_": node._target_, "_partial_": True}, group)
-        typed = f"{group}._target_" in named
+        typed = f"{group}._target_" in overridden
         for key in map(str, shipped.keys() & node.keys() - {"_target_", "interval"}):
             kept = (
                 key != "kind"
                 and _takes(maker, key)
                 and (OmegaConf.is_interpolation(node, key) or not typed)
             )
-            if not kept and f"{group}.{key}" not in named:
+            if not kept and f"{group}.{key}" not in overridden:
                 with open_dict(node):
                     del node[key]
     return config
@@ -127,19 +130,19 @@ def _takes(maker: Callable[..., Any], key: str) -> bool:
     return True
 
 
-def _named(overrides: Sequence[str]) -> set[str]:
+def _overridden_keys(overrides: Sequence[str]) -> set[str]:
     return {override.lstrip("+~").partition("=")[0] for override in overrides}
 
 
 def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) -> dict[str, Any]:
-    """Plain values, with every default that depends on another setting filled in.
+    """Return plain values, with every default that depends on another setting filled in.
 
     A `former` run began in format 1, and keeps the defaults that it began with.
     """
     config = config.copy()
-    named = _named(overrides)
+    overridden = _overridden_keys(overrides)
     try:
-        _refuse_unused(config, named)
+        _refuse_unused(config, overridden)
         simulated = config.data.kind == "simulated"
         states = len(config.plant.initial_set.center) if simulated else 0
         if simulated and config.sensor.matrix is None:
@@ -147,15 +150,15 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
             if not {"outputs", "seed"} <= sensor.keys():
                 raise InputError("sensor.matrix is null. Give a matrix, or use sensor=random.")
             sensor.matrix = random_sensor(sensor.outputs, states, sensor.seed).tolist()
-        drawn = simulated and _draws_plants(config.plant)
-        if drawn and "query" not in named:
+        family = simulated and _draws_plants(config.plant)
+        if family and "query" not in overridden:
             config.query = "measured"
         if config.order is None:
-            fleet = drawn or config.get("fleet") is True
+            fleet = family or config.get("fleet") is True
             config.order = states if simulated and not fleet else "auto"
         if former and not simulated:
             _as_format_1(config.data)
-        _settle_training(config, named, simulated and not former)
+        _fill_in_training(config, overridden, simulated and not former)
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=False)
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is missing. Give it a value.") from None
@@ -170,44 +173,47 @@ def resolve(config: DictConfig, overrides: Sequence[str], former: bool = False) 
     unused = () if simulated else ("plant", "sensor")
     resolved = {str(key): value for key, value in values.items() if key not in unused}
     if not simulated:  # an experiment's counts of simulated runs mean nothing to a log
-        ignored = SimulatedData.model_fields.keys() - {"kind"}
-        typed = {key.removeprefix("data.") for key in named}
-        resolved["data"] = {k: v for k, v in resolved["data"].items() if k not in ignored - typed}
-    if missing := sorted(OmegaConf.missing_keys(OmegaConf.create(_escaped(resolved)))):
+        typed = {key.removeprefix("data.") for key in overridden}
+        ignored = SimulatedData.model_fields.keys() - {"kind"} - typed
+        resolved["data"] = {k: v for k, v in resolved["data"].items() if k not in ignored}
+    if missing := sorted(OmegaConf.missing_keys(OmegaConf.create(_only_missing(resolved)))):
         raise InputError(f"Give a value for {' and '.join(missing)}.")
     return resolved
 
 
 def _as_format_1(data: DictConfig) -> None:
-    """Its logs were cut into fixed parts, and each step was regressed on the plan."""
+    """Set the defaults of format 1: fixed parts, and each step regressed on the plan."""
     data.loop = "open"
     data.validation_share = data.validation_share or 0.1
     data.calibration_share = data.calibration_share or 0.25
 
 
-def _settle_training(config: DictConfig, named: set[str], simulated: bool) -> None:
-    objective, trainer, certificate = config.objective, config.trainer, config.certificate
+def _fill_in_training(config: DictConfig, overridden: set[str], simulated: bool) -> None:
+    """Choose the objective, the certificate and the epochs, where those are left open."""
+    objective = config.objective
+    trainer = config.trainer
+    certificate = config.certificate
     if "_target_" in certificate:
         with open_dict(certificate):
             certificate.kind = "custom"
     history = certificate.kind in ("auto", "history")
-    usual = simulated and history and config.query == "ensemble" and _is_linear(config.plant)
+    as_paper = simulated and history and config.query == "ensemble" and _is_linear(config.plant)
     if config.model == NO_NETWORK:
-        usual = False  # only a network can learn labels
+        as_paper = False  # only a network can learn labels
         trainer.update(accelerator="cpu", devices=1, num_nodes=1)
-    unasked = objective.kind == "auto" and history and not _for_labels(named)
+    left_open = objective.kind == "auto" and history and not _label_key(overridden)
     if objective.kind == "auto":
-        objective.kind = "outcomes" if unasked and not usual else "labels"
+        objective.kind = "outcomes" if left_open and not as_paper else "labels"
     if certificate.kind == "auto":
-        curved = simulated and objective.kind == "labels" and not _is_linear(config.plant)
-        certificate.kind = "dynamics" if curved else "history"
+        nonlinear = simulated and objective.kind == "labels" and not _is_linear(config.plant)
+        certificate.kind = "dynamics" if nonlinear else "history"
     if "fallback" in objective and objective.fallback is None:
-        objective.fallback = unasked and usual
+        objective.fallback = left_open and as_paper
     if trainer.max_epochs is None:
-        trainer.max_epochs = 5 if usual and objective.kind == "labels" else 80
+        trainer.max_epochs = 5 if as_paper and objective.kind == "labels" else 80
     stopping = config.callbacks.get("early_stopping")
-    ours = stopping and stopping.get("_target_") == "zonoreach.training.EarlyStopping"
-    if ours and named & _PATIENCE:
+    shipped = stopping and stopping.get("_target_") == "zonoreach.training.EarlyStopping"
+    if shipped and overridden & _PATIENCE:
         with open_dict(stopping):  # whoever asks for a patience gets it
             stopping.setdefault("trial", False)
     if str(trainer.get("precision")) in _MIXED and config.optimizer.get("fused"):
@@ -230,38 +236,42 @@ def reads_sensor(config: DictConfig) -> bool:
     return config.data.kind == "simulated" and "${sensor." in OmegaConf.to_yaml(config.plant)
 
 
-def _refuse_unused(config: DictConfig, named: set[str]) -> None:
-    """An override without effect would make a sweep compare equal runs under different names."""
-    if config.data.kind == "log" and (key := _under(named, "plant") or _under(named, "sensor")):
-        raise InputError(f"{key} has no effect with data=log. Leave it out.")
-    if not reads_sensor(config) and (key := _under(named, "sensor")):
-        raise InputError(f"{key} has no effect, since this plant has its own sensor. Leave it out.")
+def _refuse_unused(config: DictConfig, overridden: set[str]) -> None:
+    """Refuse overrides without effect, with which a sweep would compare equal runs."""
+    sensor_key = _key_under(overridden, "sensor")
+    plant_key = _key_under(overridden, "plant")
+    if config.data.kind == "log" and (plant_key or sensor_key):
+        raise InputError(f"{plant_key or sensor_key} has no effect with data=log. Leave it out.")
+    if not reads_sensor(config) and sensor_key:
+        raise InputError(
+            f"{sensor_key} has no effect, since this plant has its own sensor. Leave it out."
+        )
     if reads_sensor(config):
         read = re.findall(r"\$\{sensor\.(\w+)", OmegaConf.to_yaml(config))
         if unknown := config.sensor.keys() - {"matrix", "noise", "outputs", "seed", *read}:
             raise InputError(f"sensor.{min(map(str, unknown))} is not a setting of a sensor.")
-    if config.objective.kind == "outcomes" and (key := _for_labels(named)):
+    if config.objective.kind == "outcomes" and (key := _label_key(overridden)):
         raise InputError(f"{key} has no effect with objective=outcomes. Use objective=labels.")
 
 
-def _for_labels(keys: set[str]) -> str:
-    """One of `keys` that only matters to objective=labels, or ""."""
-    return _under(keys, "certificate") or min(keys & _LABEL_KEYS, default="")
+def _label_key(keys: set[str]) -> str:
+    """Return one of `keys` that only matters to objective=labels, or ""."""
+    return _key_under(keys, "certificate") or min(keys & _LABEL_KEYS, default="")
 
 
-def _under(keys: set[str], group: str) -> str:
+def _key_under(keys: set[str], group: str) -> str:
     return min((key for key in keys if key.partition(".")[0] == group), default="")
 
 
-def _escaped(values: Any) -> Any:
-    """Only the missing values, so that no resolved text is read as an interpolation again."""
+def _only_missing(values: Any) -> Any:
+    """Blank all but the missing values, so that no text is read as an interpolation again."""
     if isinstance(values, dict):
-        return {key: _escaped(value) for key, value in values.items()}
+        return {key: _only_missing(value) for key, value in values.items()}
     return "???" if values == "???" else None
 
 
 def build(node: Any, key: str) -> Any:
-    """`node`, with every part that has a `_target_` made into its object."""
+    """Return `node`, with every part that has a `_target_` made into its object."""
     if isinstance(node, list):
         return [build(item, key) for item in node]
     if not isinstance(node, dict):

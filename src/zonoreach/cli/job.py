@@ -14,13 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from zonoreach.cli.config import (
-    build,
-    reads_sensor,
-    resolve,
-    retargeted,
-    settings_of,
-)
+from zonoreach.cli.config import build, reads_sensor, resolve, retargeted, settings_of
 from zonoreach.cli.plant_config import simulation_of
 from zonoreach.cli.sweep import Outcome
 from zonoreach.data.logs import Log
@@ -34,7 +28,7 @@ from zonoreach.training.run.processes import describe
 from zonoreach.training.run.run import Run, say
 from zonoreach.training.run.tracking import report_failure
 
-_NAMING = ("plant", "sensor", "model")
+_NAMED_GROUPS = ("plant", "sensor", "model")
 
 
 def job(config: DictConfig, launch: str) -> float:
@@ -44,7 +38,8 @@ def job(config: DictConfig, launch: str) -> float:
     infinity: an error would end a search, and hide the failures after it.
     """
     hydra = HydraConfig.get()
-    path, home = Path(hydra.runtime.output_dir), Path(hydra.runtime.cwd)
+    path = Path(hydra.runtime.output_dir)
+    home = Path(hydra.runtime.cwd)
     if str(home) not in sys.path:  # where a user's own classes are, also under hydra.job.chdir
         sys.path.append(str(home))
     sweep = home / hydra.sweep.dir if hydra.mode == RunMode.MULTIRUN else None
@@ -54,21 +49,21 @@ def job(config: DictConfig, launch: str) -> float:
     start = partial(complete, config, folder, choices, home)
     if sweep is not None and "TORCHELASTIC_RUN_ID" in os.environ:
         raise InputError("torchrun joins its processes for one run. Leave out -m.")
-    if under_launcher() and _followed(config, folder, choices, home):
+    if under_launcher() and _run_as_follower(config, folder, choices, home):
         return float("inf")
     if sweep is None:
         for group in ("hydra/launcher", "hydra/sweeper"):
             if choices[group] != "basic":
                 raise InputError(f"{group}={choices[group]} has no effect without -m. Add -m.")
         metrics = start(say)
-        _conclude(metrics, path, home, from_log=config.data.kind == "log")
-        return _objective(metrics)
+        _print_results(metrics, path, home, from_log=config.data.kind == "log")
+        return _validation_width(metrics)
 
     tell = partial(say, prefix=f"#{hydra.job.num} ")
     outcome = Outcome(hydra.job.num, " ".join(overrides), "It has not come to an end.")
     outcome.save(sweep, launch)
     try:
-        width = _objective(start(tell))
+        width = _validation_width(start(tell))
     except Exception as error:
         replace(outcome, error=describe(error)).save(sweep, launch)
         tell(f"Failed: {describe(error)}")
@@ -86,9 +81,9 @@ def complete(
     tell: Callable[[str], None],
     log: Log | None = None,
 ) -> dict[str, Any]:
-    """The metrics of the run in `folder`. `choices` are Hydra's, and paths start at `home`.
+    """Complete the run in `folder`, and return its metrics.
 
-    A `log` in memory takes the place of data.path.
+    `choices` are Hydra's, and paths start at `home`. A `log` in memory replaces data.path.
     """
     with folder.locked():
         try:
@@ -104,23 +99,28 @@ def complete(
             raise
 
 
-def _conclude(metrics: dict[str, Any], path: Path, home: Path, *, from_log: bool) -> None:
-    (print_outcome if from_log else print_summary)(metrics)
-    say(f"\nReport:    {path / 'report.html'}\nPredictor: {path / 'predictor'}")
+def _print_results(metrics: dict[str, Any], path: Path, home: Path, *, from_log: bool) -> None:
     if from_log:
-        folder = path.relative_to(home) if path.is_relative_to(home) else path
-        predictor = shlex.quote(f"predictor={folder}")
-        say("\nThe report compares other methods, and says what was chosen and why. Next:")
-        if metrics["inputs"]:
-            fleet = "shrunk" in metrics["methods"]
-            say(f"  zonoreach describe {predictor}" + " history=FILE" * fleet)
-        say(
-            f"  zonoreach predict {predictor} history=FILE" + " plan=FILE" * bool(metrics["inputs"])
-        )
+        print_outcome(metrics)
+    else:
+        print_summary(metrics)
+    say(f"\nReport:    {path / 'report.html'}\nPredictor: {path / 'predictor'}")
+    if not from_log:
+        return
+    folder = path.relative_to(home) if path.is_relative_to(home) else path
+    predictor = shlex.quote(f"predictor={folder}")
+    say("\nThe report compares other methods, and says what was chosen and why. Next:")
+    if metrics["inputs"]:
+        history = " history=FILE" if "shrunk" in metrics["methods"] else ""  # a fleet needs one
+        say(f"  zonoreach describe {predictor}{history}")
+    plan = " plan=FILE" if metrics["inputs"] else ""
+    say(f"  zonoreach predict {predictor} history=FILE{plan}")
 
 
-def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], home: Path) -> bool:
-    """Whether a launcher has made this a later process of a DDP run, whose part is then done."""
+def _run_as_follower(
+    config: DictConfig, folder: RunFolder, choices: dict[str, str], home: Path
+) -> bool:
+    """Train and return True, if a launcher has made this a later process of a DDP run."""
     try:
         run = _run(configured(config, folder, choices, former=False), home, say)
         launcher = launched(run.settings.trainer)
@@ -139,7 +139,7 @@ def _followed(config: DictConfig, folder: RunFolder, choices: dict[str, str], ho
 def configured(
     config: DictConfig, folder: RunFolder, choices: dict[str, str], former: bool
 ) -> RunFolder:
-    """`folder` with its resolved settings. A `former` run began in format 1."""
+    """Return `folder` with its resolved settings. A `former` run began in format 1."""
     if folder.format > 2:  # an earlier run keeps the keys that it began with
         config = retargeted(config, choices, folder.overrides)
     else:
@@ -151,7 +151,8 @@ def configured(
     if folder.format < 4:
         OmegaConf.update(config, "fleet", False, force_add=True)
     values = resolve(config, folder.overrides, former)
-    names = {group: choices[group] for group in _NAMING if group in values and group in choices}
+    groups = [group for group in _NAMED_GROUPS if group in values and group in choices]
+    names = {group: choices[group] for group in groups}
     if any(text.lstrip("+").startswith("model._target_=") for text in folder.overrides):
         names["model"] = str(values["model"]["_target_"]).rpartition(".")[2]
     if not reads_sensor(config):
@@ -168,10 +169,12 @@ def _run(folder: RunFolder, home: Path, tell: Callable[[str], None], log: Log | 
 
 def source_name(names: dict[str, str]) -> str:
     sensor = names.get("sensor")
-    behind = {None: "", "given": ", a given sensor"}.get(sensor, f", sensor {sensor}")
-    return f"plant {names.get('plant')}{behind}"
+    plant = f"plant {names.get('plant')}"
+    if sensor is None:
+        return plant
+    return f"{plant}, a given sensor" if sensor == "given" else f"{plant}, sensor {sensor}"
 
 
-def _objective(metrics: dict[str, Any]) -> float:
+def _validation_width(metrics: dict[str, Any]) -> float:
     width = metrics["validation"]["width"]
     return float("inf" if width is None else width)

@@ -66,18 +66,18 @@ def simulation_of(values: dict[str, Any], name: str) -> Simulation | None:
     arguments = dict(values["plant"])
     keys = {key: arguments.pop(key) for key in _Experiment.model_fields if key in arguments}
     try:
-        chosen = _Experiment.model_validate(keys)
+        options = _Experiment.model_validate(keys)
     except ValidationError as error:
         raise InputError(describe(error, keys, "plant.")) from None
-    experiment = _experiment(chosen)
-    low, high = sorted(chosen.variation.scale)
-    variation = Variation(chosen.variation.shift, (low, high))
-    return Simulation(name, _plant(arguments, chosen.variation), experiment, variation)
+    experiment = _experiment(options)
+    low, high = sorted(options.variation.scale)
+    variation = Variation(options.variation.shift, (low, high))
+    return Simulation(name, _plant(arguments, options.variation), experiment, variation)
 
 
-def _experiment(chosen: _Experiment) -> Experiment:
-    initial_set = _zonotope(chosen.initial_set, "plant.initial_set")
-    steps = (chosen.input_set or _InputSets(center=[])).by_step()
+def _experiment(options: _Experiment) -> Experiment:
+    initial_set = _zonotope(options.initial_set, "plant.initial_set")
+    steps = (options.input_set or _InputSets(center=[])).by_step()
     *first, last = (_zonotope(step, "plant.input_set") for step in steps)
     if not first:
         return Experiment(initial_set, last)
@@ -98,16 +98,16 @@ def _plant(arguments: dict[str, Any], variation: _Variation) -> Plant:
     return LinearFamily(plant, variation.sensor, variation.dynamics)
 
 
-def _zonotope(chosen: _Set, name: str) -> Zonotope:
-    center = np.array(chosen.center, dtype=np.float64)
-    if chosen.generators is not None:
-        generators = finite(chosen.generators, f"{name}.generators")
+def _zonotope(options: _Set, name: str) -> Zonotope:
+    center = np.array(options.center, dtype=np.float64)
+    if options.generators is not None:
+        generators = finite(options.generators, f"{name}.generators")
         if generators.ndim != 2 or len(generators) != len(center):
             raise InputError(f"{name}.generators needs {len(center)} rows, as the center has.")
         return Zonotope(center, generators)
-    if np.shape(chosen.radius) not in ((), center.shape):
+    if np.shape(options.radius) not in ((), center.shape):
         raise InputError(f"{name}.radius must be one number, or {len(center)} of them.")
-    return Zonotope.box(center, chosen.radius)
+    return Zonotope.box(center, options.radius)
 
 
 def _rows(value: Any) -> list[Any]:

@@ -52,7 +52,8 @@ class Launch:
                 f"zonoreach: job #{outcome.number} ({outcome.overrides}): {outcome.error}",
                 file=sys.stderr,
             )
-        finished, sweep = len(outcomes) - len(failed), shlex.quote(str(self.sweep))
+        finished = len(outcomes) - len(failed)
+        sweep = shlex.quote(str(self.sweep))
         print(f"\n{finished} of {len(outcomes)} {'' if complete else 'started '}jobs finished.")
         if failed or not complete:
             print(f"To resume, repeat the command with hydra.sweep.dir={sweep}")

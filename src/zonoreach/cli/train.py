@@ -55,7 +55,8 @@ def run(arguments: list[str]) -> int:
     from zonoreach.cli.job import job
     from zonoreach.cli.sweep import LAUNCH, Launch
 
-    launch, failures = Launch(), list[Exception]()
+    failures: list[Exception] = []
+    launch = Launch()
     LAUNCH.set(launch)
 
     @hydra.main(str(config_folder()), "config", version_base="1.3")
@@ -86,21 +87,25 @@ def run(arguments: list[str]) -> int:
 
 
 def complete(arguments: list[str], commands: Sequence[str]) -> int:
-    """Shell completion: the commands, and after `train` whatever Hydra suggests."""
+    """Complete a shell's line: the commands, and after `train` whatever Hydra suggests."""
     if not any(argument.startswith("query=") for argument in arguments):
         return run(["-sc", *arguments])
-    found = re.match(r"\s*(\S+)\s+(\S*)(.*)", os.environ.get("COMP_LINE", ""), re.DOTALL)
-    if found and not found[3]:
-        print(" ".join(command for command in commands if command.startswith(found[2])))
-    elif found and found[2] == "train":
-        os.environ["COMP_LINE"] = found[1] + found[3]
+    match = re.match(r"\s*(\S+)\s+(\S*)(.*)", os.environ.get("COMP_LINE", ""), re.DOTALL)
+    if match is None:
+        return 0
+    program, typed, rest = match.groups()
+    if not rest:
+        print(" ".join(command for command in commands if command.startswith(typed)))
+    elif typed == "train":
+        os.environ["COMP_LINE"] = program + rest
         return run(["-sc", *arguments])
     return 0
 
 
 def _overrides_first(arguments: list[str]) -> list[str]:
-    """Hydra's parser rejects overrides on both sides of an option such as -m."""
-    overrides, options = list[str](), list[str]()
+    """Put the overrides before the options: Hydra rejects them on both sides of one, as of -m."""
+    overrides: list[str] = []
+    options: list[str] = []
     for before, argument in pairwise(["", *arguments]):
         is_value = before.startswith("-") and before not in ("-m", "--multirun", "--resolve")
         is_option = argument.startswith("-") or (is_value and "=" not in before)
@@ -110,18 +115,22 @@ def _overrides_first(arguments: list[str]) -> list[str]:
 
 @contextmanager
 def _command_line(arguments: list[str]) -> Iterator[None]:
-    """Hydra reads sys.argv, and lets errors through only under HYDRA_FULL_ERROR."""
-    argv, setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    """Set sys.argv, which Hydra reads, and HYDRA_FULL_ERROR, so that it lets errors through."""
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR", "0")
+    sys.argv = [argv[0], *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, setting
+        sys.argv = argv
+        os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 def _sweep_failure(error: Exception, sweep: Path) -> str:
-    """Jobs keep their errors to themselves, so this one is the launcher's or the sweeper's."""
-    text, kind = str(error).strip(), type(error).__name__
+    """Word an error of the launcher or the sweeper. Jobs keep theirs to themselves."""
+    text = str(error).strip()
+    kind = type(error).__name__
     if 'Could not detect "srun"' in text:
         return "hydra/launcher=slurm needs Slurm's commands, and srun is not on the PATH."
     if kind == "UncompletedJobError":
