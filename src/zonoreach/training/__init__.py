@@ -1,17 +1,26 @@
-"""The DataModule, the LightningModule and the callbacks; below them, settings and run folders.
+"""Training: from a run's settings to a calibrated predictor and its test results.
 
-Each name loads on first use, so that reading settings does not wait for Lightning.
+A run goes through the files in this order:
+
+1. `settings/` checks the settings, and `run/run.py` leads the run in its folder.
+2. `sources.py` makes the `Task`: the split data and the model's structure (`structure.py`), for one
+   plant or for a fleet (`fleets.py`).
+3. `study.py` chooses one of the `learners/`, which makes the network's samples.
+4. Lightning trains the network: `datamodule.py`, `module.py` and `callbacks.py`, put together in
+   `run/fit.py`. `conversion.py` turns it into ONNX. `model=none` skips this step.
+5. `study.py` calibrates the predictor and tests it beside the `baselines.py`, and `results.py`
+   writes the report.
+
+Each exported name loads on first use, so that reading settings does not wait for Lightning.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from zonoreach.training.callbacks import Calibrate, Coverage
+    from zonoreach.training.callbacks import Calibrate, Coverage, EarlyStopping, History
     from zonoreach.training.datamodule import ReachData
-    from zonoreach.training.history import History
     from zonoreach.training.module import SurrogateModule, warm_cosine
-    from zonoreach.training.stopping import EarlyStopping
 
 __all__ = [
     "Calibrate",
@@ -22,11 +31,11 @@ __all__ = [
     "SurrogateModule",
     "warm_cosine",
 ]
-_HOMES = {
+_MODULES = {
     "Calibrate": "callbacks",
     "Coverage": "callbacks",
-    "EarlyStopping": "stopping",
-    "History": "history",
+    "EarlyStopping": "callbacks",
+    "History": "callbacks",
     "ReachData": "datamodule",
     "SurrogateModule": "module",
     "warm_cosine": "module",
@@ -34,6 +43,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

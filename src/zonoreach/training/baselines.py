@@ -1,18 +1,23 @@
-"""The user's own baselines, `methods.NAME._target_`: built, fitted, and set beside the others."""
+"""The baselines that a run fits: the user's `methods.NAME._target_`, and nonlinear terms alone."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from zonoreach.data.examples import Examples
 from zonoreach.data.logged import thinned_windows
+from zonoreach.data.notes import Notes
 from zonoreach.data.split import Split
 from zonoreach.errors import InputError
 from zonoreach.evaluation.report.methods import METHODS
+from zonoreach.models.nonlinear import FittedDynamics, TermsModel
 from zonoreach.predictor import Predictor
 from zonoreach.reach import Guarantee, Method, Query, Tube
 from zonoreach.reach.claim import Claim
+from zonoreach.training.learners.calibrating import finish_direct
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Part
+from zonoreach.training.task import Task
 
 _FITTED_SHARE = 0.7  # of a single log's known rows. The later ones calibrate a baseline
 _BY_EXCHANGEABILITY = (Guarantee.CONFORMAL, Guarantee.PAC)
@@ -44,12 +49,12 @@ def _fitting_and_calibration(split: Split) -> tuple[Examples, Examples]:
     """Return two sets of examples that share no row."""
     if split.log is None or not split.by_blocks:
         return split.fitting.examples, split.calibration
-    known = split.log.before_test  # its blocks take turns, so no part of it is held out for good
-    cut = round(_FITTED_SHARE * known.rows)
+    before_test = split.log.before_test  # its blocks take turns, so none is held out for good
+    cut = round(_FITTED_SHARE * before_test.rows)
     order = split.dimensions.order
     length = order + split.dimensions.horizon
-    fitting = thinned_windows(known.between(0, cut), "fitting", length)
-    calibration = thinned_windows(known.between(cut, known.rows), "calibration", length)
+    fitting = thinned_windows(before_test.between(0, cut), "fitting", length)
+    calibration = thinned_windows(before_test.between(cut, before_test.rows), "calibration", length)
     return Examples.measured(fitting, order), Examples.measured(calibration, order)
 
 
@@ -70,3 +75,21 @@ def _checked(name: str, baseline: Method, earned: Claim) -> Method:
         return tube.restated(limited)
 
     return method
+
+
+def fit_terms_baseline(
+    task: Task, settings: Settings, predictor: Predictor
+) -> tuple[dict[str, Method], Notes]:
+    """Fit and calibrate nonlinear terms without a network, for one simulated nonlinear plant."""
+    split = task.split
+    if not split.nonlinear or task.fleet is not None:
+        return {}, Notes()
+    dynamics = FittedDynamics.fit(split, task.structure)
+    if dynamics.narx.linear:
+        reason = "No such term clearly lowers the held-out error."
+        return {}, Notes(skipped={"nonlinear_terms": reason})
+    feedthrough = task.structure.feedthrough
+    model = TermsModel.fit(dynamics, split.linear_fitting, feedthrough, settings.delta)
+    evidence = finish_direct(task, settings, model, predictor.linear, Notes()).evidence
+    baseline = replace(predictor, model=model, evidence=evidence)
+    return {"nonlinear_terms": baseline.transformer_tube}, Notes()

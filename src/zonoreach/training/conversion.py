@@ -15,19 +15,22 @@ from zonoreach.errors import InputError
 from zonoreach.models.samples import Samples
 from zonoreach.models.trained import INPUTS, OPSET, OUTPUT, OnnxNetwork
 
-_TRACED, _CHECKED, _CHECKED_ALONE = 3, 256, 8  # samples
+_TRACED = 3  # samples that the export traces
+_CHECKED = 256  # samples on which the graph must answer as the module does
+_CHECKED_ALONE = 8  # those of them that are also asked one at a time
 _TOLERANCE = 1e-3  # of the largest answer, or of 1: answers are standardised
 
 
 def converted(module: nn.Module, samples: Samples, name: str) -> OnnxNetwork:
-    """`module.forward` in evaluation mode. Refused unless the two answer `samples` alike."""
+    """Export `module.forward` in evaluation mode, and check on `samples` that it answers alike."""
     rows = evenly(len(samples), _CHECKED)
     prompt = samples.prompt[rows]
     queries = samples.queries[rows]
     outputs = samples.targets.shape[2]
     with _as_saved(module), _uncompiled(module):
         expected = _answer(module, prompt, queries, name)
-        if expected.shape != (wanted := (*queries.shape[:2], outputs)):
+        wanted = (*queries.shape[:2], outputs)
+        if expected.shape != wanted:
             raise InputError(
                 f"{name} answers with the shape {expected.shape}. It should be {wanted}: "
                 "(batch, query tokens, outputs)."
@@ -45,7 +48,7 @@ def converted(module: nn.Module, samples: Samples, name: str) -> OnnxNetwork:
 
 @contextmanager
 def _as_saved(module: nn.Module) -> Iterator[None]:
-    """In evaluation mode, in single precision and on the CPU; afterwards just as it was.
+    """Put the module in evaluation mode, in float32 and on the CPU, and restore it afterwards.
 
     Copies stand in for its tensors meanwhile. A parameter that changes its device or precision
     loses the hook by which DDP shares its gradient, even if it changes back.
@@ -57,7 +60,7 @@ def _as_saved(module: nn.Module) -> Iterator[None]:
         for tensors in (part.named_parameters, part.named_buffers)
         for name, tensor in tensors(recurse=False, remove_duplicate=False)
     ]
-    like = next(module.parameters(), torch.zeros(0))
+    placement = next(module.parameters(), torch.zeros(0))
     # With gradients on, torch's own layers avoid their fused kernels, which ONNX lacks.
     with (
         torch.inference_mode(False),
@@ -74,7 +77,7 @@ def _as_saved(module: nn.Module) -> Iterator[None]:
             module.eval().to("cpu", torch.float32)
             yield
         finally:
-            module.to(like.device, like.dtype)  # a LightningModule keeps a record of both
+            module.to(placement.device, placement.dtype)  # a LightningModule keeps a record of both
             for part, name, tensor in originals:
                 setattr(part, name, tensor)
             for part, training in modes.items():
@@ -116,10 +119,11 @@ def _answer(module: nn.Module, prompt: Array, queries: Array, name: str) -> Arra
 
 
 def _exported(module: nn.Module, prompt: Array, queries: Array, name: str) -> bytes:
-    """By tracing, which torch has deprecated, so pyproject.toml allows no untested release.
+    """Export the module by tracing.
 
-    Its newer exporter takes thirty times as long, and needs a later opset. Every run would pay
-    that, since it is the saved graph that validation judges.
+    Torch has deprecated that, so pyproject.toml allows no untested release. Its newer exporter
+    takes thirty times as long, and needs a later opset. Every run would pay that, since it is the
+    saved graph that validation judges.
     """
     file = io.BytesIO()
     try:
@@ -143,7 +147,7 @@ def _exported(module: nn.Module, prompt: Array, queries: Array, name: str) -> by
 
 
 def _check(network: OnnxNetwork, prompt: Array, queries: Array, expected: Array) -> None:
-    """In one batch, and one at a time: a query's answer must not depend on its neighbours."""
+    """Refuse a graph whose answers differ from `expected`, in one batch or one at a time."""
     alone = evenly(len(prompt), _CHECKED_ALONE)
     try:
         single = np.stack([network(prompt[row], queries[row]) for row in alone])
@@ -165,12 +169,13 @@ def _check(network: OnnxNetwork, prompt: Array, queries: Array, expected: Array)
 
 
 def _is_causal(network: OnnxNetwork, prompt: Array, queries: Array) -> bool:
-    """Whether other query tokens from some token on leave every answer before it as it is."""
-    prompt, queries = prompt[:_CHECKED_ALONE], queries[:_CHECKED_ALONE]
-    others = queries + np.random.default_rng(0).normal(size=queries.shape)
+    """Test whether changing later query tokens leaves the answers to earlier ones as they are."""
+    prompt = prompt[:_CHECKED_ALONE]
+    queries = queries[:_CHECKED_ALONE]
+    perturbed = queries + np.random.default_rng(0).normal(size=queries.shape)
     before = network(prompt, queries)
     for token in range(1, queries.shape[1]):
-        after = network(prompt, np.concatenate([queries[:, :token], others[:, token:]], axis=1))
+        after = network(prompt, np.concatenate([queries[:, :token], perturbed[:, token:]], axis=1))
         if not np.allclose(after[:, :token], before[:, :token], rtol=1e-5, atol=1e-5):
             return False
     return True

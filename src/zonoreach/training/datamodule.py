@@ -95,17 +95,18 @@ class ReachData(pl.LightningDataModule):
         epoch_samples = self.settings.trainer.epoch_samples
         rank = self.trainer.global_rank if self.trainer else 0
         ranks = self.trainer.world_size if self.trainer else 1
-        drawing = self.hparams["batch_size"], epoch_samples, self.settings.seed, rank, ranks
+        batching = (self.hparams["batch_size"], epoch_samples, self.settings.seed, rank, ranks)
         if isinstance(learner, OutcomeLearner) and self.study.task.split.fresh is not None:
             fresh = FreshSamples(learner, epoch_samples)
-            return DataLoader(fresh, batch_size=None, sampler=EpochBatches(fresh, *drawing))
+            return DataLoader(fresh, batch_size=None, sampler=EpochBatches(fresh, *batching))
         dataset = _dataset(learner.samples()[0])
-        return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, *drawing))
+        return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, *batching))
 
     def val_dataloader(self) -> DataLoader[Any]:
         """Serve all validation samples to every process."""
         samples = self.study.learner.samples()[1]
-        size = max(_VALIDATION_TOKENS // (samples.prompt.shape[1] + samples.queries.shape[1]), 1)
+        tokens = samples.prompt.shape[1] + samples.queries.shape[1]
+        size = max(_VALIDATION_TOKENS // tokens, 1)
         dataset = _dataset(samples)
         return DataLoader(dataset, batch_size=None, sampler=Batches(dataset, size, len(dataset)))
 
@@ -121,7 +122,7 @@ class ReachData(pl.LightningDataModule):
 
 
 class FreshSamples(Dataset[tuple[Tensor, ...]]):
-    """So many samples of newly simulated runs in each epoch. A key is (epoch, indices)."""
+    """`count` samples of newly simulated runs in each epoch. A key is (epoch, indices)."""
 
     def __init__(self, learner: OutcomeLearner, count: int) -> None:
         self._learner = learner
@@ -178,7 +179,7 @@ class Batches(DistributedSampler[Any]):
 
 
 class EpochBatches(Batches):
-    """The same as keys of `FreshSamples`."""
+    """Batches as keys of `FreshSamples`, each with its epoch."""
 
     def __iter__(self) -> Iterator[Any]:
         return ((self.epoch, indices) for indices in super().__iter__())

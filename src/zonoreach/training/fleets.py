@@ -20,31 +20,32 @@ from zonoreach.training.structure import direct_structure, fleet_feedthrough
 from zonoreach.training.task import Task
 
 _MOST_WINDOWS = 2000  # of a stage, that choose and fit a fleet's regression. More only take longer
-_UNTOLD = (
+_CONTROLLERS_HIDE_PLANTS = (
     "Each run only follows a controller of its own, which hides whether their plants differ, so "
     "they are taken as a fleet. If they are runs of one plant, set fleet=false."
 )
 
 
 def of_family(one_plant: Task, settings: Settings) -> Task:
-    """The same simulated runs, each taken as that of another plant."""
-    split, structure = one_plant.split, one_plant.structure
-    fitting = split.fitting.examples.windows()
+    """Return the task of the same simulated runs, with each taken as that of another plant."""
+    structure = one_plant.structure
+    fitting = one_plant.split.fitting.examples.windows()
     features = FleetFeatures.fit(fitting, structure.order, structure.feedthrough)
     fit = FleetFit(features, fitting, structure.order, len(fitting), settings.delta)
-    found = Notes.choice("fleet", "yes", "The simulation draws another plant for each run.")
-    return replace(one_plant, fleet=fit).noting(found)
+    choice = Notes.choice("fleet", "yes", "The simulation draws another plant for each run.")
+    return replace(one_plant, fleet=fit, notes=choice + one_plant.notes)
 
 
 def of_log(
     dataset: Dataset, needs: Needs, settings: Settings, one_plant: Callable[[], Task]
 ) -> Task:
-    """`one_plant` makes the task that takes all runs as those of one plant."""
+    """Return a log's task as a fleet, or `one_plant()` if its runs do not make one."""
     rng = np.random.default_rng(settings.seed)
     try:
         division = by_plants(dataset.log, dataset.source, needs, LEAST_ORDER, USUAL_ORDER, rng)
         order = division.longest_order()
-        parts, length = division.parts(order), order + settings.horizon
+        parts = division.parts(order)
+        length = order + settings.horizon
         fitting = thinned_windows(parts["fitting"], "fitting", length, _MOST_WINDOWS)
         validation = thinned_windows(parts["validation"], "validation", length, _MOST_WINDOWS)
         feedthrough, notes = fleet_feedthrough(division, dataset, settings)
@@ -56,30 +57,36 @@ def of_log(
 
     fit = FleetFit(features, fitting, order, division.fitted.runs(length), settings.delta)
     if settings.fleet == "auto":
-        by_one_law, by_its_own = unexcited(division.fitted.recordings(), feedthrough)
-        if by_its_own and not by_one_law and dataset.loop != "open":
-            notes += Notes.warning(_UNTOLD)
+        by_one_law, by_law_per_run = unexcited(division.fitted.recordings(), feedthrough)
+        if by_law_per_run and not by_one_law and dataset.loop != "open":
+            notes += Notes.warning(_CONTROLLERS_HIDE_PLANTS)
         else:
-            rival, found = _rival(FleetTrial(fit, validation), one_plant)
-            if rival is not None:
-                return rival.noting(found)
-            notes = found + notes
+            single, trial_notes = _one_plant_unless_beaten(FleetTrial(fit, validation), one_plant)
+            if single is not None:
+                single.notes = trial_notes + single.notes
+                return single
+            notes = trial_notes + notes
     if dataset.log.layout.plant is None:
         notes += Notes.choice("plants", "one a run", "If a plant has several runs, set data.unit.")
-    chosen = settings.model_copy(update={"order": order, "feedthrough": feedthrough})
-    structure, _ = direct_structure(fitting, validation, chosen)
-    split, on_split = dataset.split(division, order, rng)
-    return Task(split, structure, False, notes + on_split, fit)
+    fleet_settings = settings.model_copy(update={"order": order, "feedthrough": feedthrough})
+    structure, _ = direct_structure(fitting, validation, fleet_settings)
+    split, split_notes = dataset.split(division, order, rng)
+    return Task(split, structure, one_step=False, notes=notes + split_notes, fleet=fit)
 
 
-def _rival(trial: FleetTrial, one_plant: Callable[[], Task]) -> tuple[Task | None, Notes]:
-    """The task of one plant, unless the fleet clearly beats it. The quick test comes first."""
-    differ, found = trial.against_pooled()
-    if not differ:
-        return one_plant(), found
+def _one_plant_unless_beaten(
+    trial: FleetTrial, one_plant: Callable[[], Task]
+) -> tuple[Task | None, Notes]:
+    """Return the task of one plant, or None if the fleet's model clearly beats it.
+
+    The fleet first meets one pooled regression, which is quick, and then that task's own models.
+    """
+    fleet_wins, notes = trial.against_pooled()
+    if not fleet_wins:
+        return one_plant(), notes
     try:
-        rival = one_plant()
+        task = one_plant()
     except InputError:  # at a long order it needs more windows than a fleet does
-        return None, found
-    differ, found = trial.against(rival.folds)
-    return None if differ else rival, found
+        return None, notes
+    fleet_wins, notes = trial.against(task.folds)
+    return (None if fleet_wins else task), notes

@@ -36,14 +36,14 @@ def _never_compiled(method: _Method) -> _Method:
     return cast("_Method", torch.compiler.disable(method))  # type: ignore[no-untyped-call]
 
 
-def loss_of(chosen: Part) -> Loss:
+def loss_of(part: Part) -> Loss:
     """Build the user's loss, and refuse one that cannot be called with (answer, targets)."""
-    loss = chosen.make_callable("objective")
+    loss = part.make_callable("objective")
     try:
         inspect.signature(getattr(loss, "forward", loss)).bind("answer", "targets")
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"objective._target_={chosen.target} must give a loss that is called with "
+            f"objective._target_={part.target} must give a loss that is called with "
             f"(answer, targets): {error}."
         ) from None
     return cast("Loss", loss)
@@ -82,11 +82,12 @@ def warm_cosine(optimizer: Optimizer, total_steps: int, warm_up: float = 0.03) -
     if not math.isfinite(total_steps):
         raise InputError("A cosine schedule needs an end. Give max_epochs or max_steps.")
 
-    def share(step: int) -> float:
+    def rate_factor(step: int) -> float:
         done = (step + 0.5) / max(total_steps, 1)
-        return (done / warm_up if done < warm_up else 1.0) * (1 + math.cos(math.pi * done)) / 2
+        ramp = done / warm_up if done < warm_up else 1.0
+        return ramp * (1 + math.cos(math.pi * done)) / 2
 
-    return LambdaLR(optimizer, share)
+    return LambdaLR(optimizer, rate_factor)
 
 
 class SurrogateModule(pl.LightningModule):
@@ -152,7 +153,7 @@ class SurrogateModule(pl.LightningModule):
                 "network= takes a class, or a functools.partial of one, since the data fix its "
                 "sizes. It is called with prompt=, queries= and outputs=."
             )
-        self._has_own_network = network is not None
+        self._has_user_network = network is not None
         self._build = network or partial(
             Transformer, width=width, heads=heads, layers=layers, hidden=hidden
         )
@@ -174,8 +175,8 @@ class SurrogateModule(pl.LightningModule):
         if stage == "predict" and self.hparams["sizes"]:  # any loader of tokens will do
             return
         data = data_of(self.trainer)
-        chosen = data.settings.objective.loss
-        self._loss: Loss = data.study.learner.loss if chosen is None else loss_of(chosen)
+        user_loss = data.settings.objective.loss
+        self._loss: Loss = data.study.learner.loss if user_loss is None else loss_of(user_loss)
         self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
 
     def configure_model(self) -> None:
@@ -201,11 +202,11 @@ class SurrogateModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record whether the weights are those of a user's network."""
-        checkpoint["own_network"] = self._has_own_network
+        checkpoint["own_network"] = self._has_user_network
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse the weights of a user's network unless `network` was given."""
-        if checkpoint.get("own_network") and not self._has_own_network:
+        if checkpoint.get("own_network") and not self._has_user_network:
             raise InputError(
                 "This checkpoint holds another network than the Transformer, and loading it "
                 "imports no code. Give its class and settings again, as network=."
@@ -220,25 +221,25 @@ class SurrogateModule(pl.LightningModule):
         """Return and log the loss of a batch of (prompt, queries, targets)."""
         loss = self._step(batch)
         count = len(batch[0])
-        shared = self.trainer.world_size > 1
-        if shared:  # DDP takes the plain mean over processes, whose shares may differ in size
+        distributed = self.trainer.world_size > 1
+        if distributed:  # DDP takes the plain mean over processes, whose shares may differ in size
             share = torch.tensor(count, device=self.device)
             count = int(self.trainer.strategy.reduce(share.clone(), reduce_op="sum"))
             loss = loss * share * self.trainer.world_size / count
-        self.log("train_loss", loss, batch_size=count, sync_dist=shared, **_BY_EPOCH)
+        self.log("train_loss", loss, batch_size=count, sync_dist=distributed, **_BY_EPOCH)
         return loss
 
     def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
         """Log the loss of a batch."""
-        shared = self.trainer.world_size > 1
-        self.log(
-            "val_loss", self._step(batch), batch_size=len(batch[0]), sync_dist=shared, **_BY_EPOCH
-        )
+        loss = self._step(batch)
+        distributed = self.trainer.world_size > 1
+        self.log("val_loss", loss, batch_size=len(batch[0]), sync_dist=distributed, **_BY_EPOCH)
 
     def on_validation_epoch_end(self) -> None:
         """Log the loss's logarithm, on which EarlyStopping's min_delta is a relative gain.
 
-        This form of it goes on falling through zero, as a loss of the user's may.
+        asinh(loss / 2ε) + log ε is log(loss) for a loss well above ε. Unlike the logarithm, it
+        goes on falling through zero, as a loss of the user's may.
         """
         loss = float(self.trainer.callback_metrics["val_loss"])
         self.log("log_val_loss", math.asinh(loss / (2 * _TINY)) + math.log(_TINY), logger=False)

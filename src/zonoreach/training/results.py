@@ -1,19 +1,42 @@
-"""A run's metrics.json and report, with or without a network."""
+"""A run's metrics.json, report and cost, with or without a network."""
 
+import statistics
 import time
+import timeit
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from zonoreach.data.split import Split
 from zonoreach.evaluation.report.pictures import Pictures
+from zonoreach.predictor import Predictor
 from zonoreach.storage import plain, write_json
-from zonoreach.training.cost import Cost, query_seconds
 from zonoreach.training.study import Study
 
 CURVES = ("epoch", "train_loss", "validation_loss", "learning_rate")
+_TIMINGS = 5  # of one query
 _UNTRAINED = {
     "history": {name: [] for name in CURVES} | {"best_epoch": None},
     "device": {"type": "cpu", "name": "cpu", "processes": 1, "precision": None},
 }
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a run has cost. Times differ from run to run, so they stay out of metrics.json."""
+
+    parameters: int  # of the network that was trained, whether it was kept or not
+    training_seconds: float  # from the data to the calibrated predictor, without the test
+    query_seconds: float  # for the calibrated tube of one query
+
+
+def query_seconds(predictor: Predictor, split: Split) -> float:
+    """Return the median time for the calibrated tube of one test query."""
+    query = split.test.query
+    if query.shape:
+        query = query[0]
+    times = timeit.repeat(lambda: predictor.transformer_tube(query), number=1, repeat=_TIMINGS)
+    return statistics.median(times)
 
 
 def finish_without_network(study: Study, folder: Path) -> Cost:

@@ -48,7 +48,7 @@ def rolled_out(
     # From the errors of the last centres to that of the nominal centre, both in units of `size`.
     weights = model.nominal.weights[:, : order * n_y]
     carry = targets.new_tensor(weights * np.tile(model.size, order) / model.size[:, None])
-    counted = targets.new_tensor(np.vstack([np.ones(n_y), model.free_entries.T]))
+    free_entries = targets.new_tensor(np.vstack([np.ones(n_y), model.free_entries.T]))
     token_units = targets.new_ones(per_set, n_y)
     token_units[0] = targets.new_tensor(model.size / model.centers.unit)
 
@@ -61,6 +61,6 @@ def rolled_out(
         carried = errors[:, :, 0].flatten(1) @ carry.T
         answer = torch.cat([answer[:, :1] + carried[:, None], answer[:, 1:]], dim=1)
         answers.append(answer)
-        newest = answer * counted - targets[:, step]
+        newest = answer * free_entries - targets[:, step]
         errors = torch.cat([errors[:, 1:], newest[:, None]], dim=1)
     return torch.stack(answers, dim=1)

@@ -31,81 +31,87 @@ _ON_FEEDBACK = {
 def direct_structure(
     fitting: Runs, validation: Runs, settings: Settings
 ) -> tuple[Structure, Notes]:
-    """For a model that regresses each step on the plan, chosen on `validation`."""
+    """Choose on `validation` the structure of a model that regresses each step on the plan."""
     order = None if settings.order == "auto" else settings.order
     feedthrough = None if settings.feedthrough == "auto" else settings.feedthrough
     if not fitting.inputs.shape[-1]:
         feedthrough = False
-    found = choose_structure(
+    structure = choose_structure(
         fitting, validation, settings.horizon, order=order, feedthrough=feedthrough
     )
     notes = Notes()
     if order is None:
-        evidence = "The smallest whose validation error is within 3% of the best"
-        notes += Notes.choice("order", found.order, f"{evidence}, up to {found.candidates[-1]}.")
+        longest = structure.candidates[-1]
+        evidence = f"The smallest whose validation error is within 3% of the best, up to {longest}."
+        notes += Notes.choice("order", structure.order, evidence)
     if feedthrough is None:
-        verb = "lowers" if found.feedthrough else "does not lower"
+        verb = "lowers" if structure.feedthrough else "does not lower"
         evidence = f"An input of the same step {verb} the validation error by 3%."
-        notes += Notes.choice("feedthrough", "yes" if found.feedthrough else "no", evidence)
-    return found, notes
+        notes += Notes.choice("feedthrough", "yes" if structure.feedthrough else "no", evidence)
+    return structure, notes
 
 
 def one_step_structure(
     series: Series, division: Division, dataset: Dataset, settings: Settings
 ) -> tuple[Structure, Notes]:
-    """For a model that is fitted one step ahead, chosen on the blocks of `series`."""
-    automatic, layout = settings.order == "auto", dataset.log.layout
+    """Choose the structure of a one-step model by cross-validation on the blocks of `series`."""
+    layout = dataset.log.layout
+    auto_order = settings.order == "auto"
     longest = division.longest_order()
-    if automatic:
+    if auto_order:
         longest = longest_history(series, settings.horizon, longest)
     search = Search(Blocks.cut(series, longest, settings.horizon))
     feedthrough, notes = False, Notes()
     if layout.inputs:
-        feedthrough, notes = _acts_at_once(search, settings.feedthrough, dataset.loop)
+        feedthrough, notes = _choose_feedthrough(search, settings.feedthrough, dataset.loop)
     angles = tuple(bool(turn) for turn in dataset.turns)
     loop = loop_shown(dataset.loop, division.fitted, feedthrough)
     feedback = bool(layout.inputs) and loop == "closed"
-    found = choose_form(
-        search, feedthrough=feedthrough, free=angles, shorten=automatic, feedback=feedback
+    structure = choose_form(
+        search, feedthrough=feedthrough, free=angles, shorten=auto_order, feedback=feedback
     )
     if feedback:
-        found = replace(found, feedback="stated" if dataset.loop == "closed" else "suspected")
+        stated = dataset.loop == "closed"
+        structure = replace(structure, feedback="stated" if stated else "suspected")
 
     notes += Notes.choice("model", "one step ahead, rolled out", _ON_FEEDBACK[dataset.loop])
-    if automatic:
+    if auto_order:
         evidence = f"No history of up to {longest} rows does clearly better on held-out blocks."
         if feedback:
             evidence += " The inputs react to the outputs, so a short one could be biased."
-        notes += Notes.choice("order", found.order, evidence)
-    if feedback and not automatic and found.order < FILTERING:
+        notes += Notes.choice("order", structure.order, evidence)
+    if feedback and not auto_order and structure.order < FILTERING:
         notes += Notes.warning(
-            f"The inputs react to the outputs. With order={found.order}, sensor noise can bias "
+            f"The inputs react to the outputs. With order={structure.order}, sensor noise can bias "
             "the model, and make the tubes too narrow for a plan. Leave the order to auto."
         )
-    for name, delay in zip(layout.inputs, found.delays, strict=True):
+    for name, delay in zip(layout.inputs, structure.delays, strict=True):
         if delay > 1:
             evidence = f"It first shows in the outputs {delay} rows later, not in the next row."
             notes += Notes.choice(f"delay of {name}", counted(delay - 1, "row"), evidence)
-    for name, free, angle in zip(layout.outputs, found.free, angles, strict=True):
+    for name, free, angle in zip(layout.outputs, structure.free, angles, strict=True):
         if free and not angle:
             chosen = "levels past the logged ones are accepted"
             evidence = "It wanders far, and its level does not help to predict anything."
             notes += Notes.choice(f"{name} is an integrator", chosen, evidence)
-    return found, notes
+    return structure, notes
 
 
 def fleet_feedthrough(
     division: Division, dataset: Dataset, settings: Settings
 ) -> tuple[bool, Notes]:
-    """By the same tests as for one plant, on the rows of all fitting plants together."""
+    """Choose a fleet's feedthrough by the tests for one plant, on all fitting rows together."""
     if not dataset.log.layout.inputs:
         return False, Notes()
     search = Search(Blocks.cut(standardised(division), FILTERING, settings.horizon))
-    return _acts_at_once(search, settings.feedthrough, dataset.loop)
+    return _choose_feedthrough(search, settings.feedthrough, dataset.loop)
 
 
-def _acts_at_once(search: Search, setting: bool | str, loop: str) -> tuple[bool, Notes]:
-    """A controller that acts within the sample looks just like feedthrough, so unsure means no."""
+def _choose_feedthrough(search: Search, setting: bool | str, loop: str) -> tuple[bool, Notes]:
+    """Decide whether an input acts on the outputs of its own row.
+
+    A controller that reacts within the sample looks just the same, so in doubt the answer is no.
+    """
     if setting is True and loop == "closed":
         return True, Notes.warning(
             "feedthrough=true under feedback is sound only if the controller cannot react to "
@@ -119,7 +125,8 @@ def _acts_at_once(search: Search, setting: bool | str, loop: str) -> tuple[bool,
 
     if loop == "closed":
         return chosen(False, "Under feedback it cannot be told from the controller's reaction.")
-    if (gain := instant_gain(search)) <= 1.03:
+    gain = instant_gain(search)
+    if gain <= 1.03:
         return chosen(False, "An input of the same step does not lower the held-out error by 3%.")
     lowers = f"An input of the same step lowers the held-out error by {1 - 1 / gain:.0%}"
     if loop == "open":

@@ -16,7 +16,7 @@ from zonoreach.training.run.hardware import (
     thread_share,
     unused_gpus,
 )
-from zonoreach.training.run.processes import ProcessError, run_apart
+from zonoreach.training.run.processes import ProcessError, run_in_processes
 from zonoreach.training.settings.training import Trainer, Transformer
 
 
@@ -155,7 +155,7 @@ def test_only_a_wide_network_shares_the_cores(
 
 
 def test_calls_run_in_processes_of_their_own():
-    assert len({os.getpid(), *run_apart([os.getpid, os.getpid])}) == 3
+    assert len({os.getpid(), *run_in_processes([os.getpid, os.getpid])}) == 3
 
 
 @pytest.mark.parametrize(
@@ -168,4 +168,4 @@ def test_calls_run_in_processes_of_their_own():
 def test_the_first_failure_ends_the_other_calls(call, message, monkeypatch):
     monkeypatch.setattr("zonoreach.training.run.processes._let_finish", lambda _: None)  # it waits
     with pytest.raises(ProcessError, match=message):
-        run_apart([partial(time.sleep, 3600), call])
+        run_in_processes([partial(time.sleep, 3600), call])

@@ -1,1 +1,1 @@
-"""The ways of training. One is chosen for each run, and nothing after that asks which."""
+"""The ways of training. `choice.py` picks one for a run, and `protocol.py` says what each does."""

@@ -14,16 +14,16 @@ _FORMAT = 2
 
 
 def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
-    """What `folder` holds; made and put there first if it holds nothing."""
+    """Return what `folder` holds, or else call `prepare` and store its result there."""
     if (prepared := stored_samples(folder)) is not None:
         return prepared
-    made = prepare()
-    archive.save(folder, "labels", _FORMAT, made)
-    return made
+    prepared = prepare()
+    archive.save(folder, "labels", _FORMAT, prepared)
+    return prepared
 
 
 def cached_order(folder: Path, shape: Dimensions) -> int | None:
-    """The order for which the samples in `folder` were made; None if it holds none."""
+    """Return the order for which the samples in `folder` were made, or None if it has none."""
     if (prepared := stored_samples(folder)) is None:
         return None
     history = len(prepared.linear.mean) - shape.horizon * shape.n_u

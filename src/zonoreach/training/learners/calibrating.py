@@ -1,4 +1,4 @@
-"""Calibration on a part of its own, and what every learner reads off a split."""
+"""Calibration on a held-out part of the data, which all learners share."""
 
 from __future__ import annotations
 
@@ -31,8 +31,11 @@ _MOST_WINDOWS = 20_000  # that show whether runs age. More show a fainter trend,
 
 
 def shaping_of(split: Split, settings: Settings) -> Shaping:
-    least = _TICKS * split.ticks if split.ticks is not None and split.ticks.any() else None
-    return Shaping(settings.rule, least, settings.slanted)
+    """Return how sets are shaped: boxes or slanted, with a least radius for coarse sensors."""
+    least_radius = None
+    if split.ticks is not None and split.ticks.any():
+        least_radius = _TICKS * split.ticks
+    return Shaping(settings.rule, least_radius, settings.slanted)
 
 
 def shape_notes(shaping: Shaping, gain: float | None) -> Notes:
@@ -42,6 +45,7 @@ def shape_notes(shaping: Shaping, gain: float | None) -> Notes:
 
 
 def loop_of(task: Task) -> str:
+    """Return whether the data were recorded in "open" or "closed" loop, as stated or as shown."""
     if (log := task.split.log) is None:
         return "open"
     return loop_shown(log.loop, log.before_test, task.structure.feedthrough)
@@ -55,29 +59,32 @@ def finish_direct(
     notes: Notes,
     domain: Region | None = None,
 ) -> Fitted:
-    """For a model that answers every step at once. Validation data give its sets their slant."""
-    split, shaping = task.split, shaping_of(task.split, settings)
+    """Calibrate a model that answers every step at once. Validation data give the slant."""
+    split = task.split
+    shaping = shaping_of(split, settings)
     examples = split.validation.examples.thinned(MOST_SHAPED)
 
-    def slant_of(own: Model) -> SlantFit:
-        sets = against_outcomes(own.sets(examples.query))
+    def slant_of(candidate: Model) -> SlantFit:
+        sets = against_outcomes(candidate.sets(examples.query))
         errors, radii = np.broadcast_arrays(examples.outcomes - sets.center, sets.radius)
-        rows = (-1, *errors.shape[-2:])
-        return shaping.fit(errors.reshape(rows), radii.reshape(rows) + linear.floor)
+        shape = (-1, *errors.shape[-2:])
+        return shaping.fit(errors.reshape(shape), radii.reshape(shape) + linear.floor)
 
     if model.gives_boxes:
-        judged = slant_of(model)
-        slants = judged.slant, slant_of(linear).slant if shaping.slanted else None
+        slant_fit = slant_of(model)
+        slants = slant_fit.slant, slant_of(linear).slant if shaping.slanted else None
     else:  # it has learnt slanted sets from its labels
-        judged = slant_of(linear)
-        slants = None, judged.slant
+        slant_fit = slant_of(linear)
+        slants = None, slant_fit.slant
     domain = domain or WindowDomain.fit(split.calibration.query, linear.unlearnt(split.dimensions))
-    evidence, on_runs = on_calibration_part(task, settings, (model, linear), slants, domain)
+    evidence, calibration_notes = on_calibration_part(
+        task, settings, (model, linear), slants, domain
+    )
     replay = None
     if split.log is not None and task.fleet is None:  # the model has no next step, but these have
-        unseen = split.log.parts["calibration"].recordings()
-        replay = LongRuns.of(task.folds).unbiased().replay_on(unseen)
-    notes += shape_notes(shaping, judged.gain) + on_runs
+        held_out = split.log.parts["calibration"].recordings()
+        replay = LongRuns.of(task.folds).unbiased().replay_on(held_out)
+    notes += shape_notes(shaping, slant_fit.gain) + calibration_notes
     return Fitted(model, linear, evidence, replay, (model, linear), notes)
 
 
@@ -88,8 +95,16 @@ def on_calibration_part(
     slants: tuple[Slant | None, Slant | None],
     domain: Region,
 ) -> tuple[Evidence, Notes]:
-    split, (model, linear), widening = task.split, models, domain.widening
-    examples, loop, notes, trend = split.calibration, loop_of(task), Notes(), None
+    """Score the model and the linear model on the calibration examples.
+
+    Warn if the runs age or are under feedback, which makes the guarantee approximate.
+    """
+    split = task.split
+    model, linear = models
+    widening = domain.widening
+    loop = loop_of(task)
+    notes = Notes()
+    trend = None
     if split.log is not None and split.log.division.by_run:
         trend = _trend(split, split.log, model, linear.floor)
     if split.log is not None and trend is not None:
@@ -107,9 +122,10 @@ def on_calibration_part(
             "that the controller reacted to, such as a load that it feeds forward. If nothing "
             "reacted to the outputs, set data.loop=open."
         )
-    least, separate_runs = shaping_of(split, settings).least, settings.inflated_feedback
-    scoring = Scoring(settings.rule, linear.floor, least, not split.exchangeable, widening)
-    evidence = scoring.evidence(models, slants, examples, domain, separate_runs)
+    least_radius = shaping_of(split, settings).least
+    scoring = Scoring(settings.rule, linear.floor, least_radius, not split.exchangeable, widening)
+    separate_runs = settings.inflated_feedback
+    evidence = scoring.evidence(models, slants, split.calibration, domain, separate_runs)
     evidence = replace(
         evidence, retained=split.retained, remark=split.remark, ageing=trend is not None, loop=loop
     )
@@ -117,9 +133,12 @@ def on_calibration_part(
 
 
 def _trend(split: Split, log: LogRows, model: Model, floor: Array) -> Trend | None:
-    """From all windows of all but the test runs, which show far more than one window a run."""
+    """Test whether the errors grow from run to run, on windows of all but the test runs.
+
+    Many windows of each run show far more than the one that calibrates.
+    """
     stream = log.before_test.windows(split.window_rows)
-    some = evenly(len(stream), _MOST_WINDOWS)
-    examples = Examples.measured(stream.take(some), split.dimensions.order)
-    runs = log.before_test.run_numbers(split.window_rows)[some]
+    sampled = evenly(len(stream), _MOST_WINDOWS)
+    examples = Examples.measured(stream.take(sampled), split.dimensions.order)
+    runs = log.before_test.run_numbers(split.window_rows)[sampled]
     return trend_of(model, floor, examples, runs)

@@ -19,23 +19,25 @@ from zonoreach.training.task import Task
 def choose_learner(
     task: Task, settings: Settings, algorithm1: Algorithm1 | str, cache: Path | None
 ) -> tuple[Learner, Notes]:
-    """`algorithm1` may say why there is none. The folder `cache` keeps the samples."""
+    """Choose the learner, and make its samples or read them from the folder `cache`.
 
-    def kept(prepare: Callable[[], Prepared]) -> Prepared:
+    `algorithm1` is the fitted Algorithm 1, or the reason why there is none.
+    """
+
+    def from_cache(prepare: Callable[[], Prepared]) -> Prepared:
         return prepare() if cache is None else cached(cache, prepare)
 
     if (fleet := task.fleet) is not None:
-        prepared = kept(lambda: prepare_fleet(task, settings, fleet))
+        prepared = from_cache(lambda: prepare_fleet(task, settings, fleet))
         return FleetLearner(task, settings, prepared, fleet), Notes()
     if task.one_step:
-        return OneStepLearner(task, settings, kept), Notes()
+        return OneStepLearner(task, settings, from_cache), Notes()
     if settings.objective.kind != "labels":
-        return OutcomeLearner(
-            task, settings, kept(lambda: prepare_outcomes(task, settings))
-        ), Notes()
+        prepared = from_cache(lambda: prepare_outcomes(task, settings))
+        return OutcomeLearner(task, settings, prepared), Notes()
     teacher = Teacher(task, settings, algorithm1)
 
-    def labels_if_any() -> Prepared:
+    def labels_or_fallback() -> Prepared:
         try:
             return teacher.prepare()
         except InputError:
@@ -43,7 +45,7 @@ def choose_learner(
                 raise
             return prepare_outcomes(task, settings)
 
-    prepared = kept(labels_if_any)
+    prepared = from_cache(labels_or_fallback)
     if prepared.labels:
         return LabelLearner(task, settings, prepared, teacher), teacher.notes(prepared.labels)
     notes = Notes.choice("objective", "outcomes", "Algorithm 1 gives too few usable labels here.")

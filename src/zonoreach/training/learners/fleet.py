@@ -1,4 +1,4 @@
-"""A fleet's way: the network corrects the shrunk regression's boxes, from outcomes."""
+"""Learning a fleet: the network corrects the shrunk regression's boxes, from outcomes."""
 
 from __future__ import annotations
 
@@ -24,15 +24,16 @@ from zonoreach.training.learners.protocol import Prepared
 from zonoreach.training.settings import Settings
 from zonoreach.training.task import Task
 
-_MOST_JUDGED = 1500  # queries a stage that set scales and ranges. More are steadier, and slower
+_MOST_QUERIES = 1500  # of a stage, which set scales and ranges. More are steadier, and slower
 _NO_NETWORK = "Under feedback a network that reads the plan would learn the controllers."
 
 
 def prepare_fleet(task: Task, settings: Settings, fit: FleetFit) -> Prepared:
     split = task.split
     linear = LinearModel.fit(split.linear_fitting, task.structure.feedthrough, settings.delta)
-    model = FleetModel.fit(split.fitting.examples.thinned(_MOST_JUDGED).query, fit.shrunk())
-    fitting, validation = (model.samples(own.examples) for own in (split.fitting, split.validation))
+    model = FleetModel.fit(split.fitting.examples.thinned(_MOST_QUERIES).query, fit.shrunk())
+    fitting = model.samples(split.fitting.examples)
+    validation = model.samples(split.validation.examples)
     return Prepared(linear, model, fitting, validation, labels={})
 
 
@@ -53,6 +54,7 @@ class FleetLearner(OutcomeLearner):
         return self._calibrated(model, notes)
 
     def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
+        """Calibrate the two regressions without a network: each plant's alone, and shrunk."""
         shrunk = self.prepared.untrained.shrunk
         models = {"each_alone": self.fit.each_alone(shrunk.prior.noise), "shrunk": shrunk}
         methods: dict[str, Method] = {}
@@ -72,10 +74,11 @@ class FleetLearner(OutcomeLearner):
 
     @cached_property
     def _domain(self) -> FleetDomain:
-        """A few calibration plants do not show how far plants differ, so all but the test's do."""
-        split, prepared = self.task.split, self.prepared
-        stages = split.fitting.examples, split.validation.examples, split.calibration
-        seen = Examples.concatenate([own.thinned(_MOST_JUDGED) for own in stages])
+        """The domain of all but the test's plants. The calibration plants alone are too few."""
+        split = self.task.split
+        prepared = self.prepared
+        stages = (split.fitting.examples, split.validation.examples, split.calibration)
+        seen = Examples.concatenate([stage.thinned(_MOST_QUERIES) for stage in stages])
         unlearnt = prepared.linear.unlearnt(split.dimensions)
         domain = FleetDomain.of(seen.query, unlearnt, prepared.untrained.shrunk)
         if split.log is None or not self._under_feedback:

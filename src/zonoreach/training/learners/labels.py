@@ -1,4 +1,4 @@
-"""The paper's way: the network learns Algorithm 1's sets, once a certificate has tightened them."""
+"""Learning from labels, as in the paper: Algorithm 1's sets, tightened by a certificate."""
 
 from __future__ import annotations
 
@@ -27,12 +27,15 @@ from zonoreach.training.task import Task
 if TYPE_CHECKING:
     from torch import Tensor
 
-_ENOUGH = 0.9  # of the labels must be usable, unless the user has asked for labels
-_FEW_TOKENS, _LEAST_QUERIES = 40, 200
+_LEAST_USABLE = 0.9  # of the labels. With fewer, `objective.fallback` learns from outcomes
+_FEW_TOKENS = 40  # a sample of up to so many tokens gets the full number of labels
+_LEAST_QUERIES = 200  # that are labelled, however many tokens they have
 
 
 @dataclass(frozen=True, eq=False)
 class Teacher:
+    """Makes the labels, and the samples from them."""
+
     task: Task
     settings: Settings
     algorithm1: Algorithm1 | str  # or why there is none
@@ -43,16 +46,17 @@ class Teacher:
             raise InputError(
                 f"objective=labels takes its labels from Algorithm 1. {self.algorithm1}"
             )
-        task, chosen = self.task, self.settings.certificate
+        task = self.task
+        certificate = self.settings.certificate
         sources = Sources(
             envelope=envelopes_of(task, self.settings).certificate,
             dynamics=lambda: FittedDynamics.fit(task.split, task.structure),
-            own=chosen.make("certificate") if isinstance(chosen, Part) else None,
+            custom=certificate.make("certificate") if isinstance(certificate, Part) else None,
         )
-        return Tightening(task.split, self.algorithm1, chosen.kind, sources)
+        return Tightening(task.split, self.algorithm1, certificate.kind, sources)
 
     def __getstate__(self) -> dict[str, object]:
-        """Lightning pickles its data for spawned processes, and a certificate holds closures."""
+        """Leave out the certificate's closures, since Lightning pickles its data for DDP."""
         return {key: value for key, value in vars(self).items() if key != "tightening"}
 
     def prepare(self) -> Prepared:
@@ -72,7 +76,7 @@ class Teacher:
             raise InputError(
                 f"No query has {objective.rollout} usable labels in a row. Lower objective.rollout."
             )
-        if objective.fallback and fitting.usable.mean() < _ENOUGH:
+        if objective.fallback and fitting.usable.mean() < _LEAST_USABLE:
             raise InputError("Too few labels are usable.")
         feedthrough = self.task.structure.feedthrough
         model = RolloutModel.fit(
@@ -95,18 +99,17 @@ class Teacher:
         return Prepared(linear, model, fitting_samples, validation_samples, counts)
 
     def _most_labels(self, generators: int) -> int:
-        """Attention costs the square of the tokens, so large sets get fewer labels by default."""
+        """Limit the number of labels by the square of the tokens, which is what attention costs."""
         data = self.settings.data
         tokens = (self.task.structure.order + 1) * (1 + generators)
         if data.kind != "simulated" or data.training_queries is not None:
             return MOST_LABELS
-        most = max(
-            MOST_LABELS * (_FEW_TOKENS / tokens) ** 2, _LEAST_QUERIES * self.settings.horizon
-        )
+        affordable = MOST_LABELS * (_FEW_TOKENS / tokens) ** 2
+        most = max(affordable, _LEAST_QUERIES * self.settings.horizon)
         return min(int(most), MOST_LABELS)
 
     def notes(self, labels: dict[str, int]) -> Notes:
-        """What the network has learnt from."""
+        """Report how many labels were used, from the counts in `Prepared.labels`."""
         notes = Notes.choice(
             "objective",
             f"labels, tightened with certificate={self.settings.certificate.kind}",
@@ -149,15 +152,14 @@ class LabelLearner:
     def finish_on_all_rows(self, network: Network | None) -> None:
         return None
 
-    def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
-        return self.teacher()
-
-    def teacher(self) -> tuple[dict[str, Method], Notes]:
+    def rivals(self, predictor: Predictor | None = None) -> tuple[dict[str, Method], Notes]:
+        """Return the method `tightened`, which answers test queries as the labels were made."""
         data = self.settings.data
-        method = self.labelling.tightening.method(
-            data.context_runs if data.kind == "simulated" else 0
-        )
+        context_runs = data.context_runs if data.kind == "simulated" else 0
+        method = self.labelling.tightening.method(context_runs)
         if method is None:
             reason = "Its certificate describes one experiment, and the test runs come from many."
             return {}, Notes(skipped={"tightened": reason})
         return {"tightened": method}, Notes()
+
+    teacher = rivals  # a released name

@@ -1,4 +1,4 @@
-"""A log's way: closed-form models one step ahead, and a network that learns to correct them."""
+"""Learning from a log: closed-form models one step ahead, and a network that corrects them."""
 
 from __future__ import annotations
 
@@ -43,19 +43,21 @@ from zonoreach.training.task import Task
 if TYPE_CHECKING:
     from torch import Tensor
 
-_MOST_FITTED, _MOST_VALIDATED = 60_000, 4000  # one-step samples: more cost time in every epoch
-_CHUNK = 5000
-_CURVED = 0.9  # the held-out error with nonlinear terms, over that without
-_SHORT_TRIAL, _LONG_TRIAL = 1, 5  # epochs
-_READ = 8  # rows that the network reads one by one, however few the linear model needs
-_DOUBTFUL = 2.0  # an understatement of the errors that the envelope's margin does not cover
+_MOST_FITTED = 60_000  # one-step samples. More cost time in every epoch
+_MOST_VALIDATED = 4000
+_CHUNK = 5000  # rows
+_NONLINEAR_RATIO = 0.9  # the held-out error with nonlinear terms, over that without
+_SHORT_TRIAL = 1  # epochs
+_LONG_TRIAL = 5
+_DENSE_LAGS = 8  # rows that the network reads one by one, however few the linear model needs
+_LARGE_WIDENING = 2.0  # of the held-out errors. The envelope's margin does not cover more
 _UNSTABLE = "without its controller, the plant may be less stable than the log shows"
-_HIDDEN = {
+_WIDENING_CAUSES = {
     "timetable": "a load seems to keep to the inputs' timetable, and hides their effect",
     "suspected": _UNSTABLE,
     "stated": _UNSTABLE,
 }
-_ADVICE = {
+_WIDENING_ADVICE = {
     "timetable": "Log that load as an input, or move the inputs at other times.",
     "suspected": "Set data.loop=open if nothing reacted to the outputs, or else data.loop=closed.",
     "stated": "Log for longer, or with more dither or larger moves of the setpoint.",
@@ -63,59 +65,75 @@ _ADVICE = {
 
 
 class OneStepLearner:
-    """With blocks, the network learns from all but the last one, whose first half validates it."""
+    """Fits a log's closed-form models, and has the network learn their one-step residuals.
+
+    With blocks, the network learns from all but the last one, whose first half validates it.
+    """
 
     def __init__(
-        self, task: Task, settings: Settings, kept: Callable[[Callable[[], Prepared]], Prepared]
+        self,
+        task: Task,
+        settings: Settings,
+        from_cache: Callable[[Callable[[], Prepared]], Prepared],
     ) -> None:
-        """`kept` gives what was prepared before, or else prepares it."""
+        """`from_cache` returns what an earlier attempt prepared, or else calls its argument."""
         assert task.split.log is not None
-        self._task, self._settings, self._log = task, settings, task.split.log
-        division, order = self._log.division, task.structure.order
+        self._task = task
+        self._settings = settings
+        self._log = task.split.log
         self._folds = task.folds
+        division = self._log.division
+        order = task.structure.order
         series = self._folds.series
         if division.by_blocks:
             self._validation = Validation(series, division.validating(order), in_last_block=True)
         else:
-            own = Series.of_part(self._log.parts["validation"], series.units)
-            self._validation = Validation(own, own.starts(order, settings.horizon), False)
-        self._prepared = kept(self.prepare)
+            held_out = Series.of_part(self._log.parts["validation"], series.units)
+            starts = held_out.starts(order, settings.horizon)
+            self._validation = Validation(held_out, starts, in_last_block=False)
+        self._prepared = from_cache(self.prepare)
 
     def prepare(self) -> Prepared:
-        """The network's base has seen no validation row."""
-        folds, validation, shape = self._folds, self._validation, self._folds.shape
+        """Make samples from the residuals of a model that has seen no validation row."""
+        folds = self._folds
+        validation = self._validation
         series = folds.series
-        rows, fit = series.starts(shape.order, 1), -1
+        shape = folds.shape
+        rows = series.starts(shape.order, 1)
+        fold = -1  # the model of all rows
         if validation.in_last_block:
-            rows, fit = rows[rows < validation.starts[0]], -2
-        some = rows[evenly(len(rows), _CHUNK)]
-        regressors = series.regressors(some, shape.order)
-        residuals = series.changes(some) - folds.base[fit](regressors)
-        lags = replace(folds.lags, dense=min(shape.order, _READ), tail=shape.order)
-        dynamics = Corrected(folds.base[fit], Tokens.fit(regressors, residuals, lags, shape.order))
+            rows = rows[rows < validation.starts[0]]
+            fold = -2  # the model without the last block
+        base = folds.base[fold]
+
+        scaling_rows = rows[evenly(len(rows), _CHUNK)]
+        regressors = series.regressors(scaling_rows, shape.order)
+        residuals = series.changes(scaling_rows) - base(regressors)
+        lags = replace(folds.lags, dense=min(shape.order, _DENSE_LAGS), tail=shape.order)
+        dynamics = Corrected(base, Tokens.fit(regressors, residuals, lags, shape.order))
 
         def samples(source: Series, rows: Indices, most: int) -> Samples:
-            rows, parts = rows[evenly(len(rows), most)], []
-            for own in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
-                parts.append(
-                    dynamics.samples(source.regressors(own, shape.order), source.changes(own))
-                )
+            rows = rows[evenly(len(rows), most)]
+            parts = [
+                dynamics.samples(source.regressors(chunk, shape.order), source.changes(chunk))
+                for chunk in np.split(rows, range(_CHUNK, len(rows), _CHUNK))
+            ]
             return Samples.concatenate(parts)
 
-        validating = np.union1d(validation.starts, validation.starts + shape.horizon - 1)
+        validation_rows = np.union1d(validation.starts, validation.starts + shape.horizon - 1)
         return Prepared(
-            unrolled(folds.linear[fit], series.units, shape, np.ones((shape.horizon, shape.n_y))),
+            unrolled(folds.linear[fold], series.units, shape, np.ones((shape.horizon, shape.n_y))),
             dynamics,
             samples(series, rows, _MOST_FITTED),
-            samples(validation.series, validating, _MOST_VALIDATED),
+            samples(validation.series, validation_rows, _MOST_VALIDATED),
             labels={},
         )
 
     @property
     def trial_epochs(self) -> int:
-        """A plant whose curvature neither products nor a process can find has little of it."""
-        curved = self._folds.ratio < _CURVED
-        promising = curved and self._validation.suffices(self._settings.horizon)
+        """A long trial only if nonlinear terms have helped, and validation could show a gain."""
+        nonlinear = self._folds.ratio < _NONLINEAR_RATIO
+        promising = nonlinear and self._validation.suffices(self._settings.horizon)
         return _LONG_TRIAL if promising else _SHORT_TRIAL
 
     def samples(self) -> tuple[Samples, Samples]:
@@ -138,60 +156,67 @@ class OneStepLearner:
         return {}, Notes()
 
     def _finish(self, network: Network | None, folds: Folds, *, saved: bool) -> Fitted:
-        """`saved` says that this is the predictor which the user gets."""
-        task, settings, by_blocks = self._task, self._settings, self._validation.in_last_block
+        """Select the model, and calibrate it. `saved` says that the user gets this predictor."""
+        task = self._task
+        settings = self._settings
+        by_blocks = self._validation.in_last_block
         trained: Corrected = replace(self._prepared.untrained, network=network)
-        chosen = select(trained, folds, self._validation, settings.delta, settings.rule.needed)
-        model, linear = chosen.model, chosen.model.linear
-        long_runs = self._long_runs(folds, trained, chosen.dynamics.share)
+        selected = select(trained, folds, self._validation, settings.delta, settings.rule.needed)
+        model = selected.model
+        linear = model.linear
+        long_runs = self._long_runs(folds, trained, selected.dynamics.share)
         domain = LogDomain.fit(folds, long_runs.plausible)
         shaping = shaping_of(task.split, settings)
 
         def slant_of(held_out: HeldOut) -> SlantFit:
             return shaping.fit(held_out.errors, held_out.radii + linear.floor)
 
-        slants = slant_of(chosen.held_out)
-        linear_slants = slant_of(chosen.linear_held_out) if shaping.slanted else SlantFit()
-        notes = Notes.choice("transformer", *chosen.choice) + shape_notes(shaping, slants.gain)
+        slant_fit = slant_of(selected.held_out)
+        linear_slant_fit = slant_of(selected.linear_held_out) if shaping.slanted else SlantFit()
         if by_blocks and saved:
-            notes = Notes.choice("transformer of the saved predictor", *chosen.choice)
-        understated = float(domain.widening.max())
-        hidden = "timetable" if long_runs.plausible.periods else task.structure.feedback
-        doubt = _HIDDEN[hidden] if understated > _DOUBTFUL else ""
+            notes = Notes.choice("transformer of the saved predictor", *selected.choice)
+        else:
+            notes = Notes.choice("transformer", *selected.choice)
+            notes += shape_notes(shaping, slant_fit.gain)
+
+        widening = float(domain.widening.max())
+        confounder = "timetable" if long_runs.plausible.periods else task.structure.feedback
+        cause = _WIDENING_CAUSES[confounder] if widening > _LARGE_WIDENING else ""
         if saved and not domain.identified:
             notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
-        elif saved and doubt:
+        elif saved and cause:
             notes += Notes.warning(
-                f"The tubes are widened up to {understated:,.0f} times, because {doubt}. "
-                + _ADVICE[hidden]
+                f"The tubes are widened up to {widening:,.0f} times, because {cause}. "
+                + _WIDENING_ADVICE[confounder]
             )
 
-        errors = chosen.held_out.errors
-        if not by_blocks:
+        replay = None
+        if by_blocks:
+            scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
+            calibration, drift = scoring.of_blocks(selected.held_out, slant_fit)
+            linear_calibration, _ = scoring.of_blocks(selected.linear_held_out, linear_slant_fit)
+            evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
+            before_validation = without_last_block(selected, folds)
+            if saved:  # a test asks for no replay
+                replay = long_runs.unbiased().replay_of_blocks(drift.mean())
+        else:
             domain = domain.over(task.split.calibration)
-            both = slants.slant, linear_slants.slant
-            evidence, on_runs = on_calibration_part(task, settings, (model, linear), both, domain)
+            slants = (slant_fit.slant, linear_slant_fit.slant)
+            evidence, calibration_notes = on_calibration_part(
+                task, settings, (model, linear), slants, domain
+            )
+            notes += calibration_notes
+            before_validation = model
             replay = long_runs.unbiased().replay_on(self._log.parts["calibration"].recordings())
-            notes += on_runs
-            return Fitted(model, linear, evidence, replay, (model, linear), notes, doubt, errors)
-
-        scoring = Scoring(settings.rule, linear.floor, shaping.least, True, domain.widening)
-        calibration, drift = scoring.of_blocks(chosen.held_out, slants)
-        linear_calibration, _ = scoring.of_blocks(chosen.linear_held_out, linear_slants)
-        evidence = Evidence(calibration, linear_calibration, domain, False, loop=loop_of(task))
-        earlier = without_last_block(chosen, folds)
-        models = earlier, earlier.linear
-        fitted = Fitted(model, linear, evidence, None, models, notes, doubt, errors)
-        if not saved:  # a test asks for no replay
-            return fitted
-        return replace(fitted, replay=long_runs.unbiased().replay_of_blocks(drift.mean()))
+        earlier_models = (before_validation, before_validation.linear)
+        errors = selected.held_out.errors
+        return Fitted(model, linear, evidence, replay, earlier_models, notes, cause, errors)
 
     def _long_runs(self, folds: Folds, trained: Corrected, share: float) -> LongRuns:
-        """With this `share` of the network."""
+        """Fit the models of a replay, which add this `share` of the network's correction."""
         if not share:
             return LongRuns.of(folds)
         validation = self._validation
         first_unseen = int(validation.later(folds)[0]) if validation.in_last_block else 0
-        return LongRuns.of(
-            folds, [trained.beside(base, share) for base in folds.base], first_unseen
-        )
+        corrected = [trained.beside(base, share) for base in folds.base]
+        return LongRuns.of(folds, corrected, first_unseen)

@@ -27,10 +27,12 @@ _MOST_BLENDED = 20_000  # fitting examples that size each blend's boxes
 
 
 def prepare_outcomes(task: Task, settings: Settings) -> Prepared:
-    split, feedthrough = task.split, task.structure.feedthrough
+    split = task.split
+    feedthrough = task.structure.feedthrough
     linear = LinearModel.fit(split.linear_fitting, feedthrough, settings.delta)
     model = DirectModel.fit(split.fitting.examples.query, linear, feedthrough)
-    fitting, validation = (model.samples(own.examples) for own in (split.fitting, split.validation))
+    fitting = model.samples(split.fitting.examples)
+    validation = model.samples(split.validation.examples)
     return Prepared(linear, model, fitting, validation, labels={})
 
 
@@ -48,7 +50,7 @@ class OutcomeLearner:
         return self.prepared.fitting, self.prepared.validation
 
     def fresh_samples(self, epoch: int, count: int) -> Samples:
-        """Of runs that are simulated for this epoch alone."""
+        """Return the samples of `count` runs that are simulated for this epoch alone."""
         assert self.task.split.fresh is not None
         samples: Samples = self.prepared.untrained.samples(self.task.split.fresh(epoch, count))
         return samples
@@ -61,14 +63,15 @@ class OutcomeLearner:
         return finish_direct(self.task, self.settings, model, self.prepared.linear, notes)
 
     def blended(self, network: Network | None) -> tuple[Model, Notes]:
-        """With as much of the network as validation data support."""
-        split, model = self.task.split, replace(self.prepared.untrained, network=network)
+        """Return the model with as much of the network's correction as validation supports."""
+        split = self.task.split
+        model = replace(self.prepared.untrained, network=network)
         fitting = split.fitting.examples
         fitting = fitting.thinned(_MOST_BLENDED * fitting.outcomes.shape[1])
-        model, chosen, why = choose_blend(
+        model, chosen, evidence = choose_blend(
             model, fitting, split.validation.examples, self.settings.delta
         )
-        notes = Notes.choice("transformer", chosen, why)
+        notes = Notes.choice("transformer", chosen, evidence)
         if not model.causal:
             notes += Notes.warning(
                 "The network's answer at a step reads the plan's later steps, so only plans of "

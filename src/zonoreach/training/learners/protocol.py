@@ -31,15 +31,15 @@ class Prepared:
 class Learner(Protocol):
     @property
     def trial_epochs(self) -> int | None:
-        """Those within which the network must gain clearly, if there is a model without it."""
+        """The epochs within which the network must gain clearly, or None for no such trial."""
         ...
 
     def samples(self) -> tuple[Samples, Samples]:
-        """Those to fit the network to, and those to validate it on."""
+        """Return the samples to fit the network to, and those to validate it on."""
         ...
 
     def loss(self, answer: Tensor, targets: Tensor) -> Tensor:
-        """The mean over a batch. `objective._target_` replaces it."""
+        """Return the mean loss of a batch. `objective._target_` replaces it."""
         ...
 
     def finish(self, network: Network | None) -> Fitted:
@@ -47,9 +47,9 @@ class Learner(Protocol):
         ...
 
     def finish_on_all_rows(self, network: Network | None) -> Fitted | None:
-        """The same with the test rows too, if the predictor that is saved is to use them."""
+        """Finish again with the test rows too, or return None if the saved predictor omits them."""
         ...
 
     def rivals(self, predictor: Predictor) -> tuple[dict[str, Method], Notes]:
-        """Methods to set beside `predictor`, by name, such as the one behind its labels."""
+        """Return by name the methods to test beside `predictor`, such as that of its labels."""
         ...

@@ -49,6 +49,7 @@ class AtomicCheckpoints(CheckpointIO):
 
 
 def _moved(value: Any, old: str, new: str) -> Any:
+    """Return `value` with each path that starts with `old` moved to `new`."""
     if isinstance(value, dict):
         return {_moved(key, old, new): _moved(item, old, new) for key, item in value.items()}
     return new + value[len(old) :] if isinstance(value, str) and value.startswith(old) else value
@@ -73,7 +74,7 @@ class Stopwatch(pl.Callback):
 
 
 class Resumable(pl.Callback):
-    """A run that has stopped early stays stopped, and SIGTERM keeps the meaning that it had.
+    """Keeps a run that has stopped early stopped, and restores the earlier SIGTERM handler.
 
     Lightning's handler exits with status 0, before submitit can requeue the job.
     """

@@ -18,8 +18,8 @@ from pytorch_lightning.callbacks import LambdaCallback, LearningRateMonitor, Mod
 
 from zonoreach.errors import InputError
 from zonoreach.training import Calibrate, Coverage, History, ReachData, SurrogateModule
-from zonoreach.training.cost import Cost, query_seconds
 from zonoreach.training.module import loss_of
+from zonoreach.training.results import Cost, query_seconds
 from zonoreach.training.run.checkpoints import AtomicCheckpoints, Resumable, Stopwatch
 from zonoreach.training.run.cluster import environment
 from zonoreach.training.run.hardware import accelerator, devices
@@ -28,11 +28,11 @@ from zonoreach.training.run.migrations import upgrade_checkpoint
 from zonoreach.training.run.tracking import Dashboard
 from zonoreach.training.run.warm_start import WarmStart
 from zonoreach.training.settings import Settings
-from zonoreach.training.settings.base import Build, Part
+from zonoreach.training.settings.base import Build, Part, as_list
 
 
 class Training:
-    """Building it writes nothing, and refuses what Lightning or an optimiser would."""
+    """A run's Trainer and module. Building it writes nothing, and refuses bad settings."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Training:
         self.history = History(folder)
         with plainly():
             self.module = _module(settings, build)
-            always = [Resumable(), self._stopwatch, self.history, _Lines(self.history, say)]
+            always = [Resumable(), self._stopwatch, self.history, _ProgressLines(self.history, say)]
             self.trainer = _trainer(settings, folder, build, always, bar)
 
     @property
@@ -129,11 +129,11 @@ def _module(settings: Settings, build: Build) -> SurrogateModule:
     return module
 
 
-def _module_of(chosen: Part | None, arguments: dict[str, Any]) -> SurrogateModule:
+def _module_of(part: Part | None, arguments: dict[str, Any]) -> SurrogateModule:
     """Build the class in `module._target_` from the run's `arguments` and its own keys."""
-    if chosen is None:
+    if part is None:
         return SurrogateModule(**arguments)
-    make = chosen.make("module", _partial_=True)
+    make = part.make("module", _partial_=True)
     if not (inspect.isclass(make.func) and issubclass(make.func, SurrogateModule)):
         raise InputError(
             "module._target_ must name a subclass of zonoreach.training.SurrogateModule, since "
@@ -143,7 +143,7 @@ def _module_of(chosen: Part | None, arguments: dict[str, Any]) -> SurrogateModul
         module: SurrogateModule = make(**arguments)
     except TypeError as error:
         raise InputError(
-            f"module._target_={chosen.target} failed: {error}. It is called with its own keys, and "
+            f"module._target_={part.target} failed: {error}. It is called with its own keys, and "
             f"with {', '.join(arguments)} to pass on to SurrogateModule."
         ) from None
     return module
@@ -152,38 +152,40 @@ def _module_of(chosen: Part | None, arguments: dict[str, Any]) -> SurrogateModul
 def _trainer(
     settings: Settings, folder: Path, build: Build, always: Sequence[pl.Callback], bar: bool
 ) -> pl.Trainer:
-    chosen = settings.trainer
+    options = settings.trainer
     known = inspect.signature(pl.Trainer).parameters
-    for name in sorted(chosen.passed.keys() - known.keys()):
-        near = difflib.get_close_matches(name, [*known, *type(chosen).model_fields], 1)
+    if unknown := options.passed.keys() - known.keys():
+        name = min(unknown)
+        near = difflib.get_close_matches(name, [*known, *type(options).model_fields], 1)
+        hint = f" Did you mean trainer.{near[0]}?" if near else ""
         raise InputError(
-            f"trainer.{name} is not a setting, nor an argument of Lightning's Trainer."
-            + "".join(f" Did you mean trainer.{other}?" for other in near)
+            f"trainer.{name} is not a setting, nor an argument of Lightning's Trainer.{hint}"
         )
-    given = {name: build(value, f"trainer.{name}") for name, value in chosen.passed.items()}
+    given = {name: build(value, f"trainer.{name}") for name, value in options.passed.items()}
     arguments: dict[str, Any] = {
-        "accelerator": accelerator(chosen),
-        "devices": devices(chosen),
-        "num_nodes": chosen.num_nodes,
-        "strategy": "ddp" if chosen.processes > 1 else "auto",
-        "max_epochs": chosen.max_epochs,
+        "accelerator": accelerator(options),
+        "devices": devices(options),
+        "num_nodes": options.num_nodes,
+        "strategy": "ddp" if options.processes > 1 else "auto",
+        "max_epochs": options.max_epochs,
         "default_root_dir": folder,
         "logger": loggers_of(settings, folder),
         "enable_progress_bar": bar and sys.stdout.isatty(),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     } | given
-    callbacks = [*always, *_callbacks(settings, folder, build), *_listed(given.get("callbacks"))]
+    callbacks = [*always, *_callbacks(settings, folder, build), *as_list(given.get("callbacks"))]
     if arguments.get("enable_checkpointing") is False:
         callbacks = [c for c in callbacks if not isinstance(c, ModelCheckpoint)]
     if not arguments["logger"]:
         callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
-    plugins: list[Any] = [AtomicCheckpoints(), environment(chosen), *_listed(given.get("plugins"))]
+    cluster = environment(options)
+    plugins = [AtomicCheckpoints(), cluster, *as_list(given.get("plugins"))]
     arguments.update(callbacks=callbacks, plugins=plugins)
     try:
         trainer = pl.Trainer(**arguments)
-        if chosen.processes > 1:
-            plugins[1].validate_settings(chosen.per_node, chosen.num_nodes)
+        if options.processes > 1:
+            cluster.validate_settings(options.per_node, options.num_nodes)
     except (TypeError, ValueError, RuntimeError, ImportError) as error:
         raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
     if 0 in (trainer.limit_test_batches, trainer.limit_train_batches) or trainer.barebones:
@@ -195,12 +197,12 @@ def _trainer(
 
 def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callback]:
     """Build the callbacks. Those that are given no place write in the run's folder."""
-    made = {
+    callbacks = {
         name: build(node, f"callbacks.{name}")
         for name, node in settings.callbacks.items()
         if node is not None
     }
-    for name, callback in made.items():
+    for name, callback in callbacks.items():
         if not isinstance(callback, pl.Callback):
             raise InputError(f"callbacks.{name}._target_ must name a pytorch_lightning.Callback.")
         if isinstance(callback, ModelCheckpoint):
@@ -208,16 +210,12 @@ def _callbacks(settings: Settings, folder: Path, build: Build) -> list[pl.Callba
         elif isinstance(callback, Calibrate | Coverage):
             callback.folder = folder
     for needed in (Calibrate, Coverage):
-        if not any(isinstance(callback, needed) for callback in made.values()):
+        if not any(isinstance(callback, needed) for callback in callbacks.values()):
             raise InputError(f"A run needs zonoreach.training.{needed.__name__} in its callbacks.")
-    return list(made.values())
+    return list(callbacks.values())
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
-
-
-class _Lines(pl.Callback):
+class _ProgressLines(pl.Callback):
     """Says how training goes, where there is no progress bar."""
 
     def __init__(self, history: History, say: Callable[[str], None]) -> None:
@@ -247,14 +245,14 @@ class _Lines(pl.Callback):
 
 @contextmanager
 def plainly() -> Iterator[None]:
-    """Without Lightning's banners and tips, and with its refusals and Ctrl-C as the command's own.
+    """Silence Lightning's banners and tips, and raise its refusals and Ctrl-C as the command does.
 
     Lightning turns Ctrl-C into exit status 1, and leaves the next one ignored.
     """
     handler = signal.getsignal(signal.SIGINT)
-    logs = {logging.getLogger(name): 0 for name in ("pytorch_lightning", "lightning_fabric")}
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = {log: log.level for log in logs}
     for log in logs:
-        logs[log] = log.level
         log.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
@@ -268,5 +266,5 @@ def plainly() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from None
     finally:
-        for log, level in logs.items():
+        for log, level in levels.items():
             log.setLevel(level)

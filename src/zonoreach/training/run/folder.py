@@ -15,24 +15,28 @@ import yaml
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted, write_atomically, write_json
-from zonoreach.training.cost import Cost
+from zonoreach.training.results import Cost
 from zonoreach.training.run.migrations import IMPLIED, upgraded_config
 from zonoreach.training.run.processes import describe
 from zonoreach.training.run.provenance import provenance
 
 _FORMAT = 4  # of checkpoints/
 _RECORD_FORMAT = 1  # of run.json
-_FREE = (
-    *(
-        "logger.",
-        "callbacks.",
-        "methods",
-        "objective.fallback",
-        "trainer.threads",
-        "trainer.accelerator",
-    ),
-    *("trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar"),
-    *("trainer.log_every_n_steps", "trainer.profiler", "trainer.max_time"),
+# The settings that may change when a run resumes, by the start of their keys.
+_MAY_CHANGE = (
+    "logger.",
+    "callbacks.",
+    "methods",
+    "objective.fallback",
+    "trainer.threads",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.num_nodes",
+    "trainer.strategy",
+    "trainer.enable_progress_bar",
+    "trainer.log_every_n_steps",
+    "trainer.profiler",
+    "trainer.max_time",
 )
 _RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
 
@@ -50,7 +54,7 @@ class RunFolder:
     @property
     def claimed(self) -> bool:
         """Whether training has started here, now or earlier."""
-        return self._identity.exists()
+        return self._identity_file.exists()
 
     @property
     def finished(self) -> bool:
@@ -60,23 +64,23 @@ class RunFolder:
         if not all((self.path / name).exists() for name in _RESULTS):
             return False
         try:
-            then = dotted(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+            before = dotted(yaml.safe_load((self.path / "config.yaml").read_bytes()))
         except (OSError, AttributeError, yaml.YAMLError):
             return False
         now = dotted(self.config)
-        return then == now or (self.format < _FORMAT and then.items() <= now.items())
+        return before == now or (self.format < _FORMAT and before.items() <= now.items())
 
     @property
     def format(self) -> int:
-        """That of the release which began the run. Its defaults hold to the run's end."""
+        """The format in which the run began. Its defaults hold to the run's end."""
         try:
-            return int(json.loads(self._identity.read_bytes())["format"])
+            return int(json.loads(self._identity_file.read_bytes())["format"])
         except (OSError, ValueError, KeyError, TypeError):
             return _FORMAT
 
     def digest(self, fingerprint: str) -> str:
-        """A name that differs with whatever the samples may depend on."""
-        groups = (
+        """Hash the data's `fingerprint` and every setting that the samples may depend on."""
+        irrelevant = (
             "trainer",
             "callbacks",
             "optimizer",
@@ -87,7 +91,7 @@ class RunFolder:
             "init_from",
             "methods",
         )
-        kept = {key: value for key, value in self.config.items() if key not in groups}
+        kept = {key: value for key, value in self.config.items() if key not in irrelevant}
         return hashlib.sha256(f"{_FORMAT}{dotted(kept)}{fingerprint}".encode()).hexdigest()[:16]
 
     def metrics(self) -> dict[str, Any]:
@@ -109,7 +113,7 @@ class RunFolder:
                 except BlockingIOError:
                     raise InputError(
                         f"{self.path} is in use by a run that is still going. "
-                        f"Wait for it, or use another {self._setting}."
+                        f"Wait for it, or use another {self._folder_setting}."
                     ) from None
                 except OSError:  # some cluster file systems are mounted without locks
                     pass
@@ -119,30 +123,33 @@ class RunFolder:
         """Take the folder for this run. Refused, with nothing touched, if it holds another."""
         self.check(fingerprint)
         identity = {"format": self.format, "config": dotted(self.config), "data": fingerprint}
-        write_json(self._identity, identity)
+        write_json(self._identity_file, identity)
         for part in (".", "checkpoints", "predictor", "figures"):
             for partial in (self.path / part).glob(".*.partial"):  # left by a kill
                 partial.unlink()
         self.record("running")
 
     def check(self, fingerprint: str | None = None) -> None:
+        """Refuse a folder that holds a run with other settings, or on other data."""
         if not self.claimed:
             return
         try:
-            earlier = json.loads(self._identity.read_bytes())
+            earlier = json.loads(self._identity_file.read_bytes())
             before = dict(earlier["config"])
             data = earlier["data"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self._identity} is damaged. Use another {self._setting}.") from None
+            raise InputError(
+                f"{self._identity_file} is damaged. Use another {self._folder_setting}."
+            ) from None
         now = dotted(self.config)
-        way_out = f"Repeat its settings, or use another {self._setting}."
+        way_out = f"Repeat its settings, or use another {self._folder_setting}."
         # A key that the earlier config lacks comes from a later release, and has its default.
         # But the Trainer, and whatever has a `_target_`, take keys that the user adds.
         parts = [key.removesuffix("_target_") for key in now if key.endswith("._target_")]
         added = ("trainer.", *parts) if IMPLIED.keys() <= before.keys() else ("plant.",)
         before = upgraded_config(before, now)
         for key in sorted({*before, *(key for key in now if key.startswith(added))}):
-            if before.get(key) != now.get(key) and not key.startswith(_FREE):
+            if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE):
                 raise InputError(
                     f"{self.path} holds a run with {key}={before.get(key, 'unset')}, "
                     f"not {now.get(key, 'unset')}. {way_out}"
@@ -153,7 +160,11 @@ class RunFolder:
             )
 
     def record(self, status: str, error: BaseException | None = None) -> None:
-        write_atomically(self.path / "config.yaml", self._config_text())
+        """Write config.yaml, and run.json with this `status`."""
+        text = yaml.safe_dump(
+            self.config, sort_keys=False, default_flow_style=None, allow_unicode=True
+        )
+        write_atomically(self.path / "config.yaml", text)
         run = {
             "format": _RECORD_FORMAT,
             "overrides": self.overrides,
@@ -177,14 +188,14 @@ class RunFolder:
         write_json(self.path / "run.json", self._record() | {"cost": asdict(cost)})
 
     def record_failure(self, error: BaseException) -> bool:
-        """An earlier run's record stays as it is, unless this attempt has taken it over."""
+        """Record the error and return True, unless the record is still an earlier attempt's."""
         is_ours = not self.claimed or self._record().get("attempt") == self.attempt
         if is_ours:
             self.record("failed", error)
         return is_ours
 
     def _earlier_code(self) -> list[dict[str, Any]]:
-        """Whatever other code has trained in this folder, oldest first."""
+        """List the other versions of the code that have trained in this folder, oldest first."""
         before = self._record() if self.claimed else {}
         earlier = list(before.get("earlier_code", []))
         last = {key: before.get(key) for key in self.code}
@@ -196,17 +207,10 @@ class RunFolder:
         except (OSError, ValueError, TypeError):
             return {}
 
-    def _config_text(self) -> str:
-        return str(
-            yaml.safe_dump(
-                self.config, sort_keys=False, default_flow_style=None, allow_unicode=True
-            )
-        )
-
     @property
-    def _setting(self) -> str:
+    def _folder_setting(self) -> str:
         return "hydra.run.dir" if self.sweep is None else "hydra.sweep.dir"
 
     @property
-    def _identity(self) -> Path:
+    def _identity_file(self) -> Path:
         return self.path / "checkpoints" / "identity.json"

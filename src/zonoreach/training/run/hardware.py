@@ -10,25 +10,25 @@ from zonoreach.errors import InputError
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.training import Trainer, Transformer
 
-_WIDE = 128
+_WIDE = 128  # the least width of a Transformer that gains from several threads
 
 
-def accelerator(chosen: Trainer) -> str:
-    """Lightning's name for what the run trains on. Refused if the GPUs asked for are not there."""
-    if chosen.accelerator not in ("gpu", "cuda", "auto"):
-        return chosen.accelerator
+def accelerator(trainer: Trainer) -> str:
+    """Return Lightning's name for the run's device. Refuse it if its GPUs are not there."""
+    if trainer.accelerator not in ("gpu", "cuda", "auto"):
+        return trainer.accelerator
     import torch
 
-    found = torch.cuda.device_count()
-    needed = max(chosen.devices) + 1 if isinstance(chosen.devices, list) else chosen.per_node
-    if found >= needed:
+    gpus = torch.cuda.device_count()
+    needed = max(trainer.devices) + 1 if isinstance(trainer.devices, list) else trainer.per_node
+    if gpus >= needed:
         return "cuda"
-    if found:
+    if gpus:
         raise InputError(
-            f"trainer.devices={chosen.devices} needs {needed} GPUs, and PyTorch finds {found}. "
+            f"trainer.devices={trainer.devices} needs {needed} GPUs, and PyTorch finds {gpus}. "
             "Lower it, or set trainer.accelerator=cpu."
         )
-    if chosen.accelerator != "auto":
+    if trainer.accelerator != "auto":
         build = "" if torch.version.cuda else ", since it was built without CUDA"
         raise InputError(
             f"trainer=gpu needs a CUDA GPU, and PyTorch {torch.__version__} finds none{build}. "
@@ -37,46 +37,48 @@ def accelerator(chosen: Trainer) -> str:
     return "cpu"
 
 
-def devices(chosen: Trainer) -> int | list[int]:
-    """For Lightning. A list numbers GPUs, and on the CPU it only counts the processes."""
-    if isinstance(chosen.devices, list) and accelerator(chosen) == "cuda":
-        return chosen.devices
-    return chosen.per_node
+def devices(trainer: Trainer) -> int | list[int]:
+    """Return Lightning's `devices`. A list numbers GPUs; on the CPU it only counts processes."""
+    if isinstance(trainer.devices, list) and accelerator(trainer) == "cuda":
+        return trainer.devices
+    return trainer.per_node
 
 
-def unused_gpus(chosen: Trainer) -> str:
-    """A warning if the run leaves idle a GPU that it can see, or ""."""
+def unused_gpus(trainer: Trainer) -> str:
+    """Return a warning if the run leaves a visible GPU idle, or ""."""
     import torch
 
-    found, used = torch.cuda.device_count(), chosen.per_node * (accelerator(chosen) == "cuda")
-    if found <= used:
+    gpus = torch.cuda.device_count()
+    used = trainer.per_node if accelerator(trainer) == "cuda" else 0
+    if gpus <= used:
         return ""
-    way = "trainer=gpu" if found == 1 else f"trainer=ddp trainer.devices={found}"
-    return f"This run uses {used} of the {found} GPUs that PyTorch finds. {way} would use all."
+    way = "trainer=gpu" if gpus == 1 else f"trainer=ddp trainer.devices={gpus}"
+    return f"This run uses {used} of the {gpus} GPUs that PyTorch finds. {way} would use all."
 
 
 def thread_share(settings: Settings) -> int:
-    """Threads for one training process. joblib's limit is already in torch's default.
+    """Return the threads for one training process. joblib's limit is in torch's default.
 
     Threads wait for each other after every operation, so one that has lost its core to other work
     holds up the rest. Only a wide Transformer gains enough to risk that.
     """
     import torch
 
-    chosen, available = settings.trainer, torch.get_num_threads()
+    trainer = settings.trainer
+    available = torch.get_num_threads()
     wide = isinstance(settings.model, Transformer) and settings.model.width >= _WIDE
-    if chosen.threads or not wide:
-        return chosen.threads or 1
+    if trainer.threads or not wide:
+        return trainer.threads or 1
     if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
         available = min(available, int(allotted))
         if os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1":  # the share is this process's own
             return available
-    return max(available // chosen.per_node, 1)
+    return max(available // trainer.per_node, 1)
 
 
 @contextmanager
 def limited_threads(count: int | None) -> Iterator[None]:
-    """`count` threads for torch, if given. NumPy gets one: its matrices are too small to share."""
+    """Give torch `count` threads, if given, and NumPy one: its matrices are too small to share."""
     with threadpool_limits(1, "blas"):
         if count is None:
             yield

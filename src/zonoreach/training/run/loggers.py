@@ -13,17 +13,16 @@ from zonoreach.training.settings.base import Part
 
 
 def loggers_of(settings: Settings, folder: Path) -> list[Logger]:
-    """The chosen one, and the CSV files that every run writes."""
-    chosen, files = settings.logger, CSVLogger(folder, "logs")
-    if isinstance(chosen, Part):
-        return [_own(chosen, folder), files]
-    if chosen.kind != "tensorboard":
+    """Build the chosen logger, and the CSV logger that every run has."""
+    choice = settings.logger
+    files = CSVLogger(folder, "logs")
+    if isinstance(choice, Part):
+        return [_user_logger(choice, folder), files]
+    if choice.kind != "tensorboard":
         return [files]
     try:
-        return [
-            TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False),
-            files,
-        ]
+        board = TensorBoardLogger(folder, "tensorboard", version="", default_hp_metric=False)
+        return [board, files]
     except ModuleNotFoundError:
         raise InputError(
             "TensorBoard is not installed. "
@@ -31,20 +30,23 @@ def loggers_of(settings: Settings, folder: Path) -> list[Logger]:
         ) from None
 
 
-def _own(chosen: Part, folder: Path) -> Logger:
-    """One that is given no place writes in the run's folder."""
-    kind = chosen.make("logger", _partial_=True).func
+def _user_logger(choice: Part, folder: Path) -> Logger:
+    """Build the user's logger. One that is given no `save_dir` writes in the run's folder."""
+    kind = choice.make("logger", _partial_=True).func
     if not (inspect.isclass(kind) and issubclass(kind, Logger)):
         raise InputError("logger._target_ must name a pytorch_lightning.loggers.Logger.")
-    placed = "save_dir" in inspect.signature(kind).parameters and "save_dir" not in chosen.node
-    logger: Logger = chosen.make("logger", **({"save_dir": str(folder)} if placed else {}))
+    keywords = {}
+    if "save_dir" in inspect.signature(kind).parameters and "save_dir" not in choice.node:
+        keywords["save_dir"] = str(folder)
+    logger: Logger = choice.make("logger", **keywords)
     return logger
 
 
 class Relay(Logger):
     """Hands on whatever Lightning logs, in training and in the test, with its global step."""
 
-    name, version = "relay", ""
+    name = "relay"
+    version = ""
 
     def __init__(self, receive: Callable[[Mapping[str, float], int], None]) -> None:
         super().__init__()
@@ -54,4 +56,4 @@ class Relay(Logger):
         self._receive({name: float(value) for name, value in metrics.items()}, step or 0)
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The receiver has the run's whole config."""
+        """Do nothing, since the receiver has the run's whole config."""

@@ -37,7 +37,7 @@ _FILE_KEYS = (
 
 
 def upgraded_config(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
-    """An earlier run's dotted config, as this release would have written it."""
+    """Return an earlier run's dotted config as this release would have written it."""
     before = IMPLIED | before
     before = {key: value for key, value in _ADDED_LATER.items() if key in now} | before
     if (before.get("data.path"), now.get("data.path")) == ('"arrays.csv"', '"arrays"'):
@@ -57,22 +57,26 @@ def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:
     if (old := checkpoint["callbacks"].get("Progress")) is None:
         return
     curves = {name: old["history"][name] for name in ("epoch", "train_loss", "validation_loss")}
-    (optimizer,), epochs = checkpoint["optimizer_states"], len(curves["epoch"])
+    (optimizer,) = checkpoint["optimizer_states"]
+    (group,) = optimizer["param_groups"]
+    epochs = len(curves["epoch"])
     steps = int(optimizer["state"][0]["step"])
-    each, (group,) = steps // epochs, optimizer["param_groups"]
-    base = module.optimizer([torch.zeros(1)])
-    schedule, rates = module.scheduler(base, total_steps=each * trainer.max_epochs), []
-    for epoch in range(epochs + 1):
-        rates.append(schedule.base_lrs[0] * schedule.lr_lambdas[0](epoch * each))
-    group |= {"lr": rates.pop(), "initial_lr": schedule.base_lrs[0]}
+    per_epoch = steps // epochs
+
+    dummy = module.optimizer([torch.zeros(1)])
+    schedule = module.scheduler(dummy, total_steps=per_epoch * trainer.max_epochs)
+    peak = schedule.base_lrs[0]
+    rates = [peak * schedule.lr_lambdas[0](epoch * per_epoch) for epoch in range(epochs + 1)]
+    group |= {"lr": rates.pop(), "initial_lr": peak}
     checkpoint["lr_schedulers"] = [schedule.state_dict() | {"last_epoch": steps}]
-    checkpoint["hyper_parameters"], checkpoint["global_step"] = dict(module.hparams), steps
+    checkpoint["hyper_parameters"] = dict(module.hparams)
+    checkpoint["global_step"] = steps
 
     loop = checkpoint["loops"]["fit_loop"]
     loop["epoch_loop.state_dict"]["_batches_that_stepped"] = steps
     stepped = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]
     for progress in (stepped, loop["epoch_loop.batch_progress"]):
-        for span, count in (("total", steps), ("current", each)):
+        for span, count in (("total", steps), ("current", per_epoch)):
             progress[span] = dict.fromkeys(progress[span], count)
 
     states: dict[str, Any] = {"History": curves | {"learning_rate": rates}}
@@ -87,7 +91,8 @@ def upgrade_checkpoint(path: Path, trainer: Any, module: Any) -> None:
                 "stopping_reason": reason.value,
             }
         elif isinstance(callback, ModelCheckpoint) and callback.monitor and old["weights"]:
-            best, score = callback.format_checkpoint_name({}), torch.tensor(old["best"])
+            best = callback.format_checkpoint_name({})
+            score = torch.tensor(old["best"])
             files.save_checkpoint(
                 checkpoint | {"state_dict": old["weights"], "callbacks": {}}, best
             )

@@ -29,41 +29,41 @@ class ProcessError(ZonoreachError):
 
 
 def describe(error: BaseException) -> str:
-    """Any error in one line."""
+    """Word any error in one line."""
     text = " ".join(str(error).split())
     return text if isinstance(error, ZonoreachError) else f"{type(error).__name__}: {text}"
 
 
-def run_apart(calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
-    """The results of picklable `calls`, run side by side. The first to fail ends them all."""
+def run_in_processes(calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """Run picklable `calls` side by side, and return their results. A failure ends them all."""
     # Slurm signals every process of a job. What the caller handles is for it alone to act on.
     handled = [n for n in _CLUSTER_SIGNALS if signal.getsignal(signal.Signals[n]) != signal.SIG_DFL]
     processes: dict[Any, subprocess.Popen[bytes]] = {}
     try:
         for call in calls:
-            ours, theirs = Pipe()
-            with theirs:
-                code = f"from {__name__} import serve; serve({theirs.fileno()}, {handled})"
-                processes[ours] = subprocess.Popen(
+            parent_end, child_end = Pipe()
+            with child_end:
+                code = f"from {__name__} import serve; serve({child_end.fileno()}, {handled})"
+                processes[parent_end] = subprocess.Popen(
                     [sys.executable, "-P", "-c", code],
                     stdin=subprocess.DEVNULL,
-                    pass_fds=[theirs.fileno()],
+                    pass_fds=[child_end.fileno()],
                 )
             with suppress(ConnectionError):  # its death shows below
-                ours.send((sys.path, pickle.dumps(call)))
+                parent_end.send((sys.path, pickle.dumps(call)))
         results: dict[Any, _Result] = {}
-        while waiting := [line for line in processes if line not in results]:
-            answers = {line: _answer(line, processes[line]) for line in wait(waiting)}
+        while waiting := [pipe for pipe in processes if pipe not in results]:
+            answers = {pipe: _answer(pipe, processes[pipe]) for pipe in wait(waiting)}
             # Where one process has died, the others' errors only follow from that.
             for _, value in sorted(answers.values(), key=lambda answer: answer[0]):
                 if isinstance(value, BaseException):
-                    _let_finish([line for line in waiting if line not in answers])
+                    _let_finish([pipe for pipe in waiting if pipe not in answers])
                     raise value
-            results |= {line: value for line, (_, value) in answers.items()}
-        return [results[line] for line in processes]
+            results |= {pipe: value for pipe, (_, value) in answers.items()}
+        return [results[pipe] for pipe in processes]
     finally:
-        for line in processes:
-            line.close()
+        for pipe in processes:
+            pipe.close()
         for process in processes.values():
             try:
                 process.wait(_GRACE + 1)
@@ -73,14 +73,15 @@ def run_apart(calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
 
 
 def serve(descriptor: int, ignored: list[str]) -> None:
-    """The other end of `run_apart`."""
+    """Receive one call from `run_in_processes`, make it, and send back its result or error."""
     for name in ignored:
         signal.signal(signal.Signals[name], signal.SIG_IGN)
     signal.signal(signal.SIGINT, _interrupt_once)
-    line = Connection(descriptor)
+    pipe = Connection(descriptor)
     with suppress(KeyboardInterrupt, EOFError, ConnectionError):
-        sys.path[:], call = line.recv()
-        threading.Thread(target=_watch, args=(line, threading.get_ident()), daemon=True).start()
+        sys.path[:], call = pipe.recv()
+        worker = threading.get_ident()
+        threading.Thread(target=_stop_when_closed, args=(pipe, worker), daemon=True).start()
         try:
             answer = pickle.loads(call)()
         except (Exception, SystemExit) as error:
@@ -88,20 +89,20 @@ def serve(descriptor: int, ignored: list[str]) -> None:
         finally:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
         sys.stdout.flush()
-        line.send(answer)
+        pipe.send(answer)
 
 
-def _let_finish(lines: list[Any]) -> None:
-    """Processes that work together tend to fail together. An interrupt would spoil their end."""
+def _let_finish(pipes: list[Any]) -> None:
+    """Wait briefly for processes that are likely to fail too, so as not to interrupt their end."""
     deadline = time.monotonic() + _GRACE / 2
-    for line in lines:
-        wait([line], max(deadline - time.monotonic(), 0))
+    for pipe in pipes:
+        wait([pipe], max(deadline - time.monotonic(), 0))
 
 
-def _answer(line: Any, process: subprocess.Popen[bytes]) -> tuple[bool, Any]:
-    """Whether the process answered, and its result or error."""
+def _answer(pipe: Any, process: subprocess.Popen[bytes]) -> tuple[bool, Any]:
+    """Return whether the process answered, and its result or error."""
     try:
-        return True, line.recv()
+        return True, pipe.recv()
     except (EOFError, ConnectionError):
         status = process.wait()
     ending = f"exit status {status}" if status >= 0 else f"signal {-status}"
@@ -110,22 +111,22 @@ def _answer(line: Any, process: subprocess.Popen[bytes]) -> tuple[bool, Any]:
 
 
 def _portable(error: BaseException) -> BaseException:
-    """An error that survives pickling, with the traceback as a note."""
+    """Return a copy of the error that survives pickling, with the traceback as a note."""
     known = isinstance(error, ZonoreachError)
     portable = type(error)(str(error)) if known else ProcessError(describe(error))
     portable.add_note("".join(traceback.format_exception(error)))
     return portable
 
 
-def _watch(line: Connection, worker: int) -> None:
-    """The line closes when the caller gives up or dies, even by SIGKILL."""
-    wait([line])
+def _stop_when_closed(pipe: Connection, worker: int) -> None:
+    """Interrupt the worker, and then exit, once the caller gives up or dies, even by SIGKILL."""
+    wait([pipe])
     signal.pthread_kill(worker, signal.SIGINT)
     time.sleep(_GRACE)
     os._exit(1)
 
 
 def _interrupt_once(*_: object) -> None:
-    """Ctrl-C arrives twice: from the terminal, and through the caller."""
+    """Raise on the first Ctrl-C only. It arrives from the terminal, and through the caller."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     raise KeyboardInterrupt

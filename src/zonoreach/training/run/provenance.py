@@ -13,7 +13,7 @@ _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "scipy", "onnxruntime")
 
 
 def provenance() -> dict[str, Any]:
-    """Versions, and the commits of zonoreach's own clone and of the folder that the user is in."""
+    """Return the versions, and the commits of zonoreach's clone and of the working folder."""
     clone = Path(zonoreach.__file__).resolve().parents[2]
     return {
         "version": zonoreach.__version__,
@@ -35,7 +35,7 @@ def _libraries() -> dict[str, str | None]:
 
 
 def _commit(folder: Path) -> str | None:
-    """With "-dirty" if a tracked file has changed. None outside a repository, or without git."""
+    """Return the commit, with "-dirty" if a tracked file has changed; None without one or git."""
 
     def git(*arguments: str) -> str:
         command = ["git", "--no-optional-locks", "-C", str(folder), *arguments]
@@ -43,6 +43,7 @@ def _commit(folder: Path) -> str | None:
 
     try:
         commit = git("rev-parse", "HEAD").strip()
-        return commit + "-dirty" * bool(git("status", "--porcelain", "--untracked-files=no"))
+        changes = git("status", "--porcelain", "--untracked-files=no")
+        return f"{commit}-dirty" if changes else commit
     except (OSError, ValueError, subprocess.SubprocessError):
         return None

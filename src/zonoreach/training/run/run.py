@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, chdir, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,10 @@ from zonoreach.data.simulated import Simulation
 from zonoreach.training.baselines import build_baselines
 from zonoreach.training.learners.cache import cached_order
 from zonoreach.training.results import finish_without_network
-from zonoreach.training.run.cluster import Team, launched, side_by_side
+from zonoreach.training.run.cluster import Team, launched, start_ranks
 from zonoreach.training.run.folder import RunFolder
 from zonoreach.training.run.hardware import accelerator, limited_threads, thread_share, unused_gpus
-from zonoreach.training.run.processes import run_apart
+from zonoreach.training.run.processes import run_in_processes
 from zonoreach.training.run.tracking import tracked
 from zonoreach.training.settings import Settings
 from zonoreach.training.settings.base import Build
@@ -32,12 +32,12 @@ def say(text: str, prefix: str = "") -> None:
 
 
 def silence(text: str) -> None:
-    """For the processes and callers that say nothing."""
+    """Say nothing, in place of `say`."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """It pickles, so that it can go on in other processes."""
+    """A run's steps. It can be pickled, so that they can go on in other processes."""
 
     settings: Settings
     folder: RunFolder
@@ -49,28 +49,31 @@ class Run:
 
     def complete(self) -> dict[str, Any]:
         """Train, calibrate and evaluate in the locked folder, and return the metrics."""
-        chosen = self.settings.trainer
-        accelerator(chosen)
-        if chosen.processes > 1 and not launched(chosen):
-            return side_by_side(self._lead, self.follow, chosen.processes)
-        # Apart, a job that crashes or runs out of memory takes no other job with it.
-        return self._lead() if self.folder.sweep is None else run_apart([self._lead])[0]
+        trainer = self.settings.trainer
+        accelerator(trainer)
+        if trainer.processes > 1 and not launched(trainer):
+            return start_ranks(self._lead, self.follow, trainer.processes)
+        if self.folder.sweep is None:
+            return self._lead()
+        # In its own process, a job that crashes or runs out of memory takes no other job with it.
+        return run_in_processes([self._lead])[0]
 
     def follow(self) -> None:
-        """The part of every process but the first."""
+        """Train as a later process of DDP, on the data that the first one sends."""
         from zonoreach.training.run.fit import Training
 
-        if orders := Team(self.settings.trainer).share():
-            path, data = orders
+        if message := Team(self.settings.trainer).share():
+            path, data = message
             with limited_threads(thread_share(data.settings)):
                 Training(data.settings, path, self.build, silence).run(data)
 
-    def _waiting(self, text: str) -> AbstractContextManager[object]:
-        """A spinner, on a terminal. It leaves no line behind, so a refusal stands alone."""
+    def _spinner(self, text: str) -> AbstractContextManager[object]:
+        """Show a spinner on a terminal. It leaves no line behind, so a refusal stands alone."""
         shown = self.say is not silence and sys.stdout.isatty()
         return Console().status(text) if shown else nullcontext()
 
     def _lead(self) -> dict[str, Any]:
+        """Do the first process's part: prepare the data, train, and write the results."""
         folder = self.folder
         team = Team(self.settings.trainer)
         try:
@@ -85,7 +88,7 @@ class Run:
                 self._fit_without_network(task)
             else:
                 with limited_threads(thread_share(self.settings)):
-                    self._train(self._as_begun(task), team)
+                    self._train(self._with_cached_order(task), team)
             folder.record("finished")
         finally:
             with suppress(RuntimeError):  # the others may have gone
@@ -93,22 +96,22 @@ class Run:
         return folder.metrics()
 
     def _gather(self, settings: Settings) -> Task:
-        reading = self._waiting("Reading the data, and choosing the model's order")
+        reading = self._spinner("Reading the data, and choosing the model's order")
         with reading, limited_threads(None), chdir(self.home):
             return gather(settings, self.log or self.simulation())
 
-    def _as_begun(self, task: Task) -> Task:
-        """A run that resumes keeps its order, which an earlier release may have chosen."""
+    def _with_cached_order(self, task: Task) -> Task:
+        """Keep the order that a resumed run began with, perhaps under an earlier release."""
         begun = cached_order(self.folder.path / "checkpoints", task.split.dimensions)
         if begun is None or begun == task.structure.order:
             return task
         kept = self._gather(self.settings.model_copy(update={"order": begun}))
-        warning = Notes.warning(
+        kept.notes += Notes.warning(
             f"This run keeps the order {begun} that it began with. A new one would take "
             f"{task.structure.order}, so train again in another folder: under feedback, too short "
             "a history makes the tubes too narrow for a plan."
         )
-        return replace(kept, notes=kept.notes + warning)
+        return kept
 
     def _fit_without_network(self, task: Task) -> None:
         folder = self.folder
@@ -140,7 +143,7 @@ class Run:
                 training.mirror(dashboard)
             if warning := unused_gpus(settings.trainer):
                 self.say(warning)
-                task = replace(task, notes=task.notes + Notes.warning(warning))
+                task.notes += Notes.warning(warning)
             self.say(f"Fitting the models without a network, at order {task.structure.order}")
             data = ReachData(task, settings, folder.path / "checkpoints", folder.config)
             if earlier_run:

@@ -34,13 +34,13 @@ _STEP = "trainer/global_step"
 
 @contextmanager
 def tracked(
-    chosen: Logger, folder: RunFolder, say: Callable[[str], None]
+    logger: Logger, folder: RunFolder, say: Callable[[str], None]
 ) -> Iterator["Dashboard | None"]:
-    """The dashboard of what happens inside, if the logger is wandb. It ends with the results."""
-    if not isinstance(chosen, WandbLogger):
+    """Yield a dashboard if the logger is wandb, and end it with the results or the error."""
+    if not isinstance(logger, WandbLogger):
         yield None
         return
-    dashboard = Dashboard(chosen, folder, say)
+    dashboard = Dashboard(logger, folder, say)
     dashboard.start()
     try:
         yield dashboard
@@ -53,9 +53,10 @@ def tracked(
 def report_failure(folder: RunFolder, error: BaseException, say: Callable[[str], None]) -> None:
     """Show in wandb a job that has failed before its dashboard began, or was killed."""
     with suppress(Exception):  # such as settings that name no usable logger
-        chosen, ended = WandbLogger.model_validate(folder.config["logger"]), _ending(folder)
+        logger = WandbLogger.model_validate(folder.config["logger"])
+        ended = _ended_file(folder)
         if not ended.exists() or ended.read_text() != folder.attempt:
-            dashboard = Dashboard(chosen, folder, say)
+            dashboard = Dashboard(logger, folder, say)
             dashboard.start()
             dashboard.fail(error)
 
@@ -63,9 +64,11 @@ def report_failure(folder: RunFolder, error: BaseException, say: Callable[[str],
 class Dashboard:
     """Mirrors a run in wandb."""
 
-    def __init__(self, chosen: WandbLogger, folder: RunFolder, say: Callable[[str], None]) -> None:
-        self._chosen, self._folder, self._say = chosen, folder, say
-        self._mode = _mode(chosen)
+    def __init__(self, logger: WandbLogger, folder: RunFolder, say: Callable[[str], None]) -> None:
+        self._logger = logger
+        self._folder = folder
+        self._say = say
+        self._mode = _mode(logger)
         self._run: Any = None
         self._logged = 0  # epochs
         self._latest: dict[str, float] = {}  # the last value of each other metric
@@ -79,7 +82,7 @@ class Dashboard:
             except errors.CommError as error:
                 _wandb().teardown()  # or it holds on to the run's id
                 refused = _is_login_error(error)
-                if self._chosen.mode != "auto":
+                if self._logger.mode != "auto":
                     if refused:
                         raise InputError(f"{_LOGIN} logger.mode=offline needs none.") from None
                     raise
@@ -89,7 +92,7 @@ class Dashboard:
                 self._start()
 
     def log_epochs(self, curves: Metrics) -> None:
-        """The epochs that wandb lacks."""
+        """Log the epochs that wandb lacks."""
         if self._run is None:
             return
         with self._guarded():
@@ -98,7 +101,7 @@ class Dashboard:
                 self._logged = index + 1
 
     def log_metrics(self, metrics: Mapping[str, float], step: int) -> None:
-        """What else the module and the callbacks log, against the optimiser's steps."""
+        """Log whatever else the module and the callbacks log, against the optimiser's steps."""
         row = {name: value for name, value in metrics.items() if name not in _IN_CURVES}
         self._latest |= row
         if row and self._run is not None:
@@ -126,20 +129,23 @@ class Dashboard:
             self._finish(1)
 
     def _start(self) -> None:
-        wandb, chosen, folder = _wandb(), self._chosen, self._folder
-        identity, offline = self._identity(), self._mode != "online"
-        earlier = list(folder.path.glob(f"wandb/offline-run-*-{identity}"))
+        wandb = _wandb()
+        logger = self._logger
+        folder = self._folder
+        run_id = self._run_id()
+        offline = self._mode != "online"
+        earlier = list(folder.path.glob(f"wandb/offline-run-*-{run_id}"))
         names = {f"{group}_name": name for group, name in folder.names.items()}
         self._run = wandb.init(
-            id=identity,
+            id=run_id,
             resume=None if offline else "allow",
             mode=self._mode,
             dir=folder.path,
-            project=chosen.project,
-            entity=chosen.entity,
-            group=chosen.group or (folder.sweep and folder.sweep[:_LONGEST_NAME]),
+            project=logger.project,
+            entity=logger.entity,
+            group=logger.group or (folder.sweep and folder.sweep[:_LONGEST_NAME]),
             name=run_name(folder),
-            tags=chosen.tags,
+            tags=logger.tags,
             config=folder.config | names | {"code": folder.code},
             reinit="create_new",
             # The machine's monitor may ask a cloud's metadata server, which is not offline.
@@ -161,14 +167,16 @@ class Dashboard:
                     shutil.rmtree(part)
             self._say(f"wandb is offline. To upload: wandb sync {shlex.quote(str(current))}")
 
-    def _identity(self) -> str:
+    def _run_id(self) -> str:
         path = self._folder.path / "checkpoints" / "wandb-id"
         if not path.exists():
             write_atomically(path, secrets.token_hex(6))
         return path.read_text().strip()
 
     def _log_results(self, metrics: Metrics) -> None:
-        wandb, run, path = _wandb(), self._run, self._folder.path
+        wandb = _wandb()
+        run = self._run
+        path = self._folder.path
         for index, step in enumerate(metrics["steps"]):
             figures = {
                 f"{measure}/{name}": entry[measure][index]
@@ -185,9 +193,8 @@ class Dashboard:
         run.log({"results": table, **images})
         cost = {f"cost/{name}": value for name, value in (self._folder.cost or {}).items()}
         run.summary.update(self._latest | _summary(metrics) | cost)
-        copied = Path(
-            shutil.copytree(path / "predictor", Path(run.dir, "predictor"), dirs_exist_ok=True)
-        )
+        copied = Path(run.dir, "predictor")
+        shutil.copytree(path / "predictor", copied, dirs_exist_ok=True)
         artifact = wandb.Artifact(f"predictor-{run.id}", type="model")
         for file in sorted(copied.iterdir()):
             artifact.add_file(str(file), policy="immutable", skip_cache=True)
@@ -201,7 +208,7 @@ class Dashboard:
                 for link in Path(run.dir).parent.glob("logs/*"):
                     if link.is_symlink():  # into this machine's cache, which a copy would lack
                         link.unlink()
-                write_atomically(_ending(self._folder), self._folder.attempt)
+                write_atomically(_ended_file(self._folder), self._folder.attempt)
                 run.finish(exit_code=status)
             finally:
                 _wandb().teardown(status)  # which ends the run itself, if that was interrupted
@@ -219,7 +226,7 @@ class Dashboard:
 
 
 def _summary(metrics: Metrics) -> dict[str, Any]:
-    """What runs are compared by."""
+    """Return the figures by which runs are compared."""
     summary = {
         "validation_width": metrics["validation"]["width"],
         "device": metrics["device"]["name"],
@@ -242,31 +249,31 @@ def _summary(metrics: Metrics) -> dict[str, Any]:
 
 
 def _is_login_error(error: BaseException) -> bool:
-    """wandb gives some of the service's refusals as errors of communication."""
+    if isinstance(error, _wandb().errors.AuthenticationError):
+        return True
+    # wandb gives some of the service's refusals as errors of communication.
     words = r"\b40[13]\b|unauthori[sz]ed|permission|not logged in|api key"
-    return isinstance(error, _wandb().errors.AuthenticationError) or bool(
-        re.search(words, str(error), re.IGNORECASE)
-    )
+    return bool(re.search(words, str(error), re.IGNORECASE))
 
 
-def _ending(folder: RunFolder) -> Path:
-    """It names the last attempt whose end wandb has been told."""
+def _ended_file(folder: RunFolder) -> Path:
+    """Return the file that names the last attempt whose end wandb has been told."""
     return folder.path / "checkpoints" / "wandb-ended"
 
 
-def _mode(chosen: WandbLogger) -> str:
-    """The mode that needs no prompt. Names that wandb would reject are refused here."""
+def _mode(logger: WandbLogger) -> str:
+    """Choose a mode that needs no prompt, and refuse names that wandb would reject."""
     wandb = _wandb()
     try:
-        wandb.Settings(project=chosen.project, run_tags=tuple(chosen.tags))
+        wandb.Settings(project=logger.project, run_tags=tuple(logger.tags))
     except (ValueError, wandb.Error) as error:
         reason = " ".join(str(error).partition("[type=")[0].split())
         raise InputError(f"wandb refuses logger.project or logger.tags: {reason}") from None
-    if chosen.mode == "offline":
+    if logger.mode == "offline":
         return "offline"
     try:
         preset = wandb.setup().settings.mode  # from WANDB_MODE, or `wandb offline`
-        if chosen.mode == "auto" and preset in ("offline", "disabled"):
+        if logger.mode == "auto" and preset in ("offline", "disabled"):
             return str(preset)
         if wandb.login(prompt=False, verify=False):
             return "online"
@@ -274,7 +281,7 @@ def _mode(chosen: WandbLogger) -> str:
         raise InputError(f"wandb: {error} Fix that, or set logger.mode=offline.") from None
     finally:
         wandb.teardown()
-    if chosen.mode == "online":
+    if logger.mode == "online":
         raise InputError(
             "logger.mode=online needs a login, and WANDB_MODE not offline. "
             "Run `wandb login`, or set logger.mode=offline."
@@ -283,7 +290,7 @@ def _mode(chosen: WandbLogger) -> str:
 
 
 def _wandb() -> Any:
-    """wandb takes a second to load, and would report its own errors to its makers unasked."""
+    """Import wandb, which takes a second, without its reports of errors to its makers."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
@@ -291,11 +298,12 @@ def _wandb() -> Any:
 
 
 def run_name(folder: RunFolder) -> str:
-    """Its parts, its overrides and its seed. A digest stands for what is too long to show."""
+    """Name a run by its parts, overrides and seed. A digest stands for what is too long."""
     named = [f"{group}={name}" for group, name in folder.names.items()]
     typed = [text.lstrip("+") for text in folder.overrides]
     others = [t for t in typed if not t.startswith(("logger", "seed=")) and t not in named]
-    name, seed = " ".join([*named, *others]), f" seed={folder.config.get('seed')}"
+    name = " ".join([*named, *others])
+    seed = f" seed={folder.config.get('seed')}"
     if len(name + seed) > _LONGEST_NAME:
         digest = f" …{hashlib.sha256(name.encode()).hexdigest()[:6]}… "
         half = (_LONGEST_NAME - len(digest + seed)) // 2

@@ -61,7 +61,8 @@ class WarmStart:
         needed = {name: tuple(weight.shape) for name, weight in module.state_dict().items()}
         for name in needed | given:
             if given.get(name) != needed.get(name):
-                there, here = (sizes.get(name, "missing") for sizes in (given, needed))
+                there = given.get(name, "missing")
+                here = needed.get(name, "missing")
                 raise self._mismatch(f"{name} is {there} there and {here} here")
         module.load_state_dict(self.weights)
 

@@ -37,7 +37,7 @@ class Part(Group):
         return {"_target_": self.target, **(self.model_extra or {})}
 
     def make(self, key: str, **keywords: Any) -> Any:
-        """The object, built with plain `keywords` too. An error names it by the setting's `key`."""
+        """Build the object, with `keywords` too. An error names it by the setting's `key`."""
         if self._build is None:
             raise InputError(f"{key}._target_ needs settings from zonoreach.datamodule.")
         return self._build(self.node | keywords, key)
@@ -49,7 +49,7 @@ class Part(Group):
 
 
 def or_part(*targets: str) -> Discriminator:
-    """Chooses `Own` where a setting names a `_target_` other than these, or else `SHIPPED`."""
+    """Choose `UserPart` where a setting names a `_target_` other than these, or else `SHIPPED`."""
 
     def kind(node: Any) -> str:
         retargeted = (
@@ -60,12 +60,19 @@ def or_part(*targets: str) -> Discriminator:
     return Discriminator(kind)
 
 
-Own = Annotated[Part, Tag("own")]
+UserPart = Annotated[Part, Tag("own")]
 SHIPPED = Tag("shipped")
 
 
+def as_list(value: Any) -> list[Any]:
+    """Return a setting that may be null, one value or a list, as a list."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
 def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -> str:
-    """The first fault in one line, under the key that the user would type."""
+    """Word the first fault in one line, under the key that the user would type."""
     faults = [(_key(fault["loc"], values), fault) for fault in error.errors()]
     key, first = faults[0]
     name = prefix + key
@@ -74,14 +81,14 @@ def describe(error: ValidationError, values: dict[str, Any], prefix: str = "") -
     if first["type"] == "missing":
         key = ".".join(str(part) for part in first["loc"] if part != SHIPPED.tag)
         return f"{prefix}{key} is missing. Give it a value."
-    wishes = [fault["msg"].removeprefix("Input should be ") for k, fault in faults if k == key]
+    expected = [fault["msg"].removeprefix("Input should be ") for k, fault in faults if k == key]
     shown = repr(first["input"])
     shown = shown if len(shown) <= 60 else shown[:57] + "..."
-    return f"{name} cannot be {shown}. It should be {' or '.join(dict.fromkeys(wishes))}."
+    return f"{name} cannot be {shown}. It should be {' or '.join(dict.fromkeys(expected))}."
 
 
 def _key(location: tuple[str | int, ...], values: Any) -> str:
-    """The location without the names of union members, which pydantic puts between the keys."""
+    """Return the dotted key, without the names of union members that pydantic puts in it."""
     parts = []
     for part in location:
         if isinstance(values, dict) and part in values:

@@ -14,20 +14,53 @@ from zonoreach.data.division import MAX_ORDER
 from zonoreach.errors import InputError
 from zonoreach.models.fleet.features import LEAST_ORDER
 from zonoreach.reach.bounds import given_bound
-from zonoreach.training.settings.base import Build, Group, Part, Share, describe
+from zonoreach.training.settings.base import (
+    SHIPPED,
+    Bound,
+    Build,
+    Count,
+    Group,
+    Margin,
+    Part,
+    Share,
+    UserPart,
+    describe,
+    or_part,
+)
 from zonoreach.training.settings.data import LogData, SimulatedData
-from zonoreach.training.settings.methods import Algorithm1, Calibration, Envelope
 from zonoreach.training.settings.training import (
     Certificate,
+    CustomCertificate,
     Logger,
     Model,
     Objective,
-    OwnCertificate,
     Trainer,
     Transformer,
 )
 
 MAX_HORIZON = 200
+
+
+class Calibration(Group):
+    mode: Literal["per_step", "joint", "pac"]
+    score: Annotated[Annotated[Literal["scale", "inflation"], SHIPPED] | UserPart, or_part()]
+    confidence: Share
+
+
+class Envelope(Group):
+    bound: Bound
+    margin: Margin
+    lag: Count | None
+
+
+class Algorithm1(Group):
+    bound: Bound
+    generators: list[list[float]] | None = None
+    margin: Margin
+    samples: Count
+    single_run: bool
+    constant: bool
+    reduction_order: Count
 
 
 class Settings(Group):
@@ -45,7 +78,7 @@ class Settings(Group):
     init_from: str | None = None
     methods: dict[str, Part] = Field(default_factory=dict)
     objective: Objective
-    certificate: Annotated[Certificate | OwnCertificate, Field(discriminator="kind")]
+    certificate: Annotated[Certificate | CustomCertificate, Field(discriminator="kind")]
     calibration: Calibration
     envelope: Envelope
     algorithm1: Algorithm1
@@ -57,24 +90,26 @@ class Settings(Group):
 
     @classmethod
     def parse(cls, values: dict[str, Any], build: Build | None = None) -> Settings:
-        """`build` will make the parts that the user has named by `_target_`."""
+        """Check the values. `build` will make the parts that the user has named by `_target_`."""
         try:
             settings = cls.model_validate(values, context=build)
         except ValidationError as error:
             raise InputError(describe(error, values)) from None
-        for broken, message in settings._conflicts():
-            if broken:
-                raise InputError(message)
+        settings._check_structure()
+        settings._check_training()
+        settings._check_data()
         settings.rule.make_score(None)  # one that cannot be made is refused before any work
         return settings
 
     @property
     def rule(self) -> Rule:
-        chosen = self.calibration
-        rule = partial(Rule, self.delta, chosen.mode, chosen.confidence)
-        if isinstance(chosen.score, Part):
-            return rule(OwnScore(chosen.score.target, json.dumps(chosen.score.model_extra)))
-        return rule(chosen.score)
+        """How held-out scores become thresholds."""
+        calibration = self.calibration
+        score = calibration.score
+        rule = partial(Rule, self.delta, calibration.mode, calibration.confidence)
+        if isinstance(score, Part):
+            return rule(OwnScore(score.target, json.dumps(score.model_extra)))
+        return rule(score)
 
     @property
     def may_be_fleet(self) -> bool:
@@ -116,108 +151,95 @@ class Settings(Group):
         if (self.objective.generators or n_y) < n_y:
             raise InputError(f"objective.generators must be at least the number of outputs, {n_y}.")
 
-    def _conflicts(self) -> list[tuple[bool, str]]:
-        data, model, trainer = self.data, self.model, self.trainer
-        log = data if isinstance(data, LogData) else None
-        simulated = data if isinstance(data, SimulatedData) else None
-        shares = sum(log.shares) if log and not log.wants_blocks else 0
-        width, heads = (model.width, model.heads) if isinstance(model, Transformer) else (1, 1)
+    def _check_structure(self) -> None:
+        """Refuse conflicts with the kind of query, the fleet or the order."""
+        if self.fleet is True and not self.may_be_fleet:
+            raise InputError(f"fleet=true rules out {self._against_fleet}.")
+        fresh = isinstance(self.data, SimulatedData) and self.data.fresh
+        if fresh and (self.objective.kind == "labels" or self.query != "measured"):
+            raise InputError("data.fresh needs query=measured and objective=outcomes.")
+        lag = self.envelope.lag
+        if self.order == "auto":
+            if lag is not None or self.envelope.bound is not None:
+                raise InputError(
+                    "envelope.bound and envelope.lag refer to an order. Give order=NUMBER."
+                )
+        elif lag is not None and lag > self.order:
+            raise InputError(f"envelope.lag ({lag}) must not exceed the order ({self.order}).")
+
+    def _check_training(self) -> None:
+        """Refuse conflicts between the network, its objective and its trainer."""
+        model = self.model
+        trainer = self.trainer
         labels = self.objective.kind == "labels"
-        lightning_logs = isinstance(self.logger, Part) or self.logger.kind == "tensorboard"
-        lag, bound = self.envelope.lag, self.envelope.bound
-        return [
-            (
-                self.fleet is True and not self.may_be_fleet,
-                f"fleet=true rules out {self._against_fleet}.",
-            ),
-            (
-                simulated is not None and simulated.fresh and (labels or self.query != "measured"),
-                "data.fresh needs query=measured and objective=outcomes.",
-            ),
-            (
-                self.order == "auto" and (lag or bound) is not None,
-                "envelope.bound and envelope.lag refer to an order. Give order=NUMBER.",
-            ),
-            (
-                self.order != "auto" and (lag or 1) > self.order,
-                f"envelope.lag ({lag}) must not exceed the order ({self.order}).",
-            ),
-            (
-                width % heads != 0,
-                f"model.width ({width}) must be a multiple of model.heads ({heads}).",
-            ),
-            (
-                model is None and labels,
+        if isinstance(model, Transformer) and model.width % model.heads:
+            raise InputError(
+                f"model.width ({model.width}) must be a multiple of model.heads ({model.heads})."
+            )
+        if model is None and labels:
+            raise InputError(
                 "model=none rules out objective=labels and its certificates, since the network "
-                "that learns the labels is the model. Use objective=outcomes, or another model.",
-            ),
-            (
-                model is None and lightning_logs,
+                "that learns the labels is the model. Use objective=outcomes, or another model."
+            )
+        if model is None and (isinstance(self.logger, Part) or self.logger.kind == "tensorboard"):
+            raise InputError(
                 "model=none runs without Lightning, and so without its loggers. "
-                "Use logger=csv or logger=wandb.",
-            ),
-            (
-                isinstance(trainer.devices, list) and len(set(trainer.devices)) < trainer.per_node,
-                f"trainer.devices={trainer.devices} names a device twice.",
-            ),
-            (
-                trainer.batch_size < trainer.processes,
-                f"trainer.batch_size must be at least the number of devices ({trainer.processes}).",
-            ),
-            (
-                self.objective.rollout > self.horizon,
-                f"objective.rollout must not exceed the horizon ({self.horizon}).",
-            ),
-            (
-                trainer.max_epochs == 0 and self.init_from is None,
+                "Use logger=csv or logger=wandb."
+            )
+        if isinstance(trainer.devices, list) and len(set(trainer.devices)) < trainer.per_node:
+            raise InputError(f"trainer.devices={trainer.devices} names a device twice.")
+        if trainer.batch_size < trainer.processes:
+            raise InputError(
+                f"trainer.batch_size must be at least the number of devices ({trainer.processes})."
+            )
+        if self.objective.rollout > self.horizon:
+            raise InputError(f"objective.rollout must not exceed the horizon ({self.horizon}).")
+        if trainer.max_epochs == 0 and self.init_from is None:
+            raise InputError(
                 "trainer.max_epochs=0 trains nothing. Give init_from=RUN_FOLDER to calibrate "
-                "another run's weights, or use model=none.",
-            ),
-            (
-                model is None and self.init_from is not None,
-                "model=none has no weights for init_from to set. Leave one of them out.",
-            ),
-            (
-                self.inflated_feedback and self.objective.kind != "labels",
-                "objective.feedback=inflated needs objective=labels; nothing else feeds sets back.",
-            ),
-            (
-                self.inflated_feedback and self.calibration.mode == "joint",
-                "calibration=joint needs objective.feedback=raw, so that one run serves all steps.",
-            ),
-            (
-                log is not None and self.query == "ensemble",
-                "query=ensemble needs a simulated plant to repeat runs. Use query=measured.",
-            ),
-            (
-                log is not None and self.certificate.kind == "oracle",
-                "certificate=oracle needs the true plant, which a log does not have.",
-            ),
-            (
-                log is not None and self.algorithm1.single_run,
-                "algorithm1.single_run needs a simulated plant. Set it to false.",
-            ),
-            (
-                log is not None and log.split == "blocks" and log.has_shares,
+                "another run's weights, or use model=none."
+            )
+        if model is None and self.init_from is not None:
+            raise InputError(
+                "model=none has no weights for init_from to set. Leave one of them out."
+            )
+        if self.inflated_feedback and not labels:
+            raise InputError(
+                "objective.feedback=inflated needs objective=labels; nothing else feeds sets back."
+            )
+        if self.inflated_feedback and self.calibration.mode == "joint":
+            raise InputError(
+                "calibration=joint needs objective.feedback=raw, so that one run serves all steps."
+            )
+
+    def _check_data(self) -> None:
+        """Refuse what this kind of data cannot give."""
+        data = self.data
+        if isinstance(data, SimulatedData):
+            if data.retain and (self.query != "ensemble" or data.calibrate_on != "nominal"):
+                raise InputError("data.retain needs query=ensemble and data.calibrate_on=nominal.")
+            return
+        if self.query == "ensemble":
+            raise InputError(
+                "query=ensemble needs a simulated plant to repeat runs. Use query=measured."
+            )
+        if self.certificate.kind == "oracle":
+            raise InputError("certificate=oracle needs the true plant, which a log does not have.")
+        if self.algorithm1.single_run:
+            raise InputError("algorithm1.single_run needs a simulated plant. Set it to false.")
+        if data.split == "blocks" and data.has_shares:
+            raise InputError(
                 "With data.split=blocks every block takes its turn, so data.validation_share and "
-                "data.calibration_share have no effect. Leave them out, or set data.split=time.",
-            ),
-            (
-                labels
-                and log is not None
-                and (log.split == "blocks" or log.loop == "closed" or bool(log.angles)),
+                "data.calibration_share have no effect. Leave them out, or set data.split=time."
+            )
+        needs_one_step = data.split == "blocks" or data.loop == "closed" or data.angles
+        if self.objective.kind == "labels" and needs_one_step:
+            raise InputError(
                 "objective=labels needs fixed parts of an open-loop log, so it rules out "
-                "data.split=blocks, data.loop=closed and data.angles. Use objective=outcomes.",
-            ),
-            (
-                shares >= 1,
+                "data.split=blocks, data.loop=closed and data.angles. Use objective=outcomes."
+            )
+        if not data.wants_blocks and sum(data.shares) >= 1:
+            raise InputError(
                 "data.validation_share, data.calibration_share and data.test_share add up to "
-                f"{shares:g}, which leaves nothing to fit. Lower them.",
-            ),
-            (
-                simulated is not None
-                and simulated.retain
-                and (self.query != "ensemble" or simulated.calibrate_on != "nominal"),
-                "data.retain needs query=ensemble and data.calibrate_on=nominal.",
-            ),
-        ]
+                f"{sum(data.shares):g}, which leaves nothing to fit. Lower them."
+            )

@@ -4,7 +4,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from zonoreach.training.settings.base import SHIPPED, Count, Group, Own, Part, Positive, or_part
+from zonoreach.training.settings.base import (
+    SHIPPED,
+    Count,
+    Group,
+    Part,
+    Positive,
+    UserPart,
+    or_part,
+)
 
 TRANSFORMER = "zonoreach.models.networks.Transformer"
 NO_NETWORK = {"_target_": None}  # as model=none gives it
@@ -18,7 +26,7 @@ class Transformer(Group):
     hidden: Annotated[int, Field(ge=1, le=16384)]
 
 
-Network = Annotated[Annotated[Transformer, SHIPPED] | Own, or_part(TRANSFORMER)]
+Network = Annotated[Annotated[Transformer, SHIPPED] | UserPart, or_part(TRANSFORMER)]
 Model = Annotated[
     Network | None, BeforeValidator(lambda node: None if node == NO_NETWORK else node)
 ]
@@ -31,13 +39,13 @@ class Objective(Group):
     feedback: Literal["raw", "inflated"]
     fallback: bool = False  # learn from outcomes if the data give no labels
     residual: bool = True  # the network corrects a linear centre
-    rollout: Count = 1  # steps of the network's own that the loss spans
-    loss: Part | None = None  # None: the learner's own
+    rollout: Count = 1  # the loss spans so many steps, each of which reads the network's last sets
+    loss: Part | None = None  # None: the learner's
 
     @model_validator(mode="before")
     @classmethod
     def _gather_loss_keys(cls, node: Any) -> Any:
-        """In the config, a loss's `_target_` and arguments stand among the objective's keys."""
+        """Move a loss's `_target_` and arguments from among the objective's keys into `loss`."""
         if not isinstance(node, dict) or "_target_" not in node:
             return node
         known = cls.model_fields.keys() - {"loss"}
@@ -49,7 +57,7 @@ class Certificate(Group):
     kind: Literal["history", "dynamics", "envelope", "oracle", "none"]
 
 
-class OwnCertificate(Part):
+class CustomCertificate(Part):
     kind: Literal["custom"]
 
 
@@ -91,6 +99,7 @@ class Trainer(Group):
 
     @property
     def passed(self) -> dict[str, Any]:
+        """The keys that go to Lightning's Trainer as they are."""
         return self.model_extra or {}
 
 
@@ -108,5 +117,5 @@ class WandbLogger(Group):
 
 
 Logger = Annotated[
-    Annotated[FileLogger | WandbLogger, Field(discriminator="kind"), SHIPPED] | Own, or_part()
+    Annotated[FileLogger | WandbLogger, Field(discriminator="kind"), SHIPPED] | UserPart, or_part()
 ]
