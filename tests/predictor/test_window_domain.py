@@ -62,7 +62,9 @@ def test_one_calibrated_ensemble_admits_only_itself(runs, experiment):
     assert objection(domain, Query.ensemble(runs[500:], experiment.input_set, 5, 3))
     assert objection(domain, query.centers())
     mirrored = Zonotope(query.outputs.center, query.outputs.generators * [[1], [-1]])
-    assert "shaped" in objection(domain, replace(query, outputs=mirrored))
+    assert "one ensemble query" in objection(domain, replace(query, outputs=mirrored))
+    with_ranges = replace(domain, upper=domain.upper + 1)
+    assert "shaped" in objection(with_ranges, replace(query, outputs=mirrored))
 
 
 @pytest.mark.parametrize("count", [25, 60, 140, 400])

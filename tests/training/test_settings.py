@@ -79,9 +79,11 @@ def test_the_presets_are_the_plant_that_the_tests_and_scripts_use(sensor, experi
     for name, value in vars(expected).items():
         assert np.array_equal(getattr(preset.plant, name), value)
         assert np.array_equal(getattr(behind, name), value)
-    for name, sets in vars(experiment).items():
-        found = getattr(preset.experiment, name)
-        assert np.array_equal([found.lower, found.upper], [sets.lower, sets.upper])
+    for name in ("initial_set", "input_set"):
+        built, sets = getattr(preset.experiment, name), getattr(experiment, name)
+        assert np.array_equal([built.lower, built.upper], [sets.lower, sets.upper])
+    assert preset.experiment.draw == experiment.draw
+    assert preset.experiment.first_input_sets is experiment.first_input_sets is None
 
 
 def test_defaults_that_follow_other_settings():
