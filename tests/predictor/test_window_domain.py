@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from zonoreach.data import Runs
-from zonoreach.predictor.domain import Forecast, first_cause
+from zonoreach.predictor.domain import Prediction, first_cause
 from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.reach import Query
 from zonoreach.sets import Zonotope
@@ -18,7 +18,7 @@ def fitted(query):
 
 def objection(domain, query, names=NAMES):
     steps = query.dimensions.horizon
-    forecast = Forecast(names, Zonotope.point(np.zeros((steps, 2))), steps)
+    forecast = Prediction(names, Zonotope.point(np.zeros((steps, 2))), steps)
     return first_cause(domain.checks(query, forecast))
 
 

@@ -14,7 +14,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from zonoreach.cli.refusals import one_line, unreadable
+from zonoreach.cli.hydra_errors import one_line, unreadable
 from zonoreach.data import random_sensor
 from zonoreach.errors import InputError
 from zonoreach.training.settings import Settings, SimulatedData

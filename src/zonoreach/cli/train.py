@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
-from zonoreach.cli.refusals import one_line, unreadable
+from zonoreach.cli.hydra_errors import one_line, unreadable
 from zonoreach.errors import InputError, ZonoreachError
 
 USAGE = """\

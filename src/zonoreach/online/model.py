@@ -17,7 +17,7 @@ from zonoreach.models.onestep.series import Units
 from zonoreach.models.protocols import Dynamics
 from zonoreach.models.protocols import Enclosure as Enclosure
 from zonoreach.predictor import Predictor
-from zonoreach.predictor.domain import Forecast
+from zonoreach.predictor.domain import Prediction
 from zonoreach.predictor.frozen import MOST_ROWS
 from zonoreach.predictor.frozen import frozen_sensor as frozen_sensor
 from zonoreach.reach.bounding import NoEnvelope
@@ -139,8 +139,8 @@ def joint_sets(predictor: Predictor, sets: Zonotope) -> Zonotope:
 
 def refuses(predictor: Predictor, query: Query, path: Array) -> bool:
     """Return whether a query of the trained horizon, with centres `path`, fails a domain test."""
-    forecast = Forecast(predictor.names, Zonotope.point(path), len(path))
-    return any(predictor.objections(query, forecast))
+    prediction = Prediction(predictor.names, Zonotope.point(path), len(path))
+    return any(predictor.objections(query, prediction))
 
 
 def envelope_absence(predictor: Predictor) -> str:

@@ -31,7 +31,7 @@ def first_cause(checks: Iterable[Check]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Prediction:
     """What a model expects of a query, as far as the tests need it."""
 
     names: tuple[str, ...]  # the outputs, then the inputs
@@ -46,7 +46,7 @@ class Forecast:
 class Domain(Protocol):
     """Passing its tests does not make a query like the data. Failing shows that it is not."""
 
-    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         """Yield the tests of a batch of queries."""
         ...
 
@@ -93,14 +93,14 @@ class Region(Domain, Protocol):
         ...
 
 
-def range_checks(allowed: Array, query: Query, forecast: Forecast) -> Iterator[Check]:
+def range_checks(allowed: Array, query: Query, prediction: Prediction) -> Iterator[Check]:
     """Test that the inputs and the predicted outputs keep to `allowed`, (2, channels)."""
-    n_y, names = query.outputs.dim, forecast.names
+    n_y, names = query.outputs.dim, prediction.names
     for inputs in (query.inputs, query.plan):
         yield within_ends(allowed[:, n_y:], inputs, "", names[n_y:])
-    path = forecast.path
-    if forecast.steps < path.shape[-1]:
-        path = path[..., : forecast.steps]
+    path = prediction.path
+    if prediction.steps < path.shape[-1]:
+        path = path[..., : prediction.steps]
     yield within_ends(allowed[:, :n_y], path, "the prediction of ", names)
 
 

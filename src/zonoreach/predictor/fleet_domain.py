@@ -11,7 +11,7 @@ from zonoreach.arrays import Array
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Query
 from zonoreach.models.fleet.shrunk import ShrunkModel, portions
-from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast
+from zonoreach.predictor.domain import RANGE_MARGIN, Check, Prediction
 from zonoreach.predictor.log_domain import UNIDENTIFIED
 from zonoreach.predictor.window_domain import WindowDomain
 from zonoreach.sets import Zonotope
@@ -75,11 +75,11 @@ class FleetDomain(WindowDomain):
         renewed = FleetDomain.of(examples.query, self.unlearnt, self.shrunk)
         return replace(renewed, factors=self.factors, excited=self.excited)
 
-    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         responses, noise = _responses_and_noise(self.shrunk, query)
         quiet = noise <= self.most_noise
         alike = (responses >= self.responses[0]) & (responses <= self.responses[1])
-        names, n_y = forecast.names, self.shape.n_y
+        names, n_y = prediction.names, self.shape.n_y
 
         def why_noisy() -> str:
             name = names[np.argwhere(~quiet)[0, -1]]
@@ -94,7 +94,7 @@ class FleetDomain(WindowDomain):
         yield Check(np.array([self.excited]), lambda: UNIDENTIFIED)
         yield Check(alike, why_unlike)
         yield Check(quiet, why_noisy)
-        yield from super().checks(query, forecast)
+        yield from super().checks(query, prediction)
 
 
 def _responses_and_noise(shrunk: ShrunkModel, query: Query) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask, as_array
 from zonoreach.data.query import Query
-from zonoreach.predictor.domain import Check, Forecast
+from zonoreach.predictor.domain import Check, Prediction
 
 # More of these two answers more plans, also where a curve could hide between the logged levels.
 _WIDE = 0.35  # of an input's range. Four even levels show a curve, and leave no gap
@@ -88,11 +88,11 @@ class InputGaps:
         inside = (upper[..., self.channel] > self.lower) & (lower[..., self.channel] < self.upper)
         return as_array(inside.any(axis=-2))
 
-    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         """Test that the plan and the history stay out of the gaps."""
         if not len(self.channel):
             return
-        names = forecast.names[query.outputs.dim :]
+        names = prediction.names[query.outputs.dim :]
         for part, sets in (("plan", query.plan), ("history", query.inputs)):
             entered = self.entered(sets.lower, sets.upper)
             yield Check(~entered, partial(self._cause, part, entered, names))

@@ -22,7 +22,7 @@ from zonoreach.models.protocols import Dynamics
 from zonoreach.predictor.domain import (
     RANGE_MARGIN,
     Check,
-    Forecast,
+    Prediction,
     glitches,
     range_checks,
     ranged_names,
@@ -137,25 +137,27 @@ class LogDomain:
         ends = _ends(np.concatenate([outputs, inputs], axis=-1).reshape(-1, self.ends.shape[1]))
         return replace(self, ends=np.where(np.isinf(self.ends), self.ends, ends))
 
-    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         """Test the ranges, and then that the plausible models agree on the response."""
-        yield within_ends(self.allowed[:, : self.units.n_y], query.outputs, "", forecast.names)
-        yield from range_checks(self.allowed, query, forecast)
-        windows = self._windows(query, forecast.path.center)
+        yield within_ends(self.allowed[:, : self.units.n_y], query.outputs, "", prediction.names)
+        yield from range_checks(self.allowed, query, prediction)
+        windows = self._windows(query, prediction.path.center)
         windows = windows.reshape(-1, *windows.shape[-2:])
-        asked = self._asked(forecast.steps)
+        asked = self._asked(prediction.steps)
         determined = (self.uncertainty(windows) <= self.allowed_uncertainty)[..., asked]
-        yield Check(determined, partial(self._why_undetermined, query, forecast, windows))
-        if forecast.radius is not None and forecast.slopes is not None:
-            yield self._at_corners(query, forecast, forecast.radius, forecast.slopes)
+        yield Check(determined, partial(self._why_undetermined, query, prediction, windows))
+        if prediction.radius is not None and prediction.slopes is not None:
+            yield self._at_corners(query, prediction, prediction.radius, prediction.slopes)
 
-    def _at_corners(self, query: Query, forecast: Forecast, radius: Array, slopes: Array) -> Check:
+    def _at_corners(
+        self, query: Query, prediction: Prediction, radius: Array, slopes: Array
+    ) -> Check:
         """Test that the tube of a query with ranges has room for what the model is unsure of.
 
         A plan whose own sets lie well inside that tube can afford more uncertainty than one at
         its edge. So a swing that the log has never shown passes if it hardly moves the outputs.
         """
-        path = forecast.path
+        path = prediction.path
         checked = evenly(path.shape[0], CHECKED_STEPS)
         corners = Corners.of(query, slopes[checked])
         moves = np.moveaxis(slopes @ corners.factors.T, -1, 0)  # of the centres, by each corner
@@ -164,19 +166,19 @@ class LogDomain:
 
         # How far each corner's sets lie inside the tube, in radii. They grow with the root of the
         # variance.
-        steps = np.minimum(checked, forecast.steps - 1)
+        steps = np.minimum(checked, prediction.steps - 1)
         slack = (path.radius - np.abs(moves)).clip(0)[:, steps] / radius[steps]
         slack = slack.reshape(len(moves), -1)
         passed = 1 + uncertainty <= (1 + self.allowed_uncertainty) * (1 + slack) ** 2
-        passed = passed[:, self._asked(forecast.steps)]
+        passed = passed[:, self._asked(prediction.steps)]
 
         def cause() -> str:
             failed = int(np.argmin(passed.all(axis=1)))
             channel = corners.channels[failed]
             if channel is None:
-                named = ranged_names(query, forecast.names)
+                named = ranged_names(query, prediction.names)
             else:
-                named = f'"{forecast.names[channel]}"'
+                named = f'"{prediction.names[channel]}"'
             if corners.swings[failed]:
                 advice = "narrow it, or give an error that stays the same as an offset"
             else:
@@ -198,9 +200,9 @@ class LogDomain:
         inputs = np.concatenate([query.inputs.center, query.plan.center], axis=-2)
         return self.units.standard(outputs, inputs)
 
-    def _why_undetermined(self, query: Query, forecast: Forecast, windows: Array) -> str:
-        names, n_y = forecast.names, self.units.n_y
-        movable = [quoted(name) for name in names[n_y:] if name not in forecast.disturbances]
+    def _why_undetermined(self, query: Query, prediction: Prediction, windows: Array) -> str:
+        names, n_y = prediction.names, self.units.n_y
+        movable = [quoted(name) for name in names[n_y:] if name not in prediction.disturbances]
         advice = _EXPERIMENT.format(" or ".join(movable)) if movable else "log for longer"
         if not self.identified:
             return f"{_FOLLOWING}; {advice}"
@@ -211,7 +213,7 @@ class LogDomain:
                     "data, so its effect is unknown"
                 )
         excess = self.uncertainty(windows) - self.allowed_uncertainty
-        excess = np.nan_to_num(excess[:, self._asked(forecast.steps)], nan=np.inf)
+        excess = np.nan_to_num(excess[:, self._asked(prediction.steps)], nan=np.inf)
         worst = int(excess.max(axis=1).argmax())
         if cause := self.uncertainty.cause(windows[worst]):
             return cause

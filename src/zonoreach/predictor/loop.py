@@ -99,6 +99,7 @@ class Loop:
         behaviour = self._behaviour(bands) if self.tests_stability else "unsettled"
         remark = stability.REMARKS[behaviour]
         applied = replace(self.query, plan=inputs.sets + Zonotope.point(self.wiring.load))
+        # The replay's objection judges the nominal course, and the last one the inputs' whole band.
         objection = (
             self.sensor_objection
             or (remark if behaviour == "unstable" else "")

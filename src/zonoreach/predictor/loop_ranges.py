@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoreach.arrays import Array, Indices
 from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.replayer import Replayer, plausible_models
+from zonoreach.predictor.replayer import Replayer, require_plausible
 
 _CHUNK = 200  # moves that are run at once. More take memory, and are no quicker
 
@@ -67,7 +67,7 @@ def _effects(replayer: Replayer, wiring: Wiring, moves: Array) -> Array:
     """Return the effect of each move of the forecast, up and down: (steps, channels, 2, moves)."""
     replay = replayer.replay
     policy = wiring.start()
-    kept_model = plausible_models(replay, "a forecast with a range or an offset").only("none")
+    kept_model = require_plausible(replay, "a forecast with a range or an offset").only("none")
     added = np.concatenate([0 * moves[:1], moves, -moves])  # the first run is the reference
     no_noise = np.zeros((replayer.steps, replay.units.n_y, 1, len(added)))
 

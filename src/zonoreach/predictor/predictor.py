@@ -38,7 +38,7 @@ from zonoreach.models.onestep.replay import MOST_STEPS, Replay
 from zonoreach.models.protocols import Enclosure, Model
 from zonoreach.predictor import recalibration
 from zonoreach.predictor.controllers.wiring import Wiring
-from zonoreach.predictor.domain import Check, Forecast, first_cause
+from zonoreach.predictor.domain import Check, Prediction, first_cause
 from zonoreach.predictor.evidence import ROUNDING, Evidence, Resizer
 from zonoreach.predictor.free_run import free_run
 from zonoreach.predictor.frozen import frozen_sensor
@@ -232,11 +232,11 @@ class Predictor:
             tube = tube.unearned(f"its network reads ahead, so a plan needs {self.horizon} rows")
 
         # A query that fails a test keeps its sets, and loses their guarantee.
-        forecast = Forecast(self.names, answer.path, steps)
+        prediction = Prediction(self.names, answer.path, steps)
         if self.has_ranges(query):
             one_plan = Resizer(asked, calibration.score).unswept(calibration.thresholds)
-            forecast = replace(forecast, radius=one_plan.radius, slopes=answer.slopes)
-        unlike_data, failed_basics = self.objections(query, forecast)
+            prediction = replace(prediction, radius=one_plan.radius, slopes=answer.slopes)
+        unlike_data, failed_basics = self.objections(query, prediction)
         bounding = self.envelope
         if unlike_data or failed_basics:
             objection = "; and ".join(filter(None, (unlike_data, failed_basics)))
@@ -640,28 +640,28 @@ class Predictor:
             return self.envelope.tube(query, self.answer(query))
         return self.envelope.tube(query, Enclosure.of(self.model.sets(query)))
 
-    def objections(self, query: Query, forecast: Forecast) -> tuple[str, str]:
+    def objections(self, query: Query, prediction: Prediction) -> tuple[str, str]:
         """Return why the query is unlike the calibration data, and why it fails `basic_checks`."""
-        unlike_data = domain_objection(self.evidence.domain, self.layout, query, forecast)
-        return unlike_data, first_cause(self.basic_checks(query, forecast))
+        unlike_data = domain_objection(self.evidence.domain, self.layout, query, prediction)
+        return unlike_data, first_cause(self.basic_checks(query, prediction))
 
-    def basic_checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def basic_checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         """Yield the tests that even an envelope with a given bound needs."""
         yield from failed_reading_checks(query, self._failed_readings)
         yield from self.sensors.checks(query.outputs.center, self.names)
-        yield from input_checks(self.layout, self.gaps, query, forecast)
+        yield from input_checks(self.layout, self.gaps, query, prediction)
 
-    def objection_along(self, query: Query, forecast: Forecast) -> str:
+    def objection_along(self, query: Query, prediction: Prediction) -> str:
         """Return the objection to windows along a predicted run, whose rows no sensor has read."""
-        unlike_data = domain_objection(self.evidence.domain, self.layout, query, forecast)
-        return unlike_data or first_cause(input_checks(self.layout, self.gaps, query, forecast))
+        unlike_data = domain_objection(self.evidence.domain, self.layout, query, prediction)
+        return unlike_data or first_cause(input_checks(self.layout, self.gaps, query, prediction))
 
     def range_objection(self, query: Query, path: Zonotope, *, gaps: bool = True) -> str:
         """Return why a plan of any length, or its outputs `path`, leave the data's range, or ""."""
-        forecast = Forecast(self.names, path, path.shape[-1])
-        if objection := out_of_range_objection(self.evidence.domain, query, forecast):
+        prediction = Prediction(self.names, path, path.shape[-1])
+        if objection := out_of_range_objection(self.evidence.domain, query, prediction):
             return objection
-        return first_cause(input_checks(self.layout, self.gaps, query, forecast)) if gaps else ""
+        return first_cause(input_checks(self.layout, self.gaps, query, prediction)) if gaps else ""
 
     def readings(self, query: Query) -> Readings:
         """Return how limits are to read the tubes that follow the query's history."""

@@ -21,7 +21,7 @@ from zonoreach.models.onestep.departures import KINDS
 from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.replay import ModelSet, Policy, Replay
 from zonoreach.predictor.band import Band
-from zonoreach.predictor.domain import Forecast
+from zonoreach.predictor.domain import Prediction
 from zonoreach.predictor.protocol import PredictorLike
 from zonoreach.predictor.uncertainty import cause_of
 from zonoreach.reach.claim import Claim, Guarantee
@@ -96,7 +96,7 @@ class Replayer:
     def output_band(self, copies: Array, center: Array, course: Course) -> Band:
         """Return the band of the outputs around `center`, sized by the log's own long runs.
 
-        Those runs are plans, so they may widen a loop's band, and never narrow it.
+        Those runs are plans, so their factors may widen a loop's band, and never narrow it.
         """
         outputs = slice(center.shape[-1])
         band = self.band(copies[:, outputs] - center[..., None, None], outputs)
@@ -144,8 +144,8 @@ class Replayer:
         windows = rows[starts[:, None] + np.arange(order + horizon)]
         query = Query.measured(Runs(windows[..., n_y:], windows[..., :n_y]), order)
         path = Zonotope.point(windows[:, order:, :n_y])
-        forecast = Forecast(predictor.names, path, min(self.steps, horizon))
-        return predictor.objection_along(query, forecast)
+        prediction = Prediction(predictor.names, path, min(self.steps, horizon))
+        return predictor.objection_along(query, prediction)
 
     def too_few_cases(self, band: Band) -> str:
         """Return an objection if the band rests on too few independent errors, or ""."""
@@ -205,7 +205,7 @@ def replayer_for(predictor: PredictorLike, query: Query, steps: int, question: s
     return replayer_type(predictor, query, steps, question)
 
 
-def plausible_models(replay: Replay, question: str) -> Plausible:
+def require_plausible(replay: Replay, question: str) -> Plausible:
     """Return the replay's plausible models, or raise an error that names the `question`."""
     if not isinstance(replay.models, Plausible):
         raise InputError(

@@ -12,7 +12,7 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.data.examples import Examples
 from zonoreach.data.query import Dimensions, Query
 from zonoreach.models.whitening import principal_axes
-from zonoreach.predictor.domain import RANGE_MARGIN, Check, Forecast, glitches, ranged_names
+from zonoreach.predictor.domain import RANGE_MARGIN, Check, Prediction, glitches, ranged_names
 from zonoreach.reach.span import Span, largest_square
 from zonoreach.sets import Zonotope
 
@@ -109,16 +109,16 @@ class WindowDomain:
     def over(self, examples: Examples) -> WindowDomain:
         return WindowDomain.fit(examples.query, self.unlearnt)
 
-    def checks(self, query: Query, forecast: Forecast) -> Iterator[Check]:
+    def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         if not self.measured and query.is_measured:
             cause = (
                 "this predictor answers ensemble queries; train with query=measured for histories"
             )
             yield Check(np.array(False), partial(str, cause))
-        for check in self._likeness_checks(query, forecast.names):
+        for check in self._likeness_checks(query, prediction.names):
             yield Check(check.passed, lambda: _ONE_QUERY) if self._of_one_query else check
         if self.measured:
-            yield from self._unmoved_input_checks(query, forecast.names)
+            yield from self._unmoved_input_checks(query, prediction.names)
 
     @property
     def _of_one_query(self) -> bool:

@@ -27,6 +27,10 @@ from zonoreach.models.onestep.series import Blocks, Series, Units
 from zonoreach.models.onestep.unrolled import unrolled
 from zonoreach.models.structure import Structure
 
+# Places in a stack of models: one fold leaves out each block in turn, and the last fit none.
+ALL_ROWS = -1
+WITHOUT_LAST_BLOCK = -2
+
 # An unbiased model runs away if it errs so many times as much as the one that rollouts choose.
 _RUNAWAY = 10.0  # less gives more logs biased centres, and more gives some useless ones
 _WINDOWS = 100  # of each block, on which that is judged. More are steadier, and slower

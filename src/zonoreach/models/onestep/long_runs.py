@@ -16,9 +16,9 @@ import numpy as np
 from zonoreach.arrays import Array, Indices
 from zonoreach.data import Runs
 from zonoreach.models.onestep.dynamics import roll_out, rolled_errors
-from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.folds import ALL_ROWS, Folds
 from zonoreach.models.onestep.plausible import Plausible
-from zonoreach.models.onestep.posterior import plausible_models
+from zonoreach.models.onestep.posterior import draw_plausible
 from zonoreach.models.onestep.replay import MOST_ROWS, Replay
 from zonoreach.models.onestep.series import Series
 from zonoreach.models.protocols import Dynamics
@@ -49,7 +49,7 @@ class LongRuns:
     ) -> LongRuns:
         """Draw the plausible models. By default the `fits` are the folds', without a network."""
         fits = folds.base if fits is None else fits
-        return cls(folds, fits, plausible_models(folds, fits[-1]), first_unseen)
+        return cls(folds, fits, draw_plausible(folds, fits[ALL_ROWS]), first_unseen)
 
     def unbiased(self) -> LongRuns:
         """Refit the models as under feedback, if it may have biased them.
@@ -77,7 +77,7 @@ class LongRuns:
 
         def held_out(starts: Indices, steps: int) -> Array:
             windows = series.windows(starts, order, steps)
-            return rolled_errors(self.fits[-1], windows, order, series.n_y)
+            return rolled_errors(self.fits[ALL_ROWS], windows, order, series.n_y)
 
         return self._replay(series, series.starts(order, 1), held_out)
 

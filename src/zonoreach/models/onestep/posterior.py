@@ -38,7 +38,7 @@ _PLAY_ROWS = 8000  # in that search, shared among the inputs. More find slighter
 _PLAY_LAGS = 4  # rows that it reads one by one. More suit a fast plant, and take longer
 
 
-def plausible_models(folds: Folds, dynamics: Dynamics) -> Plausible:
+def draw_plausible(folds: Folds, dynamics: Dynamics) -> Plausible:
     """Draw the plausible models around the kept model `dynamics`, from the rows of `folds`."""
     series, order = folds.series, folds.shape.order
     rows = series.sample_rows(order, MOST_FITTED)

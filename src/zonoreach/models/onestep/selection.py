@@ -11,7 +11,7 @@ from zonoreach.data.parts import BLOCKS
 from zonoreach.models.comparison import CLEAR, COSTLY, rolls_out_better
 from zonoreach.models.onestep.corrected import Corrected
 from zonoreach.models.onestep.dynamics import log_error, rolled_errors
-from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.folds import ALL_ROWS, WITHOUT_LAST_BLOCK, Folds
 from zonoreach.models.onestep.lags import Lags
 from zonoreach.models.onestep.model import OneStepModel
 from zonoreach.models.onestep.series import Series
@@ -84,7 +84,7 @@ def select(
     history = series.windows(starts, shape.order, 0)
     errors = folds.held_out_errors(folds.linear, starts, shape.horizon)
     constant_spread, sizes = fit_spread(history, errors, None, delta)
-    linear = unrolled(folds.linear[-1], series.units, shape, constant_spread.typical)
+    linear = unrolled(folds.linear[ALL_ROWS], series.units, shape, constant_spread.typical)
     linear_held_out = HeldOut(errors * unit, sizes * unit, len(windows))
 
     share, on_the_network = _network_share(trained, folds, validation, needed)
@@ -100,7 +100,7 @@ def select(
         history = series.windows(starts, shape.order, 0)
         errors = folds.held_out_errors(models, starts, shape.horizon)
     spread, sizes = fit_spread(history, errors, _volatility(folds, history), delta)
-    dynamics = trained.beside(folds.base[-1], share)
+    dynamics = trained.beside(folds.base[ALL_ROWS], share)
     return Selection(
         OneStepModel(series.units, linear, dynamics, spread),
         dynamics,
@@ -136,8 +136,10 @@ def without_last_block(chosen: Selection, folds: Folds) -> OneStepModel:
     """Return the same form of model, from the fold that has not seen the validation rows."""
     model = chosen.model
     radius = np.sqrt(model.linear.variance) / model.units.output_spread
-    linear = unrolled(folds.linear[-2], model.units, folds.shape, radius)
-    return replace(model, linear=linear, dynamics=replace(chosen.dynamics, base=folds.base[-2]))
+    linear = unrolled(folds.linear[WITHOUT_LAST_BLOCK], model.units, folds.shape, radius)
+    return replace(
+        model, linear=linear, dynamics=replace(chosen.dynamics, base=folds.base[WITHOUT_LAST_BLOCK])
+    )
 
 
 def _volatility(folds: Folds, history: Array) -> Volatility | None:
@@ -165,7 +167,9 @@ def _validation_errors(
         models = [trained.beside(base, share) for base in folds.base]
         return folds.held_out_errors(models, validation.starts, shape.horizon)
     windows = validation.series.windows(validation.starts, shape.order, shape.horizon)
-    return rolled_errors(trained.beside(folds.base[-1], share), windows, shape.order, shape.n_y)
+    return rolled_errors(
+        trained.beside(folds.base[ALL_ROWS], share), windows, shape.order, shape.n_y
+    )
 
 
 def _layers(dynamics: Corrected, spread: Spread) -> str:

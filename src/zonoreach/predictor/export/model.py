@@ -15,7 +15,7 @@ from zonoreach.arrays import Array, Mask, as_array
 from zonoreach.data.logs.names import unit_of
 from zonoreach.data.query import Query
 from zonoreach.errors import InputError
-from zonoreach.predictor.domain import Check, Forecast
+from zonoreach.predictor.domain import Check, Prediction
 from zonoreach.predictor.export.graph import Graph
 from zonoreach.predictor.export.operators import batched, traced_input
 from zonoreach.predictor.export.traced import Inexpressible
@@ -73,10 +73,10 @@ def _answer(predictor: Predictor, given: list[Array]) -> tuple[Tube, dict[str, A
     answer = predictor.answer(query)
     tube = predictor.evidence.tube(answer, predictor.evidence.calibration)
 
-    forecast = Forecast(predictor.names, Zonotope.point(answer.sets.center), predictor.horizon)
+    prediction = Prediction(predictor.names, Zonotope.point(answer.sets.center), predictor.horizon)
     basic = [Check(np.abs(part) < np.inf, str) for part in given]  # in Python, an InputError
-    basic += predictor.basic_checks(query, forecast)
-    guaranteed = _passed([*basic, *predictor.evidence.domain.checks(query, forecast)])
+    basic += predictor.basic_checks(query, prediction)
+    guaranteed = _passed([*basic, *predictor.evidence.domain.checks(query, prediction)])
     status = predictor.envelope.status
     envelope_guaranteed = _passed(basic) if status.given else guaranteed
     if status.objection:

@@ -10,7 +10,7 @@ from zonoreach.arrays import Indices
 from zonoreach.models.onestep.plausible import Plausible
 from zonoreach.models.onestep.replay import Replay
 from zonoreach.predictor.predictor import Predictor
-from zonoreach.predictor.replayer import plausible_models
+from zonoreach.predictor.replayer import require_plausible
 
 _SHIFT = 0.382  # of a stretch: the golden section, which no even spacing repeats
 _LONGER = 47  # times the log. A prime, so that the copies still start at different rows
@@ -42,7 +42,7 @@ def well_logged(predictor: Predictor) -> Predictor:
 
 def _replay_and_models(predictor: Predictor) -> tuple[Replay, Plausible]:
     replay = predictor.require_replay("a controller")
-    return replay, plausible_models(replay, "a tuning")
+    return replay, require_plausible(replay, "a tuning")
 
 
 def _rearranged(replay: Replay, models: Plausible, rows: Indices, lengths: Indices) -> Replay:

@@ -13,7 +13,7 @@ from zonoreach.predictor.controllers import PID, LinearController, OnOff
 from zonoreach.predictor.controllers.parts import schedule
 from zonoreach.predictor.controllers.wiring import Wiring
 from zonoreach.predictor.loop import Loop
-from zonoreach.predictor.replayer import plausible_models
+from zonoreach.predictor.replayer import require_plausible
 
 FREQUENCIES = np.geomspace(1e-4, np.pi, 400)  # radians a sample. More find a sharp peak better
 _Z = np.exp(1j * FREQUENCIES)
@@ -90,7 +90,7 @@ def plant_response(replay: Replay, row: Array, places: list[int]) -> Array:
     actuators. It takes its slopes over a wider step than `linearised.frequency_responses` does, so
     the two differ for a nonlinear model.
     """
-    models = plausible_models(replay, "a loop's margins")
+    models = require_plausible(replay, "a loop's margins")
     units, order = replay.units, replay.order
     n_y, channels = units.n_y, len(row)
 

@@ -12,7 +12,7 @@ from zonoreach.arrays import Indices, evenly
 from zonoreach.conformal.shaping import SlantFit
 from zonoreach.data.notes import Notes
 from zonoreach.models.onestep.corrected import Corrected, Tokens
-from zonoreach.models.onestep.folds import Folds
+from zonoreach.models.onestep.folds import ALL_ROWS, WITHOUT_LAST_BLOCK, Folds
 from zonoreach.models.onestep.long_runs import LongRuns
 from zonoreach.models.onestep.selection import (
     HeldOut,
@@ -81,7 +81,7 @@ class OneStepLearner:
         self._task = task
         self._settings = settings
         self._log = task.split.log
-        self._folds = task.folds
+        self._folds = task.folds  # this fits the closed-form models, unless they have been
         division = self._log.division
         order = task.structure.order
         series = self._folds.series
@@ -100,10 +100,10 @@ class OneStepLearner:
         series = folds.series
         shape = folds.shape
         rows = series.starts(shape.order, 1)
-        fold = -1  # the model of all rows
+        fold = ALL_ROWS
         if validation.in_last_block:
             rows = rows[rows < validation.starts[0]]
-            fold = -2  # the model without the last block
+            fold = WITHOUT_LAST_BLOCK
         base = folds.base[fold]
 
         scaling_rows = rows[evenly(len(rows), _CHUNK)]
@@ -179,16 +179,10 @@ class OneStepLearner:
             notes = Notes.choice("transformer", *selected.choice)
             notes += shape_notes(shaping, slant_fit.gain)
 
-        widening = float(domain.widening.max())
         confounder = "timetable" if long_runs.plausible.periods else task.structure.feedback
-        cause = _WIDENING_CAUSES[confounder] if widening > _LARGE_WIDENING else ""
-        if saved and not domain.identified:
-            notes += Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
-        elif saved and cause:
-            notes += Notes.warning(
-                f"The tubes are widened up to {widening:,.0f} times, because {cause}. "
-                + _WIDENING_ADVICE[confounder]
-            )
+        cause, warning = _what_the_log_hides(domain, confounder)
+        if saved:
+            notes += warning
 
         replay = None
         if by_blocks:
@@ -220,3 +214,17 @@ class OneStepLearner:
         first_unseen = int(validation.later(folds)[0]) if validation.in_last_block else 0
         corrected = [trained.beside(base, share) for base in folds.base]
         return LongRuns.of(folds, corrected, first_unseen)
+
+
+def _what_the_log_hides(domain: LogDomain, confounder: str) -> tuple[str, Notes]:
+    """Return why the tubes are much widened, or "", and the warning for the user."""
+    widening = float(domain.widening.max())
+    cause = _WIDENING_CAUSES[confounder] if widening > _LARGE_WIDENING else ""
+    if not domain.identified:
+        return cause, Notes.warning(f"No plan gets a guarantee, because {UNIDENTIFIED}.")
+    if not cause:
+        return cause, Notes()
+    advice = _WIDENING_ADVICE[confounder]
+    return cause, Notes.warning(
+        f"The tubes are widened up to {widening:,.0f} times, because {cause}. {advice}"
+    )

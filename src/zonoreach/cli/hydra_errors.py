@@ -1,4 +1,4 @@
-"""Hydra's refusals, in one line that names the way out."""
+"""Hydra's errors, in one line that names the way out."""
 
 import re
 
