@@ -12,7 +12,7 @@ from rich.console import Console
 from zonoreach.arrays import Array
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import MAX_SIGNALS, Layout, Log, ReadOptions, matching, read_log
-from zonoreach.data.logs.bursts import COUNTER
+from zonoreach.data.logs.clock import COUNTER
 from zonoreach.data.logs.files import list_files, open_table
 from zonoreach.data.logs.names import counted, folded, listed, quoted, typed, unit_of, without_unit
 from zonoreach.data.logs.numbers import MAX_WORDS, is_number

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from zonoreach.data.logs.names import counted, quoted
 from zonoreach.data.logs.numbers import SWITCHES
 from zonoreach.data.logs.records import MAX_SIGNALS, Layout
-from zonoreach.data.logs.roles import counter_column, time_column
+from zonoreach.data.logs.roles import column_unit, counter_column, time_column
 from zonoreach.data.logs.signals import Signals
 from zonoreach.data.logs.table import Selection, Table
-from zonoreach.data.logs.time_units import column_unit
 from zonoreach.errors import InputError
 
 Key = str | int

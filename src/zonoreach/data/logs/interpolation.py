@@ -2,6 +2,8 @@
 
 The lines lack the noise of readings, and each leads to a reading that is still to come. A model of
 them looks far better than it is.
+
+Rounding moves a value off its line by one step of the last digit at most. Anything more is a bend.
 """
 
 from __future__ import annotations
@@ -13,9 +15,9 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from zonoreach.arrays import Array, Indices, Mask
-from zonoreach.data.logs import straight_lines
 from zonoreach.data.logs.clock import OFF
 from zonoreach.data.logs.names import listed
 from zonoreach.data.logs.records import Layout, Log
@@ -26,10 +28,21 @@ if TYPE_CHECKING:
     from zonoreach.data.logs.table import Block
 
 _MOST_ROWS = 20_000  # that are examined
-_LEAST_ROWS = 2 * straight_lines.LEAST_LINES  # of a stretch
 _CLEAR = 10  # rounding steps over which a line must rise, for its rate to be known
 _DELAYS = np.arange(100)[:, None]  # rows from the step of an input to the corner that it makes
 _EXPLAINED = 0.9  # of the corners' variance. A controller's reaction can explain a smaller share
+
+_LEAST_LINES = 5  # in a stretch. Fewer do not show on which rows its readings are
+_LEAST_ROWS = 2 * _LEAST_LINES  # of a stretch
+_SPACINGS = range(2, 121)  # and then their multiples
+_STRAYS = 0.02  # the share of rows that may lie off the lines
+_BENT = 0.1  # the share of all chords that must be bent, for the straight ones to stand out
+_SIGNIFICANT = 20.0  # a log likelihood ratio that chance does not reach
+_ARMS = (3, 6, 12, 24)  # rows on each side of a corner. Longer arms see through more rounding
+_SHARP = 20  # rounding steps by which the arms part. A curve with straight arms stays under 16
+_SLOPING = 5  # rounding steps that a line rises by. Less may be the tail of a response
+_LEAST_CORNERS = 10
+_LEAST_SHARE = 0.25  # of the rows, on lines between uneven corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +110,7 @@ def interpolation_of(
         spacings[name] = spacing
         readings = np.zeros(len(values), dtype=bool)
         for rows in stretches if spacing else ():
-            readings[rows][straight_lines.even_readings(values[rows], spacing)] = True
+            readings[rows][_even_readings(values[rows], spacing)] = True
         measured &= readings
     if not spacings:
         return None
@@ -137,13 +150,13 @@ def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | 
     """The rows between one output's readings: 0 if uneven, and None if every row is one."""
     if not (parts := [values[rows] for rows in stretches]):
         return None
-    step = straight_lines.rounding_step(np.concatenate(parts))
-    if not straight_lines.mostly_straight(parts, step):
+    step = _rounding_step(np.concatenate(parts))
+    if not _mostly_straight(parts, step):
         return None
-    if spacing := straight_lines.even_spacing(parts, step):
-        readings = (straight_lines.even_readings(part, spacing) for part in parts)
+    if spacing := _even_spacing(parts, step):
+        readings = (_even_readings(part, spacing) for part in parts)
         lines = [np.column_stack([rows[:-1], rows[1:]]) for rows in readings]
-    elif not (lines := straight_lines.uneven_lines(parts, step)):
+    elif not (lines := _uneven_lines(parts, step)):
         return None
     ends = np.concatenate(
         [rows.start + pairs for rows, pairs in zip(stretches, lines, strict=True)]
@@ -199,3 +212,99 @@ def _unexplained(values: Array, causes: Array) -> Array:
     values, causes = values - values.mean(), causes - causes.mean(axis=1, keepdims=True)
     gains = causes @ values / np.maximum(np.square(causes).sum(axis=1), 1e-300)
     return np.asarray((values - gains[:, None] * causes).var(axis=1))
+
+
+def _rounding_step(values: Array) -> float:
+    """That of the largest values, which is the coarsest if significant digits were counted."""
+    sizes = np.unique(np.abs(values))
+    largest = sizes[-max(len(sizes) // 10, 100) :]
+    gaps = np.diff(largest)
+    single_precision = 2.0**-22 * largest[-1]
+    return float(1.01 * (gaps.min() if gaps.size else 0) + single_precision)
+
+
+def _mostly_straight(stretches: Sequence[Array], step: float) -> bool:
+    """Whether enough rows lie on the line between their neighbours. Noise leaves few there."""
+    bends = np.concatenate([np.abs(np.diff(values, 2)) for values in stretches])
+    return bool(np.mean(bends <= 2 * step) >= _LEAST_SHARE)
+
+
+def _even_spacing(stretches: Sequence[Array], step: float) -> int:
+    """The rows from one reading to the next, if that is always the same number; or else 0."""
+    fitting = [spacing for spacing in _SPACINGS if _has_spacing(stretches, spacing, step)]
+    if not fitting:
+        return 0
+    multiples = range(fitting[-1], max(map(len, stretches)) // _LEAST_LINES + 1, fitting[-1])
+    return max(spacing for spacing in multiples if _has_spacing(stretches, spacing, step))
+
+
+def _even_readings(values: Array, spacing: int) -> Indices:
+    """The rows, `spacing` apart, whose lines pass closest to the rows halfway between.
+
+    There are none if the stretch is too short to tell.
+    """
+    if len(values) < _LEAST_LINES * spacing:
+        return np.zeros(0, dtype=int)
+    errors = _chord_errors(values, spacing)
+    return np.arange(np.abs(errors).mean(axis=0).argmin(), len(values), spacing)
+
+
+def _chord_errors(values: Array, spacing: int) -> Array:
+    """How far each chord of `spacing` rows misses its middle row, (chords, first row)."""
+    half, count = spacing // 2, (len(values) // spacing - 1) * spacing
+    starts, middles, ends = (values[first : first + count] for first in (0, half, spacing))
+    return (middles - starts - (ends - starts) * half / spacing).reshape(-1, spacing)
+
+
+def _has_spacing(stretches: Sequence[Array], spacing: int, step: float) -> bool:
+    """Whether the chords from one row on are straight, and those from the others too seldom are.
+
+    A smooth signal has straight chords too, but from every row alike.
+    """
+    evidence, rows = 0.0, 0
+    for values in stretches:
+        if len(values) < _LEAST_LINES * spacing:
+            continue
+        bent = np.abs(_chord_errors(values, spacing)) > step
+        shares = bent.mean(axis=0)
+        if shares.min() > _STRAYS or shares.mean() < _BENT:
+            continue
+        readings = _even_readings(values, spacing)
+        between = np.arange(readings[0], readings[-1])
+        lines = np.interp(between, readings, values[readings])
+        if np.mean(np.abs(values[between] - lines) > step) <= _STRAYS:
+            evidence -= len(bent) * np.log1p(shares.min() - shares.mean()) + np.log(spacing)
+            rows += len(values)
+    return evidence > _SIGNIFICANT and 2 * rows > sum(map(len, stretches))
+
+
+def _uneven_lines(stretches: Sequence[Array], step: float) -> list[Indices]:
+    """For each stretch, the rows that start and end a line between two corners, (count, 2).
+
+    The list is empty unless most of them are straight and slope.
+    """
+    lines, lengths, sloping = list[Indices](), list[int](), list[bool]()
+    for values in stretches:
+        edges = np.flatnonzero(np.diff(_corners(values, step), prepend=False, append=False))
+        lines.append(np.column_stack([edges[1:-1:2] - 1, edges[2::2]]))
+        for first, last in lines[-1]:
+            line = np.linspace(values[first], values[last], last - first + 1)
+            straight = np.abs(values[first : last + 1] - line).max() <= 2 * step
+            sloping.append(straight and abs(line[-1] - line[0]) > _SLOPING * step)
+            lengths.append(last - first)
+    if sum(sloping) < max(_LEAST_CORNERS, len(sloping) / 2):
+        return []
+    return lines if np.dot(lengths, sloping) >= _LEAST_SHARE * sum(map(len, stretches)) else []
+
+
+def _corners(values: Array, step: float) -> Mask:
+    """The rows that bend sharply, or near which two straight arms meet at a clear angle."""
+    marked = np.pad(np.abs(np.diff(values, 2)) > _SHARP * step, 1)
+    for arm in (arm for arm in _ARMS if len(values) > 2 * arm + 2):
+        windows = sliding_window_view(values, arm + 1)
+        chords = np.linspace(windows[:, 0], windows[:, -1], arm + 1, axis=1)
+        straight = np.abs(windows - chords).max(axis=1) <= step
+        rises, distance = windows[:, -1] - windows[:, 0], arm + 2
+        sharp = np.abs(rises[distance:] - rises[:-distance]) > _SHARP * step
+        marked[arm + 1 : -arm - 1] |= straight[:-distance] & straight[distance:] & sharp
+    return marked

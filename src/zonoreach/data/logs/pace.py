@@ -15,9 +15,8 @@ from zonoreach.arrays import Array, Mask
 from zonoreach.data.logs.clock import OFF, grain_of
 from zonoreach.data.logs.names import quoted
 from zonoreach.data.logs.records import Layout
-from zonoreach.data.logs.roles import is_clock_name
+from zonoreach.data.logs.roles import SECONDS, is_clock_name, stated_unit
 from zonoreach.data.logs.table import Block
-from zonoreach.data.logs.time_units import SECONDS, stated_unit
 from zonoreach.errors import InputError
 
 # Share by which the mean period may be off. Less would refuse loggers that run in a sleeping

@@ -1,4 +1,4 @@
-"""Columns that nobody named: the clock, and the label that tells machines apart."""
+"""Columns that nobody named: the clock with its unit, and the label that tells machines apart."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -6,11 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from zonoreach.arrays import Array, Indices
-from zonoreach.data.logs.bursts import COUNTER, are_bursts
-from zonoreach.data.logs.clock import OFF
-from zonoreach.data.logs.names import folded, is_time_name, quoted, typed, without_unit
+from zonoreach.data.logs.clock import COUNTER, OFF, are_bursts
+from zonoreach.data.logs.names import folded, is_time_name, quoted, typed, unit_of, without_unit
 from zonoreach.data.logs.records import Undecided
-from zonoreach.data.logs.stamps import is_stamp
+from zonoreach.data.logs.stamps import are_stamps, is_stamp
 from zonoreach.data.logs.table import Selection, Table
 from zonoreach.errors import InputError
 
@@ -25,6 +24,17 @@ _NO_CLOCK = re.compile(r"^T\b(?!.*s[)\]]$)|°|(?i:cpu|remain|left|until|^rest)")
 _COMPOUND = re.compile(r"\w(time|zeit)(?!stamp|stempel)")
 _DATE_PART = re.compile(r"(year|month|day|hour|min|minute|sec|second)s?")
 _LABEL = re.compile(r"(unit|machine|device|node|sensor|asset|station|rig|robot|run)(id|no|nr)?|id")
+
+_SPELLINGS = {
+    1e-9: "ns|nsec|nanos|nanoseconds?",
+    1e-6: "[uμ]s|[uμ]sec|micros|microseconds?",
+    1e-3: "ms|msec|millis|milliseconds?",
+    1.0: "s|secs?|seconds?",
+    60.0: "mins?|minutes?",
+    3600.0: "h|hrs?|hours?",
+    86400.0: "d|days?",
+}
+SECONDS = tuple(_SPELLINGS)  # in each unit that a clock may count
 
 
 def is_clock_name(name: str) -> bool:
@@ -178,3 +188,19 @@ def _differ_by_label(signals: Array, labels: Indices, share: float = 0.5) -> boo
     across = np.abs(np.diff(signals[:, -1]))[np.diff(labels) != 0]
     within, across = within[np.isfinite(within)], across[np.isfinite(across)]
     return bool(within.size and across.size and np.median(within) < share * np.median(across))
+
+
+def stated_unit(name: str) -> float | None:
+    """The seconds in the unit of a name such as `time (ms)`, `t_min` or `millis`."""
+    word = folded(unit_of(name) or re.split(r"[\s_]", name)[-1]).removeprefix("time")
+    return next((unit for unit, words in _SPELLINGS.items() if re.fullmatch(words, word)), None)
+
+
+def column_unit(table: Table, column: int | None) -> float | None:
+    """The seconds in the unit of a time column. Dates and times of day are read as seconds."""
+    if column is None:
+        return None
+    if are_stamps(table.head(column)):
+        return 1.0
+    stated = stated_unit(table.units.get(column, "").strip("()[] "))
+    return stated or (stated_unit(table.names[column]) if table.named else None)

@@ -7,8 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.bursts import pauses
-from zonoreach.data.logs.clock import NEIGHBOURS, OFF, jumps, with_clock
+from zonoreach.data.logs.clock import NEIGHBOURS, OFF, jumps, pauses, with_clock
 from zonoreach.data.logs.names import quoted
 from zonoreach.data.logs.records import Layout, check_size
 from zonoreach.data.logs.roles import refuse_interleaved

@@ -8,9 +8,8 @@ import numpy as np
 from zonoreach.data.logs.names import counted, listed, matching, quoted
 from zonoreach.data.logs.pace import Pace
 from zonoreach.data.logs.records import Layout, ReadOptions
-from zonoreach.data.logs.roles import time_column
+from zonoreach.data.logs.roles import column_unit, time_column
 from zonoreach.data.logs.table import Block, Selection, Table
-from zonoreach.data.logs.time_units import column_unit
 from zonoreach.errors import InputError
 
 

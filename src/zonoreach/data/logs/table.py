@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array, Indices, Mask
-from zonoreach.data.logs.bursts import skips
+from zonoreach.data.logs.clock import skips
 from zonoreach.data.logs.names import (
     counted,
     folded,
@@ -27,13 +27,13 @@ from zonoreach.data.logs.numbers import (
     CellError,
     NumberReader,
     WordReader,
+    arrow_numbers,
     is_missing,
     is_number,
     is_switch,
     is_word,
 )
 from zonoreach.data.logs.records import MAX_VALUE, MoreWords, ReadOptions, Undecided, check_size
-from zonoreach.data.logs.skipped import Skipped
 from zonoreach.data.logs.stamps import StampReader, are_stamps, is_date, is_stamp, is_time_of_day
 from zonoreach.errors import InputError
 
@@ -43,6 +43,29 @@ FAILED = np.inf  # a reading that the logger marked as bad. Unlike an empty cell
 Cells = Any  # a list of text, a NumPy array or an Arrow array
 _Reader = NumberReader | StampReader | WordReader
 Batch = tuple[Indices, dict[int, Cells], Mask]  # lines, cells by column, interruptions
+
+_NUMBER = re.compile(r"(?<!\w)\d")  # and not a digit of a name such as T1
+
+
+@dataclass
+class Skipped:
+    """The lines with numbers that a reader leaves out, so that none is lost in silence."""
+
+    count: int = 0
+    first: tuple[int, str] = (0, "")  # its number and its text
+
+    def add(self, number: int, line: str) -> None:
+        """Count a line, if it holds a number."""
+        if _NUMBER.search(line):
+            self.first = self.first if self.count else (number, line)
+            self.count += 1
+
+    def warning(self, source: str, row_word: str) -> str:
+        number, line = self.first
+        return (
+            f"{source}: skipped {counted(self.count, row_word)} with numbers, such as {row_word} "
+            f"{number}: {quoted(line.expandtabs(1))}."
+        )
 
 
 @dataclass(frozen=True)
@@ -278,10 +301,8 @@ class Table(ABC):
             ):
                 return np.asarray(cells, dtype=np.float64)
         elif not isinstance(cells, list):
-            from zonoreach.data.logs.arrow_numbers import numbers
-
             stamps = isinstance(reader, StampReader)
-            fast = numbers(cells, stamps=stamps, mark=getattr(reader, "mark", None))
+            fast = arrow_numbers(cells, stamps=stamps, mark=getattr(reader, "mark", None))
             if fast is not None:
                 return fast
         cells = texts(cells)

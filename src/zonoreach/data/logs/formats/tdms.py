@@ -10,7 +10,7 @@ import numpy as np
 
 from zonoreach.arrays import Array
 from zonoreach.data.logs.fields import Field, Fields, library
-from zonoreach.data.logs.time_units import stated_unit
+from zonoreach.data.logs.roles import stated_unit
 
 _EPOCH = np.datetime64(0, "s")
 
