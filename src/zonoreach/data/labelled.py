@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array
-from zonoreach.data.logs.index_checks import check_aligned, check_clock
-from zonoreach.data.logs.indexes import Clock, clock_of
+from zonoreach.data.logs.indexes import Clock, check_aligned, check_clock, clock_of
 from zonoreach.data.logs.names import folded, listed, matching, quoted
 from zonoreach.data.logs.numbers import CellError, NumberReader, WordReader, is_switch
 from zonoreach.data.logs.records import Layout
