@@ -263,7 +263,16 @@ def paper_plant(sensor: str | ArrayLike = "cross_block", noise: float = 1.0) -> 
 
 
 def random_sensor(outputs: int, states: int, seed: int) -> Array:
-    """Draw a sensor matrix, (outputs, states), with independent rows of length one.
+    """Draw a sensor matrix whose rows are independent and uniform on the unit sphere.
+
+    Parameters
+    ----------
+    outputs, states : int
+    seed : int
+
+    Returns
+    -------
+    (outputs, states)
 
     Raises
     ------

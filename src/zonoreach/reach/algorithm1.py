@@ -32,17 +32,49 @@ class Algorithm1:
     """The paper's set of models (Y - E) Φ⁺, kept as its factors: a centre, Φ⁺ and a residual set.
 
     Make one with `fit`, and call it with a `Query` for a `Tube`.
+
+    Attributes
+    ----------
+    order : int
+        The rows of history that the model reads.
+    nominal : NominalModel
+        The centre Y Φ⁺, which is the least-squares fit.
+    inverse, inverse_offset : (samples, regressor size) and (samples,)
+        Φ⁺, and its column for the constant term.
+    residual : (n_y, count)
+        The generators of the residual set.
+    status : BoundStatus
+        Whether the bound was given, and whether data have refuted it.
+    frozen : (n_u,)
+        The value of each input that was set aside, and NaN for the others.
+    reduction_order : int
+        A tube's sets have at most this many generators for each output.
+    extent : (n_y,)
+        The range of each output in the data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach import Runs
+    >>> from zonoreach.data.query import Query
+    >>> from zonoreach.reach import Algorithm1
+    >>> log = np.loadtxt("examples/heater/rig.csv", delimiter=",", skiprows=1)
+    >>> runs = Runs(log[:, 1:3], log[:, 3:5])
+    >>> windows = runs.windows(2 + 1)  # the order, and one step
+    >>> model = Algorithm1.fit(windows[:500], held_out=windows[500:1000])
+    >>> model(Query.measured(runs.windows(2 + 3)[-1], order=2)).upper.shape
+    (3, 2)
     """
 
     order: int
     nominal: NominalModel
-    inverse: Array  # Φ⁺, (samples, regressor size)
-    inverse_offset: Array  # its column for the constant term, (samples,)
-    residual: Array  # the generators of the residual set, (n_y, count)
+    inverse: Array
+    inverse_offset: Array
+    residual: Array
     status: BoundStatus
-    frozen: Array  # (n_u,): the value of each input that was set aside, NaN for the others
+    frozen: Array
     reduction_order: int
-    extent: Array  # (n_y,): the range of each output in the data
+    extent: Array
 
     @classmethod
     def fit(
@@ -58,10 +90,36 @@ class Algorithm1:
         reduction_order: int = 200,
         names: Sequence[str] | None = None,
     ) -> Algorithm1:
-        """Fit to windows (samples, order + 1, ·), leaving out the constant inputs `set_aside`.
+        """Fit the set of models that agree with the data, given a bound on the residuals.
 
-        Without a `bound`, it is `margin` times the largest residual here and in `held_out`.
-        The residual set is the box of those radii, or diag(bound) @ `generators`, (n_y, count).
+        Parameters
+        ----------
+        windows : Runs, (samples, order + 1, ·)
+        bound : float or (n_y,), optional
+            The radii of the residual set. It is tested against `windows`. By default it is
+            `margin` times the largest residual in `windows` and `held_out`.
+        generators : (n_y, count), optional
+            Makes the residual set diag(bound) @ generators instead of a box.
+        held_out : Runs, optional
+            Further windows, which are needed without a `bound`.
+        margin : float
+            At least 1.
+        constant : bool
+            Whether the model has a constant term.
+        set_aside : sequence of int
+            The inputs to leave out because they are constant.
+        reduction_order : int
+        names : sequence of str, optional
+            Of the outputs and then the inputs, for messages.
+
+        Returns
+        -------
+        Algorithm1
+
+        Raises
+        ------
+        InputError
+            If the regressor lacks full rank, or neither `bound` nor `held_out` is given.
         """
         if not 1 <= margin < np.inf:
             raise InputError(f"algorithm1.margin must be at least 1; got {margin}.")

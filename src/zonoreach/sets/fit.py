@@ -9,7 +9,28 @@ from zonoreach.sets.zonotope import Zonotope
 
 
 def fit_zonotope(points: ArrayLike) -> Zonotope:
-    """Enclose points (..., count, dim) in a box along their principal axes: the PCA fit."""
+    """Enclose points in a box along their principal axes (the PCA fit), centred on their mean.
+
+    Parameters
+    ----------
+    points : (..., count, dim)
+
+    Returns
+    -------
+    Zonotope
+        With `dim` generators, and the batch shape of `points`.
+
+    Raises
+    ------
+    InputError
+        If there is no point, or a value is not finite.
+
+    Examples
+    --------
+    >>> from zonoreach.sets import fit_zonotope
+    >>> fit_zonotope([[0, 0], [2, 0], [0, 1], [2, 1]]).radius.round(2).tolist()
+    [1.0, 0.5]
+    """
     points = _checked_points(points, 2)
     center = points.mean(axis=-2)
     centered = points - center[..., None, :]
@@ -22,10 +43,31 @@ def fit_zonotope(points: ArrayLike) -> Zonotope:
 
 
 def fit_sequence(points: ArrayLike) -> Zonotope:
-    """Enclose whole sequences (count, rows, dim) in one zonotope, flattened oldest row first.
+    """Enclose whole sequences in one zonotope, flattened oldest row first.
 
     The newest row is boxed first, then the residual of regressing the row before on it, and so on.
     So the projection onto the last few rows is as tight as a fit to those rows alone.
+
+    Parameters
+    ----------
+    points : (count, rows, dim)
+
+    Returns
+    -------
+    Zonotope
+        Of dimension rows · dim, with as many generators.
+
+    Raises
+    ------
+    InputError
+        If there is no sequence, or a value is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.sets import fit_sequence
+    >>> fit_sequence(np.random.default_rng(0).normal(size=(50, 3, 2))).generators.shape
+    (6, 6)
     """
     points = _checked_points(points, 3)
     count, rows, dim = points.shape

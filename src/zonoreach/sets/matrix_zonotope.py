@@ -12,10 +12,25 @@ from zonoreach.sets.zonotope import Zonotope
 
 @dataclass(frozen=True, eq=False)
 class MatrixZonotope:
-    """The matrices {center + Σ b[i] · generators[i] : |b| <= 1}, with any leading batch shape."""
+    """The matrices {center + Σ b[i] · generators[i] : |b| <= 1}, with any leading batch shape.
 
-    center: Array  # (..., rows, columns)
-    generators: Array  # (..., count, rows, columns)
+    Attributes
+    ----------
+    center : (..., rows, columns)
+    generators : (..., count, rows, columns)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from zonoreach.sets import MatrixZonotope, Zonotope
+    >>> gains = MatrixZonotope(np.array([[2.0]]), np.array([[[0.5]]]))  # from 1.5 to 2.5
+    >>> product = gains @ Zonotope(np.array([1.0]), np.array([[0.5]]))
+    >>> product.center.tolist(), product.radius.tolist()
+    ([2.0], [1.75])
+    """
+
+    center: Array
+    generators: Array
 
     def __matmul__(self, zonotope: Zonotope) -> Zonotope:
         """Enclose M @ z for every matrix M of this set and every z in `zonotope`."""

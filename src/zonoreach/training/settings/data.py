@@ -12,6 +12,23 @@ _Turn = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class SimulatedData(Group):
+    """The settings for data from a simulated plant. conf/data/simulated.yaml lists the keys.
+
+    Attributes
+    ----------
+    kind : "simulated"
+        Every other key of that file is an attribute too.
+
+    Examples
+    --------
+    >>> import yaml
+    >>> from zonoreach.cli.config import config_folder
+    >>> from zonoreach.training.settings import SimulatedData
+    >>> defaults = yaml.safe_load((config_folder() / "data/simulated.yaml").read_text("utf-8"))
+    >>> SimulatedData(**defaults | {"fit_runs": 500}).fit_runs
+    500
+    """
+
     kind: Literal["simulated"]
     fit_runs: Annotated[int, Field(ge=20, le=10_000_000)]
     training_queries: Annotated[int, Field(ge=40, le=10_000_000)] | None
@@ -26,6 +43,23 @@ class SimulatedData(Group):
 
 
 class LogData(Reading):
+    """The settings for data from a log. conf/data/log.yaml lists the keys.
+
+    Attributes
+    ----------
+    kind : "log"
+        Every other key under `data` in that file is an attribute too.
+
+    Examples
+    --------
+    >>> import yaml
+    >>> from zonoreach.cli.config import config_folder
+    >>> from zonoreach.training.settings import LogData
+    >>> defaults = yaml.safe_load((config_folder() / "data/log.yaml").read_text("utf-8"))["data"]
+    >>> LogData(**defaults | {"path": "rig.csv", "inputs": ["Q1"], "outputs": ["T1"]}).shares
+    (0.1, 0.25, 0.25)
+    """
+
     kind: Literal["log"]
     split: Literal["auto", "blocks", "time", "runs"]
     validation_share: Share | None
@@ -39,14 +73,15 @@ class LogData(Reading):
 
     @property
     def shares(self) -> tuple[float, float, float]:
-        """Of the validation, calibration and test parts, where those are fixed."""
+        """The shares of the validation, calibration and test parts, where those are fixed."""
         return self.validation_share or 0.1, self.calibration_share or 0.25, self.test_share
 
     @property
     def has_shares(self) -> bool:
+        """Whether the validation or the calibration share was given."""
         return (self.validation_share or self.calibration_share) is not None
 
     @property
     def wants_blocks(self) -> bool:
-        """For one recording. Whoever gives a part's share means fixed parts."""
+        """Whether one recording is split into blocks. Giving a share asks for fixed parts."""
         return self.split == "blocks" or (self.split == "auto" and not self.has_shares)

@@ -42,18 +42,24 @@ MAX_HORIZON = 200
 
 
 class Calibration(Group):
+    """The keys of conf/calibration/."""
+
     mode: Literal["per_step", "joint", "pac"]
     score: Annotated[Annotated[Literal["scale", "inflation"], SHIPPED] | UserPart, or_part()]
     confidence: Share
 
 
 class Envelope(Group):
+    """The keys under `envelope` in conf/config.yaml."""
+
     bound: Bound
     margin: Margin
     lag: Count | None
 
 
 class Algorithm1(Group):
+    """The keys under `algorithm1` in conf/config.yaml."""
+
     bound: Bound
     generators: list[list[float]] | None = None
     margin: Margin
@@ -64,6 +70,23 @@ class Algorithm1(Group):
 
 
 class Settings(Group):
+    """The checked settings of a run. conf/config.yaml lists the keys, with their defaults.
+
+    Attributes
+    ----------
+    data : SimulatedData or LogData
+        Where the data come from. Every other key of conf/config.yaml is an attribute too, except
+        `plant` and `sensor`.
+
+    Examples
+    --------
+    >>> from zonoreach.cli.config import composed, resolve, settings_of
+    >>> overrides = ["horizon=3"]
+    >>> config, _ = composed(overrides)
+    >>> settings_of(resolve(config, overrides)).horizon  # which calls `Settings.parse`
+    3
+    """
+
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     order: Annotated[int, Field(ge=1, le=MAX_ORDER)] | Literal["auto"]
     horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON)]
@@ -90,7 +113,24 @@ class Settings(Group):
 
     @classmethod
     def parse(cls, values: dict[str, Any], build: Build | None = None) -> Settings:
-        """Check the values. `build` will make the parts that the user has named by `_target_`."""
+        """Check each value, and the conflicts between them.
+
+        Parameters
+        ----------
+        values : dict
+            The resolved configuration, without `plant` and `sensor`.
+        build : callable, optional
+            Makes the parts that the user has named by `_target_`.
+
+        Returns
+        -------
+        Settings
+
+        Raises
+        ------
+        InputError
+            If a key is unknown, a value is out of range, or two settings conflict.
+        """
         try:
             settings = cls.model_validate(values, context=build)
         except ValidationError as error:
@@ -113,6 +153,7 @@ class Settings(Group):
 
     @property
     def may_be_fleet(self) -> bool:
+        """Whether the settings allow the data to be treated as a fleet."""
         return self.fleet is not False and not self._against_fleet
 
     @property
@@ -131,15 +172,17 @@ class Settings(Group):
 
     @property
     def slanted(self) -> bool:
+        """Whether the sets are general zonotopes instead of boxes."""
         return self.shape == "zonotope"
 
     @property
     def inflated_feedback(self) -> bool:
+        """Whether each step is fed the calibrated sets of the steps before it."""
         return self.objective.feedback == "inflated"
 
     @property
     def calibration_sets(self) -> int:
-        """With inflated feedback each step is calibrated on runs of its own."""
+        """The number of calibration sets: one a step with inflated feedback, or else one."""
         return self.horizon if self.inflated_feedback else 1
 
     def require_fit(self, n_y: int) -> None:
