@@ -124,14 +124,14 @@ def _roles(layout: Layout) -> dict[str, str]:
 
 
 def _plain(text: str) -> Any:
-    """The value that Hydra would make of `text`."""
+    """Return the value that Hydra would make of `text`."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     return int(text) if text.isdecimal() else text.strip('"')
 
 
 def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -> list[_Column]:
-    """What the heads of the files hold."""
+    """Describe the columns of the files, from their first rows."""
     wanted = [key for key in keys if isinstance(key, str)]
     columns: dict[str | int, _Column] = {}
     for file in files[:_MOST_FILES]:
@@ -184,7 +184,7 @@ def _described(table: Table) -> Iterator[_Column]:
 
 
 def _counts(name: str, steps: Array) -> bool:
-    """Whether a column counts: it moves evenly, or by one whole step but where rows are lost."""
+    """Return whether a column is a counter: it moves evenly, or mostly by one whole step."""
     if COUNTER.fullmatch(folded(name)) and np.median(steps) == 1:
         return True
     if steps.size < 10 or not (usual := np.median(steps)):
@@ -201,10 +201,8 @@ def _guess(
 ) -> list[str]:
     """Fill in the roles that were left out, and say so."""
     notes = []
-    keys = [column.key for column in columns]
-    if not given.keys() & {"run", "unit"} and (
-        labels := [key for key in keys if _LABEL.fullmatch(str(key))]
-    ):
+    labels = [column.key for column in columns if _LABEL.fullmatch(str(column.key))]
+    if labels and not given.keys() & {"run", "unit"}:
         given["run"] = labels[0]
         notes.append(f"Column {quoted(labels[0])} labels separate runs.")
     taken = [*chosen["inputs"], *chosen["outputs"], *map(given.get, ("run", "unit", "time"))]
@@ -244,7 +242,7 @@ def _read(
     reading: ReadOptions,
     notes: list[str],
 ) -> Log:
-    """The log, with the likeliest option added to `given` wherever the file leaves a choice."""
+    """Read the log, adding the likeliest option to `given` wherever the file leaves a choice."""
     while True:
         treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
         try:
@@ -261,12 +259,13 @@ def _read(
 
 
 def _in_shreds(log: Log) -> bool:
+    """Return whether at least half of the rows are in segments too short to train on."""
     lengths = np.array([len(segment.outputs) for segment in log.segments])
     return bool(2 * lengths[lengths >= _LEAST_WINDOW].sum() <= lengths.sum())
 
 
 def _why_no_log(log: Log) -> str:
-    """Why the table shows no system in motion, or ""."""
+    """Return why the table shows no system in motion, or ""."""
     outputs = np.concatenate([segment.outputs for segment in log.segments])
     if len(outputs) < _LEAST_ROWS:
         return f"it has only {counted(len(outputs), 'usable row')}"
@@ -340,7 +339,8 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
     period = "unknown without times; the rows are taken as evenly spaced"
     if layout.period:
         period = f"{layout.period:g} in the time column's unit (seconds for dates)"
-        period += ", resampled" * layout.resampled
+        if layout.resampled:
+            period += ", resampled"
     runs = counted(len({segment.run for segment in log.segments}), "run")
     spread = f", of {min(lengths):,} to {max(lengths):,} rows" if lengths[1:] else ""
     return [
@@ -352,7 +352,7 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
 
 
 def _settings(log: Log) -> Iterator[tuple[str, str]]:
-    """The words of each input that has some, with their rows."""
+    """Yield the words of each input that has some, with their rows."""
     if log.layout.words:
         columns = spelt(np.concatenate([segment.inputs for segment in log.segments]), log.layout)
         for name, words in log.layout.words.items():
@@ -361,15 +361,16 @@ def _settings(log: Log) -> Iterator[tuple[str, str]]:
 
 
 def _stuck(roles: dict[str, str], values: Array) -> list[str]:
-    """Signals that never move, and outputs that freeze although they usually move."""
+    """Warn of signals that never move, and of outputs that freeze although they usually move."""
     warnings = []
     for (name, role), column in zip(roles.items(), values.T, strict=True):
         changes = np.flatnonzero(np.diff(column, prepend=np.nan, append=np.nan) != 0)
-        start = changes[np.diff(changes).argmax()]
-        length = np.diff(changes).max()
+        holds = np.diff(changes)  # the rows for which each value stays
+        start = changes[holds.argmax()]
+        length = holds.max()
         if length == len(column):
             warnings.append(f"{quoted(name)} is constant at {column[0]:g}.")
-        elif role == "output" and length >= 30 * np.quantile(np.diff(changes), 0.9):
+        elif role == "output" and length >= 30 * np.quantile(holds, 0.9):
             warnings.append(
                 f"{quoted(name)} stays at {column[start]:g} for {length:,} rows from usable row "
                 f"{start + 1:,}. A sensor may be stuck or saturated."

@@ -1,5 +1,27 @@
 """Measured logs, histories and plans, read from files as people save them.
 
+`read_log`, in `segments`, makes a `Log` of some files in these steps:
+
+1. `files` finds the files, tells the format of each by its content, and opens it as a `Table`.
+   Text passes `decoding` (bytes to cells), `text` (the delimiter), `header` (names, units and the
+   first row) and `grid` (the rows). Binary files go to `workbook`, `arrow` (Parquet), or `fields`
+   and `matrices` (named arrays). `frames` and `indexes` do the same for arrays and DataFrames.
+2. `sources` and `scattered` turn long format, or a file for each signal, into a column a signal.
+3. `choice` finds the columns that the user named, and `roles` the clock and others left unnamed.
+4. `table` converts their cells, with `numbers` and `stamps`, into a `Block` of rows.
+5. `series` sorts and resamples the rows. `clock` finds the period and the gaps, and `wild`, `pace`
+   and `interpolation` look for failed readings, a changing period and values that nobody measured.
+6. `segments` cuts the rows at the gaps, `recordings` groups the pieces into runs, and `words` turns
+   inputs in words into indicators.
+
+For a trained predictor, `queries` (histories and streams) and `plans` take the same steps, but
+`signals` finds the columns from the stored `Layout`. `landmarks` recognises fitted data in a later
+log. `records` holds the data types and the limits, and `names` matches and quotes column names.
+
+A new format is a module in `formats/`. Register a text format in `text._LOGGERS`, and a binary one
+in `files._ARRAYS`. To have it found in folders, add its suffix to `files._SUFFIXES`, which for a
+binary one is done through `_ARRAY_SUFFIXES`.
+
 The readers load on first use, since a predictor that is asked with arrays needs none.
 """
 

@@ -18,7 +18,8 @@ _ROWS = 1 << 18  # at a time
 class Parquet(Table):
     def __init__(self, file: BinaryIO, source: str, options: ReadOptions) -> None:
         self._file = parquet.ParquetFile(file)
-        about, names = self._file.metadata, self._file.schema_arrow.names
+        about = self._file.metadata
+        names = self._file.schema_arrow.names
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         check_size(source, rows=about.num_rows, columns=len(names), size=size)
         super().__init__(source, options, names)
@@ -36,10 +37,12 @@ class Parquet(Table):
         return self._batches(columns, _ROWS)
 
     def _batches(self, columns: Sequence[int], size: int) -> Iterator[Batch]:
-        names, line = [*{self.names[column] for column in columns}], 1
+        names = [*{self.names[column] for column in columns}]
+        line = 1
         with refusing_damage(self.source):
             for batch in self._file.iter_batches(size, columns=names, use_threads=False):
-                lines, line = np.arange(line, line + len(batch)), line + len(batch)
+                lines = np.arange(line, line + len(batch))
+                line += len(batch)
                 cells = {column: _decoded(batch[self.names[column]]) for column in columns}
                 yield lines, cells, np.zeros(len(lines), dtype=bool)
 
@@ -49,8 +52,9 @@ def _decoded(cells: Any) -> Any:
 
 
 def split(lines: Sequence[str], delimiter: str, width: int, numeric: range) -> list[Any] | None:
-    """The columns of `lines` as text; None unless every line is plainly a row of data."""
-    text, count = "\n".join(lines), lines[0].count(delimiter) + 1
+    """Split `lines` into columns of text, or return None unless all are plainly rows of data."""
+    text = "\n".join(lines)
+    count = lines[0].count(delimiter) + 1
     names = [str(column) for column in range(count)]
     if count < numeric.stop or ' "' in text or not delimiter.isascii():
         return None

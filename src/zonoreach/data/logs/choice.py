@@ -14,6 +14,7 @@ Key = str | int
 
 
 def keys_of(keys: Sequence[Key] | Key, option: str) -> list[Key]:
+    """Check that an option holds column names or numbers, and return them as a list."""
     keys = [keys] if isinstance(keys, str | int) or not isinstance(keys, Sequence) else keys
     _check_count(len(keys), option)
     for key in keys:
@@ -42,7 +43,7 @@ def _single(table: Table, key: Key | None, option: str) -> int | None:
 
 
 def _switch(table: Table, column: int) -> tuple[str, ...]:
-    """The words of a column such as off and on, which are read as 0 and 1."""
+    """Return the words of a column such as off and on, which are read as 0 and 1."""
     seen = {word.lower(): word for word in table.words(column)}
     pair = next((pair for pair in SWITCHES if seen and seen.keys() <= set(pair)), ())
     return tuple(seen.get(word, word) for word in pair)
@@ -56,6 +57,7 @@ def choose(
     time: Key | None,
     unit: Key | None = None,
 ) -> tuple[Signals, Layout]:
+    """Find the chosen columns in a table, and describe them in a `Layout`."""
     prefix = table.options.prefix
     u = [column for key in inputs for column in table.find(key)]
     y = [column for key in outputs for column in table.find(key)]
@@ -79,15 +81,20 @@ def choose(
             return tuple(table.names[column] for column in columns)
         return tuple(f"{letter}{i + 1}" for i in range(len(columns)))
 
+    def name_of(column: int | None, default: str) -> str | None:
+        if column is None:
+            return None
+        return table.names[column] if table.named else default
+
     layout = Layout(
         inputs=names(u, "u"),
         outputs=names(y, "y"),
-        time=None if clock is None else table.names[clock] if table.named else "time",
+        time=name_of(clock, "time"),
         positions=(*u, *y, *([] if clock is None else [clock])) if table.width else (),
         width=table.width,
-        run=None if run_column is None else table.names[run_column] if table.named else "run",
+        run=name_of(run_column, "run"),
         run_position=run_column if table.width else None,
-        plant=None if plant is None else table.names[plant] if table.named else "unit",
+        plant=name_of(plant, "unit"),
         plant_position=plant if table.width else None,
         tag=table.options.tag,
         value=table.options.value,

@@ -29,7 +29,7 @@ _PAUSE = 4  # periods by which the messages may stay late. More, and the sender 
 
 
 def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
-    """`layout` with the period, rounding and jitter that these times show."""
+    """Return `layout` with the period, rounding and jitter that these times show."""
     layout = replace(layout, period=None, tick=None, digits=None, jitter=None, scatter=None)
     if not (forward := steps[steps > 0]).size:
         return layout
@@ -37,17 +37,20 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
         period = float(f"{mean_step(steps):.6g}")
         scatter = float(f"{wander(steps, period):.3g}")
         return replace(layout, period=period, jitter=scatter, scatter=scatter)
-    usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
+    usual = float(np.quantile(forward, 0.5, method="lower"))
+    fine = steps
     if 0.4 < (shorter := float(np.quantile(forward, 0.3, method="lower"))) / usual < 0.6:
         usual = shorter  # so many samples are lost that the median step is a double one
     if np.count_nonzero(steps == 0) > 2:
         printed = replace(layout, digits=_digits(times))
         rounded = grain_of(times, steps, printed) > 1.5 * forward.min()
         if np.count_nonzero(steps[rounded] == 0) > 2:
-            layout, fine = printed, steps[~rounded]
+            layout = printed
+            fine = steps[~rounded]
     if np.count_nonzero(fine == 0) > max(2, 0.1 * np.count_nonzero(fine > 0)):
         layout = replace(layout, tick=float(forward.min()) if layout.digits else usual)
-    grain, period = grain_of(times, steps, layout), usual
+    grain = grain_of(times, steps, layout)
+    period = usual
     if grain.any():
         period = steps[(steps >= 0) & (steps <= (1 + OFF) * np.maximum(usual, grain))].mean()
     layout = replace(layout, period=period)
@@ -61,8 +64,14 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     return layout
 
 
+def median_step(steps: Array) -> float:
+    """Return the median step forward in time, or 0 if there is none."""
+    forward = steps[steps > 0]
+    return float(np.median(forward)) if forward.size else 0.0
+
+
 def uneven_ticks(steps: Array, tick: float) -> bool:
-    """Whether a coarse clock has many more rows at some ticks than at others."""
+    """Return whether a coarse clock has many more rows at some ticks than at others."""
     starts = np.flatnonzero(steps != 0)
     single = np.abs(steps[starts] / tick - 1) <= OFF
     rows = np.diff(starts)[single[:-1] & single[1:]]  # a gap cuts the ticks beside it short
@@ -73,7 +82,7 @@ def uneven_ticks(steps: Array, tick: float) -> bool:
 
 
 def likely_period(steps: Array) -> float | None:
-    """The period to resample uneven rows at: that of a timer behind them, or else a long step."""
+    """Suggest a period for uneven rows: that of a timer behind them, or else a long step."""
     steps = steps[steps > 0]
     if not (usual := np.sort(steps)[: 1 + int(0.99 * len(steps))]).size:
         return None
@@ -87,13 +96,13 @@ def likely_period(steps: Array) -> float | None:
 
 
 def _digits(times: Array) -> int | None:
-    """The significant digits that the times were printed with, if they are few."""
-    some = times[np.isfinite(times)][:: 1 + len(times) // 997].tolist()
-    return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in some)), None)
+    """Return the significant digits that the times were printed with, if they are few."""
+    sample = times[np.isfinite(times)][:: 1 + len(times) // 997].tolist()
+    return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in sample)), None)
 
 
 def grain_of(times: Array, steps: Array, layout: Layout) -> Array:
-    """The least step that the clock can show at each row."""
+    """Return the least step that the clock can show at each row."""
     grain = np.full(len(times), layout.tick or 0.0)
     if layout.digits is None:
         return grain
@@ -103,7 +112,7 @@ def grain_of(times: Array, steps: Array, layout: Layout) -> Array:
 
 
 def _with_jitter(layout: Layout, steps: Array) -> Layout:
-    """Jitter scatters stamps around an even grid. Errors that add up are uneven sampling."""
+    """Set the jitter if the stamps scatter around an even grid, with errors that do not add up."""
     if len(steps) < 2 * NEIGHBOURS or not steps.any():
         return layout
     usual = np.median(steps[steps > 0])
@@ -120,7 +129,8 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     ratios = steps / (layout.period or usual)
     if doubled or ratios[np.abs(ratios - 1) > OFF].min(initial=2) > 1.6:
         # These are lost samples, unless they keep a strict rhythm in the last decimal place.
-        beats, place = np.diff(np.flatnonzero(double)), np.log10(least)
+        beats = np.diff(np.flatnonzero(double))
+        place = np.log10(least)
         decimal = place < -0.5 and abs(place - round(place)) < 1e-3
         even = decimal and len(beats) > 4 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 2
     if even and 0.06 * period < scatter and period < 1.55 * usual:
@@ -129,10 +139,11 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
 
 
 def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
-    """Which rows do not follow the row before by one sample. NaN steps are not jumps."""
+    """Mark the rows that do not follow the row before by one sample. NaN steps are no jumps."""
     if layout.period is None:
         return steps < 0
-    grain, excess = grain_of(times, steps, layout), steps / layout.period - 1
+    grain = grain_of(times, steps, layout)
+    excess = steps / layout.period - 1
     coarse = grain > (_COARSE if layout.jitter else 1.05) * layout.period
     off = np.where(coarse, steps > (1 + OFF) * grain, np.abs(excess) > OFF)
     if layout.jitter:
@@ -148,34 +159,42 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
 
 
 def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
-    """The steps after which the stamps stay later, or earlier, than those before them."""
+    """Mark the steps after which the stamps stay later, or earlier, than those before them.
+
+    This is change-point detection on the cumulative delay, between the means of the `NEIGHBOURS`
+    rows on either side.
+    """
     delay = np.cumsum(np.where(cuts, 0, excess))
-    sums, gaps = np.append(0, np.cumsum(delay)), np.zeros(len(delay), dtype=bool)
+    sums = np.append(0, np.cumsum(delay))
+    gaps = np.zeros(len(delay), dtype=bool)
     rows = np.flatnonzero(~cuts[1:]) + 1
     for reach in (*[NEIGHBOURS] * 8, 0):  # clearest first, since a gap also shifts its neighbours
         edges = np.concatenate([[0], np.flatnonzero(cuts | gaps), [len(delay)]])
         piece = np.searchsorted(edges, rows, "right")
         first = np.maximum(edges[piece - 1], rows - NEIGHBOURS)
         end = np.minimum(edges[piece], rows + NEIGHBOURS)
-        shift = (sums[end] - sums[rows]) / (end - rows) - (sums[rows] - sums[first]) / (
-            rows - first
-        )
+        mean_before = (sums[rows] - sums[first]) / (rows - first)
+        mean_after = (sums[end] - sums[rows]) / (end - rows)
+        shift = mean_after - mean_before
         least = OFF + 0.7 * jitter / np.sqrt(np.minimum(end - rows, rows - first))
         # A stamp can be late, but hardly early. So a few late ones at the start show nothing,
         # and the earliest on each side are the truest.
         moved = (shift > least) | ((shift < -least) & (rows - first > 5))
         at, first, end, shift = (part[moved] for part in (rows, first, end, shift))
-        before, after, latest = delay[at - 1], delay[at], delay[at - 1]
+        before = latest = delay[at - 1]
+        after = delay[at]
         for lag in range(1, NEIGHBOURS if at.size else 0):
             earlier = delay[np.maximum(at - 1 - lag, first)]
-            before, latest = np.minimum(before, earlier), np.maximum(latest, earlier)
+            before = np.minimum(before, earlier)
+            latest = np.maximum(latest, earlier)
             after = np.minimum(after, delay[np.minimum(at + lag, end - 1)])
         if not (shifted := (after - before) * np.sign(shift) > OFF).any():
             break
         score = np.full(len(delay) + 2 * reach, -np.inf)
         edge = np.where(shift > 0, after - delay[at - 1], before - delay[at])
         edge = np.where(after > latest, NEIGHBOURS + after - latest, edge)  # a clean break
-        at, edge = at[shifted], edge[shifted]
+        at = at[shifted]
+        edge = edge[shifted]
         score[at + reach] = edge
         gaps[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
         rows = rows[~gaps[rows]]
@@ -183,18 +202,22 @@ def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
 
 
 def are_bursts(times: Array, counts: Array) -> bool:
-    """Whether rows that `counts` shows to be consecutive come unevenly, but at a steady rate."""
-    follows, steps = ~skips(counts, np.nan)[1:], np.diff(times)
-    steps = steps[follows & (steps >= 0)] if len(steps) == len(follows) else steps[:0]
+    """Return whether rows with consecutive `counts` come unevenly, but at a steady mean rate."""
+    follows = ~skips(counts, np.nan)[1:]
+    steps = np.diff(times)
+    if len(steps) != len(follows):
+        return False
+    steps = steps[follows & (steps >= 0)]
     if len(steps) < max(3 * _SPAN, 0.9 * len(follows)) or not (period := mean_step(steps)):
         return False
     spans = np.convolve(steps, np.ones(_SPAN), "valid") / _SPAN
-    uneven, steady = np.abs(steps / period - 1) > 0.45, np.abs(spans / period - 1) < 0.35
+    uneven = np.abs(steps / period - 1) > 0.45
+    steady = np.abs(spans / period - 1) < 0.35
     return bool(uneven.mean() > 0.02 and steady.mean() > 0.85)
 
 
 def mean_step(steps: Array) -> float:
-    """The period, which pauses must not lengthen."""
+    """Return the mean step without pauses, which is the period of messages in bursts."""
     steps = steps[steps >= 0]
     if len(steps) < _SPAN:
         return float(steps.mean()) if len(steps) else 0.0
@@ -203,21 +226,21 @@ def mean_step(steps: Array) -> float:
 
 
 def wander(steps: Array, period: float) -> float:
-    """How far the times stray from an even grid within some bursts."""
+    """Return how far the times stray from an even grid within a few bursts."""
     excess = steps[(steps >= 0) & ~pauses(steps, period)] - period
     strays = np.abs(np.convolve(excess, np.ones(3 * _SPAN), "valid"))
     return float(np.clip(np.quantile(strays, 0.99), period, 2 * _PAUSE * period))
 
 
 def skips(counts: Array, before: float) -> Mask:
-    """Which rows do not follow the count `before` them. A full counter starts again at 0."""
+    """Mark the rows that do not follow the count `before` them. A full counter restarts at 0."""
     previous = np.append(before, counts[:-1])
     wraps = (counts == 0) & np.isin(previous, (2**8 - 1, 2**16 - 1, 2**32 - 1))
     return np.asarray((counts != previous + 1) & ~wraps)
 
 
 def pauses(steps: Array, period: float) -> Mask:
-    """The steps that go back, or that are so long that the next burst does not make up for them."""
+    """Mark the steps that go back, or that are too long for the next burst to make up for."""
     excess = np.nan_to_num(steps / period - 1)
     paused = steps < 0
     for row in np.flatnonzero(excess > _PAUSE):

@@ -27,7 +27,7 @@ _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
 def encoding_of(start: bytes, options: ReadOptions, wanted: Sequence[str]) -> str:
-    """The encoding of a file that begins with `start`. Training's code page overrules a guess."""
+    """Detect the encoding from a file's `start`. Training's code page overrules a guess."""
     if options.encoding:
         return options.encoding
     # Rows of numbers are alike in all code pages, and would outweigh the few words that are not.
@@ -44,7 +44,7 @@ def encoding_of(start: bytes, options: ReadOptions, wanted: Sequence[str]) -> st
 
 
 def decoded(chunks: Iterator[bytes], encoding: str, source: str, prefix: str) -> Iterator[str]:
-    """The text of each chunk. A stray byte, as a noisy cable leaves it, is spelt like \\xff."""
+    """Decode each chunk. A stray byte, as a noisy cable leaves it, is spelt like \\xff."""
     pieces = codecs.iterdecode(
         chunks, encoding, "strict" if encoding in _WIDE else "backslashreplace"
     )
@@ -64,11 +64,12 @@ def decoded(chunks: Iterator[bytes], encoding: str, source: str, prefix: str) ->
 
 
 def line_batches(pieces: Iterator[str], source: str) -> Iterator[list[str]]:
-    """The lines that each piece of text completes, without their line ends."""
+    """Yield the lines that each piece of text completes, without their line ends."""
     pending = ""
     after_return = False
     for piece in pieces:
-        text = piece.removeprefix("\n" * after_return).replace("\ufeff", "").replace("\x1a", "")
+        text = piece.removeprefix("\n") if after_return else piece
+        text = text.replace("\ufeff", "").replace("\x1a", "")
         after_return = piece.endswith("\r")
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -93,7 +94,7 @@ def words_of(line: str) -> list[str]:
 
 
 def csv_cells(line: str, delimiter: str) -> list[str] | None:
-    """The cells of a line with quotes; None if it ends inside them."""
+    """Return the cells of a line with quotes; None if it ends inside them."""
     reader = csv.reader((line, ""), delimiter=delimiter, skipinitialspace=True)
     try:
         cells = next(reader)

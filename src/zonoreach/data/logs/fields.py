@@ -15,13 +15,16 @@ import numpy as np
 from zonoreach.data.logs.records import MAX_FILE_COLUMNS, check_size
 from zonoreach.errors import InputError
 
-_MATRIX, _COMPRESSED, _COMPLEX, _OPAQUE = 14, 15, 0x800, 17
+_MATRIX = 14
+_COMPRESSED = 15
+_COMPLEX = 0x800
+_OPAQUE = 17
 _MAT_TYPES = frozenset(range(1, 19)) - {8, 10, 11}
 
 
 @dataclass(frozen=True)
 class Field:
-    """An array that `read` gives a part of, or else a `problem` that completes `"simout" ...`."""
+    """An array of which `read` gives a part. If it is unreadable, `problem` says why."""
 
     shape: tuple[int, ...] = ()
     read: Callable[[Any], Any] = np.asarray
@@ -32,6 +35,7 @@ Fields = Iterator[tuple[str, Field]]
 
 
 def matlab_object(path: str, kind: str) -> tuple[str, Field]:
+    """Return an unreadable field that says how to save this MATLAB object as arrays."""
     arrays = {
         "timeseries": f"time = {path}.Time; data = squeeze({path}.Data);",
         "timetable": f"time = seconds({path}.Time - {path}.Time(1)); data = {path}.Variables;",
@@ -43,7 +47,7 @@ def matlab_object(path: str, kind: str) -> tuple[str, Field]:
 
 
 def _flatten(path: str, value: Any) -> Fields:
-    """Arrays under dotted paths. Elements of struct and cell arrays are numbered from 1."""
+    """Yield arrays under dotted paths. Elements of structs and cells are numbered from 1."""
     array = np.asarray(value)
     if type(value).__name__ == "MatlabOpaque":  # SciPy may keep the name inside
         texts = [t.decode() if isinstance(t, bytes) else t for t in array.flat[0].tolist()[:-1]]
@@ -64,7 +68,10 @@ def _flatten(path: str, value: Any) -> Fields:
 
 def _check_tags(file: BinaryIO, source: str) -> None:
     """Walk the elements of a MAT file, since SciPy crashes outright on a wrong type or size."""
-    size, header, unpacked = file.seek(0, 2), file.read(file.seek(0) + 128), 0
+    size = file.seek(0, 2)
+    file.seek(0)
+    header = file.read(128)
+    unpacked = 0
     if b"\0" in header[:4]:  # version 4, which has no tags
         return
     tag = struct.Struct("<II" if header[126:] == b"IM" else ">II")
@@ -84,20 +91,24 @@ def _check_tags(file: BinaryIO, source: str) -> None:
                 (_, inner), _, (flags, _), _, shape = tag.iter_unpack(start)
                 rows = 0 if flags & 0xFF == _OPAQUE or min(shape) == 0 else max(shape)
                 # Objects keep their contents in one long row of bytes, which is no signal.
-                rows *= place != tag.unpack(header[116:124])[0]
-                check_size(source, rows=rows, size=(unpacked := unpacked + inner))
+                if place == tag.unpack(header[116:124])[0]:
+                    rows = 0
+                unpacked += inner
+                check_size(source, rows=rows, size=unpacked)
             if kind == _MATRIX and length:
                 imaginary = tag.unpack(file.read(16)[8:])[0] & _COMPLEX
                 if elements(place + 8, place + 8 + length) < (5 if imaginary else 3):
                     raise ValueError
-            place, count = place + 8 + length + (kind != _COMPRESSED) * (-length % 8), count + 1
+            padding = 0 if kind == _COMPRESSED else -length % 8
+            place += 8 + length + padding
+            count += 1
         return count
 
     elements(128, size)
 
 
 def mat_variables(file: BinaryIO, source: str, **how: bool) -> dict[str, Any]:
-    """Up to version 7."""
+    """Load the variables of a MAT file of version 7 or earlier."""
     from scipy.io import loadmat
 
     _check_tags(file, source)
@@ -113,7 +124,7 @@ def mat_fields(file: BinaryIO, source: str) -> Fields:
 
 
 def npy_fields(file: Any, source: str, name: str = "column") -> Fields:
-    """Pickled arrays are never loaded."""
+    """Yield the fields of an npy file. Pickled arrays are never loaded."""
     form = np.lib.format
     old = form.read_magic(file) == (1, 0)
     shape, _, kind = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(file)
@@ -139,6 +150,7 @@ def npz_fields(file: BinaryIO, source: str) -> Fields:
 
 
 def library(module: str, extra: str, source: str) -> Any:
+    """Import an optional dependency, or refuse the file with the command that installs it."""
     try:
         return import_module(module)
     except ImportError:

@@ -29,7 +29,9 @@ _JSON = (".json", ".jsonl", ".ndjson")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", *_JSON, *PACKED)
 _CHUNK = 1 << 16
 _POLL_SECONDS = 0.1
-_ZIP, _GZIP, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), b"\x1f\x8b", b"PAR1\x15"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP = b"\x1f\x8b"
+_PARQUET = b"PAR1\x15"
 # Version 4 has five numbers, in either byte order: type, rows, columns, 0 or 1, length of the name.
 _MAT4 = rb"[\0-4]\0{3}.{8}[\0\1]\0{3}[^\0]\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[^\0]"
 _ARRAYS = {
@@ -56,8 +58,9 @@ def _natural(path: Path) -> list[str | int]:
 
 
 def _logs_among(names: Iterable[str]) -> list[str]:
-    """Those of a folder or an archive. Beside other logs, a zip file is mostly a copy of them, and
-    JSON describes them.
+    """Select the logs among the names in a folder or an archive.
+
+    Zip and JSON files are skipped beside other logs, which they mostly copy or describe.
     """
     files = {PurePath(name): name for name in names}
     logs = [file for file in files if file.suffix.lower() in _SUFFIXES and not _is_hidden(file)]
@@ -67,7 +70,7 @@ def _logs_among(names: Iterable[str]) -> list[str]:
 
 
 def _is_hidden(file: PurePath) -> bool:
-    """Such files, and Excel's lock files, lie beside the real ones."""
+    """Return whether this is a dot file or one of Excel's lock files."""
     return file.name.startswith((".", "~$"))
 
 
@@ -90,7 +93,7 @@ def _expand(entry: str | Path) -> list[Path]:
 
 
 def list_files(path: str | Path | Sequence[str | Path]) -> list[Path]:
-    """The files that paths, folders and patterns stand for, each once."""
+    """Return the files that paths, folders and patterns stand for, each once."""
     entries = [path] if isinstance(path, str) or not isinstance(path, Sequence) else path
     files: dict[tuple[int, int], Path] = {}
     for entry in entries:
@@ -121,7 +124,7 @@ def _reading(source: str) -> Iterator[None]:
 
 
 def _chunks(file: BinaryIO, follow: Path | None) -> Iterator[bytes]:
-    """Whatever bytes there are, without waiting for a buffer to fill."""
+    """Yield whatever bytes there are, without waiting for a buffer to fill."""
     read = getattr(file, "read1", file.read)
     while True:
         if chunk := read(_CHUNK):
@@ -143,22 +146,26 @@ def _check_length(file: BinaryIO, source: str, done: Callable[[], float] | None 
 
     gzip does not state its size, so that is judged from the share of the archive that is `done`.
     """
-    lines, size = -records.MAX_ROWS // 1000, 0  # titles and names are no rows
+    lines = -records.MAX_ROWS // 1000  # titles and names are no rows
+    size = 0
     while chunk := file.read(1 << 22):
         size += len(chunk)
-        lines += chunk.count(b"\n") * (b"\0" not in chunk[:9999])
-        whole = 0 if done is None else size / done() if size > records.MAX_BYTES / 40 else size
-        check_size(source, rows=lines, size=int(whole))
+        if b"\0" not in chunk[:9999]:  # binary data have no lines
+            lines += chunk.count(b"\n")
+        unpacked_size = 0
+        if done is not None:
+            unpacked_size = int(size / done()) if size > records.MAX_BYTES / 40 else size
+        check_size(source, rows=lines, size=unpacked_size)
     file.seek(0)
 
 
 def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -> Any:
-    """The file inside an archive; or the loader of an npz file; or None for a workbook."""
+    """Return the file inside an archive, the loader of an npz file, or None for a workbook."""
     inner: Any
-    total, done = file.seek(0, 2), None
+    total = file.seek(0, 2)
     file.seek(0)
     if start.startswith(_GZIP):
-        inner, done = gzip.GzipFile(fileobj=file, mode="rb"), lambda: file.tell() / total
+        inner = gzip.GzipFile(fileobj=file, mode="rb")
     else:
         archive = zipfile.ZipFile(file)
         check_size(source, size=sum(member.file_size for member in archive.infolist()))
@@ -170,7 +177,7 @@ def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -
         if not names or any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{source} has a password, or holds no log. Save the data as CSV.")
         inner = archive.open(names[chosen_sheet(names, source, options) if names[1:] else 0])
-    _check_length(inner, source, done)
+    _check_length(inner, source, (lambda: file.tell() / total) if start.startswith(_GZIP) else None)
     return inner
 
 
@@ -184,7 +191,8 @@ def _open(
     *,
     nested: bool = False,
 ) -> Table:
-    chunks, start = _chunks(file, follow), b""
+    chunks = _chunks(file, follow)
+    start = b""
     while len(start) < 20 and b"\n" not in start and (chunk := next(chunks, b"")):
         start += chunk
     for magic, advice in _FOREIGN.items():
@@ -222,7 +230,7 @@ def open_table(
     ready: Callable[[Grid], bool] | None = None,
     follow: bool = False,
 ) -> Iterator[Table]:
-    """The table in a file, whose format is told by its content.
+    """Open the table in a file, whose format is told by its content.
 
     The `wanted` names help to find the header and the sheet. With `ready`, text is
     treated as a live stream of any length.

@@ -16,7 +16,7 @@ from zonoreach.errors import InputError
 
 
 def log_of(outputs: Any, inputs: Any = None, **treatment: Any) -> Log:
-    """The log of arrays, DataFrames or Series, or of lists of them with one for each run.
+    """Make a log of arrays, DataFrames or Series, or of lists of them with one for each run.
 
     `treatment` is `read_log`'s `period`, `fill`, `missing` and `gap`; `time="none"`, which ignores
     the index; and `run="none"`. What is None is left out.
@@ -53,12 +53,13 @@ class _Frames(Table):
     def _add(self, role: str, name: str, cells: Array) -> None:
         while name in self.names:
             name += "_"
-        self.names, self.width = (*self.names, name), self.width + 1
+        self.names = (*self.names, name)
+        self.width = self.width + 1
         self._cells.append(cells)
         self.roles[role] = self.width
 
     def _skips(self, clock: Clock | None, rows: int) -> Mask:
-        """Where row numbers skip or start again. Rows all labelled alike show nothing."""
+        """Mark where row numbers skip or start again. Rows all labelled alike show nothing."""
         if clock is None or not clock.counts or not np.diff(clock.times).any():
             return np.zeros(rows, dtype=bool)
         steps = np.diff(clock.times, prepend=clock.times[0] - 1)
@@ -78,7 +79,7 @@ class _Frames(Table):
 
 
 def paired_runs(outputs: Any, inputs: Any) -> tuple[list[pd.DataFrame], int]:
-    """Each run's inputs and outputs side by side, and the number of inputs."""
+    """Return each run's inputs and outputs side by side, and the number of inputs."""
     runs = _runs(outputs)
     driven = [None] * len(runs) if inputs is None else _runs(inputs)
     if len(driven) != len(runs):

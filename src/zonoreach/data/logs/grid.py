@@ -30,7 +30,9 @@ class Grid(Table):
         rest: Iterator[Record],
         delimiter: str | None,
     ) -> None:
-        self._frame, self._delimiter, self._rest = frame, delimiter, rest
+        self._frame = frame
+        self._delimiter = delimiter
+        self._rest = rest
         self._body = [record for record in head if record[0] >= frame.start]
         self._sample = [c for _, c in self._body if frame.numeric & columns_of(c, "value")]
         self._sample = self._sample or [cells for _, cells in self._body if filled(cells)]
@@ -73,7 +75,7 @@ class Grid(Table):
         return [cells[column] if column < len(cells) else "" for cells in self._sample]
 
     def number_reader(self, column: int) -> NumberReader:
-        """A reader with the decimal mark that the column shows, or else the other columns."""
+        """Return a reader with the decimal mark that this column, or else the others, show."""
         mark = self.options.decimal
         if mark is None:
             cells = self.head(column)
@@ -103,8 +105,9 @@ class Grid(Table):
             yield lines, cells, interrupted
 
     def _rows(self, records: Iterable[Record], *, timed: bool) -> Iterator[Record]:
-        """Rows of data, each with a cell for every column."""
-        width, numeric = self.width, self._frame.numeric
+        """Yield the rows of data, each with a cell for every column."""
+        width = self.width
+        numeric = self._frame.numeric
         probe, last = min(numeric), max(numeric)
         blanks = blanks_between = 0
         interrupted = False
@@ -129,7 +132,8 @@ class Grid(Table):
                 blanks_between += blanks
             if interrupted:
                 self._interruptions.add(line)
-            blanks, interrupted = 0, False
+            blanks = 0
+            interrupted = False
             if len(cells) != width:
                 record = line, self._fitted(line, cells, last)
             yield record
@@ -140,8 +144,9 @@ class Grid(Table):
             )
 
     def _role(self, cells: list[str]) -> str:
-        """What a row is that does not start like the others."""
-        count, numeric = filled(cells), self._frame.numeric
+        """Classify a row that does not start with a number: data, blank, comment or note."""
+        count = filled(cells)
+        numeric = self._frame.numeric
         if not count:
             return "blank"
         if is_comment(cells):
@@ -153,12 +158,11 @@ class Grid(Table):
         if columns_of(cells, "value") & numeric or not columns_of(cells, "text"):
             return "data"
         alone = count == 1 or (self._delimiter == " " and count != self.width)
-        return (
-            "note" if (alone and self.width > 1) or _signature(cells) in self._preamble else "data"
-        )
+        is_note = (alone and self.width > 1) or _signature(cells) in self._preamble
+        return "note" if is_note else "data"
 
     def _fitted(self, line: int, cells: list[str], last: int) -> list[str]:
-        """A row of another length than the others."""
+        """Pad a short row, and refuse a long one whose cells may have shifted."""
         if len(cells) > self.width:
             extra = cells[self.width :]
             # Extra text is a remark. An extra number means that the cells may have shifted.

@@ -37,19 +37,19 @@ class Frame:
 
 @lru_cache(maxsize=16384)
 def kind(cell: str) -> str:
-    """`value`, `text` or `empty`."""
+    """Classify a cell as `value`, `text` or `empty`."""
     if is_missing(cell):
         return "empty"
     return "value" if is_number(cell) or is_infinite(cell) or is_stamp(cell) else "text"
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """Whether a row starts with #, % or //, other than with a spreadsheet's error value."""
+    """Return whether a row starts with #, % or //, and not with an error such as #N/A."""
     return bool(cells and _COMMENT.match(cells[0]))
 
 
 def filled(cells: Sequence[str]) -> int:
-    """Cells in a row, without empty ones at the end."""
+    """Count the cells in a row, without empty ones at the end."""
     count = len(cells)
     while count and not cells[count - 1].strip():
         count -= 1
@@ -57,18 +57,18 @@ def filled(cells: Sequence[str]) -> int:
 
 
 def columns_of(cells: Sequence[str], wanted: str) -> frozenset[int]:
-    """Where a row has cells of one kind."""
+    """Return the columns in which a row has cells of the `wanted` kind."""
     return frozenset(i for i, cell in enumerate(cells) if kind(cell) == wanted)
 
 
 def name_count(cells: Sequence[str], wanted: Sequence[str]) -> int:
-    """How many of the wanted names a row holds."""
+    """Count the wanted names that a row holds."""
     names = [cell for cell in cells if cell and kind(cell) != "value"]
     return sum(bool(matching(name, names)) for name in wanted) if names else 0
 
 
 def uncommented(cells: list[str]) -> list[str]:
-    """A row without its comment sign, unless the sign is a name of its own."""
+    """Return a row without its comment sign, unless the sign is a name of its own."""
     if not is_comment(cells):
         return cells
     return [_COMMENT.sub("", cells[0], count=1) or cells[0], *cells[1:]]
@@ -81,7 +81,7 @@ def is_units(cells: Sequence[str]) -> bool:
 def find_frame(
     records: Sequence[Record], source: str, options: ReadOptions, wanted: Sequence[str]
 ) -> Frame:
-    """The frame of a table that begins with `records`."""
+    """Locate the names, the units and the first row of a table that begins with `records`."""
     records = [record for record in records if filled(record[1])]
     if not records:
         raise InputError(f"{source} is empty. Check that it was saved completely.")
@@ -122,7 +122,8 @@ def find_frame(
         start = _start_without_names(rows, first, numeric, width, source, options)
         return Frame(None, start, numeric, width)
 
-    skipped, units = None, tuple[str, ...]()
+    skipped = None
+    units: tuple[str, ...] = ()
     for line, cells in rows:
         if line <= header[0]:
             continue
@@ -142,7 +143,7 @@ def find_frame(
 
 
 def _no_rows(records: Sequence[Record], source: str, options: ReadOptions) -> InputError:
-    """The refusal, which shows the first of the lines that have most numbers."""
+    """Return the refusal, which shows the first of the lines that have most numbers."""
     if options.header:
         return InputError(
             f"{source} has no rows of numbers below line {options.header}. "
@@ -157,12 +158,13 @@ def _no_rows(records: Sequence[Record], source: str, options: ReadOptions) -> In
 
 
 def _as_numbers(cells: list[str], options: ReadOptions, wanted: Sequence[str]) -> list[str]:
+    """Replace the words of inputs by 0, unless this is the row of names."""
     names = name_count(cells, wanted) > name_count([*filter(options.is_setting, cells)], wanted)
     return cells if names else ["0" if options.is_setting(cell) else cell for cell in cells]
 
 
 def _above_columns(records: Sequence[Record], wanted: Sequence[str]) -> Sequence[str]:
-    """The wanted names, unless they stand only among numbers, as the tags of long format do."""
+    """Drop the wanted names that stand only among numbers, as the tags of long format do."""
     named = [cells for _, cells in records if name_count(uncommented(cells), wanted)]
     rows = [cells for cells in named if columns_of(cells, "value")]
     if len(rows) < 2:
@@ -172,7 +174,10 @@ def _above_columns(records: Sequence[Record], wanted: Sequence[str]) -> Sequence
 
 
 def _names_line(records: Sequence[Record], wanted: Sequence[str]) -> int:
-    """The first line with most wanted names, or 0. Settings above it may outnumber the data."""
+    """Return the first line with most wanted names, or 0.
+
+    Settings above that line may outnumber the data, so they must not be taken for rows.
+    """
     last = next((line for line, cells in reversed(records) if columns_of(cells, "value")), 0)
     counts = {line: name_count(uncommented(c), wanted) for line, c in records if line < last}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else 0
@@ -181,7 +186,7 @@ def _names_line(records: Sequence[Record], wanted: Sequence[str]) -> int:
 def _header(
     above: Sequence[Record], numeric: frozenset[int], width: int, wanted: Sequence[str]
 ) -> Record | None:
-    """The row that holds most wanted names, or else the one that looks most like names."""
+    """Return the row that holds most wanted names, or else the one that looks most like names."""
 
     def labels(cells: list[str]) -> int:
         return len(numeric & columns_of(cells, "text"))
@@ -193,13 +198,18 @@ def _header(
     best = max(above, key=rank, default=None)
     if best is not None and rank(best)[0]:
         return best[0], uncommented(best[1])
+
+    def has_enough_labels(cells: list[str]) -> bool:
+        fewest = 2 if filled(cells) < width else 1  # a short row with one label is a title
+        return labels(cells) >= max(len(numeric) - 1, min(len(numeric), fewest))
+
     plain = [
         (line, cells)
         for line, cells in above
         if not is_comment(cells)
         and not cells[0].lower().startswith("sep=")
         and not numeric & columns_of(cells, "value")
-        and labels(cells) >= max(len(numeric) - 1, min(len(numeric), 1 + (filled(cells) < width)))
+        and has_enough_labels(cells)
     ]
     if plain:
         return max(plain, key=lambda r: (not is_units(r[1][:width]), labels(r[1]), r[0]))
@@ -219,7 +229,7 @@ def _start_without_names(
     source: str,
     options: ReadOptions,
 ) -> int:
-    """The first line that is not a title. One that could be names as well as data is refused."""
+    """Return the first line that is no title, and refuse one that could also be names."""
 
     def is_title(cells: list[str]) -> bool:
         values = numeric & columns_of(cells, "value")

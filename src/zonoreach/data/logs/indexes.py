@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.clock import OFF, jumps, with_clock
+from zonoreach.data.logs.clock import OFF, jumps, median_step, with_clock
 from zonoreach.data.logs.numbers import CellError
 from zonoreach.data.logs.pace import Pace
 from zonoreach.data.logs.records import Layout
@@ -34,7 +34,7 @@ class Clock:
 
 
 def clock_of(index: Any) -> Clock | None:
-    """The clock in an index, or in its last level. None if the labels are neither kind."""
+    """Return the clock in an index, or in its last level. None if the labels are neither kind."""
     import pandas as pd
 
     index = index.get_level_values(-1)
@@ -43,7 +43,8 @@ def clock_of(index: Any) -> Clock | None:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     named = isinstance(index.name, str) and bool(index.name.strip())
-    name, kind = index.name if named else "time", index.dtype.kind
+    name = index.name if named else "time"
+    kind = index.dtype.kind
     if kind == "M":
         index = pd.DatetimeIndex(pd.to_datetime(index, utc=True)).tz_convert(None)
         return Clock(name, (index.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s"), 1.0)
@@ -58,13 +59,13 @@ def clock_of(index: Any) -> Clock | None:
 
 
 def _are_row_numbers(labels: Array) -> bool:
-    """Whole numbers that ever lie 1 apart, as pandas' own do after rows are dropped or joined."""
+    """Return whether two labels lie 1 apart, as pandas' do after rows are dropped or joined."""
     steps = np.diff(np.unique(labels))
     return not steps.size or bool(steps.min() == 1)
 
 
 def _written(name: str, index: Any) -> Clock | None:
-    """Dates and times that are held as text or as Python objects."""
+    """Read a clock from dates and times that are held as text or as Python objects."""
     if not any(is_stamp(str(label)) for label in index[:5]):
         return None
     cells = [
@@ -96,11 +97,12 @@ def check_clock(clock: Clock, layout: Layout, rows: int, what: str) -> None:
                 f"The index of {what} starts again at 0, so a gap there would not show. {_RENUMBER}"
             )
             used &= ~restarts
+    renumber = _RENUMBER if clock.counts else ""
     # With one row needed, the order of the others still tells which is the newest.
     if (steps[used] < 0).any() or (rows == 1 and (steps < 0).sum() > (steps >= 0).sum() + 1):
         raise InputError(
             f"The index of {what} runs backwards. Put the oldest row first, with sort_index(). "
-            + _RENUMBER * clock.counts
+            + renumber
         )
     if layout.timeless:
         return
@@ -109,9 +111,7 @@ def check_clock(clock: Clock, layout: Layout, rows: int, what: str) -> None:
         period = f", but the sampling period is {layout.period:g}" if layout.period else ""
         raise InputError(
             f"The index of {what} jumps by {steps[gaps[-1]]:g} within its last {rows} rows"
-            f"{'' if clock.counts else period}. Give consecutive rows, one a sample. "
-            + _RENUMBER
-            * clock.counts
+            f"{'' if clock.counts else period}. Give consecutive rows, one a sample. {renumber}"
         )
     if clock.thinned and layout.period is None:
         warn(
@@ -124,11 +124,10 @@ def check_clock(clock: Clock, layout: Layout, rows: int, what: str) -> None:
 
 
 def _jumps(times: Array, steps: Array, used: Mask, pace: Pace) -> Mask:
-    """Gaps by the training clock's standard. Another clock may also pass by its own."""
+    """Mark the gaps by the training clock's standard. Another clock may also pass by its own."""
     layout = replace(pace.layout, tick=None) if pace.layout.resampled else pace.layout
     if pace.period:
-        forward = steps[steps > 0]
-        factor = pace.factor(float(np.median(forward)) if forward.size else 0)
+        factor = pace.factor(median_step(steps))
         jumped = jumps(times * factor, steps * factor, layout)
         if not (pace.foreign and (jumped & used).any()):
             return jumped
@@ -136,16 +135,15 @@ def _jumps(times: Array, steps: Array, used: Mask, pace: Pace) -> Mask:
 
 
 def check_aligned(clocks: Sequence[tuple[str, Clock]]) -> bool:
-    """Refuse named clocks that end apart, and say whether all of them could be compared."""
+    """Refuse clocks that end at different times, and return whether all were comparable."""
     comparable = True
     for what, clock in clocks[1:]:
         first_what, first = clocks[0]
         if (clock.counts, clock.unit) != (first.counts, first.unit):
             comparable = False
             continue
-        steps = np.diff(first.times[-100:])
-        usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0
-        if abs(lead := clock.times[-1] - first.times[-1]) > OFF * usual:
+        lead = clock.times[-1] - first.times[-1]
+        if abs(lead) > OFF * median_step(np.diff(first.times[-100:])):
             raise InputError(
                 f"The index of {what} ends {abs(lead):g} {'after' if lead > 0 else 'before'} "
                 f"that of {first_what}. Cut both to end at the same sample."

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from zonoreach.arrays import Array, Indices, Mask
-from zonoreach.data.logs.clock import OFF
+from zonoreach.data.logs.clock import OFF, median_step
 from zonoreach.data.logs.names import listed
 from zonoreach.data.logs.records import Layout, Log
 from zonoreach.data.runs import Runs
@@ -60,14 +60,14 @@ class Interpolation:
         )
 
     def is_skipped(self, layout: Layout) -> bool:
-        """Whether resampling as in `layout` can take the readings alone."""
+        """Return whether resampling as in `layout` can take the readings alone."""
         if not (layout.resampled and layout.period and self.period):
             return False
         readings = layout.period / self.period
         return math.isclose(readings, round(readings), rel_tol=1e-5)
 
     def noted_in(self, log: Log) -> Log:
-        """`log` with these outputs marked, and a warning that names the way out."""
+        """Mark these outputs in `log`, and add a warning that names the way out."""
         likely: dict[str, object] = {}
         if self.period:
             advice = f"Set data.period={self.period:g} to use the readings alone."
@@ -82,27 +82,23 @@ class Interpolation:
 
 
 def interpolation_in(rows: Block, layout: Layout) -> Interpolation | None:
-    """For the rows of a log as they were written, before any resampling."""
-    steps, n_u = rows.steps(), len(layout.inputs)
-    starts = rows.interrupted | (steps < 0) | (steps > (1 + OFF) * _usual(steps))
+    """Detect interpolated outputs in a log's rows as written, before any resampling."""
+    steps = rows.steps()
+    n_u = len(layout.inputs)
+    starts = rows.interrupted | (steps < 0) | (steps > (1 + OFF) * median_step(steps))
     starts[1:] |= np.diff(rows.runs) != 0
     drawn = interpolation_of(rows.values[:, :n_u], rows.values[:, n_u:], starts, layout.outputs)
     if drawn is None or not drawn.spacing:
         return drawn
-    return replace(drawn, period=float(f"{_usual(rows[drawn.measured].steps()):g}"))
-
-
-def _usual(steps: Array) -> float:
-    """The median step forward in time, or 0 without a clock."""
-    forward = steps[steps > 0]
-    return float(np.median(forward)) if forward.size else 0.0
+    return replace(drawn, period=float(f"{median_step(rows[drawn.measured].steps()):g}"))
 
 
 def interpolation_of(
     inputs: Array, outputs: Array, starts: Mask, names: Sequence[str]
 ) -> Interpolation | None:
-    """For evenly spaced rows, of which `starts` marks those that follow a gap."""
-    spacings, measured = {}, np.ones(len(outputs), dtype=bool)
+    """Detect interpolated outputs in evenly spaced rows. `starts` marks those after a gap."""
+    spacings = {}
+    measured = np.ones(len(outputs), dtype=bool)
     for name, values in zip(names, outputs.T, strict=True):
         stretches = _stretches(values, starts)
         if (spacing := _spacing(values, inputs, [*_first_rows(stretches)])) is None:
@@ -120,7 +116,7 @@ def interpolation_of(
 
 
 def refuse_interpolated(stretches: Sequence[Runs], names: Sequence[str]) -> None:
-    """For rows that are to calibrate a predictor."""
+    """Refuse interpolated outputs in rows that are to calibrate a predictor."""
     rows = Runs.concatenate(stretches)
     starts = np.concatenate([np.arange(stretch.rows) == 0 for stretch in stretches])
     if drawn := interpolation_of(rows.inputs, rows.outputs, starts, names):
@@ -137,7 +133,7 @@ def _stretches(values: Array, starts: Mask) -> list[slice]:
 
 
 def _first_rows(stretches: Sequence[slice]) -> Iterator[slice]:
-    """Up to `_MOST_ROWS` in all."""
+    """Yield the first stretches, with up to `_MOST_ROWS` rows in all."""
     left = _MOST_ROWS
     for rows in stretches:
         if left < _LEAST_ROWS:
@@ -147,7 +143,7 @@ def _first_rows(stretches: Sequence[slice]) -> Iterator[slice]:
 
 
 def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | None:
-    """The rows between one output's readings: 0 if uneven, and None if every row is one."""
+    """Return the rows between an output's readings: 0 if uneven, None if every row is one."""
     if not (parts := [values[rows] for rows in stretches]):
         return None
     step = _rounding_step(np.concatenate(parts))
@@ -173,13 +169,13 @@ def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | 
 
 
 def _held(inputs: Array) -> Array:
-    """With the value above in each empty or failed cell."""
+    """Fill each empty or failed cell with the value above it."""
     latest = np.maximum.accumulate(np.arange(len(inputs))[:, None] * np.isfinite(inputs))
     return np.nan_to_num(np.take_along_axis(inputs, latest, axis=0), posinf=0)
 
 
 def _two_rates(slopes: Array, rounding: Array) -> bool:
-    """Whether most lines rise at one rate or fall at one, as under a rate limit or a pump."""
+    """Return whether most lines rise at one rate or fall at one, as under a rate limit."""
     alike = [
         np.abs(slopes[side] - np.median(slopes[side])) <= rounding[side]
         for side in (slopes > _CLEAR * rounding, slopes < -_CLEAR * rounding)
@@ -189,9 +185,11 @@ def _two_rates(slopes: Array, rounding: Array) -> bool:
 
 
 def _turned_by_steps(slopes: Array, ends: Indices, inputs: Array) -> bool:
-    """Whether steps of the inputs explain the corners, as they do for a quiet integrator."""
-    bends, causes = np.diff(slopes), [np.ones(len(slopes) - 1)]
-    before, after = (ends[:-1, 1] - 1 - _DELAYS).clip(0), (ends[1:, 0] - _DELAYS).clip(0)
+    """Return whether steps of the inputs explain the corners, as they do for a quiet integrator."""
+    bends = np.diff(slopes)
+    causes = [np.ones(len(slopes) - 1)]
+    before = (ends[:-1, 1] - 1 - _DELAYS).clip(0)
+    after = (ends[1:, 0] - _DELAYS).clip(0)
     for column in inputs.T:
         if 2 * np.count_nonzero(np.diff(column)) <= len(column):
             steps = column[after] - column[before]
@@ -202,20 +200,21 @@ def _turned_by_steps(slopes: Array, ends: Indices, inputs: Array) -> bool:
 
 
 def _follows_an_input(values: Array, corners: Indices, inputs: Array, step: float) -> bool:
-    """Whether the corners are those of one input but for rounding, as when ramps are tracked."""
+    """Return whether the corners are those of one input, as when ramps are tracked."""
     delayed = (corners - _DELAYS).clip(0)
     return any(_unexplained(values[corners], u[delayed]).min() < step**2 for u in inputs.T)
 
 
 def _unexplained(values: Array, causes: Array) -> Array:
-    """The variance that a regression on each row of `causes` by itself leaves."""
-    values, causes = values - values.mean(), causes - causes.mean(axis=1, keepdims=True)
+    """Return the variance that a regression on each row of `causes` by itself leaves."""
+    values = values - values.mean()
+    causes = causes - causes.mean(axis=1, keepdims=True)
     gains = causes @ values / np.maximum(np.square(causes).sum(axis=1), 1e-300)
     return np.asarray((values - gains[:, None] * causes).var(axis=1))
 
 
 def _rounding_step(values: Array) -> float:
-    """That of the largest values, which is the coarsest if significant digits were counted."""
+    """Return the rounding step of the largest values, which is the coarsest."""
     sizes = np.unique(np.abs(values))
     largest = sizes[-max(len(sizes) // 10, 100) :]
     gaps = np.diff(largest)
@@ -224,13 +223,13 @@ def _rounding_step(values: Array) -> float:
 
 
 def _mostly_straight(stretches: Sequence[Array], step: float) -> bool:
-    """Whether enough rows lie on the line between their neighbours. Noise leaves few there."""
+    """Return whether enough rows lie on the line between their neighbours, unlike noise."""
     bends = np.concatenate([np.abs(np.diff(values, 2)) for values in stretches])
     return bool(np.mean(bends <= 2 * step) >= _LEAST_SHARE)
 
 
 def _even_spacing(stretches: Sequence[Array], step: float) -> int:
-    """The rows from one reading to the next, if that is always the same number; or else 0."""
+    """Return the rows from one reading to the next, or 0 if that number varies."""
     fitting = [spacing for spacing in _SPACINGS if _has_spacing(stretches, spacing, step)]
     if not fitting:
         return 0
@@ -239,7 +238,7 @@ def _even_spacing(stretches: Sequence[Array], step: float) -> int:
 
 
 def _even_readings(values: Array, spacing: int) -> Indices:
-    """The rows, `spacing` apart, whose lines pass closest to the rows halfway between.
+    """Return the rows, `spacing` apart, whose lines pass closest to the rows halfway between.
 
     There are none if the stretch is too short to tell.
     """
@@ -250,18 +249,20 @@ def _even_readings(values: Array, spacing: int) -> Indices:
 
 
 def _chord_errors(values: Array, spacing: int) -> Array:
-    """How far each chord of `spacing` rows misses its middle row, (chords, first row)."""
-    half, count = spacing // 2, (len(values) // spacing - 1) * spacing
+    """Return how far each chord of `spacing` rows misses its middle row, (chords, first row)."""
+    half = spacing // 2
+    count = (len(values) // spacing - 1) * spacing
     starts, middles, ends = (values[first : first + count] for first in (0, half, spacing))
     return (middles - starts - (ends - starts) * half / spacing).reshape(-1, spacing)
 
 
 def _has_spacing(stretches: Sequence[Array], spacing: int, step: float) -> bool:
-    """Whether the chords from one row on are straight, and those from the others too seldom are.
+    """Return whether chords are straight from one starting row, and bent from the others.
 
     A smooth signal has straight chords too, but from every row alike.
     """
-    evidence, rows = 0.0, 0
+    evidence = 0.0
+    rows = 0
     for values in stretches:
         if len(values) < _LEAST_LINES * spacing:
             continue
@@ -279,11 +280,13 @@ def _has_spacing(stretches: Sequence[Array], spacing: int, step: float) -> bool:
 
 
 def _uneven_lines(stretches: Sequence[Array], step: float) -> list[Indices]:
-    """For each stretch, the rows that start and end a line between two corners, (count, 2).
+    """Return the rows that start and end a line between corners, (count, 2) a stretch.
 
-    The list is empty unless most of them are straight and slope.
+    The list is empty unless most of the lines are straight and slope.
     """
-    lines, lengths, sloping = list[Indices](), list[int](), list[bool]()
+    lines: list[Indices] = []
+    lengths: list[int] = []
+    sloping: list[bool] = []
     for values in stretches:
         edges = np.flatnonzero(np.diff(_corners(values, step), prepend=False, append=False))
         lines.append(np.column_stack([edges[1:-1:2] - 1, edges[2::2]]))
@@ -298,13 +301,14 @@ def _uneven_lines(stretches: Sequence[Array], step: float) -> list[Indices]:
 
 
 def _corners(values: Array, step: float) -> Mask:
-    """The rows that bend sharply, or near which two straight arms meet at a clear angle."""
+    """Mark the rows that bend sharply, or near which two straight arms meet at a clear angle."""
     marked = np.pad(np.abs(np.diff(values, 2)) > _SHARP * step, 1)
     for arm in (arm for arm in _ARMS if len(values) > 2 * arm + 2):
         windows = sliding_window_view(values, arm + 1)
         chords = np.linspace(windows[:, 0], windows[:, -1], arm + 1, axis=1)
         straight = np.abs(windows - chords).max(axis=1) <= step
-        rises, distance = windows[:, -1] - windows[:, 0], arm + 2
+        rises = windows[:, -1] - windows[:, 0]
+        distance = arm + 2
         sharp = np.abs(rises[distance:] - rises[:-distance]) > _SHARP * step
         marked[arm + 1 : -arm - 1] |= straight[:-distance] & straight[distance:] & sharp
     return marked

@@ -15,7 +15,7 @@ _DISTINCT = 6  # a stretch with fewer different rows could recur by chance
 
 
 def with_landmarks(layout: Layout, fitted: Sequence[Segment]) -> Layout:
-    """`layout` with the checksums of stretches from all over `fitted`."""
+    """Return `layout` with the checksums of stretches from all over `fitted`."""
     rows = min(_ROWS, int(np.median([len(segment.outputs) for segment in fitted])))
     places = [(s, start) for s in fitted for start in range(0, len(s.outputs) - rows + 1, rows)]
     chosen = (places[index] for index in evenly(len(places), _MOST))
@@ -25,8 +25,9 @@ def with_landmarks(layout: Layout, fitted: Sequence[Segment]) -> Layout:
 
 
 def repeats_fitted(layout: Layout, segments: Sequence[Segment]) -> bool:
-    """Whether `segments` hold one of the landmarks, number for number."""
-    known, rows = set(layout.landmarks), layout.landmark_rows
+    """Return whether `segments` hold one of the landmarks, number for number."""
+    known = set(layout.landmarks)
+    rows = layout.landmark_rows
     return bool(known) and any(
         _checksum(segment.outputs[start : start + rows]) in known
         for segment in segments

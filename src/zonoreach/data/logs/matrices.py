@@ -15,9 +15,10 @@ from zonoreach.errors import InputError
 
 
 def _upright(shape: tuple[int, ...], expected: int) -> tuple[int, int, bool]:
-    """Rows, columns, and whether they are stored the other way round; no rows if it is no matrix.
+    """Return the rows, the columns, and whether the matrix is stored transposed.
 
-    Time runs along the longer side unless the columns are known.
+    Time runs along the longer side, unless the number of columns is `expected`. An array that is
+    no matrix has no rows.
     """
     sides = [side for side in shape if side != 1]
     if len(sides) > 2 or 0 in sides:
@@ -38,13 +39,15 @@ class Matrices(Table):
             raise InputError(f"{source} is empty. Check that it was saved completely.")
         leaves = Counter(folded(path.rpartition(".")[2]) for path in fields)
         asked = {folded(name) for name in wanted}
-        self._fields, self._shapes = fields, dict[str, tuple[int, int, bool]]()
+        self._fields = fields
+        self._shapes: dict[str, tuple[int, int, bool]] = {}
         self._heads: dict[str, NDArray[Any]] = {}
         self._columns: list[tuple[str, int]] = []
         self._aliases: list[tuple[str, list[int]]] = []
         names: list[str] = []
         for path, field in fields.items():
-            leaf, long = path.rpartition(".")[2], path.replace(".", "_")
+            leaf = path.rpartition(".")[2]
+            long = path.replace(".", "_")
             short = leaf if leaves[folded(leaf)] == 1 and not leaf.isdecimal() else long
             expected = sum(
                 folded(f"{stem}_{k}") in asked for stem in {short, long} for k in range(1, 65)
@@ -77,7 +80,7 @@ class Matrices(Table):
         objects = {p: f.problem for p, f in self._fields.items() if "MATLAB" in f.problem}
         arrays = [path for path in self._fields if path not in objects]
         longest = sorted(arrays, key=lambda path: -self._shapes[path][0])
-        sentences = [f"It has {listed(longest)}."] * bool(longest)
+        sentences = [f"It has {listed(longest)}."] if longest else []
         sentences += [f"{quoted(path)} {problem}" for path, problem in objects.items()][:1]
         return InputError(f"{self.source} has no field {quoted(name)}. {' '.join(sentences)}")
 
@@ -110,7 +113,8 @@ class Matrices(Table):
         return texts(self._heads[path][:, k])
 
     def _matrix(self, path: str, most: int | None = None) -> NDArray[Any]:
-        field, (rows, count, turned) = self._fields[path], self._shapes[path]
+        field = self._fields[path]
+        rows, count, turned = self._shapes[path]
         check_size(self.source, rows=rows, size=8 * rows * count)
         if field.problem or not rows:
             advice = f"has shape {field.shape}. Give a vector or a matrix, and one file a run."
@@ -126,7 +130,8 @@ class Matrices(Table):
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
         paths = dict.fromkeys(self._columns[column][0] for column in columns)
-        matrices, first = {path: self._matrix(path) for path in paths}, next(iter(paths))
+        matrices = {path: self._matrix(path) for path in paths}
+        first = next(iter(paths))
         rows = len(matrices[first])
         for path, matrix in matrices.items():
             if len(matrix) != rows:

@@ -16,42 +16,61 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\
 
 
 def tidy(name: str) -> str:
-    """`name` on one line, without padding or invisible characters."""
+    """Return `name` on one line, without padding or invisible characters."""
     name = " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
     return name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name
 
 
 @lru_cache(maxsize=65536)
 def folded(name: str) -> str:
-    """`name` without letter case, spaces, underscores or the kind of bracket."""
+    """Return `name` without letter case, spaces, underscores or the kind of bracket."""
     name = _DEFUSED.sub("", unicodedata.normalize("NFKC", tidy(name)).casefold())
     return re.sub(r"[\s_]", "", name).replace("[", "(").replace("]", ")")
 
 
 @lru_cache(maxsize=65536)
 def without_unit(name: str) -> str:
-    """`T1` for `T1 (°C)`, `T1 [K]` or `T1 / K`."""
+    """Return `T1` for `T1 (°C)`, `T1 [K]` or `T1 / K`."""
     name = tidy(name)
     unit = _UNIT.search(name.translate(_BRACKETS))
     return name if unit is None else name[: unit.start()]
 
 
 def unit_of(name: str) -> str | None:
-    """`°C` for `T1 (°C)`, and None for a name that states no unit."""
+    """Return `°C` for `T1 (°C)`, and None for a name that states no unit."""
     unit = tidy(name).removeprefix(without_unit(name)).translate(_BRACKETS).strip()
     return (unit[1:-1] if unit.startswith(("(", "[")) else unit.lstrip("/")).strip() or None
 
 
 @lru_cache(maxsize=4096)
 def run_label(cell: str) -> str:
-    """The same for one run however it is spaced, and for 7 and 7.0."""
+    """Normalise a run's label, so that spacing does not matter and 7.0 equals 7."""
     return re.sub(r"^(\d+)[.,]0+$", r"\1", tidy(cell.replace("\0", "")))
 
 
 def matching(key: str, names: Sequence[str]) -> list[int]:
-    """Positions of the names that `key` means, by the strictest reading that finds any.
+    """Find the names that `key` stands for.
 
-    A unit may be left out on either side, but two different units never match.
+    Exact matches win. Failing those, letter case, spaces and underscores are ignored, and then a
+    unit may be left out on either side. Two different units never match.
+
+    Parameters
+    ----------
+    key : str
+        A name as someone typed it.
+    names : sequence of str
+        The names that a file holds.
+
+    Returns
+    -------
+    list of int
+        The positions in `names`, from 0.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import matching
+    >>> matching("t1", ["time", "T1 (°C)"]), matching("T1 (K)", ["time", "T1 (°C)"])
+    ([1], [])
     """
     if exact := [i for i, name in enumerate(names) if name == key]:
         return exact
@@ -66,20 +85,20 @@ def matching(key: str, names: Sequence[str]) -> list[int]:
 
 
 def is_time_name(name: str) -> bool:
-    """Whether a column is plainly named as the time."""
+    """Return whether a column is plainly named as the time."""
     bare = re.sub(r"[/-]", "", folded(without_unit(name)))
     return re.fullmatch(r"(time|timestamp|datetime)(s|sec|ms|min|h|utc)?", bare) is not None
 
 
 def quoted(text: object) -> str:
-    """`text` in quotes, short and printable enough for a one-line message."""
+    """Quote `text`, short and printable enough for a one-line message."""
     shown = str(text).strip()
     shown = shown if len(shown) <= 60 else shown[:57] + "..."
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
 
 
 def typed(option: str, value: object) -> str:
-    """`option=value` as a shell and Hydra take it."""
+    """Spell `option=value` as a shell and Hydra take it."""
 
     def spelt(item: object) -> str:
         if isinstance(item, list):
@@ -98,11 +117,11 @@ def typed(option: str, value: object) -> str:
 
 
 def listed(names: Sequence[object], most: int = 40) -> str:
-    """The first `most` names, quoted, and how many are left."""
+    """Quote the first `most` names, and say how many are left."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(quoted, names[:most])) + rest
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 row`, `2 rows`."""
+    """Return `1 row` or `2 rows`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -43,7 +43,7 @@ def _plain(cell: str) -> str:
 
 
 def _readings(text: str) -> dict[str, float]:
-    """The value of `text` under each decimal mark that it fits."""
+    """Return the value of `text` under each decimal mark that it fits."""
     return {
         mark: float(re.sub(rf"[^\de+\-{mark}]", "", text.replace("d", "e")).replace(",", "."))
         for mark, pattern in _NUMBER.items()
@@ -52,7 +52,7 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is empty or says that it is."""
+    """Return whether a cell is empty or says that it is."""
     return _plain(cell) in MISSING
 
 
@@ -61,24 +61,24 @@ def is_infinite(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
+    """Return whether a cell is a number under either decimal mark."""
     text = _plain(cell)
     return text in _SWITCH or any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def is_switch(words: Sequence[str]) -> bool:
-    """Whether these are the two words that stand for 0 and 1 in any column."""
+    """Return whether these are the two words that stand for 0 and 1 in any column."""
     return tuple(map(_plain, words)) in SWITCHES
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell may name the setting of an input."""
+    """Return whether a cell may name the setting of an input."""
     text = _plain(cell)
     return text[:1].isalpha() and len(text) <= 40 and text not in ("inf", "infinity", *MISSING)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell needs: 1,5 needs the comma, while 1,500 fits both."""
+    """Return the decimal marks that some cell needs: 1,5 needs the comma; 1,500 fits both."""
     proven = set()
     for text in map(_plain, set(cells)):
         fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
@@ -100,7 +100,7 @@ class NumberReader:
         self.infinity: float | None = None  # what an infinite cell is read as, if not refused
 
     def whole(self, cells: Sequence[str]) -> Array | None:
-        """All cells at once, or None if some need `one`."""
+        """Convert all cells at once, or return None if some need `one`."""
         text = "\n".join(cells)
         if "_" in text or ("." in text and self.mark == ","):
             return None
@@ -117,13 +117,14 @@ class NumberReader:
         return values
 
     def one(self, cell: str) -> float:
-        """The cell's value; NaN if it is missing."""
+        """Return the cell's value; NaN if it is missing."""
         text = _plain(cell)
         if text in MISSING:
             return math.nan
         if text in _SWITCH:
             return _SWITCH[text]
-        readings, infinite = _readings(text), is_infinite(cell)
+        readings = _readings(text)
+        infinite = is_infinite(cell)
         if infinite and self.infinity is not None:
             return -self.infinity if text[0] == "-" else self.infinity
         if infinite or any(map(math.isinf, readings.values())):
@@ -184,6 +185,7 @@ def arrow_numbers(cells: Any, *, stamps: bool, mark: str | None) -> Array | None
     except pa.ArrowInvalid:
         return None
     # Arrow's own `to_numpy` would import pandas, which takes longer than the file.
-    values, known = np.full(len(cells), np.nan), cells.is_valid().cast(pa.int8())
+    values = np.full(len(cells), np.nan)
+    known = cells.is_valid().cast(pa.int8())
     values[np.from_dlpack(known) > 0] = np.from_dlpack(cells.drop_null())
     return None if np.isinf(values).any() else values / scale

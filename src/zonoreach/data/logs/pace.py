@@ -56,7 +56,7 @@ class Pace:
         return max(scatter, layout.jitter or 0, layout.tick or 0)
 
     def factor(self, step: float) -> float:
-        """What turns this clock's times into the training clock's, given its usual `step`.
+        """Return the factor from this clock's unit to the training clock's, given its usual `step`.
 
         Where a unit is not stated, the one that fits best is taken.
         """
@@ -73,7 +73,7 @@ class Pace:
         return min(factors, key=lambda factor: abs(math.log(factor / wanted)))
 
     def is_off(self, times: Array, jitter: float = 0) -> bool:
-        """Whether the `times` of consecutive rows have another mean period than training."""
+        """Return whether the `times` of consecutive rows have another mean period than training."""
         count = len(times) - 1
         if not self.period or count < 1 or not times[-1] > times[0]:
             return False
@@ -86,8 +86,9 @@ class Pace:
         return bool(abs(times[-1] - times[0] - expected) > TOLERANCE * expected + slack)
 
     def complaint(self, times: Array) -> str:
-        """What is wrong with `times` that are off, and the way out."""
-        mean, layout = (times[-1] - times[0]) / (len(times) - 1), self.layout
+        """Say what is wrong with `times` that are off, and name the way out."""
+        mean = (times[-1] - times[0]) / (len(times) - 1)
+        layout = self.layout
         text = (
             f"the rows come every {mean:.4g} on average, but the predictor's sampling period is "
             f"{layout.period:g} in {quoted(layout.time)}. Give rows at that period, or train at "
@@ -102,7 +103,8 @@ class Pace:
 
         Earlier rows count too, since a few cannot tell a wrong period from jitter.
         """
-        used, recent = times[-rows:], times[-max(rows, self.steps + 1) :]
+        used = times[-rows:]
+        recent = times[-max(rows, self.steps + 1) :]
         if not self.period:
             return
         steps = np.diff(used)
@@ -118,12 +120,12 @@ class Pace:
             raise InputError(f"{place}: {self.complaint(used)}")
 
     def stretches_off(self, block: Block) -> list[slice]:
-        """The stretches of consecutive rows that do not keep the period."""
+        """Return the stretches of consecutive rows that do not keep the period."""
         if not self.period:
             return []
-        starts = np.flatnonzero(block.interrupted | ~(block.steps() >= 0))
-        suspects, same_unit = [], self.factor(self.period) == 1
-        for start, end in pairwise([*starts, len(block.times)]):
+        suspects = []
+        same_unit = self.factor(self.period) == 1
+        for start, end in pairwise([*block.stretch_starts(), len(block.times)]):
             parts = max(1, (end - start) // self.steps)
             edges = np.linspace(start, end - 1, parts + 1).astype(int)
             # Most stretches plainly keep the period, and a long log has many.
@@ -134,7 +136,7 @@ class Pace:
         return [rows for rows in suspects if self.is_off(block.times[rows])]
 
     def kept(self, block: Block, place: str) -> Block:
-        """`block`, broken up where it leaves the period. It is refused if most of it does.
+        """Interrupt `block` where it leaves the period, or refuse it if most of it does.
 
         `place` is what stands before the number of a line, such as `rig.csv, line`.
         """
@@ -150,24 +152,25 @@ class Pace:
 
 
 class StreamPace:
-    """The same judgement for rows that arrive one at a time."""
+    """The check of `Pace` for rows that arrive one at a time."""
 
     def __init__(self, pace: Pace) -> None:
         self._pace = pace
         self._times = deque[float](maxlen=pace.steps + 1)
 
     def breaks(self, time: float, *, interrupted: bool) -> bool:
-        """Whether the row at `time` cannot be taken to follow the one before it."""
+        """Return whether the row at `time` cannot be taken to follow the one before it."""
         if not self._pace.period:
             return interrupted
-        if interrupted := interrupted or self._is_gap(time):
+        interrupted = interrupted or self._is_gap(time)
+        if interrupted:
             self._times.clear()
         if not math.isnan(time):
             self._times.append(time)
         return interrupted or self._pace.is_off(np.array(self._times))
 
     def _is_gap(self, time: float) -> bool:
-        """Nothing else finds a gap on a foreign clock, whose unit shows only as rows come."""
+        """Detect a gap on a foreign clock, whose unit shows only as rows come."""
         if not self._pace.foreign or len(self._times) < 2:
             return False
         longest = np.diff(np.array(self._times)).max()

@@ -42,7 +42,34 @@ def read_plan(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> tuple[Array, Array]:
-    """Lower and upper bounds (rows, n_u) on the planned inputs; equal where a plan has points."""
+    """Read a plan, which gives each input as a column NAME, or as NAME_min and NAME_max.
+
+    Parameters
+    ----------
+    path : path
+    layout : Layout
+        That of the training log.
+    constant : mapping, optional
+        The values of inputs that the file may lack.
+    options : ReadOptions, optional
+
+    Returns
+    -------
+    lower, upper : (rows, n_u)
+        The bounds on the planned inputs. They are equal where the plan has points.
+
+    Raises
+    ------
+    InputError
+        If an input or a sample is missing, or a minimum is above its maximum.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import Layout, read_plan
+    >>> lower, upper = read_plan("examples/heater/plan.csv", Layout(("Q1", "Q2"), ("T1", "T2")))
+    >>> lower[0].tolist(), upper[0].tolist()
+    ([80.0, 40.0], [80.0, 40.0])
+    """
     ahead = read_ahead(path, layout, constant=constant, options=options)
     return ahead.lower, ahead.upper
 
@@ -54,7 +81,7 @@ def read_ahead(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> Ahead:
-    """A plan for all inputs, and the limits in its columns NAME_min and NAME_max of an output."""
+    """Read a plan for all inputs, with any limits in an output's NAME_min and NAME_max."""
     layout = as_logged(layout)
     with _opened(path, layout, options) as table:
         if not layout.inputs and not _limit_columns(table, layout):
@@ -71,7 +98,7 @@ def read_forecast(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> Ahead:
-    """The same for just the inputs that the file names."""
+    """Read a file as `read_ahead` does, but for just the inputs that it names."""
     layout = as_logged(layout)
     with _opened(path, layout, options) as table:
         given = [n for n in layout.inputs if _range_columns(table, layout, n) != (None, None)]
@@ -99,22 +126,23 @@ def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[
 def _read(
     table: Table, layout: Layout, inputs: Sequence[str], constant: Mapping[str, float]
 ) -> Ahead:
-    """From every row of an open table."""
+    """Read the bounds of `inputs`, and the limits of outputs, from every row of a table."""
     if table.skipped_text:  # skipping a mistyped first row would shift the whole plan
         raise InputError(
             f"{table.where(table.skipped_text)} holds text where the plan should start. "
             "Fix or remove it, or put units in brackets."
         )
     columns = [c for name in inputs for c in _range_columns(table, layout, name)]
-    twice, limited = [name for name in inputs for _ in _SIDES], _limit_columns(table, layout)
+    bounded = [name for name in inputs for _ in _SIDES]  # each input twice: lower, then upper
+    limited = _limit_columns(table, layout)
     if table.named or limited or any(column is not None for column in columns):
-        names = [*twice, *(f"{name}_{side}" for name, side in limited)]
+        names = [*bounded, *(f"{name}_{side}" for name, side in limited)]
         signals = by_name(table, layout, names, [*columns, *limited.values()], constant)
         _check_strays(table, layout, signals)
     else:
         points = by_position(table, layout, inputs, constant)
         columns = [column for column in points.columns for _ in _SIDES]
-        signals = Signals(twice, columns, points.time, constant)
+        signals = Signals(bounded, columns, points.time, constant)
     table.unbounded = {*limited.values()}
     block = in_order(table, signals, replace(layout, one_series=True), gather=False)
     pass_on_warnings(table)
@@ -123,22 +151,26 @@ def _read(
     last_rows(table, signals, layout, block[:1], 1, advice)  # or resampling would start later
     block = sampled(block, signals, replace(layout, silence=None) if layout.fill else layout)
     values = last_rows(table, signals, layout, block, len(block.lines), advice)
-    lower, upper = values[:, 0 : len(twice) : 2], values[:, 1 : len(twice) : 2]
-    ends = values.T[len(twice) :]
+    lower = values[:, 0 : len(bounded) : 2]
+    upper = values[:, 1 : len(bounded) : 2]
+    ends = values.T[len(bounded) :]
     ends = np.where(np.abs(ends) < MAX_VALUE, ends, np.copysign(np.inf, ends))
-    given, endless = dict(zip(limited, ends, strict=True)), np.full(len(values), np.inf)
+    given = dict(zip(limited, ends, strict=True))
+    endless = np.full(len(values), np.inf)
     limits = {
         name: (given.get((name, "min"), -endless), given.get((name, "max"), endless))
         for name, _ in limited
     }
     ranges = dict(zip(inputs, zip(lower.T, upper.T, strict=True), strict=True)) | limits
     for name, (low, high) in ranges.items():
-        for row in np.flatnonzero((low == np.inf) | (high == -np.inf))[:1]:
+        if (impossible := (low == np.inf) | (high == -np.inf)).any():
+            row = impossible.argmax()
             raise InputError(
                 f"{table.where(block.lines[row])}: no value of {quoted(name)} lies between "
                 f"{low[row]:g} and {high[row]:g}. For no limit, leave the cell empty."
             )
-        for row in np.flatnonzero(low > high)[:1]:
+        if (swapped := low > high).any():
+            row = swapped.argmax()
             raise InputError(
                 f"{table.where(block.lines[row])}: the minimum of {quoted(name)}, "
                 f"{low[row]:g}, is above its maximum, {high[row]:g}. Swap them."
@@ -151,16 +183,18 @@ def _read(
 
 
 def _with_open_ends(table: Table, block: Block, sides: Sequence[str], *, held: bool) -> Block:
-    """With the most that a cell can hold in the empty cells of the limits, which come last.
+    """Fill the empty cells of the limits, which are the last columns, with ±MAX_VALUE.
 
     If values are `held`, an empty cell below a limit keeps that limit.
     """
-    first, values = block.values.shape[1] - len(sides), block.values.copy()
+    first = block.values.shape[1] - len(sides)
+    values = block.values.copy()
     empty = np.isnan(values[:, first:])
     if not first and np.isnan(block.times).all():  # a blank row is skipped, and the rest move up
         blank = empty.all(axis=1) | (np.diff(block.lines, prepend=block.lines[0]) > 1)
         blank[0] |= bool(table.blank_under_names)
-        for line in block.lines[blank][:1]:
+        if blank.any():
+            line = block.lines[blank.argmax()]
             raise InputError(
                 f"{table.where(line)}: a blank row here or just above could be a step or none. "
                 "Remove it, or write inf for a step without a maximum and -inf for no minimum."
@@ -173,13 +207,13 @@ def _with_open_ends(table: Table, block: Block, sides: Sequence[str], *, held: b
 
 
 def bound_names(name: str, side: str) -> list[str]:
-    """`Q1 (%)_min`, and `Q1_min (%)`, which also matches `Q1_min`."""
+    """Return `Q1_min (%)`, which also matches `Q1_min`, and `Q1 (%)_min`."""
     bare = without_unit(name)
     return [f"{bare}_{side}{name.removeprefix(bare)}", f"{name}_{side}"]
 
 
 def _bound_column(table: Table, layout: Layout, name: str, side: str) -> int | None:
-    """Unless that column is a signal in its own right, or the clock."""
+    """Find the column of a bound, unless that is a signal in its own right or the clock."""
     taken = {
         column_of(table, signal)
         for signal in (*layout.inputs, *layout.outputs, layout.time)
@@ -190,7 +224,7 @@ def _bound_column(table: Table, layout: Layout, name: str, side: str) -> int | N
 
 
 def _limit_columns(table: Table, layout: Layout) -> dict[tuple[str, str], int]:
-    """By output and side."""
+    """Find the columns of limits, keyed by output and side."""
     columns = {
         (n, side): _bound_column(table, layout, n, side) for n in layout.outputs for side in _SIDES
     }
@@ -198,7 +232,7 @@ def _limit_columns(table: Table, layout: Layout) -> dict[tuple[str, str], int]:
 
 
 def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None, int | None]:
-    """The columns of an input's lower and upper bound, which are the same for a point."""
+    """Return the columns of an input's lower and upper bound, which are the same for a point."""
     point = column_of(table, name)
     lower, upper = (_bound_column(table, layout, name, side) for side in _SIDES)
     if lower is None and upper is None:
@@ -218,7 +252,7 @@ def _range_columns(table: Table, layout: Layout, name: str) -> tuple[int | None,
 
 
 def _check_strays(table: Table, layout: Layout, signals: Signals) -> None:
-    """A misspelt column must pass neither for a constant input left out, nor for no limit."""
+    """Keep a misspelt column from passing for a constant input left out, or for no limit."""
     others = (
         column_of(table, name) for name in (*layout.outputs, layout.run, layout.plant) if name
     )

@@ -31,7 +31,7 @@ DETECT = ReadOptions(prefix="")
 
 
 def pass_on_warnings(table: Table) -> None:
-    """A history, a plan or a stream has no report to hold them."""
+    """Emit a table's warnings, since a history, plan or stream has no report to hold them."""
     for warning in table.warnings:
         warn(warning)
 
@@ -39,13 +39,13 @@ def pass_on_warnings(table: Table) -> None:
 def last_rows(
     table: Table, signals: Signals, layout: Layout, block: Block, rows: int, advice: str
 ) -> Array:
-    """The last `rows` rows, refused unless they are complete and consecutive."""
+    """Return the last `rows` rows, and refuse them unless they are complete and consecutive."""
     start = len(block.lines) - rows
     if (empty := np.flatnonzero(~complete(block, timed=signals.time is not None)[start:])).size:
         row = start + empty[-1]
         cells = zip(signals.columns, block.values[row], strict=True)
-        other = signals.label if block.runs[row] < 0 else signals.time
-        column = next((c for c, value in cells if not np.isfinite(value)), other)
+        label_or_time = signals.label if block.runs[row] < 0 else signals.time
+        column = next((c for c, value in cells if not np.isfinite(value)), label_or_time)
         name = table.label(column or 0)
         raise InputError(f"{table.where(block.lines[row])}: column {name} is empty. {advice}")
     if (changed := np.flatnonzero(np.diff(block.runs[start:]))).size:
@@ -59,13 +59,13 @@ def last_rows(
             if layout.period and not signals.foreign:
                 cause += f", but the sampling period is {layout.period:g}"
         raise InputError(f"{table.where(block.lines[row])}: {cause}. {advice}")
-    since = np.flatnonzero(block.interrupted | ~(block.steps() >= 0))[-1]
+    since = block.stretch_starts()[-1]
     signals.pace(layout).check_latest(block.times[since:], rows, table.source)
     return block.values[start:]
 
 
 def _unbroken(block: Block, signals: Signals) -> int:
-    """How many of the last rows are complete and consecutive."""
+    """Count the last rows that are complete and consecutive."""
     whole = complete(block, timed=signals.time is not None)
     follows = whole[:-1] & ~block.interrupted[1:] & (np.diff(block.runs) == 0)
     return len(whole) - 1 - int(np.flatnonzero(~follows).max(initial=-1))
@@ -80,7 +80,39 @@ def read_history(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> tuple[Array, Array]:
-    """The last `rows` outputs (rows, n_y) and inputs (rows, n_u), oldest first."""
+    """Read the last rows of a history.
+
+    Parameters
+    ----------
+    path : path
+    layout : Layout
+        That of the training log.
+    rows : int
+        How many rows are needed.
+    most : int, optional
+        Return up to this many rows, as far back as they are complete and consecutive.
+    constant : mapping, optional
+        The values of inputs that the file may lack.
+    options : ReadOptions, optional
+
+    Returns
+    -------
+    outputs, inputs : (rows, n_y) and (rows, n_u)
+        Oldest first.
+
+    Raises
+    ------
+    InputError
+        If the last `rows` rows are not all there, consecutive and at the training log's period.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import read_history, read_log
+    >>> layout = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1"]).layout
+    >>> outputs, inputs = read_history("examples/heater/history.csv", layout, rows=3)
+    >>> outputs.shape, inputs.shape
+    ((3, 1), (3, 2))
+    """
     past = read_past(path, layout, rows, most=most, constant=constant, options=options)
     return past.outputs, past.inputs
 
@@ -94,13 +126,10 @@ def read_past(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> Past:
-    """The same with the file's clock.
-
-    Earlier rows come too, up to `most` in all, as far back as they are complete and consecutive.
-    An input that the file lacks takes its value from `constant`.
-    """
+    """Read a history as `read_history` does, together with the time at which it ends."""
     layout = as_logged(layout)
-    names, histories = (*layout.inputs, *layout.outputs), []
+    names = (*layout.inputs, *layout.outputs)
+    histories = []
     for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
         histories.append(in_order(table, signals, layout, gather=False))
@@ -118,12 +147,13 @@ def read_past(
     values = last_rows(table, signals, layout, block, rows, advice)
     if (more := min(most, _unbroken(block, signals))) > rows:
         values = block.values[-more:]
-    n_u, now = len(layout.inputs), _clock(table, signals, layout, block.times[-len(values) :])
+    n_u = len(layout.inputs)
+    now = _clock(table, signals, layout, block.times[-len(values) :])
     return Past(values[:, n_u:], indicated(values[:, :n_u], layout.inputs, layout), now)
 
 
 def _clock(table: Table, signals: Signals, layout: Layout, times: Array) -> Now | None:
-    """From the times of the history's consecutive rows."""
+    """Return where the history ends, given the `times` of its consecutive rows."""
     period = layout.period
     if signals.foreign or not period:
         period = float(times[-1] - times[0]) / max(len(times) - 1, 1)
@@ -145,13 +175,39 @@ def follow_rows(
     constant: Mapping[str, float] = NO_CONSTANTS,
     options: ReadOptions = DETECT,
 ) -> Iterator[Row]:
-    """Each complete row as soon as its line ends, in constant memory for a stream.
+    """Yield each complete row as soon as its line ends, in constant memory for a stream.
 
-    With `follow`, wait at the end of a text file given by path, and start over if it is truncated
-    or replaced.
+    Parameters
+    ----------
+    source : path or binary stream
+    layout : Layout
+        That of the training log.
+    follow : bool, optional
+        Wait at the end of a text file given by path, and start over if it is truncated or replaced.
+    constant : mapping, optional
+        The values of inputs that the file may lack.
+    options : ReadOptions, optional
+
+    Yields
+    ------
+    Row
+
+    Raises
+    ------
+    InputError
+        If a signal is missing, or a cell cannot be read.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import follow_rows, read_log
+    >>> layout = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1", "T2"]).layout
+    >>> any(row.fresh for row in follow_rows("examples/heater/history.csv", layout))
+    False
     """
     layout = as_logged(layout)
-    wanted, n_u, fresh = (*layout.inputs, *layout.outputs), len(layout.inputs), False
+    wanted = (*layout.inputs, *layout.outputs)
+    n_u = len(layout.inputs)
+    fresh = False
 
     def ready(grid: Table) -> bool:
         table = widened(grid, wanted)
@@ -197,8 +253,8 @@ def follow_rows(
         ):
             table = widened(opened, wanted)
             signals = find_samples(table, layout, constant)
-            unknown = replace(layout, period=None, lifetimes=(), silence=None)
-            sampler = Sampler(unknown if signals.foreign else layout, signals)
+            untimed = replace(layout, period=None, lifetimes=(), silence=None)
+            sampler = Sampler(untimed if signals.foreign else layout, signals)
             pace = StreamPace(signals.pace(layout))
             for block in _arriving(table, signals, layout):
                 yield from rows(sampler(signals.completed(block)), signals, pace)
@@ -208,23 +264,27 @@ def follow_rows(
 
 
 def _is_at_rest(path: Path) -> bool:
-    """Whether a path is neither a pipe nor text so long that it may pass the limit on rows."""
+    """Return whether a path can be read whole: it is no pipe, and no text past the row limit."""
     if path.is_file():
         return path.stat().st_size <= 2 * records.MAX_ROWS or path.suffix in PACKED
     return path.is_dir() or not path.exists()
 
 
 def _arriving(table: Table, signals: Signals, layout: Layout) -> Iterator[Block]:
-    """The rows of a stream, each moment once all of it has come."""
+    """Yield the rows of a stream, each once all the values of its time have come."""
     if not layout.one_series:
         refuse_interleaved(table, signals.selection)
     waits = table.scattered or (layout.resampled and layout.tick)
     held: list[Block] = []
-    before, backwards = np.nan, 0
+    before = np.nan
+    backwards = 0
     for block in table.blocks(signals.selection, 1):
         for row in (block[i : i + 1] for i in range(len(block.lines))):
             time = row.times[0]
-            backwards = 0 if time > before else backwards + (time < before)
+            if time > before:
+                backwards = 0
+            elif time < before:
+                backwards += 1
             if backwards > 3:
                 raise InputError(
                     f"{table.where(row.lines[0])}: time runs backwards, and a stream cannot be "

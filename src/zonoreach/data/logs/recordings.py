@@ -26,21 +26,24 @@ class Piece:
 
 
 def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tuple[Segment, ...]:
-    """The segments, with one run number for all the pieces that continue one another."""
+    """Return the segments, with one run number for all pieces that continue one another."""
     links = _links(pieces, layout)
     segments: list[Segment] = []
     firsts = sorted(set(range(len(pieces))) - {after for after, _ in links.values()})
     for run, index in enumerate(firsts):
-        stretches, seamless = list[list[Segment]](), False
+        stretches: list[list[Segment]] = []
+        seamless = False
         while index >= 0:
             for segment in pieces[index].segments:
-                stretches += [] if seamless else [[]]
+                if not seamless:
+                    stretches.append([])
                 stretches[-1].append(segment)
                 seamless = False
             index, seamless = links.get(index, (-1, False))
         for parts in stretches:
-            inputs, outputs = zip(*((part.inputs, part.outputs) for part in parts), strict=True)
-            segments.append(Segment(np.concatenate(inputs), np.concatenate(outputs), run))
+            inputs = np.concatenate([part.inputs for part in parts])
+            outputs = np.concatenate([part.outputs for part in parts])
+            segments.append(Segment(inputs, outputs, run))
     if links:
         warnings.append(
             f"{len(links):,} of the files take up where another ends, so they are not independent "
@@ -50,7 +53,7 @@ def recordings(pieces: list[Piece], layout: Layout, warnings: list[str]) -> tupl
 
 
 def of_plants(pieces: list[Piece], layout: Layout) -> tuple[Segment, ...]:
-    """The same with one run number for each plant. Only its own pieces continue one another."""
+    """Return the segments with one run number a plant. Only its pieces continue one another."""
     plants: dict[str | None, list[Piece]] = {}
     for piece in pieces:
         plants.setdefault(piece.plant, []).append(piece)
@@ -62,7 +65,7 @@ def of_plants(pieces: list[Piece], layout: Layout) -> tuple[Segment, ...]:
 
 
 def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> bool:
-    """Whether the runs that a column labels are pieces of one recording."""
+    """Return whether the runs that a column labels are pieces of one recording."""
     seams = np.flatnonzero(np.diff([piece.file for piece in pieces]) == 0)
     if not seams.size or (outputs := _end_outputs(pieces)) is None:
         return False
@@ -76,7 +79,7 @@ def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> boo
 
 
 def _end_outputs(pieces: Sequence[Piece]) -> tuple[Array, Array] | None:
-    """Each piece's first and last outputs, in units of the largest move, if there is one."""
+    """Return each piece's first and last outputs, in units of the largest move, if any."""
     outputs = [segment.outputs for piece in pieces for segment in piece.segments]
     moves = np.concatenate([np.abs(np.diff(part, axis=0)) for part in outputs])
     if not len(moves):
@@ -87,7 +90,7 @@ def _end_outputs(pieces: Sequence[Piece]) -> tuple[Array, Array] | None:
 
 
 def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool]]:
-    """For a piece, the one in another file that continues it, and whether no sample is lost."""
+    """Map a piece to the one in another file that continues it, and whether no sample is lost."""
     if len({piece.file for piece in pieces}) < 2 or (outputs := _end_outputs(pieces)) is None:
         return {}
     heads, tails = outputs
@@ -95,7 +98,8 @@ def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool
     order = np.arange(len(pieces))
     if period := layout.period:
         starts, ends = np.array([(piece.start, piece.end) for piece in pieces]).T
-        slack, free = max(layout.tick or 0, layout.jitter or 0), np.ones(len(pieces), dtype=bool)
+        slack = max(layout.tick or 0, layout.jitter or 0)
+        free = np.ones(len(pieces), dtype=bool)
         for a in np.argsort(starts).tolist():
             pause = np.abs(starts - ends[a] - period)
             fits = free & (pause <= _PAUSE * period + slack) & (starts > (starts[a] + ends[a]) / 2)
@@ -104,7 +108,8 @@ def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool
                 b = int(near[distance.argmin()])  # machines side by side share their times
                 if pieces[a].file != pieces[b].file:
                     exact = pause[b] <= OFF * period and distance.min() <= 1.5
-                    links[a], free[b] = (b, bool(exact)), False
+                    links[a] = (b, bool(exact))
+                    free[b] = False
         if (np.sort(starts)[1:] > np.sort(ends)[:-1]).all():
             order = np.argsort(starts)
         elif links:
@@ -120,10 +125,10 @@ def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool
 
 
 def _taken_up(tails: Array, heads: Array) -> Mask:
-    """Which files start where the one before ends, if too many do for chance.
+    """Mark the files that start where the one before ends, if too many do for chance.
 
-    Among independent runs, the next file's start is no nearer than that of any other file, so its
-    rank is uniform. Runs that all start and end at rest tie, and show nothing.
+    This is a rank test. Among independent runs, the next file's start is no nearer than that of any
+    other file, so its rank is uniform. Runs that all start and end at rest tie, and show nothing.
     """
     leaps = np.abs(heads - tails).max(axis=1)
     shifts = np.unique(np.linspace(1, len(leaps) - 1, 200).astype(int))

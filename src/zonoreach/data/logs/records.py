@@ -38,7 +38,7 @@ class Undecided(InputError):
 
 
 class MoreWords(Exception):
-    """An input is in `words`, which were not all known when the reading began."""
+    """Restarts the reading of a log, because input `name` turned out to hold these `words`."""
 
     def __init__(self, name: str, words: tuple[str, ...]) -> None:
         super().__init__(name, words)
@@ -47,19 +47,46 @@ class MoreWords(Exception):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file where that cannot be detected. None means detect."""
+    """How to read a file, where that cannot be detected. None means detect.
+
+    Attributes
+    ----------
+    encoding, delimiter, decimal : str, optional
+        Such as "cp1252", "tab" and "comma". A value that cannot be used raises an InputError.
+    header : int, optional
+        The line of the names, from 1; 0 for none.
+    sheet : str or int, optional
+        Which table of a workbook, an archive or a JSON file to read.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    prefix : str
+        What messages put before an option's name.
+    missing : tuple of str
+        The words and numbers that stand for a failed reading.
+    tag, value : str or int, optional
+        In long format, the columns of the signals' names and of their values.
+    row_labels : bool, optional
+        Whether the first column has no cell among the names.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import ReadOptions
+    >>> ReadOptions(delimiter="semicolon", decimal="comma").delimiter
+    ';'
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header: int | None = None  # line of the names, from 1; 0 for none
+    header: int | None = None
     sheet: str | int | None = None
     dayfirst: bool | None = None
-    prefix: str = "data."  # what the user types before an option's name
-    missing: tuple[str, ...] = ()  # words and numbers that stand for a failed reading
-    tag: str | int | None = None  # in long format, the column of the signals' names
-    value: str | int | None = None  # and that of their values
-    row_labels: bool | None = None  # the first column has no cell among the names
+    prefix: str = "data."
+    missing: tuple[str, ...] = ()
+    tag: str | int | None = None
+    value: str | int | None = None
+    row_labels: bool | None = None
+    # The readers set the rest.
     numbered: bool = False  # the columns are chosen by number
     words: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)  # as in Layout
     learning: tuple[str | int, ...] = ()  # the columns that may turn out to have more words
@@ -98,6 +125,7 @@ class ReadOptions:
         return list(filter(math.isfinite, numbers))
 
     def is_setting(self, cell: str) -> bool:
+        """Return whether a cell holds one of the words of some input."""
         return any(folded(cell) in map(folded, words) for words in self.words.values())
 
     def _refusal(self, name: str, choices: str) -> InputError:
@@ -106,23 +134,58 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Segment:
-    """Consecutive samples with nothing missing."""
+    """Consecutive samples with nothing missing.
 
-    inputs: Array  # (rows, n_u)
-    outputs: Array  # (rows, n_y)
-    run: int  # the run, recording or plant that it belongs to, from 0
+    Attributes
+    ----------
+    inputs, outputs : (rows, n_u) and (rows, n_y)
+    run : int
+        The run, recording or plant that the samples belong to, from 0.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import read_log
+    >>> segment = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1"]).segments[0]
+    >>> segment.inputs.shape[1], segment.outputs.shape[1], segment.run
+    (2, 1, 0)
+    """
+
+    inputs: Array
+    outputs: Array
+    run: int
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What later files need to know of the training log. Saved predictors hold these fields."""
+    """What the readers of later files need to know of the training log.
+
+    Saved predictors hold all its fields. Those not listed here serve the readers.
+
+    Attributes
+    ----------
+    inputs, outputs : tuple of str
+        The names of the signals, in the order of the arrays' columns.
+    time : str or None
+        The name of the time column.
+    period : float or None
+        The sampling period in the time column's unit, or in seconds for timestamps.
+    disturbances : tuple of str
+        The inputs that nobody chooses.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import read_log
+    >>> layout = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1"]).layout
+    >>> layout.inputs, layout.time, layout.period
+    (('Q1', 'Q2'), 'time', 10.0)
+    """
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    time: str | None = None  # name of the time column
+    time: str | None = None
     positions: tuple[int, ...] = ()  # from 0: the inputs, the outputs, then the time if any
     width: int = 0  # columns in the training log; 0 if positions mean nothing there
-    period: float | None = None  # in the time column's unit; seconds for timestamps
+    period: float | None = None
     tick: float | None = None  # step of a clock so coarse that its stamps repeat
     run: str | None = None  # name of the column that labels runs
     run_position: int | None = None
@@ -142,7 +205,7 @@ class Layout:
     units: tuple[str, ...] = ()  # of the inputs, then the outputs, if a row under the names has any
     scatter: float | None = None  # how far a step may be from the period; None: that is not known
     time_unit: float | None = None  # in seconds, if the clock holds dates or states its unit
-    disturbances: tuple[str, ...] = ()  # the inputs that nobody chooses
+    disturbances: tuple[str, ...] = ()
     counter: str | None = None  # name of the column that numbers messages which come in bursts
     # The settings of each column that is in words. words.py says which inputs stand for them.
     words: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
@@ -164,7 +227,7 @@ class Layout:
 
     @property
     def objection(self) -> str:
-        """Why nothing that was learnt from the log has a guarantee, or ""."""
+        """The reason why nothing learnt from the log has a guarantee, or ""."""
         if not self.interpolated:
             return ""
         return (
@@ -175,24 +238,62 @@ class Layout:
 
 @dataclass(frozen=True)
 class Log:
-    """The usable stretches of one or more files, in time order."""
+    """The usable stretches of one or more files.
+
+    Attributes
+    ----------
+    segments : tuple of Segment
+        Run after run, and in time order within a run.
+    layout : Layout
+    warnings : tuple of str
+        What was skipped, assumed or suspicious.
+    by_run : bool
+        Whether there is a run column, or there are several recordings.
+    chained : bool
+        Whether labelled runs start where the one before ends, which makes them dependent.
+    likely : dict
+        Options of `read_log` that may mend the log's faults.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import read_log
+    >>> log = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1", "T2"])
+    >>> len(log.segments), log.by_run
+    (1, False)
+    """
 
     segments: tuple[Segment, ...]
     layout: Layout
     warnings: tuple[str, ...]
-    by_run: bool  # there is a run column, or there are several recordings
-    chained: bool = False  # labelled runs start where the one before ends, so they are dependent
-    likely: dict[str, object] = field(default_factory=dict)  # options that may mend its faults
+    by_run: bool
+    chained: bool = False
+    likely: dict[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Row:
-    """One complete sample of a followed log."""
+    """One complete sample of a followed log.
+
+    Attributes
+    ----------
+    line : int
+        Its line in the file, from 1.
+    inputs, outputs : (n_u,) and (n_y,)
+    fresh : bool
+        Whether an empty cell, a jump in time or another run precedes it.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import Layout, follow_rows
+    >>> row = next(follow_rows("examples/heater/history.csv", Layout(("Q1",), ("T1",))))
+    >>> row.line, row.inputs.tolist()
+    (2, [3.0])
+    """
 
     line: int
-    inputs: Array  # (n_u,)
-    outputs: Array  # (n_y,)
-    fresh: bool  # an empty cell, a jump in time or another run precedes it
+    inputs: Array
+    outputs: Array
+    fresh: bool
 
 
 @dataclass(frozen=True)
@@ -215,7 +316,7 @@ class Past:
 
 
 def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> int:
-    """The place of the `sheet` option among the tables of a file, such as a workbook's sheets."""
+    """Return the index of the table that the `sheet` option selects, by title or number."""
     places = matching(str(options.sheet), titles)
     places = places or [i for i in range(len(titles)) if str(i + 1) == str(options.sheet)]
     if len(places) != 1:
@@ -228,7 +329,7 @@ def chosen_sheet(titles: Sequence[str], source: str, options: ReadOptions) -> in
 
 @contextmanager
 def refusing_damage(source: str) -> Iterator[None]:
-    """The libraries of binary formats raise errors of many kinds on a damaged file."""
+    """Turn whatever a format's library raises on a damaged file into an InputError."""
     try:
         yield
     except (InputError, MemoryError):

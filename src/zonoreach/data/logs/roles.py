@@ -38,13 +38,13 @@ SECONDS = tuple(_SPELLINGS)  # in each unit that a clock may count
 
 
 def is_clock_name(name: str) -> bool:
-    """Whether a column of this name may be a clock."""
+    """Return whether a column of this name may be a clock."""
     bare = (re.sub(r"[\W_]", "", folded(text)) for text in (name, without_unit(name)))
     return any(map(_CLOCK.fullmatch, bare)) and not _NO_CLOCK.search(name)
 
 
 def time_column(table: Table, taken: Collection[int], *, guess: bool = False) -> int | None:
-    """The clock of the `taken` columns. With `guess`, an evenly rising first column will do."""
+    """Find the clock of the `taken` columns. With `guess`, an evenly rising first one will do."""
     if table.clock is not None:
         return table.clock
     names = {column: table.short_name(column) for column in table.peers([*taken][-1])}
@@ -59,9 +59,8 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
     # The seconds beside a column of minutes go round and round.
     parts = [column for column, name in names.items() if _DATE_PART.fullmatch(folded(name))]
     scores: dict[int, int] = {}  # how often each moves; for a mere guess, which way
-    for column in [c for c in names if c not in taken and not (parts[1:] and c in parts)][
-        :_MOST_COLUMNS
-    ]:
+    candidates = [c for c in names if c not in taken and not (len(parts) > 1 and c in parts)]
+    for column in candidates[:_MOST_COLUMNS]:
         named = is_clock_name(names[column])
         dated = any(map(is_stamp, table.head(column)[:5]))
         if not (named or dated or (guess and column == 0 and table.width)):
@@ -72,7 +71,8 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
         if not (moves := steps[steps != 0]).size or np.isfinite(times).mean() < 0.9:
             continue
         usual = np.quantile(moves, 0.5, method="lower")
-        onward, even = np.mean(moves / usual > 0), np.mean(np.abs(steps / usual - 1) <= OFF)
+        onward = np.mean(moves / usual > 0)
+        even = np.mean(np.abs(steps / usual - 1) <= OFF)
         if dated and (named or len(moves) > 0.05 * len(steps)) and onward >= 0.6:
             scores[column] = len(moves)
         elif named and (onward > 0.97 or even >= 0.6) and not _drifts(names[column], moves):
@@ -91,7 +91,7 @@ def time_column(table: Table, taken: Collection[int], *, guess: bool = False) ->
 
 
 def _drifts(name: str, steps: Array) -> bool:
-    """Whether a column such as `run_time` adds up a duration at a rate that keeps changing.
+    """Return whether a column such as `run_time` adds up a duration at a rate that keeps changing.
 
     A clock has one usual step throughout, or else repeats each step until its rate is set anew.
     """
@@ -103,7 +103,7 @@ def _drifts(name: str, steps: Array) -> bool:
 
 
 def _finest(table: Table, clock: int, others: Sequence[int]) -> int:
-    """`clock`, unless its stamps repeat and another column tells the same time more finely."""
+    """Return `clock`, unless its stamps repeat and another column tells the time more finely."""
     times = table.glance(clock)
     ticks, repeats = np.diff(times) > 0, np.diff(times) == 0
     if ticks.sum() < 3 or repeats.mean() < 0.02:
@@ -118,7 +118,7 @@ def _finest(table: Table, clock: int, others: Sequence[int]) -> int:
 
 
 def counter_column(table: Table, time: int) -> int | None:
-    """The column that numbers the rows, if they are messages that arrive in bursts."""
+    """Return the column that numbers the rows, if they are messages that arrive in bursts."""
     for column in () if table.scattered else table.peers(time):
         named = COUNTER.fullmatch(folded(table.short_name(column)))
         if named and are_bursts(table.glance(time), table.glance(column)):
@@ -128,7 +128,8 @@ def counter_column(table: Table, time: int) -> int | None:
 
 def refuse_interleaved(table: Table, selection: Selection) -> None:
     """Refuse rows that take turns between several machines."""
-    output, prefix = selection.values[-1], table.options.prefix
+    output = selection.values[-1]
+    prefix = table.options.prefix
     labelled = selection.run is not None or selection.plant is not None
     if not labelled and table.series:
         option = typed(f"{prefix}run", table.series)
@@ -182,7 +183,7 @@ def refuse_interleaved(table: Table, selection: Selection) -> None:
 
 
 def _differ_by_label(signals: Array, labels: Indices, share: float = 0.5) -> bool:
-    """Whether the last signal moves much less within a label than from one label to the next."""
+    """Return whether the last signal moves much less within a label than between labels."""
     order = np.argsort(labels, kind="stable")
     within = np.abs(np.diff(signals[order, -1]))[np.diff(labels[order]) == 0]
     across = np.abs(np.diff(signals[:, -1]))[np.diff(labels) != 0]
@@ -191,13 +192,13 @@ def _differ_by_label(signals: Array, labels: Indices, share: float = 0.5) -> boo
 
 
 def stated_unit(name: str) -> float | None:
-    """The seconds in the unit of a name such as `time (ms)`, `t_min` or `millis`."""
+    """Return the seconds in the unit of a name such as `time (ms)`, `t_min` or `millis`."""
     word = folded(unit_of(name) or re.split(r"[\s_]", name)[-1]).removeprefix("time")
     return next((unit for unit, words in _SPELLINGS.items() if re.fullmatch(words, word)), None)
 
 
 def column_unit(table: Table, column: int | None) -> float | None:
-    """The seconds in the unit of a time column. Dates and times of day are read as seconds."""
+    """Return the seconds in the unit of a time column. Dates and times count in seconds."""
     if column is None:
         return None
     if are_stamps(table.head(column)):

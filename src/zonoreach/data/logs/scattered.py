@@ -19,7 +19,7 @@ _VALUE = re.compile(r"v|val|(tag)?value|reading|state|(mess)?wert|valeur|valor")
 
 
 def tag_columns(table: Table, wanted: Sequence[str]) -> tuple[int, int] | None:
-    """The columns of the tags and of their values, if the table is in long format."""
+    """Return the columns of the tags and of their values, if the table is in long format."""
     options = table.options
     absent = [name for name in wanted if not table.lookup(name)]
     if (wanted and not absent) or len(table.names) > 50:
@@ -50,7 +50,7 @@ def tag_columns(table: Table, wanted: Sequence[str]) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=4096)
 def _key(tag: str) -> str:
-    """The same for a tag however it is spelt. Only short ones, such as p and P, differ by case."""
+    """Normalise a tag's spelling. Only short ones, such as p and P, differ by case."""
     return folded(run_label(tag)).rstrip(".") if len(tag.strip()) > 2 else run_label(tag)
 
 
@@ -64,8 +64,12 @@ class Tagged(Table):
         spellings = {_key(tag): run_label(tag) for tag in sorted(tags, key=len, reverse=True)}
         tags = [spellings[key] for key in dict.fromkeys(map(_key, tags)) if not is_missing(key)]
         super().__init__(inner.source, inner.options, [inner.names[c] for c in self._shared] + tags)
-        self._inner, self._tag, self._value = inner, tag, value
-        self.width, self.row_word, self.warnings = 0, inner.row_word, inner.warnings
+        self._inner = inner
+        self._tag = tag
+        self._value = value
+        self.width = 0
+        self.row_word = inner.row_word
+        self.warnings = inner.warnings
         self.series = inner.series
         self.encoding = inner.encoding
         self.skipped = inner.skipped
@@ -110,7 +114,8 @@ class Joined(Table):
         names = [table.names[column] for table, columns, _ in parts for column in columns]
         source = " with ".join(dict.fromkeys(table.source for table, _, _ in parts))
         super().__init__(source, parts[0][0].options, [time, *names])
-        self.width, self._blocks = 0, [block for _, _, block in parts]
+        self.width = 0
+        self._blocks = [block for _, _, block in parts]
         self.warnings = [warning for table, _, _ in parts for warning in table.warnings]
         starts, ends = np.array([(np.nanmin(b.times), np.nanmax(b.times)) for b in self._blocks]).T
         if (ends - starts).max() < starts.max() - ends.min():
@@ -128,6 +133,8 @@ class Joined(Table):
         first = 1
         for block in self._blocks:
             values = np.full((len(block.lines), len(self.names)), np.nan)
-            values[:, first : (first := first + block.values.shape[1])] = block.values
+            end = first + block.values.shape[1]
+            values[:, first:end] = block.values
+            first = end
             chosen = values[:, selection.values]
             yield Block(block.lines, chosen, block.times, block.runs, block.interrupted)

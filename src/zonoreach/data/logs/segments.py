@@ -47,7 +47,7 @@ class _File:
     plants: tuple[str, ...] = ()  # that of each run, if a column names them
 
     def places(self, rows: Mask) -> list[str]:
-        """Where the first of the marked rows is, if there is one."""
+        """Return the place of the first marked row in a list, which is empty without one."""
         lines = self.block.lines[rows]
         return [f"{self.source}, {self.row_word} {lines.min()}"] if lines.size else []
 
@@ -73,7 +73,10 @@ def _read(table: Table, signals: Signals, layout: Layout, warnings: list[str]) -
 def _with_period(
     layout: Layout, files: Sequence[_File], rows: Block, warnings: list[str]
 ) -> Layout:
-    layout, name = with_clock(layout, rows.times, steps := rows.steps()), quoted(layout.time)
+    """Estimate the sampling period, and refuse or warn about a clock that is uneven."""
+    steps = rows.steps()
+    layout = with_clock(layout, rows.times, steps)
+    name = quoted(layout.time)
     if np.count_nonzero(steps < 0) > max(10, 0.6 * np.count_nonzero(steps > 0)):
         raise InputError(
             f"Column {name} falls about as often as it rises, so it is no clock. Sort the rows by "
@@ -100,9 +103,10 @@ def _with_period(
             and (period := with_clock(layout, file.block.times, file.block.steps()).period)
         ]
         if periods and max(periods)[0] > (1 + _PERIOD_TOLERANCE) * min(periods)[0]:
-            (fast, one), (slow, other) = min(periods), max(periods)
+            fast, fast_file = min(periods)
+            slow, slow_file = max(periods)
             raise Undecided(
-                f"{one} is sampled every {fast:g}, but {other} every {slow:g}. "
+                f"{fast_file} is sampled every {fast:g}, but {slow_file} every {slow:g}. "
                 f"Use files of one sampling period, or set data.period={slow:g}.",
                 period=slow,
             )
@@ -120,7 +124,7 @@ def _with_period(
 
 
 def _as_measured(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File]:
-    """With empty outputs on all other rows, so that resampling keeps in step with the readings."""
+    """Empty the outputs of unmeasured rows, so that resampling keeps to the readings."""
     ends = np.cumsum([len(file.block.lines) for file in files])
     emptied = []
     for file, kept in zip(files, np.split(measured, ends[:-1]), strict=True):
@@ -131,8 +135,9 @@ def _as_measured(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File
 
 
 def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> _File:
-    """The samples of a file. Those of a `later` log are held to the training log's period."""
-    block, pace = sampled(file.block, file.signals, layout), file.signals.pace(layout)
+    """Sample a file. A `later` log is held to the training log's period."""
+    block = sampled(file.block, file.signals, layout)
+    pace = file.signals.pace(layout)
     place = f"{file.source}, {file.row_word}"
     if later:
         return replace(file, block=pace.kept(block, place))
@@ -148,14 +153,19 @@ def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> 
 def _cut(
     files: Sequence[_File], layout: Layout, warnings: list[str], *, later: bool = False
 ) -> Log:
+    """Cut the files into segments at empty cells and gaps, and group those into runs."""
     pieces: dict[tuple[int, int], Piece] = {}
     causes: dict[str, tuple[int, list[str]]] = {}
-    n_u, rows = len(layout.inputs), 0
+    n_u = len(layout.inputs)
+    rows = 0
     for number, file in enumerate(files):
         file = _paced(file, layout, warnings, later=later)
-        block, timed = file.block, file.signals.time is not None
-        check_size("The log", rows=(rows := rows + len(block.lines)))
-        whole, same_run = complete(block, timed=timed), np.diff(block.runs, prepend=-2) == 0
+        block = file.block
+        timed = file.signals.time is not None
+        rows += len(block.lines)
+        check_size("The log", rows=rows)
+        whole = complete(block, timed=timed)
+        same_run = np.diff(block.runs, prepend=-2) == 0
         for cause, marked in (
             ("row{s} with an empty cell", ~whole),
             ("jump{s} in time" if timed else file.interruption, block.interrupted & same_run),
@@ -166,20 +176,21 @@ def _cut(
         times = np.full(len(whole), np.nan) if file.signals.foreign and layout.time else block.times
         for start, end in pairwise([*np.flatnonzero(starts), len(starts)]):
             if whole[start]:
-                run, values = int(block.runs[start]), block.values[start:end]
+                run = int(block.runs[start])
+                values = block.values[start:end]
                 plant = file.plants[run] if file.plants else None
-                piece = pieces.setdefault(
-                    (number, run), Piece(number, [], times[start], np.nan, plant)
-                )
+                new_piece = Piece(number, [], times[start], np.nan, plant)
+                piece = pieces.setdefault((number, run), new_piece)
                 piece.segments.append(Segment(values[:, :n_u], values[:, n_u:], 0))
                 piece.end = times[end - 1]
     if pieces and all(piece.plant is not None for piece in pieces.values()):
-        dependent, segments = False, of_plants([*pieces.values()], layout)
+        dependent = False
+        segments = of_plants([*pieces.values()], layout)
     else:
         dependent = chained([*pieces.values()], layout, warnings)
         segments = recordings([*pieces.values()], layout, warnings)
     faults = [
-        f"{count:,} {cause.format(s='s' * (count > 1))} (first at {places[0]})"
+        f"{count:,} {cause.format(s='s' if count > 1 else '')} (first at {places[0]})"
         for cause, (count, places) in causes.items()
         if count
     ]
@@ -191,17 +202,20 @@ def _cut(
 
 
 def _advised(log: Log, rows: Block, source: str) -> Log:
-    """`log` with the option that would mend it, if it is in shreds. Mere shreds are refused."""
-    layout, lengths = log.layout, np.array([len(s.outputs) for s in log.segments])
+    """Add advice to a log of many short segments, or refuse it if hardly any is usable."""
+    layout = log.layout
+    lengths = np.array([len(s.outputs) for s in log.segments])
     if lengths.size and len(lengths) <= max(10, lengths.sum() / 20, rows.runs.max() + 1):
         return log
     written = ~np.isnan(rows.values)
     index = int(written.sum(axis=0).argmin())
-    name, share = (*layout.inputs, *layout.outputs)[index], written[:, index].mean()
+    name = (*layout.inputs, *layout.outputs)[index]
+    share = written[:, index].mean()
     period = likely_period(rows[written[:, index]].steps())
     likely: dict[str, object] = {"period": period} if period else {}
     if layout.resampled:
-        advice, likely = "If the silences are no gaps, set data.gap to the longest of them.", {}
+        advice = "If the silences are no gaps, set data.gap to the longest of them."
+        likely = {}
     elif share < 0.95 and not layout.fill:
         advice = (
             f"Column {quoted(name)} is empty in {1 - share:.0%} of the rows. If it is written only "
@@ -224,7 +238,7 @@ def _advised(log: Log, rows: Block, source: str) -> Log:
 
 
 def _duration(given: float | str | None, option: str) -> float | None:
-    """A number in the unit of the time column, or the seconds in a text such as 15min."""
+    """Parse a number in the time column's unit, or a text such as 15min as seconds."""
     if given is None:
         return None
     try:
@@ -258,12 +272,42 @@ def read_log(
     unit: Key | None = None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
 ) -> Log:
-    """Read files, folders, patterns or an open table. Columns go by name or by number from 1.
+    """Read a training log, and cut it where samples are missing.
 
-    Without `time` the time column is detected; `time="none"` turns that off. `period` resamples,
-    and `gap` is then the longest silence that is no gap. `fill="hold"` gives an empty cell the
-    value above it. `missing` lists the words and numbers that stand for a failed reading.
-    `unit` is the column that says whose a run is: all runs of one plant then count as one.
+    Parameters
+    ----------
+    path : path or sequence of paths
+        Files, folders or patterns. An open `Table` is taken too.
+    inputs, outputs : sequence of str or int
+        Columns by name or by number from 1.
+    run, unit : str or int, optional
+        The columns that label runs and plants. All runs of one plant count as one.
+    time : str or int, optional
+        The time column. It is detected by default, and "none" turns that off.
+    period : float or str, optional
+        Resample to this step, given in the time column's unit or like "15min".
+    fill : "hold", optional
+        Give an empty cell the value above it.
+    missing : sequence of str or float, optional
+        The words and numbers that stand for a failed reading.
+    gap : float or str, optional
+        With `period`, the longest silence that is no gap.
+    options : ReadOptions
+
+    Returns
+    -------
+    Log
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read or is ambiguous. The message names the way out.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import read_log
+    >>> read_log("examples/heater/rig.csv", ["Q1", "Q2"], [4, 5]).layout.outputs
+    ('T1', 'T2')
     """
     prefix = options.prefix
     inputs, outputs = keys_of(inputs, f"{prefix}inputs"), keys_of(outputs, f"{prefix}outputs")
@@ -276,7 +320,8 @@ def read_log(
         raise InputError(f"{prefix}gap has no effect without {prefix}period. Set both.")
     words = [missing] if isinstance(missing, str | int | float) else missing or []
     missing = (*options.missing, *map(str, words))
-    options, log = replace(options, missing=missing, learning=tuple(inputs)), None
+    options = replace(options, missing=missing, learning=tuple(inputs))
+    log = None
     while log is None:
         try:
             log = _read_log(path, inputs, outputs, (run, unit), time, period, fill, gap, options)
@@ -296,7 +341,7 @@ def _read_log(
     gap: float | None,
     options: ReadOptions,
 ) -> Log:
-    """With codes for the words in `options`."""
+    """Read the log once, with the words in `options` as codes. A new word raises MoreWords."""
     prefix = options.prefix
     run, unit = labels
     files: list[_File] = []
@@ -324,30 +369,61 @@ def _read_log(
         layout = replace(layout, period=period, tick=tick)
     else:
         layout = _with_period(layout, files, rows, warnings)
-    if (drawn := interpolation_in(rows, layout)) and drawn.is_skipped(layout):
-        files, drawn = _as_measured(files, drawn.measured, len(layout.inputs)), None
+    interpolation = interpolation_in(rows, layout)
+    if interpolation and interpolation.is_skipped(layout):
+        files = _as_measured(files, interpolation.measured, len(layout.inputs))
+        interpolation = None
         rows = all_rows([file.block for file in files])
     if period or fill:
         layout = with_lifetimes(layout, rows, gap)
     log = _advised(_cut(files, layout, warnings), rows, "The log" if files[1:] else files[0].source)
-    return drawn.noted_in(log) if drawn else log
+    return interpolation.noted_in(log) if interpolation else log
 
 
 def read_later_log(
     path: str | Path, layout: Layout, constant: Mapping[str, float], options: ReadOptions
 ) -> Log:
-    """More data of the system that `layout` describes, with columns as in a history."""
+    """Read more data of a system, with its columns found as in a history.
+
+    Parameters
+    ----------
+    path : path
+        A file, a folder or a pattern.
+    layout : Layout
+        That of the training log.
+    constant : mapping
+        The values of inputs that the files may lack.
+    options : ReadOptions
+
+    Returns
+    -------
+    Log
+
+    Raises
+    ------
+    InputError
+        If a signal is missing, or most rows have another sampling period than `layout`.
+
+    Examples
+    --------
+    >>> from zonoreach.data.logs import ReadOptions, read_later_log, read_log
+    >>> layout = read_log("examples/heater/rig.csv", ["Q1", "Q2"], ["T1", "T2"]).layout
+    >>> read_later_log("examples/heater/later.csv", layout, {}, ReadOptions()).layout.period
+    10.0
+    """
     layout = as_logged(layout)
-    names, warnings = (*layout.inputs, *layout.outputs), list[str]()
+    names = (*layout.inputs, *layout.outputs)
+    warnings: list[str] = []
     files = [
         _read(table, find_samples(table, layout, constant), layout, warnings)
         for table in tables(path, remembered(options, layout), names, layout.time, spare=constant)
     ]
     rows = all_rows([file.block for file in files])
-    if (drawn := interpolation_in(rows, layout)) and drawn.is_skipped(layout):
-        files = _as_measured(files, drawn.measured, len(layout.inputs))
-    elif drawn:
-        warnings.append(f"{drawn} They say nothing of how well the tubes hold readings.")
+    interpolation = interpolation_in(rows, layout)
+    if interpolation and interpolation.is_skipped(layout):
+        files = _as_measured(files, interpolation.measured, len(layout.inputs))
+    elif interpolation:
+        warnings.append(f"{interpolation} They say nothing of how well the tubes hold readings.")
     if layout.period is None:  # the files' own clock can still show that they are one recording
         clocked = with_clock(layout, rows.times, rows.steps())
         return with_indicators(replace(_cut(files, clocked, warnings), layout=layout))

@@ -17,7 +17,7 @@ from zonoreach.errors import InputError
 
 
 def in_order(table: Table, signals: Signals, layout: Layout, *, gather: bool = True) -> Block:
-    """All rows, oldest first. With `gather`, run after run."""
+    """Read all rows, oldest first. With `gather`, the rows of each run come together."""
     if not layout.one_series:
         refuse_interleaved(table, signals.selection)
     block = table.read(signals.selection)
@@ -32,7 +32,7 @@ def in_order(table: Table, signals: Signals, layout: Layout, *, gather: bool = T
 
 
 def _gathered(block: Block) -> Block:
-    """Runs by first appearance. A row without a label stays, as a gap in the run before it."""
+    """Group the rows by run. A row without a label stays, as a gap in the run before it."""
     if not np.ptp(block.runs):
         return block
     labelled = np.maximum.accumulate(np.where(block.runs >= 0, np.arange(len(block.runs)), 0))
@@ -41,7 +41,7 @@ def _gathered(block: Block) -> Block:
 
 
 def merged(table: Table, block: Block) -> Block:
-    """One row for each run and time. Two values for one cell are a failed reading."""
+    """Merge the rows of each run and time into one. Two values for a cell are a failed reading."""
     block = block[np.lexsort((block.times, block.runs))]
     steps = block.steps()
     slack = 1e-6 * np.nan_to_num(steps).mean() + 2 * np.spacing(np.abs(block.times))
@@ -57,16 +57,16 @@ def merged(table: Table, block: Block) -> Block:
 
 
 def complete(block: Block, *, timed: bool) -> Mask:
-    """Which rows have every chosen cell."""
+    """Mark the rows that have every chosen cell."""
     known = (block.runs >= 0) & ~(np.isnan(block.times) & timed)
     return np.asarray(np.isfinite(block.values).all(axis=1) & known)
 
 
 def with_lifetimes(layout: Layout, block: Block, gap: float | None) -> Layout:
-    """`layout` with how long a value stands for its signal, judged by the usual steps."""
+    """Return `layout` with how long a value of each signal is held, from its usual steps."""
 
     def rhythm(rows: Block) -> tuple[float, float, bool]:
-        """The mean and the longest step that is no gap, and whether the steps are even."""
+        """Return the mean and the longest step that is no gap, and whether the steps are even."""
         steps = rows.steps()
         if not (forward := steps[steps > 0]).size:
             return 0, np.inf, False
@@ -90,8 +90,8 @@ def with_lifetimes(layout: Layout, block: Block, gap: float | None) -> Layout:
             )
         lifetimes.append(longest if layout.fill or not gap else gap)
     lifetimes.append(gap or rhythm(block)[1])
-    *each, silence = (None if np.isinf(time) else time for time in lifetimes)
-    return replace(layout, lifetimes=tuple(each), silence=silence)
+    *by_signal, silence = (None if np.isinf(time) else time for time in lifetimes)
+    return replace(layout, lifetimes=tuple(by_signal), silence=silence)
 
 
 class Sampler:
@@ -102,7 +102,9 @@ class Sampler:
     """
 
     def __init__(self, layout: Layout, signals: Signals, *, from_end: bool = False) -> None:
-        self._layout, self._from_end, self._timed = layout, from_end, signals.time is not None
+        self._layout = layout
+        self._from_end = from_end
+        self._timed = signals.time is not None
         self._period = layout.period if layout.resampled and self._timed else None
         known = dict(zip((*layout.inputs, *layout.outputs), layout.lifetimes, strict=False))
         self._lifetimes = np.array([known.get(name) or np.inf for name in signals.names])
@@ -112,8 +114,11 @@ class Sampler:
 
     def _restart(self, *, fresh: bool) -> None:
         self._values = np.full(len(self._lifetimes), np.nan)  # the latest of each signal
-        self._written, self._time = self._values.copy(), np.nan
-        self._origin, self._count, self._fresh = np.nan, 0, fresh
+        self._written = self._values.copy()
+        self._time = np.nan
+        self._origin = np.nan
+        self._count = 0
+        self._fresh = fresh
 
     def __call__(self, block: Block) -> Block:
         block = replace(block, interrupted=self._breaks(block))
@@ -124,7 +129,8 @@ class Sampler:
 
     def _breaks(self, block: Block) -> Mask:
         rows = block if self._recent is None else Block.join([self._recent, block])
-        steps, old = rows.steps(), len(rows.lines) - len(block.lines)
+        steps = rows.steps()
+        old = len(rows.lines) - len(block.lines)
         if self._period:
             longest = max((self._layout.silence or np.inf) * (1 + 1e-6), (1 + OFF) * self._period)
             breaks = (steps < 0) | (steps > longest)
@@ -141,15 +147,17 @@ class Sampler:
         return breaks[old:]
 
     def _stretch(self, block: Block) -> Block:
-        """The samples of rows without a gap. Index 0 stands for all the rows of earlier calls."""
+        """Sample rows without a gap by zero-order hold. Index 0 stands for earlier calls' rows."""
         if block.interrupted[0]:
             self._restart(fresh=True)
-        values, times = np.vstack([self._values, block.values]), np.append(self._time, block.times)
+        values = np.vstack([self._values, block.values])
+        times = np.append(self._time, block.times)
         latest = np.maximum.accumulate(np.arange(len(times))[:, None] * ~np.isnan(values))
         values = np.take_along_axis(values, latest, axis=0)
         written = np.where(latest == 0, self._written, times[latest])
         self._values, self._written, self._time = values[-1], written[-1], times[-1]
-        grid, at = block.times, np.arange(1, len(times))
+        grid = block.times
+        at = np.arange(1, len(times))
         slack = 1e-6 * (self._layout.period or 0) + 4 * np.spacing(np.abs(times[-1]))
         if self._period and not np.isnan(times[-1]):
             grid = self._grid(block, ~np.isnan(values[1:]).any(axis=1), self._period, slack)
@@ -164,7 +172,7 @@ class Sampler:
         return Block(rows.lines, np.where(expired, np.nan, values[at]), grid, rows.runs, first)
 
     def _grid(self, block: Block, known: Mask, period: float, slack: float) -> Array:
-        """The times to sample, in step with the slowest signal so that it is never stale."""
+        """Return the times to sample, in step with the slowest signal so that it is never stale."""
         if np.isnan(self._origin):
             limited = np.nan_to_num(self._lifetimes, posinf=0)[::-1]
             if limited.any():
@@ -176,13 +184,14 @@ class Sampler:
                 self._origin = block.times[known][0]
             else:
                 return np.empty(0)
-        first, self._count = self._count, int((block.times[-1] - self._origin + slack) / period) + 1
+        first = self._count
+        self._count = int((block.times[-1] - self._origin + slack) / period) + 1
         check_size(f"At data.period={period:g} the log", rows=self._count - first)
         return self._origin + period * np.arange(first, self._count)
 
 
 def sampled(block: Block, signals: Signals, layout: Layout, *, from_end: bool = False) -> Block:
-    """The samples of a whole file. A clock that training has not seen is judged by itself."""
+    """Sample a whole file. A clock that training has not seen is judged by itself."""
     # A predictor that does not say whether times were to be ignored takes only their order.
     if signals.foreign and (layout.time or layout.timeless is not None):
         layout = with_clock(replace(layout, lifetimes=(), silence=None), block.times, block.steps())
@@ -190,7 +199,7 @@ def sampled(block: Block, signals: Signals, layout: Layout, *, from_end: bool = 
 
 
 def all_rows(blocks: Sequence[Block]) -> Block:
-    """The rows of several files, whose runs stay apart."""
+    """Join the rows of several files, with different run numbers for each file."""
     shifts = np.cumsum([0, *(block.runs.max() + 2 for block in blocks)])
     shifted = [replace(b, runs=b.runs + shift) for b, shift in zip(blocks, shifts, strict=False)]
     return Block.join(shifted) if shifted[1:] else shifted[0]

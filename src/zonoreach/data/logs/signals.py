@@ -41,12 +41,12 @@ class Signals:
         return Selection(values, self.time, self.run, self.counter, tuple(names), self.plant)
 
     def pace(self, layout: Layout) -> Pace:
-        """What holds the rows to the sampling period of `layout`."""
+        """Return the check that holds the rows to the sampling period of `layout`."""
         timed = self.time is not None and not layout.resampled
         return Pace(layout if timed else replace(layout, period=None), self.foreign, self.unit)
 
     def completed(self, block: Block) -> Block:
-        """`block` with a column for every signal."""
+        """Add the constant signals to `block`, so that it has a column for every signal."""
         if None not in self.columns:
             return block
         values = np.empty((len(block.lines), len(self.names)))
@@ -63,7 +63,7 @@ def column_of(table: Table, name: str) -> int | None:
 
 
 def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | None, bool]:
-    """The time column, and whether it is another than the training log's."""
+    """Return the time column, and whether it is another than the training log's."""
     if layout.timeless:
         return None, False
     if (
@@ -91,7 +91,7 @@ def _time(table: Table, layout: Layout, taken: Collection[int]) -> tuple[int | N
 def by_position(
     table: Table, layout: Layout, names: Sequence[str], constant: Mapping[str, float]
 ) -> Signals:
-    """Signals of a file without names: as in the training log, or just these in order."""
+    """Place the signals in a file without names: as in the training log, or in order."""
     in_order = tuple(range(len(names)))
     varying = [name for name in names if name not in constant]
     if table.may_be_one_column and table.width == 2 and len(varying) == 1:
@@ -126,6 +126,7 @@ def by_name(
     columns: Sequence[int | None],
     constant: Mapping[str, float],
 ) -> Signals:
+    """Check the `columns` that were found for `names`, and find their clock."""
     owners: dict[int, str] = {}
     for name, column in zip(names, columns, strict=True):
         if column is None and name not in constant:
@@ -145,7 +146,7 @@ def by_name(
 
 
 def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
-    """`options` with those of training added."""
+    """Add to `options` those that the training log was read with."""
     return replace(
         options,
         missing=(*layout.missing, *options.missing),
@@ -158,7 +159,7 @@ def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
 
 
 def find_samples(table: Table, layout: Layout, constant: Mapping[str, float]) -> Signals:
-    """The inputs, then the outputs."""
+    """Find the columns of the inputs, then the outputs, by name or else by position."""
     names = (*layout.inputs, *layout.outputs)
     columns = [column_of(table, name) for name in names]
     if table.named or any(column is not None for column in columns):

@@ -15,14 +15,14 @@ from zonoreach.errors import InputError
 
 
 def widened(table: Table, wanted: Sequence[str], file: Path | None = None) -> Table:
-    """`table` with a column a signal. Its `file` is searched for tags that its head lacks."""
+    """Pivot a table in long format to a column a signal. `file` is searched for further tags."""
     if (columns := tag_columns(table, wanted)) is None:
         return table
     tags = [*dict.fromkeys(table.head(columns[0]))]
     if (
         file
         and file.is_file()
-        and not (wanted and all(table.lookup(n) or matching(n, tags) for n in wanted))
+        and not (wanted and all(table.lookup(name) or matching(name, tags) for name in wanted))
     ):
         with open_table(file, table.options, wanted) as again:
             again.read(Selection((), run=columns[0]))
@@ -38,14 +38,20 @@ def tables(
     run: str | int | None = None,
     spare: Collection[str] = (),
 ) -> Iterator[Table]:
-    """A table for each file, or for each set of files that share out the `signals`."""
+    """Yield a table for each file, or for each set of files that share out the `signals`.
+
+    Signals with clocks of their own are read here and joined by time. `spare` ones may be absent.
+    """
     wanted = [key for key in (*signals, run, time) if isinstance(key, str) and not key.isdecimal()]
     wanted = [name for name in wanted if name in signals or name.lower() != "none"]
     if any(str(key).isdecimal() for key in signals):
         options = replace(options, numbered=True)
-    names, files = [name for name in wanted if name in signals], list_files(path)
+    names = [name for name in wanted if name in signals]
+    files = list_files(path)
     groups: dict[tuple[str, ...], list[tuple[Table, list[int], Block]]] = {}
-    refusal, whole, clock = None, False, "time"
+    refusal = None
+    any_whole = False  # some file was handed on by itself
+    clock = "time"
     for file in files:
         with open_table(file, options, wanted) as opened:
             table = widened(opened, wanted, file)
@@ -59,7 +65,7 @@ def tables(
                         time_at = time_at if time is None else table.find(time)[0]
                     clocks.setdefault(time_at, []).append(name)
             if not clocks or None in clocks or (not lacking and len(clocks) < 2):
-                whole = True
+                any_whole = True
                 yield table
                 continue
             refusal = refusal or (table.unknown(lacking[0]) if lacking else None)
@@ -69,16 +75,11 @@ def tables(
                 keys = (n if n in options.words else table.names[c] for n in group for c in held[n])
                 block = table.read(Selection(tuple(columns), time_at, names=tuple(keys)))
                 groups.setdefault(tuple(group), []).append((table, columns, block))
-                clock = str(
-                    time
-                    or (
-                        table.short_name(time_at or 0)
-                        if len(clocks) > 1
-                        else table.names[time_at or 0]
-                    )
-                )
+                column = time_at or 0
+                clock_name = table.short_name(column) if len(clocks) > 1 else table.names[column]
+                clock = str(time or clock_name)
     shared = [name for group in groups for name in group]
-    if refusal and (whole or len(set(shared)) < len(shared) or set(names) - {*shared, *spare}):
+    if refusal and (any_whole or len(set(shared)) < len(shared) or set(names) - {*shared, *spare}):
         raise refusal
     if len({len(parts) for parts in groups.values()}) > 1:
         raise InputError(f"The signals {listed(shared)} need equally many files, to pair in order.")

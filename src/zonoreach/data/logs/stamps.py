@@ -25,7 +25,7 @@ _DATE = re.compile(r"(?:[a-z]{3,9},? )??(\w{1,9})(?:[-/ ]|\. ?)(\w{1,9})(?:[-/ ]
 
 @lru_cache(maxsize=4096)
 def _days(text: str) -> dict[str, int]:
-    """Days since 1970 under each order of day, month and year that `text` fits."""
+    """Return the days since 1970 under each order of day, month and year that `text` fits."""
     if elapsed := re.fullmatch(r"(\d{1,6}) days?", text):
         return dict.fromkeys(("dmy", "mdy", "ymd"), int(elapsed[1]))
     if not (parts := _DATE.fullmatch(text)):
@@ -42,18 +42,18 @@ def _days(text: str) -> dict[str, int]:
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is a date without a time of day."""
+    """Return whether a cell is a date without a time of day."""
     return len(cell) < 64 and bool(_days(cell.strip().lower()))
 
 
 def is_time_of_day(cell: str) -> bool:
-    """Whether a cell is a time without a date."""
+    """Return whether a cell is a time without a date."""
     stamp = _STAMP.fullmatch(cell.strip().lower()) if len(cell) < 64 else None
     return stamp is not None and not stamp["date"]
 
 
 def is_stamp(cell: str) -> bool:
-    """Whether a cell is a date, a time or both."""
+    """Return whether a cell is a date, a time or both."""
     if len(cell) >= 64:
         return False
     if re.fullmatch(r"\s*\d{8}T\d{6}\S*\s*", cell):
@@ -63,7 +63,10 @@ def is_stamp(cell: str) -> bool:
 
 
 def are_stamps(head: Sequence[str]) -> bool:
-    """Whether a column holds dates or times. 20240131 could be a number, so all must be like it."""
+    """Return whether a column holds dates or times.
+
+    20240131 could be a number, so it counts only if all cells are like it.
+    """
     cells = [cell for cell in head if cell]
     compact = bool(cells) and all(_COMPACT.fullmatch(cell.strip()) for cell in cells)
     return compact or any(map(is_stamp, cells[:20]))
@@ -86,7 +89,7 @@ class StampReader:
         self._seconds = math.nan
 
     def one(self, cell: str) -> float:
-        """The stamp in seconds; NaN if it is missing."""
+        """Return the stamp in seconds; NaN if it is missing."""
         text = cell.strip()
         if text.isdecimal() and (compact := _COMPACT.fullmatch(text)):
             text = f"{compact[1]}T{compact[2] or '00'}"
@@ -99,7 +102,9 @@ class StampReader:
         if len(text) >= 64 or (stamp := _STAMP.fullmatch(text.lower())) is None:
             return math.nan if is_missing(text) else self._day_of(text.lower()) * _DAY
         day, first, second, third, fraction, half, sign, hours, minutes = stamp.groups()
-        lead = int(first) % 12 + 12 * (half == "p") if half else int(first)
+        lead = int(first)
+        if half:
+            lead = lead % 12 + (12 if half == "p" else 0)
         seconds: float = lead * 60 + int(second)
         if third or not fraction:  # otherwise 12:34.5, which is minutes and seconds
             seconds = seconds * 60 + int(third or 0)

@@ -86,10 +86,14 @@ class Block:
         return Block(*(np.concatenate([vars(b)[part] for b in blocks]) for part in vars(blocks[0])))
 
     def steps(self) -> Array:
-        """Time since the previous row; NaN where a run starts."""
+        """Return the time since the previous row, which is NaN where a run starts."""
         steps = np.diff(self.times, prepend=np.nan)
         steps[1:][self.runs[1:] != self.runs[:-1]] = np.nan
         return steps
+
+    def stretch_starts(self) -> Indices:
+        """Return the rows that follow an interruption, a step back or a step that is unknown."""
+        return np.flatnonzero(self.interrupted | ~(self.steps() >= 0))
 
 
 @dataclass(frozen=True)
@@ -133,29 +137,29 @@ class Table(ABC):
 
     @abstractmethod
     def head(self, column: int) -> list[str]:
-        """The first cells of a column, as text."""
+        """Return the first cells of a column, as text."""
 
     @abstractmethod
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
-        """The cells of `columns`, about `size` rows at a time."""
+        """Yield the cells of `columns`, about `size` rows at a time."""
 
     def peers(self, column: int) -> Sequence[int]:
-        """The columns whose rows belong to those of `column`."""
+        """Return the columns whose rows belong to those of `column`."""
         return range(len(self.names))
 
     def length(self, column: int) -> int | None:
-        """The rows of a column, where columns can differ in that."""
+        """Return the number of rows of a column, or None if all columns are equally long."""
         return None
 
     def problem(self, column: int) -> str:
-        """Why a column cannot be read, or ""."""
+        """Return why a column cannot be read, or ""."""
         return ""
 
     def short_name(self, column: int) -> str:
         return self.names[column].rpartition(".")[2] if self.named else ""
 
     def lookup(self, name: str) -> list[int]:
-        """The columns that `name` stands for; none if it is unknown."""
+        """Return the columns that `name` stands for; none if it is unknown."""
         return self._only(name, matching(name, self.names)) if self.named else []
 
     def _only(self, name: str, columns: list[int]) -> list[int]:
@@ -167,7 +171,7 @@ class Table(ABC):
         return columns
 
     def find(self, key: str | int) -> list[int]:
-        """The columns that a name or a number from 1 stands for."""
+        """Return the columns that a name or a number from 1 stands for."""
         if isinstance(key, str) and (columns := self.lookup(key)):
             return columns
         if not (isinstance(key, int) or key.strip().isdecimal()) or not self.width:
@@ -181,7 +185,7 @@ class Table(ABC):
         return [int(key) - 1]
 
     def unknown(self, name: str) -> InputError:
-        """The refusal for a column that is not there."""
+        """Return the refusal for a column that is not there."""
         prefix = self.options.prefix
         if not self.named:
             return InputError(
@@ -194,15 +198,15 @@ class Table(ABC):
         )
 
     def label(self, column: int) -> str:
-        """A column's name in quotes, or else its number."""
+        """Return a column's name in quotes, or else its number."""
         return quoted(self.names[column]) if self.named else str(column + 1)
 
     def key(self, column: int) -> str | int:
-        """What chooses a column."""
+        """Return what a user types to choose a column: its name, or else its number."""
         return self.names[column] if self.named else column + 1
 
     def where(self, line: int) -> str:
-        """`rig.csv, line 212`."""
+        """Return a place for a message, such as `rig.csv, line 212`."""
         return f"{self.source}, {self.row_word} {line}"
 
     def number_reader(self, column: int) -> NumberReader:
@@ -222,8 +226,9 @@ class Table(ABC):
         return reader
 
     def glance(self, column: int) -> Array:
-        """The head of a column as numbers or seconds; NaN for anything else."""
-        reader, cells = self._reader(column), self.head(column)
+        """Return the head of a column as numbers or seconds; NaN for anything else."""
+        reader = self._reader(column)
+        cells = self.head(column)
         if isinstance(reader, NumberReader) and (plain := reader.whole(cells)) is not None:
             return plain
         values = np.full(len(cells), np.nan)
@@ -233,7 +238,7 @@ class Table(ABC):
         return values
 
     def _date_column(self, time: int) -> int | None:
-        """The column of dates beside a column of times of day."""
+        """Return the column of dates beside a column of times of day."""
         if any(map(is_time_of_day, self.head(time)[:5])):
             for column in (time - 1, time + 1):
                 if column in self.peers(time) and any(map(is_date, self.head(column)[:5])):
@@ -241,9 +246,10 @@ class Table(ABC):
         return None
 
     def blocks(self, selection: Selection, size: int) -> Iterator[Block]:
-        """The rows, about `size` at a time."""
+        """Yield the rows, about `size` at a time."""
         names = selection.names or ("",) * len(selection.values)
-        time, run, counter, count = selection.time, selection.run, selection.counter, np.nan
+        time, run, counter = selection.time, selection.run, selection.counter
+        last_count = np.nan
         day = None if time is None else self._date_column(time)
         clock = None if time is None else self._reader(time)
         if day is not None:
@@ -273,8 +279,8 @@ class Table(ABC):
                 runs[:] = [codes[label] for label in labels]
             if counter is not None:
                 counts = self._convert(self.number_reader(counter), cells[counter], lines, counter)
-                first = counts[0] - 1 if np.isnan(count) else count
-                interrupted, count = skips(counts, first), counts[-1]
+                interrupted = skips(counts, counts[0] - 1 if np.isnan(last_count) else last_count)
+                last_count = counts[-1]
             yield Block(lines, values, times, runs, interrupted)
         if self.skipped.count:
             self.warnings.append(self.skipped.warning(self.source, self.row_word))
@@ -287,6 +293,7 @@ class Table(ABC):
     def _convert(
         self, reader: _Reader, cells: Cells, lines: Indices, column: int, name: str = ""
     ) -> Array:
+        """Convert cells to numbers, all at once if possible and otherwise one by one."""
         listed_nan = any(map(is_missing, self.options.missing))  # which then ends a hold
         if listed_nan or isinstance(reader, WordReader):
             cells = texts(cells)
@@ -306,17 +313,17 @@ class Table(ABC):
             if fast is not None:
                 return fast
         cells = texts(cells)
-        values = (
-            reader.whole(cells) if isinstance(reader, NumberReader) and not listed_nan else None
-        )
-        if values is None:
-            values, words = np.empty(len(cells)), {folded(word) for word in self.options.missing}
-            for i, cell in enumerate(cells):
-                try:
-                    values[i] = FAILED if words and folded(cell) in words else reader.one(cell)
-                except CellError as error:
-                    self._learn_word(cell, cells, column, name)
-                    raise self._refusal(cell, lines[i], column, error) from None
+        plain = reader.whole(cells) if isinstance(reader, NumberReader) and not listed_nan else None
+        if plain is not None:
+            return plain
+        values = np.empty(len(cells))
+        failed = {folded(word) for word in self.options.missing}
+        for i, cell in enumerate(cells):
+            try:
+                values[i] = FAILED if failed and folded(cell) in failed else reader.one(cell)
+            except CellError as error:
+                self._learn_word(cell, cells, column, name)
+                raise self._refusal(cell, lines[i], column, error) from None
         return values
 
     def _filled(self, cells: Sequence[str]) -> list[str]:
@@ -324,10 +331,12 @@ class Table(ABC):
         return [cell for cell in cells if not is_missing(cell) and folded(cell) not in failed]
 
     def words(self, column: int, more: Sequence[str] = ()) -> list[str]:
-        """The different cells at the start of a column, if they are all words."""
+        """Return the different cells at the start of a column, if they are all words."""
         cells = self._filled([*dict.fromkeys([*self.head(column), *more])])
-        worded = all(is_word(cell) and not is_stamp(cell) for cell in cells)
-        return [*{folded(cell): tidy(cell) for cell in reversed(cells)}.values()] if worded else []
+        if not all(is_word(cell) and not is_stamp(cell) for cell in cells):
+            return []
+        first_spellings = {folded(cell): tidy(cell) for cell in reversed(cells)}
+        return list(first_spellings.values())
 
     def _learn_word(self, cell: str, cells: Sequence[str], column: int, name: str) -> None:
         """Have the file read again if `cell` is a further setting of an input in words."""
@@ -354,7 +363,7 @@ class Table(ABC):
             return []
 
     def _refusal(self, cell: str, line: int, column: int, error: CellError) -> InputError:
-        """Only a word that is rare among numbers or times may be offered as a missing sample."""
+        """Build the error for a bad cell. A word that is rare there is offered as `missing`."""
         message = f"{self.where(line)}: column {self.label(column)} holds {quoted(cell)}, {error}"
         cells = self._filled(self.head(column))
         values = sum(map(_is_reading, cells))
@@ -366,8 +375,9 @@ class Table(ABC):
         return Undecided(f"{message} If it marks a missing sample, set {option}.", missing=missing)
 
     def read(self, selection: Selection) -> Block:
-        """All rows."""
-        blocks, rows = [], 0
+        """Read all rows, and refuse an empty table or a value past the limit."""
+        blocks = []
+        rows = 0
         # Small blocks are freed before the garbage collector has to look at them.
         for block in self.blocks(selection, 250):
             blocks.append(block)
@@ -387,12 +397,12 @@ class Table(ABC):
 
 
 def _is_reading(cell: str) -> bool:
-    """Whether a cell is a time, or a number in digits."""
+    """Return whether a cell is a time, or a number in digits."""
     return is_stamp(cell) or (is_number(cell) and not cell.strip().isalpha())
 
 
 def texts(cells: Cells) -> list[str]:
-    """Cells as a text file would hold them."""
+    """Return cells as a text file would hold them."""
     if isinstance(cells, list):
         return cells
     if not isinstance(cells, np.ndarray):

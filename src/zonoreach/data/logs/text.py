@@ -45,7 +45,7 @@ _COMMA_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*")
 
 
 def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
-    """The delimiter that leaves most digits in readable cells."""
+    """Return the delimiter that leaves most digits in readable cells."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)):
         return declared[1]
     rows = [line for line in lines if re.search(r"\d", line)]
@@ -85,7 +85,7 @@ def _delimiter(lines: Sequence[str], wanted: Sequence[str]) -> str:
 
 
 def _with_digits(lines: list[str], options: ReadOptions) -> list[str]:
-    """With a digit for each word of an input, since a plan may hold nothing else."""
+    """Replace each word of an input by a digit, since a plan may hold nothing else."""
     if not (words := [re.escape(word) for settings in options.words.values() for word in settings]):
         return lines
     pattern = re.compile(rf"\b({'|'.join(sorted(words, key=len, reverse=True))})(?!\w)", re.I)
@@ -93,22 +93,23 @@ def _with_digits(lines: list[str], options: ReadOptions) -> list[str]:
 
 
 def _spaced(lines: Sequence[str]) -> bool:
-    """Whether the last line is several numbers with spaces between."""
+    """Return whether the last line is several numbers with spaces between."""
     words = words_of(lines[-1]) if lines else []
     return len(words) > 1 and not columns_of(words, "text")
 
 
 def _stamps_joined(cells: list[str]) -> list[str]:
-    """Words of a row, with a date and its time of day as one cell."""
+    """Join a date and its time of day into one cell, in a row split at spaces."""
     for i in range(len(cells) - 1):
         if ":" in cells[i + 1] and is_date(cells[i]) and is_time_of_day(cells[i + 1]):
-            end = i + 2 + ("".join(cells[i + 2 : i + 3]).upper() in ("AM", "PM"))
+            twelve_hour = i + 2 < len(cells) and cells[i + 2].upper() in ("AM", "PM")
+            end = i + 3 if twelve_hour else i + 2
             return [*cells[:i], " ".join(cells[i:end]), *cells[end:]]
     return cells
 
 
 def _spaced_names(line: str, width: int) -> list[str] | None:
-    """`width` names from a line in which spaces part the names and may also be inside them."""
+    """Split a line into `width` names, where spaces part them and may be inside them."""
     line = line.strip()
     for text in (line.lstrip("#%/ \t"), line):
         with_units = re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?", text)
@@ -119,17 +120,19 @@ def _spaced_names(line: str, width: int) -> list[str] | None:
 
 
 class _Text(Grid):
-    """Past the head, pyarrow splits the `lines`, up to the first stretch that needs more care."""
+    """A text file. Past the head, pyarrow splits the `lines` until a stretch needs more care."""
 
     lines: Lines
 
     def batches(self, columns: Sequence[int], size: int, *, timed: bool) -> Iterator[Batch]:
-        numeric, delimiter = self._frame.numeric, self._delimiter or " "
+        numeric = self._frame.numeric
+        delimiter = self._delimiter or " "
         if size == 1 or delimiter == " " or not numeric & columns_of(self._body[-1][1], "value"):
             yield from super().batches(columns, size, timed=timed)
             return
         yield from self._batched(self._body, columns, size, timed=timed)
-        count, span = _BULK_CELLS // self.width, range(min(numeric), max(numeric) + 1)
+        count = _BULK_CELLS // self.width
+        span = range(min(numeric), max(numeric) + 1)
         while len(chunk := list(islice(self.lines, count))) == count:
             from zonoreach.data.logs.arrow import split
 
@@ -144,7 +147,7 @@ class _Text(Grid):
 
 
 def _grid(text: Text, *, live: bool) -> Grid:
-    """The next line of a `live` stream may not have been written yet."""
+    """Detect the format and the frame of a text. A `live` stream is not read past its head."""
     for logger in _LOGGERS:
         if plain := logger.table(text):
             return _plain_grid(plain, text, live=live)
@@ -196,7 +199,7 @@ def _grid(text: Text, *, live: bool) -> Grid:
 
 
 def _plain_grid(plain: Plain, text: Text, *, live: bool) -> Grid:
-    """The table of a logger's format."""
+    """Return the table of a logger's format."""
     records = records_of(plain.lines, plain.delimiter, text.source)
     first = _up_to(len(text.head), records) if live else [*islice(records, HEAD_LINES)]
     width = len(plain.names) or max((len(cells) for _, cells in first), default=0)
@@ -209,14 +212,17 @@ def _plain_grid(plain: Plain, text: Text, *, live: bool) -> Grid:
     grid = _Text(text.source, text.options, frame, first, records, plain.delimiter)
     grid.lines = plain.lines
     grid.skipped = text.skipped
-    grid.clock, grid.series, grid.scattered = plain.clock, plain.series, plain.scattered
-    grid.run_starts, grid.row_word = plain.run_starts, plain.row_word
+    grid.clock = plain.clock
+    grid.series = plain.series
+    grid.scattered = plain.scattered
+    grid.run_starts = plain.run_starts
+    grid.row_word = plain.row_word
     grid.warnings += plain.warnings
     return grid
 
 
 def _up_to(line: int, records: Iterator[Record]) -> list[Record]:
-    """The first records. The next may not have been written yet."""
+    """Take the records up to `line` and no more, since the next may not be written yet."""
     first: list[Record] = []
     while line and (not first or first[-1][0] < line) and (record := next(records, None)):
         first.append(record)
@@ -224,13 +230,14 @@ def _up_to(line: int, records: Iterator[Record]) -> list[Record]:
 
 
 def _misaligned(source: str, options: ReadOptions, line: int, names: int, at: Frame) -> InputError:
-    return InputError(
+    message = (
         f"{source}, line {line} has {counted(names, 'name')}, but the rows have "
         f"{counted(at.width, 'cell')}. Give each column one name, or set {options.prefix}header "
         f"or {options.prefix}delimiter."
-        + f" If the first holds row labels, set {options.prefix}row_labels=true."
-        * (names == at.width - 1)
     )
+    if names == at.width - 1:
+        message += f" If the first holds row labels, set {options.prefix}row_labels=true."
+    return InputError(message)
 
 
 def open_text(
@@ -240,7 +247,7 @@ def open_text(
     wanted: Sequence[str],
     ready: Callable[[Grid], bool] | None = None,
 ) -> Grid:
-    """The table in a stream of text.
+    """Open the table in a stream of text.
 
     A live stream cannot wait for a full sample, so detection stops once `ready` accepts the table.
     """

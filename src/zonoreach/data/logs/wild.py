@@ -18,7 +18,7 @@ _MOST_LISTED = 10  # values or lines in one warning
 
 
 def wild_warning(table: Table, block: Block, index: int, column: int, n_u: int) -> str | None:
-    """What to say about signal `index` of `block`, whose first `n_u` signals are inputs."""
+    """Return a warning about outliers in signal `index`. The first `n_u` signals are inputs."""
     known = np.flatnonzero(np.isfinite(block.values[:, index]))
     values = block.values[known, index]
     wild = _far(values)
@@ -28,7 +28,8 @@ def wild_warning(table: Table, block: Block, index: int, column: int, n_u: int) 
             wild |= spikes
     if not wild.any():
         return None
-    first, lines = int(wild.argmax()), block.lines[known[wild]]
+    first = int(wild.argmax())
+    lines = block.lines[known[wild]]
     around = values[~wild][max(first - _LONGEST, 0) : first + _LONGEST]
     finding = (
         f"{table.where(lines[0])}: column {table.label(column)} holds {values[first]:g}, far from "
@@ -39,10 +40,12 @@ def wild_warning(table: Table, block: Block, index: int, column: int, n_u: int) 
 
 
 def _advice(table: Table, block: Block, wild: Array, lines: Indices) -> str:
-    """`missing` holds for every column, so it is no way out for a value that is also a true one."""
+    """Say how to drop wild values. `missing` holds for all columns, so may drop true ones too."""
     distinct = np.unique(wild)
-    places = ", ".join(map(str, lines[:_MOST_LISTED])) + ", ..." * (len(lines) > _MOST_LISTED)
-    by_hand = f"empty those cells ({table.row_word}{'s' * (len(lines) > 1)} {places})"
+    places = ", ".join(map(str, lines[:_MOST_LISTED]))
+    if len(lines) > _MOST_LISTED:
+        places += ", ..."
+    by_hand = f"empty those cells ({table.row_word}{'s' if len(lines) > 1 else ''} {places})"
     if len(distinct) > _MOST_LISTED:
         return f"If that is what they are, {by_hand}."
     numbers = [int(v) if v.is_integer() and abs(v) < 1e15 else v for v in distinct.tolist()]
@@ -56,15 +59,16 @@ def _advice(table: Table, block: Block, wild: Array, lines: Indices) -> str:
 
 
 def _far(values: Array) -> Mask:
-    """Loggers write a failed reading as -9999 or 9.9e37, which is a number like any other."""
+    """Mark values far outside the usual range, such as the -9999 or 9.9e37 of a failed reading."""
     low, high = np.quantile(values[:: 1 + len(values) // 99_991], (0.01, 0.99), method="nearest")
     reach = _FAR * (high - low) or np.inf
     return np.asarray((values < low - reach) | (values > high + reach))
 
 
 def _spikes(values: Array, runs: Indices) -> Mask:
-    """Rows that leap from the level around them, after which the signal is at once back."""
-    moves, depths = np.abs(np.diff(values)), np.zeros(len(values))
+    """Mark the rows that leap from the level around them, if the signal is back at once."""
+    moves = np.abs(np.diff(values))
+    depths = np.zeros(len(values))
     if not moves.any():
         return depths > 0
     resolution = moves[moves > 0].min()
@@ -82,8 +86,9 @@ def _spikes(values: Array, runs: Indices) -> Mask:
 
 
 def _answer_pulses(rows: Indices, inputs: Array) -> bool:
-    """Whether each of these `rows` closely follows a pulse of an input that is mostly calm."""
+    """Return whether all `rows` closely follow a pulse of an input that is mostly calm."""
     moves = np.nan_to_num(np.abs(np.diff(inputs, axis=0)))
     sudden = np.cumsum(moves > _SUDDEN * np.quantile(moves, 0.9, axis=0), axis=0)
-    last, first = (rows + _LONGEST).clip(max=len(moves) - 1), (rows - _DELAY).clip(min=0)
+    last = (rows + _LONGEST).clip(max=len(moves) - 1)
+    first = (rows - _DELAY).clip(min=0)
     return bool((sudden[last] - sudden[first] >= 2).any(axis=1).all())

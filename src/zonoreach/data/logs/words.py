@@ -22,7 +22,7 @@ _FEW_ROWS = 10
 
 
 def inputs_of(column: str, layout: Layout) -> tuple[str, ...]:
-    """The inputs that stand for a column."""
+    """Return the inputs that stand for a column."""
     words = layout.words.get(column, ())
     return tuple(f"{column}={word}" for word in words[1:]) if words[2:] else (column,)
 
@@ -32,39 +32,41 @@ def places_of(column: str, layout: Layout) -> list[int]:
 
 
 def patterns(words: Sequence[str]) -> Array:
-    """What each word sets its column's inputs to, (words, inputs)."""
+    """Return the values that each word gives its column's inputs, (words, inputs)."""
     return np.eye(len(words), max(len(words) - 1, 1), k=-1)
 
 
 def column_of_each(layout: Layout) -> list[str]:
-    """The column that each input comes from."""
+    """Return the column that each input comes from."""
     owners = {name: column for column in layout.words for name in inputs_of(column, layout)}
     return [owners.get(name, name) for name in layout.inputs]
 
 
 def as_logged(layout: Layout) -> Layout:
-    """With one input for each column, as the readers of files see it."""
+    """Return `layout` with one input for each column, as the readers of files see it."""
     columns = column_of_each(layout)
     once = [*dict.fromkeys(columns)]
     return _with_inputs(layout, once, [*map(columns.index, once)]) if layout.words else layout
 
 
 def indicated(codes: Array, columns: Sequence[str], layout: Layout) -> Array:
-    """The inputs (..., n_u) for the values and codes (..., columns) that were read."""
+    """Expand the values and codes that were read, (..., columns), to inputs, (..., n_u)."""
     if not layout.words:
         return codes
     parts = [codes[..., :0]]
     for index, column in enumerate(columns):
-        cells, count = codes[..., [index]], len(layout.words.get(column, ()))
+        cells = codes[..., [index]]
+        count = len(layout.words.get(column, ()))
         parts.append(cells == np.arange(1, count) if count > 2 else cells)
     return np.concatenate(parts, axis=-1)
 
 
 def spelt(values: Array, layout: Layout) -> dict[str, list[Any]]:
-    """Inputs (rows, n_u) by column, in words where the log has them."""
+    """Return inputs (rows, n_u) by column, in words where the log has them."""
     columns = {}
     for column in as_logged(layout).inputs:
-        inputs, words = values[:, places_of(column, layout)], layout.words.get(column, ())
+        inputs = values[:, places_of(column, layout)]
+        words = layout.words.get(column, ())
         fits = (inputs[:, None] == patterns(words)).all(axis=-1)
         if fits.any(axis=1).all():
             columns[column] = [words[code] for code in fits.argmax(axis=1)]
@@ -74,7 +76,7 @@ def spelt(values: Array, layout: Layout) -> dict[str, list[Any]]:
 
 
 def with_indicators(log: Log) -> Log:
-    """A log of codes, whose layout is `as_logged`, with the inputs that a model takes."""
+    """Replace a log's codes by the indicator inputs that a model takes."""
     if not (layout := log.layout).words:
         return log
     columns = layout.inputs
@@ -85,16 +87,18 @@ def with_indicators(log: Log) -> Log:
 
 
 def settled(log: Log) -> Log:
-    """A training log of codes with just the words of its usable rows, the baseline first."""
+    """Renumber a log's codes: the baseline first, and only the words of its usable rows."""
     if not (layout := log.layout).words:
         return log
     inputs = [segment.inputs.copy() for segment in log.segments]
-    warnings, words = list(log.warnings), dict[str, tuple[str, ...]]()
+    warnings = list(log.warnings)
+    words: dict[str, tuple[str, ...]] = {}
     for column, known in layout.words.items():
         index = layout.inputs.index(column)
         codes = np.concatenate([segment_inputs[:, index] for segment_inputs in inputs])
         if is_switch(known):
-            words |= {column: known} if np.isin(codes, (0, 1)).all() else {}
+            if np.isin(codes, (0, 1)).all():
+                words[column] = known
             continue
         if {0, 1} & set(ReadOptions(missing=layout.missing).sentinels):
             raise InputError(
@@ -123,10 +127,12 @@ def settled(log: Log) -> Log:
 
 
 def _with_inputs(layout: Layout, names: Sequence[str], sources: Sequence[int]) -> Layout:
-    """With other inputs, each of which has what was known of the input at its source."""
+    """Return `layout` with new inputs, each described as the old input in `sources` was."""
 
-    def taken(each: tuple[Any, ...]) -> tuple[Any, ...]:
-        return each and (*(each[source] for source in sources), *each[len(layout.inputs) :])
+    def taken(by_signal: tuple[Any, ...]) -> tuple[Any, ...]:
+        if not by_signal:
+            return ()
+        return (*(by_signal[source] for source in sources), *by_signal[len(layout.inputs) :])
 
     pairs = zip(names, sources, strict=True)
     return replace(

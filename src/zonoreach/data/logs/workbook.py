@@ -39,7 +39,7 @@ def _records(sheet: Any, source: str) -> Iterator[Record]:
 
 
 def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Sequence[str]) -> Grid:
-    """The chosen sheet, or else the only one that holds the wanted columns."""
+    """Return the chosen sheet, or else the only one that holds the wanted columns."""
     import openpyxl
 
     with refusing_damage(source), warnings.catch_warnings(action="ignore"):  # about styles
@@ -50,7 +50,8 @@ def open_workbook(file: BinaryIO, source: str, options: ReadOptions, wanted: Seq
     else:
         sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
 
-    grids, refusals = {}, []
+    grids = {}
+    refusals = []
     for sheet in sheets:
         name = source if len(titles) == 1 else f"{source}, sheet {quoted(sheet.title)}"
         records = _records(sheet, source)

@@ -36,8 +36,10 @@ def table(text: Text) -> Plain | None:
 
 
 def _rows(text: Text, first: int, delimiter: str, width: int, clock: int) -> Lines:
-    """With times in seconds, which jump by a year wherever another simulation starts."""
-    date, day, days = (0, 0), -366, 0
+    """Yield the rows with times in seconds, which jump by a year where a simulation starts."""
+    date = (0, 0)
+    day = -366
+    days = 0
     for number, line in text.below(first, 1):
         cells = line.split(delimiter)
         cells += [""] * (width - len(cells))  # a row ends at its last value
@@ -55,7 +57,7 @@ def _rows(text: Text, first: int, delimiter: str, width: int, clock: int) -> Lin
 
 
 def _continues(date: tuple[int, int], today: tuple[int, int], days: int) -> bool:
-    """Whether `today` goes on with a simulation that has had so many `days`, up to `date`."""
+    """Return whether `today` continues a simulation that has run `days` days, up to `date`."""
     if days == 1 and (date[1] == 21 or date == (12, 31)):  # the dates that design days have
         return False
     turns = (date, today) in (((12, 31), (1, 1)), ((2, 29), (3, 1)))
@@ -63,5 +65,5 @@ def _continues(date: tuple[int, int], today: tuple[int, int], days: int) -> bool
 
 
 def _day_of_year(month: int, day: int) -> int:
-    """From 0. The 29th of February counts as the 1st of March."""
+    """Return the day of the year from 0. The 29th of February counts as the 1st of March."""
     return _DAYS_BEFORE[month - 1] + day - 1

@@ -18,7 +18,8 @@ def hdf5_fields(file: BinaryIO, source: str) -> Fields:
     for name, node in nodes.items():
         if name.startswith("#") or not isinstance(node, h5py.Dataset):
             continue
-        path, kind = name.replace("/", "."), np.bytes_(node.attrs.get("MATLAB_class", b""))
+        path = name.replace("/", ".")
+        kind = np.bytes_(node.attrs.get("MATLAB_class", b""))
         if node.is_virtual:  # even its shape may come from other files
             yield path, Field(problem=_virtual(node))
         elif node.shape is None:
@@ -43,7 +44,7 @@ def _transposed(node: Any, index: Any) -> Any:
 
 
 def _virtual(node: Any) -> str:
-    """HDF5 gives zeros, and no error, for each part of a virtual dataset that it cannot find."""
+    """Say why a virtual dataset is refused: HDF5 gives zeros for each part that it cannot find."""
     about = node.id.get_create_plist()
     parts = [
         f"{about.get_virtual_filename(i)}:{about.get_virtual_dsetname(i)}".removeprefix(".:")

@@ -24,7 +24,7 @@ class _Row(NamedTuple):
 
 
 def table(text: Text) -> Plain | None:
-    """All blocks as one table. The last may add a column, so the whole file is read at once."""
+    """Join all blocks into one table. The last may add a column, so all are read at once."""
     if not (signature := text.signature(_NAMES)):
         return None
     rows = [*_rows(text, signature[1])]
@@ -73,7 +73,7 @@ def _rows(text: Text, delimiter: str) -> Iterator[_Row]:
 
 
 def _telling_apart(series: set[_Labels], wanted: Sequence[str]) -> list[str]:
-    """The columns in which the series of one wanted signal differ: just one, if that suffices."""
+    """Return the columns in which one wanted signal's series differ: one, if that suffices."""
     signals: dict[str, list[dict[str, str]]] = defaultdict(list)
     for labels in map(dict, series):
         asked = [name for name in wanted if matching(name, [*labels.values()])]

@@ -31,15 +31,13 @@ def table(text: Text) -> Plain | None:
             names = _names(records, text)
             return Plain(_unless_bare(names), _rows(text, names), "\t")
     start = [line[:200] for line in lines if not line.startswith(("//", "#", "```"))][:3]
-    return (
-        _document(text)
-        if _DOCUMENT.match("".join(start)) and not (lines[1:] and _is_title(lines))
-        else None
-    )
+    if _DOCUMENT.match("".join(start)) and not (len(lines) > 1 and _is_title(lines)):
+        return _document(text)
+    return None
 
 
 def _is_title(lines: list[str]) -> bool:
-    """Whether the JSON that the lines start with is complete, and a table stands below it."""
+    """Return whether the lines start with complete JSON, and a table stands below it."""
     try:
         _, end = json.JSONDecoder().raw_decode(text := "".join(lines).strip())
     except (ValueError, RecursionError):
@@ -48,7 +46,7 @@ def _is_title(lines: list[str]) -> bool:
 
 
 def _cells(value: Any, name: str = "") -> _Record:
-    """Nested values get names such as `imu.acc[0]`."""
+    """Flatten a value into cells. Nested values get names such as `imu.acc[0]`."""
     if isinstance(value, dict):
         parts = {f"{name}.{key}" if name else key: item for key, item in value.items()}
     elif isinstance(value, list):
@@ -59,7 +57,7 @@ def _cells(value: Any, name: str = "") -> _Record:
 
 
 def _line_record(line: str) -> _Record:
-    """Empty unless the line is an object or a list."""
+    """Parse a line into a record, which is empty unless the line is an object or a list."""
     try:
         return _cells(json.loads(line)) if line.lstrip().startswith(("{", "[")) else {}
     except (ValueError, RecursionError):
@@ -73,12 +71,12 @@ def _names(records: list[_Record], text: Text) -> list[str]:
 
 
 def _unless_bare(names: list[str]) -> list[str]:
-    """No names for rows that are bare lists or numbers."""
+    """Return `names`, or none for rows that are bare lists or numbers."""
     return [] if all(name[:1] in "[" for name in names) else names
 
 
 def _rows(text: Text, names: list[str]) -> Lines:
-    """A line that is no record interrupts the rows, since it may be a sample that was cut."""
+    """Yield the rows. A line that is no record may be a cut sample, so it interrupts them."""
     for number, line in text.lines:
         record = _line_record(line)
         if record.keys() & names:
@@ -89,7 +87,7 @@ def _rows(text: Text, names: list[str]) -> Lines:
 
 
 def _document(text: Text) -> Plain:
-    """The largest table. Those with the same columns are further runs."""
+    """Read the largest table of a JSON document. Those with the same columns are further runs."""
     try:
         content = json.loads("\n".join(line for _, line in text.lines), object_hook=_as_rows)
         tables = {
@@ -123,7 +121,7 @@ def _has_numbers(record: _Record) -> bool:
 
 
 def _as_rows(members: dict[str, Any]) -> Any:
-    """An object as a list, if it is a table as pandas writes one: split, by index or by column."""
+    """Turn an object into rows if pandas wrote it as a table: split, by index or by column."""
     items = [*members.values()]
     match members:
         case {"columns": [*names], "index": [*labels], "data": [[*_], *_] as rows}:
@@ -144,7 +142,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _lists(value: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """The lists within nested objects, under dotted paths."""
+    """Yield the lists within nested objects, under dotted paths."""
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _lists(item, f"{path}.{key}" if path else key)
@@ -153,7 +151,7 @@ def _lists(value: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
 
 
 def _tables(value: Any, title: str) -> Iterator[tuple[str, list[_Record]]]:
-    """Each list of rows or records, and each set of equally long columns."""
+    """Yield each list of rows or records, and each set of equally long columns."""
     if value and isinstance(value, list):
         if all(len(inner) <= max(_LONGEST_VECTOR, len(value)) for _, inner in _lists(value[0])):
             yield title, _records(value)
@@ -174,12 +172,12 @@ def _tables(value: Any, title: str) -> Iterator[tuple[str, list[_Record]]]:
 
 
 def _could_be_run(rows: list[Any]) -> bool:
-    """Rows of numbers must start with a time, or else they are a matrix of signals."""
+    """Return whether rows may be a run. Rows of numbers must start with a rising time."""
     return not isinstance(rows[0], list) or all(a[:1] < b[:1] for a, b in pairwise(rows[1:]))
 
 
 def _records(rows: list[Any]) -> list[_Record]:
-    """A first row of words names the cells of the others."""
+    """Turn rows into records. A first row of words names the cells of the others."""
     match rows:
         case [[str(), *_] as names, list(), *_] if not _has_numbers(_cells(names)):
             return [_cells(dict(zip(names, row or (), strict=False))) for row in rows[1:]]

@@ -22,7 +22,7 @@ _UNIT = re.compile(r"\[([^\[\]|:]*)[^\[\]]*\]$")  # as in "Temperature [K|degC]"
 
 
 def is_result(start: bytes) -> bool:
-    """Whether the first variable of a MAT file is the one that states the class of result."""
+    """Return whether a MAT file starts with `Aclass`, which states the class of result."""
     return b"Aclass" in start[20:26] or b"Aclass" in start[128:200]
 
 
@@ -37,18 +37,24 @@ class Result(Table):
         if "binTrans" in kind:
             stored = {key: np.transpose(value) for key, value in stored.items()}
         if "dataInfo" in stored:
-            names, data = _lines(stored["name"]), stored.get("data_2", np.zeros((0, 1)))
+            names = _lines(stored["name"])
+            data = stored.get("data_2", np.zeros((0, 1)))
             matrix, columns = stored["dataInfo"][:, :2].astype(int).T
         else:  # version 1.0 has one plain matrix
-            names, data = _lines(stored["names"]), stored["data"]
-            matrix, columns = np.full(len(names), 2), np.arange(1, len(names) + 1)
+            names = _lines(stored["names"])
+            data = stored["data"]
+            matrix = np.full(len(names), 2)
+            columns = np.arange(1, len(names) + 1)
         if not len(data):
             raise InputError(f"{source} has no rows. Check that the simulation ran.")
         check_size(source, rows=len(data))
         signals = np.flatnonzero(matrix != 1)
         super().__init__(source, options, [names[i] for i in signals])
-        self.width, self.clock = 0, int(np.argmax((columns == 1)[signals] & (matrix[signals] <= 2)))
-        self._data, self._columns, self._rows = data, columns[signals], _samples(data[:, 0])
+        self.width = 0
+        self.clock = int(np.argmax((columns == 1)[signals] & (matrix[signals] <= 2)))
+        self._data = data
+        self._columns = columns[signals]
+        self._rows = _samples(data[:, 0])
         self._matrices = matrix[signals]
         self._others = {n: stored[f"data_{n}"] for n in np.unique(matrix[matrix > 2])}
         self._parameters = {names[i] for i in np.flatnonzero(matrix == 1)}
@@ -64,11 +70,13 @@ class Result(Table):
         return super().unknown(name)
 
     def _values(self, column: int, rows: Indices) -> Array:
-        """A signal with times of its own gives its latest value, and none before its first."""
-        place, matrix = self._columns[column], self._matrices[column]
+        """Return a signal at `rows`. One with times of its own is held, and starts as NaN."""
+        place = self._columns[column]
+        matrix = self._matrices[column]
         if matrix <= 2:
             return np.asarray(np.sign(place) * self._data[rows, abs(place) - 1], dtype=np.float64)
-        data, times = self._others[matrix], self._data[rows, 0]
+        data = self._others[matrix]
+        times = self._data[rows, 0]
         latest = np.searchsorted(data[:, 0], times + 4 * np.spacing(np.abs(times)), "right")
         values = np.append(np.nan, data[:, abs(place) - 1]) if len(data) else np.array([np.nan])
         return np.asarray(np.sign(place) * values[latest], dtype=np.float64)
@@ -87,13 +95,13 @@ class Result(Table):
 
 
 def _lines(letters: Any) -> list[str]:
-    """The rows of a matrix of characters, which SciPy has read as Latin-1."""
+    """Return the rows of a matrix of characters, which SciPy has read as Latin-1."""
     rows = ("".join(row).strip("\0 ") for row in letters.tolist())
     return [row.encode("latin-1", "replace").decode(errors="replace") for row in rows]
 
 
 def _samples(stored: Array) -> Indices:
-    """The rows on the output interval, if there is one, and else the last row of each time.
+    """Return the rows on the output interval, if there is one, and else the last row of each time.
 
     An event adds a row for just before it and one for just after, whenever it happens.
     """

@@ -26,14 +26,14 @@ class Text:
     skipped: Skipped = field(default_factory=Skipped)
 
     def signature(self, pattern: re.Pattern[str]) -> tuple[int, str] | None:
-        """The number of the first line that starts with `pattern`, and the delimiter in it."""
+        """Find the first line that starts with `pattern`. Return its number and its delimiter."""
         for number, line in enumerate(self.head[:_TITLE_LINES], start=1):
             if match := pattern.match(line):
                 return number, match[1]
         return None
 
     def below(self, first: int, count: int) -> Lines:
-        """The lines below a header of `count` lines, which starts at line `first`."""
+        """Yield the lines below a header of `count` lines, which starts at line `first`."""
         for number, title in islice(self.lines, first - 1):
             self.skipped.add(number, title)
         return islice(self.lines, count, None)

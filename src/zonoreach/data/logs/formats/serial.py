@@ -92,7 +92,7 @@ def _check_blocks(text: Text, names: Sequence[str], whole: int, begun: int) -> N
 
 
 def _mostly_pairs(head: Sequence[str]) -> bool:
-    """Whether pairs outnumber other lines in the later half. Anything may stand above a log."""
+    """Return whether pairs outnumber other lines in the later half, below any start-up text."""
     lines = [line for line in head if re.search(r"\d", line)]
     later = lines[-max(30, len(lines) // 2) :]
     counts = [len(_pairs(line)) for line in later[:: 1 + len(later) // 100]]
@@ -100,14 +100,14 @@ def _mostly_pairs(head: Sequence[str]) -> bool:
 
 
 def _between(lines: Sequence[_Line], mark: str) -> Counter[str]:
-    """For each name, how often it stands between one line with the `mark` and the next."""
+    """Count how often each name stands between one line with the `mark` and the next."""
     stretches = groupby((pairs for _, _, pairs in lines), lambda pairs: mark in pairs)
     names = (dict.fromkeys(n for pairs in part for n in pairs) for on, part in stretches if not on)
     return Counter(name for stretch in names for name in stretch)
 
 
 def _spaced(line: _Line) -> bool:
-    """Whether each value stands between spaces, so that it has a number as any cell has."""
+    """Return whether each value stands between spaces, so that it has a column number."""
     return all(value in line[1].split() for value, _ in line[2].values())
 
 
@@ -116,7 +116,7 @@ def _parsed(lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
 
 
 def _lead(line: str) -> tuple[_Sample, int]:
-    """The time or the number before a line's pairs, and where those start."""
+    """Return the time or the number before a line's pairs, and where those start."""
     if lead := _LEAD.match(line):
         return {"time" if ":" in lead[1] else "column_1": (lead[1], "")}, lead.end()
     if label := _LABEL.match(line):  # "Stats 12.0:" gives seconds, and "Sample 12:" a count
@@ -125,7 +125,7 @@ def _lead(line: str) -> tuple[_Sample, int]:
 
 
 def _pairs(line: str, by_group: bool = True) -> _Sample:
-    """What a line holds; nothing unless all of it is pairs.
+    """Parse the name-value pairs of a line. There are none unless all of it is pairs.
 
     The name of a group, as in `bed: temp=60`, goes before its first name, and with `by_group`
     before any that is repeated.
@@ -162,7 +162,7 @@ def _pairs(line: str, by_group: bool = True) -> _Sample:
 def _samples(
     lines: Iterable[_Line], names: Sequence[str], in_blocks: bool
 ) -> Iterator[tuple[list[_Line], _Sample]]:
-    """Each with its lines. An empty one is a message, or lines that ran into each other."""
+    """Yield each sample with its lines. An empty one is a message, or lines run together."""
     blocks: Iterable[list[_Line]] = ([line] for line in lines)
     if in_blocks:
         blocks = ([*block] for _, block in groupby(lines, lambda line: bool(line[2])))
@@ -179,7 +179,7 @@ def _usual_unit(samples: Sequence[_Sample], name: str) -> str:
 
 
 def _rows(text: Text, names: list[str], units: list[str], in_blocks: bool) -> Lines:
-    """A message parts the rows around it, unless their times show no gap."""
+    """Yield the rows. A message parts those around it, unless their times show no gap."""
     started = False
     for block, sample in _samples(_parsed(text.lines), names, in_blocks):
         last, line, pairs = block[-1]
@@ -195,7 +195,7 @@ def _rows(text: Text, names: list[str], units: list[str], in_blocks: bool) -> Li
 
 
 def _cell(value: str, unit: str, usual: str) -> str:
-    """A number whose unit is cut may be cut too. One in another unit must not pass for a number."""
+    """Return a value's cell: empty if its unit is cut short, and unreadable in another unit."""
     if unit == usual or not re.fullmatch(_NUMBER, value):
         return value
     return "" if usual.startswith(unit) else f"{value} {unit}"

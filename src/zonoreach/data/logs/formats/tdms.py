@@ -26,7 +26,7 @@ class _Recording:
 
 
 def tdms_fields(file: BinaryIO, source: str) -> Fields:
-    """Waveforms get a field `time`: one for the group, or one each if their clocks differ.
+    """Yield the channels. Waveforms get a field `time`, one a group if their clocks agree.
 
     Recordings at different rates are different groups, such as `rig.10Hz` and `rig.5Hz`.
     """
@@ -43,13 +43,12 @@ def tdms_fields(file: BinaryIO, source: str) -> Fields:
                 path = f"{group.name}{suffix}.{channel.name}"
                 yield path, _field(channel, parts[0].first, sum(part.rows for part in parts))
                 clocks[group.name + suffix][path] = parts
-        for name, each in clocks.items():
-            shared = set(each.values())
-            for path, parts in ({name: shared.pop()} if len(shared) == 1 else each).items():
-                yield (
-                    f"{path}.time",
-                    Field((sum(part.rows for part in parts),), partial(_times, parts)),
-                )
+        for name, by_channel in clocks.items():
+            distinct = set(by_channel.values())
+            by_path = {name: distinct.pop()} if len(distinct) == 1 else by_channel
+            for path, parts in by_path.items():
+                rows = sum(part.rows for part in parts)
+                yield f"{path}.time", Field((rows,), partial(_times, parts))
 
 
 def _field(channel: Any, first: int, rows: int) -> Field:
@@ -62,7 +61,7 @@ def _times(recordings: tuple[_Recording, ...], index: Any) -> Array:
 
 
 def _by_rate(recordings: list[_Recording]) -> dict[str, tuple[_Recording, ...]]:
-    """The stretches at one rate, each under what it adds to the name of its group."""
+    """Return the stretches at one rate, each under what it adds to the name of its group."""
     stretches: dict[str, tuple[_Recording, ...]] = {}
     for name, parts in groupby(recordings, lambda part: f".{1 / part.step:.4g}Hz"):
         stretches[f"{name}_{len(stretches) + 1}" if name in stretches else name] = tuple(parts)
@@ -70,7 +69,10 @@ def _by_rate(recordings: list[_Recording]) -> dict[str, tuple[_Recording, ...]]:
 
 
 def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
-    """By channel. npTDMS keeps only the last value of a property, so this looks on as it reads."""
+    """Return the recordings of each channel.
+
+    npTDMS keeps only the last value of a property, so this hooks into its reading of segments.
+    """
     recorded: dict[str, list[_Recording]] = {}
 
     class Reader(nptdms.reader.TdmsReader):  # type: ignore[misc]
@@ -80,9 +82,8 @@ def _recordings(nptdms: Any, file: BinaryIO) -> dict[str, list[_Recording]]:
                 if step := channel.properties.get("wf_increment"):
                     parts = recorded.setdefault(path, [])
                     unit = stated_unit(str(channel.properties.get("wf_xunit_string", ""))) or 1.0
-                    _extend(
-                        parts, channel.num_values, _start(channel.properties, unit), step * unit
-                    )
+                    start = _start(channel.properties, unit)
+                    _extend(parts, channel.num_values, start, step * unit)
 
     Reader(file).read_metadata()
     return recorded
@@ -99,7 +100,7 @@ def _extend(recordings: list[_Recording], rows: int, start: float, step: float) 
 
 
 def _start(properties: dict[str, Any], unit: float) -> float:
-    """In seconds, of which the offset's `unit` has so many.
+    """Return a waveform's start in seconds. `unit` is the seconds in the unit of its offset.
 
     LabVIEW writes a date in 1904 for times that count from the start.
     """

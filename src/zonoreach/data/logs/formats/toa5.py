@@ -26,7 +26,7 @@ def table(text: Text) -> Plain | None:
 
 
 def _rows(lines: Lines, names: str, source: str) -> Lines:
-    """Files that were joined repeat the four lines, perhaps of a program that has changed."""
+    """Yield the rows of data. Joined files repeat the header, which must name the same columns."""
     for number, line in lines:
         if not _STATION.match(line):
             yield number, line

@@ -39,7 +39,7 @@ def table(text: Text) -> Plain | None:
 
 
 def _rows(lines: Lines, delimiter: str, clocks: dict[int, int]) -> Lines:
-    """A row for each time in a line. `clocks` gives each channel's column that of its times."""
+    """Yield a row for each time in a line. `clocks` maps a channel's column to its time column."""
     width = max(clocks) + 1
     for number, line in lines:
         cells = line.split(delimiter)
