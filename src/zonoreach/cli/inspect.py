@@ -19,7 +19,7 @@ from zonoreach.data.logs.numbers import MAX_WORDS, is_number
 from zonoreach.data.logs.records import Undecided
 from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.scattered import Tagged
-from zonoreach.data.logs.sources import widened
+from zonoreach.data.logs.sources import pivoted
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.data.logs.table import Table
 from zonoreach.data.logs.words import as_logged, places_of, spelt
@@ -114,7 +114,7 @@ def run(arguments: list[str]) -> int:
 
         write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
         print(f"\nPlot: {plot}")
-    settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
+    settings = {"path": paths if len(paths) > 1 else paths[0], **chosen, **given}
     print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
     return 0
 
@@ -136,7 +136,7 @@ def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -
     columns: dict[str | int, _Column] = {}
     for file in files[:_MOST_FILES]:
         with open_table(file, reading, wanted) as opened:
-            table = widened(opened, wanted, file)
+            table = pivoted(opened, wanted, file)
             columns |= {column.key: column for column in _described(table)}
     return [*columns.values()]
 
@@ -209,7 +209,7 @@ def _guess(
     places = {place for key in taken if key for place in _places(key, columns)}
     free = [c for i, c in enumerate(columns) if c.kind == "numbers" and i not in places]
     filled = [column for column in free if not column.sparse]
-    filled = filled if filled[1:] else free
+    filled = filled if len(filled) > 1 else free
     if not options.get("inputs"):
         inputs = [c for c in free if _INPUT.fullmatch(without_unit(str(c.key)))]
         inputs = inputs or [c for c in filled if c.steady] or filled[:1]
@@ -247,7 +247,9 @@ def _read(
         treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
         try:
             log = read_log(paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading)
-            if log.likely.keys() - given.keys() and (_in_shreds(log) or log.layout.interpolated):
+            if log.likely.keys() - given.keys() and (
+                _is_fragmented(log) or log.layout.interpolated
+            ):
                 raise Undecided(log.warnings[-1], **log.likely)
             return log
         except Undecided as choice:
@@ -258,7 +260,7 @@ def _read(
             notes.append(f"{choice} Taken: {' '.join(taken)}.")
 
 
-def _in_shreds(log: Log) -> bool:
+def _is_fragmented(log: Log) -> bool:
     """Return whether at least half of the rows are in segments too short to train on."""
     lengths = np.array([len(segment.outputs) for segment in log.segments])
     return bool(2 * lengths[lengths >= _LEAST_WINDOW].sum() <= lengths.sum())
@@ -342,7 +344,7 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
         if layout.resampled:
             period += ", resampled"
     runs = counted(len({segment.run for segment in log.segments}), "run")
-    spread = f", of {min(lengths):,} to {max(lengths):,} rows" if lengths[1:] else ""
+    spread = f", of {min(lengths):,} to {max(lengths):,} rows" if len(lengths) > 1 else ""
     return [
         ("Rows:", f"{sum(lengths):,} usable, in {runs} from {counted(files, 'file')}"),
         ("Period:", period),

@@ -18,10 +18,10 @@ _ROWS = 1 << 18  # at a time
 class Parquet(Table):
     def __init__(self, file: BinaryIO, source: str, options: ReadOptions) -> None:
         self._file = parquet.ParquetFile(file)
-        about = self._file.metadata
+        metadata = self._file.metadata
         names = self._file.schema_arrow.names
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_size(source, rows=about.num_rows, columns=len(names), size=size)
+        size = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        check_size(source, rows=metadata.num_rows, columns=len(names), size=size)
         super().__init__(source, options, names)
         self._heads: dict[int, list[str]] = {}
 

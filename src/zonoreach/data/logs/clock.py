@@ -149,7 +149,7 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
     if layout.jitter:
         certain = (steps < 0) | np.where(coarse, off, excess > NEIGHBOURS)
         cuts = certain | coarse | np.isnan(steps)
-        return certain | _lasting(excess, cuts, layout.jitter / layout.period)
+        return certain | _lasting_shifts(excess, cuts, layout.jitter / layout.period)
     if off.any():  # a late stamp is no gap if the steps next to it make up for it
         near = np.convolve(off, np.ones(3))[1:-1] > 0
         group = np.cumsum(~near)
@@ -158,7 +158,7 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
     return np.asarray(off | (steps < 0))
 
 
-def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
+def _lasting_shifts(excess: Array, cuts: Mask, jitter: float) -> Mask:
     """Mark the steps after which the stamps stay later, or earlier, than those before them.
 
     This is change-point detection on the cumulative delay, between the means of the `NEIGHBOURS`

@@ -176,7 +176,7 @@ def _unpacked(file: BinaryIO, start: bytes, source: str, options: ReadOptions) -
         names = _logs_among(archive.namelist())
         if not names or any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{source} has a password, or holds no log. Save the data as CSV.")
-        inner = archive.open(names[chosen_sheet(names, source, options) if names[1:] else 0])
+        inner = archive.open(names[chosen_sheet(names, source, options) if len(names) > 1 else 0])
     _check_length(inner, source, (lambda: file.tell() / total) if start.startswith(_GZIP) else None)
     return inner
 

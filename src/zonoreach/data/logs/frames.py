@@ -47,7 +47,7 @@ class _Frames(Table):
             if timed[0].unit == 1:
                 self.units[self.width] = "s"
             self._add("time", timed[0].name, np.concatenate([clock.times for clock in timed]))
-        if frames[1:]:
+        if len(frames) > 1:
             self._add("run", "run", np.repeat(np.arange(len(frames)), [*map(len, frames)]))
 
     def _add(self, role: str, name: str, cells: Array) -> None:

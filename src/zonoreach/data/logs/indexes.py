@@ -51,7 +51,7 @@ def clock_of(index: Any) -> Clock | None:
     if kind == "m":
         return Clock(name, pd.TimedeltaIndex(index).to_numpy() / np.timedelta64(1, "s"), 1.0)
     if kind not in "iuf":
-        return _written(name, index)
+        return _text_clock(name, index)
     times = index.to_numpy(dtype=np.float64, na_value=np.nan)
     numbered = kind != "f" and not (named and is_clock_name(name))
     counts = numbered and _are_row_numbers(times)
@@ -64,7 +64,7 @@ def _are_row_numbers(labels: Array) -> bool:
     return not steps.size or bool(steps.min() == 1)
 
 
-def _written(name: str, index: Any) -> Clock | None:
+def _text_clock(name: str, index: Any) -> Clock | None:
     """Read a clock from dates and times that are held as text or as Python objects."""
     if not any(is_stamp(str(label)) for label in index[:5]):
         return None

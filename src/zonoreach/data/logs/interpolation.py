@@ -87,10 +87,13 @@ def interpolation_in(rows: Block, layout: Layout) -> Interpolation | None:
     n_u = len(layout.inputs)
     starts = rows.interrupted | (steps < 0) | (steps > (1 + OFF) * median_step(steps))
     starts[1:] |= np.diff(rows.runs) != 0
-    drawn = interpolation_of(rows.values[:, :n_u], rows.values[:, n_u:], starts, layout.outputs)
-    if drawn is None or not drawn.spacing:
-        return drawn
-    return replace(drawn, period=float(f"{median_step(rows[drawn.measured].steps()):g}"))
+    interpolation = interpolation_of(
+        rows.values[:, :n_u], rows.values[:, n_u:], starts, layout.outputs
+    )
+    if interpolation is None or not interpolation.spacing:
+        return interpolation
+    period = median_step(rows[interpolation.measured].steps())
+    return replace(interpolation, period=float(f"{period:g}"))
 
 
 def interpolation_of(
@@ -119,8 +122,10 @@ def refuse_interpolated(stretches: Sequence[Runs], names: Sequence[str]) -> None
     """Refuse interpolated outputs in rows that are to calibrate a predictor."""
     rows = Runs.concatenate(stretches)
     starts = np.concatenate([np.arange(stretch.rows) == 0 for stretch in stretches])
-    if drawn := interpolation_of(rows.inputs, rows.outputs, starts, names):
-        raise InputError(f"{drawn} That would make the tubes too narrow. Give measured values.")
+    if interpolation := interpolation_of(rows.inputs, rows.outputs, starts, names):
+        raise InputError(
+            f"{interpolation} That would make the tubes too narrow. Give measured values."
+        )
 
 
 def _stretches(values: Array, starts: Mask) -> list[slice]:
@@ -159,7 +164,7 @@ def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | 
     )
     firsts, lasts = ends.T
     slopes = (values[lasts] - values[firsts]) / (lasts - firsts)
-    held = _held(inputs[: lasts.max() + 1])
+    held = _forward_filled(inputs[: lasts.max() + 1])
     caused_by_plant = (
         _two_rates(slopes, step / (lasts - firsts))
         or _turned_by_steps(slopes, ends, held)
@@ -168,7 +173,7 @@ def _spacing(values: Array, inputs: Array, stretches: Sequence[slice]) -> int | 
     return None if caused_by_plant else spacing
 
 
-def _held(inputs: Array) -> Array:
+def _forward_filled(inputs: Array) -> Array:
     """Fill each empty or failed cell with the value above it."""
     latest = np.maximum.accumulate(np.arange(len(inputs))[:, None] * np.isfinite(inputs))
     return np.nan_to_num(np.take_along_axis(inputs, latest, axis=0), posinf=0)

@@ -14,7 +14,7 @@ from zonoreach.data.logs.table import HEAD_LINES, Batch, Cells, Table, texts
 from zonoreach.errors import InputError
 
 
-def _upright(shape: tuple[int, ...], expected: int) -> tuple[int, int, bool]:
+def _orientation(shape: tuple[int, ...], expected: int) -> tuple[int, int, bool]:
     """Return the rows, the columns, and whether the matrix is stored transposed.
 
     Time runs along the longer side, unless the number of columns is `expected`. An array that is
@@ -52,7 +52,7 @@ class Matrices(Table):
             expected = sum(
                 folded(f"{stem}_{k}") in asked for stem in {short, long} for k in range(1, 65)
             )
-            _, count, _ = self._shapes[path] = _upright(field.shape, expected)
+            _, count, _ = self._shapes[path] = _orientation(field.shape, expected)
             check_size(f"{source}, {quoted(path)},", columns=count)
             span = list(range(len(names), len(names) + count))
             stems = {path, leaf, long, path.replace(".", "/"), "/" + path.replace(".", "/")}

@@ -15,8 +15,14 @@ from zonoreach.data.logs.numbers import is_switch
 from zonoreach.data.logs.queries import DETECT, NO_CONSTANTS, last_rows, pass_on_warnings
 from zonoreach.data.logs.records import MAX_VALUE, Layout, ReadOptions
 from zonoreach.data.logs.series import in_order, sampled
-from zonoreach.data.logs.signals import Signals, by_name, by_position, column_of, remembered
-from zonoreach.data.logs.sources import widened
+from zonoreach.data.logs.signals import (
+    Signals,
+    by_name,
+    by_position,
+    column_of,
+    with_trained_options,
+)
+from zonoreach.data.logs.sources import pivoted
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.words import as_logged, indicated, inputs_of
 from zonoreach.errors import InputError
@@ -119,8 +125,10 @@ def read_forecast(
 def _opened(path: str | Path, layout: Layout, options: ReadOptions) -> Iterator[Table]:
     signals = (*layout.inputs, *layout.outputs)
     bounds = [bound for name in signals for side in _SIDES for bound in bound_names(name, side)]
-    with open_table(path, remembered(options, layout), (*layout.inputs, *bounds)) as opened:
-        yield widened(opened, (*layout.inputs, *bounds))
+    with open_table(
+        path, with_trained_options(options, layout), (*layout.inputs, *bounds)
+    ) as opened:
+        yield pivoted(opened, (*layout.inputs, *bounds))
 
 
 def _read(

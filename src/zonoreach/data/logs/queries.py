@@ -18,8 +18,8 @@ from zonoreach.data.logs.pace import StreamPace
 from zonoreach.data.logs.records import Layout, Now, Past, ReadOptions, Row
 from zonoreach.data.logs.roles import refuse_interleaved
 from zonoreach.data.logs.series import Sampler, complete, in_order, merged, sampled
-from zonoreach.data.logs.signals import Signals, find_samples, remembered
-from zonoreach.data.logs.sources import tables, widened
+from zonoreach.data.logs.signals import Signals, find_samples, with_trained_options
+from zonoreach.data.logs.sources import pivoted, tables
 from zonoreach.data.logs.stamps import are_stamps
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.words import as_logged, indicated
@@ -64,7 +64,7 @@ def last_rows(
     return block.values[start:]
 
 
-def _unbroken(block: Block, signals: Signals) -> int:
+def _count_consecutive(block: Block, signals: Signals) -> int:
     """Count the last rows that are complete and consecutive."""
     whole = complete(block, timed=signals.time is not None)
     follows = whole[:-1] & ~block.interrupted[1:] & (np.diff(block.runs) == 0)
@@ -130,11 +130,12 @@ def read_past(
     layout = as_logged(layout)
     names = (*layout.inputs, *layout.outputs)
     histories = []
-    for table in tables(path, remembered(options, layout), names, layout.time, spare=constant):
+    options = with_trained_options(options, layout)
+    for table in tables(path, options, names, layout.time, spare=constant):
         signals = find_samples(table, layout, constant)
         histories.append(in_order(table, signals, layout, gather=False))
         pass_on_warnings(table)
-    if histories[1:]:
+    if len(histories) > 1:
         raise InputError(f"{path} stands for {len(histories)} histories. Give one.")
     block = sampled(histories[0], signals, layout, from_end=True)
     if len(block.lines) < rows:
@@ -145,7 +146,7 @@ def read_past(
         )
     advice = f"End the history with {counted(rows, 'complete row')}, one a sample."
     values = last_rows(table, signals, layout, block, rows, advice)
-    if (more := min(most, _unbroken(block, signals))) > rows:
+    if (more := min(most, _count_consecutive(block, signals))) > rows:
         values = block.values[-more:]
     n_u = len(layout.inputs)
     now = _clock(table, signals, layout, block.times[-len(values) :])
@@ -210,7 +211,7 @@ def follow_rows(
     fresh = False
 
     def ready(grid: Table) -> bool:
-        table = widened(grid, wanted)
+        table = pivoted(grid, wanted)
         columns = find_samples(table, layout, constant).selection.values
         return all(
             np.isfinite(table.glance(c)).any() or any(map(options.is_setting, table.head(c)))
@@ -229,8 +230,8 @@ def follow_rows(
                 yield Row(int(samples.lines[i]), inputs, values[n_u:], fresh or broken)
             fresh = not whole[i]
 
-    options = remembered(options, layout)
-    if isinstance(source, str | Path) and not follow and _is_at_rest(Path(source)):
+    options = with_trained_options(options, layout)
+    if isinstance(source, str | Path) and not follow and _can_read_whole(Path(source)):
         try:
             files = []
             for table in tables(source, options, wanted, layout.time, spare=constant):
@@ -251,26 +252,26 @@ def follow_rows(
             suppress(Restarted),
             open_table(source, options, wanted, ready=ready, follow=follow) as opened,
         ):
-            table = widened(opened, wanted)
+            table = pivoted(opened, wanted)
             signals = find_samples(table, layout, constant)
             untimed = replace(layout, period=None, lifetimes=(), silence=None)
             sampler = Sampler(untimed if signals.foreign else layout, signals)
             pace = StreamPace(signals.pace(layout))
-            for block in _arriving(table, signals, layout):
+            for block in _streamed_rows(table, signals, layout):
                 yield from rows(sampler(signals.completed(block)), signals, pace)
             pass_on_warnings(table)
             return
         fresh = True
 
 
-def _is_at_rest(path: Path) -> bool:
+def _can_read_whole(path: Path) -> bool:
     """Return whether a path can be read whole: it is no pipe, and no text past the row limit."""
     if path.is_file():
         return path.stat().st_size <= 2 * records.MAX_ROWS or path.suffix in PACKED
     return path.is_dir() or not path.exists()
 
 
-def _arriving(table: Table, signals: Signals, layout: Layout) -> Iterator[Block]:
+def _streamed_rows(table: Table, signals: Signals, layout: Layout) -> Iterator[Block]:
     """Yield the rows of a stream, each once all the values of its time have come."""
     if not layout.one_series:
         refuse_interleaved(table, signals.selection)

@@ -70,7 +70,7 @@ def chained(pieces: Sequence[Piece], layout: Layout, warnings: list[str]) -> boo
     if not seams.size or (outputs := _end_outputs(pieces)) is None:
         return False
     heads, tails = outputs
-    if dependent := bool(_taken_up(tails[seams], heads[seams + 1]).any()):
+    if dependent := bool(_continues_previous(tails[seams], heads[seams + 1]).any()):
         warnings.append(
             f"The runs in {quoted(layout.run)} start where the one before ends, like pieces of "
             "one recording. They are not independent, so the guarantee is approximate."
@@ -118,13 +118,13 @@ def _links(pieces: Sequence[Piece], layout: Layout) -> dict[int, tuple[int, bool
         [(a, b) for a, b in pairwise(order.tolist()) if pieces[a].file != pieces[b].file]
     )
     linked = {b for b, _ in links.values()}
-    for a, b in seams[_taken_up(tails[seams[:, 0]], heads[seams[:, 1]])].tolist():
+    for a, b in seams[_continues_previous(tails[seams[:, 0]], heads[seams[:, 1]])].tolist():
         if b not in linked:
             links.setdefault(a, (b, False))
     return links
 
 
-def _taken_up(tails: Array, heads: Array) -> Mask:
+def _continues_previous(tails: Array, heads: Array) -> Mask:
     """Mark the files that start where the one before ends, if too many do for chance.
 
     This is a rank test. Among independent runs, the next file's start is no nearer than that of any

@@ -25,11 +25,11 @@ from zonoreach.data.logs.records import (
     check_size,
 )
 from zonoreach.data.logs.series import all_rows, complete, in_order, sampled, with_lifetimes
-from zonoreach.data.logs.signals import Signals, find_samples, remembered
+from zonoreach.data.logs.signals import Signals, find_samples, with_trained_options
 from zonoreach.data.logs.sources import tables
 from zonoreach.data.logs.table import Block, Table
 from zonoreach.data.logs.wild import wild_warning
-from zonoreach.data.logs.words import as_logged, settled, with_indicators
+from zonoreach.data.logs.words import as_logged, with_baselines, with_indicators
 from zonoreach.errors import InputError
 
 _PERIOD_TOLERANCE = 0.1  # between files
@@ -123,7 +123,7 @@ def _with_period(
     return layout
 
 
-def _as_measured(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File]:
+def _without_interpolated(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File]:
     """Empty the outputs of unmeasured rows, so that resampling keeps to the readings."""
     ends = np.cumsum([len(file.block.lines) for file in files])
     emptied = []
@@ -134,7 +134,7 @@ def _as_measured(files: Sequence[_File], measured: Mask, n_u: int) -> list[_File
     return emptied
 
 
-def _paced(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> _File:
+def _sample_file(file: _File, layout: Layout, warnings: list[str], *, later: bool) -> _File:
     """Sample a file. A `later` log is held to the training log's period."""
     block = sampled(file.block, file.signals, layout)
     pace = file.signals.pace(layout)
@@ -159,7 +159,7 @@ def _cut(
     n_u = len(layout.inputs)
     rows = 0
     for number, file in enumerate(files):
-        file = _paced(file, layout, warnings, later=later)
+        file = _sample_file(file, layout, warnings, later=later)
         block = file.block
         timed = file.signals.time is not None
         rows += len(block.lines)
@@ -201,7 +201,7 @@ def _cut(
     return Log(segments, layout, tuple(warnings), by_run, dependent)
 
 
-def _advised(log: Log, rows: Block, source: str) -> Log:
+def _with_advice(log: Log, rows: Block, source: str) -> Log:
     """Add advice to a log of many short segments, or refuse it if hardly any is usable."""
     layout = log.layout
     lengths = np.array([len(s.outputs) for s in log.segments])
@@ -327,7 +327,7 @@ def read_log(
             log = _read_log(path, inputs, outputs, (run, unit), time, period, fill, gap, options)
         except MoreWords as more:
             options = replace(options, words={**options.words, more.name: more.words})
-    return with_indicators(settled(log))
+    return with_indicators(with_baselines(log))
 
 
 def _read_log(
@@ -371,12 +371,13 @@ def _read_log(
         layout = _with_period(layout, files, rows, warnings)
     interpolation = interpolation_in(rows, layout)
     if interpolation and interpolation.is_skipped(layout):
-        files = _as_measured(files, interpolation.measured, len(layout.inputs))
+        files = _without_interpolated(files, interpolation.measured, len(layout.inputs))
         interpolation = None
         rows = all_rows([file.block for file in files])
     if period or fill:
         layout = with_lifetimes(layout, rows, gap)
-    log = _advised(_cut(files, layout, warnings), rows, "The log" if files[1:] else files[0].source)
+    source = "The log" if len(files) > 1 else files[0].source
+    log = _with_advice(_cut(files, layout, warnings), rows, source)
     return interpolation.noted_in(log) if interpolation else log
 
 
@@ -414,14 +415,15 @@ def read_later_log(
     layout = as_logged(layout)
     names = (*layout.inputs, *layout.outputs)
     warnings: list[str] = []
+    options = with_trained_options(options, layout)
     files = [
         _read(table, find_samples(table, layout, constant), layout, warnings)
-        for table in tables(path, remembered(options, layout), names, layout.time, spare=constant)
+        for table in tables(path, options, names, layout.time, spare=constant)
     ]
     rows = all_rows([file.block for file in files])
     interpolation = interpolation_in(rows, layout)
     if interpolation and interpolation.is_skipped(layout):
-        files = _as_measured(files, interpolation.measured, len(layout.inputs))
+        files = _without_interpolated(files, interpolation.measured, len(layout.inputs))
     elif interpolation:
         warnings.append(f"{interpolation} They say nothing of how well the tubes hold readings.")
     if layout.period is None:  # the files' own clock can still show that they are one recording

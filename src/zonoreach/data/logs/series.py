@@ -24,14 +24,14 @@ def in_order(table: Table, signals: Signals, layout: Layout, *, gather: bool = T
     if table.scattered:
         block = merged(table, block)
         block = block if gather else block[np.argsort(block.times, kind="stable")]
-    steps = _gathered(block).steps()
+    steps = _grouped_by_run(block).steps()
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         table.warnings.append(f"{table.source} has its newest row first, so it is turned round.")
         block = block[::-1]
-    return signals.completed(_gathered(block) if gather else block)
+    return signals.completed(_grouped_by_run(block) if gather else block)
 
 
-def _gathered(block: Block) -> Block:
+def _grouped_by_run(block: Block) -> Block:
     """Group the rows by run. A row without a label stays, as a gap in the run before it."""
     if not np.ptp(block.runs):
         return block
@@ -202,4 +202,4 @@ def all_rows(blocks: Sequence[Block]) -> Block:
     """Join the rows of several files, with different run numbers for each file."""
     shifts = np.cumsum([0, *(block.runs.max() + 2 for block in blocks)])
     shifted = [replace(b, runs=b.runs + shift) for b, shift in zip(blocks, shifts, strict=False)]
-    return Block.join(shifted) if shifted[1:] else shifted[0]
+    return Block.join(shifted) if len(shifted) > 1 else shifted[0]

@@ -145,7 +145,7 @@ def by_name(
     return Signals(names, columns, time, constant, foreign=foreign, unit=unit)
 
 
-def remembered(options: ReadOptions, layout: Layout) -> ReadOptions:
+def with_trained_options(options: ReadOptions, layout: Layout) -> ReadOptions:
     """Add to `options` those that the training log was read with."""
     return replace(
         options,

@@ -14,7 +14,7 @@ from zonoreach.data.logs.table import Block, Selection, Table
 from zonoreach.errors import InputError
 
 
-def widened(table: Table, wanted: Sequence[str], file: Path | None = None) -> Table:
+def pivoted(table: Table, wanted: Sequence[str], file: Path | None = None) -> Table:
     """Pivot a table in long format to a column a signal. `file` is searched for further tags."""
     if (columns := tag_columns(table, wanted)) is None:
         return table
@@ -54,11 +54,11 @@ def tables(
     clock = "time"
     for file in files:
         with open_table(file, options, wanted) as opened:
-            table = widened(opened, wanted, file)
+            table = pivoted(opened, wanted, file)
             held = {name: columns for name in names if (columns := table.lookup(name))}
             lacking = [name for name in names if name not in held and name not in spare]
             clocks: dict[int | None, list[str]] = {}
-            if (lacking and files[1:]) or len({table.length(c[0]) for c in held.values()}) > 1:
+            if (lacking and len(files) > 1) or len({table.length(c[0]) for c in held.values()}) > 1:
                 for name, columns in held.items():
                     time_at = time_column(table, columns, guess=True)
                     with suppress(InputError):  # each file may call its time something else

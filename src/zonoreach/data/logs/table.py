@@ -385,7 +385,7 @@ class Table(ABC):
             check_size(self.source, rows=rows)
         if not rows:
             raise InputError(f"{self.source} has no rows of numbers. Check that it is complete.")
-        block = Block.join(blocks) if blocks[1:] else blocks[0]
+        block = Block.join(blocks) if len(blocks) > 1 else blocks[0]
         if (huge := (np.abs(block.values) > MAX_VALUE) & (block.values != FAILED)).any():
             row, index = np.argwhere(huge)[0]
             raise InputError(

@@ -21,10 +21,10 @@ def wild_warning(table: Table, block: Block, index: int, column: int, n_u: int) 
     """Return a warning about outliers in signal `index`. The first `n_u` signals are inputs."""
     known = np.flatnonzero(np.isfinite(block.values[:, index]))
     values = block.values[known, index]
-    wild = _far(values)
+    wild = _out_of_range(values)
     if index >= n_u:  # an input may be pulsed on purpose
         spikes = _spikes(values, block.runs[known])
-        if spikes.any() and not _answer_pulses(known[spikes], block.values[:, :n_u]):
+        if spikes.any() and not _follow_pulses(known[spikes], block.values[:, :n_u]):
             wild |= spikes
     if not wild.any():
         return None
@@ -58,7 +58,7 @@ def _advice(table: Table, block: Block, wild: Array, lines: Indices) -> str:
     return f"If that is what they are, set {option}."
 
 
-def _far(values: Array) -> Mask:
+def _out_of_range(values: Array) -> Mask:
     """Mark values far outside the usual range, such as the -9999 or 9.9e37 of a failed reading."""
     low, high = np.quantile(values[:: 1 + len(values) // 99_991], (0.01, 0.99), method="nearest")
     reach = _FAR * (high - low) or np.inf
@@ -85,7 +85,7 @@ def _spikes(values: Array, runs: Indices) -> Mask:
     return depths > (_UNMATCHED * np.quantile(others, 0.999) if others.size else np.inf)
 
 
-def _answer_pulses(rows: Indices, inputs: Array) -> bool:
+def _follow_pulses(rows: Indices, inputs: Array) -> bool:
     """Return whether all `rows` closely follow a pulse of an input that is mostly calm."""
     moves = np.nan_to_num(np.abs(np.diff(inputs, axis=0)))
     sudden = np.cumsum(moves > _SUDDEN * np.quantile(moves, 0.9, axis=0), axis=0)

@@ -24,7 +24,7 @@ _FEW_ROWS = 10
 def inputs_of(column: str, layout: Layout) -> tuple[str, ...]:
     """Return the inputs that stand for a column."""
     words = layout.words.get(column, ())
-    return tuple(f"{column}={word}" for word in words[1:]) if words[2:] else (column,)
+    return tuple(f"{column}={word}" for word in words[1:]) if len(words) > 2 else (column,)
 
 
 def places_of(column: str, layout: Layout) -> list[int]:
@@ -86,7 +86,7 @@ def with_indicators(log: Log) -> Log:
     return replace(log, segments=tuple(segments), layout=_with_inputs(layout, names, sources))
 
 
-def settled(log: Log) -> Log:
+def with_baselines(log: Log) -> Log:
     """Renumber a log's codes: the baseline first, and only the words of its usable rows."""
     if not (layout := log.layout).words:
         return log

@@ -45,11 +45,11 @@ def _transposed(node: Any, index: Any) -> Any:
 
 def _virtual(node: Any) -> str:
     """Say why a virtual dataset is refused: HDF5 gives zeros for each part that it cannot find."""
-    about = node.id.get_create_plist()
-    parts = [
-        f"{about.get_virtual_filename(i)}:{about.get_virtual_dsetname(i)}".removeprefix(".:")
-        for i in range(about.get_virtual_count())
-    ]
+    properties = node.id.get_create_plist()
+    parts = []
+    for i in range(properties.get_virtual_count()):
+        part = f"{properties.get_virtual_filename(i)}:{properties.get_virtual_dsetname(i)}"
+        parts.append(part.removeprefix(".:"))
     return (
         f"is a virtual dataset, whose numbers are in {listed([*dict.fromkeys(parts)], 3)}. "
         "Read them there, or copy them into a plain dataset."

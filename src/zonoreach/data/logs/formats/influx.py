@@ -30,13 +30,14 @@ def table(text: Text) -> Plain | None:
     rows = [*_rows(text, signature[1])]
     results = [*dict.fromkeys(row.cells["result"] for row in rows)]
     moments = {(row.series, row.cells.get("_time"), *row.cells) for row in rows}
-    if results[1:] and (text.options.sheet or len(moments) < len(rows)):  # as a mean and a maximum
+    overlapping = len(moments) < len(rows)  # as a mean and a maximum of one series are
+    if len(results) > 1 and (text.options.sheet or overlapping):
         result = results[chosen_sheet(results, text.source, text.options)]
         rows = [row for row in rows if row.cells["result"] == result]
     given = dict.fromkeys(["_time", *(name for row in rows for name in row.cells)])
     names = [name for name in given if name not in _BOOKKEEPING]
-    labels = _telling_apart({row.series for row in rows}, text.wanted)
-    if labels[1:]:  # they are joined into one column, which can then label the runs
+    labels = _distinguishing_columns({row.series for row in rows}, text.wanted)
+    if len(labels) > 1:  # they are joined into one column, which can then label the runs
         for row in rows:
             row.cells["series"] = " ".join(row.cells.get(name, "") for name in labels)
         labels = ["series"]
@@ -72,7 +73,7 @@ def _rows(text: Text, delimiter: str) -> Iterator[_Row]:
             yield _Row(number, row, frozenset((name, row[name]) for name in labels))
 
 
-def _telling_apart(series: set[_Labels], wanted: Sequence[str]) -> list[str]:
+def _distinguishing_columns(series: set[_Labels], wanted: Sequence[str]) -> list[str]:
     """Return the columns in which one wanted signal's series differ: one, if that suffices."""
     signals: dict[str, list[dict[str, str]]] = defaultdict(list)
     for labels in map(dict, series):

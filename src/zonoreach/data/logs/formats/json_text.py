@@ -83,7 +83,7 @@ def _rows(text: Text, names: list[str]) -> Lines:
             yield number, tabbed([record.get(name, "") for name in names])
         elif line.strip():
             text.skipped.add(number, line)
-            yield number, "message" if names[1:] else "nan"
+            yield number, "message" if len(names) > 1 else "nan"
 
 
 def _document(text: Text) -> Plain:

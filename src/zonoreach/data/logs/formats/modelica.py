@@ -58,8 +58,8 @@ class Result(Table):
         self._matrices = matrix[signals]
         self._others = {n: stored[f"data_{n}"] for n in np.unique(matrix[matrix > 2])}
         self._parameters = {names[i] for i in np.flatnonzero(matrix == 1)}
-        about = _lines(stored["description"]) if "description" in stored else []
-        units = (_UNIT.search(about[i]) if about[i:] else None for i in signals)
+        descriptions = _lines(stored["description"]) if "description" in stored else []
+        units = (_UNIT.search(descriptions[i]) if descriptions[i:] else None for i in signals)
         self.units = {i: unit[1] for i, unit in enumerate(units) if unit} | {self.clock: "s"}
         if extra := len(data) - len(self._rows):
             self.warnings.append(f"{source}: left out {counted(extra, 'extra row')} at events.")

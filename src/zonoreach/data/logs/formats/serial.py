@@ -191,7 +191,7 @@ def _rows(text: Text, names: list[str], units: list[str], in_blocks: bool) -> Li
         for number, skipped, _ in block:
             text.skipped.add(number, skipped)
         if started and (pairs if in_blocks else re.search(r"\w", _LEAD.sub("", line, count=1))):
-            yield last, "message" if names[1:] else "nan"
+            yield last, "message" if len(names) > 1 else "nan"
 
 
 def _cell(value: str, unit: str, usual: str) -> str:
