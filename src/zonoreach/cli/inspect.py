@@ -12,14 +12,14 @@ from rich.console import Console
 from zonoreach.arrays import Array
 from zonoreach.cli.options import READING, READING_USAGE, Options
 from zonoreach.data.logs import MAX_SIGNALS, Layout, Log, ReadOptions, matching, read_log
-from zonoreach.data.logs.bursts import COUNTER
+from zonoreach.data.logs.clock import COUNTER
 from zonoreach.data.logs.files import list_files, open_table
 from zonoreach.data.logs.names import counted, folded, listed, quoted, typed, unit_of, without_unit
 from zonoreach.data.logs.numbers import MAX_WORDS, is_number
 from zonoreach.data.logs.records import Undecided
 from zonoreach.data.logs.roles import time_column
 from zonoreach.data.logs.scattered import Tagged
-from zonoreach.data.logs.sources import widened
+from zonoreach.data.logs.sources import pivoted
 from zonoreach.data.logs.stamps import is_stamp
 from zonoreach.data.logs.table import Table
 from zonoreach.data.logs.words import as_logged, places_of, spelt
@@ -114,7 +114,7 @@ def run(arguments: list[str]) -> int:
 
         write_atomically(plot, render(signals_figure(segments, roles), plot.suffix[1:].lower()))
         print(f"\nPlot: {plot}")
-    settings = {"path": paths if paths[1:] else paths[0], **chosen, **given}
+    settings = {"path": paths if len(paths) > 1 else paths[0], **chosen, **given}
     print("\nzonoreach train data=log", *(typed(f"data.{k}", v) for k, v in settings.items()))
     return 0
 
@@ -124,19 +124,19 @@ def _roles(layout: Layout) -> dict[str, str]:
 
 
 def _plain(text: str) -> Any:
-    """The value that Hydra would make of `text`."""
+    """Return the value that Hydra would make of `text`."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     return int(text) if text.isdecimal() else text.strip('"')
 
 
 def _columns(files: Sequence[Path], reading: ReadOptions, keys: Sequence[Any]) -> list[_Column]:
-    """What the heads of the files hold."""
+    """Describe the columns of the files, from their first rows."""
     wanted = [key for key in keys if isinstance(key, str)]
     columns: dict[str | int, _Column] = {}
     for file in files[:_MOST_FILES]:
         with open_table(file, reading, wanted) as opened:
-            table = widened(opened, wanted, file)
+            table = pivoted(opened, wanted, file)
             columns |= {column.key: column for column in _described(table)}
     return [*columns.values()]
 
@@ -184,7 +184,7 @@ def _described(table: Table) -> Iterator[_Column]:
 
 
 def _counts(name: str, steps: Array) -> bool:
-    """Whether a column counts: it moves evenly, or by one whole step but where rows are lost."""
+    """Return whether a column is a counter: it moves evenly, or mostly by one whole step."""
     if COUNTER.fullmatch(folded(name)) and np.median(steps) == 1:
         return True
     if steps.size < 10 or not (usual := np.median(steps)):
@@ -201,17 +201,15 @@ def _guess(
 ) -> list[str]:
     """Fill in the roles that were left out, and say so."""
     notes = []
-    keys = [column.key for column in columns]
-    if not given.keys() & {"run", "unit"} and (
-        labels := [key for key in keys if _LABEL.fullmatch(str(key))]
-    ):
+    labels = [column.key for column in columns if _LABEL.fullmatch(str(column.key))]
+    if labels and not given.keys() & {"run", "unit"}:
         given["run"] = labels[0]
         notes.append(f"Column {quoted(labels[0])} labels separate runs.")
     taken = [*chosen["inputs"], *chosen["outputs"], *map(given.get, ("run", "unit", "time"))]
     places = {place for key in taken if key for place in _places(key, columns)}
     free = [c for i, c in enumerate(columns) if c.kind == "numbers" and i not in places]
     filled = [column for column in free if not column.sparse]
-    filled = filled if filled[1:] else free
+    filled = filled if len(filled) > 1 else free
     if not options.get("inputs"):
         inputs = [c for c in free if _INPUT.fullmatch(without_unit(str(c.key)))]
         inputs = inputs or [c for c in filled if c.steady] or filled[:1]
@@ -244,12 +242,14 @@ def _read(
     reading: ReadOptions,
     notes: list[str],
 ) -> Log:
-    """The log, with the likeliest option added to `given` wherever the file leaves a choice."""
+    """Read the log, adding the likeliest option to `given` wherever the file leaves a choice."""
     while True:
         treatment: dict[str, Any] = {key: given.get(key) for key in (*_TREATMENT, "missing")}
         try:
             log = read_log(paths, chosen["inputs"], chosen["outputs"], **treatment, options=reading)
-            if log.likely.keys() - given.keys() and (_in_shreds(log) or log.layout.interpolated):
+            if log.likely.keys() - given.keys() and (
+                _is_fragmented(log) or log.layout.interpolated
+            ):
                 raise Undecided(log.warnings[-1], **log.likely)
             return log
         except Undecided as choice:
@@ -260,13 +260,14 @@ def _read(
             notes.append(f"{choice} Taken: {' '.join(taken)}.")
 
 
-def _in_shreds(log: Log) -> bool:
+def _is_fragmented(log: Log) -> bool:
+    """Return whether at least half of the rows are in segments too short to train on."""
     lengths = np.array([len(segment.outputs) for segment in log.segments])
     return bool(2 * lengths[lengths >= _LEAST_WINDOW].sum() <= lengths.sum())
 
 
 def _why_no_log(log: Log) -> str:
-    """Why the table shows no system in motion, or ""."""
+    """Return why the table shows no system in motion, or ""."""
     outputs = np.concatenate([segment.outputs for segment in log.segments])
     if len(outputs) < _LEAST_ROWS:
         return f"it has only {counted(len(outputs), 'usable row')}"
@@ -340,9 +341,10 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
     period = "unknown without times; the rows are taken as evenly spaced"
     if layout.period:
         period = f"{layout.period:g} in the time column's unit (seconds for dates)"
-        period += ", resampled" * layout.resampled
+        if layout.resampled:
+            period += ", resampled"
     runs = counted(len({segment.run for segment in log.segments}), "run")
-    spread = f", of {min(lengths):,} to {max(lengths):,} rows" if lengths[1:] else ""
+    spread = f", of {min(lengths):,} to {max(lengths):,} rows" if len(lengths) > 1 else ""
     return [
         ("Rows:", f"{sum(lengths):,} usable, in {runs} from {counted(files, 'file')}"),
         ("Period:", period),
@@ -352,7 +354,7 @@ def _samples(log: Log, files: int) -> list[tuple[str, str]]:
 
 
 def _settings(log: Log) -> Iterator[tuple[str, str]]:
-    """The words of each input that has some, with their rows."""
+    """Yield the words of each input that has some, with their rows."""
     if log.layout.words:
         columns = spelt(np.concatenate([segment.inputs for segment in log.segments]), log.layout)
         for name, words in log.layout.words.items():
@@ -361,15 +363,16 @@ def _settings(log: Log) -> Iterator[tuple[str, str]]:
 
 
 def _stuck(roles: dict[str, str], values: Array) -> list[str]:
-    """Signals that never move, and outputs that freeze although they usually move."""
+    """Warn of signals that never move, and of outputs that freeze although they usually move."""
     warnings = []
     for (name, role), column in zip(roles.items(), values.T, strict=True):
         changes = np.flatnonzero(np.diff(column, prepend=np.nan, append=np.nan) != 0)
-        start = changes[np.diff(changes).argmax()]
-        length = np.diff(changes).max()
+        holds = np.diff(changes)  # the rows for which each value stays
+        start = changes[holds.argmax()]
+        length = holds.max()
         if length == len(column):
             warnings.append(f"{quoted(name)} is constant at {column[0]:g}.")
-        elif role == "output" and length >= 30 * np.quantile(np.diff(changes), 0.9):
+        elif role == "output" and length >= 30 * np.quantile(holds, 0.9):
             warnings.append(
                 f"{quoted(name)} stays at {column[start]:g} for {length:,} rows from usable row "
                 f"{start + 1:,}. A sensor may be stuck or saturated."

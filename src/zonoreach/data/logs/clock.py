@@ -1,24 +1,35 @@
 """The sampling period behind a column of times, and the places where samples are missing.
 
 `steps` are the times since the row before, NaN where a run starts.
+
+Messages that are made at a steady rate may be stamped on arrival, in bursts. Their times cannot
+show whether one is lost, but the sender's counter can.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from zonoreach.arrays import Array, Mask
-from zonoreach.data.logs.bursts import mean_step, wander
 from zonoreach.data.logs.records import Layout
 
 OFF = 0.45  # share of the period by which a step may be off; a lost sample is off by 1
 NEIGHBOURS = 24  # rows on each side that show whether a delay lasts
 _COARSE = 1.8  # periods in a tick, beyond which only steps of several ticks show a gap
 
+# Not "record", "point" or "index": a logger that numbers its own rows never misses one.
+COUNTER = re.compile(
+    r"(header|msg|message)?seq(uence)?(no|nr|num|number|id|count)?|counter"
+    r"|(msg|message|packet|frame)(id|no|nr|num|number|cnt|count|counter)"
+)
+_SPAN = 16  # rows over which the bursts even out
+_PAUSE = 4  # periods by which the messages may stay late. More, and the sender has paused
+
 
 def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
-    """`layout` with the period, rounding and jitter that these times show."""
+    """Return `layout` with the period, rounding and jitter that these times show."""
     layout = replace(layout, period=None, tick=None, digits=None, jitter=None, scatter=None)
     if not (forward := steps[steps > 0]).size:
         return layout
@@ -26,17 +37,20 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
         period = float(f"{mean_step(steps):.6g}")
         scatter = float(f"{wander(steps, period):.3g}")
         return replace(layout, period=period, jitter=scatter, scatter=scatter)
-    usual, fine = float(np.quantile(forward, 0.5, method="lower")), steps
+    usual = float(np.quantile(forward, 0.5, method="lower"))
+    fine = steps
     if 0.4 < (shorter := float(np.quantile(forward, 0.3, method="lower"))) / usual < 0.6:
         usual = shorter  # so many samples are lost that the median step is a double one
     if np.count_nonzero(steps == 0) > 2:
         printed = replace(layout, digits=_digits(times))
         rounded = grain_of(times, steps, printed) > 1.5 * forward.min()
         if np.count_nonzero(steps[rounded] == 0) > 2:
-            layout, fine = printed, steps[~rounded]
+            layout = printed
+            fine = steps[~rounded]
     if np.count_nonzero(fine == 0) > max(2, 0.1 * np.count_nonzero(fine > 0)):
         layout = replace(layout, tick=float(forward.min()) if layout.digits else usual)
-    grain, period = grain_of(times, steps, layout), usual
+    grain = grain_of(times, steps, layout)
+    period = usual
     if grain.any():
         period = steps[(steps >= 0) & (steps <= (1 + OFF) * np.maximum(usual, grain))].mean()
     layout = replace(layout, period=period)
@@ -50,8 +64,14 @@ def with_clock(layout: Layout, times: Array, steps: Array) -> Layout:
     return layout
 
 
+def median_step(steps: Array) -> float:
+    """Return the median step forward in time, or 0 if there is none."""
+    forward = steps[steps > 0]
+    return float(np.median(forward)) if forward.size else 0.0
+
+
 def uneven_ticks(steps: Array, tick: float) -> bool:
-    """Whether a coarse clock has many more rows at some ticks than at others."""
+    """Return whether a coarse clock has many more rows at some ticks than at others."""
     starts = np.flatnonzero(steps != 0)
     single = np.abs(steps[starts] / tick - 1) <= OFF
     rows = np.diff(starts)[single[:-1] & single[1:]]  # a gap cuts the ticks beside it short
@@ -62,7 +82,7 @@ def uneven_ticks(steps: Array, tick: float) -> bool:
 
 
 def likely_period(steps: Array) -> float | None:
-    """The period to resample uneven rows at: that of a timer behind them, or else a long step."""
+    """Suggest a period for uneven rows: that of a timer behind them, or else a long step."""
     steps = steps[steps > 0]
     if not (usual := np.sort(steps)[: 1 + int(0.99 * len(steps))]).size:
         return None
@@ -76,13 +96,13 @@ def likely_period(steps: Array) -> float | None:
 
 
 def _digits(times: Array) -> int | None:
-    """The significant digits that the times were printed with, if they are few."""
-    some = times[np.isfinite(times)][:: 1 + len(times) // 997].tolist()
-    return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in some)), None)
+    """Return the significant digits that the times were printed with, if they are few."""
+    sample = times[np.isfinite(times)][:: 1 + len(times) // 997].tolist()
+    return next((n for n in range(1, 9) if all(float(f"{t:.{n}g}") == t for t in sample)), None)
 
 
 def grain_of(times: Array, steps: Array, layout: Layout) -> Array:
-    """The least step that the clock can show at each row."""
+    """Return the least step that the clock can show at each row."""
     grain = np.full(len(times), layout.tick or 0.0)
     if layout.digits is None:
         return grain
@@ -92,7 +112,7 @@ def grain_of(times: Array, steps: Array, layout: Layout) -> Array:
 
 
 def _with_jitter(layout: Layout, steps: Array) -> Layout:
-    """Jitter scatters stamps around an even grid. Errors that add up are uneven sampling."""
+    """Set the jitter if the stamps scatter around an even grid, with errors that do not add up."""
     if len(steps) < 2 * NEIGHBOURS or not steps.any():
         return layout
     usual = np.median(steps[steps > 0])
@@ -109,7 +129,8 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
     ratios = steps / (layout.period or usual)
     if doubled or ratios[np.abs(ratios - 1) > OFF].min(initial=2) > 1.6:
         # These are lost samples, unless they keep a strict rhythm in the last decimal place.
-        beats, place = np.diff(np.flatnonzero(double)), np.log10(least)
+        beats = np.diff(np.flatnonzero(double))
+        place = np.log10(least)
         decimal = place < -0.5 and abs(place - round(place)) < 1e-3
         even = decimal and len(beats) > 4 and np.ptp(np.quantile(beats, (0.1, 0.9))) <= 2
     if even and 0.06 * period < scatter and period < 1.55 * usual:
@@ -118,16 +139,17 @@ def _with_jitter(layout: Layout, steps: Array) -> Layout:
 
 
 def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
-    """Which rows do not follow the row before by one sample. NaN steps are not jumps."""
+    """Mark the rows that do not follow the row before by one sample. NaN steps are no jumps."""
     if layout.period is None:
         return steps < 0
-    grain, excess = grain_of(times, steps, layout), steps / layout.period - 1
+    grain = grain_of(times, steps, layout)
+    excess = steps / layout.period - 1
     coarse = grain > (_COARSE if layout.jitter else 1.05) * layout.period
     off = np.where(coarse, steps > (1 + OFF) * grain, np.abs(excess) > OFF)
     if layout.jitter:
         certain = (steps < 0) | np.where(coarse, off, excess > NEIGHBOURS)
         cuts = certain | coarse | np.isnan(steps)
-        return certain | _lasting(excess, cuts, layout.jitter / layout.period)
+        return certain | _lasting_shifts(excess, cuts, layout.jitter / layout.period)
     if off.any():  # a late stamp is no gap if the steps next to it make up for it
         near = np.convolve(off, np.ones(3))[1:-1] > 0
         group = np.cumsum(~near)
@@ -136,36 +158,91 @@ def jumps(times: Array, steps: Array, layout: Layout) -> Mask:
     return np.asarray(off | (steps < 0))
 
 
-def _lasting(excess: Array, cuts: Mask, jitter: float) -> Mask:
-    """The steps after which the stamps stay later, or earlier, than those before them."""
+def _lasting_shifts(excess: Array, cuts: Mask, jitter: float) -> Mask:
+    """Mark the steps after which the stamps stay later, or earlier, than those before them.
+
+    This is change-point detection on the cumulative delay, between the means of the `NEIGHBOURS`
+    rows on either side.
+    """
     delay = np.cumsum(np.where(cuts, 0, excess))
-    sums, gaps = np.append(0, np.cumsum(delay)), np.zeros(len(delay), dtype=bool)
+    sums = np.append(0, np.cumsum(delay))
+    gaps = np.zeros(len(delay), dtype=bool)
     rows = np.flatnonzero(~cuts[1:]) + 1
     for reach in (*[NEIGHBOURS] * 8, 0):  # clearest first, since a gap also shifts its neighbours
         edges = np.concatenate([[0], np.flatnonzero(cuts | gaps), [len(delay)]])
         piece = np.searchsorted(edges, rows, "right")
         first = np.maximum(edges[piece - 1], rows - NEIGHBOURS)
         end = np.minimum(edges[piece], rows + NEIGHBOURS)
-        shift = (sums[end] - sums[rows]) / (end - rows) - (sums[rows] - sums[first]) / (
-            rows - first
-        )
+        mean_before = (sums[rows] - sums[first]) / (rows - first)
+        mean_after = (sums[end] - sums[rows]) / (end - rows)
+        shift = mean_after - mean_before
         least = OFF + 0.7 * jitter / np.sqrt(np.minimum(end - rows, rows - first))
         # A stamp can be late, but hardly early. So a few late ones at the start show nothing,
         # and the earliest on each side are the truest.
         moved = (shift > least) | ((shift < -least) & (rows - first > 5))
         at, first, end, shift = (part[moved] for part in (rows, first, end, shift))
-        before, after, latest = delay[at - 1], delay[at], delay[at - 1]
+        before = latest = delay[at - 1]
+        after = delay[at]
         for lag in range(1, NEIGHBOURS if at.size else 0):
             earlier = delay[np.maximum(at - 1 - lag, first)]
-            before, latest = np.minimum(before, earlier), np.maximum(latest, earlier)
+            before = np.minimum(before, earlier)
+            latest = np.maximum(latest, earlier)
             after = np.minimum(after, delay[np.minimum(at + lag, end - 1)])
         if not (shifted := (after - before) * np.sign(shift) > OFF).any():
             break
         score = np.full(len(delay) + 2 * reach, -np.inf)
         edge = np.where(shift > 0, after - delay[at - 1], before - delay[at])
         edge = np.where(after > latest, NEIGHBOURS + after - latest, edge)  # a clean break
-        at, edge = at[shifted], edge[shifted]
+        at = at[shifted]
+        edge = edge[shifted]
         score[at + reach] = edge
         gaps[at[edge >= sliding_window_view(score, 2 * reach + 1).max(axis=1)[at]]] = True
         rows = rows[~gaps[rows]]
     return gaps
+
+
+def are_bursts(times: Array, counts: Array) -> bool:
+    """Return whether rows with consecutive `counts` come unevenly, but at a steady mean rate."""
+    follows = ~skips(counts, np.nan)[1:]
+    steps = np.diff(times)
+    if len(steps) != len(follows):
+        return False
+    steps = steps[follows & (steps >= 0)]
+    if len(steps) < max(3 * _SPAN, 0.9 * len(follows)) or not (period := mean_step(steps)):
+        return False
+    spans = np.convolve(steps, np.ones(_SPAN), "valid") / _SPAN
+    uneven = np.abs(steps / period - 1) > 0.45
+    steady = np.abs(spans / period - 1) < 0.35
+    return bool(uneven.mean() > 0.02 and steady.mean() > 0.85)
+
+
+def mean_step(steps: Array) -> float:
+    """Return the mean step without pauses, which is the period of messages in bursts."""
+    steps = steps[steps >= 0]
+    if len(steps) < _SPAN:
+        return float(steps.mean()) if len(steps) else 0.0
+    usual = np.median(np.convolve(steps, np.ones(_SPAN), "valid")) / _SPAN
+    return float(steps[~pauses(steps, usual)].mean()) if usual else 0.0
+
+
+def wander(steps: Array, period: float) -> float:
+    """Return how far the times stray from an even grid within a few bursts."""
+    excess = steps[(steps >= 0) & ~pauses(steps, period)] - period
+    strays = np.abs(np.convolve(excess, np.ones(3 * _SPAN), "valid"))
+    return float(np.clip(np.quantile(strays, 0.99), period, 2 * _PAUSE * period))
+
+
+def skips(counts: Array, before: float) -> Mask:
+    """Mark the rows that do not follow the count `before` them. A full counter restarts at 0."""
+    previous = np.append(before, counts[:-1])
+    wraps = (counts == 0) & np.isin(previous, (2**8 - 1, 2**16 - 1, 2**32 - 1))
+    return np.asarray((counts != previous + 1) & ~wraps)
+
+
+def pauses(steps: Array, period: float) -> Mask:
+    """Mark the steps that go back, or that are too long for the next burst to make up for."""
+    excess = np.nan_to_num(steps / period - 1)
+    paused = steps < 0
+    for row in np.flatnonzero(excess > _PAUSE):
+        paused[row] = np.cumsum(excess[row : row + 2 * _SPAN]).min() > _PAUSE
+    return np.asarray(paused)

@@ -3,7 +3,7 @@
 import re
 from itertools import islice
 
-from zonoreach.data.logs.cells import Lines, csv_cells
+from zonoreach.data.logs.decoding import Lines, csv_cells
 from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.header import columns_of
 from zonoreach.errors import InputError
@@ -26,7 +26,7 @@ def table(text: Text) -> Plain | None:
 
 
 def _rows(lines: Lines, names: str, source: str) -> Lines:
-    """Files that were joined repeat the four lines, perhaps of a program that has changed."""
+    """Yield the rows of data. Joined files repeat the header, which must name the same columns."""
     for number, line in lines:
         if not _STATION.match(line):
             yield number, line

@@ -7,7 +7,7 @@ the keys stand the times of the channels to their right, in milliseconds.
 import re
 from itertools import takewhile
 
-from zonoreach.data.logs.cells import Lines
+from zonoreach.data.logs.decoding import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text
 
 _SAMPLE_TIME = re.compile(r"SampleTime ?\[ms\]([,;\t| ])")
@@ -39,7 +39,7 @@ def table(text: Text) -> Plain | None:
 
 
 def _rows(lines: Lines, delimiter: str, clocks: dict[int, int]) -> Lines:
-    """A row for each time in a line. `clocks` gives each channel's column that of its times."""
+    """Yield a row for each time in a line. `clocks` maps a channel's column to its time column."""
     width = max(clocks) + 1
     for number, line in lines:
         cells = line.split(delimiter)
