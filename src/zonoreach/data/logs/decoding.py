@@ -44,7 +44,7 @@ def encoding_of(start: bytes, options: ReadOptions, wanted: Sequence[str]) -> st
 
 
 def decoded(chunks: Iterator[bytes], encoding: str, source: str, prefix: str) -> Iterator[str]:
-    """Decode each chunk. A stray byte, as a noisy cable leaves it, is spelt like \\xff."""
+    r"""Decode each chunk. A stray byte, as a noisy cable leaves it, is spelt like \xff."""
     pieces = codecs.iterdecode(
         chunks, encoding, "strict" if encoding in _WIDE else "backslashreplace"
     )
