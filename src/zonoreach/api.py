@@ -100,11 +100,10 @@ def fit(
     log = log_of(outputs, inputs, **{key: data[key] for key in _TREATMENT})
 
     with tempfile.TemporaryDirectory() as temporary:
-        home = Path(temporary)
-        path = home / "run" if folder is None else Path(folder).expanduser().resolve()
+        path = Path(temporary, "run") if folder is None else Path(folder).expanduser().resolve()
         path.mkdir(parents=True, exist_ok=True)
         run = RunFolder(path, {}, tuple(typed))
-        metrics = complete(config, run, choices, home, say if verbose else silence, log)
+        metrics = complete(config, run, choices, Path.cwd(), say if verbose else silence, log)
         has_custom_score = not isinstance(config.calibration.score, str)  # the caller has named it
         predictor = load(path, trust=has_custom_score)
     if verbose:
@@ -146,6 +145,11 @@ def datamodule(*overrides: str, cache: str | Path | None = None) -> ReachData:
     config, choices = composed(typed)
     run = configured(config, RunFolder(Path(), {}, tuple(typed)), choices, former=False)
     settings = settings_of(run.config)
+    if settings.init_from is not None:
+        raise InputError(
+            "init_from sets a module's weights, and a DataModule has none. "
+            "Use SurrogateModule.load_from_checkpoint."
+        )
     task = gather(settings, simulation_of(run.config, source_name(run.names)))
     folder = None if cache is None else Path(cache) / run.digest(task.split.fingerprint)
     return ReachData(task, settings, folder, run.config)

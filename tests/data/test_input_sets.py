@@ -49,6 +49,20 @@ def test_measured_queries_follow_them_too():
     assert (np.abs(nominal - CENTERS[2:]) <= RADII[2:]).all()
 
 
+def test_a_plan_within_another_steps_set_is_refused():
+    study = zonoreach.datamodule(*STEPS.split(), "query=measured").study
+    predictor = study.finish(None).saved
+    query = study.task.split.calibration.query[0]
+    assert predictor.predict(query.outputs, query.inputs, query.plan).guarantee == "conformal"
+    tube = predictor.predict(query.outputs, query.inputs, [[4.7], [0], [0]])
+    assert tube.guarantee == "none" and "reaches 4.7" in tube.note
+
+
+def test_a_held_input_is_refused():
+    with pytest.raises(InputError, match="input_draw=fresh"):
+        zonoreach.datamodule(*STEPS.split(), "data.input_draw=held")
+
+
 def test_rows_of_different_lengths_are_refused():
     with pytest.raises(InputError, match="one number for each input"):
         zonoreach.datamodule("plant.input_set.center=[[1],[1,2]]")

@@ -40,6 +40,11 @@ class Recorder:
     __call__ = staticmethod(persistence)
 
 
+class Unfit(Recorder):
+    def fit(self, examples):
+        """It takes too few arguments."""
+
+
 @pytest.fixture(scope="module", autouse=True)
 def importable():
     with pytest.MonkeyPatch.context() as patch:
@@ -125,6 +130,8 @@ def test_a_baseline_fits_calibrates_and_is_tested_on_different_rows():
         (f"{CQR} methods.cqr.rounds=3", "rounds"),
         ("methods.a._target_=builtins.dict", "a callable from Query to Tube"),
         (f"methods.a._target_={__name__}.one_step model=none", "must answer with a Tube of"),
+        (f"methods.a._target_={__name__}.Unfit", "(fitting, calibration, delta)"),
+        ("+module.width=7", "no effect"),
         ("module._target_=pytorch_lightning.LightningModule", "subclass of zonoreach.training"),
         ("module._target_=my_parts.NoisyPrompts +module.nois=1", "'nois'"),
     ],

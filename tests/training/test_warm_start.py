@@ -4,11 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 
 import zonoreach
 from zonoreach.cli import main
+from zonoreach.training import SurrogateModule
 
 SMALL = "plant=duffing query=measured horizon=3 order=2 data.training_queries=2000"
+RIG = Path(__file__).parents[1] / "stored" / "rig.csv"
 NO_EPOCHS = "trainer.max_epochs=0"
 
 pytestmark = pytest.mark.slow
@@ -61,6 +64,7 @@ def test_other_sizes_are_refused_by_name(first, capsys, tmp_path, change, named)
     ("overrides", "cause"),
     [
         ("init_from=nowhere", "holds no config.yaml"),
+        ("init_from=", "init_from cannot be"),
         (NO_EPOCHS, "Give init_from"),
         ("init_from=nowhere model=none", "no weights"),
     ],
@@ -96,5 +100,39 @@ def test_weights_that_may_know_the_calibration_runs_earn_no_proof(train, tmp_pat
 
     metrics, shuffled = train(f"{log} init_from={start} {NO_EPOCHS} seed=1")
     claim = zonoreach.load(shuffled).claim
-    assert claim.guarantee == "approximate" and "init_from" in claim.note
-    assert any("init_from" in warning for warning in metrics["warnings"])
+    assert claim.guarantee == "approximate" and "earlier training" in claim.note
+    assert any("other samples" in warning for warning in metrics["warnings"])
+
+    # The doubt stays with the weights: in a chain of runs, and in the user's own Trainer.
+    _, chained = train(f"{log} init_from={shuffled} {NO_EPOCHS} seed=1")
+    assert zonoreach.load(chained).claim.guarantee == "approximate"
+    for seed, guarantee in ((0, "conformal"), (1, "approximate")):
+        module = SurrogateModule.load_from_checkpoint(start / "checkpoints" / "best.ckpt")
+        data = zonoreach.datamodule(*log.split(), f"seed={seed}")
+        trainer = pl.Trainer(logger=False, enable_progress_bar=False, default_root_dir=tmp_path)
+        trainer.predict(module, datamodule=data)
+        assert module.predictor.claim.guarantee == guarantee
+
+    # And in a run that resumes, whatever has become of its start.
+    overrides = f"{log} init_from={start} seed=1"
+    _, resumed = train(overrides)
+    shutil.rmtree(start)
+    shutil.copytree(train(f"{log} seed=1")[1], start)
+    (resumed / "metrics.json").unlink()
+    assert main(["train", "experiment=smoke", *overrides.split(), f"hydra.run.dir={resumed}"]) == 0
+    assert zonoreach.load(resumed).claim.guarantee == "approximate"
+
+
+def test_fit_finds_a_start_from_the_working_folder_and_its_envelope_says_so(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = np.loadtxt(RIG, delimiter=",", skiprows=1)
+    settings = {"experiment": "smoke", "order": 2}
+    zonoreach.fit(rows[:-50, 3:5], rows[:-50, 1:3], folder="first", **settings)
+    with pytest.warns(UserWarning, match="other samples"):
+        predictor = zonoreach.fit(rows[:, 3:5], rows[:, 1:3], init_from="first", **settings)
+    assert "may have learnt" in predictor.envelope.status.objection
+
+
+def test_weights_with_a_linear_centre_do_not_start_a_run_without(smoke, capsys, tmp_path):
+    overrides = f"init_from={smoke[1]} objective.residual=false"
+    assert "objective.residual=true there and false here" in refusal(capsys, tmp_path, overrides)

@@ -150,8 +150,8 @@ class Query:
         ----------
         runs : Runs, (..., count, rows, ·)
             Runs of one experiment.
-        input_set : Zonotope, (..., n_u)
-            The set of the inputs at every step, past and planned.
+        input_set : Zonotope, (..., n_u) or (..., order + horizon, n_u)
+            The set of the inputs at every step, past and planned, or one for each step.
         order, horizon : int
             The rows of the history and of the plan.
         joint : bool
@@ -167,12 +167,10 @@ class Query:
                 np.reshape([fit.center for fit in fits], (*batch, size)),
                 np.reshape([fit.generators for fit in fits], (*batch, size, size)),
             )
-        return cls(
-            fit_zonotope(np.swapaxes(histories, -3, -2)),
-            input_set[..., None].broadcast_to((*batch, order)),
-            input_set[..., None].broadcast_to((*batch, horizon)),
-            joint_set,
-        )
+        by_step = input_set if len(input_set.shape) > len(batch) else input_set[..., None]
+        inputs = by_step.broadcast_to((*batch, order + horizon))
+        outputs = fit_zonotope(np.swapaxes(histories, -3, -2))
+        return cls(outputs, inputs[..., :order], inputs[..., order:], joint_set)
 
     @classmethod
     def concatenate(cls, parts: list[Query]) -> Query:

@@ -77,6 +77,11 @@ class Simulator:
         self.notes = Notes()
         if sampling.certificate == "oracle" and self._nonlinear:
             raise InputError("certificate=oracle needs a linear plant, whose exact sets are known.")
+        if self._nominal.first_input_sets is not None and sampling.input_draw != "fresh":
+            raise InputError(
+                f"data.input_draw={sampling.input_draw} holds an input, which a set that differs "
+                "from step to step rules out. Use data.input_draw=fresh."
+            )
 
     def structure_runs(self, longest: int) -> tuple[Runs, Runs]:
         """Simulate fitting and validation runs, on which to choose an order up to `longest`."""
@@ -113,6 +118,7 @@ class Simulator:
             remark=f"they had {DRAWS[sampling.input_draw]}" if driven else "",
             levels=np.concatenate(runs["calibration"].inputs) if corners_only else None,
             retained=sampling.retain,
+            inputs_by_step=self._nominal.first_input_sets is not None,
             nonlinear=self._nonlinear,
             monte_carlo=monte_carlo,
             exact=exact,
@@ -275,11 +281,8 @@ class Simulator:
         )
 
     def _query(self, experiments: Experiment, runs: Runs, *, joint: bool = False) -> Query:
-        order = self._order
-        horizon = self._sampling.horizon
-        query = Query.ensemble(runs, experiments.input_set, order, horizon, joint=joint)
         inputs = experiments.input_sets(self._rows)
-        return replace(query, inputs=inputs[..., :order], plan=inputs[..., order:])
+        return Query.ensemble(runs, inputs, self._order, self._sampling.horizon, joint=joint)
 
     def _queries(self, experiments: Experiment, stage: str) -> Query:
         parts = self._chunks(experiments)

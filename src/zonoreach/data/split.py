@@ -83,6 +83,7 @@ class Split:
 
     # Of a simulated plant:
     retained: bool = False  # only runs that start inside the query's sets were kept
+    inputs_by_step: bool = False  # the input set differs from step to step
     nonlinear: bool = False  # or at least not known to be linear
     monte_carlo: Zonotope | None = None  # the hull of as many more runs as the test has
     exact: Zonotope | None = None

@@ -19,7 +19,7 @@ _RANGES = "for the one plan within the ranges that is applied"
 _SEARCHED = "a search found the extreme plans within them, and may have missed one"
 _AGEING = "the runs change in the order of their recording, so the sets are sized for the newest"
 _FLEET = "this is an average over plants like those that calibrated it, and no claim for each"
-_UNSEEN = "this assumes that the run in init_from learnt from none of the calibration rows"
+_UNSEEN = "this assumes that the network's earlier training saw none of the calibration rows"
 _FEEDBACK = (
     "the data may be under feedback, so this assumes that they hold everything that the controller "
     "reacted to"

@@ -30,9 +30,11 @@ class FleetDomain(WindowDomain):
     excited: bool = True  # False: the inputs only followed the plants' controllers
 
     @classmethod
-    def of(cls, query: Query, unlearnt: Array, shrunk: ShrunkModel) -> FleetDomain:
+    def of(
+        cls, query: Query, unlearnt: Array, shrunk: ShrunkModel, by_step: bool = False
+    ) -> FleetDomain:
         """Fit the domain to a batch of queries from the fleet's plants."""
-        window_domain = WindowDomain.fit(query, unlearnt)
+        window_domain = WindowDomain.fit(query, unlearnt, by_step)
         by_portion = [_responses_and_noise(shrunk, portion) for portion in portions(query)]
         responses, noise = map(np.concatenate, zip(*by_portion, strict=True))
         least, most = np.quantile(responses, (_RARE, 1 - _RARE), axis=0)

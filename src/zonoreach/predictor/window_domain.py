@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -41,9 +41,11 @@ class WindowDomain:
     shapes: Array  # (2, order, n_y, n_y): the range of G Gᵀ over the output sets
     span: Span | None  # None where there were too few queries to judge combinations
     distance: float
+    # The experiment gave each step its own input set, so an input has a range at each step.
+    by_step: bool = field(default=False, kw_only=True)
 
     @classmethod
-    def fit(cls, query: Query, unlearnt: Array) -> WindowDomain:
+    def fit(cls, query: Query, unlearnt: Array, by_step: bool = False) -> WindowDomain:
         """Fit the domain to a batch of calibration queries."""
         order = query.dimensions.order
         measured = query.is_measured
@@ -52,7 +54,7 @@ class WindowDomain:
         if measured:
             values = values[_glitch_free(values[:, 0])]
         ends = np.stack([values.min(axis=0), values.max(axis=0)])
-        if measured:  # a signal has one range, wherever in the window it stands
+        if measured and not by_step:  # a signal has one range, wherever in the window it stands
             channels = np.array(query.dimensions.regressor_channels(order))
             lowest, highest = ends[:, 0]
             for entries in channels == np.unique(channels)[:, None]:
@@ -62,7 +64,17 @@ class WindowDomain:
         shapes = _shapes(query)
         shapes = _range(shapes.reshape(-1, *shapes.shape[-3:]))
         span, distance = _fit_ellipsoid(values[:, 0])
-        return cls(query.dimensions, measured, unlearnt, lower, upper, shapes, span, distance)
+        return cls(
+            query.dimensions,
+            measured,
+            unlearnt,
+            lower,
+            upper,
+            shapes,
+            span,
+            distance,
+            by_step=by_step,
+        )
 
     @property
     def identified(self) -> bool:
@@ -95,10 +107,12 @@ class WindowDomain:
 
     @property
     def _accepted(self) -> Array:
-        """The ranges of the first outputs and of the last inputs, (2, channels)."""
-        size = self.lower.shape[1]
-        places = [*range(self.shape.n_y), *range(size - self.shape.n_u, size)]
-        return np.stack([self.lower[0, places], self.upper[0, places]])
+        """The range of each output and input over the whole window, (2, channels)."""
+        channels = np.array(self.shape.regressor_channels(self.shape.order))
+        entries = channels == np.unique(channels)[:, None]
+        lowest = np.where(entries, self.lower[0], np.inf).min(axis=1)
+        highest = np.where(entries, self.upper[0], -np.inf).max(axis=1)
+        return np.stack([lowest, highest])
 
     def room(self, query: Query, path: Array) -> Array:
         if self.span is None:
@@ -107,7 +121,7 @@ class WindowDomain:
         return np.asarray(1 - np.square(white).sum(axis=-1, keepdims=True) / self.distance**2)
 
     def over(self, examples: Examples) -> WindowDomain:
-        return WindowDomain.fit(examples.query, self.unlearnt)
+        return WindowDomain.fit(examples.query, self.unlearnt, self.by_step)
 
     def checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
         if not self.measured and query.is_measured:

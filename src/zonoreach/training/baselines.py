@@ -1,5 +1,6 @@
 """The baselines that a run fits: the user's `methods.NAME._target_`, and nonlinear terms alone."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -32,16 +33,24 @@ def build_baselines(parts: Mapping[str, Part]) -> dict[str, Any]:
         baselines[name] = part.make_callable(f"methods.{name}")
         if not callable(baselines[name]):
             raise InputError(f"methods.{name}._target_ must give a callable from Query to Tube.")
+        if hasattr(baselines[name], "fit"):
+            try:
+                inspect.signature(baselines[name].fit).bind("fitting", "calibration", "delta")
+            except TypeError as error:
+                raise InputError(
+                    f"methods.{name}: fit is called with (fitting, calibration, delta): {error}."
+                ) from None
     return baselines
 
 
 def fit_baselines(split: Split, settings: Settings, predictor: Predictor) -> dict[str, Method]:
     """Return the baselines as methods. Those with `fit` get examples, and none of the test's."""
+    earned = replace(predictor, evidence=replace(predictor.evidence, pretrained=False)).claim
     methods = {}
     for name, baseline in build_baselines(settings.methods).items():
         if hasattr(baseline, "fit"):
             baseline.fit(*_fitting_and_calibration(split), settings.delta)
-        methods[name] = _checked(name, baseline, predictor.claim)
+        methods[name] = _checked(name, baseline, earned)
     return methods
 
 

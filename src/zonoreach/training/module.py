@@ -159,6 +159,7 @@ class SurrogateModule(pl.LightningModule):
         )
         self.optimizer = optimizer
         self.scheduler = scheduler
+        self.learnt_from: set[str] = set()  # the `Study.log_digests` of all its training
         self.trained: Trained | None = None  # until `calibrate`
         self._calibrated_weights: list[Tensor] = []
         self._calibrated_study: Study | None = None
@@ -178,6 +179,8 @@ class SurrogateModule(pl.LightningModule):
         user_loss = data.settings.objective.loss
         self._loss: Loss = data.study.learner.loss if user_loss is None else loss_of(user_loss)
         self.hparams["sizes"] = self.hparams["sizes"] or data.sizes
+        if stage == "fit":
+            self.learnt_from |= data.study.log_digests
 
     def configure_model(self) -> None:
         """Build the network, unless there is one."""
@@ -201,11 +204,13 @@ class SurrogateModule(pl.LightningModule):
         return network
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Record whether the weights are those of a user's network."""
+        """Record whether the network is a user's, and which logs its weights have seen."""
         checkpoint["own_network"] = self._has_user_network
+        checkpoint["learnt_from"] = sorted(self.learnt_from)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse the weights of a user's network unless `network` was given."""
+        self.learnt_from |= set(checkpoint.get("learnt_from", ()))
         if checkpoint.get("own_network") and not self._has_user_network:
             raise InputError(
                 "This checkpoint holds another network than the Transformer, and loading it "
@@ -271,10 +276,11 @@ class SurrogateModule(pl.LightningModule):
         The DataModule's own loader numbers the test queries. Their sets come as `center`, `lower`
         and `upper`, each (queries, horizon, n_y), and `generators`.
         """
-        if len(batch) > 1:
-            answer: Tensor = self(*batch[:2])
-            return answer
-        return self._calibrated_sets(batch[0])
+        if len(batch) == 1:
+            return self._calibrated_sets(batch[0])
+        prompt, queries = batch[:2]
+        answer: Tensor = self(prompt.flatten(0, -3), queries.flatten(0, -3))  # sequences too
+        return answer.reshape(*queries.shape[:-1], -1)
 
     @_never_compiled
     def _calibrated_sets(self, numbers: Tensor) -> dict[str, Tensor]:
@@ -292,7 +298,7 @@ class SurrogateModule(pl.LightningModule):
         if self.trained is None or study is not self._calibrated_study or not unchanged:
             network = self.as_onnx()
             with torch.inference_mode(False):
-                self.trained = study.finish(network)
+                self.trained = study.finish(network, self.learnt_from)
             self._calibrated_weights = weights
             self._calibrated_study = study
         return self.trained

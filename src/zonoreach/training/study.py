@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,9 +25,11 @@ from zonoreach.training.sources import envelopes_of
 from zonoreach.training.task import Task
 
 _PRETRAINED = (
-    "The run in init_from learnt from a log too. If that held rows which calibrate or test this "
-    "run, the tubes are too narrow and the test does not show it. So the guarantee is approximate."
+    "The network has learnt from other samples of a log before. If those held rows that calibrate "
+    "or test this run, the tubes are too narrow and the test does not show it. So the guarantee is "
+    "approximate."
 )
+_PRETRAINED_ENVELOPE = "the network may have learnt the rows that its bound is estimated from"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,31 +51,44 @@ class Study:
     def __init__(self, task: Task, settings: Settings, cache: str | Path | None = None) -> None:
         self.task = task
         self.settings = settings
-        self.pretrained = False  # the network may have learnt from rows that are held out here
         self._cache = cache
 
     @property
     def learner(self) -> Learner:
         return self._learner_and_notes[0]
 
-    def finish(self, network: Network | None) -> Trained:
-        """Calibrate the network into a predictor. Without one, the closed-form models answer."""
+    @cached_property
+    def log_digests(self) -> set[str]:
+        """A checksum of the samples if they come from a log, and none for a simulation.
+
+        A simulation draws each stage from its own stream, so only logs can share rows.
+        """
+        if self.task.split.log is None:
+            return set()
+        targets = b"".join(samples.targets.tobytes() for samples in self.learner.samples())
+        return {hashlib.sha256(targets).hexdigest()}
+
+    def finish(self, network: Network | None, learnt_from: Set[str] = frozenset()) -> Trained:
+        """Calibrate the network into a predictor. Without one, the closed-form models answer.
+
+        `learnt_from` are the `log_digests` of all samples that the network's weights have seen.
+        """
+        pretrained = bool(learnt_from and self.log_digests and learnt_from - self.log_digests)
         learner, learner_notes = self._learner_and_notes
         _, algorithm1_notes = self._algorithm1_and_notes
         envelopes = envelopes_of(self.task, self.settings)
-        fitted = self._mark_pretrained(learner.finish(network))
+        fitted = learner.finish(network)
+        if pretrained:
+            fitted = _as_pretrained(fitted)
         tested, envelope_notes = assemble(fitted, envelopes, self.settings.query == "measured")
         notes = self.task.notes + algorithm1_notes + envelope_notes + learner_notes + fitted.notes
-        if self.pretrained:
+        if pretrained:
             notes += Notes.warning(_PRETRAINED)
         refitted = learner.finish_on_all_rows(network)
         if refitted is None:
             return Trained(tested, tested, fitted, notes)
-        saved = reassemble(tested, self._mark_pretrained(refitted), envelopes)
+        saved = reassemble(tested, _as_pretrained(refitted) if pretrained else refitted, envelopes)
         return Trained(tested, saved, fitted, notes + refitted.notes)
-
-    def _mark_pretrained(self, fitted: Fitted) -> Fitted:
-        return replace(fitted, evidence=replace(fitted.evidence, pretrained=self.pretrained))
 
     def evaluate(self, trained: Trained, tallied: dict[str, Tally] | None = None) -> Results:
         """Measure every method on the test data, but for those in `tallied`."""
@@ -108,3 +125,12 @@ class Study:
         cache = None if self._cache is None else Path(self._cache)
         teacher = algorithm1 or notes.skipped["matrix_zonotope"]
         return choose_learner(self.task, self.settings, teacher, cache)
+
+
+def _as_pretrained(fitted: Fitted) -> Fitted:
+    """Weaken the claims of a model whose network may have learnt from held-out rows."""
+    return replace(
+        fitted,
+        evidence=replace(fitted.evidence, pretrained=True),
+        envelope_objection=fitted.envelope_objection or _PRETRAINED_ENVELOPE,
+    )

@@ -203,7 +203,10 @@ def _labels(jobs: Sequence[Job], swept: Sequence[str]) -> list[dict[str, str]]:
         pair = (jobs[first], jobs[second])
         keys = []
         if all(job.config for job in pair):
-            keys = _differing_keys([_config(job) for job in pair])
+            configs = [_config(job) for job in pair]
+            keys = _differing_keys(configs)
+            # A run of an earlier release lacks many keys, which say less than those of both.
+            keys = [key for key in keys if all(key in config for config in configs)] or keys[:1]
         for label, job in zip(labels, jobs, strict=True):
             label |= {key: _config(job).get(key, "unset").strip('"') for key in keys}
         if labels[first] == labels[second]:

@@ -76,7 +76,8 @@ def finish_direct(
     else:  # it has learnt slanted sets from its labels
         slant_fit = slant_of(linear)
         slants = None, slant_fit.slant
-    domain = domain or WindowDomain.fit(split.calibration.query, linear.unlearnt(split.dimensions))
+    unlearnt = linear.unlearnt(split.dimensions)
+    domain = domain or WindowDomain.fit(split.calibration.query, unlearnt, split.inputs_by_step)
     evidence, calibration_notes = on_calibration_part(
         task, settings, (model, linear), slants, domain
     )

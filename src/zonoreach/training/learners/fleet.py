@@ -80,7 +80,9 @@ class FleetLearner(OutcomeLearner):
         stages = (split.fitting.examples, split.validation.examples, split.calibration)
         seen = Examples.concatenate([stage.thinned(_MOST_QUERIES) for stage in stages])
         unlearnt = prepared.linear.unlearnt(split.dimensions)
-        domain = FleetDomain.of(seen.query, unlearnt, prepared.untrained.shrunk)
+        domain = FleetDomain.of(
+            seen.query, unlearnt, prepared.untrained.shrunk, split.inputs_by_step
+        )
         if split.log is None or not self._under_feedback:
             return domain
         _, follows = unexcited(split.log.before_test.recordings(), self.task.structure.feedthrough)

@@ -56,11 +56,14 @@ def _moved(value: Any, old: str, new: str) -> Any:
 
 
 class Stopwatch(pl.Callback):
-    """Counts the seconds since it was made, and those before the checkpoint that is resumed."""
+    """Counts the seconds since `start`, and those before the checkpoint that is resumed."""
 
     def __init__(self) -> None:
-        self._started = time.perf_counter()
         self._earlier = 0.0
+        self.start()
+
+    def start(self) -> None:
+        self._started = time.perf_counter()
 
     @property
     def seconds(self) -> float:

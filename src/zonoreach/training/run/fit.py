@@ -45,11 +45,11 @@ class Training:
         self._settings = settings
         self._say = say
         self._last = folder / "checkpoints" / "last.ckpt"
-        self._stopwatch = Stopwatch()
+        self.stopwatch = Stopwatch()
         self.history = History(folder)
         with plainly():
             self.module = _module(settings, build)
-            always = [Resumable(), self._stopwatch, self.history, _ProgressLines(self.history, say)]
+            always = [Resumable(), self.stopwatch, self.history, _ProgressLines(self.history, say)]
             self.trainer = _trainer(settings, folder, build, always, bar)
 
     @property
@@ -92,7 +92,9 @@ class Training:
         with plainly():
             resume = self._last if self.resumes else None
             self.trainer.fit(self.module, datamodule=data, ckpt_path=resume)
-            seconds = self._stopwatch.seconds
+            seconds = self.stopwatch.seconds
+            if self.trainer.max_epochs == 0:  # no callback has kept the weights
+                self.trainer.save_checkpoint(self._last.with_name("best.ckpt"), weights_only=True)
             self._say("Measuring coverage on the test data, and writing the report")
             self.trainer.test(self.module, datamodule=data, verbose=False)
         if self.module.trained is None:
@@ -138,6 +140,10 @@ def _module_of(part: Part | None, arguments: dict[str, Any]) -> SurrogateModule:
         raise InputError(
             "module._target_ must name a subclass of zonoreach.training.SurrogateModule, since "
             "that is what calibration and the test need."
+        )
+    if taken := sorted(make.keywords.keys() & arguments.keys()):
+        raise InputError(
+            f"module.{taken[0]} would have no effect: model, optimizer and scheduler set it."
         )
     try:
         module: SurrogateModule = make(**arguments)

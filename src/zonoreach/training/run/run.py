@@ -77,8 +77,7 @@ class Run:
         folder = self.folder
         team = Team(self.settings.trainer)
         try:
-            with chdir(self.home):
-                build_baselines(self.settings.methods)  # a fault shows before any work
+            build_baselines(self.settings.methods)  # a fault shows before any work
             task = self._gather(self.settings)
             folder.check(task.split.fingerprint)
             if folder.finished:
@@ -125,15 +124,15 @@ class Run:
         # These load Lightning, which a run with bad input should not wait for.
         from zonoreach.training import ReachData
         from zonoreach.training.run.fit import Training
-        from zonoreach.training.run.warm_start import WarmStart, may_know_held_out_rows
+        from zonoreach.training.run.warm_start import WarmStart
 
         settings = self.settings
         folder = self.folder
         bar = folder.sweep is None and self.say is not silence
         training = Training(settings, folder.path, self.build, self.say, bar)
-        earlier_run = settings.init_from and self.home / Path(settings.init_from).expanduser()
         start = None
-        if earlier_run and not training.resumes:
+        if settings.init_from is not None and not training.resumes:
+            earlier_run = self.home / Path(settings.init_from).expanduser()
             start = WarmStart.read(earlier_run, folder.config)
         folder.claim(task.split.fingerprint)
         training.describe(folder.config)
@@ -145,9 +144,8 @@ class Run:
                 self.say(warning)
                 task.notes += Notes.warning(warning)
             self.say(f"Fitting the models without a network, at order {task.structure.order}")
+            training.stopwatch.start()
             data = ReachData(task, settings, folder.path / "checkpoints", folder.config)
-            if earlier_run:
-                data.study.pretrained = may_know_held_out_rows(earlier_run, data.study)
             if start is not None:
                 training.start_from(start, data)
             self.say(f"Training the network on {len(data.study.learner.samples()[0]):,} samples")

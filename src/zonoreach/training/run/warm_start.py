@@ -6,21 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
-from torch import Tensor, nn
+from torch import Tensor
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted
-from zonoreach.training.learners.cache import stored_samples
+from zonoreach.training.module import SurrogateModule
 from zonoreach.training.run.checkpoints import AtomicCheckpoints
+from zonoreach.training.run.migrations import upgraded_config
 from zonoreach.training.settings.training import TRANSFORMER
-from zonoreach.training.study import Study
 
 # What fixes the number and the size of the tokens, beside the numbers of inputs and outputs.
 _TOKEN_KEYS = (
     *("order", "horizon", "query", "data.kind"),
-    *("objective.kind", "objective.generators", "objective.input_tokens"),
+    *("objective.kind", "objective.generators", "objective.input_tokens", "objective.residual"),
 )
 
 
@@ -28,6 +27,7 @@ _TOKEN_KEYS = (
 class WarmStart:
     folder: Path
     weights: dict[str, Tensor]
+    learnt_from: set[str]  # as in SurrogateModule
     changes: dict[str, str]  # of each setting that shapes the network, both values in words
 
     @classmethod
@@ -42,20 +42,27 @@ class WarmStart:
                 "Give the folder of a run that has trained a network."
             )
         now = dotted(config)
+        before = upgraded_config(before, now)
         changes = {
             key: f"{key}={before[key]} there and {now[key]} here".replace('"', "")
             for key in before
             if key.startswith("model.") or key in _TOKEN_KEYS
             if before[key] != now.get(key, before[key])
         }
-        start = cls(folder, AtomicCheckpoints().load_checkpoint(checkpoint)["state_dict"], changes)
+        stored = AtomicCheckpoints().load_checkpoint(checkpoint)
+        # Earlier releases did not record the samples.
+        unrecorded = ["unknown"] if before.get("data.kind") == '"log"' else []
+        learnt_from = set(stored.get("learnt_from", unrecorded))
+        start = cls(folder, stored["state_dict"], learnt_from, changes)
+        if "objective.residual" in changes:
+            raise start._mismatch("its answers mean something else")
         # Weights would load into a Transformer with other heads, and mean something else there.
         transformer = config["model"].get("_target_", TRANSFORMER) == TRANSFORMER
         if transformer and any(key.startswith("model.") for key in changes):
             raise start._mismatch("its network is another")
         return start
 
-    def load_into(self, module: nn.Module) -> None:
+    def load_into(self, module: SurrogateModule) -> None:
         """Set the module's weights, or name the first whose size differs."""
         given = {name: tuple(weight.shape) for name, weight in self.weights.items()}
         needed = {name: tuple(weight.shape) for name, weight in module.state_dict().items()}
@@ -65,30 +72,14 @@ class WarmStart:
                 here = needed.get(name, "missing")
                 raise self._mismatch(f"{name} is {there} there and {here} here")
         module.load_state_dict(self.weights)
+        module.learnt_from |= self.learnt_from
 
     def _mismatch(self, difference: str) -> InputError:
-        causes = ", ".join(self.changes.values()) or "other numbers of inputs, outputs or rows"
+        causes = ", ".join(self.changes.values()) or "other signals or tokens"
         return InputError(
             f"init_from={self.folder} does not fit this run: {difference}, with {causes}. "
             "Give both runs the same sizes."
         )
-
-
-def may_know_held_out_rows(folder: Path, study: Study) -> bool:
-    """Whether the run in `folder` may have learnt from rows that calibrate or test `study`.
-
-    Simulations draw each stage from a stream of its own, so only two logs can share rows. They
-    are known not to only if that run learnt from the very same samples, and from nothing before.
-    """
-    config = _config_in(folder)
-    from_scratch = config.get("init_from", "null") == "null"
-    if study.task.split.log is None or (from_scratch and config.get("data.kind") == '"simulated"'):
-        return False
-    earlier = stored_samples(folder / "checkpoints") if from_scratch else None
-    if earlier is None:
-        return True
-    pairs = zip((earlier.fitting, earlier.validation), study.learner.samples(), strict=True)
-    return not all(np.array_equal(old.targets, new.targets) for old, new in pairs)
 
 
 def _config_in(folder: Path) -> dict[str, str]:

@@ -98,7 +98,7 @@ class Settings(Group):
     data: Annotated[SimulatedData | LogData, Field(discriminator="kind")]
     model: Model
     module: Part | None = None  # None: SurrogateModule
-    init_from: str | None = None
+    init_from: Annotated[str, Field(min_length=1)] | None = None
     methods: dict[str, Part] = Field(default_factory=dict)
     objective: Objective
     certificate: Annotated[Certificate | CustomCertificate, Field(discriminator="kind")]
