@@ -1,6 +1,5 @@
 """A run's metrics.json, report and cost, with or without a network."""
 
-import statistics
 import time
 import timeit
 from dataclasses import dataclass
@@ -31,12 +30,12 @@ class Cost:
 
 
 def query_seconds(predictor: Predictor, split: Split) -> float:
-    """Return the median time for the calibrated tube of one test query."""
+    """Time the calibrated tube of one test query. The least time owes least to other work."""
     query = split.test.query
     if query.shape:
         query = query[0]
     times = timeit.repeat(lambda: predictor.transformer_tube(query), number=1, repeat=_TIMINGS)
-    return statistics.median(times)
+    return min(times)
 
 
 def finish_without_network(study: Study, folder: Path) -> Cost:

@@ -70,6 +70,19 @@ def test_algorithm_1s_sets_are_in_view_for_each_sensor(sweep, make_run):
         assert (high - low < 3 * sets.radius).all()
 
 
+def test_long_titles_are_whole_and_keep_to_their_panels(sweep):
+    settings = ["experiment=paper", "trainer.learning_rate=0.0003", "objective.residual=false"]
+    state = {"format": 1, "overrides": ["sensor=b", *settings], "status": "finished"}
+    for seed in (0, 1):
+        write_json(sweep / f"b{seed}" / "run.json", state)
+    figure = sweep_figures(pool(find_jobs([sweep])))[0]["algorithm1"]
+    figure.draw_without_rendering()
+    first, second = (axes.title for axes in figure.axes[:2])
+    assert second.get_text().split() == ["sensor=b", *settings]
+    for other in (first, figure.legends[0]):
+        assert not second.get_window_extent().overlaps(other.get_window_extent())
+
+
 @pytest.mark.parametrize(
     ("name", "content"),
     [

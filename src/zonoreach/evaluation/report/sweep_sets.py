@@ -123,7 +123,7 @@ def _label(axes: Axes, panel: Panel, title: str) -> None:
 
 
 def _title_lines(title: str) -> list[str]:
-    return textwrap.wrap(printable(title), _TITLE_LETTERS, max_lines=5, placeholder="…")
+    return textwrap.wrap(printable(title), _TITLE_LETTERS, max_lines=12, placeholder="…")
 
 
 def _draw_steps(axes: Axes, panel: Panel, names: Sequence[str], shown: Sequence[int]) -> None:
