@@ -20,6 +20,8 @@ MOVED = {
     "zonoreach.settings": "zonoreach.training.settings",
     "zonoreach.stored": "zonoreach.predictor.stored.folder",
     "zonoreach.training.evaluation": "zonoreach.evaluation.tally",
+    "zonoreach.training.history": "zonoreach.training.callbacks",
+    "zonoreach.training.stopping": "zonoreach.training.callbacks",
 }
 
 

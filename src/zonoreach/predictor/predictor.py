@@ -640,21 +640,21 @@ class Predictor:
             return self.envelope.tube(query, self.answer(query))
         return self.envelope.tube(query, Enclosure.of(self.model.sets(query)))
 
-    def objections(self, query: Query, prediction: Prediction) -> tuple[str, str]:
+    def objections(self, query: Query, forecast: Prediction) -> tuple[str, str]:
         """Return why the query is unlike the calibration data, and why it fails `basic_checks`."""
-        unlike_data = domain_objection(self.evidence.domain, self.layout, query, prediction)
-        return unlike_data, first_cause(self.basic_checks(query, prediction))
+        unlike_data = domain_objection(self.evidence.domain, self.layout, query, forecast)
+        return unlike_data, first_cause(self.basic_checks(query, forecast))
 
-    def basic_checks(self, query: Query, prediction: Prediction) -> Iterator[Check]:
+    def basic_checks(self, query: Query, forecast: Prediction) -> Iterator[Check]:
         """Yield the tests that even an envelope with a given bound needs."""
         yield from failed_reading_checks(query, self._failed_readings)
         yield from self.sensors.checks(query.outputs.center, self.names)
-        yield from input_checks(self.layout, self.gaps, query, prediction)
+        yield from input_checks(self.layout, self.gaps, query, forecast)
 
-    def objection_along(self, query: Query, prediction: Prediction) -> str:
+    def objection_along(self, query: Query, forecast: Prediction) -> str:
         """Return the objection to windows along a predicted run, whose rows no sensor has read."""
-        unlike_data = domain_objection(self.evidence.domain, self.layout, query, prediction)
-        return unlike_data or first_cause(input_checks(self.layout, self.gaps, query, prediction))
+        unlike_data = domain_objection(self.evidence.domain, self.layout, query, forecast)
+        return unlike_data or first_cause(input_checks(self.layout, self.gaps, query, forecast))
 
     def range_objection(self, query: Query, path: Zonotope, *, gaps: bool = True) -> str:
         """Return why a plan of any length, or its outputs `path`, leave the data's range, or ""."""
