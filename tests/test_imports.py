@@ -22,6 +22,8 @@ OLD_PATHS = {
     "zonoreach.settings": "Settings",
     "zonoreach.stored": "FORMAT",
     "zonoreach.training.evaluation": "evaluate",
+    "zonoreach.training.history": "History",
+    "zonoreach.training.stopping": "EarlyStopping",
 }
 # What the documents, examples and configs of release 0.1.0 name.
 RELEASED = {
