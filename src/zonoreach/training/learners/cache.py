@@ -15,7 +15,7 @@ _FORMAT = 2
 
 def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
     """Return what `folder` holds, or else call `prepare` and store its result there."""
-    if (prepared := stored_samples(folder)) is not None:
+    if (prepared := _stored_samples(folder)) is not None:
         return prepared
     prepared = prepare()
     archive.save(folder, "labels", _FORMAT, prepared)
@@ -24,13 +24,13 @@ def cached(folder: Path, prepare: Callable[[], Prepared]) -> Prepared:
 
 def cached_order(folder: Path, shape: Dimensions) -> int | None:
     """Return the order for which the samples in `folder` were made, or None if it has none."""
-    if (prepared := stored_samples(folder)) is None:
+    if (prepared := _stored_samples(folder)) is None:
         return None
     history = len(prepared.linear.mean) - shape.horizon * shape.n_u
     return history // (shape.n_y + shape.n_u)
 
 
-def stored_samples(folder: Path) -> Prepared | None:
+def _stored_samples(folder: Path) -> Prepared | None:
     """Return what `folder` holds, if anything."""
     if not (folder / "labels.json").exists():
         return None

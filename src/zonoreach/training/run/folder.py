@@ -41,6 +41,14 @@ _MAY_CHANGE = (
 _RESULTS = ("metrics.json", "report.html", "predictor/predictor.json")
 
 
+def stored_config(folder: Path) -> dict[str, str] | None:
+    """Return the dotted config of the run in `folder`, or None if it cannot be read."""
+    try:
+        return dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    except (OSError, AttributeError, yaml.YAMLError):
+        return None
+
+
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
@@ -63,9 +71,7 @@ class RunFolder:
             return False
         if not all((self.path / name).exists() for name in _RESULTS):
             return False
-        try:
-            before = dotted(yaml.safe_load((self.path / "config.yaml").read_bytes()))
-        except (OSError, AttributeError, yaml.YAMLError):
+        if (before := stored_config(self.path)) is None:
             return False
         now = dotted(self.config)
         return before == now or (self.format < _FORMAT and before.items() <= now.items())

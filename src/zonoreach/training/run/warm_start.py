@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
 from torch import Tensor
 
 from zonoreach.errors import InputError
 from zonoreach.storage import dotted
 from zonoreach.training.module import SurrogateModule
 from zonoreach.training.run.checkpoints import AtomicCheckpoints
+from zonoreach.training.run.folder import stored_config
 from zonoreach.training.run.migrations import upgraded_config
 from zonoreach.training.settings.training import TRANSFORMER
 
@@ -33,7 +33,7 @@ class WarmStart:
     @classmethod
     def read(cls, folder: Path, config: dict[str, Any]) -> WarmStart:
         """Read the best weights of the run in `folder`, or else its last, for a run of `config`."""
-        before = _config_in(folder)
+        before = stored_config(folder)
         checkpoints = [folder / "checkpoints" / name for name in ("best.ckpt", "last.ckpt")]
         checkpoint = next(filter(Path.exists, checkpoints), None)
         if not before or checkpoint is None:
@@ -80,11 +80,3 @@ class WarmStart:
             f"init_from={self.folder} does not fit this run: {difference}, with {causes}. "
             "Give both runs the same sizes."
         )
-
-
-def _config_in(folder: Path) -> dict[str, str]:
-    """Return a run's dotted config, which is empty if it cannot be read."""
-    try:
-        return dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))
-    except (OSError, AttributeError, yaml.YAMLError):
-        return {}
