@@ -3,9 +3,10 @@
 `read_log`, in `segments`, makes a `Log` of some files in these steps:
 
 1. `files` finds the files, tells the format of each by its content, and opens it as a `Table`.
-   Text passes `decoding` (bytes to cells), `text` (the delimiter), `header` (names, units and the
-   first row) and `grid` (the rows). Binary files go to `workbook`, `arrow` (Parquet), or `fields`
-   and `matrices` (named arrays). `frames` and `indexes` do the same for arrays and DataFrames.
+   Text passes `decoding` (bytes to lines), `text` (the delimiter), `cells`, `header` (names, units
+   and the first row) and `grid` (the rows). Binary files go to `workbook`, `arrow` (Parquet), or
+   `fields` and `matrices` (named arrays). `frames` and `indexes` do the same for arrays and
+   DataFrames.
 2. `sources` and `scattered` turn long format, or a file for each signal, into a column a signal.
 3. `choice` finds the columns that the user named, and `roles` the clock and others left unnamed.
 4. `table` converts their cells, with `numbers` and `stamps`, into a `Block` of rows.

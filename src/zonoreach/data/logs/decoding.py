@@ -1,14 +1,12 @@
-"""Bytes to lines of text, and lines to rows of cells, as soon as each line is complete."""
+"""Bytes to lines of text, as soon as each line is complete."""
 
 import codecs
-import csv
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import chardet
 
-from zonoreach.data.logs.header import Record, is_comment
 from zonoreach.data.logs.records import ReadOptions
 from zonoreach.errors import InputError
 
@@ -19,11 +17,6 @@ _WINDOWS = ("cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030")
 # Western units such as m³/h are often taken for these, so they count only for other alphabets.
 _LOOKALIKES = ("cp1250", "cp1257", "cp949", "cp950")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-
-Lines = Iterator[tuple[int, str]]  # each with its number, from 1
-
-_QUOTED_LINES = 50
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
 def encoding_of(start: bytes, options: ReadOptions, wanted: Sequence[str]) -> str:
@@ -85,41 +78,3 @@ def line_batches(pieces: Iterator[str], source: str) -> Iterator[list[str]]:
             )
     if last := pending.rstrip("\0"):
         yield [last]
-
-
-def words_of(line: str) -> list[str]:
-    if '"' in line or not line.isascii():  # a no-break space groups digits
-        return [inside or bare for inside, bare in _WORD.findall(line)]
-    return line.split()
-
-
-def csv_cells(line: str, delimiter: str) -> list[str] | None:
-    """Return the cells of a line with quotes; None if it ends inside them."""
-    reader = csv.reader((line, ""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        return None
-    return cells if reader.line_num == 1 else None
-
-
-def records_of(numbered: Lines, delimiter: str, source: str) -> Iterator[Record]:
-    for number, line in numbered:
-        if delimiter == " ":
-            yield number, words_of(line)
-        elif '"' not in line:
-            yield number, line.split(delimiter)
-        else:
-            cells = csv_cells(line, delimiter)
-            if cells is None and is_comment([line]):
-                cells = [line]
-            while cells is None:
-                at, more = next(numbered, (0, ""))
-                if not 0 < at - number <= _QUOTED_LINES:
-                    raise InputError(
-                        f"{source}, line {number}: a quotation mark is never closed. "
-                        "Close or remove it."
-                    )
-                line = f"{line} {more}"
-                cells = csv_cells(line, delimiter)
-            yield number, cells

@@ -7,15 +7,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from zonoreach.data.logs.decoding import (
-    Lines,
-    csv_cells,
-    decoded,
-    encoding_of,
-    line_batches,
-    records_of,
-    words_of,
-)
+from zonoreach.data.logs.cells import Lines, csv_cells, records_of, words_of
+from zonoreach.data.logs.decoding import decoded, encoding_of, line_batches
 from zonoreach.data.logs.formats import energyplus, influx, json_text, serial, toa5, twincat
 from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.grid import Grid

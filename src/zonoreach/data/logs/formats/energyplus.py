@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from itertools import accumulate
 
-from zonoreach.data.logs.decoding import Lines, csv_cells
+from zonoreach.data.logs.cells import Lines, csv_cells
 from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.names import folded, unit_of
 

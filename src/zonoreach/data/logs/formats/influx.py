@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from zonoreach.data.logs.decoding import records_of
+from zonoreach.data.logs.cells import records_of
 from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.names import matching, quoted
 from zonoreach.data.logs.records import chosen_sheet

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
-from zonoreach.data.logs.decoding import Lines
+from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.header import kind
 from zonoreach.data.logs.names import listed, quoted

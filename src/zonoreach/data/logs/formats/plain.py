@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from zonoreach.data.logs.decoding import Lines
+from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.records import ReadOptions
 from zonoreach.data.logs.table import Skipped
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
-from zonoreach.data.logs.decoding import Lines
+from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text, tabbed
 from zonoreach.data.logs.header import is_units
 from zonoreach.data.logs.names import listed, matching, quoted

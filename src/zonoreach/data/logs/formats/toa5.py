@@ -3,7 +3,7 @@
 import re
 from itertools import islice
 
-from zonoreach.data.logs.decoding import Lines, csv_cells
+from zonoreach.data.logs.cells import Lines, csv_cells
 from zonoreach.data.logs.formats.plain import Plain, Text
 from zonoreach.data.logs.header import columns_of
 from zonoreach.errors import InputError

@@ -7,7 +7,7 @@ the keys stand the times of the channels to their right, in milliseconds.
 import re
 from itertools import takewhile
 
-from zonoreach.data.logs.decoding import Lines
+from zonoreach.data.logs.cells import Lines
 from zonoreach.data.logs.formats.plain import Plain, Text
 
 _SAMPLE_TIME = re.compile(r"SampleTime ?\[ms\]([,;\t| ])")
