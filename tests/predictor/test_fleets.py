@@ -1,11 +1,14 @@
 """One predictor for many plants, against families whose truth is known."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
 import zonoreach
 from zonoreach import PID, InputError, Limits, Monitor, Query, Runs, Zonotope
@@ -115,7 +118,7 @@ def test_a_plant_unlike_the_fleet_is_refused(fleet, kind):
 
 
 def test_the_deviation_is_that_of_rollouts_of_the_posterior(fleet, question, rng):
-    shrunk, count = fleet.model.shrunk, 4000
+    shrunk, count = replace(fleet.model.shrunk, correlated=False), 4000
     found = shrunk.predict(Query.of(*question, fleet.dimensions))
     posterior, small = found.posterior, 1e-3  # so that first order is exact
     z = rng.multivariate_normal(posterior.mean[0], small**2 * posterior.covariance[0], count)
@@ -124,6 +127,29 @@ def test_the_deviation_is_that_of_rollouts_of_the_posterior(fleet, question, rng
         shrunk.prior.weights(z[:, None]), recent, np.tile(found.plan, (count, 1, 1))
     )
     assert paths.var(axis=0) / small**2 == pytest.approx(found.from_model, rel=0.1)
+
+
+def test_the_noise_is_the_impulse_response_weighted_by_the_residuals_autocovariance(
+    fleet, question
+):
+    shrunk = fleet.model.shrunk
+    found = shrunk.predict(Query.of(*question, fleet.dimensions))
+    posterior, lags = found.posterior, shrunk.features.lags
+    on_outputs = shrunk.prior.weights(posterior.mean)[0, lags:0:-1]  # newest first
+    poles = np.append(1, -on_outputs - np.eye(lags)[0])
+    impulse = lfilter([1], poles, np.eye(HORIZON)[0])
+    residuals = posterior.scaled_residuals[0]
+    autocovariance = np.correlate(residuals, residuals, "full")[len(residuals) - 1 :]
+    autocovariance[0] = posterior.noise[0]
+    expected = [
+        impulse[:steps] @ toeplitz(autocovariance[:steps]) @ impulse[:steps]
+        for steps in range(1, HORIZON + 1)
+    ]
+    assert found.from_noise[:, 0] == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_width_follows_a_slow_load_larger_than_any_in_the_fleet(fleet):
+    assert measure(fleet, runs_of(1000, seed=7, load_noise=(0.1, 0.1)))[1].mean() > 0.86
 
 
 def test_runs_of_one_plant_are_no_fleet_and_answer_as_without_the_trial(question):

@@ -59,6 +59,6 @@ class FleetFit:
         """Return this prior's model, with boxes that hold about 1 - δ of the fitting windows."""
         windows = self._sampled_windows()
         outcomes = windows.outputs[:, self.order :]
-        model = ShrunkModel(self.features, prior, np.ones(outcomes.shape[1:]))
+        model = ShrunkModel(self.features, prior, np.ones(outcomes.shape[1:]), correlated=True)
         sets = model.sets(Query.measured(windows, self.order))
         return replace(model, reach=box_reach((outcomes - sets.center) / sets.radius, self.delta))

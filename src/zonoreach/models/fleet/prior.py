@@ -29,6 +29,9 @@ class Posterior:
     covariance: Array  # (..., n_y, directions, directions)
     noise: Array  # (..., n_y): the variance of one step's error
     residuals: Array  # (..., n_y, rows)
+    # `noise` is the sum of these two parts: the squares of the first, and the second.
+    scaled_residuals: Array  # (..., n_y, rows)
+    from_fleet: Array  # (..., n_y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +91,12 @@ class FleetPrior:
             mean = _times(inverse, cross)
             residuals = unexplained - _times(design, mean)
             freedom = (inverse * gram).sum(axis=(-2, -1))  # that the fit uses up
-            squares = np.square(residuals).sum(axis=-1) + _NOISE_ROWS * self.noise
             covariance = noise[..., None, None] * inverse
-            noise = squares / (rows - freedom + _NOISE_ROWS) + _QUIET
-        return Posterior(mean, covariance, noise, residuals)
+            degrees = rows - freedom + _NOISE_ROWS
+            scaled_residuals = residuals / np.sqrt(degrees)[..., None]
+            from_fleet = _NOISE_ROWS * self.noise / degrees + _QUIET
+            noise = np.square(scaled_residuals).sum(axis=-1) + from_fleet
+        return Posterior(mean, covariance, noise, residuals, scaled_residuals, from_fleet)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

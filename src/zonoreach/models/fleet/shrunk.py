@@ -39,6 +39,7 @@ class ShrunkModel:
     features: FleetFeatures
     prior: FleetPrior
     reach: Array  # (horizon, n_y): a box's radius, in standard deviations
+    correlated: bool = False  # False, only in stored models: one-step errors count as independent
 
     affine = False
     causal = True
@@ -52,17 +53,14 @@ class ShrunkModel:
     def predict(self, query: Query) -> Prediction:
         """Roll out the posterior's mean plant, and linearise about that path for its variances."""
         rows, level, posterior, plan, path = self._mean_path(query)
+        weights = self.prior.weights(posterior.mean)
         recent = rows[..., -self.features.lags :, :]
         planned = np.concatenate([path, plan], axis=-1)
         features, _ = self.features.table(np.concatenate([recent, planned], axis=-2))
-        pushes = features[..., None, :, :] @ self.prior.axes  # of z on each step's change
-        impulses, slopes = self._responses(self.prior.weights(posterior.mean), pushes)
-        shares = np.square(impulses) * posterior.noise[..., None, None, :]
-        from_noise = np.cumsum(shares.sum(axis=-1), axis=-2)
-        by_output = slopes.reshape(*path.shape[:-2], -1, *posterior.mean.shape[-2:])
-        by_output = by_output.swapaxes(-2, -3)  # each output's z is independent of the others'
-        from_model = ((by_output @ posterior.covariance) * by_output).sum(axis=(-3, -1))
-        from_model = from_model.reshape(*path.shape)
+        from_model = self._weights_variance(weights, posterior, features)
+        from_noise, if_independent = self._noise_variances(weights, posterior)
+        # The posterior takes the errors as independent. Those that add up mislead it as much more.
+        from_model = from_model * from_noise / if_independent
         return Prediction(rows, level, posterior, plan, path, from_noise, from_model)
 
     def rolled_out(self, weights: Array, recent: Array, plan: Array) -> Array:
@@ -99,26 +97,54 @@ class ShrunkModel:
         path = self.rolled_out(weights, rows[..., -features.lags :, :], plan)
         return rows, level, posterior, plan, path
 
-    def _responses(self, weights: Array, pushes: Array) -> tuple[Array, Array]:
-        """Return the responses to a kick to each output in the first step, and to each entry of z.
+    def _weights_variance(self, weights: Array, posterior: Posterior, features: Array) -> Array:
+        """Return the variance that the posterior's spread gives a path with these `features`."""
+        batch = weights.shape[:-2]
+        horizon, n_y = self.reach.shape
+        pushes = features[..., None, :, :] @ self.prior.axes  # (..., n_y, horizon, directions)
+        # Each output has a z of its own, which pushes that output alone.
+        pushes = pushes.swapaxes(-2, -3)[..., None, :] * np.eye(n_y)[..., None]
+        slopes = self._responses(weights, pushes.reshape(*batch, horizon, n_y, -1))
+        by_output = slopes.reshape(*batch, horizon * n_y, n_y, -1).swapaxes(-2, -3)
+        variances: Array = ((by_output @ posterior.covariance) * by_output).sum(axis=(-3, -1))
+        return variances.reshape(*batch, horizon, n_y)
 
-        `pushes` are (..., n_y, horizon, directions). Both results are (..., horizon, n_y, causes).
+    def _noise_variances(self, weights: Array, posterior: Posterior) -> tuple[Array, Array]:
+        """Return the variance that noise gives a path, and what it would be for independent errors.
+
+        Every stretch of the history's residuals disturbs the plant in turn, which weights the
+        impulse response by their sample autocovariance. So errors that add up, as under a slow
+        load, widen the later steps.
         """
+        horizon, n_y = self.reach.shape
+        first_step = np.eye(horizon, 1)[..., None]
+        impulses = self._responses(weights, first_step * np.eye(n_y))
+
+        def of_independent(variance: Array) -> Array:
+            shares = np.square(impulses) * variance[..., None, None, :]
+            return np.cumsum(shares.sum(axis=-1), axis=-2)
+
+        if_independent = of_independent(posterior.noise)
+        if not self.correlated:
+            return if_independent, if_independent
+        residuals = posterior.scaled_residuals
+        zeros = np.zeros((*residuals.shape[:-1], horizon - 1))
+        padded = np.concatenate([zeros, residuals, zeros], axis=-1)
+        starts = np.arange(residuals.shape[-1] + horizon - 1)
+        disturbances = padded[..., np.arange(horizon)[:, None] + starts].swapaxes(-2, -3)
+        replayed = np.square(self._responses(weights, disturbances)).sum(axis=-1)
+        return replayed + of_independent(posterior.from_fleet), if_independent
+
+    def _responses(self, weights: Array, pushes: Array) -> Array:
+        """Return how the outputs respond to pushes on their changes: (..., horizon, n_y, count)."""
         n_y, lags = self.features.units.n_y, self.features.lags
         on_outputs = weights[..., 1 : 1 + lags * n_y]
-        identity = np.eye(n_y)
-        batch = pushes.shape[:-3]
-        horizon, directions = pushes.shape[-2:]
-        past = np.zeros((*batch, lags * n_y, n_y * (1 + directions)))
+        past = np.zeros((*weights.shape[:-2], lags * n_y, pushes.shape[-1]))
         steps = []
-        for step in range(horizon):
-            kicks = np.broadcast_to(identity * (step == 0), (*batch, n_y, n_y))
-            pushed = pushes[..., :, step, None, :] * identity[..., None]
-            causes = np.concatenate([kicks, pushed.reshape(*batch, n_y, -1)], axis=-1)
-            steps.append(past[..., -n_y:, :] + on_outputs @ past + causes)
+        for step in range(pushes.shape[-3]):
+            steps.append(past[..., -n_y:, :] + on_outputs @ past + pushes[..., step, :, :])
             past = np.concatenate([past[..., n_y:, :], steps[-1]], axis=-2)
-        responses = np.stack(steps, axis=-3)
-        return responses[..., :n_y], responses[..., n_y:]
+        return np.stack(steps, axis=-3)
 
 
 def in_portions(sets_of: Callable[[Query], Zonotope], query: Query) -> Zonotope:
