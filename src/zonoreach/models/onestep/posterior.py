@@ -31,7 +31,7 @@ _BLOCKS = 10  # of the log. More show the spread better, and miss slower errors
 _UNMODELLED_GAIN = 0.3
 _CERTAIN = 1e6  # a ridge for each row, which no data overcome
 _NUDGE = 0.1  # standard deviations over which a slope is taken
-_FAR = 1.0  # standard deviations past an end of the log, where it is taken again
+_FAR = 1.0  # standard deviations to each side of an end of the log, where it is taken again
 # On the widths of play, which the first search finds only roughly. More are finer, and slower.
 _PLAY_FACTORS = np.geomspace(0.8, 1.9, 11)
 _PLAY_ROWS = 8000  # in that search, shared among the inputs. More find slighter play, slowly
@@ -218,7 +218,8 @@ def _slopes_at_ends(
     """Return how far each slope may be off past each end of the log, (ends, n_y).
 
     Nonlinear terms are clipped there, or fade, while the plant may go on as it was going. So it is
-    the slope at that end, less the slope that is left far outside. A linear model has none.
+    the slope that the model loses far outside, plus as much as its slope changed on the way to that
+    end, for the curve may go on bending. A linear model has none.
     """
     slopes = np.zeros((departures.ends, series.n_y))
     if dynamics.linear:
@@ -231,11 +232,12 @@ def _slopes_at_ends(
         at_end = regressors[level >= np.quantile(level, 0.99)]
         at_end = at_end[evenly(len(at_end), _MODELS)]
         outward = side * (channels == channels[entry])
-        inside, outside = (
-            dynamics(point) - dynamics(point - _NUDGE * outward)
-            for point in (at_end, at_end + _FAR * outward)
+        further_in, inside, outside = (
+            (dynamics(point) - dynamics(point - _NUDGE * outward)) / _NUDGE
+            for point in (at_end - _FAR * outward, at_end, at_end + _FAR * outward)
         )
-        slopes[end] = np.sqrt(np.square(inside - outside).mean(axis=0)) / _NUDGE
+        lost = np.abs(inside - outside) + np.abs(inside - further_in)
+        slopes[end] = np.sqrt(np.square(lost).mean(axis=0))
     return slopes
 
 
