@@ -131,6 +131,22 @@ def test_a_curve_is_not_trusted_just_past_its_last_logged_input(learn, rng, step
     assert plant.held(within, state, following([72] * steps), rng) > 0.8
 
 
+def test_a_dead_zone_and_an_actuators_end_are_held_where_they_bend(learn, rng):
+    def bent(state, command, rng):
+        effect = np.minimum(command, 71) - np.clip(command - 44, -5, 5)
+        state.y = 0.85 * state.y + 0.15 * effect + shaken(state, rng, 0.1)
+
+    plant = Plant(bent, {"y": 50})
+    inputs, outputs, state = plant.log(levels(rng, 20, 80, 4000, 25), rng)
+    predictor, _ = learn(inputs, outputs, "horizon=10")
+    held = []
+    for level in (39, 49, 71):
+        tube = predictor.predict(outputs, inputs, np.full((60, 1), level))
+        assert tube.guarantee == "approximate"
+        held.append(plant.held(tube, state, following([level] * 60), rng))
+    assert np.mean(held) > 0.65  # at the very bends, which no knot meets exactly
+
+
 def test_a_runaway_that_starts_past_the_logged_outputs_is_refused(learn, rng):
     def exothermic(state, command, rng):  # it has no steady state for inputs over 4
         heat = 0.1 * np.exp(state.y.clip(max=12) - 5)
@@ -142,6 +158,23 @@ def test_a_runaway_that_starts_past_the_logged_outputs_is_refused(learn, rng):
     tube = predictor.predict(outputs, inputs, np.full((300, 1), 4.1))
     assert plant.run(SimpleNamespace(**state), following([4.1] * 300), 300, rng)[0][-1].min() > 20
     assert tube.guarantee == "none"
+
+
+def test_the_plausible_models_may_go_on_bending_past_the_log(learn, rng):
+    def squaring(state, command, rng):
+        state.y = 0.5 * state.y + command**2 + shaken(state, rng, 0.002)
+
+    plant = Plant(squaring, {"y": 0}, noise=0.0)
+    inputs, outputs, _ = plant.log(rng.uniform(-1, 1, 3000), rng)
+    predictor, _ = learn(inputs, outputs, "horizon=10")
+    replay, history = predictor.replay, np.hstack([outputs, inputs])[-predictor.order :]
+    no_noise = np.zeros((2, 1, replay.models.count, 1))
+    at_end, past = (
+        replay.run(history, lambda *_, level=level: np.array([[level]]), no_noise)[1, 0]
+        for level in (1.0, 2.0)
+    )
+    rises = past - at_end
+    assert abs(rises.mean() - (2**2 - 1**2)) < 1.5 * rises.std()
 
 
 def test_the_envelope_holds_a_regime_that_the_log_visits_once(learn, rng):

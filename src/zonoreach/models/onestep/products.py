@@ -8,9 +8,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from zonoreach.arrays import Array
+from zonoreach.models.comparison import SLIGHT, simplest
 from zonoreach.models.onestep.dynamics import Narx
 from zonoreach.models.onestep.lags import Lags, moving_forms
-from zonoreach.models.onestep.search import Search
+from zonoreach.models.onestep.search import Search, score
 from zonoreach.models.onestep.terms import Terms
 from zonoreach.models.ridge import JITTER, Moments
 
@@ -18,7 +19,9 @@ from zonoreach.models.ridge import JITTER, Moments
 _MOST_MIXED = 13  # the newest values, of which any two or three make a product
 _MOST_VALUES = 37  # in all; the older ones only have squares and cubes
 _DEPTH = 12  # rows from which they come
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles at which a hinge may bend
+_FEW_KNOTS = 5  # where a value's hinges may bend. An output has no more, or rollouts overfit
+_MANY_KNOTS = 64  # of an input. More place a dead zone or an actuator's end better, and take longer
+_LEVELS_A_KNOT = 4  # that the input has taken. Fewer fit the disturbance of a single hold
 _STEEPNESS = (3, 10)  # a sign is a speed in standard deviations, times this, clipped to ±1
 
 _SIZES = (2, 6, 16, 32, 64)  # the numbers of terms that are tried. More fit finer, and slow queries
@@ -30,14 +33,21 @@ _RIDGE = 3.0  # in one-step variances. More tames terms that cancel, and flatten
 def with_products(search: Search, lags: Lags, turns: Array) -> Narx | None:
     """Fit a stack with the linear features of `lags` and nonlinear terms, if any are on offer.
 
-    Each fold picks its own terms by forward selection. Models with several numbers of terms are
-    averaged by their held-out errors. `turns` is a whole turn of each angle, or 0.
+    Many knots can place a sharp bend in an input's effect, but make a smooth curve wiggle. So they
+    are kept only if they beat a few. `turns` is a whole turn of each angle, or 0.
     """
-    blocks = search.blocks
     sizes = [size for size in _SIZES if size * _ROWS_A_TERM < search.rows]
-    dictionary = _dictionary(search, lags, turns)
-    if not sizes or not dictionary.products.size:
+    coarse, fine = (_dictionary(search, lags, turns, knots) for knots in (_FEW_KNOTS, _MANY_KNOTS))
+    if not sizes or not coarse.products.size:
         return None
+    dictionaries = [coarse, fine] if fine.products.size > coarse.products.size else [coarse]
+    stacks = [_with_terms_from(dictionary, search, lags, sizes) for dictionary in dictionaries]
+    return stacks[simplest([score(search.errors(stack.unstacked())) for stack in stacks], SLIGHT)]
+
+
+def _with_terms_from(dictionary: Terms, search: Search, lags: Lags, sizes: list[int]) -> Narx:
+    """Let each fold pick its own terms, and average over their `sizes` by held-out errors."""
+    blocks = search.blocks
     basis, staleness = lags.basis(blocks.order)
     linear = basis / staleness
     moments = blocks.moments(lambda x: np.hstack([x @ linear, dictionary.values(x)]), _MOST_ROWS)
@@ -106,7 +116,7 @@ def _forward_selection(moments: Moments, terms: int, sizes: list[int], noise: Ar
     return np.array(solutions)
 
 
-def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
+def _dictionary(search: Search, lags: Lags, turns: Array, input_knots: int) -> Terms:
     """List the terms on offer: products, powers, hinges, signs of speeds, and waves of angles."""
     series, order = search.blocks.series, search.blocks.order
     regressors = series.regressors(series.sample_rows(order, _MOST_ROWS), order)
@@ -115,8 +125,12 @@ def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
     mixed = min(count, _MOST_MIXED)
     values = regressors @ recent
 
-    hinges = np.tile(recent[:, :mixed], len(_KNOTS))
-    knots = np.quantile(values[:, :mixed], _KNOTS, axis=0).ravel()
+    past = np.arange(order * series.channels)
+    on_outputs = recent[past[past % series.channels < series.n_y]]
+    most_knots = np.where(on_outputs.any(axis=0), _FEW_KNOTS, input_knots)
+    knots = [_knots(values[:, column], most_knots[column]) for column in range(mixed)]
+    bent = np.repeat(range(mixed), [len(places) for places in knots])  # each hinge's value
+    hinges = recent[:, bent]
 
     speeds = moving_forms(regressors, _speeds(search, lags))
     signs = np.hstack([steepness * speeds for steepness in _STEEPNESS])
@@ -132,8 +146,8 @@ def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
     forms = np.hstack([np.zeros((size, 1)), recent, hinges, signs, waves, waves])
     ones = np.ones(signs.shape[1] + len(phases))  # the range of signs and waves
     largest = values.max(axis=0)
-    lower = np.concatenate([[1], values.min(axis=0), knots, -ones])
-    upper = np.concatenate([[1], largest, np.tile(largest[:mixed], len(_KNOTS)), ones])
+    lower = np.concatenate([[1], values.min(axis=0), *knots, -ones])
+    upper = np.concatenate([[1], largest, largest[bent], ones])
 
     triples = combinations_with_replacement(range(1 + mixed), 3)
     products = [triple for triple in triples if triple[1]]  # of two or three values
@@ -142,6 +156,12 @@ def _dictionary(search: Search, lags: Lags, turns: Array) -> Terms:
     products += [(0, 0, factor) for factor in range(1 + count, len(lower))]
     indices = np.array(products, dtype=np.intp).reshape(-1, 3).T
     return Terms(forms, phases, lower, upper, indices, np.zeros((len(products), series.n_y)))
+
+
+def _knots(values: Array, most: int) -> Array:
+    """Return evenly spaced quantiles of the values, as many as their logged levels support."""
+    count = np.clip(len(np.unique(values)) // _LEVELS_A_KNOT, _FEW_KNOTS, most)
+    return np.asarray(np.quantile(values, (np.arange(count) + 0.5) / count))
 
 
 def _speeds(search: Search, lags: Lags) -> Array:
