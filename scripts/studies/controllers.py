@@ -177,5 +177,7 @@ def main(arguments: list[str]) -> None:
     each = [np.vstack(list(found.values())) for found in results]
     print(f"{'all':17}{summary(np.vstack(each))}")
     print(f"least covered plant: {min(np.nanmean(rows[:, 1]) for rows in each):.3f}")
+    whole = np.array([np.nanmean(rows[:, 2]) for rows in each])
+    print(f"whole runs: under 90% on {(whole < 0.9).sum()} plants, and {whole.min():.3f} at least")
     names, counts = np.unique(unstable, return_counts=True)
     print("unstable loops were called:", dict(zip(names.tolist(), counts.tolist(), strict=True)))
