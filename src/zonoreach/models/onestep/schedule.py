@@ -22,29 +22,33 @@ _EXACT = 0.995  # over this no move is left beside the timetable, as in a repeat
 _REACTION = 4  # rows that a controller reads. More would also predict a timetable of short period
 _MOST_ROWS = 200_000  # of that stretch. More find a longer period, and take longer
 _ROWS_A_PHASE = 10  # at least. Fewer follow a sharp load better, and take more noise for it
-_SIGNIFICANT = 20.0  # over its degrees of freedom, a likelihood ratio that is no chance
+_SHIFTS = 12  # of a timetable. More meet a load's edges better, and blunt the test for a faint one
+_CHANCE = 1e-4  # the test's level. More finds a fainter load, and widens more logs without one
 
 
 def shared_periods(series: Series, rows: Indices, order: int) -> tuple[float, ...]:
     """Return the inputs' periods, in rows, that the errors of a linear model share.
 
     They do if the timetable explains them beside the inputs themselves (Mundlak's test). Then the
-    timetable seems to act otherwise than the moves beside it.
+    timetable seems to act otherwise than the moves beside it. It is tried at shifts over a whole
+    period, since a heater may start before the people arrive.
     """
+    from scipy.special import chdtrc
+
     shared = []
     for period in _input_periods(series):
         if not _follows_the_clock(series, rows, order, period):
             continue
         regressors = series.regressors(rows, order)
-        ages = np.unique([1, (order + 1) // 2, order])
-        inputs = np.hstack([series.values[rows - age, series.n_y :] for age in ages])
+        ages = np.unique(1 + np.arange(_SHIFTS) * round(period) // _SHIFTS)
+        inputs = np.hstack([series.values[(rows - age).clip(0), series.n_y :] for age in ages])
         timetable = inputs - without_schedule(inputs, series, rows, period)
         moments = Moments.of(gram_matrix(regressors, timetable, series.changes(rows)))
         size = regressors.shape[1]
         only_regressors = np.eye(size + timetable.shape[1])[:, :size]
         without = moments.of_features(only_regressors).residual_variance(series.n_y)
         gain = np.log(without / moments.residual_variance(series.n_y)).max()
-        if len(rows) * gain > _SIGNIFICANT + inputs.shape[1]:
+        if chdtrc(inputs.shape[1], len(rows) * gain + inputs.shape[1]) < _CHANCE:
             shared.append(period)
     return tuple(shared)
 
