@@ -123,9 +123,10 @@ class Replayer:
             return UNBOUNDED
         n_y = self.predictor.dimensions.n_y
         past_outputs, past_inputs = map(Zonotope.point, np.hsplit(self.history, [n_y]))
-        path, plan = map(Zonotope.point, np.hsplit(course.rows, [n_y]))
+        outputs, inputs = np.hsplit(course.rows, [n_y])
+        query = Query(past_outputs, past_inputs, Zonotope.point(inputs))
         return (
-            self.predictor.range_objection(Query(past_outputs, past_inputs, plan), path)
+            self.predictor.range_objection(query, self._possible_path(outputs, band))
             or self.objection_at(course, starts=np.array([0]))
             or self._disagreement(course, band)
             or self.too_few_cases(band)
@@ -163,6 +164,15 @@ class Replayer:
         if near is not None:
             sets = Zonotope.concatenate([near.sets, sets[near.sets.shape[0] :]])
         return replace(tube, envelope=Tube.of(sets, Claim.nothing(cause)))
+
+    def _possible_path(self, outputs: Array, band: Band) -> Zonotope:
+        """Return the outputs without noise, with the models' spread where they leave the log.
+
+        There the kept model's path says little. It levels off, while the plant may run away.
+        """
+        lowest, highest = self.predictor.evidence.domain.ends[:, : outputs.shape[1]]
+        unlogged = (outputs < lowest) | (outputs > highest)
+        return Zonotope.box(outputs, unlogged * band.radius * np.sqrt(band.disagreement))
 
     def _disagreement(self, course: Course, band: Band) -> str:
         """Object if the plausible models differ too much, and name the departure that does most."""

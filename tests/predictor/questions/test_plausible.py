@@ -147,7 +147,10 @@ def test_a_dead_zone_and_an_actuators_end_are_held_where_they_bend(learn, rng):
     assert np.mean(held) > 0.65  # at the very bends, which no knot meets exactly
 
 
-def test_a_runaway_that_starts_past_the_logged_outputs_is_refused(learn, rng):
+@pytest.mark.parametrize("seed", [0, 2, 9])  # logs whose kept model levels off near their end
+def test_a_runaway_that_starts_past_the_logged_outputs_is_refused(learn, seed):
+    rng = np.random.default_rng(seed)
+
     def exothermic(state, command, rng):  # it has no steady state for inputs over 4
         heat = 0.1 * np.exp(state.y.clip(max=12) - 5)
         state.y = state.y + 0.1 * (command - state.y) + heat + shaken(state, rng, 0.005)
@@ -155,9 +158,10 @@ def test_a_runaway_that_starts_past_the_logged_outputs_is_refused(learn, rng):
     plant = Plant(exothermic, {"y": 2}, noise=0.01)
     inputs, outputs, state = plant.log(np.append(levels(rng, 0, 4.3, 4000, 22), [2] * 40), rng)
     predictor, _ = learn(inputs, outputs, "horizon=10")
-    tube = predictor.predict(outputs, inputs, np.full((300, 1), 4.1))
-    assert plant.run(SimpleNamespace(**state), following([4.1] * 300), 300, rng)[0][-1].min() > 20
-    assert tube.guarantee == "none"
+    for level in (4.05, 4.1):
+        tube = predictor.predict(outputs, inputs, np.full((300, 1), level))
+        truth = plant.run(SimpleNamespace(**state), following([level] * 300), 300, rng)[0]
+        assert truth[-1].min() > 20 and tube.guarantee == "none"
 
 
 def test_the_plausible_models_may_go_on_bending_past_the_log(learn, rng):
@@ -216,6 +220,22 @@ def test_a_load_on_the_inputs_timetable_is_not_taken_for_their_effect(learn, rng
     # The heater stays low while the people arrive, which the log has never seen.
     low = predictor.predict(outputs, inputs, np.full((10, 1), inputs[-1, 0]))
     assert plant.held(low, state, following([inputs[-1, 0]] * 10), rng) > 0.9
+
+
+@pytest.mark.parametrize("lead", [6, -9])
+def test_a_load_is_found_when_the_timer_starts_before_or_after_it(learn, rng, lead):
+    def occupied(row):
+        return (row % 72 >= 20) & (row % 72 < 50)
+
+    timer = 20 + 50 * occupied(np.arange(3600) + lead) + levels(rng, -12, 12, 3600)
+    plant = room(lambda row: 3.0 * occupied(row))
+    inputs, outputs, state = plant.log(timer, rng)
+    predictor, _ = learn(inputs, outputs, "horizon=10")
+    assert predictor.replay.models.periods == pytest.approx([72], abs=0.1)
+    for level in (20, 70):
+        tube = predictor.predict(outputs, inputs, np.full((40, 1), level))
+        held = plant.held(tube, state, following([level] * 40), rng)
+        assert held > 0.9 or (tube.guarantee == "none" and "timetable" in tube.note)
 
 
 def test_a_timetable_without_a_load_costs_nothing(learn, rng):
