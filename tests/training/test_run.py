@@ -202,6 +202,13 @@ def test_a_logs_network_is_on_trial_unless_a_patience_is_asked_for(train, simula
     assert epochs == [2, 6]
 
 
+def test_on_a_nonlinear_log_a_network_may_start_slowly(train, simulate, rng, tmp_path):
+    log = simulate(lambda y, u: 0.5 * y + u**2, lambda *_: rng.uniform(-1, 1), 1500, 0.01)
+    np.savez(tmp_path / "log.npz", u=log[0], y=log[1])
+    data = f"data=log data.path={tmp_path / 'log.npz'} data.inputs=u data.outputs=y model=tiny"
+    assert len(train("", f"{data} trainer.max_epochs=10")[0]["history"]["epoch"]) == 10
+
+
 def test_large_sets_get_fewer_labels_unless_their_number_is_given():
     def labels(*more):
         quick = ("data.context_runs=30", "algorithm1.samples=200", "objective.generators=50")
