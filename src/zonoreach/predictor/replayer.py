@@ -168,7 +168,7 @@ class Replayer:
     def _possible_path(self, outputs: Array, band: Band) -> Zonotope:
         """Return the outputs without noise, with the models' spread where they leave the log.
 
-        There the kept model's path says little. It levels off, while the plant may run away.
+        There the kept model's path says little: it may level off while the plant runs away.
         """
         lowest, highest = self.predictor.evidence.domain.ends[:, : outputs.shape[1]]
         unlogged = (outputs < lowest) | (outputs > highest)
