@@ -4,6 +4,7 @@ The first one owns the folder and prepares the data. The others join it before t
 hear of a run that is refused or finished, and need not work out the folder's name themselves.
 """
 
+import atexit
 import os
 import sys
 from collections.abc import Callable
@@ -103,6 +104,8 @@ class Team:
         distributed.init_process_group(
             backend, rank=cluster.global_rank(), world_size=cluster.world_size()
         )
+        # Lightning ends only a group that it has started. One that is left can abort the exit.
+        atexit.register(distributed.destroy_process_group)
 
     def share(self, message: Any = None) -> Any:
         """Broadcast the first process's `message` to all. Only the first call has an effect."""
