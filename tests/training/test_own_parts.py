@@ -168,7 +168,7 @@ def test_a_network_corrects_a_logs_model_and_exports(simulate, tmp_path):
     assert zonoreach.export_onnx(predictor, tmp_path / "log.onnx").error < 1e-3
 
 
-def test_a_score_is_used_and_runs_only_on_trust(train, data, tmp_path, capsys):
+def test_a_score_is_used_and_runs_only_on_trust(train, data, tmp_path, capsys, monkeypatch):
     score = "calibration.score._target_=my_score.Padded +calibration.score.pad=0.3"
     query = data.study.task.split.test.query[0]
     with beside_the_example():
@@ -185,6 +185,9 @@ def test_a_score_is_used_and_runs_only_on_trust(train, data, tmp_path, capsys):
         thresholds = predictor.evidence.calibration.thresholds[:, None]
         padded = (predictor.model.sets(query).radius + 0.3) * thresholds
         assert predictor(query).sets.radius == pytest.approx(padded)
+    # An earlier test in this process may have trained in a folder that holds the example.
+    without_it = [entry for entry in sys.path if not (Path(entry) / "my_score.py").exists()]
+    monkeypatch.setattr(sys, "path", without_it)
     with chdir(tmp_path):
         assert main([*export, "trust=true"]) == 2
     assert "No module named 'my_score'" in capsys.readouterr().err
