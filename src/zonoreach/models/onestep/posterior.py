@@ -184,8 +184,7 @@ def _ridges(folds: Folds, departures: Departures, changes: Array, residuals: Arr
     # What acts on a steady state is measured against the push of the model's own steady levels.
     steady = ridge(np.square(_UNMODELLED_GAIN * _steady_weights(folds)).max(axis=0))
     ridges[columns["slow"]] = steady
-    order, channels = folds.shape.order, folds.series.channels
-    of_outputs = (departures.places % channels < n_y) & (departures.places < order * channels)
+    of_outputs = folds.series.entry_channels(folds.shape.order)[departures.places] < n_y
     ridges[columns["curve"].start : columns["ends"].stop][of_outputs] = steady
     return ridges
 
@@ -225,7 +224,7 @@ def _slopes_at_ends(
     if dynamics.linear:
         return slopes
     regressors = series.regressors(rows, order)
-    channels = np.append(np.tile(range(series.channels), order), range(series.n_y, series.channels))
+    channels = series.entry_channels(order)
     for end, entry in enumerate(departures.places[len(departures.places) - departures.ends :]):
         side = 1 if end % 2 else -1  # each value has its lower end, and then its upper one
         level = side * regressors[:, entry]

@@ -125,8 +125,7 @@ def _dictionary(search: Search, lags: Lags, turns: Array, input_knots: int) -> T
     mixed = min(count, _MOST_MIXED)
     values = regressors @ recent
 
-    past = np.arange(order * series.channels)
-    on_outputs = recent[past[past % series.channels < series.n_y]]
+    on_outputs = recent[series.entry_channels(order) < series.n_y]
     most_knots = np.where(on_outputs.any(axis=0), _FEW_KNOTS, input_knots)
     knots = [_knots(values[:, column], most_knots[column]) for column in range(mixed)]
     bent = np.repeat(range(mixed), [len(places) for places in knots])  # each hinge's value

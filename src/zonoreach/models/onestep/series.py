@@ -106,6 +106,11 @@ class Series:
         """Return the windows at `starts`, (count, order + horizon, channels)."""
         return self.values.take(starts[:, None] + np.arange(-order, horizon), axis=0)
 
+    def entry_channels(self, order: int) -> Indices:
+        """Return the channel of each entry of a regressor: whole rows, and then the inputs."""
+        channels = np.arange(self.channels)
+        return np.append(np.tile(channels, order), channels[self.n_y :])
+
     def regressors(self, starts: Indices, order: int) -> Array:
         """Return each start's last `order` rows, oldest first, and then its own inputs."""
         past = self.windows(starts, order, 0).reshape(len(starts), order * self.channels)
